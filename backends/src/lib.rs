@@ -1,0 +1,1 @@
+//! The simulator, bench and hardware backends of darkhole.

@@ -1,0 +1,1 @@
+//! Deformable mirror controllers for darkhole.

@@ -1,0 +1,1 @@
+//! Electric field estimators for darkhole.

@@ -1,0 +1,1 @@
+//! Dig a coronagraph's dark hole in as few frames as possible.

@@ -1,0 +1,1 @@
+//! Coronagraph propagation and Jacobians for darkhole.

@@ -1,0 +1,1 @@
+//! Probe strategies for darkhole.
