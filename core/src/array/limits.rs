@@ -1,0 +1,45 @@
+//! Limits on what a file may ask for, checked before the memory is taken.
+
+use std::io::Read;
+
+use super::{damaged, describe};
+use crate::{Error, Result};
+
+/// The most values in one array: 8192 × 16384, which is 1 GiB as `f64`.
+pub(super) const VALUES: usize = 1 << 27;
+/// The most axes of one array.
+pub(super) const AXES: usize = 16;
+/// The most bytes in a file, before or after decompression: the largest array and its headers.
+pub(super) const BYTES: usize = 8 * VALUES + (1 << 20);
+/// The most bytes in a recipe or other text that is not an array.
+pub(super) const TEXT_BYTES: usize = 16 << 20;
+
+/// The number of values in an array of this shape.
+pub(super) fn count(shape: &[usize]) -> Result<usize> {
+    if shape.len() > AXES {
+        return Err(Error::input(format!("it has {} axes, and the limit is {AXES}", shape.len())));
+    }
+    match shape.iter().try_fold(1_usize, |count, &length| count.checked_mul(length)) {
+        Some(0) => Err(Error::input(format!("its array is empty ({})", describe(shape))).advise("save it again")),
+        Some(count) if count <= VALUES => Ok(count),
+        _ => Err(Error::input(format!("it holds {} values, and the limit is {VALUES}", describe(shape)))
+            .advise("crop or bin the array")),
+    }
+}
+
+/// How many bytes a decoder gives, found without keeping them. More than `limit` is an error.
+pub(super) fn inflated_length(decoder: impl Read, limit: usize) -> Result<usize> {
+    let length = std::io::copy(&mut decoder.take(limit as u64 + 1), &mut std::io::sink()).map_err(damaged)? as usize;
+    if length > limit {
+        return Err(Error::input(format!("it decompresses to more than the limit of {limit} bytes"))
+            .advise("crop or bin the array"));
+    }
+    Ok(length)
+}
+
+/// Decompresses in two passes, so that a small file that would swell past the limit takes no memory.
+pub(super) fn inflate<R: Read>(decoder: impl Fn() -> R) -> Result<Vec<u8>> {
+    let mut bytes = vec![0; inflated_length(decoder(), BYTES)?];
+    decoder().read_exact(&mut bytes).map_err(damaged)?;
+    Ok(bytes)
+}
