@@ -1,6 +1,56 @@
 //! The traits, plugin registry and control loop of darkhole.
+//!
+//! One iteration of the [`Loop`] runs one way. A [`ProbeStrategy`] plans mirror shapes, the
+//! [`Gate`] makes them safe, a [`Backend`] turns them into [`Frame`]s, an [`Estimator`] turns those
+//! into an [`Estimate`] of the field, and a [`Controller`] turns that into a step of the mirrors.
+//! All of them consult the optical [`Model`] through a [`Context`].
+//!
+//! A plugin is one type, its [`settings!`] and one [`register!`]. See [`Estimator`] for a whole one.
+//!
+//! # Units and order
+//!
+//! A field is in √contrast, one complex *sample* for each dark-hole pixel, band after band. A
+//! [`Command`] is in nanometres of surface, mirror after mirror and row after row.
 
 pub mod array;
+mod basis;
+mod command;
 mod error;
+mod estimate;
+mod frame;
+mod gate;
+mod jacobian;
+mod layout;
+#[doc(hidden)]
+pub mod linalg;
+mod model;
+mod plugin;
+pub mod progress;
+pub mod registry;
+mod run;
+pub mod settings;
+mod state;
 
+pub use basis::Basis;
+pub use command::Command;
 pub use error::{Error, ErrorKind, Result};
+pub use estimate::{Covariance, Estimate, Incoherent};
+pub use frame::{Frame, Pair, Purpose, Readout, SensorReading, Shot};
+pub use gate::{DriverRange, Gate};
+pub use jacobian::Jacobian;
+pub use layout::{Band, CameraLayout, HolePixel, Layout, MirrorLayout};
+pub use model::{MirrorCorrection, Model};
+pub use num_complex::Complex64;
+pub use plugin::{Backend, Capabilities, Capability, Context, Controller, Estimator, Probe, ProbeStrategy};
+pub use registry::{Choice, Plugin, Setup};
+// pub use run::{BandSchedule, Loop, Observer, Outcome, Record, Stage, Stop};
+pub use state::State;
+
+/// What the macros expand to. Not for direct use.
+#[doc(hidden)]
+pub mod __private {
+    pub use crate::registry::parse_config;
+    pub use crate::settings::support::*;
+    pub use inventory;
+    pub use serde;
+}

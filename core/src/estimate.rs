@@ -1,0 +1,107 @@
+//! What an estimator knows.
+
+use std::sync::Arc;
+
+use crate::linalg::{Mat, MatRef};
+use crate::{Basis, Complex64, Jacobian, Layout, MirrorCorrection};
+
+/// The field in the dark hole with the mirrors at the control command, and whatever else the
+/// estimator can tell. Only the field and its variance are required.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Estimate {
+    /// The star's field, one sample for each dark-hole pixel, band after band.
+    pub field: Vec<Complex64>,
+    /// The expected |error|² of each sample, in contrast.
+    pub variance: Vec<f64>,
+    /// The covariance between samples.
+    pub covariance: Option<Covariance>,
+    /// Light that does not interfere with the star's.
+    pub incoherent: Option<Incoherent>,
+    /// A better Jacobian than the model's first, which probes and controller will then use.
+    pub jacobian: Option<Arc<Jacobian>>,
+    /// How far a step's real field is expected to differ from the Jacobian's, as an rms fraction.
+    pub model_error: Option<f64>,
+    /// The last frames' squared innovations over their predicted variance: 1 for an honest filter,
+    /// and more for one that is overconfident.
+    pub consistency: Option<f64>,
+    /// What has been learned about each mirror.
+    pub corrections: Option<Vec<MirrorCorrection>>,
+}
+
+impl Estimate {
+    /// An estimate of the field alone.
+    pub fn new(field: Vec<Complex64>, variance: Vec<f64>) -> Self {
+        Self {
+            field,
+            variance,
+            covariance: None,
+            incoherent: None,
+            jacobian: None,
+            model_error: None,
+            consistency: None,
+            corrections: None,
+        }
+    }
+
+    /// The expected mean contrast of the star's light: that of the field, and its uncertainty.
+    pub fn contrast(&self, layout: &Layout) -> f64 {
+        layout.mean(self.field.iter().zip(&self.variance).map(|(field, variance)| field.norm_sqr() + variance))
+    }
+}
+
+/// The covariance of a field's coefficients in a [`Basis`].
+#[derive(Clone, Debug)]
+pub struct Covariance {
+    basis: Arc<Basis>,
+    values: Arc<[f64]>,
+}
+
+impl Covariance {
+    /// Wraps a symmetric matrix, given row by row.
+    ///
+    /// # Panics
+    /// If it is not as wide and high as the basis's rank.
+    pub fn new(basis: Arc<Basis>, values: Vec<f64>) -> Self {
+        assert_eq!(values.len(), basis.rank().pow(2), "a covariance must match its basis");
+        Self { basis, values: values.into() }
+    }
+
+    /// The basis that it refers to.
+    pub fn basis(&self) -> &Arc<Basis> {
+        &self.basis
+    }
+
+    /// The matrix, row by row.
+    pub fn values(&self) -> &[f64] {
+        &self.values
+    }
+
+    #[doc(hidden)]
+    pub fn matrix(&self) -> MatRef<'_, f64> {
+        MatRef::from_column_major_slice(&self.values, self.basis.rank(), self.basis.rank())
+    }
+
+    #[doc(hidden)]
+    pub fn from_matrix(basis: Arc<Basis>, matrix: &Mat<f64>) -> Self {
+        let rank = basis.rank();
+        Self::new(basis, (0..rank).flat_map(|column| &matrix.col_as_slice(column)[..rank]).copied().collect())
+    }
+}
+
+/// Planets, dust and stray light in the dark hole.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Incoherent {
+    /// The contrast of each sample.
+    pub contrast: Vec<f64>,
+    /// The variance of each of those, in contrast².
+    pub variance: Vec<f64>,
+}
+
+impl Incoherent {
+    /// An estimate with its variance.
+    pub fn new(contrast: Vec<f64>, variance: Vec<f64>) -> Self {
+        Self { contrast, variance }
+    }
+}

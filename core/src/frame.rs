@@ -1,0 +1,169 @@
+//! Exposures: what is asked of the camera, what it gives, and what estimators get.
+
+use std::sync::Arc;
+
+use crate::{Command, Complex64, Error, Jacobian, Layout, Result};
+
+/// Why a frame is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Purpose {
+    /// The mirrors hold the control command alone.
+    Unprobed,
+    /// The probe of the iteration's pair with this number is added.
+    Plus(usize),
+    /// The probe of the iteration's pair with this number is subtracted.
+    Minus(usize),
+    /// A probe without a partner is added.
+    Single,
+}
+
+/// One exposure, before it is taken.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Shot {
+    /// Its place in [`Layout::bands`].
+    pub band: usize,
+    /// Why it is taken.
+    pub purpose: Purpose,
+    /// What the mirrors really hold: command and probe together, after the [`Gate`](crate::Gate).
+    pub command: Arc<Command>,
+    /// Its length.
+    pub exposure_s: f64,
+}
+
+impl Shot {
+    /// An exposure with the mirrors at `command`.
+    pub fn new(band: usize, purpose: Purpose, command: Arc<Command>, exposure_s: f64) -> Self {
+        Self { band, purpose, command, exposure_s }
+    }
+}
+
+/// What a backend gives for one exposure.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Readout {
+    /// The whole camera, row by row. NaN marks a bad pixel.
+    pub counts: Vec<f64>,
+    /// What another sensor read meanwhile.
+    pub sensor: Option<SensorReading>,
+}
+
+impl Readout {
+    /// A readout of the camera alone.
+    pub fn new(counts: Vec<f64>) -> Self {
+        Self { counts, sensor: None }
+    }
+}
+
+/// Another sensor's reading of how far the wavefront has drifted, from any fixed zero, without the
+/// mirrors' own effect.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct SensorReading {
+    /// One coefficient for each of [`Layout::sensor_modes`].
+    pub modes_nm: Vec<f64>,
+    /// The covariance of their noise, row by row; or its diagonal alone.
+    pub covariance_nm2: Vec<f64>,
+}
+
+impl SensorReading {
+    /// A reading, if the sizes agree, all is finite and the variances are above zero.
+    pub fn new(modes_nm: Vec<f64>, covariance_nm2: Vec<f64>) -> Result<Self> {
+        let (modes, entries) = (modes_nm.len(), covariance_nm2.len());
+        if entries != modes && entries != modes * modes {
+            return Err(Error::device(format!("a sensor reading has {modes} modes but {entries} covariances"))
+                .advise("give one variance for each mode, or the whole matrix"));
+        }
+        let reading = Self { modes_nm, covariance_nm2 };
+        let finite = reading.modes_nm.iter().chain(&reading.covariance_nm2).all(|value| value.is_finite());
+        if !finite || (0..modes).any(|mode| reading.covariance_between(mode, mode) <= 0.0) {
+            return Err(Error::device("a sensor reading is not finite, or has a variance of zero or less"));
+        }
+        Ok(reading)
+    }
+
+    /// The covariance of the noise of two modes.
+    pub fn covariance_between(&self, first: usize, second: usize) -> f64 {
+        let modes = self.modes_nm.len();
+        match (self.covariance_nm2.len() == modes, first == second) {
+            (true, true) => self.covariance_nm2[first],
+            (true, false) => 0.0,
+            (false, _) => self.covariance_nm2[first * modes + second],
+        }
+    }
+}
+
+/// One exposure, taken and calibrated.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Frame {
+    /// What was asked for.
+    pub shot: Shot,
+    /// What the backend gave.
+    pub readout: Readout,
+    /// The contrast of each dark-hole pixel. NaN marks one that is missing.
+    pub contrast: Vec<f64>,
+    /// The variance of each of those, in contrast².
+    pub variance: Vec<f64>,
+}
+
+impl Frame {
+    /// Turns counts into contrast over the dark hole.
+    pub fn new(layout: &Layout, shot: Shot, readout: Readout) -> Result<Self> {
+        let camera = &layout.camera;
+        if readout.counts.len() != camera.pixels() {
+            let (got, width, height) = (readout.counts.len(), camera.width, camera.height);
+            return Err(Error::device(format!("a frame has {got} pixels, but the camera is {width} x {height}"))
+                .advise("make `camera.size` match the bench"));
+        }
+        let contrast: Vec<f64> =
+            layout.hole.iter().map(|pixel| camera.contrast(readout.counts[pixel.index], shot.exposure_s)).collect();
+        let variance = contrast.iter().map(|&contrast| camera.variance(contrast, shot.exposure_s)).collect();
+        Ok(Self { shot, readout, contrast, variance })
+    }
+}
+
+/// The two frames of one probe in one band.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Pair<'a> {
+    /// The frame with the probe added.
+    pub plus: &'a Frame,
+    /// The frame with the probe subtracted.
+    pub minus: &'a Frame,
+}
+
+impl<'a> Pair<'a> {
+    /// The pairs among one iteration's frames.
+    pub fn among(frames: &'a [Frame]) -> Vec<Self> {
+        let partner = |plus: &'a Frame| {
+            let Purpose::Plus(number) = plus.shot.purpose else { return None };
+            let matches =
+                |frame: &&Frame| frame.shot.purpose == Purpose::Minus(number) && frame.shot.band == plus.shot.band;
+            frames.iter().find(matches).map(|minus| Self { plus, minus })
+        };
+        frames.iter().filter_map(partner).collect()
+    }
+
+    /// Its place in [`Layout::bands`].
+    pub fn band(&self) -> usize {
+        self.plus.shot.band
+    }
+
+    /// For each dark-hole pixel, the probe's field p, a measurement z = 4 Re(E* p) of the field E
+    /// at `command`, and the variance of z. z is NaN where either frame misses the pixel.
+    ///
+    /// This holds for a pair that the limits have made lopsided, too: with probe fields p₊ and p₋,
+    /// p = (p₊ − p₋)/2 and z = I₊ − I₋ − (|p₊|² − |p₋|²).
+    pub fn measurements(&self, jacobian: &Jacobian, command: &Command) -> Vec<(Complex64, f64, f64)> {
+        let field_of = |frame: &Frame| jacobian.apply_in_band(&(&*frame.shot.command - command), self.band());
+        let fields = field_of(self.plus).into_iter().zip(field_of(self.minus));
+        let measure = |(pixel, (plus, minus)): (usize, (Complex64, Complex64))| {
+            let difference = self.plus.contrast[pixel] - self.minus.contrast[pixel];
+            let variance = self.plus.variance[pixel] + self.minus.variance[pixel];
+            ((plus - minus) / 2.0, difference - (plus.norm_sqr() - minus.norm_sqr()), variance)
+        };
+        fields.enumerate().map(measure).collect()
+    }
+}

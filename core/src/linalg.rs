@@ -1,0 +1,186 @@
+//! Dense linear algebra for darkhole's own crates. It is not part of the stable interface.
+//!
+//! faer is generic, and compiles again in each crate that calls it. These wrappers have it compiled
+//! once, and give its failures our error type.
+
+use faer::linalg::matmul::triangular::{self, BlockStructure};
+use faer::linalg::{matmul, triangular_solve};
+use faer::{Accum, Par, Side};
+pub use faer::{Mat, MatMut, MatRef};
+
+use crate::{Error, Result};
+
+/// Waking threads costs more than it saves on a job of fewer operations than this.
+const PARALLEL_OPERATIONS: usize = 1 << 22;
+
+fn parallelism(operations: usize) -> Par {
+    if operations < PARALLEL_OPERATIONS { Par::Seq } else { Par::rayon(0) }
+}
+
+/// A slice as a matrix of one column.
+pub fn column(values: &[f64]) -> MatRef<'_, f64> {
+    MatRef::from_column_major_slice(values, values.len(), 1)
+}
+
+/// target += factor × left × right.
+#[inline(never)]
+pub fn add_product(target: MatMut<'_, f64>, factor: f64, left: MatRef<'_, f64>, right: MatRef<'_, f64>) {
+    let threads = parallelism(left.nrows() * left.ncols() * right.ncols());
+    matmul::matmul(target, Accum::Add, left, right, factor, threads);
+}
+
+/// left × right.
+pub fn product(left: MatRef<'_, f64>, right: MatRef<'_, f64>) -> Mat<f64> {
+    let mut result = Mat::zeros(left.nrows(), right.ncols());
+    add_product(result.as_mut(), 1.0, left, right);
+    result
+}
+
+/// matrix × vector.
+pub fn apply(matrix: MatRef<'_, f64>, vector: &[f64]) -> Vec<f64> {
+    product(matrix, column(vector)).col_as_slice(0).to_vec()
+}
+
+/// The scalar product.
+pub fn dot(left: &[f64], right: &[f64]) -> f64 {
+    left.iter().zip(right).map(|(a, b)| a * b).sum()
+}
+
+/// target += factor × left × rightᵀ, for a target and a product that are both symmetric. Half is
+/// computed and mirrored, so the result is symmetric to the last bit.
+#[inline(never)]
+pub fn add_symmetric(mut target: MatMut<'_, f64>, factor: f64, left: MatRef<'_, f64>, right: MatRef<'_, f64>) {
+    let size = target.nrows();
+    triangular::matmul(
+        target.as_mut(),
+        BlockStructure::TriangularLower,
+        Accum::Add,
+        left,
+        BlockStructure::Rectangular,
+        right.transpose(),
+        BlockStructure::Rectangular,
+        factor,
+        parallelism(size * size * left.ncols() / 2),
+    );
+    // In tiles, so that both the row and the column stay in cache.
+    const TILE: usize = 32;
+    for first_column in (0..size).step_by(TILE) {
+        for row in first_column..size {
+            for column in first_column..row.min(first_column + TILE) {
+                target[(column, row)] = target[(row, column)];
+            }
+        }
+    }
+}
+
+/// matrix × matrixᵀ.
+pub fn gram(matrix: MatRef<'_, f64>) -> Mat<f64> {
+    let mut result = Mat::zeros(matrix.nrows(), matrix.nrows());
+    add_symmetric(result.as_mut(), 1.0, matrix, matrix);
+    result
+}
+
+/// target += factor × other.
+pub fn add_scaled(mut target: MatMut<'_, f64>, factor: f64, other: MatRef<'_, f64>) {
+    faer::zip!(&mut target, &other).for_each(|faer::unzip!(sum, term)| *sum += factor * *term);
+}
+
+/// The sum of the diagonal.
+pub fn trace(matrix: MatRef<'_, f64>) -> f64 {
+    (0..matrix.nrows()).map(|index| matrix[(index, index)]).sum()
+}
+
+/// The scalar product of each row of `left` with the same row of `right`: the diagonal of
+/// left × rightᵀ.
+pub fn row_dots(left: MatRef<'_, f64>, right: MatRef<'_, f64>) -> Vec<f64> {
+    let mut sums = vec![0.0; left.nrows()];
+    for index in 0..left.ncols() {
+        let target = faer::ColMut::from_slice_mut(&mut sums);
+        faer::zip!(target, left.col(index), right.col(index)).for_each(|faer::unzip!(sum, a, b)| *sum += *a * *b);
+    }
+    sums
+}
+
+/// The eigenvalues of a symmetric matrix from the largest down, and its eigenvectors as columns.
+#[inline(never)]
+pub fn eigen(matrix: MatRef<'_, f64>) -> Result<(Vec<f64>, Mat<f64>)> {
+    use faer::dyn_stack::{MemBuffer, MemStack};
+    use faer::linalg::evd;
+
+    let size = matrix.nrows();
+    if !matrix.is_all_finite() {
+        return Err(Error::numerical("a matrix to be decomposed is not finite"));
+    }
+    // The reduction to a tridiagonal works a column at a time, so threads pay only on large matrices.
+    let threads = parallelism(size * size * 8);
+    let (mut values, mut vectors) = (faer::diag::Diag::<f64>::zeros(size), Mat::zeros(size, size));
+    let scratch =
+        evd::self_adjoint_evd_scratch::<f64>(size, evd::ComputeEigenvectors::Yes, threads, Default::default());
+    evd::self_adjoint_evd(
+        matrix,
+        values.as_mut(),
+        Some(vectors.as_mut()),
+        threads,
+        MemStack::new(&mut MemBuffer::new(scratch)),
+        Default::default(),
+    )
+    .map_err(|_| Error::numerical("an eigendecomposition did not converge"))?;
+    Ok((values.column_vector().iter().rev().copied().collect(), vectors.as_ref().reverse_cols().to_owned()))
+}
+
+/// The factor L of a symmetric positive matrix L Lᵀ.
+#[derive(Clone, Debug)]
+pub struct Cholesky(Mat<f64>);
+
+impl Cholesky {
+    /// Factorises `matrix`. If rounding has left it just short of positive, its diagonal is raised
+    /// by the least power of a hundred, from 10⁻¹⁴ to 10⁻⁶ of its mean, that mends it.
+    #[inline(never)]
+    pub fn new(matrix: MatRef<'_, f64>) -> Result<Self> {
+        if let Ok(factor) = matrix.llt(Side::Lower) {
+            return Ok(Self(factor.L().to_owned()));
+        }
+        let mut raised = matrix.to_owned();
+        let scale = (trace(matrix) / matrix.nrows() as f64).max(1e-280);
+        for share in [1e-14, 1e-12, 1e-10, 1e-8, 1e-6] {
+            (0..raised.nrows()).for_each(|index| raised[(index, index)] += share * scale);
+            if let Ok(factor) = raised.llt(Side::Lower) {
+                return Ok(Self(factor.L().to_owned()));
+            }
+        }
+        Err(Error::numerical("a covariance is not positive"))
+    }
+
+    /// L.
+    pub fn lower(&self) -> MatRef<'_, f64> {
+        self.0.as_ref()
+    }
+
+    /// Replaces `columns` with L⁻¹ × columns.
+    #[inline(never)]
+    pub fn whiten(&self, columns: MatMut<'_, f64>) {
+        let threads = parallelism(self.0.nrows().pow(2) * columns.ncols() / 2);
+        triangular_solve::solve_lower_triangular_in_place(self.0.as_ref(), columns, threads);
+    }
+
+    /// L⁻¹ × vector.
+    pub fn whitened(&self, vector: &[f64]) -> Vec<f64> {
+        let mut result = vector.to_vec();
+        self.whiten(MatMut::from_column_major_slice_mut(&mut result, vector.len(), 1));
+        result
+    }
+
+    /// Replaces `columns` with L⁻ᵀ × columns.
+    #[inline(never)]
+    pub fn whiten_transposed(&self, columns: MatMut<'_, f64>) {
+        let threads = parallelism(self.0.nrows().pow(2) * columns.ncols() / 2);
+        triangular_solve::solve_upper_triangular_in_place(self.0.transpose(), columns, threads);
+    }
+
+    /// (L Lᵀ)⁻¹ × vector.
+    pub fn solve(&self, vector: &[f64]) -> Vec<f64> {
+        let mut result = self.whitened(vector);
+        self.whiten_transposed(MatMut::from_column_major_slice_mut(&mut result, vector.len(), 1));
+        result
+    }
+}

@@ -1,0 +1,55 @@
+//! Where the frames come from.
+
+use crate::registry::Role;
+use crate::{Command, Complex64, DriverRange, Readout, Result, Shot, State};
+
+/// A bench, real or simulated: mirrors to set and a camera to read.
+///
+/// An error of the kind [`Transient`](crate::ErrorKind::Transient) is tried again.
+pub trait Backend: Send {
+    /// Starts programs and opens devices. Nothing is touched before this.
+    fn open(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Moves the mirrors to a command that has passed the gate, and returns once they have settled.
+    fn set_mirrors(&mut self, command: &Command) -> Result<()>;
+
+    /// Takes a frame with the mirrors as they are.
+    fn expose(&mut self, shot: &Shot) -> Result<Readout>;
+
+    /// Lets go of programs and devices.
+    fn close(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// The heights that the drivers can reach, for the gate. It is asked after [`open`](Self::open).
+    fn driver_range(&self) -> Option<DriverRange> {
+        None
+    }
+
+    /// The shape that the mirrors really take for `command`, where the drivers round it.
+    fn rounded(&self, command: Command) -> Command {
+        command
+    }
+
+    /// A simulation's true field of the star in the dark hole, band after band, with the mirrors as
+    /// they are. Only observers are shown it.
+    fn true_field(&mut self) -> Option<Vec<Complex64>> {
+        None
+    }
+
+    /// All that it remembers between iterations.
+    fn save(&self) -> State {
+        State::new()
+    }
+
+    /// Takes back what [`save`](Self::save) gave. It is called after [`open`](Self::open).
+    fn restore(&mut self, _state: &State) -> Result<()> {
+        Ok(())
+    }
+}
+
+impl Role for dyn Backend {
+    const NAME: &'static str = "backend";
+}

@@ -1,0 +1,59 @@
+//! What the parts of a loop need from each other.
+
+/// Something that one part of the loop can give and another may need. Plugins can make their own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Capability(&'static str);
+
+impl Capability {
+    /// From probes: no iteration is without a pair.
+    pub const PAIRS: Self = Self::new("a probe pair in every iteration");
+    /// From probes: no iteration has fewer than two different pairs.
+    pub const TWO_PAIRS: Self = Self::new("two or more probe pairs in every iteration");
+    /// From an estimator: it learns from frames that have no partner.
+    pub const SINGLE_FRAMES: Self = Self::new("an estimator that uses unpaired frames");
+    /// From an estimator: its estimates have a [`Covariance`](crate::Covariance).
+    pub const COVARIANCE: Self = Self::new("an estimator that keeps the covariance between pixels");
+    /// From an estimator: frames in one band inform it about the others.
+    pub const SHARED_BANDS: Self = Self::new("an estimator that shares what it learns between bands");
+
+    /// A capability, named by the words that finish "it needs …".
+    pub const fn new(description: &'static str) -> Self {
+        Self(description)
+    }
+
+    /// The words that finish "it needs …".
+    pub fn description(self) -> &'static str {
+        self.0
+    }
+}
+
+/// What one part gives and needs. A loop can run if each need is given by some part.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Capabilities {
+    /// What it gives.
+    pub gives: Vec<Capability>,
+    /// What it needs.
+    pub needs: Vec<Capability>,
+}
+
+impl Capabilities {
+    /// Gives nothing and needs nothing.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds what it gives: an array, or an `Option` for what depends on a setting.
+    #[must_use]
+    pub fn giving(mut self, capabilities: impl IntoIterator<Item = Capability>) -> Self {
+        self.gives.extend(capabilities);
+        self
+    }
+
+    /// Adds what it needs.
+    #[must_use]
+    pub fn needing(mut self, capabilities: impl IntoIterator<Item = Capability>) -> Self {
+        self.needs.extend(capabilities);
+        self
+    }
+}

@@ -1,0 +1,64 @@
+//! What the loop tells its estimator, controller and probes.
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use crate::{Command, Estimate, Gate, Jacobian, Layout, Model};
+
+/// The state of the loop as a plugin may see it. The simulator's truth is never part of it.
+#[derive(Clone, Copy)]
+#[non_exhaustive]
+pub struct Context<'a> {
+    /// The instrument as its operators know it.
+    pub model: &'a Arc<dyn Model>,
+    /// The model's layout.
+    pub layout: &'a Layout,
+    /// The best Jacobian so far: the last estimate's if it has one, or else the model's about the
+    /// first command.
+    pub jacobian: &'a Arc<Jacobian>,
+    /// The mirrors' limits.
+    pub gate: &'a Gate,
+    /// The control command that the mirrors hold, without any probe.
+    pub command: &'a Command,
+    /// The step that led to it, once there has been one.
+    pub last_step: Option<&'a Command>,
+    /// The last estimate, carried forward to `command`.
+    pub prediction: Option<&'a Estimate>,
+    /// The best knowledge of the mean contrast at `command`. It is above zero.
+    pub contrast: f64,
+    /// The iterations finished so far, in all stages.
+    pub iteration: usize,
+    pub(crate) warnings: Option<&'a Mutex<Vec<String>>>,
+}
+
+impl<'a> Context<'a> {
+    /// The context of a first iteration, for calling a plugin outside the loop.
+    pub fn new(
+        model: &'a Arc<dyn Model>,
+        jacobian: &'a Arc<Jacobian>,
+        gate: &'a Gate,
+        command: &'a Command,
+        contrast: f64,
+    ) -> Self {
+        let layout = model.layout();
+        Self {
+            model,
+            layout,
+            jacobian,
+            gate,
+            command,
+            last_step: None,
+            prediction: None,
+            contrast,
+            iteration: 0,
+            warnings: None,
+        }
+    }
+
+    /// Tells the user something that needs their attention. A warning is shown once, however often
+    /// it is given.
+    pub fn warn(&self, message: impl Into<String>) {
+        if let Some(warnings) = self.warnings {
+            warnings.lock().unwrap_or_else(PoisonError::into_inner).push(message.into());
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! From a field to a step of the mirrors.
+
+use crate::registry::Role;
+use crate::{Capabilities, Command, Context, Estimate, Result, State};
+
+/// Chooses how the mirrors move to cancel the estimated field.
+pub trait Controller: Send {
+    /// The step to add to `context.command`. It should keep within `context.gate`, as the loop
+    /// otherwise bends it until it does.
+    fn step(&mut self, context: &Context<'_>, estimate: &Estimate) -> Result<Command>;
+
+    /// What it gives and needs.
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::new()
+    }
+
+    /// All that it remembers between iterations.
+    fn save(&self) -> State {
+        State::new()
+    }
+
+    /// Takes back what [`save`](Self::save) gave.
+    fn restore(&mut self, _context: &Context<'_>, _state: &State) -> Result<()> {
+        Ok(())
+    }
+}
+
+impl Role for dyn Controller {
+    const NAME: &'static str = "controller";
+}
