@@ -8,13 +8,16 @@ mod element;
 mod encoding;
 mod fits;
 mod limits;
+mod mat;
+mod npy;
 mod source;
 #[cfg(test)]
 mod tests;
+mod text;
 
 pub use encoding::{decode_text, read_text};
 pub use fits::{Card, Image, write_fits, write_fits_to};
-pub use source::{read, read_all, read_first, read_fits_bytes, split_selector};
+pub use source::{read, read_all, read_complex, read_first, read_fits_bytes, split_selector};
 
 use crate::{Error, Result};
 
@@ -23,6 +26,8 @@ use crate::{Error, Result};
 pub struct Array {
     shape: Vec<usize>,
     values: Vec<f64>,
+    /// Only between a format's reader and [`read_complex`].
+    imaginary: Option<Vec<f64>>,
     cards: Vec<(String, Card)>,
     origin: String,
 }
@@ -30,7 +35,7 @@ pub struct Array {
 impl Array {
     /// The caller has checked that `values` fills `shape`.
     fn new(shape: Vec<usize>, values: Vec<f64>) -> Self {
-        Self { shape, values, cards: Vec::new(), origin: String::new() }
+        Self { shape, values, imaginary: None, cards: Vec::new(), origin: String::new() }
     }
 
     /// The length of each axis, slowest first.
@@ -163,6 +168,14 @@ enum Choice<'a> {
 }
 
 impl Choice<'_> {
+    /// For a format that holds one array without a name.
+    fn unnamed(self) -> Result<()> {
+        match self {
+            Self::Named(name) => Err(Error::input("its one array has no name").advise(format!("leave out [{name}]"))),
+            Self::Obvious | Self::First => Ok(()),
+        }
+    }
+
     /// The index into `names` of the wanted array. An exact name wins over one in another letter case.
     fn among(self, names: &[String]) -> Result<usize> {
         let list = || names.iter().take(20).map(String::as_str).collect::<Vec<_>>().join(", ");

@@ -6,20 +6,46 @@ use std::path::{Path, PathBuf};
 
 use flate2::read::MultiGzDecoder;
 
-use super::{Array, Choice, fits, limits};
+use super::{Array, Choice, decode_text, fits, limits, mat, npy, text};
 use crate::{Error, Result};
 
 const GZIP_MAGIC: &[u8] = &[0x1f, 0x8b];
+const SAVE_AS_KNOWN: &str = "save the numbers as FITS, .npy, .mat or CSV";
+
+/// Files that people bring by mistake: how each starts, what it is, and what to do.
+const FOREIGN: &[(&[u8], &str, &str)] = &[
+    (b"PK\x03\x04", "a zip archive, such as .npz or .xlsx", "save the one array with numpy.save, or the sheet as CSV"),
+    (b"\xd0\xcf\x11\xe0", "an Excel workbook", "save the sheet as CSV"),
+    (b"\x89HDF", "an HDF5 file", "save it as FITS or .npy, or from MATLAB or Octave with save -v7"),
+    (b"Octave-1-", "in Octave's binary format", mat::SAVE_AS_V7),
+    (b"\x89PNG", "a PNG picture", SAVE_AS_KNOWN),
+    (b"\xff\xd8\xff", "a JPEG picture", SAVE_AS_KNOWN),
+    (b"II*\0", "a TIFF picture", SAVE_AS_KNOWN),
+    (b"MM\0*", "a TIFF picture", SAVE_AS_KNOWN),
+    (b"BZh", "compressed with bzip2", "unpack it, or compress it with gzip"),
+    (b"\xfd7zXZ", "compressed with xz", "unpack it, or compress it with gzip"),
+    (b"version https://git-lfs", "a Git LFS pointer, not the data", "fetch the data with git lfs pull"),
+];
 
 /// Reads the array in a file. A FITS file gives its primary image, or else its only image; any other choice among
 /// several arrays needs a name after the path, as in `pupil.fits[SCI]`.
 pub fn read(path: impl AsRef<Path>) -> Result<Array> {
-    read_choosing(path.as_ref(), Choice::Obvious)
+    read_choosing(path.as_ref(), Choice::Obvious).and_then(real)
 }
 
 /// Like [`read`], but a FITS file with several images gives the first. Commands are read so.
 pub fn read_first(path: impl AsRef<Path>) -> Result<Array> {
-    read_choosing(path.as_ref(), Choice::First)
+    read_choosing(path.as_ref(), Choice::First).and_then(real)
+}
+
+/// Like [`read`], for a file that may hold complex numbers, as `.npy` and `.mat` can. Gives the real parts and, if
+/// there are any, the imaginary parts.
+pub fn read_complex(path: impl AsRef<Path>) -> Result<(Array, Option<Array>)> {
+    let mut array = read_choosing(path.as_ref(), Choice::Obvious)?;
+    let imaginary = array.imaginary.take();
+    let imaginary =
+        imaginary.map(|values| Array { origin: array.origin.clone(), ..Array::new(array.shape.clone(), values) });
+    Ok((array, imaginary))
 }
 
 /// Reads every image of a FITS file in order, each with its name and cards.
@@ -54,7 +80,32 @@ fn read_choosing(path: &Path, unnamed: Choice<'_>) -> Result<Array> {
 }
 
 pub(super) fn parse(bytes: Vec<u8>, choice: Choice<'_>) -> Result<Array> {
-    fits::read(&gunzip(bytes)?, choice)
+    let bytes = gunzip(bytes)?;
+    let starts = |magic: &[u8]| bytes.starts_with(magic);
+    if bytes.is_empty() {
+        Err(Error::input("it is empty").advise("copy or save it again"))
+    } else if starts(b"SIMPLE  =") {
+        fits::read(&bytes, choice)
+    } else if starts(npy::MAGIC) {
+        choice.unnamed().and_then(|()| npy::read(&bytes))
+    } else if mat::is_level_5(&bytes) {
+        mat::read_level_5(&bytes, choice)
+    } else if mat::is_level_4(&bytes) {
+        mat::read_level_4(&bytes, choice)
+    } else if let Some((_, kind, advice)) = FOREIGN.iter().find(|(magic, ..)| starts(magic)) {
+        Err(Error::input(format!("it is {kind}")).advise(*advice))
+    } else {
+        let unknown = |_| Error::input("it is not FITS, .npy, .mat or text").advise(SAVE_AS_KNOWN);
+        text::read(&decode_text(&bytes).map_err(unknown)?, choice)
+    }
+}
+
+fn real(mut array: Array) -> Result<Array> {
+    if array.imaginary.take().is_some_and(|parts| parts.iter().any(|&part| part != 0.0)) {
+        return Err(Error::input(format!("{} holds complex numbers, where real ones are needed", array.origin))
+            .advise("save its real part or its modulus"));
+    }
+    Ok(array)
 }
 
 fn gunzip(bytes: Vec<u8>) -> Result<Vec<u8>> {

@@ -1,6 +1,7 @@
 //! FITS. `fitsio-pure` parses and formats cards and decompresses tiles; none of its types leave this module.
 
 mod read;
+mod tiles;
 mod write;
 
 pub(super) use read::{read, read_all};

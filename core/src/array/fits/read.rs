@@ -4,7 +4,7 @@ use fitsio_pure::hdu::{Hdu, HduInfo};
 use fitsio_pure::header::{self, parse_header_blocks};
 use fitsio_pure::value::Value;
 
-use super::{BLOCK, CARD, Card};
+use super::{BLOCK, CARD, Card, tiles};
 use crate::array::element::{ByteOrder, Element};
 use crate::array::{Array, Choice, damaged, limits, truncated};
 use crate::{Error, Result};
@@ -112,10 +112,7 @@ fn decode(bytes: &[u8], unit: &Hdu, primary: &Hdu) -> Result<Array> {
             let data = &bytes[unit.data_start..][..unit.data_len];
             (bitpix, element(bitpix)?.decode(data, count, ByteOrder::Big)?)
         }
-        HduInfo::CompressedImage { zbitpix, .. } => {
-            let data = fitsio_pure::image::read_image_data(bytes, unit).map_err(damaged)?;
-            (zbitpix, fitsio_pure::image::apply_bscale_bzero(&data, 1.0, 0.0))
-        }
+        HduInfo::CompressedImage { zbitpix, .. } => (zbitpix, tiles::decompress(bytes, unit, element(zbitpix)?)?),
         _ => return Err(damaged("it is not an image")),
     };
 

@@ -1,0 +1,227 @@
+//! MATLAB's `.mat`: level 4, and level 5 as `save -v6` and `save -v7` write it.
+//!
+//! Axes keep MATLAB's order, as in SciPy, so `mask(y, x)` there is `mask[y, x]` here.
+
+use std::io::Read;
+
+use flate2::read::ZlibDecoder;
+
+use super::element::{ByteOrder, Element, row_major};
+use super::{Array, Choice, damaged, limits, truncated};
+use crate::{Error, Result};
+
+const HEADER_BYTES: usize = 128;
+/// Enough of a compressed variable to hold its class, shape and name.
+const PREVIEW_BYTES: u64 = 1024;
+const MATRIX: u32 = 14;
+const COMPRESSED: u32 = 15;
+const COMPLEX_FLAG: u32 = 0x800;
+pub(super) const SAVE_AS_V7: &str = "save it again with save('-v7', 'name.mat', 'variable')";
+
+/// Whether the file starts with a level 5 header, which version 7.3 has too.
+pub(super) fn is_level_5(bytes: &[u8]) -> bool {
+    bytes.starts_with(b"MATLAB 5.0 MAT-file")
+        || matches!(bytes.get(124..128), Some([0, 1 | 2, b'I', b'M'] | [1 | 2, 0, b'M', b'I']))
+}
+
+/// Level 4 has no signature, so the first variable's header must make sense.
+pub(super) fn is_level_4(bytes: &[u8]) -> bool {
+    Level4::parse(&mut Cursor { bytes, order: ByteOrder::Little }).is_ok()
+}
+
+pub(super) fn read_level_5(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
+    let (header, rest) = bytes.split_at_checked(HEADER_BYTES).ok_or_else(truncated)?;
+    let order = match header[124..] {
+        [0, 1, b'I', b'M'] => ByteOrder::Little,
+        [1, 0, b'M', b'I'] => ByteOrder::Big,
+        _ => return Err(Error::input("it is a MATLAB 7.3 file, which is HDF5").advise(SAVE_AS_V7)),
+    };
+    let mut file = Cursor { bytes: rest, order };
+    let (mut summaries, mut stored) = (Vec::new(), Vec::new());
+    while !file.bytes.is_empty() {
+        let (kind, data) = file.element()?;
+        let mut preview = Vec::new();
+        let start = match kind {
+            MATRIX => data,
+            COMPRESSED => {
+                ZlibDecoder::new(data).take(PREVIEW_BYTES).read_to_end(&mut preview).map_err(damaged)?;
+                preview.get(8..).ok_or_else(truncated)?
+            }
+            _ => return Err(damaged("it holds something other than variables")),
+        };
+        let summary = Cursor { bytes: start, order }.summary()?;
+        // MATLAB keeps the insides of its objects in a variable without a name.
+        if !summary.name.is_empty() {
+            summaries.push(summary);
+            stored.push((kind, data));
+        }
+    }
+
+    let (kind, data) = stored[choose(&summaries, choice)?];
+    let inflated;
+    let mut variable = Cursor { bytes: data, order };
+    if kind == COMPRESSED {
+        inflated = limits::inflate(|| ZlibDecoder::new(data))?;
+        variable.bytes = inflated.get(8..).ok_or_else(truncated)?;
+    }
+    let summary = variable.summary()?;
+    summary.array(|count| variable.numbers(count))
+}
+
+pub(super) fn read_level_4(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
+    let mut file = Cursor { bytes, order: ByteOrder::Little };
+    let (mut summaries, mut stored) = (Vec::new(), Vec::new());
+    while !file.bytes.is_empty() {
+        let Level4 { summary, element } = Level4::parse(&mut file)?;
+        let factors = summary.shape.iter().copied().chain([element.bytes(), 1 + usize::from(summary.complex)]);
+        let length = factors.fold(1, usize::saturating_mul);
+        stored.push((element, Cursor { bytes: file.take(length)?, order: file.order }));
+        summaries.push(summary);
+    }
+    let index = choose(&summaries, choice)?;
+    let (element, data) = &mut stored[index];
+    summaries[index].array(|count| element.decode(data.take(count * element.bytes())?, count, data.order))
+}
+
+/// What a variable says about itself before its numbers.
+pub(super) struct Summary {
+    pub(super) name: String,
+    pub(super) shape: Vec<usize>,
+    pub(super) complex: bool,
+    /// What it is and what to do about it, if it is not a full numeric array.
+    pub(super) obstacle: Option<(&'static str, &'static str)>,
+}
+
+pub(super) const SPARSE: (&str, &str) = ("sparse", "save full(variable) instead");
+pub(super) const NOT_NUMERIC: (&str, &str) =
+    ("text, a struct, a cell array or an object", "save the matrix as a variable of its own");
+
+impl Summary {
+    fn array(&self, mut numbers: impl FnMut(usize) -> Result<Vec<f64>>) -> Result<Array> {
+        let count = limits::count(&self.shape)?;
+        let mut part = || numbers(count).map(|values| row_major(&self.shape, &values));
+        let values = part()?;
+        Ok(Array { imaginary: self.complex.then(part).transpose()?, ..Array::new(self.shape.clone(), values) })
+    }
+}
+
+/// The index of the wanted variable. Without a name, notes and single numbers saved beside an array do not count.
+pub(super) fn choose(variables: &[Summary], choice: Choice<'_>) -> Result<usize> {
+    let is_array = |variable: &Summary| {
+        variable.obstacle != Some(NOT_NUMERIC)
+            && !variable.shape.contains(&0)
+            && variable.shape.iter().any(|&length| length > 1)
+    };
+    let named = matches!(choice, Choice::Named(_));
+    let all = named || !variables.iter().any(is_array);
+    let candidates: Vec<usize> = (0..variables.len()).filter(|&index| all || is_array(&variables[index])).collect();
+    let names: Vec<String> = candidates.iter().map(|&index| variables[index].name.clone()).collect();
+    // Variables have no order that their author chose, so there is no first one.
+    let index = candidates[if named { choice } else { Choice::Obvious }.among(&names)?];
+    match variables[index].obstacle {
+        Some((what, advice)) => {
+            Err(Error::input(format!("its variable {} is {what}", variables[index].name)).advise(advice))
+        }
+        None => Ok(index),
+    }
+}
+
+struct Cursor<'a> {
+    bytes: &'a [u8],
+    order: ByteOrder,
+}
+
+impl<'a> Cursor<'a> {
+    fn take(&mut self, length: usize) -> Result<&'a [u8]> {
+        self.bytes.split_off(..length).ok_or_else(truncated)
+    }
+
+    fn word(&mut self) -> Result<u32> {
+        Ok(Element::U32.decode(self.take(4)?, 1, self.order)?[0] as u32)
+    }
+
+    /// A level 5 data element: its type and its bytes. One of up to four bytes shares a word with its length.
+    fn element(&mut self) -> Result<(u32, &'a [u8])> {
+        let tag = self.word()?;
+        if tag >> 16 != 0 {
+            let data = self.take(4)?.get(..(tag >> 16) as usize).ok_or_else(|| damaged("an element is too long"))?;
+            return Ok((tag & 0xffff, data));
+        }
+        let length = self.word()? as usize;
+        let data = self.take(length)?;
+        if tag != COMPRESSED {
+            self.take((length.next_multiple_of(8) - length).min(self.bytes.len()))?;
+        }
+        Ok((tag, data))
+    }
+
+    fn summary(&mut self) -> Result<Summary> {
+        const OPAQUE_CLASS: u32 = 17;
+        let flags = Cursor { bytes: self.element()?.1, order: self.order }.word()?;
+        let class = flags & 0xff;
+        let lengths = if class == OPAQUE_CLASS { &[] } else { self.element()?.1 };
+        let shape = Element::U32.decode(lengths, (lengths.len() / 4).min(limits::AXES + 1), self.order)?;
+        Ok(Summary {
+            name: printable(self.element()?.1),
+            shape: shape.into_iter().map(|length| length as usize).collect(),
+            complex: flags & COMPLEX_FLAG != 0,
+            obstacle: match class {
+                6..=15 => None,
+                5 => Some(SPARSE),
+                _ => Some(NOT_NUMERIC),
+            },
+        })
+    }
+
+    /// MATLAB stores numbers in the narrowest type that holds them, whatever their class.
+    fn numbers(&mut self, count: usize) -> Result<Vec<f64>> {
+        let (kind, data) = self.element()?;
+        let element = match kind {
+            1 => Element::I8,
+            2 => Element::U8,
+            3 => Element::I16,
+            4 => Element::U16,
+            5 => Element::I32,
+            6 => Element::U32,
+            7 => Element::F32,
+            9 => Element::F64,
+            12 => Element::I64,
+            13 => Element::U64,
+            _ => return Err(damaged("its numbers are of an unknown type")),
+        };
+        if data.len() != count * element.bytes() {
+            return Err(damaged("a variable's numbers do not fill its shape"));
+        }
+        element.decode(data, count, self.order)
+    }
+}
+
+struct Level4 {
+    summary: Summary,
+    element: Element,
+}
+
+impl Level4 {
+    /// The first word's decimal digits give the byte order, nothing, the number type and the kind of matrix.
+    fn parse(file: &mut Cursor<'_>) -> Result<Self> {
+        file.order = if matches!(file.bytes, [0, 0, 3 | 4, ..]) { ByteOrder::Big } else { ByteOrder::Little };
+        let [code, rows, columns, complex, name_length] =
+            [file.word()?, file.word()?, file.word()?, file.word()?, file.word()?];
+        let code = code.wrapping_sub(if file.order == ByteOrder::Big { 1000 } else { 0 }) as usize;
+        let elements = [Element::F64, Element::F32, Element::I32, Element::I16, Element::U16, Element::U8];
+        let obstacles = [None, Some(NOT_NUMERIC), Some(SPARSE)];
+        match (elements.get(code / 10), obstacles.get(code % 10), complex, file.take(name_length as usize)?) {
+            (Some(&element), Some(&obstacle), 0 | 1, [name @ .., 0])
+                if name.first().is_some_and(u8::is_ascii_graphic) =>
+            {
+                let shape = vec![rows as usize, columns as usize];
+                Ok(Self { summary: Summary { name: printable(name), shape, complex: complex == 1, obstacle }, element })
+            }
+            _ => Err(damaged("a variable's header makes no sense")),
+        }
+    }
+}
+
+fn printable(name: &[u8]) -> String {
+    name[..name.len().min(200)].escape_ascii().to_string()
+}

@@ -1,0 +1,16 @@
+//! Arrays as text: tables from MATLAB, NumPy and spreadsheets, and Octave's own format.
+
+mod dialect;
+mod octave;
+mod table;
+
+use super::{Array, Choice};
+use crate::Result;
+
+pub(super) fn read(text: &str, choice: Choice<'_>) -> Result<Array> {
+    if octave::recognises(text) {
+        return octave::read(text, choice);
+    }
+    choice.unnamed()?;
+    table::read(text)
+}

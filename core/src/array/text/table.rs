@@ -1,0 +1,150 @@
+//! A table of numbers among titles, comments, labels and empty rows.
+
+use super::dialect::{Marks, Separator};
+use crate::array::{Array, limits};
+use crate::{Error, Result};
+
+/// The rows, counted from the end, that decide the separator. Titles come first, so the end is numbers.
+const SAMPLE_ROWS: usize = 32;
+
+pub(super) fn read(text: &str) -> Result<Array> {
+    let is_numeric = |row: &&str| {
+        let words = row.split(|c: char| c.is_whitespace() || ",;|\"'".contains(c)).filter(|word| !word.is_empty());
+        words.skip(1).take(1000).all(|word| number(word).is_some()) && row.contains(|c: char| c.is_ascii_digit())
+    };
+    let mut sample: Vec<&str> = text.lines().rev().filter_map(content).take(SAMPLE_ROWS).collect();
+    sample.truncate(sample.iter().take_while(|row| is_numeric(row)).count().max(1));
+    // A title such as "Ripple 3" has only one word that is not a number, as a row with a label has.
+    if sample.len() > 1 && sample.last().is_some_and(|row| row.trim_start().starts_with(char::is_alphabetic)) {
+        sample.pop();
+    }
+    let separator = Separator::of(&sample);
+    let Some(last) = sample.first() else { return Err(no_numbers()) };
+    let width = separator.cells(last).count();
+
+    let mut rows = text.lines().zip(1..).filter_map(|(line, place)| Some((place, content(line)?))).peekable();
+    let mut labelled = false;
+    while let Some((_, title)) = rows.next_if(|(_, row)| is_title(separator, row, width)) {
+        // pandas and R leave the corner empty above a column of row labels.
+        labelled = separator.cells(title).filter(|cell| !cell.is_empty()).count() + 1 == width
+            && has_empty_corner(separator, title);
+    }
+    let Some(&(first_line, first)) = rows.peek() else { return Err(no_numbers()) };
+    let numbers_columns =
+        |from| separator.cells(first).skip(from).zip(0_usize..).all(|(cell, index)| cell.parse() == Ok(index));
+    if width > 2 && has_empty_corner(separator, first) && numbers_columns(1) && !has_empty_corner(separator, last) {
+        labelled = true;
+        rows.next();
+    } else if width > 2 && numbers_columns(0) && separator.cells(last).any(|cell| cell.contains(['.', ','])) {
+        return Err(Error::input(format!(
+            "line {first_line} counts 0, 1, 2, …, so it could be column numbers or data"
+        ))
+        .advise("delete it (header=False in pandas), or write its numbers as 0.0, 1.0, … if it is data"));
+    }
+
+    let mut table = Table::default();
+    for (line, row) in rows {
+        table.push(line, separator.cells(row).enumerate().skip(usize::from(labelled)))?;
+    }
+    table.finish(separator, last)
+}
+
+#[derive(Default)]
+struct Table<'a> {
+    values: Vec<f64>,
+    /// The first row's line and the columns that it fills, which every other row must fill too.
+    first: Option<(usize, std::ops::Range<usize>)>,
+    marks: Marks<'a>,
+}
+
+impl<'a> Table<'a> {
+    fn push(&mut self, line: usize, cells: impl Iterator<Item = (usize, &'a str)>) -> Result<()> {
+        let empty = |column: usize| {
+            Error::input(format!("line {line}, column {} is empty", column + 1)).advise("fill it with a number, or NaN")
+        };
+        let mut filled: Option<std::ops::Range<usize>> = None;
+        for (column, cell) in cells.filter(|(_, cell)| !cell.is_empty()) {
+            let filled = filled.get_or_insert(column..column);
+            if filled.end != column {
+                return Err(empty(filled.end));
+            }
+            filled.end += 1;
+            self.values.push(number(cell).ok_or_else(|| {
+                let shown: String = cell.chars().take(40).collect();
+                Error::input(format!("line {line}, column {}: {shown:?} is not a number", column + 1))
+                    .advise("correct it, or start the line with # if it is a note")
+            })?);
+            self.marks.note(line, cell);
+            limits::count(&[self.values.len()])?;
+        }
+        let Some(filled) = filled else { return Ok(()) };
+        let (first_line, columns) = self.first.get_or_insert((line, filled.clone()));
+        if filled.len() != columns.len() {
+            let (found, expected) = (filled.len(), columns.len());
+            return Err(Error::input(format!("line {line} has {found} numbers, but line {first_line} has {expected}"))
+                .advise("check that the file is whole, and start a line with # if it is a note"));
+        }
+        if filled != *columns { Err(empty(columns.start.min(filled.start))) } else { Ok(()) }
+    }
+
+    fn finish(self, separator: Separator, last: &str) -> Result<Array> {
+        let (line, columns) = self.first.ok_or_else(no_numbers)?;
+        self.marks.check(separator)?;
+        let digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
+        let one_decimal = last
+            .trim()
+            .split_once(',')
+            .is_some_and(|(whole, fraction)| digits(whole.trim_start_matches('-')) && digits(fraction));
+        if separator == Separator::Character(',') && one_decimal && self.values.iter().all(|value| value.fract() == 0.0)
+        {
+            return Err(Error::input(format!("line {line} could be two whole numbers, or one with a decimal comma"))
+                .advise("save the numbers with decimal points"));
+        }
+        Ok(Array::new(vec![self.values.len() / columns.len(), columns.len()], self.values))
+    }
+}
+
+/// A line without its comment, unless nothing but separators is left.
+fn content(line: &str) -> Option<&str> {
+    let start = line.trim_start().trim_start_matches('"');
+    if ["#", "%", "//", "!"].iter().any(|mark| start.starts_with(mark)) {
+        return None;
+    }
+    // Only words make a comment of `%`, so that "50 %" is refused instead of being read as 50.
+    let is_comment = |&(place, mark): &(usize, &str)| {
+        line[..place].ends_with(' ') && (mark == "#" || line[place + 1..].trim_start().starts_with(char::is_alphabetic))
+    };
+    let line = &line[..line.match_indices(['#', '%']).find(is_comment).map_or(line.len(), |(place, _)| place)];
+    line.contains(|c: char| !c.is_whitespace() && !",;|\"".contains(c)).then_some(line)
+}
+
+/// Whether a line above the numbers is words. A full row that starts with a number, or is mostly numbers, is
+/// data with a slip in it.
+fn is_title(separator: Separator, row: &str, width: usize) -> bool {
+    let (mut numbers, mut words) = (0, 0);
+    for cell in separator.cells(row).filter(|cell| !cell.is_empty()) {
+        *(if number(cell).is_some() { &mut numbers } else { &mut words }) += 1;
+    }
+    let begins_like_number =
+        |cell: &str| cell.trim_start_matches(['-', '+', '.', '[', '(']).starts_with(|c: char| c.is_ascii_digit());
+    let full = separator.cells(row).count() == width;
+    words > 0 && !(full && (numbers > words || separator.cells(row).take(1).all(begins_like_number)))
+}
+
+fn has_empty_corner(separator: Separator, row: &str) -> bool {
+    separator.cells(row).next() == Some("")
+}
+
+/// A number with a decimal point or comma, Fortran's `D` exponent or a typographic minus.
+pub(super) fn number(cell: &str) -> Option<f64> {
+    cell.parse().ok().or_else(|| match cell {
+        "NA" | "#N/A" => Some(f64::NAN),
+        "True" | "TRUE" | "true" => Some(1.0),
+        "False" | "FALSE" | "false" => Some(0.0),
+        _ => cell.replace(',', ".").replace(['D', 'd'], "e").replace('\u{2212}', "-").parse().ok(),
+    })
+}
+
+fn no_numbers() -> Error {
+    Error::input("it holds no table of numbers").advise("check that it is the right file")
+}
