@@ -15,6 +15,7 @@
 pub mod array;
 mod basis;
 mod command;
+pub mod contract;
 mod error;
 mod estimate;
 mod frame;
