@@ -1,1 +1,3 @@
 //! The simulator, bench and hardware backends of darkhole.
+
+mod process;

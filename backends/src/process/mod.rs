@@ -1,0 +1,95 @@
+//! A laboratory's own program as the bench, over the line protocol of `docs/bench-protocol.md`.
+
+mod child;
+mod reply;
+
+use std::time::Duration;
+
+use darkhole_core::settings::Location;
+use darkhole_core::{Backend, Command, Error, Layout, Plugin, Readout, Result, Setup, Shot, register, settings};
+use serde_json::{Value, json};
+
+use child::Child;
+use reply::Reply;
+
+const PROTOCOL: u32 = 1;
+/// A reply may take this many bytes for each pixel and covariance, and `SPARE_BYTES` besides.
+const BYTES_PER_NUMBER: usize = 64;
+const SPARE_BYTES: usize = 16 << 20;
+
+settings! {
+    /// Starts a program and exchanges one JSON object per line with it: a laboratory's own
+    /// software as the bench.
+    struct ProcessSettings {
+        /// The program and its arguments, such as `["python3", "bench.py"]`. No shell is involved.
+        command: Vec<String>,
+        /// The folder that it runs in. By default, the recipe's.
+        folder: Location = Location::new("."),
+        /// The longest wait for its first reply.
+        start_timeout_s: f64 = 120.0 => 0.01..=1e6,
+        /// The longest wait for any other reply, beyond the exposure's own length.
+        timeout_s: f64 = 60.0 => 0.01..=1e6,
+    }
+}
+
+struct Process {
+    settings: ProcessSettings,
+    layout: Layout,
+    child: Option<Child>,
+}
+
+register!(Backend: Process);
+
+impl Plugin for Process {
+    type Settings = ProcessSettings;
+
+    fn build(settings: &ProcessSettings, setup: &Setup) -> Result<Self> {
+        if settings.command.first().is_none_or(String::is_empty) {
+            return Err(Error::input("no program is named")
+                .within("command")
+                .advise(r#"write it as `["python3", "bench.py"]`"#));
+        }
+        Ok(Self { settings: settings.clone(), layout: setup.model.layout().clone(), child: None })
+    }
+}
+
+impl Process {
+    fn ask(&mut self, request: &Value, timeout_s: f64) -> Result<Reply> {
+        let child = self.child.as_mut().ok_or_else(|| Error::device("the bench is not running"))?;
+        let operation = request["op"].as_str().unwrap_or_default();
+        let timeout = Duration::from_secs_f64(timeout_s.clamp(0.0, 1e8));
+        Reply::parse(operation, &child.exchange(operation, request.to_string(), timeout)?)
+    }
+}
+
+impl Backend for Process {
+    fn open(&mut self) -> Result<()> {
+        let numbers = self.layout.camera.pixels() + self.layout.sensor_modes.len().pow(2);
+        let longest_line = SPARE_BYTES + BYTES_PER_NUMBER * numbers;
+        self.child = Some(Child::start(&self.settings.command, &self.settings.folder, longest_line)?);
+        let hello = self.ask(&json!({"op": "hello", "protocol": PROTOCOL}), self.settings.start_timeout_s);
+        hello.and_then(|reply| reply.check_hello(&self.layout)).inspect_err(|_| self.child = None)
+    }
+
+    fn set_mirrors(&mut self, command: &Command) -> Result<()> {
+        let mirrors = 0..self.layout.mirrors.len();
+        let heights_nm: Vec<&[f64]> = mirrors.map(|mirror| &command[self.layout.mirror_range(mirror)]).collect();
+        self.ask(&json!({"op": "set_mirrors", "heights_nm": heights_nm}), self.settings.timeout_s).map(drop)
+    }
+
+    fn expose(&mut self, shot: &Shot) -> Result<Readout> {
+        let wavelength_nm = self.layout.bands[shot.band].wavelength_nm;
+        let request = json!({"op": "expose", "seconds": shot.exposure_s, "wavelength_nm": wavelength_nm});
+        self.ask(&request, self.settings.timeout_s + shot.exposure_s)?.into_readout(&self.layout)
+    }
+
+    fn close(&mut self) -> Result<()> {
+        if self.child.is_none() {
+            return Ok(());
+        }
+        let answer = self.ask(&json!({"op": "close"}), self.settings.timeout_s);
+        // A program may leave at once when it is told to close, without a word.
+        let left_cleanly = self.child.take().is_some_and(|mut child| child.finish());
+        if left_cleanly { Ok(()) } else { answer.map(drop) }
+    }
+}
