@@ -1,3 +1,4 @@
 //! The simulator, bench and hardware backends of darkhole.
 
 mod process;
+mod simulator;

@@ -1,1 +1,29 @@
-//! Coronagraph propagation and Jacobians for darkhole.
+//! The instrument of darkhole: propagation and Jacobians.
+//!
+//! An [`Instrument`] and a [`DarkHole`], as a recipe writes them, make an [`Optics`], which is a
+//! [`Model`](darkhole_core::Model).
+//!
+//! ```
+//! use darkhole_core::{Command, Model, settings};
+//! use darkhole_optics::{Instrument, Optics};
+//!
+//! let hole = settings::parse("Rectangle(x: (7, 10), y: (-2, 2), sides: Both)")?;
+//! let optics = Optics::new(&Instrument::princeton(), &hole)?;
+//! let flat = Command::flat(optics.layout().actuators());
+//! assert!(optics.layout().contrast(&optics.field(&flat)) < 1e-10);
+//! # Ok::<(), darkhole_core::Error>(())
+//! ```
+
+pub mod aberration;
+mod assembly;
+mod jacobian;
+mod model;
+mod propagation;
+mod recipe;
+mod sizing;
+
+pub use model::Optics;
+pub use recipe::{
+    Annulus, Camera, Circle, ComplexMask, Coronagraph, DarkHole, FourQuadrant, FourierModes, Gaussian, Hexagons,
+    Influence, Instrument, Lyot, Mirror, Pupil, Rectangle, Ripple, Sector, Sensor, Shape, Sides, Vortex,
+};

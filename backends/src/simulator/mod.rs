@@ -1,0 +1,228 @@
+//! The `Simulator` backend: the instrument with errors that the model does not know, and a noisy camera.
+
+mod noise;
+mod settings;
+mod truth;
+
+use std::any::Any;
+
+use darkhole_core::{
+    Backend, CameraLayout, Command, Complex64, Error, Layout, Model, Plugin, Readout, Result, SensorReading, Setup,
+    Shot, State, register,
+};
+use darkhole_optics::Optics;
+
+use self::settings::SimulatorSettings;
+use noise::{Noise, Source};
+use truth::Truth;
+
+const MOST_PLANETS: usize = 1000;
+
+struct Simulator {
+    settings: SimulatorSettings,
+    seed: u64,
+    model: Optics,
+    /// The real instrument, before its random errors.
+    nominal: Optics,
+    /// The real camera.
+    camera: CameraLayout,
+    /// Made on first use, since it takes a few propagations.
+    truth: Option<Truth>,
+    command: Command,
+    frames: usize,
+    /// The drift so far, as coefficients of the truth's spectrum. Empty until there is some.
+    drift_nm: Vec<f64>,
+    /// Each band's field on the camera, until the mirrors or the drift change it.
+    fields: Vec<Option<Vec<Complex64>>>,
+}
+
+register!(Backend: Simulator);
+
+impl Plugin for Simulator {
+    type Settings = SimulatorSettings;
+
+    fn build(settings: &SimulatorSettings, setup: &Setup) -> Result<Self> {
+        let Some(model) = (&*setup.model as &dyn Any).downcast_ref::<Optics>() else {
+            return Err(
+                Error::input("the simulator needs the model of a recipe's instrument").advise("use another backend")
+            );
+        };
+        let layout = model.layout();
+        let nominal = match &settings.instrument {
+            Some(instrument) => model.with_instrument(instrument)?,
+            None => model.clone(),
+        };
+        check(settings, layout, nominal.layout())?;
+        let mut camera = nominal.layout().camera.clone();
+        camera.read_noise_counts = settings.read_noise_counts.unwrap_or(camera.read_noise_counts);
+        camera.dark_counts_per_s = settings.dark_counts_per_s.unwrap_or(camera.dark_counts_per_s);
+        camera.saturation_counts = settings.saturation_counts.unwrap_or(camera.saturation_counts);
+        Ok(Self {
+            settings: settings.clone(),
+            seed: setup.seed,
+            model: model.clone(),
+            nominal,
+            camera,
+            truth: None,
+            command: Command::flat(layout.actuators()),
+            frames: 0,
+            drift_nm: Vec::new(),
+            fields: vec![None; layout.bands.len()],
+        })
+    }
+}
+
+fn check(settings: &SimulatorSettings, model: &Layout, real: &Layout) -> Result<()> {
+    let refuse = |field: &str, message: &str, advice: &str| Err(Error::input(message).advise(advice).within(field));
+    let sizes = |layout: &Layout| {
+        let mirrors: Vec<_> = layout.mirrors.iter().map(|mirror| (mirror.width, mirror.height)).collect();
+        (mirrors, layout.camera.width, layout.camera.height, layout.bands.len())
+    };
+    if sizes(model) != sizes(real) {
+        let advice = "give both the same numbers of mirrors, actuators, pixels and bands";
+        return refuse("instrument", "its sizes are not those of the recipe's instrument", advice);
+    }
+    if settings.spectrum_cycles.is_some_and(|(low, high)| high < low + 1.0) {
+        return refuse("spectrum_cycles", "it spans less than one cycle", "give (lowest, highest), such as (2, 40)");
+    }
+    if settings.core_mask.as_ref().is_some_and(|mask| model.hole.iter().any(|pixel| mask.hides(pixel.position))) {
+        return refuse("core_mask", "it hides part of the dark hole", "lower its `radius`, or widen its `opening_deg`");
+    }
+    if settings.planets.len() > MOST_PLANETS {
+        return refuse(
+            "planets",
+            &format!("there are more than the limit of {MOST_PLANETS}"),
+            "use `background` for the rest",
+        );
+    }
+    let ((left, bottom), (right, top)) = (real.camera.position(0), real.camera.position(real.camera.pixels() - 1));
+    let is_far = |(x, y): (f64, f64)| x < left - 10.0 || x > right + 10.0 || y < bottom - 10.0 || y > top + 10.0;
+    if let Some(index) = settings.planets.iter().position(|planet| is_far(planet.position)) {
+        return refuse(
+            &format!("planets.{index}.position"),
+            "it lies far off the camera",
+            "give it in λ/D from the star",
+        );
+    }
+    Ok(())
+}
+
+impl Simulator {
+    fn truth(&mut self) -> Result<&mut Truth> {
+        let truth = match self.truth.take() {
+            Some(truth) => truth,
+            None => Truth::new(&self.settings, &self.nominal, &self.model, self.seed)?,
+        };
+        Ok(self.truth.insert(truth))
+    }
+
+    fn field(&mut self, band: usize) -> Result<Vec<Complex64>> {
+        if let Some(field) = &self.fields[band] {
+            return Ok(field.clone());
+        }
+        let command = self.command.clone();
+        let field = self.truth()?.field(&command, band);
+        Ok(self.fields[band].insert(field).clone())
+    }
+
+    fn drift_to(&mut self, drift_nm: Vec<f64>) -> Result<()> {
+        let truth = self.truth()?;
+        if drift_nm.is_empty() {
+            truth.drift_to(&vec![0.0; truth.terms()]);
+        } else {
+            truth.drift_to(&drift_nm);
+        }
+        self.drift_nm = drift_nm;
+        self.fields.fill(None);
+        Ok(())
+    }
+
+    fn drift_for(&mut self, seconds: f64) -> Result<()> {
+        let (rms_nm, seed, frame) = (self.settings.drift_nm_per_root_s * seconds.sqrt(), self.seed, self.frames);
+        if rms_nm == 0.0 {
+            return Ok(());
+        }
+        let mut drift_nm = self.truth()?.draw(seed, Source::Drift, frame, rms_nm);
+        drift_nm.iter_mut().zip(&self.drift_nm).for_each(|(step, so_far)| *step += so_far);
+        self.drift_to(drift_nm)
+    }
+
+    /// The counts of a frame of this contrast.
+    fn detect(&self, contrast: impl Iterator<Item = f64>, seconds: f64) -> Vec<f64> {
+        let (camera, mut noise) = (&self.camera, Noise::new(self.seed, Source::Camera, self.frames));
+        let count = |(pixel, contrast): (usize, f64)| {
+            let is_hidden = self.settings.core_mask.as_ref().is_some_and(|mask| mask.hides(camera.position(pixel)));
+            let light = if is_hidden { 0.0 } else { contrast * camera.peak_counts_per_s };
+            let mean = (light + camera.dark_counts_per_s) * seconds;
+            let counts = if self.settings.photon_noise { noise.poisson(mean) } else { mean };
+            (counts + noise.normal(camera.read_noise_counts)).min(camera.saturation_counts)
+        };
+        contrast.enumerate().map(count).collect()
+    }
+
+    fn sense(&self) -> Result<Option<SensorReading>> {
+        let Some(mut modes_nm) = self.truth.as_ref().and_then(|truth| truth.sense(&self.drift_nm)) else {
+            return Ok(None);
+        };
+        let (rms_nm, mut noise) = (self.settings.sensor_noise_nm, Noise::new(self.seed, Source::Sensor, self.frames));
+        modes_nm.iter_mut().for_each(|mode| *mode += noise.normal(rms_nm));
+        let variances = vec![rms_nm * rms_nm; modes_nm.len()];
+        SensorReading::new(modes_nm, variances).map(Some)
+    }
+}
+
+impl Backend for Simulator {
+    fn open(&mut self) -> Result<()> {
+        self.truth().map(|_| ())
+    }
+
+    fn set_mirrors(&mut self, command: &Command) -> Result<()> {
+        if command.len() != self.command.len() || !command.iter().all(|height| height.is_finite()) {
+            return Err(Error::device(format!("the simulated mirrors take {} finite heights", self.command.len())));
+        }
+        if *command != self.command {
+            self.command.clone_from(command);
+            self.fields.fill(None);
+        }
+        Ok(())
+    }
+
+    fn expose(&mut self, shot: &Shot) -> Result<Readout> {
+        let (band, seconds) = (shot.band, shot.exposure_s);
+        if band >= self.fields.len() || !(0.0..f64::INFINITY).contains(&seconds) {
+            return Err(Error::device(format!("the simulated camera cannot take {seconds} s in band {band}")));
+        }
+        self.drift_for(seconds)?;
+        let field = self.field(band)?;
+        let contrast: Vec<f64> =
+            field.iter().zip(&self.truth()?.incoherent[band]).map(|(star, rest)| star.norm_sqr() + rest).collect();
+        let mut readout = Readout::new(self.detect(contrast.into_iter(), seconds));
+        readout.sensor = self.sense()?;
+        self.frames += 1;
+        Ok(readout)
+    }
+
+    fn true_field(&mut self) -> Option<Vec<Complex64>> {
+        let mut samples = Vec::new();
+        for band in 0..self.fields.len() {
+            let field = self.field(band).ok()?;
+            samples.extend(self.model.layout().hole.iter().map(|pixel| field[pixel.index]));
+        }
+        Some(samples)
+    }
+
+    fn save(&self) -> State {
+        State::new()
+            .with_count("frames", self.frames)
+            .with("command_nm", &*self.command)
+            .with("drift_nm", &*self.drift_nm)
+    }
+
+    fn restore(&mut self, state: &State) -> Result<()> {
+        let has_drifted = state.get("drift_nm").is_some_and(|drift| !drift.is_empty());
+        let drift_nm = state.values("drift_nm", if has_drifted { self.truth()?.terms() } else { 0 })?.to_vec();
+        self.frames = state.count("frames")?;
+        self.set_mirrors(&state.values("command_nm", self.command.len())?.to_vec().into())?;
+        self.drift_to(drift_nm)
+    }
+}

@@ -1,0 +1,130 @@
+//! The real optics of the simulated bench.
+
+use std::f64::consts::PI;
+
+use darkhole_core::{Command, Complex64, Layout, MirrorCorrection, MirrorLayout, Model, Result};
+use darkhole_optics::Optics;
+use darkhole_optics::aberration::{Aberrations, ModeFit, Spectrum};
+
+use super::noise::{Noise, Source};
+use super::settings::SimulatorSettings;
+
+/// The amplitude's error over the phase's. One mirror cannot correct both on two sides, so it is kept small.
+const AMPLITUDE_PER_RADIAN: f64 = 0.05;
+
+/// The instrument with all its errors, at one moment of its drift.
+pub(super) struct Truth {
+    optics: Optics,
+    spectrum: Spectrum,
+    aberrations: Aberrations,
+    /// The first mirror's figure before any drift, as coefficients of the spectrum.
+    first_figure_nm: Vec<f64>,
+    /// For each band, the contrast of the planets and the background at each pixel.
+    pub incoherent: Vec<Vec<f64>>,
+    sensor: Option<ModeFit>,
+}
+
+/// The frequencies that the aberrations span.
+fn cycles(settings: &SimulatorSettings, layout: &Layout) -> (f64, f64) {
+    let radii = || layout.hole.iter().map(|pixel| pixel.position.0.hypot(pixel.position.1));
+    settings.spectrum_cycles.unwrap_or((radii().fold(2.0, f64::min).max(1.0), 1.5 * radii().fold(40.0 / 1.5, f64::max)))
+}
+
+impl Truth {
+    /// `nominal` is the real instrument before the random errors, and `model` gives the hole and the sensor's modes.
+    pub fn new(settings: &SimulatorSettings, nominal: &Optics, model: &Optics, seed: u64) -> Result<Self> {
+        let layout = model.layout();
+        let mut noise = Noise::new(seed, Source::Mirrors, 0);
+        let errors: Vec<_> = layout.mirrors.iter().map(|mirror| mirror_errors(settings, mirror, &mut noise)).collect();
+        let optics = nominal.with_corrections(&errors)?;
+        let incoherent = |band: usize| {
+            let mut image = vec![settings.background; layout.camera.pixels()];
+            for planet in &settings.planets {
+                let source = optics.source_image(planet.position, band);
+                image.iter_mut().zip(source).for_each(|(sum, light)| *sum += planet.contrast * light);
+            }
+            image
+        };
+        let has_sensor = !layout.sensor_modes.is_empty();
+        let mut truth = Self {
+            incoherent: (0..layout.bands.len()).map(incoherent).collect(),
+            spectrum: Spectrum::new(&optics, cycles(settings, layout), settings.spectrum_exponent),
+            sensor: has_sensor.then(|| ModeFit::new(nominal, &layout.sensor_modes)).transpose()?,
+            aberrations: Aberrations::default(),
+            first_figure_nm: Vec::new(),
+            optics,
+        };
+        let surface_nm = settings.surface_nm.unwrap_or_else(|| truth.surface_for_contrast(settings, layout, seed));
+        truth.aberrate(surface_nm, seed);
+        let amplitude = settings.amplitude_error.unwrap_or(AMPLITUDE_PER_RADIAN * surface_nm * radians_per_nm(layout));
+        truth.aberrations.amplitude = Some(truth.spectrum.screen(&truth.draw(seed, Source::Amplitude, 0, amplitude)));
+        Ok(truth)
+    }
+
+    /// Random coefficients for a screen of this rms.
+    pub fn draw(&self, seed: u64, source: Source, index: usize, rms: f64) -> Vec<f64> {
+        let mut noise = Noise::new(seed, source, index);
+        (0..self.terms()).map(|_| noise.normal(rms)).collect()
+    }
+
+    pub fn terms(&self) -> usize {
+        self.spectrum.terms()
+    }
+
+    /// Gives each mirror the seed's figure, at this rms.
+    fn aberrate(&mut self, surface_nm: f64, seed: u64) {
+        let mirrors = 0..self.optics.layout().mirrors.len();
+        let mut figures: Vec<_> = mirrors.map(|mirror| self.draw(seed, Source::Figure, mirror, surface_nm)).collect();
+        self.aberrations.figures_nm = figures.iter().map(|figure| self.spectrum.screen(figure)).collect();
+        self.first_figure_nm = figures.swap_remove(0);
+    }
+
+    /// The rms figure that adds the wanted contrast. The light grows as its square, so each trial corrects the last.
+    fn surface_for_contrast(&mut self, settings: &SimulatorSettings, layout: &Layout, seed: u64) -> f64 {
+        let flat = Command::flat(layout.actuators());
+        let in_hole = |truth: &Self| -> Vec<Complex64> {
+            let fields = (0..layout.bands.len()).map(|band| truth.field(&flat, band));
+            fields.flat_map(|field| layout.hole.iter().map(move |pixel| field[pixel.index])).collect()
+        };
+        let (perfect, most_nm) = (in_hole(self), settings.max_phase_rad / radians_per_nm(layout));
+        let mut surface_nm = most_nm / 2.0;
+        for _ in 0..2 {
+            self.aberrate(surface_nm, seed);
+            let added =
+                layout.mean(in_hole(self).iter().zip(&perfect).map(|(real, perfect)| (real - perfect).norm_sqr()));
+            surface_nm =
+                if added > 0.0 { most_nm.min(surface_nm * (settings.start_contrast / added).sqrt()) } else { 0.0 };
+        }
+        surface_nm
+    }
+
+    /// Moves the first mirror's figure this far from where it began.
+    pub fn drift_to(&mut self, drift_nm: &[f64]) {
+        let figure: Vec<f64> = self.first_figure_nm.iter().zip(drift_nm).map(|(first, drift)| first + drift).collect();
+        self.aberrations.figures_nm[0] = self.spectrum.screen(&figure);
+    }
+
+    /// What a perfect sensor reads after this drift, if there is a sensor.
+    pub fn sense(&self, drift_nm: &[f64]) -> Option<Vec<f64>> {
+        self.sensor.as_ref().map(|sensor| sensor.coefficients(&self.spectrum.screen(drift_nm)))
+    }
+
+    /// The star's field over the whole camera.
+    pub fn field(&self, command: &Command, band: usize) -> Vec<Complex64> {
+        self.optics.aberrated_field(command, &self.aberrations, band)
+    }
+}
+
+/// The rms phase of the beam when each mirror has an independent figure of 1 nm rms.
+fn radians_per_nm(layout: &Layout) -> f64 {
+    4.0 * PI / layout.wavelength_nm * (layout.mirrors.len() as f64).sqrt()
+}
+
+fn mirror_errors(settings: &SimulatorSettings, mirror: &MirrorLayout, noise: &mut Noise) -> MirrorCorrection {
+    let mut errors = MirrorCorrection::none(mirror.actuators());
+    errors.offset_pitches = (noise.normal(settings.offset_error_pitches), noise.normal(settings.offset_error_pitches));
+    errors.rotation_deg = noise.normal(settings.rotation_error_deg);
+    let shared = 1.0 + noise.normal(settings.mirror_gain_error);
+    errors.gains.fill_with(|| shared * (1.0 + noise.normal(settings.gain_error)));
+    errors
+}

@@ -1,0 +1,139 @@
+//! From a recipe's instrument and dark hole to [`Optics`], with the checks that need both.
+
+use std::sync::{Arc, OnceLock};
+
+use darkhole_core::{Error, Layout, MirrorLayout, Result};
+
+use crate::propagation::{Imager, Placement, Planes, Profile};
+use crate::{Circle, DarkHole, Instrument, Optics, Shape, sizing};
+
+/// The Jacobian's rms relative error where every influence function is a formula.
+const FORMULA_TOLERANCE: f64 = 3e-6;
+/// And where one is a file, which cannot be interpolated better than about this.
+const MEASURED_TOLERANCE: f64 = 1e-3;
+
+impl Optics {
+    /// Reads the instrument's files and checks it against the dark hole and the machine's memory. That is quick: what
+    /// takes time is worked out on first use.
+    ///
+    /// An error's field is a path from the top of a recipe, so it starts with `instrument` or `dark_hole`.
+    pub fn new(instrument: &Instrument, dark_hole: &DarkHole) -> Result<Self> {
+        let in_instrument = |error: Error| error.within("instrument");
+        let (mut layout, mirrors, gains) = without_hole(instrument).map_err(in_instrument)?;
+        layout.hole = dark_hole.pixels(&layout.camera).map_err(|error| error.within("dark_hole"))?;
+        let held = sizing::farthest_held(&layout, instrument.pupil.samples);
+        if sizing::farthest_wanted(&layout) > held {
+            return Err(Error::input(format!("it reaches beyond the {held:.1} λ/D that the pupil's samples hold"))
+                .advise("move it in, or raise `instrument.pupil.samples`")
+                .within("dark_hole"));
+        }
+        let grid = sizing::grid(&instrument.pupil, &mirrors, &layout).map_err(in_instrument)?;
+        sizing::check_memory(&layout, &grid, &mirrors, instrument.coronagraph.is_some(), sizing::available_bytes())?;
+        if let Some(sensor) = &instrument.sensor {
+            layout.sensor_modes = sensor.modes(&layout).map_err(|error| error.within("instrument.sensor"))?;
+        }
+        let imager = planes(instrument, &layout).and_then(|planes| Imager::new(planes, &layout, grid.size));
+        let is_measured = |mirror: &Placement| matches!(*mirror.profile, Profile::Measured { .. });
+        Ok(Self {
+            warnings: warnings(&layout, dark_hole),
+            tolerance: if mirrors.iter().any(is_measured) { MEASURED_TOLERANCE } else { FORMULA_TOLERANCE },
+            relays: sizing::levels(&grid, &mirrors).into_iter().map(|size| (size, OnceLock::new())).collect(),
+            imager: Arc::new(imager.map_err(in_instrument)?),
+            dark_hole: dark_hole.clone(),
+            beams: Arc::default(),
+            diameter_m: instrument.pupil.diameter_mm * 1e-3,
+            layout,
+            grid,
+            mirrors,
+            gains,
+        })
+    }
+}
+
+/// The layout so far, and each mirror's placement and gains.
+fn without_hole(instrument: &Instrument) -> Result<(Layout, Vec<Placement>, Vec<Vec<f64>>)> {
+    instrument.check_mirror_count()?;
+    let camera = instrument.camera.layout().map_err(|error| error.within("camera"))?;
+    let mut layout = Layout::new(instrument.wavelength_nm, Vec::new(), camera, Vec::new());
+    layout.bands = instrument.bands()?;
+    let (mut placements, mut gains) = (Vec::new(), Vec::new());
+    for (index, mirror) in instrument.mirrors.iter().enumerate() {
+        let in_mirror = |error: Error| error.within(format!("mirrors.{index}"));
+        let (placement, mut grid) = (mirror.placement().map_err(in_mirror)?, mirror.layout().map_err(in_mirror)?);
+        place(&mut grid, &placement, instrument.pupil.diameter_mm * 1e-3);
+        check_scale(&grid, instrument.pupil.samples, index)?;
+        gains.push(mirror.working_gains(&grid).map_err(in_mirror)?);
+        placements.push(placement);
+        layout.mirrors.push(grid);
+    }
+    Ok((layout, placements, gains))
+}
+
+/// Tells the layout where a mirror lies.
+pub(crate) fn place(layout: &mut MirrorLayout, mirror: &Placement, diameter_m: f64) {
+    let pitch = mirror.pitch_m / diameter_m;
+    let ((sin, cos), (along, up)) = (mirror.rotation_rad.sin_cos(), mirror.handedness);
+    layout.column_step = (pitch * along * cos, pitch * along * sin);
+    layout.row_step = (-pitch * up * sin, pitch * up * cos);
+    layout.centre = (pitch * mirror.offset_pitches.0, pitch * mirror.offset_pitches.1);
+}
+
+/// Refuses a mirror whose size makes no sense beside the pupil's.
+fn check_scale(mirror: &MirrorLayout, samples: usize, index: usize) -> Result<()> {
+    let pitches = 1.0 / mirror.pitch();
+    if !(1.0..=1024.0).contains(&pitches) {
+        return Err(Error::input(format!("the pupil is {pitches:.2} pitches across"))
+            .advise("give the pitch in micrometres, and `pupil.diameter_mm` as it is on the mirror")
+            .within(format!("mirrors.{index}.pitch_um")));
+    }
+    if (samples as f64) < 2.0 * pitches - 1e-9 {
+        return Err(Error::input(format!("{samples} samples are fewer than two to each pitch of mirror {index}"))
+            .advise(format!("give at least {}, or check `pitch_um` and `diameter_mm`", (2.0 * pitches).ceil()))
+            .within("pupil.samples"));
+    }
+    let is_lit = |(x, y): (f64, f64)| x.abs().max(y.abs()) <= 0.5;
+    if !(0..mirror.actuators()).any(|actuator| is_lit(mirror.position(actuator))) {
+        return Err(Error::input("no actuator lies in the pupil")
+            .advise("give the offset in pitches")
+            .within(format!("mirrors.{index}.offset_pitches")));
+    }
+    Ok(())
+}
+
+fn planes(instrument: &Instrument, layout: &Layout) -> Result<Planes> {
+    let (pupil, samples) = (&instrument.pupil, instrument.pupil.samples);
+    let sampled = |shape: &Shape, field: &str| shape.sampled(samples).map_err(|error| error.within(field));
+    let circle = pupil.aperture.is_none().then(|| Shape::Circle(Circle::default()));
+    let coronagraph = instrument.coronagraph.as_ref().map(|coronagraph| -> Result<_> {
+        let mask = coronagraph.focal_mask(layout.bands.len(), sizing::farthest_held(layout, samples));
+        Ok((mask.map_err(|error| error.within("coronagraph"))?, sampled(coronagraph.stop(), "coronagraph.stop")?))
+    });
+    Ok(Planes {
+        samples,
+        aperture: pupil.aperture.as_ref().map(|shape| sampled(shape, "pupil.aperture")).transpose()?,
+        mask: pupil.mask.as_ref().or(circle.as_ref()).map(|shape| sampled(shape, "pupil.mask")).transpose()?,
+        coronagraph: coronagraph.transpose()?,
+    })
+}
+
+fn warnings(layout: &Layout, dark_hole: &DarkHole) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if dark_hole.spills_off(&layout.camera) {
+        warnings.push("dark_hole: part of it lies off the camera, and is left out".to_owned());
+    }
+    // A mirror makes up to half a cycle a pitch along each of its own axes.
+    let scale = layout.wavelength_nm / sizing::shortest_nm(layout);
+    let reaches = |mirror: &MirrorLayout, (x, y): (f64, f64)| {
+        [mirror.column_step, mirror.row_step].iter().all(|step| (x * step.0 + y * step.1).abs() * scale <= 0.5 + 1e-9)
+    };
+    let beyond =
+        layout.hole.iter().filter(|pixel| !layout.mirrors.iter().any(|mirror| reaches(mirror, pixel.position))).count();
+    if beyond > 0 {
+        let reach = layout.mirrors.iter().map(|mirror| 0.5 / mirror.pitch() / scale).fold(0.0, f64::max);
+        warnings.push(format!(
+            "dark_hole: {beyond} of its {} pixels lie beyond the mirrors' reach of {reach:.1} λ/D, and will stay bright",
+            layout.hole.len()
+        ));
+    }
+    warnings
+}

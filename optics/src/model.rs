@@ -1,0 +1,189 @@
+//! The instrument as a [`Model`].
+
+use std::fmt;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use darkhole_core::{Command, Complex64, Error, Jacobian, Layout, MirrorCorrection, Model, Result};
+
+use crate::aberration::Aberrations;
+use crate::assembly::place;
+use crate::jacobian::{borrowing, jacobian};
+use crate::propagation::{Beam, Grid, Imager, Pixels, Placement, Relay, once};
+use crate::{DarkHole, Instrument};
+
+/// An instrument and its dark hole, ready to give fields and Jacobians. Clones share what has been worked out.
+///
+/// Its methods panic if a command has the wrong length or a band does not exist.
+#[derive(Clone)]
+pub struct Optics {
+    pub(crate) layout: Layout,
+    pub(crate) dark_hole: DarkHole,
+    pub(crate) diameter_m: f64,
+    pub(crate) grid: Grid,
+    pub(crate) mirrors: Vec<Placement>,
+    /// For each mirror, each actuator's real stroke over its commanded stroke.
+    pub(crate) gains: Vec<Vec<f64>>,
+    /// The mirrors on the full grid, and then on coarser and coarser ones, each with its size.
+    pub(crate) relays: Arc<[(usize, OnceLock<Relay>)]>,
+    pub(crate) imager: Arc<Imager>,
+    pub(crate) beams: Arc<Mutex<Vec<Beam>>>,
+    /// The Jacobian's rms relative error.
+    pub(crate) tolerance: f64,
+    pub(crate) warnings: Vec<String>,
+}
+
+impl Optics {
+    /// What the user should know about this instrument and hole, though it does not stop a run.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    /// Lets the Jacobian be off by about this rms fraction, if that is more than it is. A control loop needs no
+    /// better than 10⁻³, which takes less time.
+    #[must_use]
+    pub fn with_jacobian_tolerance(self, tolerance: f64) -> Self {
+        Self { tolerance: self.tolerance.max(tolerance).min(0.1), ..self }
+    }
+
+    /// Another instrument with the same dark hole.
+    pub fn with_instrument(&self, instrument: &Instrument) -> Result<Self> {
+        Self::new(instrument, &self.dark_hole)
+    }
+
+    /// [`Model::corrected`], without hiding the type.
+    pub fn with_corrections(&self, corrections: &[MirrorCorrection]) -> Result<Self> {
+        check_corrections(corrections, self.gains.iter().map(Vec::len))?;
+        let mut optics = self.clone();
+        for (index, correction) in corrections.iter().enumerate() {
+            let mirror = &mut optics.mirrors[index];
+            mirror.offset_pitches.0 += correction.offset_pitches.0;
+            mirror.offset_pitches.1 += correction.offset_pitches.1;
+            mirror.rotation_rad += correction.rotation_deg.to_radians();
+            place(&mut optics.layout.mirrors[index], mirror, self.diameter_m);
+            optics.gains[index].iter_mut().zip(&correction.gains).for_each(|(gain, factor)| *gain *= factor);
+        }
+        if optics.mirrors != self.mirrors {
+            optics.relays = self.relays.iter().map(|(size, _)| (*size, OnceLock::new())).collect();
+        }
+        Ok(optics)
+    }
+
+    pub(crate) fn levels(&self) -> usize {
+        self.relays.len()
+    }
+
+    /// Level 0 is the full grid.
+    pub(crate) fn relay(&self, level: usize) -> &Relay {
+        let (size, cell) = &self.relays[level];
+        once(cell, || Relay::new(self.grid.resized(*size), &self.mirrors, self.imager.aperture.as_ref()))
+    }
+
+    pub(crate) fn wavelength_m(&self, band: usize) -> f64 {
+        self.layout.bands[band].wavelength_nm * 1e-9
+    }
+
+    /// The heights that each mirror's actuators really take.
+    pub(crate) fn heights_nm(&self, command: &Command) -> Vec<Vec<f64>> {
+        assert_eq!(command.len(), self.layout.actuators(), "a command has one height for each actuator");
+        let of_mirror = |(mirror, gains): (usize, &Vec<f64>)| {
+            command[self.layout.mirror_range(mirror)].iter().zip(gains).map(|(height, gain)| height * gain).collect()
+        };
+        self.gains.iter().enumerate().map(of_mirror).collect()
+    }
+
+    /// The field at `pixels`, band after band.
+    pub(crate) fn fields(
+        &self,
+        command: &Command,
+        aberrations: &Aberrations,
+        pixels: &Pixels,
+        bands: std::ops::Range<usize>,
+    ) -> Vec<Complex64> {
+        let (relay, entry) = (self.relay(0), &self.imager.entry);
+        borrowing(&self.beams, |beam| {
+            relay.shape(beam, &self.heights_nm(command), &aberrations.figures());
+            let in_band = |band| {
+                relay.propagate(beam, self.wavelength_m(band), entry);
+                aberrations.dapple(&mut beam.light, entry);
+                self.imager.image(beam, pixels, band)
+            };
+            bands.flat_map(in_band).collect()
+        })
+    }
+}
+
+/// Refuses corrections that are not finite, or do not match mirrors with these numbers of actuators.
+pub(crate) fn check_corrections(
+    corrections: &[MirrorCorrection],
+    actuators: impl Iterator<Item = usize>,
+) -> Result<()> {
+    if !corrections.iter().map(|correction| correction.gains.len()).eq(actuators) {
+        return Err(Error::input("the corrections do not match the mirrors")
+            .advise("give one for each mirror, with a gain for each actuator"));
+    }
+    let is_finite = |correction: &MirrorCorrection| {
+        let registration = [correction.offset_pitches.0, correction.offset_pitches.1, correction.rotation_deg];
+        correction.gains.iter().chain(&registration).all(|value| value.is_finite())
+    };
+    if corrections.iter().all(is_finite) {
+        Ok(())
+    } else {
+        Err(Error::numerical("a mirror's correction is not finite"))
+    }
+}
+
+impl Model for Optics {
+    fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    fn band_field(&self, command: &Command, band: usize) -> Vec<Complex64> {
+        self.fields(command, &Aberrations::default(), &self.imager.hole, band..band + 1)
+    }
+
+    fn field(&self, command: &Command) -> Vec<Complex64> {
+        self.fields(command, &Aberrations::default(), &self.imager.hole, 0..self.layout.bands.len())
+    }
+
+    fn camera_field(&self, command: &Command, band: usize) -> Vec<Complex64> {
+        self.aberrated_field(command, &Aberrations::default(), band)
+    }
+
+    fn jacobian(&self, command: &Command) -> Jacobian {
+        Jacobian::new(&self.layout, jacobian(self, &self.heights_nm(command)))
+    }
+
+    fn point_source(&self, position: (f64, f64)) -> Vec<f64> {
+        (0..self.layout.bands.len()).flat_map(|band| self.source(position, &self.imager.hole, band)).collect()
+    }
+
+    fn corrected(&self, corrections: &[MirrorCorrection]) -> Result<Arc<dyn Model>> {
+        Ok(Arc::new(self.with_corrections(corrections)?))
+    }
+}
+
+impl Optics {
+    /// [`Model::point_source`] over the whole camera, in one band.
+    pub fn source_image(&self, position: (f64, f64), band: usize) -> Vec<f64> {
+        self.source(position, &self.imager.camera, band)
+    }
+
+    fn source(&self, position: (f64, f64), pixels: &Pixels, band: usize) -> Vec<f64> {
+        borrowing(&self.beams, |beam| {
+            self.imager.illuminate(beam, position, band);
+            self.imager.image(beam, pixels, band).iter().map(Complex64::norm_sqr).collect()
+        })
+    }
+}
+
+impl fmt::Debug for Optics {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (layout, size) = (&self.layout, self.grid.size);
+        write!(
+            formatter,
+            "Optics({} actuators, {} samples, {size} x {size} grid)",
+            layout.actuators(),
+            layout.samples()
+        )
+    }
+}

@@ -1,0 +1,190 @@
+//! From the pupil, through its mask and the coronagraph, to the camera. None of it depends on the mirrors.
+
+use std::f64::consts::TAU;
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use darkhole_core::{Error, Layout, Result};
+use faer::{Mat, c64};
+
+use super::{Beam, Convolution, FocalMask, Plane, centred, once};
+
+/// The instrument's fixed masks. All but the focal one are on the pupil's samples.
+pub(crate) struct Planes {
+    pub samples: usize,
+    pub aperture: Option<Plane<f64>>,
+    pub mask: Option<Plane<f64>>,
+    /// The focal mask and the Lyot stop.
+    pub coronagraph: Option<(FocalMask, Plane<f64>)>,
+}
+
+/// Some pixels of the camera, as a choice among a few columns and rows, so that their transform is separable.
+pub(crate) struct Pixels {
+    /// The x of each column, in λ₀/D.
+    pub across: Vec<f64>,
+    /// The y of each row.
+    pub down: Vec<f64>,
+    /// The place of each pixel in those two lists. Empty for all of them.
+    pub chosen: Vec<(usize, usize)>,
+    /// For each band, the waves of the columns and of the rows.
+    waves: Vec<OnceLock<[Mat<c64>; 2]>>,
+}
+
+impl Pixels {
+    fn new(layout: &Layout, columns: &[usize], rows: &[usize], chosen: Vec<(usize, usize)>) -> Self {
+        let camera = &layout.camera;
+        Self {
+            across: columns.iter().map(|&column| camera.position(column).0).collect(),
+            down: rows.iter().map(|&row| camera.position(row * camera.width).1).collect(),
+            chosen,
+            waves: layout.bands.iter().map(|_| OnceLock::new()).collect(),
+        }
+    }
+
+    fn whole(layout: &Layout) -> Self {
+        let all = |count| (0..count).collect::<Vec<_>>();
+        Self::new(layout, &all(layout.camera.width), &all(layout.camera.height), Vec::new())
+    }
+
+    fn hole(layout: &Layout) -> Self {
+        let places =
+            layout.hole.iter().map(|pixel| (pixel.index % layout.camera.width, pixel.index / layout.camera.width));
+        let (mut columns, mut rows): (Vec<usize>, Vec<usize>) = places.clone().unzip();
+        for list in [&mut columns, &mut rows] {
+            list.sort_unstable();
+            list.dedup();
+        }
+        let place = |list: &[usize], wanted| list.partition_point(|&other| other < wanted);
+        Self::new(layout, &columns, &rows, places.map(|(x, y)| (place(&columns, x), place(&rows, y))).collect())
+    }
+}
+
+/// The focal mask, and what multiplies the pupil before it.
+pub(crate) struct Focal {
+    mask: FocalMask,
+    /// Over [`Imager::entry`].
+    pub apodiser: Option<Plane<f64>>,
+    convolutions: Vec<OnceLock<Convolution>>,
+}
+
+pub(crate) struct Imager {
+    /// The pupil's D × D square on the grid.
+    pub pupil: Range<usize>,
+    /// The part of the grid whose light can reach the camera. Without a mask, that is all of it.
+    pub entry: Range<usize>,
+    /// The part of `entry`, counted from its start, that the last pupil lets through.
+    pub exit: Range<usize>,
+    /// The last pupil over `exit`, divided by Σ aperture × mask × stop.
+    pub transmission: Plane<f64>,
+    /// Over the whole grid.
+    pub aperture: Option<Plane<f64>>,
+    /// Aperture × mask, over `pupil`.
+    pub illumination: Plane<f64>,
+    pub focal: Option<Focal>,
+    pub camera: Pixels,
+    pub hole: Pixels,
+    /// For each band, one λ₀/D in cycles per sample.
+    units: Vec<f64>,
+}
+
+impl Imager {
+    pub fn new(planes: Planes, layout: &Layout, grid_size: usize) -> Result<Self> {
+        let Planes { samples, aperture, mask, coronagraph } = planes;
+        let pupil = (grid_size - samples) / 2..(grid_size - samples) / 2 + samples;
+        let entry = if mask.is_some() { pupil.clone() } else { 0..grid_size };
+        let illumination =
+            Plane::from_fn(samples, |x, y| aperture.iter().chain(&mask).map(|plane| plane.at(x, y)).product());
+        let stopped = |at: usize| coronagraph.as_ref().map_or(1.0, |(_, stop)| stop.samples()[at]);
+        let peak: f64 = illumination.samples().iter().enumerate().map(|(at, light)| light * stopped(at)).sum();
+        if peak.abs() < 0.5 {
+            return Err(Error::input("together, the aperture, mask and stop make no image of the star")
+                .advise("check that their openings overlap")
+                .within("pupil"));
+        }
+        let (exit, last_pupil, focal) = match coronagraph {
+            Some((focal_mask, stop)) => {
+                let (open, start) = (open_part(&stop), pupil.start - entry.start);
+                let kinds = if focal_mask.is_achromatic() { 1 } else { layout.bands.len() };
+                let convolutions = (0..kinds).map(|_| OnceLock::new()).collect();
+                let focal = Focal { mask: focal_mask, apodiser: mask, convolutions };
+                (start + open.start..start + open.end, stop.cropped(&open), Some(focal))
+            }
+            None => (0..entry.len(), mask.unwrap_or_else(|| Plane::filled(grid_size, 1.0)), None),
+        };
+        let unit = |band_nm: f64| layout.wavelength_nm / band_nm / samples as f64;
+        Ok(Self {
+            aperture: aperture.map(|aperture| aperture.padded(grid_size, pupil.start)),
+            pupil,
+            entry,
+            exit,
+            transmission: last_pupil.map(|value| value / peak),
+            illumination,
+            focal,
+            camera: Pixels::whole(layout),
+            hole: Pixels::hole(layout),
+            units: layout.bands.iter().map(|band| unit(band.wavelength_nm)).collect(),
+        })
+    }
+
+    pub fn convolution(&self, band: usize) -> Option<&Convolution> {
+        let focal = self.focal.as_ref()?;
+        let band = band % focal.convolutions.len();
+        let make = || Convolution::new(&focal.mask, band, self.units[band], self.entry.len(), self.exit.clone());
+        Some(once(&focal.convolutions[band], make))
+    }
+
+    /// The camera's kernel along x and along y: a row for each column or row of pixels, over `exit`.
+    pub fn waves<'a>(&self, pixels: &'a Pixels, band: usize) -> &'a [Mat<c64>; 2] {
+        let first =
+            (self.entry.start + self.exit.start) as f64 - self.pupil.start as f64 + centred(0, self.pupil.len());
+        let kernel = |angles: &Vec<f64>| {
+            let wave =
+                |pixel: usize, at: usize| c64::cis(-TAU * angles[pixel] * self.units[band] * (first + at as f64));
+            Mat::from_fn(angles.len(), self.exit.len(), wave)
+        };
+        once(&pixels.waves[band], || [&pixels.across, &pixels.down].map(kernel))
+    }
+
+    /// The field at `pixels` of the beam's light, which covers `entry`.
+    pub fn image(&self, beam: &mut Beam, pixels: &Pixels, band: usize) -> Vec<c64> {
+        let multiply = |light: &mut Plane, factors: &Plane<f64>| {
+            light.values.iter_mut().zip(factors.samples()).for_each(|(value, factor)| *value *= factor);
+        };
+        if let Some(apodiser) = self.focal.as_ref().and_then(|focal| focal.apodiser.as_ref()) {
+            multiply(&mut beam.light, apodiser);
+        }
+        if let Some(convolution) = self.convolution(band) {
+            convolution.apply(&mut beam.light, &mut beam.spare);
+        }
+        multiply(&mut beam.light, &self.transmission);
+        let ([across, down], light) = (self.waves(pixels, band), beam.light.matrix());
+        // The first product costs most, so it is the one with fewer waves.
+        let field = if down.nrows() <= across.nrows() {
+            across * (light.transpose() * down.transpose())
+        } else {
+            (across * light.transpose()) * down.transpose()
+        };
+        if pixels.chosen.is_empty() {
+            return field.col_iter().flat_map(|row| row.iter().copied()).collect();
+        }
+        pixels.chosen.iter().map(|&place| field[place]).collect()
+    }
+
+    /// Puts in the beam the light of a source at (x, y) in λ₀/D, with flat mirrors.
+    pub fn illuminate(&self, beam: &mut Beam, (x, y): (f64, f64), band: usize) {
+        let middle = (self.pupil.start + self.pupil.end - 1) as f64 / 2.0;
+        let tilt = |angle: f64| -> Vec<c64> {
+            self.entry.clone().map(|at| c64::cis(TAU * angle * self.units[band] * (at as f64 - middle))).collect()
+        };
+        let (across, down, start) = (tilt(x), tilt(y), self.entry.start);
+        let open = |x, y| self.aperture.as_ref().map_or(1.0, |aperture| aperture.at(start + x, start + y));
+        beam.light = Plane::from_fn(self.entry.len(), |x, y| across[x] * down[y] * open(x, y));
+    }
+}
+
+/// The least range of rows and columns outside which a plane is opaque.
+fn open_part(plane: &Plane<f64>) -> Range<usize> {
+    let is_open = |line: &usize| (0..plane.width).any(|at| plane.at(at, *line) != 0.0 || plane.at(*line, at) != 0.0);
+    let lines = || (0..plane.width).filter(is_open);
+    lines().next().unwrap_or(0)..lines().next_back().map_or(plane.width, |last| last + 1)
+}

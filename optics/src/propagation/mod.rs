@@ -1,0 +1,28 @@
+//! The field, in double precision: the [`Relay`] takes it to the pupil, and the [`Imager`] on to the camera.
+
+mod focal_mask;
+mod fourier;
+mod imager;
+mod influence;
+mod plane;
+mod relay;
+mod stamps;
+
+pub(crate) use focal_mask::{Convolution, FocalMask};
+pub(crate) use fourier::Fourier;
+pub(crate) use imager::{Imager, Pixels, Planes};
+pub(crate) use influence::{Placement, Profile};
+pub(crate) use plane::{Grid, Plane, centred, fast_size, frequency, vectorised};
+pub(crate) use relay::{Beam, Relay, reflect};
+pub(crate) use stamps::Stamps;
+
+use std::sync::OnceLock;
+
+/// Fills `cell` on first use. Unlike `get_or_init` it holds no lock while `make` runs: a rayon thread that waits
+/// inside `make` takes up other work, which may ask for the same cell.
+pub(crate) fn once<T>(cell: &OnceLock<T>, make: impl FnOnce() -> T) -> &T {
+    cell.get().unwrap_or_else(|| {
+        let value = make();
+        cell.get_or_init(|| value)
+    })
+}

@@ -1,0 +1,167 @@
+//! Each actuator's influence function on the few samples of a grid that it touches.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use super::influence::{Placement, Profile, cubic};
+use super::plane::{Grid, Plane, vectorised};
+
+/// A measured function is tabulated at least this many times a pitch before it is shifted to each actuator.
+const TABLE_SAMPLES_PER_PITCH: f64 = 24.0;
+
+/// Rows of a surface that one thread sums at a time.
+const STRIP: usize = 16;
+
+/// The samples that one actuator touches.
+pub(crate) struct Stamp {
+    pub columns: Range<usize>,
+    pub rows: Range<usize>,
+    /// Row by row; or, when `separable`, the profile along x and then the profile along y.
+    weights: Vec<f32>,
+    separable: bool,
+}
+
+impl Stamp {
+    /// The influence along a row of the grid, as a common factor and a weight for each of `columns`.
+    #[inline(always)]
+    pub fn row(&self, y: usize) -> (f32, &[f32]) {
+        let (width, row) = (self.columns.end - self.columns.start, y - self.rows.start);
+        if self.separable {
+            (self.weights[width + row], &self.weights[..width])
+        } else {
+            (1.0, &self.weights[row * width..][..width])
+        }
+    }
+}
+
+/// The linear map from one mirror's command to its surface.
+pub(crate) struct Stamps {
+    size: usize,
+    pub actuators: Vec<Stamp>,
+}
+
+impl Stamps {
+    pub fn new(mirror: &Placement, grid: &Grid) -> Self {
+        let per_pitch = mirror.pitch_m / grid.spacing_m;
+        // The margin is for the table's interpolation, so that a stamp changes smoothly as its mirror moves.
+        let reach = (mirror.reach_pitches() + 2.0 / TABLE_SAMPLES_PER_PITCH) * per_pitch;
+        let influence = mirror.influence();
+        let table =
+            matches!(*mirror.profile, Profile::Measured { .. }).then(|| Table::new(&influence, per_pitch, reach));
+        let stamp = |actuator| {
+            let centre = mirror.centre_pitches(actuator);
+            let [x, y] = [centre.0, centre.1].map(|pitches| pitches * per_pitch - grid.first_m / grid.spacing_m);
+            let clamped = |position: f64| position.clamp(0.0, grid.size as f64) as usize;
+            let [columns, rows] = [x, y].map(|at| clamped((at - reach).ceil())..clamped((at + reach).floor() + 1.0));
+            let weights = match &table {
+                Some(table) => table.shifted((x, y), &columns, &rows),
+                None => {
+                    let distances = columns.clone().map(|at| at as f64 - x).chain(rows.clone().map(|at| at as f64 - y));
+                    distances.map(|distance| influence(distance / per_pitch, 0.0) as f32).collect()
+                }
+            };
+            Stamp { columns, rows, weights, separable: table.is_none() }
+        };
+        Self { size: grid.size, actuators: (0..mirror.actuators.pow(2)).into_par_iter().map(stamp).collect() }
+    }
+
+    /// Overwrites `surface` with `figure`, if any, plus what the actuators raise, in the unit of `heights`.
+    pub fn surface(&self, heights: &[f64], figure: Option<&Plane<f64>>, surface: &mut Plane<f64>) {
+        let size = self.size;
+        surface.reshape(size, size);
+        surface.samples_mut().par_chunks_mut(STRIP * size).enumerate().for_each(|(strip, values)| {
+            let (top, bottom) = (strip * STRIP, strip * STRIP + values.len() / size);
+            match figure {
+                Some(figure) => values.copy_from_slice(&figure.samples()[top * size..bottom * size]),
+                None => values.fill(0.0),
+            }
+            vectorised(
+                #[inline(always)]
+                || {
+                    for (stamp, &height) in self.actuators.iter().zip(heights).filter(|(_, height)| **height != 0.0) {
+                        for y in stamp.rows.start.max(top)..stamp.rows.end.min(bottom) {
+                            let (factor, weights) = stamp.row(y);
+                            let scale = height * f64::from(factor);
+                            let row = &mut values[(y - top) * size + stamp.columns.start..];
+                            row.iter_mut().zip(weights).for_each(|(sum, &weight)| *sum += scale * f64::from(weight));
+                        }
+                    }
+                },
+            );
+        });
+    }
+
+    /// The transpose of [`Self::surface`]: the sum of `image` under each actuator's influence.
+    pub fn overlaps(&self, image: &Plane<f64>) -> Vec<f64> {
+        let overlap = |stamp: &Stamp| -> f64 {
+            let along = |y| {
+                let (factor, weights) = stamp.row(y);
+                let products = image.row(y)[stamp.columns.clone()].iter().zip(weights);
+                f64::from(factor) * products.map(|(value, &weight)| value * f64::from(weight)).sum::<f64>()
+            };
+            stamp.rows.clone().map(along).sum()
+        };
+        self.actuators.par_iter().map(overlap).collect()
+    }
+}
+
+/// A turned influence function on the grid's samples, at each of `phases`² shifts by a fraction of a sample.
+/// Blending sixteen of these is many times cheaper than interpolating the file afresh for every actuator.
+struct Table {
+    phases: usize,
+    /// The sample of each plane that is nearest the actuator.
+    middle: isize,
+    planes: Vec<Plane<f32>>,
+}
+
+impl Table {
+    fn new(influence: &(impl Fn(f64, f64) -> f64 + Sync), per_pitch: f64, reach: f64) -> Self {
+        let phases = (TABLE_SAMPLES_PER_PITCH / per_pitch).ceil() as usize;
+        let middle = reach.ceil() as usize + 3;
+        let pitches =
+            |index: usize, phase: usize| (index as f64 - middle as f64 + phase as f64 / phases as f64) / per_pitch;
+        let plane = |phase: usize| {
+            Plane::from_fn(2 * middle + 1, |x, y| {
+                influence(pitches(x, phase % phases), pitches(y, phase / phases)) as f32
+            })
+        };
+        Self { phases, middle: middle as isize, planes: (0..phases * phases).into_par_iter().map(plane).collect() }
+    }
+
+    /// The function on `columns` and `rows` of the grid, for an actuator at `centre`.
+    fn shifted(&self, centre: (f64, f64), columns: &Range<usize>, rows: &Range<usize>) -> Vec<f32> {
+        let mut weights = vec![0.0; columns.len() * rows.len()];
+        if weights.is_empty() {
+            return weights;
+        }
+        let phases = self.phases as isize;
+        let taps = |first: usize, centre: f64| {
+            let (start, shares) = cubic((first as f64 - centre) * phases as f64);
+            [0, 1, 2, 3].map(|tap| {
+                let at = start + tap as isize;
+                (at.rem_euclid(phases) as usize, (self.middle + at.div_euclid(phases)) as usize, shares[tap] as f32)
+            })
+        };
+        let across = taps(columns.start, centre.0);
+        for (phase_y, top, share_y) in taps(rows.start, centre.1) {
+            vectorised(
+                #[inline(always)]
+                || {
+                    for (y, row) in weights.chunks_mut(columns.len()).enumerate() {
+                        let [a, b, c, d] = across.map(|(phase_x, left, share_x)| {
+                            (
+                                &self.planes[phase_y * self.phases + phase_x].row(top + y)[left..][..row.len()],
+                                share_x * share_y,
+                            )
+                        });
+                        for (x, sum) in row.iter_mut().enumerate() {
+                            *sum += a.0[x] * a.1 + b.0[x] * b.1 + c.0[x] * c.1 + d.0[x] * d.1;
+                        }
+                    }
+                },
+            );
+        }
+        weights
+    }
+}

@@ -1,0 +1,162 @@
+//! The whole instrument, its pupil and its camera.
+
+use std::path::Path;
+
+use darkhole_core::array::{Image, write_fits};
+use darkhole_core::settings::FilePath;
+use darkhole_core::{Band, CameraLayout, Error, MirrorCorrection, Result, settings};
+
+use super::{Coronagraph, Mirror, Sensor, Shape};
+
+const MOST_BANDS: usize = 64;
+const MOST_MIRRORS: usize = 8;
+
+settings! {
+    /// A coronagraph with its deformable mirrors and camera, as its operators know it.
+    #[derive(PartialEq)]
+    pub struct Instrument {
+        /// The λ₀ of λ₀/D.
+        pub wavelength_nm: f64 => 100.0..=30000.0,
+        /// The bands that frames are taken in. Empty for `wavelength_nm` alone.
+        pub bands_nm: Vec<f64> = Vec::new() => 100.0..=30000.0,
+        /// Each band's weight in the mean contrast. Empty for equal weights.
+        pub band_weights: Vec<f64> = Vec::new() => 1e-6..=1e6,
+        /// The pupil, and how finely it is sampled.
+        pub pupil: Pupil,
+        /// The deformable mirrors, in the order that the light meets them.
+        pub mirrors: Vec<Mirror>,
+        /// The focal mask and Lyot stop. A shaped pupil needs none.
+        pub coronagraph: Option<Coronagraph> = None,
+        /// The science camera.
+        pub camera: Camera,
+        /// The modes that a wavefront sensor reads, if there is one.
+        pub sensor: Option<Sensor> = None,
+    }
+}
+
+settings! {
+    /// The pupil. With neither an aperture nor a mask, the mask is a circle.
+    #[derive(PartialEq)]
+    pub struct Pupil {
+        /// The D of λ₀/D, in the beam that meets the mirrors.
+        pub diameter_mm: f64 => 0.1..=1000.0,
+        /// Samples across D. A mask file has this many rows and columns.
+        pub samples: usize = 256 => 8..=4096,
+        /// What cuts the beam before the first mirror. Without it the beam is unbounded.
+        pub aperture: Option<Shape> = None,
+        /// The shaped pupil or apodiser, after the last mirror.
+        pub mask: Option<Shape> = None,
+    }
+}
+
+settings! {
+    /// The science camera.
+    #[derive(PartialEq)]
+    pub struct Camera {
+        /// Its (width, height) in pixels.
+        pub size: (usize, usize) => 1..=8192,
+        /// The plate scale at `wavelength_nm`.
+        pub pixels_per_lambda_d: f64 => 0.5..=100.0,
+        /// The star's (column, row), counted from 0 at the first pixel's centre. By default the middle of the frame.
+        pub star_pixel: Option<(f64, f64)> = None => -20000.0..=20000.0,
+        /// The count rate of the star's peak pixel with the focal mask removed.
+        pub peak_counts_per_s: f64 = 1e10 => 1.0..=1e20,
+        /// The rms noise of one pixel in one frame.
+        pub read_noise_counts: f64 = 2.0 => 0.0..=1e6,
+        /// The count rate of a pixel in the dark.
+        pub dark_counts_per_s: f64 = 0.0 => 0.0..=1e9,
+        /// A pixel with this many counts is saturated, and counts as missing.
+        pub saturation_counts: Option<f64> = None => 1.0..=1e20,
+        /// The length of a frame.
+        pub exposure_s: f64 = 0.1 => 1e-7..=1e5,
+    }
+}
+
+impl Instrument {
+    /// The Princeton High Contrast Imaging Laboratory, with the `Ripple()` pupil and Gaussian influence functions.
+    pub fn princeton() -> Self {
+        let text = "(
+            wavelength_nm: 635,
+            pupil: (diameter_mm: 10, samples: 256, mask: Ripple()),
+            mirrors: [
+                (actuators: 32, pitch_um: 300, distance_to_pupil_mm: 870),
+                (actuators: 32, pitch_um: 300, distance_to_pupil_mm: 533),
+            ],
+            camera: (size: (97, 65), pixels_per_lambda_d: 4, peak_counts_per_s: 2e8, read_noise_counts: 12),
+        )";
+        settings::parse(text).expect("the built-in instrument is valid")
+    }
+
+    /// This instrument with one correction applied to each mirror, to be saved for another recipe.
+    ///
+    /// Gains live in files, so those of mirror i are written to `<stem>-gains-<i>.fits` if they change.
+    pub fn corrected(&self, corrections: &[MirrorCorrection], stem: &Path) -> Result<Self> {
+        crate::model::check_corrections(corrections, self.mirrors.iter().map(|mirror| mirror.actuators.pow(2)))?;
+        let mut instrument = self.clone();
+        for (index, (mirror, correction)) in instrument.mirrors.iter_mut().zip(corrections).enumerate() {
+            mirror.offset_pitches.0 += correction.offset_pitches.0;
+            mirror.offset_pitches.1 += correction.offset_pitches.1;
+            mirror.rotation_deg = (mirror.rotation_deg + correction.rotation_deg) % 360.0;
+            if correction.gains.iter().any(|&gain| gain != 1.0) {
+                let known = mirror.read_gains().map_err(|error| error.within(format!("mirrors.{index}")))?;
+                let gains: Vec<f64> =
+                    known.iter().zip(&correction.gains).map(|(known, factor)| known * factor).collect();
+                let mut path = stem.as_os_str().to_owned();
+                path.push(format!("-gains-{index}.fits"));
+                write_fits(&path, &[Image::new(&[mirror.actuators; 2], &gains)])?;
+                mirror.gains = Some(FilePath::new(path));
+            }
+        }
+        Ok(instrument)
+    }
+
+    pub(crate) fn check_mirror_count(&self) -> Result<()> {
+        if (1..=MOST_MIRRORS).contains(&self.mirrors.len()) {
+            return Ok(());
+        }
+        Err(Error::input(format!("there are {} mirrors", self.mirrors.len()))
+            .advise(format!("list from 1 to {MOST_MIRRORS}"))
+            .within("mirrors"))
+    }
+
+    pub(crate) fn bands(&self) -> Result<Vec<Band>> {
+        let wavelengths = if self.bands_nm.is_empty() { &[self.wavelength_nm][..] } else { &self.bands_nm };
+        let refuse = |message: String, advice: &str| Err(Error::input(message).advise(advice).within("bands_nm"));
+        if wavelengths.len() > MOST_BANDS {
+            return refuse(format!("{} bands pass the limit of {MOST_BANDS}", wavelengths.len()), "list fewer");
+        }
+        for (index, band_nm) in wavelengths.iter().enumerate() {
+            if wavelengths[..index].contains(band_nm) {
+                return refuse(format!("{band_nm} nm is listed twice"), "use `band_weights` to favour a band");
+            }
+            if !(0.25..=4.0).contains(&(band_nm / self.wavelength_nm)) {
+                let message = format!("{band_nm} nm is not within a factor of 4 of {} nm", self.wavelength_nm);
+                return refuse(message, "check it and `wavelength_nm`, both in nanometres");
+            }
+        }
+        if ![0, wavelengths.len()].contains(&self.band_weights.len()) {
+            let message = format!("there are {} weights for {} bands", self.band_weights.len(), wavelengths.len());
+            return Err(Error::input(message).advise("give one for each band, or none").within("band_weights"));
+        }
+        let weights = self.band_weights.iter().copied().chain(std::iter::repeat(1.0));
+        Ok(wavelengths.iter().zip(weights).map(|(&wavelength_nm, weight)| Band::new(wavelength_nm, weight)).collect())
+    }
+}
+
+impl Camera {
+    pub(crate) fn layout(&self) -> Result<CameraLayout> {
+        let mut camera = CameraLayout::new(self.size.0, self.size.1, self.pixels_per_lambda_d);
+        camera.star_pixel = self.star_pixel.unwrap_or(camera.star_pixel);
+        camera.peak_counts_per_s = self.peak_counts_per_s;
+        camera.read_noise_counts = self.read_noise_counts;
+        camera.dark_counts_per_s = self.dark_counts_per_s;
+        camera.saturation_counts = self.saturation_counts.unwrap_or(f64::INFINITY);
+        camera.exposure_s = self.exposure_s;
+        if camera.dark_counts_per_s * camera.exposure_s >= camera.saturation_counts {
+            return Err(Error::input("the dark current alone saturates every pixel")
+                .advise("check `dark_counts_per_s` and `exposure_s`")
+                .within("saturation_counts"));
+        }
+        Ok(camera)
+    }
+}

@@ -1,0 +1,186 @@
+//! A deformable mirror.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use darkhole_core::settings::FilePath;
+use darkhole_core::{Error, MirrorLayout, Result, array, choices, settings};
+
+use super::{plane, read_image};
+use crate::propagation::{Placement, Profile, centred};
+
+/// The widest influence function, in pitches. A wider one is a mistake in its sampling.
+const WIDEST_INFLUENCE: f64 = 64.0;
+
+settings! {
+    /// A deformable mirror with a square grid of actuators. It is flipped, then turned, then moved.
+    #[derive(PartialEq)]
+    pub struct Mirror {
+        /// Actuators along each side.
+        pub actuators: usize => 1..=256,
+        /// The distance between actuators.
+        pub pitch_um: f64 => 5.0..=1e5,
+        /// How far ahead of the pupil it lies. Negative: behind it.
+        pub distance_to_pupil_mm: f64 = 0.0 => -1e5..=1e5,
+        /// The surface that one nanometre on one actuator raises.
+        pub influence: Influence = Influence::Gaussian(Gaussian::default()),
+        /// The sampling of an influence file, in place of its header's `C2CD_M` / `P2PD_M`.
+        pub influence_samples_per_pitch: Option<f64> = None => 1.0..=1000.0,
+        /// For actuators that fill a circle: its diameter. Places in the grid outside it are empty.
+        pub circle_pitches: Option<f64> = None => 1.0..=400.0,
+        /// Whether columns run towards −x.
+        pub flip_x: bool = false,
+        /// Whether rows run towards −y.
+        pub flip_y: bool = false,
+        /// Its turn from x towards y, influence function included.
+        pub rotation_deg: f64 = 0.0 => -360.0..=360.0,
+        /// The (x, y) of its middle from the optical axis.
+        pub offset_pitches: (f64, f64) = (0.0, 0.0) => -128.0..=128.0,
+        /// An image of each actuator's real stroke over its commanded stroke.
+        pub gains: Option<FilePath> = None,
+        /// The greatest height or depth that any actuator may be given.
+        pub max_height_nm: Option<f64> = None => 0.01..=1e6,
+        /// The greatest difference between actuators that touch at an edge or a corner.
+        pub max_neighbour_nm: Option<f64> = None => 0.01..=1e6,
+        /// The (column, row) of each actuator that stays at the flat, counted from 0.
+        pub dead: Vec<(usize, usize)> = Vec::new(),
+        /// Groups of actuators that move as one, each actuator as (column, row).
+        pub tied: Vec<Vec<(usize, usize)>> = Vec::new(),
+    }
+}
+
+choices! {
+    /// The surface that one actuator raises.
+    #[derive(PartialEq)]
+    pub enum Influence {
+        /// coupling^(r²), with r in pitches.
+        Gaussian(Gaussian),
+        /// An image centred on the actuator, with a peak of about 1.
+        File(FilePath),
+    }
+}
+
+settings! {
+    /// A Gaussian influence function.
+    #[derive(PartialEq)]
+    pub struct Gaussian {
+        /// Its height one pitch from the actuator.
+        pub coupling: f64 = 0.2 => 0.001..=0.9,
+    }
+}
+
+impl Mirror {
+    pub(crate) fn placement(&self) -> Result<Placement> {
+        let sign = |flipped| if flipped { -1.0 } else { 1.0 };
+        Ok(Placement {
+            actuators: self.actuators,
+            pitch_m: self.pitch_um * 1e-6,
+            distance_m: self.distance_to_pupil_mm * 1e-3,
+            handedness: (sign(self.flip_x), sign(self.flip_y)),
+            rotation_rad: self.rotation_deg.to_radians(),
+            offset_pitches: self.offset_pitches,
+            profile: Arc::new(self.profile()?),
+        })
+    }
+
+    fn profile(&self) -> Result<Profile> {
+        match (&self.influence, self.influence_samples_per_pitch) {
+            (Influence::Gaussian(gaussian), None) => Ok(Profile::Gaussian { coupling: gaussian.coupling }),
+            (Influence::Gaussian(_), Some(_)) => Err(Error::input("only an influence file has a sampling")
+                .advise("remove it, or name the file in `influence`")
+                .within("influence_samples_per_pitch")),
+            (Influence::File(path), sampling) => {
+                read_influence(path, sampling).map_err(|error| error.within("influence"))
+            }
+        }
+    }
+
+    /// Each actuator's gain as the file has it, row by row.
+    pub(super) fn read_gains(&self) -> Result<Vec<f64>> {
+        let Some(path) = &self.gains else { return Ok(vec![1.0; self.actuators.pow(2)]) };
+        let read = || {
+            let gains = array::read(&**path)?.with_shape(&[self.actuators; 2])?.finite()?;
+            let greatest = gains.values().iter().fold(0.0, |most, gain| gain.abs().max(most));
+            if !(0.01..=20.0).contains(&greatest) {
+                return Err(Error::input(format!("the greatest gain in {} is {greatest}", gains.origin()))
+                    .advise("give real over commanded stroke, which is near 1"));
+            }
+            Ok(gains.into_values())
+        };
+        read().map_err(|error| error.within("gains"))
+    }
+
+    /// Each actuator's gain, which is 0 for one that is dead or absent.
+    pub(crate) fn working_gains(&self, layout: &MirrorLayout) -> Result<Vec<f64>> {
+        let mut gains = self.read_gains()?;
+        layout.absent.iter().chain(&layout.dead).for_each(|&actuator| gains[actuator] = 0.0);
+        if gains.iter().all(|&gain| gain == 0.0) {
+            return Err(Error::input("no actuator can move").advise("check `circle_pitches`, `dead` and `gains`"));
+        }
+        Ok(gains)
+    }
+
+    /// Its limits and faults. The model fills in where it lies.
+    pub(crate) fn layout(&self) -> Result<MirrorLayout> {
+        let side = self.actuators;
+        let mut layout = MirrorLayout::new(side, side, 0.0);
+        layout.max_height_nm = self.max_height_nm.unwrap_or(f64::INFINITY);
+        layout.max_neighbour_nm = self.max_neighbour_nm.unwrap_or(f64::INFINITY);
+        let radius = self.circle_pitches.map_or(f64::INFINITY, |diameter| diameter / 2.0 + 1e-9);
+        let is_absent =
+            |actuator: &usize| centred(actuator % side, side).hypot(centred(actuator / side, side)) > radius;
+        layout.absent = (0..side * side).filter(is_absent).collect();
+
+        let numbered = |places: &[(usize, usize)], seen: &mut BTreeSet<usize>| -> Result<Vec<usize>> {
+            let number = |&(column, row): &(usize, usize)| {
+                if column >= side || row >= side || is_absent(&(row * side + column)) {
+                    Err(Error::input(format!("this mirror has no actuator at ({column}, {row})"))
+                        .advise(format!("give (column, row), each from 0 to {}", side - 1)))
+                } else if seen.insert(row * side + column) {
+                    Ok(row * side + column)
+                } else {
+                    Err(Error::input(format!("({column}, {row}) is listed twice")).advise("list it once"))
+                }
+            };
+            places.iter().map(number).collect()
+        };
+        layout.dead = numbered(&self.dead, &mut BTreeSet::new()).map_err(|error| error.within("dead"))?;
+        let mut in_a_group = BTreeSet::new();
+        for group in &self.tied {
+            if group.len() < 2 {
+                return Err(Error::input("a group has fewer than two actuators").advise("remove it").within("tied"));
+            }
+            layout.tied.push(numbered(group, &mut in_a_group).map_err(|error| error.within("tied"))?);
+        }
+        Ok(layout)
+    }
+}
+
+fn read_influence(path: &FilePath, sampling: Option<f64>) -> Result<Profile> {
+    let image = read_image(path)?;
+    let origin = image.origin().to_owned();
+    let in_header = || Some(image.number("C2CD_M")? / image.number("P2PD_M")?);
+    let Some(samples_per_pitch) = sampling.or_else(in_header) else {
+        return Err(Error::input(format!("{origin} does not give its sampling in `P2PD_M` and `C2CD_M`"))
+            .advise("add `influence_samples_per_pitch` to the mirror"));
+    };
+    let image = plane(image);
+    let (least, most) = (image.width.min(image.height) as f64, image.width.max(image.height) as f64);
+    if !(samples_per_pitch >= 1.0 && least > samples_per_pitch && most <= WIDEST_INFLUENCE * samples_per_pitch) {
+        let shape = format!("{} x {}", image.height, image.width);
+        return Err(Error::input(format!("{origin} has {shape} samples at {samples_per_pitch} to a pitch")).advise(
+            format!(
+                "set `influence_samples_per_pitch` to 1 or more, so that it spans from 1 to {WIDEST_INFLUENCE} pitches"
+            ),
+        ));
+    }
+    let peak = image.samples().iter().fold(0.0, |most, height| height.abs().max(most));
+    if !(0.1..=10.0).contains(&peak) {
+        return Err(Error::input(format!("{origin} peaks at {peak}"))
+            .advise("scale it to the surface's height per unit of command, which peaks near 1"));
+    }
+    if image.at(image.width / 2, image.height / 2).abs() < 0.3 * peak {
+        return Err(Error::input(format!("{origin} does not peak in its middle")).advise("crop it about the actuator"));
+    }
+    Ok(Profile::Measured { image, samples_per_pitch })
+}

@@ -1,0 +1,254 @@
+//! Apertures, masks and stops.
+
+use std::f64::consts::{FRAC_PI_3, TAU};
+
+use darkhole_core::settings::FilePath;
+use darkhole_core::{Error, Result, choices, settings};
+use faer::Mat;
+
+use super::{plane, read_image};
+use crate::propagation::{Plane, centred};
+
+/// Points along each side of a sample that an edge crosses.
+const SUBSAMPLES: usize = 16;
+
+choices! {
+    /// The amplitude that a pupil plane transmits, over a square of side D. Computed shapes have grey edges.
+    #[derive(PartialEq)]
+    pub enum Shape {
+        /// An image with as many rows and columns as the pupil has samples.
+        File(FilePath),
+        /// A square image of any size, averaged by area onto the pupil's samples.
+        Resampled(FilePath),
+        /// A disc, with an obscuration and struts if need be.
+        Circle(Circle),
+        /// Hexagonal segments.
+        Hexagons(Hexagons),
+        /// A shaped pupil that is dark on either side of the star along x.
+        Ripple(Ripple),
+    }
+}
+
+settings! {
+    /// A disc. Lengths are in pupil diameters.
+    #[derive(PartialEq)]
+    pub struct Circle {
+        /// Its outer diameter.
+        pub diameter: f64 = 1.0 => 0.01..=1.0,
+        /// The diameter of the central obscuration.
+        pub obscuration: f64 = 0.0 => 0.0..=0.99,
+        /// The number of evenly spaced radial struts.
+        pub struts: usize = 0 => 0..=64,
+        /// The width of each.
+        pub strut_width: f64 = 0.01 => 1e-5..=0.5,
+        /// The direction of the first, from x towards y.
+        pub rotation_deg: f64 = 0.0 => -360.0..=360.0,
+    }
+}
+
+settings! {
+    /// Rings of hexagonal segments that just fit the circle of diameter D. Lengths are in pupil diameters.
+    #[derive(PartialEq)]
+    pub struct Hexagons {
+        /// Rings around the central segment.
+        pub rings: usize = 2 => 0..=30,
+        /// Rings left out, counting the central segment as the first.
+        pub missing_rings: usize = 0 => 0..=30,
+        /// The gap between segments.
+        pub gap: f64 = 0.002 => 0.0..=0.1,
+        /// The number of evenly spaced radial struts.
+        pub struts: usize = 0 => 0..=64,
+        /// The width of each.
+        pub strut_width: f64 = 0.01 => 1e-5..=0.5,
+        /// The turn of the whole. At 0 a row of segments and the first strut lie along x.
+        pub rotation_deg: f64 = 0.0 => -360.0..=360.0,
+    }
+}
+
+settings! {
+    /// A stack of openings whose height follows a Kaiser window along x.
+    #[derive(PartialEq)]
+    pub struct Ripple {
+        /// The number of openings.
+        pub openings: usize = 6 => 1..=64,
+        /// The window's β. A greater one is darker, and widens the star's core to about β/π λ/D.
+        pub beta: f64 = 12.0 => 0.0..=40.0,
+        /// The height of the stack, in pupil diameters.
+        pub height: f64 = 0.7 => 0.05..=1.0,
+    }
+}
+
+impl Shape {
+    /// The shape on `samples` × `samples`, scaled to a peak of 1, since contrast does not depend on the scale.
+    pub(crate) fn sampled(&self, samples: usize) -> Result<Plane<f64>> {
+        let image = match self {
+            Self::File(path) => read_square(path, Some(samples))?,
+            Self::Resampled(path) => averaged(&read_square(path, None)?, samples),
+            Self::Circle(circle) => grey(samples, circle.rotation_deg, |x, y| circle.depth(x, y)),
+            Self::Hexagons(hexagons) => grey(samples, hexagons.rotation_deg, |x, y| hexagons.depth(x, y)),
+            Self::Ripple(ripple) => ripple.sampled(samples),
+        };
+        let peak = image.samples().iter().fold(0.0, |peak, value| value.abs().max(peak));
+        if peak < 1e-100 {
+            return Err(Error::input("it lets no light through").advise("check its sizes, or its file's values"));
+        }
+        Ok(image.map(|value| value / peak))
+    }
+}
+
+fn read_square(path: &FilePath, samples: Option<usize>) -> Result<Plane<f64>> {
+    let image = read_image(path)?;
+    let (height, width) = (image.shape()[0], image.shape()[1]);
+    let found = format!("{} holds {height} x {width} values", image.origin());
+    match samples {
+        _ if width != height => {
+            Err(Error::input(format!("{found}, which is not square")).advise("crop or pad it to span D on both axes"))
+        }
+        Some(samples) if samples != width => Err(Error::input(format!("{found}, but the pupil has {samples} samples"))
+            .advise(format!("set `pupil.samples` to {width}, or write `Resampled` in place of `File`"))),
+        _ => Ok(plane(image)),
+    }
+}
+
+/// The length that two intervals share.
+fn overlap(first: (f64, f64), second: (f64, f64)) -> f64 {
+    (first.1.min(second.1) - first.0.max(second.0)).max(0.0)
+}
+
+fn averaged(image: &Plane<f64>, samples: usize) -> Plane<f64> {
+    let cell = |index: usize, count: usize| (index as f64 / count as f64, (index + 1) as f64 / count as f64);
+    let shares = Mat::from_fn(samples, image.width, |to, from| overlap(cell(to, samples), cell(from, image.width)));
+    let sums = &shares * image.matrix() * shares.transpose();
+    Plane::from_fn(samples, |x, y| sums[(y, x)])
+}
+
+/// The open share of each sample. `depth` is how far inside the shape a point lies, or minus how far outside; it may
+/// understate either.
+fn grey(samples: usize, rotation_deg: f64, depth: impl Fn(f64, f64) -> f64) -> Plane<f64> {
+    let (sin, cos) = rotation_deg.to_radians().sin_cos();
+    let scale = samples as f64;
+    let depth_in_samples = |x: f64, y: f64| depth((cos * x + sin * y) / scale, (cos * y - sin * x) / scale) * scale;
+    Plane::from_fn(samples, |column, row| {
+        let (x, y) = (centred(column, samples), centred(row, samples));
+        let middle = depth_in_samples(x, y);
+        if middle.abs() > 0.8 {
+            return f64::from(middle > 0.0);
+        }
+        let fine = SUBSAMPLES as f64;
+        let open = |point: usize| {
+            let [across, down] =
+                [point % SUBSAMPLES, point / SUBSAMPLES].map(|index| centred(index, SUBSAMPLES) / fine);
+            (0.5 + depth_in_samples(x + across, y + down) * fine).clamp(0.0, 1.0)
+        };
+        (0..SUBSAMPLES * SUBSAMPLES).map(open).sum::<f64>() / (fine * fine)
+    })
+}
+
+/// How far a point is from the nearest strut.
+fn clear_of_struts(struts: usize, width: f64, x: f64, y: f64) -> f64 {
+    if struts == 0 {
+        return f64::INFINITY;
+    }
+    let spacing = TAU / struts as f64;
+    let angle = y.atan2(x);
+    let from_strut = (angle - (angle / spacing).round() * spacing).abs().min(TAU / 4.0);
+    x.hypot(y) * from_strut.sin() - width / 2.0
+}
+
+impl Circle {
+    fn depth(&self, x: f64, y: f64) -> f64 {
+        let radius = x.hypot(y);
+        let inner = if self.obscuration > 0.0 { radius - self.obscuration / 2.0 } else { f64::INFINITY };
+        (self.diameter / 2.0 - radius).min(inner).min(clear_of_struts(self.struts, self.strut_width, x, y))
+    }
+}
+
+impl Hexagons {
+    fn depth(&self, x: f64, y: f64) -> f64 {
+        let sin_60 = FRAC_PI_3.sin();
+        // The farthest corner belongs to the last segment along x.
+        let pitch = 0.5 / (self.rings as f64 + 0.5).hypot(0.25 / sin_60);
+        let (row, column) = (y / (pitch * sin_60), (x - 0.5 * y / sin_60) / pitch);
+        // The nearest centre is a corner of the lattice's cell around the point.
+        let corners = [(0.0, 0.0), (1.0, 0.0), (0.0, 1.0), (1.0, 1.0)].map(|(right, up)| {
+            let (column, row) = (column.floor() + right, row.floor() + up);
+            let ring = column.abs().max(row.abs()).max((column + row).abs()) as usize;
+            let (across, up) = ((x - pitch * (column + row / 2.0)).abs(), (y - pitch * row * sin_60).abs());
+            ((self.missing_rings..=self.rings).contains(&ring), pitch / 2.0 - across.max(across / 2.0 + up * sin_60))
+        });
+        let deepest = |present: bool| {
+            corners.iter().filter(|corner| corner.0 == present).fold(-pitch / 4.0, |most, corner| corner.1.max(most))
+        };
+        // Without gaps, the only edges are those that border a missing segment.
+        let inside =
+            if self.gap == 0.0 && deepest(true) >= -1e-12 { -deepest(false) } else { deepest(true) - self.gap / 2.0 };
+        inside.min(clear_of_struts(self.struts, self.strut_width, x, y))
+    }
+}
+
+impl Ripple {
+    fn sampled(&self, samples: usize) -> Plane<f64> {
+        let period = self.height * samples as f64 / self.openings as f64;
+        let window =
+            |x: f64| bessel_i0(self.beta * (1.0 - (2.0 * x / samples as f64).powi(2)).sqrt()) / bessel_i0(self.beta);
+        let mut mask = Plane::filled(samples, 0.0);
+        for (column, point) in (0..samples).flat_map(|column| (0..SUBSAMPLES).map(move |point| (column, point))) {
+            let half = window(centred(column, samples) + centred(point, SUBSAMPLES) / SUBSAMPLES as f64) * period / 2.0;
+            for opening in 0..self.openings {
+                let middle = centred(opening, self.openings) * period + samples as f64 / 2.0;
+                for row in (middle - half) as usize..samples.min((middle + half).ceil() as usize) {
+                    let open = overlap((row as f64, row as f64 + 1.0), (middle - half, middle + half));
+                    mask.row_mut(row)[column] += open / SUBSAMPLES as f64;
+                }
+            }
+        }
+        mask
+    }
+}
+
+/// The modified Bessel function I₀, by its series, for arguments up to 40.
+fn bessel_i0(x: f64) -> f64 {
+    (1..=60).rev().fold(1.0, |tail, order| 1.0 + tail * (x * x / f64::from(4 * order * order)))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::f64::consts::PI;
+
+    use darkhole_core::settings::parse;
+
+    use super::*;
+
+    fn area(shape: &str, samples: usize) -> f64 {
+        let image = parse::<Shape>(shape).unwrap().sampled(samples).unwrap();
+        image.samples().iter().sum::<f64>() / (samples * samples) as f64
+    }
+
+    #[test]
+    fn grey_edges_keep_the_area() {
+        // Each strut covers a strip between two arcs.
+        let under_arc =
+            |radius: f64| 0.002 * (radius * radius - 4e-6).sqrt() + radius * radius * (0.002 / radius).asin();
+        let obscured = PI * (0.45 * 0.45 - 0.15 * 0.15) - 3.0 * (under_arc(0.45) - under_arc(0.15));
+        let hexagon = |flat_to_flat: f64| 0.75_f64.sqrt() * flat_to_flat * flat_to_flat;
+        let pitch = 0.5 / (2.5_f64 * 2.5 + 1.0 / 12.0).sqrt();
+        for samples in [63, 64] {
+            for (shape, expected) in [
+                ("Circle()", PI / 4.0),
+                ("Circle(diameter: 0.9, obscuration: 0.3, struts: 3, strut_width: 0.004, rotation_deg: 10)", obscured),
+                ("Hexagons(rings: 2, missing_rings: 1, gap: 0.005, rotation_deg: 7)", 18.0 * hexagon(pitch - 0.005)),
+                ("Hexagons(rings: 2, gap: 0)", 19.0 * hexagon(pitch)),
+            ] {
+                let found = area(shape, samples);
+                assert!((found / expected - 1.0).abs() < 2e-4, "{shape} on {samples}: {found} against {expected}");
+            }
+        }
+    }
+
+    #[test]
+    fn averaging_by_area_shares_out_the_samples_that_straddle() {
+        let image = averaged(&Plane::from_fn(3, |x, y| (x + 10 * y) as f64), 2);
+        let expected = [11.0, 15.0, 51.0, 55.0].map(|thirds| thirds / 3.0 / 4.0);
+        assert!(image.samples().iter().zip(expected).all(|(found, expected)| (found - expected).abs() < 1e-12));
+    }
+}
