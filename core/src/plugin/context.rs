@@ -15,6 +15,8 @@ pub struct Context<'a> {
     /// The best Jacobian so far: the last estimate's if it has one, or else the model's about the
     /// first command.
     pub jacobian: &'a Arc<Jacobian>,
+    /// The model's Jacobian about the run's first command.
+    pub first_jacobian: &'a Arc<Jacobian>,
     /// The mirrors' limits.
     pub gate: &'a Gate,
     /// The control command that the mirrors hold, without any probe.
@@ -27,6 +29,8 @@ pub struct Context<'a> {
     pub contrast: f64,
     /// The iterations finished so far, in all stages.
     pub iteration: usize,
+    /// While probes are planned, the one band that they will be exposed in; `None` for all of them.
+    pub probed_band: Option<usize>,
     pub(crate) warnings: Option<&'a Mutex<Vec<String>>>,
 }
 
@@ -44,6 +48,8 @@ impl<'a> Context<'a> {
             model,
             layout,
             jacobian,
+            first_jacobian: jacobian,
+            probed_band: None,
             gate,
             command,
             last_step: None,

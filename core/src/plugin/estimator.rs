@@ -75,6 +75,11 @@ pub trait Estimator: Send {
         Ok(None)
     }
 
+    /// Whether this iteration must include a frame without a probe. It counts like any other.
+    fn wants_unprobed_frame(&self, _context: &Context<'_>) -> bool {
+        false
+    }
+
     /// What it gives and needs.
     fn capabilities(&self) -> Capabilities {
         Capabilities::new()

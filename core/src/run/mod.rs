@@ -60,6 +60,7 @@ impl Knowledge {
         Context {
             last_step: self.last_step.as_ref(),
             prediction: latest,
+            first_jacobian: &self.first_jacobian,
             iteration,
             warnings: Some(&self.warnings),
             ..Context::new(&self.model, jacobian, &self.gate, &self.command, self.contrast)
@@ -194,7 +195,15 @@ impl Loop {
         let layout = self.known.model.layout();
         let bands = self.parts.bands(layout.bands.len(), self.record.iteration);
         let (command, mut shots) = (&self.known.command, Vec::new());
-        for (number, probe) in self.parts.probes.plan(&self.known.context(self.record.iteration))?.iter().enumerate() {
+        let probed_band = (bands.len() == 1).then_some(bands[0]);
+        let context = Context { probed_band, ..self.known.context(self.record.iteration) };
+        let mut probes = self.parts.probes.plan(&context)?;
+        if self.parts.estimator.wants_unprobed_frame(&context)
+            && !probes.iter().any(|probe| matches!(probe, Probe::Unprobed))
+        {
+            probes.insert(0, Probe::Unprobed);
+        }
+        for (number, probe) in probes.iter().enumerate() {
             let shapes = match probe {
                 Probe::Pair(shape) | Probe::Single(shape) if shape.len() != command.len() => {
                     return Err(Error::new(ErrorKind::Plugin, "a probe does not have one height for each actuator"));
