@@ -8,8 +8,9 @@ use std::f64::consts::PI;
 
 use faer::{c32, c64};
 
-use super::lanes::{Lanes, Transform, single};
-use crate::propagation::{Beam, Imager, Plane, Relay, Stamps, reflect, vectorised};
+use super::lanes::{Lanes, Unit, single, with_unit};
+use super::transform::Transform;
+use crate::propagation::{Beam, Imager, Plane, Relay, Stamps, reflect};
 
 /// One thread's buffers.
 #[derive(Default)]
@@ -21,18 +22,25 @@ pub(super) struct Workspace {
     lines: [Vec<Lanes>; 2],
 }
 
-/// Fills `line` with `size` zeros, and then puts `values` in it from `start` on.
-#[inline(always)]
-fn load(line: &mut Vec<Lanes>, size: usize, start: usize, values: impl Iterator<Item = Lanes>) {
-    line.clear();
-    line.resize(start, Lanes::default());
-    line.extend(values);
+/// Makes `line` `size` zeros with column `x` of `plane` in it from `start` on.
+fn gather(line: &mut Vec<Lanes>, size: usize, start: usize, plane: &Plane<Lanes>, x: usize) {
     line.resize(size, Lanes::default());
+    with_unit!(|unit| {
+        let (before, rest) = line.split_at_mut(start);
+        let (column, after) = rest.split_at_mut(plane.height);
+        before.fill(Lanes::default());
+        after.fill(Lanes::default());
+        for (value, row) in column.iter_mut().zip(plane.values.chunks_exact(plane.width)) {
+            *value = unit.load(&row[x]).stored();
+        }
+    });
 }
 
-#[inline(always)]
-fn column(plane: &Plane<Lanes>, x: usize) -> impl Iterator<Item = Lanes> {
-    (0..plane.height).map(move |y| plane.at(x, y))
+/// Sets each value of `output` to the value of `input` in its slot, times its gain.
+fn pick(output: &mut [Lanes], input: &[Lanes], slots: &[usize], gains: &[c32]) {
+    with_unit!(|unit| for ((value, &slot), &gain) in output.iter_mut().zip(slots).zip(gains) {
+        *value = (unit.load(&input[slot]) * gain).stored();
+    });
 }
 
 /// The way back from the camera to the pupil in one band.
@@ -63,46 +71,42 @@ impl<'a> ToPupil<'a> {
         let Imager { entry, exit, transmission, .. } = self.imager;
         let entry = entry.len();
         pupil.reshape(entry, entry);
-        vectorised(
-            #[inline(always)]
-            || {
-                let fill = |row: &mut [Lanes], y: usize| {
-                    for ((value, &wave), &open) in row.iter_mut().zip(across).zip(transmission.row(y)) {
-                        *value = wave * down[y] * open as f32;
-                    }
-                };
-                let Some((transform, opposite, gain)) = &self.focal else {
-                    return (0..entry).for_each(|y| fill(pupil.row_mut(y), y));
-                };
-                let size = transform.size();
-                light.reshape(size, exit.len());
-                for y in 0..exit.len() {
-                    let row = light.row_mut(y);
-                    row.fill(Lanes::default());
-                    fill(&mut row[exit.clone()], y);
-                    transform.scramble(row);
-                }
-                spare.reshape(entry, size);
-                other.resize(size, Lanes::default());
-                for slot in 0..size {
-                    load(line, size, exit.start, column(light, opposite[slot]));
-                    transform.scramble(line);
-                    for ((value, &source), &gain) in other.iter_mut().zip(opposite).zip(gain.row(slot)) {
-                        *value = line[source] * gain;
-                    }
-                    transform.unscramble(other);
-                    spare.row_mut(slot).copy_from_slice(&other[..entry]);
-                }
-                let apodiser = self.imager.focal.as_ref().and_then(|focal| focal.apodiser.as_ref());
-                for y in 0..entry {
-                    load(line, size, 0, column(spare, y));
-                    transform.unscramble(line);
-                    for (x, (value, &wave)) in pupil.row_mut(y).iter_mut().zip(line.iter()).enumerate() {
-                        *value = wave * apodiser.map_or(1.0, |apodiser| apodiser.at(x, y) as f32);
-                    }
-                }
-            },
-        );
+        let fill = |row: &mut [Lanes], y: usize| {
+            with_unit!(|unit| for ((value, wave), &open) in row.iter_mut().zip(across).zip(transmission.row(y)) {
+                *value = (unit.load(wave) * unit.load(&down[y]) * open as f32).stored();
+            });
+        };
+        let Some((transform, opposite, gain)) = &self.focal else {
+            return (0..entry).for_each(|y| fill(pupil.row_mut(y), y));
+        };
+        let size = transform.size();
+        light.reshape(size, exit.len());
+        for y in 0..exit.len() {
+            let row = light.row_mut(y);
+            row.fill(Lanes::default());
+            fill(&mut row[exit.clone()], y);
+            transform.scramble(row);
+        }
+        spare.reshape(entry, size);
+        other.resize(size, Lanes::default());
+        for slot in 0..size {
+            gather(line, size, exit.start, light, opposite[slot]);
+            transform.scramble(line);
+            pick(other, line, opposite, gain.row(slot));
+            transform.unscramble(other);
+            spare.row_mut(slot).copy_from_slice(&other[..entry]);
+        }
+        let apodiser = self.imager.focal.as_ref().and_then(|focal| focal.apodiser.as_ref());
+        for y in 0..entry {
+            gather(line, size, 0, spare, y);
+            transform.unscramble(line);
+            if let Some(apodiser) = apodiser {
+                with_unit!(|unit| for (value, &open) in line.iter_mut().zip(apodiser.row(y)) {
+                    *value = (unit.load(value) * open as f32).stored();
+                });
+            }
+            pupil.row_mut(y).copy_from_slice(&line[..entry]);
+        }
     }
 }
 
@@ -110,8 +114,9 @@ impl<'a> ToPupil<'a> {
 struct Leg {
     from: Transform,
     to: Transform,
-    /// For each slot of `to`, the slot of `from` that feeds it, and the gain.
-    taps: Vec<(usize, c32)>,
+    /// For each slot of `to`, the slot of `from` that feeds it.
+    slots: Vec<usize>,
+    gains: Vec<c32>,
 }
 
 impl Leg {
@@ -124,26 +129,19 @@ impl Leg {
             let gain = relay.grid.free_space(frequency, wavelength_m, distance_m) * f64::from(is_held) / size as f64;
             (from.slot(-frequency), single(gain))
         };
-        Self { taps: to.frequencies.iter().map(tap).collect(), from, to }
+        let (slots, gains) = to.frequencies.iter().map(tap).unzip();
+        Self { from, to, slots, gains }
     }
 
     /// Row j of `output` becomes the filtered column j of `input`, which begins at sample `start` of its grid.
     fn pass(&self, input: &Plane<Lanes>, start: usize, output: &mut Plane<Lanes>, line: &mut Vec<Lanes>) {
         output.reshape(self.to.size(), input.width);
-        vectorised(
-            #[inline(always)]
-            || {
-                for x in 0..input.width {
-                    load(line, self.from.size(), start, column(input, x));
-                    self.from.scramble(line);
-                    let row = output.row_mut(x);
-                    for (value, &(source, gain)) in row.iter_mut().zip(&self.taps) {
-                        *value = line[source] * gain;
-                    }
-                    self.to.unscramble(row);
-                }
-            },
-        );
+        for x in 0..input.width {
+            gather(line, self.from.size(), start, input, x);
+            self.from.scramble(line);
+            pick(output.row_mut(x), line, &self.slots, &self.gains);
+            self.to.unscramble(output.row_mut(x));
+        }
     }
 }
 
@@ -198,27 +196,23 @@ impl<'a> ToMirrors<'a> {
             }
             let first = end - stop.stamps.actuators.len();
             spare.reshape(light.width, light.height);
-            vectorised(
-                #[inline(always)]
-                || {
-                    for ((product, &wave), &source) in
-                        spare.values.iter_mut().zip(&light.values).zip(stop.source.samples())
-                    {
-                        *product = wave * source;
+            with_unit!(|unit| {
+                for ((product, wave), &source) in spare.values.iter_mut().zip(&light.values).zip(stop.source.samples())
+                {
+                    *product = (unit.load(wave) * source).stored();
+                }
+                for (wave, &reflection) in light.values.iter_mut().zip(stop.reflection.samples()) {
+                    *wave = (unit.load(wave) * reflection).stored();
+                }
+                for (response, stamp) in responses[first..end].iter_mut().zip(&stop.stamps.actuators) {
+                    let mut sum = unit.zero();
+                    for y in stamp.rows.clone() {
+                        let (factor, weights) = stamp.row(y);
+                        sum = sum.plus(unit.dot(&spare.row(y)[stamp.columns.start..], weights), factor);
                     }
-                    for (wave, &reflection) in light.values.iter_mut().zip(stop.reflection.samples()) {
-                        *wave = *wave * reflection;
-                    }
-                    for (response, stamp) in responses[first..end].iter_mut().zip(&stop.stamps.actuators) {
-                        let mut sum = Lanes::default();
-                        for y in stamp.rows.clone() {
-                            let (factor, weights) = stamp.row(y);
-                            sum = sum + Lanes::dot(&spare.row(y)[stamp.columns.start..], weights) * factor;
-                        }
-                        *response = sum;
-                    }
-                },
-            );
+                    *response = sum.stored();
+                }
+            });
             end = first;
         }
         responses

@@ -1,20 +1,17 @@
-//! Eight complex numbers that go through the same arithmetic, and their Fourier transform.
+//! Eight complex numbers that go through the same arithmetic.
 //!
-//! With a different adjoint in each lane, a transform needs no shuffling within a vector, and each weight of an
-//! influence function is loaded once for eight sums. A filter does not care in which order it meets the frequencies,
-//! so they stay in the scrambled order that an in-place transform leaves.
+//! With a different wave in each lane, a Fourier transform needs no shuffling within a vector, and each weight of an
+//! influence function is loaded once for eight sums. The compiler does not find this vector code by itself, so the
+//! arithmetic goes through a [`Unit`], which [`with_unit!`] chooses when the program runs.
 
 use std::array::from_fn;
-use std::f64::consts::TAU;
 use std::ops::{Add, Mul, Sub};
 
 use faer::{c32, c64};
 
-use crate::propagation::{frequency, vectorised};
-
 pub(super) const LANES: usize = 8;
 
-/// One cache line.
+/// The eight numbers in memory: one cache line.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(align(64))]
 pub(super) struct Lanes {
@@ -22,243 +19,223 @@ pub(super) struct Lanes {
     pub im: [f32; LANES],
 }
 
-pub(super) fn single(value: c64) -> c32 {
-    c32::new(value.re as f32, value.im as f32)
-}
-
 impl Lanes {
     #[inline(always)]
     pub fn from_fn(value: impl Fn(usize) -> c32) -> Self {
-        let values: [c32; LANES] = from_fn(value);
-        Self { re: values.map(|value| value.re), im: values.map(|value| value.im) }
+        let mut lanes = Self::default();
+        for lane in 0..LANES {
+            c32 { re: lanes.re[lane], im: lanes.im[lane] } = value(lane);
+        }
+        lanes
     }
 
     #[inline(always)]
     pub fn lane(&self, lane: usize) -> c32 {
         c32::new(self.re[lane], self.im[lane])
     }
+}
 
-    /// The sum of `values` times `weights`, as far as the shorter goes.
-    #[inline(always)]
-    pub fn dot(values: &[Self], weights: &[f32]) -> Self {
-        let mut sum = Self::default();
-        for (&value, &weight) in values.iter().zip(weights) {
-            sum = sum + value * weight;
+pub(super) fn single(value: c64) -> c32 {
+    c32::new(value.re as f32, value.im as f32)
+}
+
+/// Evaluates `$body` with `$unit` as the best [`Unit`] of this processor. Whatever it calls with the unit must be
+/// `#[inline(always)]`, so it is best written with plain loops rather than closures.
+macro_rules! with_unit {
+    (|$unit:ident| $body:expr) => {
+        match $crate::jacobian::lanes::wide_unit() {
+            #[cfg(target_arch = "x86_64")]
+            Some($unit) => $crate::jacobian::lanes::on_wide_unit(
+                $unit,
+                #[inline(always)]
+                || $body,
+            ),
+            _ => {
+                let $unit = $crate::jacobian::lanes::Portable;
+                $body
+            }
         }
-        sum
+    };
+}
+pub(super) use with_unit;
+
+/// AVX2 with fused multiply-add, if this processor has it.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+pub(super) fn wide_unit() -> Option<pulp::x86::V3> {
+    pulp::x86::V3::try_new()
+}
+
+/// The bound makes the closure `FnOnce` itself. Any other kind is called through a shim, which is not inlined.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+pub(super) fn on_wide_unit<T>(unit: pulp::x86::V3, kernel: impl FnOnce() -> T) -> T {
+    unit.vectorize(kernel)
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+pub(super) fn wide_unit() -> Option<Portable> {
+    None
+}
+
+/// Arithmetic on eight real numbers.
+pub(super) trait Unit: Copy {
+    type Register: Copy;
+
+    fn pack(self, values: [f32; LANES]) -> Self::Register;
+    fn unpack(self, values: Self::Register) -> [f32; LANES];
+    fn repeat(self, value: f32) -> Self::Register;
+    fn sum(self, a: Self::Register, b: Self::Register) -> Self::Register;
+    fn difference(self, a: Self::Register, b: Self::Register) -> Self::Register;
+    fn product(self, a: Self::Register, b: Self::Register) -> Self::Register;
+    /// a × b + c
+    fn product_plus(self, a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register;
+    /// a × b − c
+    fn product_minus(self, a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register;
+
+    #[inline(always)]
+    fn load(self, lanes: &Lanes) -> Vector<Self> {
+        Vector { unit: self, re: self.pack(lanes.re), im: self.pack(lanes.im) }
     }
 
     #[inline(always)]
-    fn times_minus_i(self) -> Self {
-        Self { re: self.im, im: each(self.re, self.re, |re, _| -re) }
+    fn zero(self) -> Vector<Self> {
+        Vector { unit: self, re: self.repeat(0.0), im: self.repeat(0.0) }
+    }
+
+    /// The sum of `values` times `weights`, of which there are no more than values.
+    #[inline(always)]
+    fn dot(self, values: &[Lanes], weights: &[f32]) -> Vector<Self> {
+        // Two sums, so that one addition need not wait for the last.
+        let (mut even, mut odd) = (self.zero(), self.zero());
+        let ((pairs, last), (weight_pairs, last_weight)) = (values[..weights.len()].as_chunks(), weights.as_chunks());
+        for ([first, second], [first_weight, second_weight]) in pairs.iter().zip(weight_pairs) {
+            even = even.plus(self.load(first), *first_weight);
+            odd = odd.plus(self.load(second), *second_weight);
+        }
+        if let ([value], [weight]) = (last, last_weight) {
+            even = even.plus(self.load(value), *weight);
+        }
+        even + odd
     }
 }
 
-#[inline(always)]
-fn each(mut left: [f32; LANES], right: [f32; LANES], combine: impl Fn(f32, f32) -> f32) -> [f32; LANES] {
-    for lane in 0..LANES {
-        left[lane] = combine(left[lane], right[lane]);
-    }
-    left
+/// Implements [`Unit`] from a table of its methods, each of which has to be inlined.
+macro_rules! unit {
+    ($type:ty, $register:ty, $this:ident, $($method:ident($($name:ident: $input:ty),*) -> $output:ty = $body:expr;)*) => {
+        impl Unit for $type {
+            type Register = $register;
+            $(#[inline(always)] fn $method($this, $($name: $input),*) -> $output { $body })*
+        }
+    };
 }
 
-impl Add for Lanes {
+/// For any processor.
+#[derive(Clone, Copy)]
+pub(super) struct Portable;
+
+unit! { Portable, [f32; LANES], self,
+    pack(values: [f32; LANES]) -> Self::Register = values;
+    unpack(values: Self::Register) -> [f32; LANES] = values;
+    repeat(value: f32) -> Self::Register = [value; LANES];
+    sum(a: Self::Register, b: Self::Register) -> Self::Register = from_fn(|lane| a[lane] + b[lane]);
+    difference(a: Self::Register, b: Self::Register) -> Self::Register = from_fn(|lane| a[lane] - b[lane]);
+    product(a: Self::Register, b: Self::Register) -> Self::Register = from_fn(|lane| a[lane] * b[lane]);
+    product_plus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
+        self.sum(self.product(a, b), c);
+    product_minus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
+        self.difference(self.product(a, b), c);
+}
+
+#[cfg(target_arch = "x86_64")]
+unit! { pulp::x86::V3, pulp::f32x8, self,
+    pack(values: [f32; LANES]) -> Self::Register = pulp::cast(values);
+    unpack(values: Self::Register) -> [f32; LANES] = pulp::cast(values);
+    repeat(value: f32) -> Self::Register = self.splat_f32x8(value);
+    sum(a: Self::Register, b: Self::Register) -> Self::Register = self.add_f32x8(a, b);
+    difference(a: Self::Register, b: Self::Register) -> Self::Register = self.sub_f32x8(a, b);
+    product(a: Self::Register, b: Self::Register) -> Self::Register = self.mul_f32x8(a, b);
+    product_plus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
+        self.mul_add_f32x8(a, b, c);
+    product_minus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
+        self.mul_sub_f32x8(a, b, c);
+}
+
+/// The eight numbers in registers.
+#[derive(Clone, Copy)]
+pub(super) struct Vector<U: Unit> {
+    unit: U,
+    re: U::Register,
+    im: U::Register,
+}
+
+impl<U: Unit> Vector<U> {
+    #[inline(always)]
+    pub fn stored(self) -> Lanes {
+        Lanes { re: self.unit.unpack(self.re), im: self.unit.unpack(self.im) }
+    }
+
+    /// self + other × factor
+    #[inline(always)]
+    pub fn plus(self, other: Self, factor: f32) -> Self {
+        let (unit, factor) = (self.unit, self.unit.repeat(factor));
+        Self {
+            unit,
+            re: unit.product_plus(other.re, factor, self.re),
+            im: unit.product_plus(other.im, factor, self.im),
+        }
+    }
+
+    /// self − i × other, and self + i × other.
+    #[inline(always)]
+    pub fn cross(self, other: Self) -> (Self, Self) {
+        let unit = self.unit;
+        (
+            Self { unit, re: unit.sum(self.re, other.im), im: unit.difference(self.im, other.re) },
+            Self { unit, re: unit.difference(self.re, other.im), im: unit.sum(self.im, other.re) },
+        )
+    }
+}
+
+impl<U: Unit> Add for Vector<U> {
     type Output = Self;
     #[inline(always)]
     fn add(self, other: Self) -> Self {
-        Self { re: each(self.re, other.re, f32::add), im: each(self.im, other.im, f32::add) }
+        Self { re: self.unit.sum(self.re, other.re), im: self.unit.sum(self.im, other.im), ..self }
     }
 }
 
-impl Sub for Lanes {
+impl<U: Unit> Sub for Vector<U> {
     type Output = Self;
     #[inline(always)]
     fn sub(self, other: Self) -> Self {
-        Self { re: each(self.re, other.re, f32::sub), im: each(self.im, other.im, f32::sub) }
+        Self { re: self.unit.difference(self.re, other.re), im: self.unit.difference(self.im, other.im), ..self }
     }
 }
 
-impl Mul for Lanes {
+impl<U: Unit> Mul for Vector<U> {
     type Output = Self;
     #[inline(always)]
     fn mul(self, other: Self) -> Self {
-        let product = |left, right| each(left, right, f32::mul);
-        Self {
-            re: each(product(self.re, other.re), product(self.im, other.im), f32::sub),
-            im: each(product(self.re, other.im), product(self.im, other.re), f32::add),
-        }
+        let unit = self.unit;
+        let re = unit.product_minus(self.re, other.re, unit.product(self.im, other.im));
+        Self { unit, re, im: unit.product_plus(self.re, other.im, unit.product(self.im, other.re)) }
     }
 }
 
-impl Mul<f32> for Lanes {
+impl<U: Unit> Mul<f32> for Vector<U> {
     type Output = Self;
     #[inline(always)]
     fn mul(self, factor: f32) -> Self {
-        Self { re: each(self.re, [factor; LANES], f32::mul), im: each(self.im, [factor; LANES], f32::mul) }
+        let (unit, factor) = (self.unit, self.unit.repeat(factor));
+        Self { unit, re: unit.product(self.re, factor), im: unit.product(self.im, factor) }
     }
 }
 
-impl Mul<c32> for Lanes {
+impl<U: Unit> Mul<c32> for Vector<U> {
     type Output = Self;
     #[inline(always)]
     fn mul(self, factor: c32) -> Self {
-        self * Self { re: [factor.re; LANES], im: [factor.im; LANES] }
-    }
-}
-
-/// One sweep of butterflies, whose inputs lie `span` apart.
-struct Stage {
-    radix: usize,
-    span: usize,
-    twiddles: Vec<c32>,
-}
-
-/// The transform with kernel exp(−2πi jk/n), for a length from `fast_size`.
-pub(super) struct Transform {
-    stages: Vec<Stage>,
-    /// The frequency that each slot holds in the scrambled order.
-    pub frequencies: Vec<isize>,
-    /// The slot of each bin.
-    slots: Vec<usize>,
-}
-
-impl Transform {
-    pub fn new(size: usize) -> Self {
-        let (mut stages, mut span) = (Vec::new(), size);
-        for radix in [5, 3, 2, 4] {
-            // Fours come last, where they need no twiddles, and leave at most one two.
-            while if radix == 2 { span.trailing_zeros() % 2 == 1 } else { span.is_multiple_of(radix) } {
-                let length = span as f64;
-                span /= radix;
-                let twiddle = |at: usize| single(c64::cis(-TAU * (at / radix * (at % radix)) as f64 / length));
-                stages.push(Stage { radix, span, twiddles: (0..span * radix).map(twiddle).collect() });
-            }
-        }
-        assert_eq!(span, 1, "{size} has a large factor");
-        let slot = |bin: usize| {
-            stages
-                .iter()
-                .fold((0, bin), |(slot, rest), stage| (slot + rest % stage.radix * stage.span, rest / stage.radix))
-                .0
-        };
-        let slots: Vec<usize> = (0..size).map(slot).collect();
-        let mut frequencies = vec![0; size];
-        slots.iter().enumerate().for_each(|(bin, &slot)| frequencies[slot] = frequency(bin, size));
-        Self { stages, frequencies, slots }
-    }
-
-    pub fn size(&self) -> usize {
-        self.slots.len()
-    }
-
-    pub fn slot(&self, frequency: isize) -> usize {
-        self.slots[frequency.rem_euclid(self.size() as isize) as usize]
-    }
-
-    /// From samples in order to scrambled frequencies.
-    pub fn scramble(&self, line: &mut [Lanes]) {
-        self.stages.iter().for_each(|stage| stage.run::<true>(line));
-    }
-
-    /// The same transform from a scrambled input to an output in order. Fed the spectrum at −f, it is the inverse.
-    pub fn unscramble(&self, line: &mut [Lanes]) {
-        self.stages.iter().rev().for_each(|stage| stage.run::<false>(line));
-    }
-}
-
-impl Stage {
-    fn run<const TWIDDLE_LAST: bool>(&self, line: &mut [Lanes]) {
-        vectorised(
-            #[inline(always)]
-            || match self.radix {
-                2 => self.sweep::<2, TWIDDLE_LAST>(line, two),
-                3 => self.sweep::<3, TWIDDLE_LAST>(line, three),
-                4 => self.sweep::<4, TWIDDLE_LAST>(line, four),
-                _ => self.sweep::<5, TWIDDLE_LAST>(line, five),
-            },
-        );
-    }
-
-    #[inline(always)]
-    fn sweep<const RADIX: usize, const TWIDDLE_LAST: bool>(
-        &self,
-        line: &mut [Lanes],
-        butterfly: impl Fn([Lanes; RADIX]) -> [Lanes; RADIX],
-    ) {
-        if self.span == 1 {
-            for values in line.as_chunks_mut::<RADIX>().0 {
-                *values = butterfly(*values);
-            }
-            return;
-        }
-        for block in line.chunks_exact_mut(RADIX * self.span) {
-            for (first, twiddles) in self.twiddles.as_chunks::<RADIX>().0.iter().enumerate() {
-                let mut values = [block[first]; RADIX];
-                for leg in 1..RADIX {
-                    let value = block[first + leg * self.span];
-                    values[leg] = if TWIDDLE_LAST { value } else { value * twiddles[leg] };
-                }
-                let values = butterfly(values);
-                block[first] = values[0];
-                for leg in 1..RADIX {
-                    block[first + leg * self.span] =
-                        if TWIDDLE_LAST { values[leg] * twiddles[leg] } else { values[leg] };
-                }
-            }
-        }
-    }
-}
-
-#[inline(always)]
-fn two([a, b]: [Lanes; 2]) -> [Lanes; 2] {
-    [a + b, a - b]
-}
-
-#[inline(always)]
-fn three([a, b, c]: [Lanes; 3]) -> [Lanes; 3] {
-    const SIN_120: f32 = 0.866_025_4;
-    let (even, odd) = (a - (b + c) * 0.5, ((b - c) * SIN_120).times_minus_i());
-    [a + (b + c), even + odd, even - odd]
-}
-
-#[inline(always)]
-fn four([a, b, c, d]: [Lanes; 4]) -> [Lanes; 4] {
-    let odd = (b - d).times_minus_i();
-    [(a + c) + (b + d), (a - c) + odd, (a + c) - (b + d), (a - c) - odd]
-}
-
-#[inline(always)]
-fn five([a, b, c, d, e]: [Lanes; 5]) -> [Lanes; 5] {
-    const COS_72: f32 = 0.309_017;
-    const COS_144: f32 = -0.809_017;
-    const SIN_72: f32 = 0.951_056_54;
-    const SIN_144: f32 = 0.587_785_24;
-    let near = (a + (b + e) * COS_72 + (c + d) * COS_144, ((b - e) * SIN_72 + (c - d) * SIN_144).times_minus_i());
-    let far = (a + (b + e) * COS_144 + (c + d) * COS_72, ((b - e) * SIN_144 - (c - d) * SIN_72).times_minus_i());
-    [a + (b + e) + (c + d), near.0 + near.1, far.0 + far.1, far.0 - far.1, near.0 - near.1]
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn both_orders_give_the_plain_sum() {
-        for size in [4, 8, 12, 20, 64, 120, 180, 500] {
-            let transform = Transform::new(size);
-            let sample = |at: usize, lane: usize| c64::cis((at * at * (lane + 1)) as f64) * (1 + at % 3) as f64;
-            let packed = |at: usize| Lanes::from_fn(|lane| single(sample(at, lane)));
-            let mut scrambled: Vec<Lanes> = (0..size).map(packed).collect();
-            transform.scramble(&mut scrambled);
-            let mut ordered: Vec<Lanes> =
-                transform.frequencies.iter().map(|at| packed(at.rem_euclid(size as isize) as usize)).collect();
-            transform.unscramble(&mut ordered);
-            for (bin, lane) in (0..size).map(|bin| (bin, bin % LANES)) {
-                let term = |at: usize| sample(at, lane) * c64::cis(-TAU * (at * bin) as f64 / size as f64);
-                let sum = single((0..size).map(term).sum());
-                assert!((scrambled[transform.slot(bin as isize)].lane(lane) - sum).norm() < 1e-4, "{size}");
-                assert!((ordered[bin].lane(lane) - sum).norm() < 1e-4, "{size}");
-            }
-        }
+        self * Self { re: self.unit.repeat(factor.re), im: self.unit.repeat(factor.im), ..self }
     }
 }

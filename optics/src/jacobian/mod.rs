@@ -7,6 +7,7 @@
 mod adjoint;
 mod lanes;
 mod modes;
+mod transform;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, PoisonError};
@@ -80,12 +81,14 @@ fn coarsest_level(optics: &Optics, heights_nm: &[Vec<f64>], workspaces: &Mutex<V
             to_mirrors.run(workspace)
         })
     };
-    let power = |lanes: Lanes| (0..LANES).map(|lane| f64::from(lanes.lane(lane).norm_sqr())).sum::<f64>();
     let (exact, coarsest) = rayon::join(|| respond(0), || respond(levels - 1));
-    let allowed = optics.tolerance.powi(2) * exact.iter().copied().map(power).sum::<f64>();
     let agrees = |responses: &[Lanes]| {
-        let error = responses.iter().zip(&exact).map(|(&found, &exact)| power(found - exact)).sum::<f64>();
-        error <= allowed
+        let (mut error, mut power) = (0.0, 0.0);
+        for (found, exact) in responses.iter().zip(&exact) {
+            error += (0..LANES).map(|lane| f64::from((found.lane(lane) - exact.lane(lane)).norm_sqr())).sum::<f64>();
+            power += (0..LANES).map(|lane| f64::from(exact.lane(lane).norm_sqr())).sum::<f64>();
+        }
+        error <= optics.tolerance.powi(2) * power
     };
     if agrees(&coarsest) {
         levels - 1
@@ -98,15 +101,19 @@ fn coarsest_level(optics: &Optics, heights_nm: &[Vec<f64>], workspaces: &Mutex<V
 fn expand(optics: &Optics, modes: &Modes, responses: &[Vec<Lanes>], band: usize, values: &mut [f64]) {
     let (pixels, rows) = (optics.layout().hole.len(), 2 * optics.layout().samples());
     let (expansion, gains) = (modes.expansion(&optics.imager.hole.chosen), optics.gains.concat());
-    values.par_chunks_mut(LANES * rows).enumerate().for_each_init(Vec::new, |partial, (group, columns)| {
+    let groups = values.par_chunks_mut(LANES * rows).enumerate();
+    groups.for_each_init(<[Vec<Lanes>; 3]>::default, |[by_mode, partial, fields], (group, columns)| {
         let actuator = |lane: usize| (group * LANES + lane).min(gains.len() - 1);
-        let response = |mode: usize| Lanes::from_fn(|lane| responses[mode / LANES][actuator(lane)].lane(mode % LANES));
-        let mut fields = vec![Lanes::default(); pixels];
-        expansion.run(partial, response, |pixel, value| fields[pixel] = value);
+        by_mode.clear();
+        for batch in responses {
+            let actuators: [Lanes; LANES] = std::array::from_fn(|lane| batch[actuator(lane)]);
+            by_mode.extend((0..LANES).map(|mode| Lanes::from_fn(|lane| actuators[lane].lane(mode))));
+        }
+        expansion.run(by_mode, partial, fields);
         for (lane, column) in columns.chunks_mut(rows).enumerate() {
             let (real, imaginary) = column[2 * pixels * band..][..2 * pixels].split_at_mut(pixels);
             let gain = gains[actuator(lane)];
-            for ((real, imaginary), field) in real.iter_mut().zip(imaginary).zip(&fields) {
+            for ((real, imaginary), field) in real.iter_mut().zip(imaginary).zip(&*fields) {
                 (*real, *imaginary) = (gain * f64::from(field.re[lane]), gain * f64::from(field.im[lane]));
             }
         }

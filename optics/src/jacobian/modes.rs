@@ -4,10 +4,11 @@
 //! each axis the eigenvectors of their Gram matrix give a short list of combinations, much like prolate functions.
 //! The Jacobian is found for products of those, and the pixels are then sums of the products.
 
-use faer::{Mat, Side, c32, c64};
+use darkhole_core::linalg::eigen;
+use faer::{Mat, c32, c64};
 
-use super::lanes::{LANES, Lanes, single};
-use crate::propagation::{Imager, vectorised};
+use super::lanes::{LANES, Lanes, Unit, single, with_unit};
+use crate::propagation::Imager;
 
 /// Combinations of the camera's kernel along one axis.
 struct Axis {
@@ -33,10 +34,8 @@ impl Axis {
         let weighted = Mat::from_fn(count, power.len(), |pixel, at| kernel[(pixel, at)] * power[at]);
         let gram = weighted * kernel.adjoint();
         // Real combinations halve the cost of the sums, and lose nothing for a symmetric pupil.
-        let eigen =
-            Mat::from_fn(count, count, |row, column| gram[(row, column)].re).self_adjoint_eigen(Side::Lower).ok()?;
-        let powers = (0..count).rev().map(|mode| eigen.S()[mode].max(0.0)).collect();
-        Some((Self::new(kernel, eigen.U().reverse_cols().to_owned()), powers))
+        let (powers, shares) = eigen(Mat::from_fn(count, count, |row, column| gram[(row, column)].re).as_ref()).ok()?;
+        Some((Self::new(kernel, shares), powers.into_iter().map(|power| power.max(0.0)).collect()))
     }
 }
 
@@ -124,29 +123,21 @@ pub(super) struct Expansion<'a> {
 }
 
 impl Expansion<'_> {
-    /// Gives `store` each pixel's value. `response` is that of a mode; the lanes may hold anything, such as actuators.
-    pub fn run(
-        &self,
-        partial: &mut Vec<Lanes>,
-        response: impl Fn(usize) -> Lanes,
-        mut store: impl FnMut(usize, Lanes),
-    ) {
+    /// Each pixel's value, from each mode's. The lanes may hold anything, such as eight actuators.
+    pub fn run(&self, modes: &[Lanes], partial: &mut Vec<Lanes>, pixels: &mut Vec<Lanes>) {
         let (columns, depth) = (self.across[0].len(), self.down[0].len());
         partial.clear();
         partial.resize(columns * depth, Lanes::default());
-        vectorised(
-            #[inline(always)]
-            || {
-                for (mode, &(x, y)) in self.products.iter().enumerate() {
-                    let value = response(mode);
-                    for (sums, &share) in partial.chunks_exact_mut(depth).zip(&self.across[x]) {
-                        sums[y] = sums[y] + value * share;
-                    }
+        pixels.resize(self.pixels.len(), Lanes::default());
+        with_unit!(|unit| {
+            for (mode, &(x, y)) in modes.iter().zip(self.products) {
+                for (sums, &share) in partial.chunks_exact_mut(depth).zip(&self.across[x]) {
+                    sums[y] = unit.load(&sums[y]).plus(unit.load(mode), share).stored();
                 }
-                for (pixel, &(column, row)) in self.pixels.iter().enumerate() {
-                    store(pixel, Lanes::dot(&partial[column * depth..], &self.down[row]));
-                }
-            },
-        );
+            }
+            for (pixel, &(column, row)) in pixels.iter_mut().zip(self.pixels) {
+                *pixel = unit.dot(&partial[column * depth..], &self.down[row]).stored();
+            }
+        });
     }
 }

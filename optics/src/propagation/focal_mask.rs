@@ -8,6 +8,7 @@
 use std::f64::consts::{PI, TAU};
 use std::ops::Range;
 
+use darkhole_core::linalg::eigen;
 use faer::{Mat, c64};
 
 use super::fourier::Fourier;
@@ -106,7 +107,7 @@ fn quadrature(most: usize) -> Vec<(f64, f64)> {
     let recurrence = Mat::from_fn(ORDER, ORDER, |row, column| {
         if row == column + 1 { row as f64 / (4.0 * (row * row) as f64 - 1.0).sqrt() } else { 0.0 }
     });
-    let rule = recurrence.self_adjoint_eigen(faer::Side::Lower).expect("a small tridiagonal matrix decomposes");
+    let (roots, vectors) = eigen(recurrence.as_ref()).expect("a small tridiagonal matrix decomposes");
     let panels = most.div_ceil(8).max(8);
     let width = 0.5 / panels as f64;
     let graded = (1..=HALVINGS).rev().map(|level| width * 0.5_f64.powi(level));
@@ -114,7 +115,7 @@ fn quadrature(most: usize) -> Vec<(f64, f64)> {
         [0.0].into_iter().chain(graded).chain((1..=panels).map(|panel| panel as f64 * width)).collect();
     let node = |panel: &[f64], index: usize| {
         let width = panel[1] - panel[0];
-        (panel[0] + width * (rule.S()[index] + 1.0) / 2.0, width * rule.U()[(0, index)].powi(2))
+        (panel[0] + width * (roots[index] + 1.0) / 2.0, width * vectors[(0, index)].powi(2))
     };
     edges.windows(2).flat_map(|panel| (0..ORDER).map(move |index| node(panel, index))).collect()
 }

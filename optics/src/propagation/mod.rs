@@ -12,7 +12,7 @@ pub(crate) use focal_mask::{Convolution, FocalMask};
 pub(crate) use fourier::Fourier;
 pub(crate) use imager::{Imager, Pixels, Planes};
 pub(crate) use influence::{Placement, Profile};
-pub(crate) use plane::{Grid, Plane, centred, fast_size, frequency, vectorised};
+pub(crate) use plane::{Grid, Plane, centred, fast_size, frequency};
 pub(crate) use relay::{Beam, Relay, reflect};
 pub(crate) use stamps::Stamps;
 
