@@ -2,3 +2,5 @@
 
 mod process;
 mod simulator;
+#[doc(hidden)]
+pub mod recording;
