@@ -1,6 +1,6 @@
 //! The simulator, bench and hardware backends of darkhole.
 
 mod process;
-mod simulator;
 #[doc(hidden)]
 pub mod recording;
+mod simulator;

@@ -20,7 +20,8 @@ pub const ITERATIONS: &str = "iterations";
 pub fn read_summary(folder: &Path) -> Result<serde_json::Value> {
     let (path, name) = (folder.join(SUMMARY), folder.display());
     if !path.exists() {
-        let problem = if folder.is_dir() { "has no summary.json, so it is not a run folder" } else { "is not a folder" };
+        let problem =
+            if folder.is_dir() { "has no summary.json, so it is not a run folder" } else { "is not a folder" };
         return Err(Error::input(format!("{name} {problem}")).advise("name a folder that `darkhole run` wrote"));
     }
     let damaged = |detail: String| {
@@ -97,7 +98,8 @@ fn cube_shape(layout: &Layout) -> [usize; 3] {
 fn cube_places(layout: &Layout) -> impl Iterator<Item = usize> {
     let [_, height, width] = cube_shape(layout);
     layout.mirrors.iter().enumerate().flat_map(move |(plane, mirror)| {
-        (0..mirror.actuators()).map(move |actuator| (plane * height + actuator / mirror.width) * width + actuator % mirror.width)
+        (0..mirror.actuators())
+            .map(move |actuator| (plane * height + actuator / mirror.width) * width + actuator % mirror.width)
     })
 }
 
@@ -156,13 +158,17 @@ pub fn read_frame(folder: &Path, number: usize, layout: &Layout) -> Result<(Shot
         Error::input(format!("{} was taken at {wavelength_nm} nm, which is not a band", file.primary.origin()))
             .advise("use the bands that the run had")
     })?;
-    let exposure_s = Some(file.number("EXPTIME")?).filter(|&seconds| seconds > 0.0).ok_or_else(|| file.lacks("EXPTIME"))?;
+    let exposure_s =
+        Some(file.number("EXPTIME")?).filter(|&seconds| seconds > 0.0).ok_or_else(|| file.lacks("EXPTIME"))?;
     let command = command_from(layout, file.required("COMMAND")?)?;
     let sensor = match file.extension("SENSOR") {
-        Some(modes) => Some(SensorReading::new(modes.into_values(), file.required("SENSOR_COVARIANCE")?.into_values())?),
+        Some(modes) => {
+            Some(SensorReading::new(modes.into_values(), file.required("SENSOR_COVARIANCE")?.into_values())?)
+        }
         None => None,
     };
-    let mut readout = Readout::new(file.primary.with_shape(&[layout.camera.height, layout.camera.width])?.into_values());
+    let mut readout =
+        Readout::new(file.primary.with_shape(&[layout.camera.height, layout.camera.width])?.into_values());
     readout.sensor = sensor;
     Ok((Shot::new(band, purpose, Arc::new(command), exposure_s), readout))
 }

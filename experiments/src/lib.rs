@@ -1,1 +1,32 @@
 //! Dig a coronagraph's dark hole in as few frames as possible.
+//!
+//! A [`Recipe`] says what to do. A [`Run`] does it and writes a folder, which [`RunFolder`] reads.
+//!
+//! ```no_run
+//! use darkhole::{Recipe, Run, RunFolder, RunOptions};
+//!
+//! let recipe = Recipe::load("kalman-1-pair.ron")?.with("stop.iterations=10")?;
+//! let summary = Run::start(&recipe, RunOptions::new().out("runs/first"))?.finish()?;
+//! assert_eq!(RunFolder::open("runs/first")?.history().len(), summary.iterations + 1);
+//! # Ok::<(), darkhole::core::Error>(())
+//! ```
+//!
+//! A crate that [registers](darkhole_core::register) plugins of its own gets the whole command line,
+//! with those plugins in it, by calling [`main`] from its own.
+
+mod cli;
+mod diagnostic;
+mod folder;
+mod recipe;
+mod reference;
+mod run;
+
+// Naming a crate links it, and with it the plugins that it registers.
+use {darkhole_backends as _, darkhole_controllers as _, darkhole_estimators as _, darkhole_probes as _};
+
+pub use cli::{command_line, main};
+pub use darkhole_core as core;
+pub use diagnostic::explain;
+pub use folder::{Iteration, RunFolder, Status, Summary};
+pub use recipe::{Recipe, read_command};
+pub use run::{Run, RunOptions};

@@ -1,0 +1,75 @@
+//! `darkhole field` and `darkhole jacobian`.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use darkhole_core::array::{self, Image};
+use darkhole_core::{Command, Model, Result};
+use darkhole_optics::Optics;
+use serde_json::json;
+
+use super::{RecipeArguments, Session};
+use crate::{folder, read_command};
+
+/// Write the model's field as FITS of shape (band, re/im, y, x)
+#[derive(Args)]
+#[command(after_help = "Example:\n  darkhole field recipe.ron --command runs/tonight --out field.fits")]
+pub struct Field {
+    #[command(flatten)]
+    request: Request,
+}
+
+/// Write the field's derivative per nm as FITS of shape (actuator, band, re/im, dark-hole pixel)
+#[derive(Args)]
+#[command(after_help = "Example:\n  darkhole jacobian recipe.ron --out jacobian.fits")]
+pub struct Jacobian {
+    #[command(flatten)]
+    request: Request,
+}
+
+#[derive(Args)]
+struct Request {
+    #[command(flatten)]
+    recipe: RecipeArguments,
+    /// The mirrors' shape: an array of (mirror, y, x) in nm, or a run folder [default: flat]
+    #[arg(long, value_name = "FILE")]
+    command: Option<PathBuf>,
+    /// The FITS file to write
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+}
+
+impl Field {
+    pub fn execute(self, session: &Session) -> Result<()> {
+        let (optics, command) = self.request.prepare(session)?;
+        let (camera, bands) = (&optics.layout().camera, optics.layout().bands.len());
+        let field: Vec<_> = (0..bands).flat_map(|band| optics.camera_field(&command, band)).collect();
+        self.request.write(&[bands, 2, camera.height, camera.width], &folder::split(&field, camera.pixels()), session)
+    }
+}
+
+impl Jacobian {
+    pub fn execute(self, session: &Session) -> Result<()> {
+        let (optics, command) = self.request.prepare(session)?;
+        let layout = optics.layout();
+        let shape = [layout.actuators(), layout.bands.len(), 2, layout.hole.len()];
+        self.request.write(&shape, optics.jacobian(&command).values(), session)
+    }
+}
+
+impl Request {
+    fn prepare(&self, session: &Session) -> Result<(Optics, Command)> {
+        let optics = self.recipe.load()?.optics()?;
+        optics.warnings().iter().for_each(|warning| session.console.warning(warning));
+        let command =
+            read_command(self.command.as_deref(), optics.layout()).map_err(|error| error.within("--command"))?;
+        Ok((optics, command))
+    }
+
+    fn write(&self, shape: &[usize], values: &[f64], session: &Session) -> Result<()> {
+        array::write_fits(&self.out, &[Image::new(shape, values)])?;
+        let lengths: Vec<_> = shape.iter().map(usize::to_string).collect();
+        let line = format!("wrote {} values: {}", lengths.join(" x "), self.out.display());
+        session.console.result(&line, &json!({"file": self.out.to_string_lossy(), "shape": shape}))
+    }
+}

@@ -1,0 +1,90 @@
+//! `darkhole run` and `darkhole resume`.
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use darkhole_core::Result;
+use serde_json::json;
+
+use super::progress::RunProgress;
+use super::{RecipeArguments, Session, use_threads};
+use crate::{Recipe, Run, RunOptions, Summary, folder};
+
+/// Run an experiment, and write its folder
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  darkhole run recipe.ron
+  darkhole run recipe.ron --out runs/tonight --seed 7
+  darkhole run recipe.ron --set stop.frames=40 --set start=runs/tonight")]
+pub struct Start {
+    #[command(flatten)]
+    recipe: RecipeArguments,
+    /// The run's folder, which must be new or empty [default: runs/RECIPE-NUMBER]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+}
+
+/// Continue an interrupted run from its last whole iteration
+#[derive(Args)]
+#[command(after_help = "Example:\n  darkhole resume runs/tonight")]
+pub struct Resume {
+    /// The run's folder
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+}
+
+impl Start {
+    pub fn execute(self, session: &Session) -> Result<()> {
+        let recipe = self.recipe.load()?;
+        let options = self.out.into_iter().fold(watched(session, &recipe), RunOptions::out);
+        complete(Run::start(&recipe, options)?, session)
+    }
+}
+
+impl Resume {
+    pub fn execute(self, session: &Session) -> Result<()> {
+        let summary = Summary::read(&self.folder)?;
+        // Sums are split among the threads, so the same count is needed for the same numbers.
+        use_threads(summary.threads.min(1024));
+        let recipe = Recipe::load(self.folder.join(folder::RECIPE));
+        match Run::resume(&self.folder, recipe.map_or_else(|_| RunOptions::new(), |recipe| watched(session, &recipe)))?
+        {
+            Some(run) => complete(run, session),
+            None => show(&Summary::read(&self.folder)?, &self.folder, "already finished: ", session),
+        }
+    }
+}
+
+fn watched(session: &Session, recipe: &Recipe) -> RunOptions {
+    let stops = recipe.experiment().stops().cloned().collect();
+    RunOptions::new().observer(Box::new(RunProgress::new(session.console, stops)))
+}
+
+fn complete(run: Run, session: &Session) -> Result<()> {
+    let here = std::env::current_dir().unwrap_or_default();
+    let folder = run.folder().strip_prefix(here).unwrap_or(run.folder());
+    let folder = if folder.as_os_str().is_empty() { Path::new(".") } else { folder }.to_owned();
+    let summary = run.finish().inspect_err(|_| {
+        session
+            .console
+            .note(&format!("what was measured is kept; continue with `darkhole resume {}`", folder.display()));
+    })?;
+    show(&summary, &folder, "", session)
+}
+
+fn show(summary: &Summary, folder: &Path, preface: &str, session: &Session) -> Result<()> {
+    let contrast = match summary.contrast() {
+        Some((contrast, "true")) => format!("{contrast:.2e} (simulated)"),
+        Some((contrast, kind)) => format!("{contrast:.2e} ({kind})"),
+        None => "unknown".to_owned(),
+    };
+    let (frames, probed, iterations) = (summary.frames, summary.probe_frames, summary.iterations);
+    let line = format!(
+        "{preface}contrast {contrast} after {frames} frames ({probed} probed) in {iterations} iterations: {}",
+        folder.display()
+    );
+    let mut json = json!(summary);
+    json["folder"] = json!(folder.to_string_lossy());
+    session.console.result(&line, &json)
+}

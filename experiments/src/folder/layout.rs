@@ -1,0 +1,73 @@
+//! `layout.fits`: the sizes and positions that the other files refer to. With it a folder can be
+//! read without its recipe, which may name plugins that the reader lacks.
+
+use std::path::Path;
+
+use darkhole_backends::recording::FitsFile;
+use darkhole_core::array::{self, Image};
+use darkhole_core::{Band, CameraLayout, HolePixel, Layout, MirrorLayout, Result};
+
+pub const FILE: &str = "layout.fits";
+const MIRROR_COLUMNS: usize = 10;
+/// The most mirrors, and the most actuators along a side, that a file may claim.
+const MAX_MIRRORS: usize = 64;
+const MAX_SIDE: f64 = 1024.0;
+
+pub fn write(folder: &Path, layout: &Layout) -> Result<()> {
+    let camera = &layout.camera;
+    let mut weights = vec![0.0; camera.pixels()];
+    layout.hole.iter().for_each(|pixel| weights[pixel.index] = pixel.weight);
+    let bands: Vec<f64> = layout.bands.iter().flat_map(|band| [band.wavelength_nm, band.weight]).collect();
+    let mirror_row = |mirror: &MirrorLayout| {
+        let size = (mirror.width as f64, mirror.height as f64);
+        let limits = (mirror.max_height_nm, mirror.max_neighbour_nm);
+        [size, mirror.column_step, mirror.row_step, mirror.centre, limits].map(<[f64; 2]>::from)
+    };
+    let mirrors: Vec<f64> = layout.mirrors.iter().flat_map(mirror_row).flatten().collect();
+    let hole = Image::new(&[camera.height, camera.width], &weights)
+        .card("WAVE_NM", layout.wavelength_nm)
+        .card("PIX_LOD", camera.pixels_per_lambda_d)
+        .card("STAR_X", camera.star_pixel.0)
+        .card("STAR_Y", camera.star_pixel.1)
+        .card("PEAKRATE", camera.peak_counts_per_s)
+        .card("DARKRATE", camera.dark_counts_per_s)
+        .card("RDNOISE", camera.read_noise_counts)
+        .card("SATURATE", camera.saturation_counts)
+        .card("EXPTIME", camera.exposure_s);
+    let bands = Image::new(&[layout.bands.len(), 2], &bands).named("BANDS");
+    let mirrors = Image::new(&[layout.mirrors.len(), MIRROR_COLUMNS], &mirrors).named("MIRRORS");
+    array::write_fits(folder.join(FILE), &[hole, bands, mirrors])
+}
+
+pub fn read(folder: &Path) -> Result<Layout> {
+    let mut file = FitsFile::read(&folder.join(FILE))?;
+    let &[height, width] = file.primary.shape() else { return Err(file.lacks("image")) };
+    let positive =
+        |keyword: &str| Some(file.number(keyword)?).filter(|&value| value > 0.0).ok_or_else(|| file.lacks(keyword));
+    let mut camera = CameraLayout::new(width, height, positive("PIX_LOD")?);
+    camera.star_pixel = (file.number("STAR_X")?, file.number("STAR_Y")?);
+    camera.peak_counts_per_s = positive("PEAKRATE")?;
+    camera.dark_counts_per_s = file.number("DARKRATE")?;
+    camera.read_noise_counts = file.number("RDNOISE")?;
+    camera.saturation_counts = file.number("SATURATE").unwrap_or(f64::INFINITY);
+    camera.exposure_s = positive("EXPTIME")?;
+    let wavelength_nm = positive("WAVE_NM")?;
+    let weights = file.primary.values().iter().enumerate().filter(|(_, weight)| **weight > 0.0);
+    let hole: Vec<_> = weights.map(|(index, &weight)| HolePixel::new(&camera, index, weight)).collect();
+
+    let mirror = |row: &[f64; MIRROR_COLUMNS]| {
+        let side = |length: f64| (1.0..=MAX_SIDE).contains(&length).then_some(length as usize);
+        let mut mirror = MirrorLayout::new(side(row[0])?, side(row[1])?, 0.0);
+        (mirror.column_step, mirror.row_step, mirror.centre) = ((row[2], row[3]), (row[4], row[5]), (row[6], row[7]));
+        (mirror.max_height_nm, mirror.max_neighbour_nm) = (row[8], row[9]);
+        Some(mirror)
+    };
+    let mirrors: Option<Vec<_>> = file.required("MIRRORS")?.values().as_chunks().0.iter().map(mirror).collect();
+    let mirrors =
+        mirrors.filter(|mirrors| (1..=MAX_MIRRORS).contains(&mirrors.len())).ok_or_else(|| file.lacks("MIRRORS"))?;
+    let mut layout = Layout::new(wavelength_nm, mirrors, camera, hole);
+    let bands = file.required("BANDS")?.finite()?;
+    layout.bands =
+        bands.values().as_chunks().0.iter().map(|&[wavelength_nm, weight]| Band::new(wavelength_nm, weight)).collect();
+    if layout.samples() == 0 { Err(file.lacks("dark hole or band")) } else { Ok(layout) }
+}

@@ -1,0 +1,106 @@
+//! Looking into a run folder.
+
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use darkhole_backends::recording;
+use darkhole_core::{Command, Frame, Layout, Purpose, Record, Result, array};
+
+use super::{Iteration, RECIPE, Status, Summary, history, iteration, layout};
+use crate::recipe::read_command;
+
+/// A run folder, finished or not, open for reading. Nothing in it is changed, started or loaded.
+#[derive(Clone, Debug)]
+pub struct RunFolder {
+    path: PathBuf,
+    summary: Summary,
+    layout: Layout,
+    history: Vec<Record>,
+}
+
+impl RunFolder {
+    /// Opens a folder as it stands now.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref().to_owned();
+        let mut summary = Summary::read(&path)?;
+        let history = history::read(&path)?;
+        if let Some(last) = history.last().filter(|_| summary.status == Status::Running) {
+            summary.advance_to(last);
+        }
+        Ok(Self { layout: layout::read(&path)?, path, summary, history })
+    }
+
+    /// Where it is.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// How the run stands, with its warnings.
+    pub fn summary(&self) -> &Summary {
+        &self.summary
+    }
+
+    /// Its camera, dark hole, bands and mirrors. Faulty actuators and a sensor's modes are left out.
+    pub fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    /// A row for the start and one for each whole iteration. It is empty if no frame was ever taken.
+    pub fn history(&self) -> &[Record] {
+        &self.history
+    }
+
+    /// The text of the resolved recipe.
+    pub fn recipe_text(&self) -> Result<String> {
+        array::read_text(self.path.join(RECIPE))
+    }
+
+    /// The shape that the run left the mirrors in.
+    pub fn command(&self) -> Result<Command> {
+        read_command(Some(&self.path), &self.layout)
+    }
+
+    /// The command and estimate that an iteration ended with, where 0 is the start.
+    pub fn iteration(&self, iteration: usize) -> Result<Iteration> {
+        iteration::read(&self.path, iteration, &self.layout)
+    }
+
+    /// The frame with this number, counted from 0.
+    pub fn frame(&self, number: usize) -> Result<Frame> {
+        let (shot, readout) = recording::read_frame(&self.path, number, &self.layout)?;
+        Frame::new(&self.layout, shot, readout)
+    }
+
+    /// The numbers of the frames that an iteration took.
+    pub fn frames_of(&self, iteration: usize) -> Range<usize> {
+        let frames = |iteration: usize| self.history.get(iteration).map(|record| record.frames);
+        let start = iteration.checked_sub(1).and_then(frames).unwrap_or(0);
+        start..frames(iteration).unwrap_or(start)
+    }
+
+    /// The whole camera in contrast, row by row, with no probe on the command that an iteration
+    /// ended with: the mean over the bands that such a frame was taken in. NaN marks a missing
+    /// pixel. It is `None` if there is no such frame, as with `monitor_every: 0`.
+    pub fn image(&self, iteration: usize) -> Result<Option<Vec<f64>>> {
+        let (command, _) = recording::read_iteration(&self.path, iteration, &self.layout)?;
+        let (own, bands) = (self.frames_of(iteration), self.layout.bands.len());
+        // A monitor's frames end an iteration; the next one's probes may ask for others.
+        let candidates = (own.start.max(own.end.saturating_sub(bands))..own.end).chain(self.frames_of(iteration + 1));
+        let camera = &self.layout.camera;
+        let (mut sum, mut weight) = (vec![0.0; camera.pixels()], 0.0);
+        for number in candidates {
+            let (shot, readout) = recording::read_frame(&self.path, number, &self.layout)?;
+            if number >= own.end && weight > 0.0 && shot.purpose != Purpose::Unprobed {
+                break;
+            }
+            if shot.purpose == Purpose::Unprobed && *shot.command == command {
+                let share = self.layout.bands[shot.band].weight;
+                weight += share;
+                sum.iter_mut()
+                    .zip(readout.counts)
+                    .for_each(|(sum, counts)| *sum += share * camera.contrast(counts, shot.exposure_s));
+            }
+        }
+        Ok((weight > 0.0).then(|| sum.into_iter().map(|sum| sum / weight).collect()))
+    }
+}

@@ -1,0 +1,59 @@
+//! The files that give a run's latest state in the form that people use: the command, the estimate,
+//! incoherent light and the learned instrument.
+
+use std::path::Path;
+
+use darkhole_backends::recording::CommandCube;
+use darkhole_core::array::{self, Image};
+use darkhole_core::{Estimate, Layout, Loop, Result};
+use darkhole_optics::Instrument;
+
+use super::{COMMAND, disk, inputs, iteration};
+
+const ESTIMATE: &str = "estimate.fits";
+const INCOHERENT: &str = "incoherent.fits";
+const LEARNED_INSTRUMENT: &str = "learned-instrument";
+
+pub fn write(folder: &Path, run: &Loop, instrument: &Instrument) -> Result<()> {
+    let layout = run.model().layout();
+    array::write_fits(folder.join(COMMAND), &[CommandCube::new(layout, run.command()).image()])?;
+    let Some(estimate) = run.estimate() else { return Ok(()) };
+    write_estimate(folder, layout, estimate)?;
+    if let Some(incoherent) = &estimate.incoherent {
+        let shape = [layout.bands.len(), layout.camera.height, layout.camera.width];
+        let deviations: Vec<f64> = incoherent.variance.iter().map(|variance| variance.sqrt()).collect();
+        let (contrast, uncertainty) = (on_camera(layout, &incoherent.contrast), on_camera(layout, &deviations));
+        let images = [Image::new(&shape, &contrast), Image::new(&shape, &uncertainty).named("UNCERTAINTY")];
+        array::write_fits(folder.join(INCOHERENT), &images)?;
+    }
+    if let Some(corrections) = &estimate.corrections {
+        let stem = std::path::absolute(folder.join(LEARNED_INSTRUMENT)).map_err(disk::failed(folder))?;
+        inputs::write_with_copies(
+            &stem.with_extension("ron"),
+            "Instrument",
+            &instrument.corrected(corrections, &stem)?,
+        )?;
+    }
+    Ok(())
+}
+
+fn write_estimate(folder: &Path, layout: &Layout, estimate: &Estimate) -> Result<()> {
+    let (bands, height, width) = (layout.bands.len(), layout.camera.height, layout.camera.width);
+    let field = on_camera(layout, &iteration::split(&estimate.field, layout.hole.len()));
+    let variance = on_camera(layout, &estimate.variance);
+    let images = [
+        Image::new(&[bands, 2, height, width], &field),
+        Image::new(&[bands, height, width], &variance).named("VARIANCE"),
+    ];
+    array::write_fits(folder.join(ESTIMATE), &images)
+}
+
+/// Planes of dark-hole pixels as planes of the whole camera, NaN outside the hole.
+fn on_camera(layout: &Layout, values: &[f64]) -> Vec<f64> {
+    let plane = |values: &[f64]| {
+        let mut plane = vec![f64::NAN; layout.camera.pixels()];
+        layout.hole.iter().zip(values).for_each(|(pixel, &value)| plane[pixel.index] = value);
+        plane
+    };
+    values.chunks(layout.hole.len()).flat_map(plane).collect()
+}

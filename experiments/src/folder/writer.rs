@@ -1,0 +1,216 @@
+//! Writing a run folder as the loop goes, and taking it up again after a crash.
+//!
+//! An iteration is written in the order frames, iteration file, history row, checkpoint. Whatever
+//! a checkpoint counts is therefore on disk, and what lies past it is set aside on resuming.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant, SystemTime};
+
+use darkhole_backends::recording;
+use darkhole_core::{Error, Frame, Layout, Loop, Record, Result, State};
+use darkhole_optics::Instrument;
+
+use super::checkpoint::Checkpoints;
+use super::disk::{self, Lock};
+use super::{RECIPE, Status, Summary, history, inputs, iteration, layout, results};
+use crate::Recipe;
+
+/// Where the frames of an iteration that was never finished go.
+const ABANDONED: &str = "abandoned";
+/// A simulation can work an iteration out again, so it spends at most this share of its time on a
+/// checkpoint that takes longer than `QUICK`.
+const CHECKPOINT_SHARE: f64 = 0.05;
+const QUICK: Duration = Duration::from_millis(2);
+/// How stale the summary and the results may be while a run goes on.
+const REFRESH: Duration = Duration::from_secs(2);
+
+pub struct Writer {
+    path: PathBuf,
+    summary: Summary,
+    layout: Layout,
+    /// It names the copies of its files.
+    instrument: Instrument,
+    /// Whether the frames can be had again, so that nothing need wait for the disk.
+    is_simulated: bool,
+    /// The iteration under way.
+    iteration: usize,
+    /// The files that the next checkpoint will count, and which a power cut could still take.
+    unsynced: Vec<PathBuf>,
+    checkpoints: Checkpoints,
+    checkpoint_due: Instant,
+    refresh_due: Instant,
+    _lock: Lock,
+}
+
+impl Writer {
+    /// Makes the folder `out`, or else a numbered one under `runs/`.
+    pub fn create(out: Option<&Path>, recipe: &Recipe, layout: &Layout, own_parts: Vec<String>) -> Result<Self> {
+        let summary = Summary {
+            format: recording::FORMAT,
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            name: recipe.name().to_owned(),
+            seed: recipe.seed(),
+            threads: rayon::current_num_threads(),
+            own_parts,
+            ..Summary::default()
+        };
+        let fill = |folder: &Path| {
+            inputs::write_with_copies(&folder.join(RECIPE), "Experiment", recipe.experiment())?;
+            layout::write(folder, layout)?;
+            disk::replace(&folder.join(history::FILE), history::text(&[]))?;
+            summary.write(folder)
+        };
+        let (path, lock) = match out {
+            Some(out) => (out.to_owned(), disk::create(out, fill)?),
+            None => disk::create_numbered(recipe.name(), fill)?,
+        };
+        let mut writer = Self::new(&path, lock, summary, &Recipe::load(path.join(RECIPE))?, layout)?;
+        let files = [path.clone(), path.join(inputs::FOLDER)].into_iter().flat_map(fs::read_dir).flatten().flatten();
+        writer.unsynced.extend(files.map(|entry| entry.path()));
+        Ok(writer)
+    }
+
+    /// Takes up a folder whose own recipe is `recipe`, and winds it back to its newest checkpoint.
+    /// Returns that, unless the run must begin again.
+    pub fn reopen(path: &Path, lock: Lock, recipe: &Recipe, layout: &Layout) -> Result<(Self, Option<State>)> {
+        let summary = Summary { status: Status::Running, reason: None, ..Summary::read(path)? };
+        let mut history = history::read(path)?;
+        let mut writer = Self::new(path, lock, summary, recipe, layout)?;
+        let checkpoint = history.last().and_then(|last| writer.checkpoints.newest(last.iteration));
+        if checkpoint.is_none() && history.len() > 1 && !writer.is_simulated {
+            return Err(Error::input(format!("{} has no whole checkpoint that fits its history", path.display()))
+                .advise("begin a new run from its last command, with `--set start=` and this folder"));
+        }
+        writer.iteration = checkpoint.as_ref().map_or(0, |checkpoint| checkpoint.iteration + 1);
+        history.truncate(writer.iteration);
+        writer.summary.advance_to(history.last().unwrap_or(&Record::default()));
+        writer.summary.write(path)?;
+        writer.checkpoints.forget_other();
+        disk::replace(&path.join(history::FILE), history::text(&history))?;
+        writer.set_aside_the_unfinished()?;
+        Ok((writer, checkpoint.map(|checkpoint| checkpoint.state)))
+    }
+
+    fn new(path: &Path, lock: Lock, summary: Summary, recipe: &Recipe, layout: &Layout) -> Result<Self> {
+        // A program that steps the run may change its working folder meanwhile.
+        let absolute = std::path::absolute(path).map_err(disk::failed(path))?;
+        for folder in [recording::FRAMES, recording::ITERATIONS].map(|name| absolute.join(name)) {
+            fs::create_dir_all(&folder).map_err(disk::failed(&folder))?;
+        }
+        Ok(Self {
+            is_simulated: recipe.is_simulated() && !summary.own_parts.iter().any(|role| role == "backend"),
+            summary,
+            layout: layout.clone(),
+            instrument: recipe.instrument().clone(),
+            iteration: 0,
+            unsynced: Vec::new(),
+            checkpoints: Checkpoints::new(&absolute),
+            checkpoint_due: Instant::now(),
+            refresh_due: Instant::now() + REFRESH,
+            path: absolute,
+            _lock: lock,
+        })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn summary(&self) -> &Summary {
+        &self.summary
+    }
+
+    pub fn frame(&mut self, number: usize, frame: &Frame) -> Result<()> {
+        let path = recording::frame_path(&self.path, number);
+        let time = SystemTime::UNIX_EPOCH.elapsed().ok().filter(|_| !self.is_simulated);
+        recording::write_frame(&path, &self.layout, frame, self.iteration, time.map(|time| time.as_secs_f64()))?;
+        self.unsynced.push(path);
+        Ok(())
+    }
+
+    pub fn iteration(&mut self, run: &Loop) -> Result<()> {
+        let record = run.record();
+        iteration::write(&self.path, run)?;
+        let history = self.path.join(history::FILE);
+        let append = || File::options().append(true).open(&history)?.write_all(history::line(record).as_bytes());
+        append().map_err(disk::failed(&history))?;
+        self.summary.advance_to(record);
+        self.iteration = record.iteration + 1;
+
+        let folders = [recording::FRAMES, recording::ITERATIONS, ""].map(|name| self.path.join(name));
+        let written = self.unsynced.drain(..).chain([recording::iteration_path(&self.path, record.iteration), history]);
+        written.chain(folders).filter(|_| !self.is_simulated).try_for_each(|path| disk::sync(&path))?;
+        if Instant::now() >= self.checkpoint_due {
+            self.checkpoint(run)?;
+        }
+        if Instant::now() >= self.refresh_due {
+            results::write(&self.path, run, &self.instrument)?;
+            self.summary.write(&self.path)?;
+            self.refresh_due = Instant::now() + REFRESH;
+        }
+        Ok(())
+    }
+
+    /// Records a warning, and says whether it is new.
+    pub fn warning(&mut self, message: &str) -> bool {
+        let is_new = !self.summary.warnings.iter().any(|known| known == message);
+        if is_new {
+            self.summary.warnings.push(message.to_owned());
+            // A disk that cannot take this will fail the next frame too, which ends the run.
+            let _ = self.summary.write(&self.path);
+        }
+        is_new
+    }
+
+    /// Writes the last results, if the loop got as far as having any.
+    pub fn results(&self, run: &Loop) -> Result<()> {
+        results::write(&self.path, run, &self.instrument)
+    }
+
+    /// Records how the run ended. A finished one needs its checkpoints no longer.
+    pub fn end(&mut self, status: Status, reason: String) -> Result<()> {
+        (self.summary.status, self.summary.reason) = (status, Some(reason));
+        self.summary.write(&self.path)?;
+        if !self.is_simulated {
+            fs::read_dir(&self.path).into_iter().flatten().flatten().try_for_each(|entry| disk::sync(&entry.path()))?;
+            disk::sync(&self.path)?;
+        }
+        if status == Status::Finished { self.checkpoints.remove() } else { Ok(()) }
+    }
+
+    fn checkpoint(&mut self, run: &Loop) -> Result<()> {
+        let began = Instant::now();
+        self.checkpoints.save(run.record().iteration, &run.save(), !self.is_simulated)?;
+        let cost = began.elapsed();
+        if self.is_simulated && cost > QUICK {
+            self.checkpoint_due = began + cost.div_f64(CHECKPOINT_SHARE);
+        }
+        Ok(())
+    }
+
+    /// Removes the iterations past the checkpoint. Their frames are kept, if they were real.
+    fn set_aside_the_unfinished(&self) -> Result<()> {
+        let from = |first: usize, path: fn(&Path, usize) -> PathBuf| -> Vec<PathBuf> {
+            (first..).map(|number| path(&self.path, number)).take_while(|path| path.exists()).collect()
+        };
+        let attempt = |number: usize| self.path.join(ABANDONED).join(format!("{number:03}"));
+        let abandoned = (1..).map(attempt).find(|folder| !folder.exists()).unwrap_or_default();
+        // From the last, so that a crash in here leaves no gap.
+        for file in from(self.iteration, recording::iteration_path).iter().rev() {
+            fs::remove_file(file).map_err(disk::failed(file))?;
+        }
+        for frame in from(self.summary.frames, recording::frame_path).iter().rev() {
+            let keep = || {
+                fs::create_dir_all(&abandoned)
+                    .and_then(|()| fs::rename(frame, abandoned.join(frame.file_name().unwrap_or_default())))
+            };
+            if self.is_simulated { fs::remove_file(frame) } else { keep() }.map_err(disk::failed(frame))?;
+        }
+        ["", recording::FRAMES, recording::ITERATIONS]
+            .iter()
+            .for_each(|name| disk::remove_drafts(&self.path.join(name)));
+        Ok(())
+    }
+}

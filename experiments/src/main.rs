@@ -1,0 +1,5 @@
+//! The `darkhole` command.
+
+fn main() -> std::process::ExitCode {
+    darkhole::main()
+}

@@ -1,0 +1,123 @@
+//! The settings of a whole recipe.
+
+use darkhole_core::registry::Role;
+use darkhole_core::settings::FilePath;
+use darkhole_core::{
+    Backend, BandSchedule, Choice, Controller, Estimator, ProbeStrategy, Result, Setup, Stage, Stop, choices, settings,
+};
+use darkhole_optics::{DarkHole, Instrument};
+
+// What a recipe that names no methods gets.
+const BACKEND: &str = "Simulator()";
+const PROBES: &str = "SincCos()";
+const ESTIMATOR: &str = "Kalman()";
+const CONTROLLER: &str = "StrokeMin()";
+
+settings! {
+    /// A recipe: an instrument, a dark hole, and how to dig it.
+    pub struct Experiment {
+        /// The start of all randomness, the simulator's included.
+        pub seed: u64 = 1,
+        /// The optics, mirrors and camera, as their operators know them.
+        pub instrument: InstrumentSource,
+        /// The part of the image to darken.
+        pub dark_hole: DarkHole,
+        /// Where the frames come from.
+        pub backend: Choice<dyn Backend> = built_in(BACKEND),
+        /// The mirrors' first shape: a command file, or a run folder for its final command. Flat by default.
+        pub start: Option<FilePath> = None,
+        /// Which frames to take.
+        pub probes: Choice<dyn ProbeStrategy> = built_in(PROBES),
+        /// From frames to a field.
+        pub estimator: Choice<dyn Estimator> = built_in(ESTIMATOR),
+        /// From a field to a step of the mirrors.
+        pub controller: Choice<dyn Controller> = built_in(CONTROLLER),
+        /// An unprobed frame in each band follows every so many iterations. With 0, there is one only before the first.
+        pub monitor_every: usize = 1 => 0..=10_000_000,
+        /// The bands that an iteration's probes are exposed in.
+        pub band_schedule: BandSchedule = BandSchedule::Automatic,
+        /// The rms relative error that the loop's Jacobians may have, which saves time. 0 is the most exact.
+        pub jacobian_tolerance: f64 = 1e-3 => 0.0..=0.1,
+        /// When the first stage ends.
+        pub stop: Stop = Stop::default(),
+        /// Later stages.
+        pub then: Vec<LaterStage> = Vec::new(),
+    }
+}
+
+settings! {
+    /// A later stage. It replaces the parts that it names, and keeps the rest with their state.
+    pub struct LaterStage {
+        /// Which frames to take.
+        pub probes: Option<Choice<dyn ProbeStrategy>> = None,
+        /// From frames to a field. A new estimator starts from the last estimate.
+        pub estimator: Option<Choice<dyn Estimator>> = None,
+        /// From a field to a step of the mirrors.
+        pub controller: Option<Choice<dyn Controller>> = None,
+        /// An unprobed frame in each band follows every so many iterations; never if 0.
+        pub monitor_every: Option<usize> = None => 0..=10_000_000,
+        /// The bands that an iteration's probes are exposed in.
+        pub band_schedule: Option<BandSchedule> = None,
+        /// When it ends, counted from its own start.
+        pub stop: Stop = Stop::default(),
+    }
+}
+
+choices! {
+    /// Where a recipe's instrument is written down.
+    pub enum InstrumentSource {
+        /// In the recipe itself.
+        Instrument(Box<Instrument>),
+        /// In a file that holds an `Instrument(…)`.
+        File(FilePath),
+        /// Built in: the Princeton High Contrast Imaging Laboratory, with the `Ripple()` pupil.
+        Princeton(Princeton),
+    }
+}
+
+settings! {
+    /// The built-in instrument has no settings of its own. `--set instrument.…` changes any of its fields.
+    pub struct Princeton {}
+}
+
+fn built_in<R: Role + ?Sized>(text: &str) -> Choice<R> {
+    settings::parse(text).expect("this crate links its default plugins, which need no settings")
+}
+
+impl Experiment {
+    /// Builds the parts of every stage.
+    pub fn stages(&self, setup: &Setup) -> Result<Vec<Stage>> {
+        let first = LaterStage {
+            probes: Some(self.probes.clone()),
+            estimator: Some(self.estimator.clone()),
+            controller: Some(self.controller.clone()),
+            monitor_every: Some(self.monitor_every),
+            band_schedule: Some(self.band_schedule),
+            stop: self.stop.clone(),
+        };
+        let later = self.then.iter().enumerate();
+        let later =
+            later.map(|(number, stage)| stage.build(setup).map_err(|error| error.within(format!("then.{number}"))));
+        std::iter::once(first.build(setup)).chain(later).collect()
+    }
+
+    /// Every stage's stop.
+    pub fn stops(&self) -> impl Iterator<Item = &Stop> {
+        std::iter::once(&self.stop).chain(self.then.iter().map(|stage| &stage.stop))
+    }
+}
+
+impl LaterStage {
+    fn build(&self, setup: &Setup) -> Result<Stage> {
+        fn part<R: Role + ?Sized>(choice: Option<&Choice<R>>, field: &str, setup: &Setup) -> Result<Option<Box<R>>> {
+            choice.map(|choice| choice.build(setup).map_err(|error| error.within(field))).transpose()
+        }
+        let mut stage = Stage::default();
+        stage.probes = part(self.probes.as_ref(), "probes", setup)?;
+        stage.estimator = part(self.estimator.as_ref(), "estimator", setup)?;
+        stage.controller = part(self.controller.as_ref(), "controller", setup)?;
+        (stage.monitor_every, stage.band_schedule) = (self.monitor_every, self.band_schedule);
+        stage.stop = self.stop.clone();
+        Ok(stage)
+    }
+}

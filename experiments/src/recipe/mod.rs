@@ -1,0 +1,205 @@
+//! Recipes: from a file and its overrides to the parts of a run.
+
+mod experiment;
+mod outline;
+mod overrides;
+pub(crate) mod pretty;
+mod source;
+
+use std::error::Error as _;
+use std::path::Path;
+use std::sync::Arc;
+
+use darkhole_backends::recording;
+use darkhole_core::settings::FilePath;
+use darkhole_core::{Backend, Command, Error, ErrorKind, Layout, Loop, Model, Result, Setup, Stage, array};
+use darkhole_optics::{Instrument, Optics};
+
+use crate::folder;
+pub(crate) use experiment::Experiment;
+use experiment::InstrumentSource;
+use overrides::Override;
+use source::Source;
+
+/// The most stages in a recipe.
+const MAX_STAGES: usize = 1000;
+
+/// A recipe that has been read, with every setting resolved and within its range.
+///
+/// Reading one, and [`check`](Self::check), start no program, load no library and touch no device.
+#[derive(Clone, Debug)]
+pub struct Recipe {
+    /// Its instrument is always written out in full.
+    experiment: Experiment,
+    source: Source,
+    instrument_source: Option<Source>,
+    overrides: Vec<Override>,
+    name: String,
+}
+
+/// All that a run is made of. None of it has touched a device.
+pub(crate) struct Parts {
+    pub setup: Setup,
+    pub backend: Box<dyn Backend>,
+    pub stages: Vec<Stage>,
+    pub start: Command,
+    pub warnings: Vec<String>,
+}
+
+impl Recipe {
+    /// Reads a recipe file.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        Self::new(Source::read(path)?, path.file_stem().unwrap_or_default().to_string_lossy().into_owned())
+    }
+
+    /// Reads a recipe's text, whose paths start from `folder`.
+    pub fn from_text(text: &str, folder: impl AsRef<Path>) -> Result<Self> {
+        let text = array::decode_text(text.as_bytes())?;
+        Self::new(Source::new("the recipe".to_owned(), text, folder.as_ref())?, "run".to_owned())
+    }
+
+    fn new(source: Source, name: String) -> Result<Self> {
+        let mut recipe =
+            Self { experiment: source.parse()?, source, instrument_source: None, overrides: Vec::new(), name };
+        recipe.resolve()?;
+        Ok(recipe)
+    }
+
+    /// The recipe with one field replaced, as `--set` does it: `"estimator.passes=2"`.
+    pub fn with(mut self, assignment: &str) -> Result<Self> {
+        let change = Override::parse(assignment)?;
+        self.experiment = change.apply(&self.experiment, &self.source.folder)?;
+        if change.covers("instrument") {
+            self.instrument_source = None;
+        }
+        self.overrides.push(change);
+        self.resolve()?;
+        Ok(self)
+    }
+
+    /// The recipe with another seed.
+    #[must_use]
+    pub fn with_seed(mut self, seed: u64) -> Self {
+        self.experiment.seed = seed;
+        self
+    }
+
+    /// Its seed.
+    pub fn seed(&self) -> u64 {
+        self.experiment.seed
+    }
+
+    /// The resolved recipe: every setting, with the instrument written out and absolute paths.
+    pub fn to_ron(&self) -> Result<String> {
+        pretty::to_ron("Experiment", &self.experiment)
+    }
+
+    /// The instrument's optical model, with the most exact Jacobian that it can give.
+    pub fn model(&self) -> Result<Arc<dyn Model>> {
+        Ok(Arc::new(self.optics()?))
+    }
+
+    /// Makes every check that needs no frame, and returns the warnings.
+    pub fn check(&self) -> Result<Vec<String>> {
+        let parts = self.parts()?;
+        Loop::check(&parts.setup, &parts.stages).map_err(|error| self.point_at(error))?;
+        Ok(parts.warnings)
+    }
+
+    pub(crate) fn experiment(&self) -> &Experiment {
+        &self.experiment
+    }
+
+    /// The name of its file, without the suffix.
+    pub(crate) fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Whether its frames can be had again, number for number.
+    pub(crate) fn is_simulated(&self) -> bool {
+        self.experiment.backend.name() == "Simulator"
+    }
+
+    pub(crate) fn instrument(&self) -> &Instrument {
+        match &self.experiment.instrument {
+            InstrumentSource::Instrument(instrument) => instrument,
+            _ => unreachable!("`resolve` writes the instrument out"),
+        }
+    }
+
+    pub(crate) fn optics(&self) -> Result<Optics> {
+        Optics::new(self.instrument(), &self.experiment.dark_hole).map_err(|error| self.point_at(error))
+    }
+
+    pub(crate) fn parts(&self) -> Result<Parts> {
+        let experiment = &self.experiment;
+        let optics = self.optics()?.with_jacobian_tolerance(experiment.jacobian_tolerance);
+        let warnings = optics.warnings().to_vec();
+        let setup = Setup::new(Arc::new(optics), experiment.seed);
+        let build = || {
+            let start = read_command(experiment.start.as_deref(), setup.model.layout())
+                .map_err(|error| error.within("start"))?;
+            let stages = experiment.stages(&setup)?;
+            let backend = experiment.backend.build(&setup).map_err(|error| error.within("backend"))?;
+            Ok(Parts { setup: setup.clone(), backend, stages, start, warnings })
+        };
+        build().map_err(|error| self.point_at(error))
+    }
+
+    /// Adds to a mistake the line that its field stands on: in an override, the instrument file or
+    /// the recipe.
+    pub(crate) fn point_at(&self, error: Error) -> Error {
+        let is_bare_mistake = error.kind() == ErrorKind::Input && error.source().is_none();
+        let Some(field) = error.field().filter(|_| is_bare_mistake).map(str::to_owned) else { return error };
+        let in_instrument = self.instrument_source.as_ref().zip(field.strip_prefix("instrument."));
+        let is_finer = |change: &&Override| in_instrument.is_none() || !change.covers("instrument");
+        match (self.overrides.iter().rfind(|change| change.touches(&field)).filter(is_finer), in_instrument) {
+            (Some(change), _) => change.point_at(error),
+            (None, Some((source, path))) => source.point_at(error, path),
+            (None, None) => self.source.point_at(error, &field),
+        }
+    }
+
+    /// Writes the instrument out, and turns a run folder to start from into its command.
+    fn resolve(&mut self) -> Result<()> {
+        let instrument = match &self.experiment.instrument {
+            InstrumentSource::Instrument(instrument) => (**instrument).clone(),
+            InstrumentSource::Princeton(_) => Instrument::princeton(),
+            InstrumentSource::File(path) => {
+                let source = Source::read(path).map_err(|error| self.point_at(error.within("instrument")))?;
+                self.instrument_source.insert(source).parse()?
+            }
+        };
+        self.experiment.instrument = InstrumentSource::Instrument(Box::new(instrument));
+        if let Some(start) = self.experiment.start.as_deref().filter(|start| start.is_dir()) {
+            let command = folder::final_command(start).map_err(|error| self.point_at(error.within("start")))?;
+            self.experiment.start = Some(FilePath::new(command));
+        }
+        if self.experiment.then.len() >= MAX_STAGES {
+            let error = Error::input(format!("there are more than {MAX_STAGES} stages")).advise("merge some");
+            return Err(self.point_at(error.within("then")));
+        }
+        Ok(())
+    }
+}
+
+/// Reads a command for the mirrors of `layout`: the first image of an array file, (mirror, y, x) in
+/// nanometres, or the final command of a run folder. With no path the mirrors are flat.
+pub fn read_command(path: Option<&Path>, layout: &Layout) -> Result<Command> {
+    let array = match path {
+        None => return Ok(Command::flat(layout.actuators())),
+        Some(run) if run.is_dir() => array::read_first(folder::final_command(run)?)?,
+        Some(file) => array::read_first(file)?,
+    };
+    let origin = array.origin().to_owned();
+    let command = recording::command_from(layout, array)?;
+    if command.peak_nm() > 1e6 {
+        return Err(Error::input(format!(
+            "{origin} has a height of {:e} nm, more than a millimetre",
+            command.peak_nm()
+        ))
+        .advise("give the surface's heights in nanometres"));
+    }
+    Ok(command)
+}

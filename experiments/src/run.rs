@@ -1,0 +1,235 @@
+//! A recipe being carried out: the loop, with its folder as an observer.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use darkhole_core::{
+    Backend, Command, Error, ErrorKind, Estimate, Estimator, Frame, Loop, Model, Observer, Outcome, Record, Result,
+};
+
+use crate::folder::disk::Lock;
+use crate::folder::{self, Writer};
+use crate::recipe::Parts;
+use crate::{Recipe, Status, Summary};
+
+/// What a program can add to a recipe.
+#[derive(Default)]
+pub struct RunOptions {
+    out: Option<PathBuf>,
+    backend: Option<Box<dyn Backend>>,
+    estimator: Option<Box<dyn Estimator>>,
+    observer: Option<Box<dyn Observer + Send>>,
+}
+
+impl RunOptions {
+    /// Adds nothing.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The folder of a new run, which must be new or empty. By default, a numbered one under `runs/`.
+    #[must_use]
+    pub fn out(self, folder: impl Into<PathBuf>) -> Self {
+        Self { out: Some(folder.into()), ..self }
+    }
+
+    /// A backend in place of the recipe's.
+    #[must_use]
+    pub fn backend(self, backend: Box<dyn Backend>) -> Self {
+        Self { backend: Some(backend), ..self }
+    }
+
+    /// An estimator in place of the one that the recipe's first stage names.
+    #[must_use]
+    pub fn estimator(self, estimator: Box<dyn Estimator>) -> Self {
+        Self { estimator: Some(estimator), ..self }
+    }
+
+    /// An observer, which is told of each frame, iteration and warning once the folder has it.
+    #[must_use]
+    pub fn observer(self, observer: Box<dyn Observer + Send>) -> Self {
+        Self { observer: Some(observer), ..self }
+    }
+
+    fn own_parts(&self) -> Vec<String> {
+        let roles = [("backend", self.backend.is_some()), ("estimator", self.estimator.is_some())];
+        roles.into_iter().filter(|(_, is_own)| *is_own).map(|(role, _)| role.to_owned()).collect()
+    }
+
+    /// The recipe's parts with these in their places, checked against each other.
+    fn parts(&mut self, recipe: &Recipe) -> Result<Parts> {
+        let mut parts = recipe.parts()?;
+        if let Some(backend) = self.backend.take() {
+            parts.backend = backend;
+        }
+        if let Some(estimator) = self.estimator.take() {
+            parts.stages[0].estimator = Some(estimator);
+        }
+        Loop::check(&parts.setup, &parts.stages).map_err(|error| recipe.point_at(error))?;
+        Ok(parts)
+    }
+}
+
+/// A run, which writes its folder as it goes.
+///
+/// When it ends, for whatever reason, the mirrors are left with no probe on them, the backend is
+/// closed and the folder says why. Dropping a run early interrupts it, so that it can be resumed.
+pub struct Run {
+    /// There until the run ends.
+    control: Option<Loop>,
+    audience: Audience,
+    recipe: Recipe,
+    model: Arc<dyn Model>,
+    last: (Record, Command, Option<Estimate>),
+}
+
+impl Run {
+    /// Checks the recipe, makes the folder, opens the backend and takes the first frames.
+    pub fn start(recipe: &Recipe, mut options: RunOptions) -> Result<Self> {
+        let own_parts = options.own_parts();
+        let parts = options.parts(recipe)?;
+        let writer = Writer::create(options.out.as_deref(), recipe, parts.setup.model.layout(), own_parts)?;
+        Self::begin(recipe.clone(), parts, Audience { writer, observer: options.observer }, None)
+    }
+
+    /// Continues the run in `folder` from its last whole iteration, or gives `None` if it is
+    /// finished. A run that began with a program's own backend or estimator needs such again.
+    pub fn resume(folder: impl AsRef<Path>, mut options: RunOptions) -> Result<Option<Self>> {
+        let folder = folder.as_ref();
+        // Nothing may be touched in a folder that is finished or of a newer format, not even the lock.
+        if Summary::read(folder)?.status == Status::Finished {
+            return Ok(None);
+        }
+        let lock = Lock::take(folder)?;
+        let summary = Summary::read(folder)?;
+        if summary.status == Status::Finished {
+            return Ok(None);
+        }
+        if summary.own_parts != options.own_parts() {
+            let own = if summary.own_parts.is_empty() { "none".to_owned() } else { summary.own_parts.join(", ") };
+            return Err(Error::input(format!("this run began with other parts of a program's own: {own}"))
+                .advise("resume it from the program that began it, with the same kinds of object"));
+        }
+        let recipe = Recipe::load(folder.join(folder::RECIPE))?;
+        let parts = options.parts(&recipe)?;
+        let (writer, state) = Writer::reopen(folder, lock, &recipe, parts.setup.model.layout())?;
+        Self::begin(recipe, parts, Audience { writer, observer: options.observer }, state).map(Some)
+    }
+
+    fn begin(
+        recipe: Recipe,
+        parts: Parts,
+        mut audience: Audience,
+        state: Option<darkhole_core::State>,
+    ) -> Result<Self> {
+        let Parts { setup, backend, stages, start, warnings } = parts;
+        warnings.iter().for_each(|warning| audience.warning(warning));
+        let opened = match state {
+            Some(state) => Loop::resume(&setup, backend, stages, &state),
+            None => Loop::start(&setup, backend, stages, &start, &mut audience),
+        };
+        let mut run =
+            Self { control: None, audience, recipe, model: setup.model, last: (Record::default(), start, None) };
+        match opened {
+            Ok(control) => run.control = Some(control),
+            Err(error) => run.end(Err(error))?,
+        }
+        Ok(run)
+    }
+
+    /// Takes one iteration and gives `true`, or gives `false` as the run is over.
+    pub fn step(&mut self) -> Result<bool> {
+        let Some(control) = &mut self.control else { return Ok(false) };
+        match control.step(&mut self.audience).transpose() {
+            None => Ok(true),
+            Some(ending) => self.end(ending).map(|()| false),
+        }
+    }
+
+    /// Takes all the iterations that are left.
+    pub fn finish(mut self) -> Result<Summary> {
+        while self.step()? {}
+        Ok(self.summary().clone())
+    }
+
+    /// The absolute path of its folder.
+    pub fn folder(&self) -> &Path {
+        self.audience.writer.path()
+    }
+
+    /// How it stands.
+    pub fn summary(&self) -> &Summary {
+        self.audience.writer.summary()
+    }
+
+    /// The instrument as its operators know it.
+    pub fn model(&self) -> &Arc<dyn Model> {
+        &self.model
+    }
+
+    /// The latest row of the history.
+    pub fn record(&self) -> &Record {
+        self.control.as_ref().map_or(&self.last.0, Loop::record)
+    }
+
+    /// The control command that the mirrors hold.
+    pub fn command(&self) -> &Command {
+        self.control.as_ref().map_or(&self.last.1, Loop::command)
+    }
+
+    /// The estimate at that command.
+    pub fn estimate(&self) -> Option<&Estimate> {
+        self.control.as_ref().map_or(self.last.2.as_ref(), Loop::estimate)
+    }
+
+    /// Does all of the tidying up, whichever part of it fails, and gives the first error.
+    fn end(&mut self, mut ending: Result<Outcome>) -> Result<()> {
+        if let Some(control) = self.control.take() {
+            self.last = (control.record().clone(), control.command().clone(), control.estimate().cloned());
+            let written = self.audience.writer.results(&control);
+            let closed = control.close();
+            ending = ending.and_then(|outcome| written.and(closed).map(|()| outcome));
+        }
+        let (status, reason) = match &ending {
+            Ok(outcome) => (Status::Finished, format!("{outcome:?}").to_lowercase()),
+            Err(error) if error.kind() == ErrorKind::Interrupted => (Status::Interrupted, error.to_string()),
+            Err(error) => (Status::Failed, error.to_string()),
+        };
+        let recorded = self.audience.writer.end(status, reason);
+        ending.map_err(|error| self.recipe.point_at(error)).and(recorded)
+    }
+}
+
+impl Drop for Run {
+    fn drop(&mut self) {
+        if self.control.is_some() {
+            let _ = self.end(Err(Error::new(ErrorKind::Interrupted, "the program left the run before its end")));
+        }
+    }
+}
+
+/// The folder, and after it the caller's observer.
+struct Audience {
+    writer: Writer,
+    observer: Option<Box<dyn Observer + Send>>,
+}
+
+impl Observer for Audience {
+    fn frame(&mut self, number: usize, frame: &Frame) -> Result<()> {
+        self.writer.frame(number, frame)?;
+        self.observer.as_mut().map_or(Ok(()), |observer| observer.frame(number, frame))
+    }
+
+    fn iteration(&mut self, run: &Loop) -> Result<()> {
+        self.writer.iteration(run)?;
+        self.observer.as_mut().map_or(Ok(()), |observer| observer.iteration(run))
+    }
+
+    fn warning(&mut self, message: &str) {
+        if self.writer.warning(message)
+            && let Some(observer) = &mut self.observer
+        {
+            observer.warning(message);
+        }
+    }
+}
