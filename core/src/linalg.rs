@@ -22,6 +22,25 @@ pub fn column(values: &[f64]) -> MatRef<'_, f64> {
     MatRef::from_column_major_slice(values, values.len(), 1)
 }
 
+/// One column of a matrix that is stored column by column.
+pub fn column_of(matrix: MatRef<'_, f64>, index: usize) -> &[f64] {
+    matrix.col(index).try_as_col_major().expect("the matrix is stored column by column").as_slice()
+}
+
+/// Matrices of one width, each below the last.
+pub fn stack(mut parts: Vec<Mat<f64>>) -> Mat<f64> {
+    if parts.len() == 1 {
+        return parts.swap_remove(0);
+    }
+    let mut whole = Mat::zeros(parts.iter().map(Mat::nrows).sum(), parts.first().map_or(0, Mat::ncols));
+    let mut first_row = 0;
+    for part in parts {
+        whole.subrows_mut(first_row, part.nrows()).copy_from(&part);
+        first_row += part.nrows();
+    }
+    whole
+}
+
 /// target += factor × left × right.
 #[inline(never)]
 pub fn add_product(target: MatMut<'_, f64>, factor: f64, left: MatRef<'_, f64>, right: MatRef<'_, f64>) {
@@ -183,4 +202,9 @@ impl Cholesky {
         self.whiten_transposed(MatMut::from_column_major_slice_mut(&mut result, vector.len(), 1));
         result
     }
+}
+
+/// TEMP
+pub fn knob(name: &str, default: f64) -> f64 {
+    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
 }

@@ -1,1 +1,11 @@
 //! Electric field estimators for darkhole.
+//!
+//! Recipes name them, and `darkhole list` shows their settings. A program links them in with
+//! `use darkhole_estimators as _;`.
+
+mod batch;
+mod filter;
+mod iekf;
+mod intensity_ekf;
+mod kalman;
+mod pixel;

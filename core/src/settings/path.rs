@@ -109,3 +109,15 @@ impl Serialize for FilePath {
         }
     }
 }
+
+impl AsRef<Path> for Location {
+    fn as_ref(&self) -> &Path {
+        self
+    }
+}
+
+impl AsRef<Path> for FilePath {
+    fn as_ref(&self) -> &Path {
+        self
+    }
+}

@@ -1,0 +1,92 @@
+//! Conditioning a Gaussian on a linear measurement.
+
+use darkhole_core::Result;
+use darkhole_core::linalg::{self, Cholesky, Mat, MatRef};
+
+/// The Kalman gain of a measurement z = H y + noise, whose rows have been scaled to unit noise.
+///
+/// With S = H P Hᵀ + I = L Lᵀ it keeps W = L⁻¹ H. Then K = P Wᵀ L⁻¹, and the covariance falls by
+/// (P Wᵀ)(P Wᵀ)ᵀ. That is symmetric by construction and never inverts P, which may be singular.
+pub(super) struct Gain {
+    rows: Mat<f64>,
+    /// With more rows than unknowns, the factor C of Hᵀ H = C Cᵀ. Cᵀ then stands in for H: it holds
+    /// the same information, and keeps the cost linear in the pixels.
+    compression: Option<Cholesky>,
+    innovation_factor: Cholesky,
+    /// W.
+    pub whitened: Mat<f64>,
+    /// W P.
+    pub reach: Mat<f64>,
+}
+
+/// What a gain makes of an innovation ν.
+pub(super) struct Fit {
+    /// L⁻¹ ν.
+    pub whitened: Vec<f64>,
+    /// Hᵀ S⁻¹ ν.
+    pub pull: Vec<f64>,
+    /// K ν, the change of the unknowns.
+    pub change: Vec<f64>,
+    /// ν − H K ν, in units of each row's noise.
+    pub residuals: Vec<f64>,
+}
+
+impl Gain {
+    pub fn new(rows: Mat<f64>, prior: MatRef<'_, f64>) -> Result<Self> {
+        let compression = (rows.nrows() > rows.ncols()).then(|| compress(rows.as_ref())).transpose()?;
+        let effective = compression.as_ref().map_or(rows.as_ref(), |factor| factor.lower().transpose());
+        let mut reach = linalg::product(effective, prior);
+        let mut innovation = Mat::identity(effective.nrows(), effective.nrows());
+        linalg::add_symmetric(innovation.as_mut(), 1.0, reach.as_ref(), effective);
+        let innovation_factor = Cholesky::new(innovation.as_ref())?;
+        let mut whitened = effective.to_owned();
+        innovation_factor.whiten(whitened.as_mut());
+        innovation_factor.whiten(reach.as_mut());
+        Ok(Self { rows, compression, innovation_factor, whitened, reach })
+    }
+
+    /// H y.
+    pub fn predict(&self, unknowns: &[f64]) -> Vec<f64> {
+        linalg::apply(self.rows.as_ref(), unknowns)
+    }
+
+    pub fn fit(&self, innovation: &[f64]) -> Fit {
+        let whitened = self.innovation_factor.whitened(&match &self.compression {
+            Some(factor) => factor.whitened(&linalg::apply(self.rows.transpose(), innovation)),
+            None => innovation.to_vec(),
+        });
+        let pull = linalg::apply(self.whitened.transpose(), &whitened);
+        let change = linalg::apply(self.reach.transpose(), &whitened);
+        let residuals = innovation.iter().zip(self.predict(&change)).map(|(all, explained)| all - explained).collect();
+        Fit { whitened, pull, change, residuals }
+    }
+
+    /// How many numbers' worth the measurement says about the unknowns: the trace of K H.
+    pub fn degrees_of_freedom(&self) -> f64 {
+        linalg::row_dots(self.whitened.as_ref(), self.reach.as_ref()).iter().sum()
+    }
+
+    /// How far the variance of one unknown falls.
+    pub fn variance_removed(&self, unknown: usize) -> f64 {
+        let column = self.reach.col_as_slice(unknown);
+        linalg::dot(column, column)
+    }
+
+    /// Updates the covariance of a state whose covariance with the unknowns is `cross`, and returns
+    /// the change of its mean.
+    pub fn condition(&self, fit: &Fit, cross: MatRef<'_, f64>, covariance: &mut Mat<f64>) -> Vec<f64> {
+        let reach = linalg::product(cross, self.whitened.transpose());
+        linalg::add_symmetric(covariance.as_mut(), -1.0, reach.as_ref(), reach.as_ref());
+        linalg::apply(reach.as_ref(), &fit.whitened)
+    }
+}
+
+fn compress(rows: MatRef<'_, f64>) -> Result<Cholesky> {
+    let mut information = linalg::gram(rows.transpose());
+    // One pair sees only some directions, so Hᵀ H is singular. Each diagonal entry is raised in
+    // proportion to itself, as the unknowns differ in unit.
+    for index in 0..information.nrows() {
+        information[(index, index)] = information[(index, index)] * (1.0 + 1e-12) + 1e-100;
+    }
+    Cholesky::new(information.as_ref())
+}

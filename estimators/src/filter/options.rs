@@ -1,0 +1,202 @@
+//! The settings that all the filters share.
+
+use darkhole_core::settings::FilePath;
+use darkhole_core::{choices, settings};
+
+choices! {
+    /// The process noise Q: how much a step of the mirrors blurs the estimate.
+    pub(crate) enum ProcessNoise {
+        /// What `mirror_errors` would do to the step, so that Q grows with it.
+        Step,
+        /// The paper's Q = σ² Γ K Γᵀ, the same in every iteration.
+        Constant(ConstantNoise),
+    }
+}
+
+settings! {
+    /// The paper's constant process noise.
+    pub(crate) struct ConstantNoise {
+        /// σ, the rms error of an actuator.
+        pub actuator_nm: f64 = 0.02 => 0.0..=1e3,
+        /// The correlation in K between actuators that share an edge. With 0, K is the identity.
+        pub coupling: f64 = 0.0 => 0.0..=0.25,
+    }
+}
+
+choices! {
+    /// The measurement noise R.
+    #[derive(Copy, PartialEq)]
+    pub(crate) enum MeasurementNoise {
+        /// For each pixel: its photon and read noise, and what `mirror_errors` would do to the probe.
+        PerPixel,
+        /// The paper's: the camera's noise in the dark, the same for all pixels.
+        Constant,
+    }
+}
+
+choices! {
+    /// The transition Φ: what the field does by itself between iterations.
+    pub(crate) enum Transition {
+        /// Nothing.
+        Identity,
+        /// It decays and turns in phase at steady rates.
+        Exponential(Exponential),
+        /// Each iteration multiplies it by a square matrix, whose rows and columns run over (band,
+        /// re/im, dark-hole pixel).
+        File(FilePath),
+    }
+}
+
+settings! {
+    /// A field that is multiplied by exp((−decay + i turn) t) over t seconds of exposure.
+    pub(crate) struct Exponential {
+        /// The rate of decay of its amplitude.
+        pub decay_per_s: f64 = 0.0 => 0.0..=1e6,
+        /// The rate at which its phase turns.
+        pub turn_rad_per_s: f64 = 0.0 => -1e6..=1e6,
+    }
+}
+
+settings! {
+    /// How far the real mirrors are expected to be from the model, each as an rms.
+    pub(crate) struct MirrorErrors {
+        /// Each actuator's gain, as a fraction.
+        pub actuator_gain: f64 = 0.15 => 0.0..=2.0,
+        /// The gain that a mirror's actuators have in common, as a fraction.
+        pub mirror_gain: f64 = 0.1 => 0.0..=2.0,
+        /// The phase of the light at each actuator, which aberrations turn.
+        pub phase_rad: f64 = 0.1 => 0.0..=2.0,
+        /// Each mirror's offset along each axis.
+        pub offset_pitches: f64 = 0.15 => 0.0..=2.0,
+        /// Each mirror's rotation.
+        pub rotation_deg: f64 = 0.3 => 0.0..=10.0,
+    }
+}
+
+choices! {
+    /// Something about the mirrors that a filter can learn from the frames that it takes anyway.
+    #[derive(Copy, PartialEq)]
+    pub(crate) enum Learn {
+        /// Each actuator's gain. It includes `MirrorGains`.
+        Gains,
+        /// One gain for each mirror.
+        MirrorGains,
+        /// Each mirror's offset and rotation.
+        Registration,
+        /// The phase of the light at each actuator. It belongs to the day's aberrations, so it is
+        /// not written to the instrument file.
+        Phases,
+    }
+}
+
+/// What a filter does, whichever plugin asked for it.
+#[derive(Clone, Debug)]
+pub(crate) struct Options {
+    pub process_noise: ProcessNoise,
+    pub measurement_noise: MeasurementNoise,
+    pub mirror_errors: MirrorErrors,
+    pub transition: Transition,
+    pub drift_nm_per_root_s: f64,
+    pub use_sensor: bool,
+    pub adapt: bool,
+    /// How often each measurement is fed in.
+    pub passes: usize,
+    /// The most times that the measurement is linearised about the newest estimate.
+    pub linearisations: usize,
+    /// With a distance, fields come from the nonlinear model, and the Jacobian is renewed once the
+    /// mirrors have moved that far.
+    pub relinearise_nm: Option<f64>,
+    pub learn: Vec<Learn>,
+    /// With raw frames, the prior rms of the incoherent light, if it is not to follow the contrast.
+    pub raw_frames: Option<Option<f64>>,
+}
+
+impl Options {
+    pub fn has_incoherent_state(&self) -> bool {
+        self.raw_frames.is_some_and(|prior| prior != Some(0.0))
+    }
+}
+
+/// Declares a filter's settings: its own, then the shared ones.
+macro_rules! filter_settings {
+    ($(#[doc = $doc:literal])* struct $name:ident { $($own:tt)* }) => {
+        darkhole_core::settings! {
+            $(#[doc = $doc])*
+            pub(crate) struct $name {
+                $($own)*
+                /// Q, the blur that a step of the mirrors adds.
+                process_noise: ProcessNoise = ProcessNoise::Step,
+                /// R, the noise of a measurement.
+                measurement_noise: MeasurementNoise = MeasurementNoise::PerPixel,
+                /// How far the real mirrors are expected to be from the model.
+                mirror_errors: MirrorErrors = MirrorErrors::default(),
+                /// Φ, what the field does by itself.
+                transition: Transition = Transition::Identity,
+                /// The random walk of the surface at each actuator, per root second of exposure.
+                drift_nm_per_root_s: f64 = 0.0 => 0.0..=1e3,
+                /// Fold in the readings of the instrument's `sensor`, where the backend gives any.
+                use_sensor: bool = true,
+                /// Scale Q and R, and raise the drift, until they explain the innovations.
+                adapt: bool = true,
+            }
+        }
+
+        impl $name {
+            /// The paper's linear filter with the shared settings.
+            fn linear_options(&self) -> Options {
+                Options {
+                    process_noise: self.process_noise.clone(),
+                    measurement_noise: self.measurement_noise,
+                    mirror_errors: self.mirror_errors.clone(),
+                    transition: self.transition.clone(),
+                    drift_nm_per_root_s: self.drift_nm_per_root_s,
+                    use_sensor: self.use_sensor,
+                    adapt: self.adapt,
+                    passes: 1,
+                    linearisations: 1,
+                    relinearise_nm: None,
+                    learn: Vec::new(),
+                    raw_frames: None,
+                }
+            }
+        }
+    };
+}
+pub(crate) use filter_settings;
+
+/// Makes a plugin that wraps a boxed filter into an estimator.
+macro_rules! estimator_by_filter {
+    ($name:ident) => {
+        const _: () = {
+            use darkhole_core::{Capabilities, Context, Estimate, Estimator, Frame, Result, Shot, State};
+
+            impl Estimator for $name {
+                fn update(&mut self, context: &Context<'_>, frames: &[Frame]) -> Result<Estimate> {
+                    self.0.update(context, frames)
+                }
+
+                fn prepare(&mut self, context: &Context<'_>, shots: &[Shot]) -> Result<()> {
+                    self.0.prepare(context, shots)
+                }
+
+                fn predict(&mut self, context: &Context<'_>) -> Result<Option<Estimate>> {
+                    self.0.predict(context)
+                }
+
+                fn capabilities(&self) -> Capabilities {
+                    self.0.capabilities()
+                }
+
+                fn save(&self) -> State {
+                    self.0.save()
+                }
+
+                fn restore(&mut self, context: &Context<'_>, state: &State) -> Result<()> {
+                    self.0.restore(context, state)
+                }
+            }
+    darkhole_core::register!(Estimator: $name);
+        };
+    };
+}
+pub(crate) use estimator_by_filter;

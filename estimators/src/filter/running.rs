@@ -1,0 +1,288 @@
+//! The filter's cycle: move with the mirrors, wait for the frames, correct by them.
+
+use std::sync::Arc;
+
+use darkhole_core::linalg::{self, Mat};
+use darkhole_core::{Command, Context, Covariance, Estimate, Frame, Incoherent, Layout, Result, Shot, State};
+
+use super::belief::{Belief, lower_triangle, restore_symmetric};
+use super::dynamics::{Dynamics, aberration_covariance, starting_point};
+use super::mirrors::Mirrors;
+use super::options::{MeasurementNoise, Options, ProcessNoise};
+use super::sensor::Sensor;
+use super::solver::{Attempt, Solution, Solver};
+use super::tuning::Tuning;
+use super::window::Window;
+
+/// The share of the first light that is taken to lie outside the basis. It counts as noise.
+const OUTSIDE_SHARE: f64 = 1e-8;
+/// The prior rms of the incoherent light, over the first contrast.
+const INCOHERENT_SHARE: f64 = 1e-2;
+/// A correction this many times larger than expected is made again from a wider covariance.
+const SURPRISE: f64 = 5.0;
+
+pub(super) struct Running {
+    options: Options,
+    mirrors: Mirrors,
+    belief: Belief,
+    tuning: Tuning,
+    sensor: Sensor,
+    /// The command that the belief refers to.
+    command: Command,
+    /// The field's covariance from 1 nm² of drift.
+    drift: Mat<f64>,
+    /// The mirrors' part of Q since the last update, before `tuning.error_scale`.
+    blur: Mat<f64>,
+    outside_variance: f64,
+    /// The rms error of the last step's field, as a fraction of it.
+    model_error: Option<f64>,
+    /// That of the last update.
+    consistency: Option<f64>,
+    /// The time that the belief has been carried forward for the coming frames.
+    waited_s: Option<f64>,
+    prepared: Option<(Window, Attempt)>,
+}
+
+impl Running {
+    pub fn start(options: &Options, context: &Context<'_>) -> Result<Self> {
+        let (layout, mirrors) = (context.layout, Mirrors::new(options, context)?);
+        let (rank, drift) = (mirrors.basis.rank(), aberration_covariance(&mirrors, context)?);
+        let (field, variance) = starting_point(context);
+        let incoherent = if options.has_incoherent_state() { layout.samples() } else { 0 };
+        let modes = if options.use_sensor { layout.sensor_modes.len() } else { 0 };
+
+        let mut belief = Belief::new(field, rank, mirrors.learned.len(), incoherent, modes);
+        let earlier = context.prediction.and_then(|estimate| estimate.covariance.as_ref());
+        match earlier.filter(|covariance| Arc::ptr_eq(covariance.basis(), &mirrors.basis)) {
+            Some(covariance) => belief.blur(1.0, covariance.matrix()),
+            None => belief.blur(variance * layout.samples() as f64 / linalg::trace(drift.as_ref()), drift.as_ref()),
+        }
+        belief.blur_each(belief.learned_range(), mirrors.learned.iter().map(|parameter| parameter.deviation.powi(2)));
+        let light = options.raw_frames.flatten().unwrap_or(INCOHERENT_SHARE * context.contrast);
+        // A late stage's hole may be mostly incoherent light, and the camera's noise bounds what
+        // the earlier stages could have noticed.
+        let light = light.max(if options.raw_frames == Some(None) {
+            layout.camera.variance(0.0, layout.camera.exposure_s).sqrt()
+        } else {
+            0.0
+        });
+        belief.blur_each(belief.incoherent_range(), std::iter::repeat(light * light));
+
+        let is_paper_noise = options.measurement_noise == MeasurementNoise::Constant;
+        Ok(Self {
+            options: options.clone(),
+            mirrors,
+            belief,
+            tuning: Tuning::new(),
+            sensor: Sensor::default(),
+            command: context.command.clone(),
+            drift,
+            blur: Mat::zeros(rank, rank),
+            outside_variance: if is_paper_noise { 0.0 } else { OUTSIDE_SHARE * variance },
+            model_error: None,
+            consistency: None,
+            waited_s: None,
+            prepared: None,
+        })
+    }
+
+    /// The time update for a step: x ← x + Γ u and P ← P + Q.
+    pub fn move_to(&mut self, context: &Context<'_>) -> Result<()> {
+        if self.command == *context.command {
+            return Ok(());
+        }
+        let (layout, step, all) = (context.layout, context.command - &self.command, 0..self.mirrors.basis.rank());
+        for band in 0..layout.bands.len() {
+            let change = self.mirrors.changes(&self.command, &[context.command], band).concat();
+            self.belief.field[layout.band_range(band)]
+                .iter_mut()
+                .zip(change)
+                .for_each(|(field, change)| *field += change);
+        }
+        let mut error = 0.0;
+        if !self.mirrors.learned.is_empty() {
+            let (effect, learned) = (self.mirrors.learned_effect(&step, all.clone())?, self.belief.learned_range());
+            let before = linalg::trace(self.belief.field_covariance());
+            self.belief.propagate(None, Some((effect.as_ref(), learned)));
+            error = (linalg::trace(self.belief.field_covariance()) - before).max(0.0);
+        }
+        if matches!(self.options.process_noise, ProcessNoise::Step) {
+            let blur = linalg::gram(self.mirrors.unlearned_effect(&step, all)?.as_ref());
+            self.belief.blur(self.tuning.error_scale, blur.as_ref());
+            linalg::add_scaled(self.blur.as_mut(), 1.0, blur.as_ref());
+            error += self.tuning.error_scale * linalg::trace(blur.as_ref());
+            // Over the light of the same heights with random signs, which cancel nothing.
+            let plain = self.mirrors.plain_reduced()?;
+            let column_power =
+                |actuator| linalg::column_of(plain, actuator).iter().map(|value| value * value).sum::<f64>();
+            let light: f64 = step.iter().enumerate().map(|(actuator, nm)| nm * nm * column_power(actuator)).sum();
+            self.model_error = Some((error / light).sqrt()).filter(|fraction| fraction.is_finite());
+        }
+        (self.command, self.prepared) = (context.command.clone(), None);
+        Ok(())
+    }
+
+    /// The rest of the time update, once for each iteration: the new Jacobian, Φ and the drift.
+    fn wait(&mut self, shots: &[Shot], dynamics: &Dynamics, context: &Context<'_>) -> Result<f64> {
+        if let Some(elapsed_s) = self.waited_s {
+            return Ok(elapsed_s);
+        }
+        let elapsed_s = shots.iter().map(|shot| shot.exposure_s).sum();
+        self.mirrors.follow(context.command)?;
+        if let Some(transition) = dynamics.advance(&mut self.belief.field, elapsed_s, &self.mirrors, context.layout) {
+            self.belief.propagate(Some(transition.as_ref()), None);
+        }
+        let rate = self.options.drift_nm_per_root_s.powi(2) + self.tuning.drift_nm2_per_s;
+        self.belief.blur(rate * elapsed_s, self.drift.as_ref());
+        if let ProcessNoise::Constant(noise) = &self.options.process_noise {
+            self.blur = noise.covariance(self.mirrors.jacobian.reduced()?, context.layout);
+            self.belief.blur(self.tuning.error_scale, self.blur.as_ref());
+        }
+        self.sensor.wait(elapsed_s);
+        Ok(*self.waited_s.insert(elapsed_s))
+    }
+
+    /// All that needs no measurement: the time update, the probes' fields and the first gain.
+    pub fn prepare(&mut self, shots: &[Shot], dynamics: &Dynamics, context: &Context<'_>) -> Result<()> {
+        self.wait(shots, dynamics, context)?;
+        // A sensor's reading comes with the frames, and changes the covariance before they are used.
+        if self.belief.modes_nm.is_empty()
+            && let Some(window) = self.window(shots, context)?
+        {
+            let first = self.solver(&window, context.layout).attempt(&window.prior_point(), |_| true)?;
+            self.prepared = Some((window, first));
+        }
+        Ok(())
+    }
+
+    fn window(&self, shots: &[Shot], context: &Context<'_>) -> Result<Option<Window>> {
+        Window::new(shots, &self.belief, &self.mirrors, &self.options, self.tuning.error_scale, context)
+    }
+
+    fn solver<'a>(&'a self, window: &'a Window, layout: &'a Layout) -> Solver<'a> {
+        let Self { belief, mirrors, options, outside_variance, .. } = self;
+        Solver {
+            window,
+            belief,
+            mirrors,
+            options,
+            layout,
+            noise_scale: self.tuning.noise_scale,
+            outside_variance: *outside_variance,
+        }
+    }
+
+    pub fn update(&mut self, frames: &[Frame], dynamics: &Dynamics, context: &Context<'_>) -> Result<Estimate> {
+        let shots: Vec<Shot> = frames.iter().map(|frame| frame.shot.clone()).collect();
+        let elapsed_s = self.wait(&shots, dynamics, context)?;
+        let readings: Vec<_> = frames.iter().filter_map(|frame| frame.readout.sensor.as_ref()).collect();
+        if let Some(change) = self.sensor.fold_in(&readings, &mut self.belief, &self.mirrors, context.layout)? {
+            self.apply(&change)?;
+        }
+
+        self.consistency = None;
+        if let Some((mut window, mut solution)) = self.solve(&shots, frames, context)? {
+            self.consistency = Some(solution.state_ratio.max(solution.noise_ratio));
+            if self.options.adapt {
+                let measured = window.selected.partition_point(|&index| index < self.mirrors.basis.rank());
+                let parts = [(1.0, self.blur.as_ref()), (elapsed_s, self.drift.as_ref())];
+                self.tuning.observe(&solution, &window.selected[..measured], parts);
+                if solution.state_ratio > SURPRISE {
+                    let covariance = self.belief.field_covariance().to_owned();
+                    self.belief.blur(solution.state_ratio - 1.0, covariance.as_ref());
+                    (window, solution) = self.solve(&shots, frames, context)?.unwrap_or((window, solution));
+                }
+            }
+            self.condition(&window, &solution)?;
+            for _ in 1..self.options.passes {
+                self.belief.blur(self.tuning.error_scale, self.blur.as_ref());
+                if let Some((window, solution)) = self.solve(&shots, frames, context)? {
+                    self.condition(&window, &solution)?;
+                }
+            }
+        }
+        self.blur.fill(0.0);
+        self.waited_s = None;
+        if std::env::var("DH_TRACE").is_ok() {
+            eprintln!(
+                "rank {} learned {} scale {:.2} drift {:.1e} noise {:.2} err {:?} cons {:?} unc {:.2e}",
+                self.mirrors.basis.rank(),
+                self.mirrors.learned.len(),
+                self.tuning.error_scale,
+                self.tuning.drift_nm2_per_s,
+                self.tuning.noise_scale,
+                self.model_error,
+                self.consistency,
+                linalg::trace(self.belief.field_covariance()) / context.layout.samples() as f64
+            );
+        }
+        Ok(self.estimate(context.layout))
+    }
+
+    fn solve(&mut self, shots: &[Shot], frames: &[Frame], context: &Context<'_>) -> Result<Option<(Window, Solution)>> {
+        let describe = |shots: &'_ [Shot]| -> Vec<_> {
+            shots.iter().map(|shot| (shot.band, shot.purpose, shot.exposure_s, Arc::clone(&shot.command))).collect()
+        };
+        let (window, first) =
+            match self.prepared.take().filter(|(window, _)| describe(&window.shots) == describe(shots)) {
+                Some((window, first)) => (Some(window), Some(first)),
+                None => (self.window(shots, context)?, None),
+            };
+        let Some(window) = window else { return Ok(None) };
+        let solution = self.solver(&window, context.layout).solve(&window.measured(frames, context.layout), first)?;
+        Ok(solution.map(|solution| (window, solution)))
+    }
+
+    /// The measurement update: x ← x + K ν and P ← P − K S Kᵀ.
+    fn condition(&mut self, window: &Window, solution: &Solution) -> Result<()> {
+        let change = solution.gain.condition(&solution.fit, window.cross.as_ref(), &mut self.belief.covariance);
+        self.apply(&change)
+    }
+
+    fn apply(&mut self, change: &[f64]) -> Result<()> {
+        self.belief.correct(change, &self.mirrors.basis);
+        self.mirrors.learn(&change[self.belief.learned_range()], &self.command)
+    }
+
+    pub fn estimate(&self, layout: &Layout) -> Estimate {
+        let (belief, basis) = (&self.belief, &self.mirrors.basis);
+        let variance = belief.field_variance(basis, layout).into_iter().map(|inside| inside + self.outside_variance);
+        let mut estimate = Estimate::new(belief.field.clone(), variance.collect());
+        estimate.covariance = Some(Covariance::from_matrix(Arc::clone(basis), &belief.covariance));
+        estimate.jacobian = self.mirrors.is_nonlinear().then(|| Arc::clone(&self.mirrors.jacobian));
+        (estimate.model_error, estimate.consistency) = (self.model_error, self.consistency);
+        estimate.corrections = (!self.mirrors.learned.is_empty()).then(|| self.mirrors.corrections());
+        if !belief.incoherent.is_empty() {
+            let variance = belief.incoherent_range().map(|index| belief.covariance[(index, index)].max(0.0));
+            estimate.incoherent = Some(Incoherent::new(belief.incoherent.clone(), variance.collect()));
+        }
+        estimate
+    }
+
+    pub fn save(&self) -> State {
+        State::new()
+            .with_part("mirrors", self.mirrors.save())
+            .with_part("belief", self.belief.save())
+            .with_part("tuning", self.tuning.save())
+            .with_part("sensor", self.sensor.save())
+            .with("command_nm", &*self.command)
+            .with("blur", lower_triangle(&self.blur))
+            .with("outside_variance", [self.outside_variance])
+            .with("model_error", self.model_error.as_slice())
+            .with("consistency", self.consistency.as_slice())
+    }
+
+    pub fn restore(options: &Options, context: &Context<'_>, state: &State) -> Result<Self> {
+        let mut filter = Self::start(options, context)?;
+        filter.mirrors.restore(&state.part("mirrors"))?;
+        filter.belief.restore(&state.part("belief"))?;
+        filter.tuning.restore(&state.part("tuning"))?;
+        filter.sensor.restore(&state.part("sensor"), filter.belief.modes_nm.len())?;
+        filter.command = state.values("command_nm", context.layout.actuators())?.to_vec().into();
+        restore_symmetric(&mut filter.blur, state, "blur")?;
+        filter.outside_variance = state.number("outside_variance")?;
+        let optional = |name: &str| state.get(name).and_then(|values| values.first().copied());
+        (filter.model_error, filter.consistency) = (optional("model_error"), optional("consistency"));
+        Ok(filter)
+    }
+}

@@ -1,0 +1,37 @@
+//! The iterated extended Kalman filter.
+
+use darkhole_core::{Plugin, Result, Setup};
+
+use crate::filter::LowRankFilter;
+use crate::filter::options::*;
+
+filter_settings! {
+    /// The filter made nonlinear: steps and probes go through the full model, the Jacobian follows
+    /// the mirrors, and each measurement is linearised again until the estimate settles. It can
+    /// learn the mirrors as it digs.
+    struct IekfSettings {
+        /// What to learn about the mirrors.
+        learn: Vec<Learn> = Vec::new(),
+        /// The most times that one iteration's measurement is linearised.
+        linearisations: usize = 5 => 1..=100,
+        /// Renew the Jacobian once the mirrors have moved this far, as an rms. With 0, always.
+        relinearise_nm: f64 = 0.3 => 0.0..=1e4,
+    }
+}
+
+struct Iekf(LowRankFilter);
+estimator_by_filter!(Iekf);
+
+impl Plugin for Iekf {
+    type Settings = IekfSettings;
+
+    fn build(settings: &IekfSettings, setup: &Setup) -> Result<Self> {
+        let options = Options {
+            learn: settings.learn.clone(),
+            linearisations: settings.linearisations,
+            relinearise_nm: Some(settings.relinearise_nm),
+            ..settings.linear_options()
+        };
+        LowRankFilter::new(options, setup.model.layout()).map(Self)
+    }
+}

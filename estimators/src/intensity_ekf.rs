@@ -1,0 +1,40 @@
+//! The filter on raw frames, with the paper's bias estimation.
+
+use darkhole_core::{Plugin, Result, Setup};
+
+use crate::filter::LowRankFilter;
+use crate::filter::options::*;
+
+filter_settings! {
+    /// `Iekf` on raw frames, paired or not. It also estimates each pixel's incoherent light, and so
+    /// finds planets.
+    struct IntensityEkfSettings {
+        /// The rms contrast of the incoherent light to expect. By default, a hundredth of the
+        /// contrast at the start. With 0 there is no incoherent state.
+        incoherent_contrast: Option<f64> = None => 0.0..=1.0,
+        /// What to learn about the mirrors.
+        learn: Vec<Learn> = Vec::new(),
+        /// The most times that one iteration's frames are linearised.
+        linearisations: usize = 5 => 1..=100,
+        /// Renew the Jacobian once the mirrors have moved this far, as an rms. With 0, always.
+        relinearise_nm: f64 = 0.3 => 0.0..=1e4,
+    }
+}
+
+struct IntensityEkf(LowRankFilter);
+estimator_by_filter!(IntensityEkf);
+
+impl Plugin for IntensityEkf {
+    type Settings = IntensityEkfSettings;
+
+    fn build(settings: &IntensityEkfSettings, setup: &Setup) -> Result<Self> {
+        let options = Options {
+            learn: settings.learn.clone(),
+            linearisations: settings.linearisations,
+            relinearise_nm: Some(settings.relinearise_nm),
+            raw_frames: Some(settings.incoherent_contrast),
+            ..settings.linear_options()
+        };
+        LowRankFilter::new(options, setup.model.layout()).map(Self)
+    }
+}

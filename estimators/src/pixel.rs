@@ -1,0 +1,76 @@
+//! The 2 x 2 algebra of one pixel's real and imaginary parts.
+
+use std::ops::{Add, Mul};
+
+use darkhole_core::Complex64;
+
+/// A symmetric matrix over (Re E, Im E).
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Symmetric {
+    pub real: f64,
+    pub cross: f64,
+    pub imaginary: f64,
+}
+
+impl Symmetric {
+    /// A multiple of the identity.
+    pub fn round(diagonal: f64) -> Self {
+        Self { real: diagonal, cross: 0.0, imaginary: diagonal }
+    }
+
+    /// v vᵀ.
+    pub fn outer(vector: Complex64) -> Self {
+        Self { real: vector.re * vector.re, cross: vector.re * vector.im, imaginary: vector.im * vector.im }
+    }
+
+    pub fn trace(self) -> f64 {
+        self.real + self.imaginary
+    }
+
+    pub fn apply(self, vector: Complex64) -> Complex64 {
+        Complex64::new(
+            self.real * vector.re + self.cross * vector.im,
+            self.cross * vector.re + self.imaginary * vector.im,
+        )
+    }
+
+    pub fn determinant(self) -> f64 {
+        self.real * self.imaginary - self.cross * self.cross
+    }
+
+    pub fn inverse(self) -> Self {
+        Self { real: self.imaginary, cross: -self.cross, imaginary: self.real } * self.determinant().recip()
+    }
+
+    /// The covariance of `factor` × E, if this is the covariance of E.
+    pub fn carried_by(self, factor: Complex64) -> Self {
+        let circular = self.trace() * factor.norm_sqr();
+        let elliptic = Complex64::new(self.real - self.imaginary, 2.0 * self.cross) * factor * factor;
+        Self { real: circular + elliptic.re, cross: elliptic.im, imaginary: circular - elliptic.re } * 0.5
+    }
+}
+
+impl Add for Symmetric {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            real: self.real + other.real,
+            cross: self.cross + other.cross,
+            imaginary: self.imaginary + other.imaginary,
+        }
+    }
+}
+
+impl Mul<f64> for Symmetric {
+    type Output = Self;
+
+    fn mul(self, factor: f64) -> Self {
+        Self { real: self.real * factor, cross: self.cross * factor, imaginary: self.imaginary * factor }
+    }
+}
+
+/// Re(a* b): the scalar product of two fields as vectors in the plane.
+pub(crate) fn along(first: Complex64, second: Complex64) -> f64 {
+    first.re * second.re + first.im * second.im
+}
