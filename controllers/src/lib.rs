@@ -1,1 +1,10 @@
 //! Deformable mirror controllers for darkhole.
+//!
+//! Recipes name them, and `darkhole list` shows their settings. A program links them in with
+//! `use darkhole_controllers as _;`.
+
+mod efc;
+mod limited;
+mod modes;
+mod problem;
+mod stroke_min;

@@ -1,0 +1,74 @@
+//! Electric field conjugation (Give'on et al., 2007).
+
+use darkhole_core::{
+    Command, Context, Controller, Error, Estimate, Plugin, Result, Setup, choices, register, settings,
+};
+
+use crate::modes::Modes;
+use crate::problem::Problem;
+
+const LOGARITHM_RANGE: std::ops::RangeInclusive<f64> = -16.0..=4.0;
+
+choices! {
+    /// The regularisation, as log₁₀ of its ratio to the Jacobian's largest squared singular value,
+    /// from -16 to 4.
+    enum LogRegularisation {
+        /// It follows from the estimate's uncertainty.
+        Automatic,
+        /// The same in every iteration.
+        Fixed(f64),
+        /// One value for each iteration of the run, in turn. The last one holds from then on.
+        Schedule(Vec<f64>),
+    }
+}
+
+settings! {
+    /// Electric field conjugation: the step that best cancels the estimated field, with a penalty
+    /// on its stroke.
+    struct EfcSettings {
+        /// The penalty.
+        log_regularisation: LogRegularisation = LogRegularisation::Automatic,
+        /// The share of the estimated field that a step tries to cancel.
+        gain: f64 = 1.0 => 0.001..=1.0,
+    }
+}
+
+struct Efc {
+    /// Empty if automatic.
+    schedule: Vec<f64>,
+    gain: f64,
+    modes: Option<Modes>,
+}
+register!(Controller: Efc);
+
+impl Plugin for Efc {
+    type Settings = EfcSettings;
+
+    fn build(settings: &EfcSettings, _: &Setup) -> Result<Self> {
+        let refuse = |message: String| {
+            Err(Error::input(message).within("log_regularisation").advise("give logarithms from -16 to 4, such as -4"))
+        };
+        let schedule = match &settings.log_regularisation {
+            LogRegularisation::Automatic => Vec::new(),
+            LogRegularisation::Fixed(logarithm) => vec![*logarithm],
+            LogRegularisation::Schedule(values) if values.is_empty() => return refuse("the schedule is empty".into()),
+            LogRegularisation::Schedule(values) => values.clone(),
+        };
+        match schedule.iter().find(|logarithm| !LOGARITHM_RANGE.contains(logarithm)) {
+            Some(logarithm) => refuse(format!("{logarithm} is out of range")),
+            None => Ok(Self { schedule, gain: settings.gain, modes: None }),
+        }
+    }
+}
+
+impl Controller for Efc {
+    fn step(&mut self, context: &Context<'_>, estimate: &Estimate) -> Result<Command> {
+        let problem = Problem::new(Modes::cached(&mut self.modes, context)?, context, estimate)?;
+        let price = match self.schedule.get(context.iteration).or(self.schedule.last()) {
+            Some(&logarithm) => 10f64.powf(logarithm) * problem.largest_power(),
+            None => problem.least_sound_price(),
+        };
+        // The safe commands form a convex set, so part of a safe step is safe.
+        Ok(&problem.step(price, context)? * self.gain)
+    }
+}

@@ -1,0 +1,106 @@
+//! One iteration's least squares: the step u that minimises contrast + α |u|².
+//!
+//! Both controllers solve this. They differ in how they choose α, the price of stroke, which is
+//! 1/μ in the paper.
+
+use darkhole_core::linalg;
+use darkhole_core::{Command, Context, Estimate, Result};
+
+use crate::limited;
+use crate::modes::Modes;
+
+/// α is never less than this share of the strongest mode's power: the Jacobian knows no finer.
+const LEAST_PRICE: f64 = 1e-9;
+/// The relative error of a step's field, if the estimator does not say.
+const MODEL_ERROR: f64 = 0.2;
+
+pub(crate) struct Problem<'a> {
+    modes: &'a Modes,
+    amplitudes: Vec<f64>,
+    /// The estimate's contrast that lies in no mode.
+    beyond_reach: f64,
+    /// The contrast of the estimate's error, where that is smooth enough for a step's to compare with.
+    uncertainty: f64,
+    model_error: f64,
+}
+
+impl<'a> Problem<'a> {
+    pub fn new(modes: &'a Modes, context: &Context<'_>, estimate: &Estimate) -> Result<Self> {
+        let amplitudes = modes.amplitudes(&estimate.field, context)?;
+        let variance = estimate.covariance.as_ref().map(|_| context.layout.mean(estimate.variance.iter().copied()));
+        Ok(Self {
+            modes,
+            beyond_reach: (context.layout.contrast(&estimate.field) - linalg::dot(&amplitudes, &amplitudes)).max(0.0),
+            amplitudes,
+            uncertainty: variance.unwrap_or(0.0),
+            model_error: estimate.model_error.unwrap_or(MODEL_ERROR),
+        })
+    }
+
+    /// The power of the strongest mode, which prices are quoted against.
+    pub fn largest_power(&self) -> f64 {
+        self.modes.powers[0].max(f64::MIN_POSITIVE)
+    }
+
+    fn sum(&self, term: impl Fn(f64) -> f64) -> f64 {
+        self.modes
+            .powers
+            .iter()
+            .zip(&self.amplitudes)
+            .map(|(&power, amplitude)| amplitude * amplitude * term(power))
+            .sum()
+    }
+
+    /// The contrast of the estimated field after the step at this price.
+    pub fn contrast_at(&self, price: f64) -> f64 {
+        self.beyond_reach + self.sum(|power| (price / (power + price)).powi(2))
+    }
+
+    /// The contrast that the mirrors' errors would add to that step.
+    fn spill_at(&self, price: f64) -> f64 {
+        self.break_even_price() * self.sum(|power| power / (power + price).powi(2))
+    }
+
+    /// The price that gives the darkest hole after one step, spill included.
+    fn break_even_price(&self) -> f64 {
+        self.model_error.powi(2) * self.modes.actuator_power
+    }
+
+    /// The least price that the estimate's uncertainty justifies.
+    ///
+    /// Weak modes take much stroke, whose errors spill light into the strong ones. But spill is
+    /// soon measured and cancelled, while weak modes stay until they are paid for. So the price
+    /// falls below break-even until the spill is a fair share of the light that would remain anyway:
+    /// the estimate's error, and what a lower price could still remove.
+    pub fn least_sound_price(&self) -> f64 {
+        let spill_share = linalg::knob("DH_BETA", 0.5);
+        let spill_unc = linalg::knob("DH_UNC", 0.5);
+        let lowest = (LEAST_PRICE * self.largest_power()).max(linalg::knob("DH_KAPPA", 1e-4) * self.break_even_price());
+        let stays = self.contrast_at(lowest);
+        let is_sound = |price: f64| {
+            self.spill_at(price) <= spill_share * (self.contrast_at(price) - stays) + spill_unc * self.uncertainty
+        };
+        threshold(lowest, self.break_even_price().max(lowest), is_sound)
+    }
+
+    /// The highest price, and so the least stroke, that reaches `contrast`; or `floor` if none above
+    /// it does.
+    pub fn price_reaching(&self, contrast: f64, floor: f64) -> f64 {
+        let highest = (self.largest_power() / LEAST_PRICE).max(floor);
+        threshold(floor, highest, |price| self.contrast_at(price) > contrast)
+    }
+
+    /// The best step at this price that the mirrors' limits allow.
+    pub fn step(&self, price: f64, context: &Context<'_>) -> Result<Command> {
+        limited::step(self.modes, &self.amplitudes, price, context)
+    }
+}
+
+/// The price in `low..=high` at which `holds` turns true, by bisection of its logarithm.
+fn threshold(mut low: f64, mut high: f64, holds: impl Fn(f64) -> bool) -> f64 {
+    for _ in 0..50 {
+        let middle = low.sqrt() * high.sqrt();
+        *(if holds(middle) { &mut high } else { &mut low }) = middle;
+    }
+    low
+}

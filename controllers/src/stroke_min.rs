@@ -1,0 +1,67 @@
+//! Stroke minimisation (Pueyo et al., 2009), the paper's controller.
+
+use darkhole_core::{Command, Context, Controller, Estimate, Plugin, Result, Setup, choices, register, settings};
+
+use crate::modes::Modes;
+use crate::problem::Problem;
+
+choices! {
+    /// The contrast that a step aims for.
+    #[derive(Copy)]
+    enum Target {
+        /// This share of the estimated field's present contrast, from 0 to 1.
+        Share(f64),
+        /// This contrast.
+        Contrast(f64),
+    }
+}
+
+settings! {
+    /// The least stroke, on all mirrors together, that reaches a contrast target. If the target is
+    /// out of reach, it goes as far towards it as the estimate's uncertainty justifies.
+    struct StrokeMinSettings {
+        /// What each step aims for.
+        target: Target = Target::Share(0.001),
+        /// The least regularisation, as log₁₀ of its ratio to the largest squared singular value.
+        /// By default it follows from the estimate's uncertainty.
+        least_log_regularisation: Option<f64> = None => -16.0..=4.0,
+    }
+}
+
+struct StrokeMin {
+    settings: StrokeMinSettings,
+    modes: Option<Modes>,
+}
+register!(Controller: StrokeMin);
+
+impl Plugin for StrokeMin {
+    type Settings = StrokeMinSettings;
+
+    fn build(settings: &StrokeMinSettings, _: &Setup) -> Result<Self> {
+        let (Target::Share(value) | Target::Contrast(value)) = settings.target;
+        if !(0.0..1.0).contains(&value) {
+            let error = darkhole_core::Error::input(format!("{value} is out of range")).within("target");
+            return Err(error.advise("give a value from 0 to just below 1"));
+        }
+        Ok(Self { settings: settings.clone(), modes: None })
+    }
+}
+
+impl Controller for StrokeMin {
+    fn step(&mut self, context: &Context<'_>, estimate: &Estimate) -> Result<Command> {
+        let present = context.layout.contrast(&estimate.field);
+        let target = match self.settings.target {
+            Target::Share(share) => share * present,
+            Target::Contrast(contrast) => contrast,
+        };
+        if present <= target {
+            return Ok(Command::flat(context.command.len()));
+        }
+        let problem = Problem::new(Modes::cached(&mut self.modes, context)?, context, estimate)?;
+        let floor = match self.settings.least_log_regularisation {
+            Some(logarithm) => 10f64.powf(logarithm) * problem.largest_power(),
+            None => problem.least_sound_price(),
+        };
+        problem.step(problem.price_reaching(target, floor), context)
+    }
+}
