@@ -1,0 +1,54 @@
+//! Holding a hole with frames that are dark enough for science.
+
+use darkhole_core::{
+    Capabilities, Capability, Context, Plugin, Probe, ProbeStrategy, Result, Setup, register, settings,
+};
+
+use crate::design::{Designer, Exposure};
+use crate::sinc::Sinc;
+
+settings! {
+    /// One frame in each iteration, with a probe no brighter than the hole, so that every frame
+    /// serves science. It is for holding a hole that an earlier stage has dug.
+    struct DitherSettings {
+        /// The dither's mean contrast in the hole. By default, `share` of the hole's own.
+        contrast: Option<f64> = None => 1e-16..=1e-1,
+        /// The dither's contrast over the hole's.
+        share: f64 = 0.7 => 0.001..=100.0,
+        /// The gradient steps that improve each dither.
+        search_steps: usize = 4 => 0..=1000,
+    }
+}
+
+struct Dither {
+    settings: DitherSettings,
+    seed: u64,
+    sinc: Option<Sinc>,
+}
+register!(ProbeStrategy: Dither);
+
+impl Plugin for Dither {
+    type Settings = DitherSettings;
+
+    fn build(settings: &DitherSettings, setup: &Setup) -> Result<Self> {
+        Ok(Self { settings: settings.clone(), seed: setup.seed, sinc: None })
+    }
+}
+
+impl ProbeStrategy for Dither {
+    fn plan(&mut self, context: &Context<'_>) -> Result<Vec<Probe>> {
+        let DitherSettings { contrast, share, search_steps } = self.settings;
+        let sinc = self.sinc.get_or_insert_with(|| Sinc::new(None, None, context));
+        let contrast = contrast.unwrap_or(share * context.contrast);
+        Ok(vec![Probe::Single(Designer::new(context, self.seed)?.next(
+            Exposure::Single,
+            contrast,
+            search_steps,
+            sinc,
+        )?)])
+    }
+
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::new().needing([Capability::SINGLE_FRAMES, Capability::COVARIANCE])
+    }
+}

@@ -1,0 +1,53 @@
+//! Pairs chosen from the filter's covariance.
+
+use darkhole_core::{
+    Capabilities, Capability, Context, Plugin, Probe, ProbeStrategy, Result, Setup, register, settings,
+};
+
+use crate::brightness;
+use crate::design::{Designer, Exposure};
+use crate::sinc::Sinc;
+use crate::sinc_cos::pairs_given;
+
+settings! {
+    /// The pairs that most reduce the filter's uncertainty about the field that the mirrors can
+    /// correct, within the range where the model is linear.
+    struct OptimalSettings {
+        /// The pairs in each iteration.
+        pairs: usize = 1 => 1..=64,
+        /// The probe's mean contrast in the hole. By default it follows the hole's own and the
+        /// camera's noise.
+        contrast: Option<f64> = None => 1e-16..=1e-1,
+        /// The gradient steps that improve each probe.
+        search_steps: usize = 12 => 0..=1000,
+    }
+}
+
+struct Optimal {
+    settings: OptimalSettings,
+    seed: u64,
+    sinc: Option<Sinc>,
+}
+register!(ProbeStrategy: Optimal);
+
+impl Plugin for Optimal {
+    type Settings = OptimalSettings;
+
+    fn build(settings: &OptimalSettings, setup: &Setup) -> Result<Self> {
+        Ok(Self { settings: settings.clone(), seed: setup.seed, sinc: None })
+    }
+}
+
+impl ProbeStrategy for Optimal {
+    fn plan(&mut self, context: &Context<'_>) -> Result<Vec<Probe>> {
+        let OptimalSettings { pairs, contrast, search_steps } = self.settings;
+        let sinc = self.sinc.get_or_insert_with(|| Sinc::new(None, None, context));
+        let contrast = contrast.unwrap_or_else(|| brightness::for_pairs(context));
+        let mut designer = Designer::new(context, self.seed)?;
+        (0..pairs).map(|_| designer.next(Exposure::Pair, contrast, search_steps, sinc).map(Probe::Pair)).collect()
+    }
+
+    fn capabilities(&self) -> Capabilities {
+        pairs_given(self.settings.pairs).needing([Capability::COVARIANCE])
+    }
+}

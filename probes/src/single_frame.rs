@@ -1,0 +1,74 @@
+//! One frame in each iteration.
+
+use darkhole_core::{
+    Capabilities, Capability, Context, Plugin, Probe, ProbeStrategy, Result, Setup, State, register, settings,
+};
+
+use crate::brightness;
+use crate::design::{Designer, Exposure};
+use crate::sinc::Sinc;
+
+settings! {
+    /// One probed frame in each iteration, chosen from the filter's covariance. Intensity alone
+    /// leaves the field's sign open, so it starts with pairs, and falls back to one whenever the
+    /// innovations are too large.
+    struct SingleFrameSettings {
+        /// The iterations at the start that take a pair.
+        warm_up_pairs: usize = 2 => 0..=1000,
+        /// Take a pair after an iteration whose consistency figure is above this.
+        fall_back_above: f64 = 3.0 => 1.0..=1e6,
+        /// The gradient steps that improve each probe.
+        search_steps: usize = 12 => 0..=1000,
+    }
+}
+
+struct SingleFrame {
+    settings: SingleFrameSettings,
+    seed: u64,
+    sinc: Option<Sinc>,
+    /// The iteration that it began in, which is not 0 in a later stage.
+    first_iteration: Option<usize>,
+}
+register!(ProbeStrategy: SingleFrame);
+
+impl Plugin for SingleFrame {
+    type Settings = SingleFrameSettings;
+
+    fn build(settings: &SingleFrameSettings, setup: &Setup) -> Result<Self> {
+        Ok(Self { settings: settings.clone(), seed: setup.seed, sinc: None, first_iteration: None })
+    }
+}
+
+impl ProbeStrategy for SingleFrame {
+    fn plan(&mut self, context: &Context<'_>) -> Result<Vec<Probe>> {
+        let SingleFrameSettings { warm_up_pairs, fall_back_above, search_steps } = self.settings;
+        let sinc = self.sinc.get_or_insert_with(|| Sinc::new(None, None, context));
+        let is_warming_up = context.iteration < *self.first_iteration.get_or_insert(context.iteration) + warm_up_pairs;
+        let is_lost =
+            context.prediction.and_then(|estimate| estimate.consistency).is_some_and(|ratio| ratio > fall_back_above);
+        let mut designer = Designer::new(context, self.seed)?;
+        Ok(vec![if is_warming_up || is_lost {
+            Probe::Pair(designer.next(Exposure::Pair, brightness::for_pairs(context), search_steps, sinc)?)
+        } else {
+            Probe::Single(designer.next(
+                Exposure::Single,
+                brightness::for_single_frames(context),
+                search_steps,
+                sinc,
+            )?)
+        }])
+    }
+
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::new().needing([Capability::SINGLE_FRAMES, Capability::COVARIANCE])
+    }
+
+    fn save(&self) -> State {
+        self.first_iteration.map_or_else(State::new, |first| State::new().with_count("first_iteration", first))
+    }
+
+    fn restore(&mut self, _: &Context<'_>, state: &State) -> Result<()> {
+        self.first_iteration = (!state.is_empty()).then(|| state.count("first_iteration")).transpose()?;
+        Ok(())
+    }
+}
