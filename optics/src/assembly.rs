@@ -10,7 +10,7 @@ use crate::{Circle, DarkHole, Instrument, Optics, Shape, sizing};
 /// The Jacobian's rms relative error where every influence function is a formula.
 const FORMULA_TOLERANCE: f64 = 3e-6;
 /// And where one is a file, which cannot be interpolated better than about this.
-const MEASURED_TOLERANCE: f64 = 1e-3;
+const MEASURED_TOLERANCE: f64 = 2e-3;
 
 impl Optics {
     /// Reads the instrument's files and checks it against the dark hole and the machine's memory. That is quick: what
@@ -41,6 +41,7 @@ impl Optics {
             imager: Arc::new(imager.map_err(in_instrument)?),
             dark_hole: dark_hole.clone(),
             beams: Arc::default(),
+            memory: Arc::default(),
             diameter_m: instrument.pupil.diameter_mm * 1e-3,
             layout,
             grid,

@@ -17,6 +17,7 @@
 pub mod aberration;
 mod assembly;
 mod jacobian;
+mod lanes;
 mod model;
 mod propagation;
 mod recipe;

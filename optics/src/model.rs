@@ -1,14 +1,14 @@
 //! The instrument as a [`Model`].
 
 use std::fmt;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, OnceLock};
 
 use darkhole_core::{Command, Complex64, Error, Jacobian, Layout, MirrorCorrection, Model, Result};
 
 use crate::aberration::Aberrations;
 use crate::assembly::place;
-use crate::jacobian::{borrowing, jacobian};
-use crate::propagation::{Beam, Grid, Imager, Pixels, Placement, Relay, once};
+use crate::jacobian::{Memory, jacobian};
+use crate::propagation::{Beam, Grid, Imager, Pixels, Placement, Pool, Relay, once};
 use crate::{DarkHole, Instrument};
 
 /// An instrument and its dark hole, ready to give fields and Jacobians. Clones share what has been worked out.
@@ -26,7 +26,8 @@ pub struct Optics {
     /// The mirrors on the full grid, and then on coarser and coarser ones, each with its size.
     pub(crate) relays: Arc<[(usize, OnceLock<Relay>)]>,
     pub(crate) imager: Arc<Imager>,
-    pub(crate) beams: Arc<Mutex<Vec<Beam>>>,
+    pub(crate) beams: Arc<Pool<Beam>>,
+    pub(crate) memory: Arc<Memory>,
     /// The Jacobian's rms relative error.
     pub(crate) tolerance: f64,
     pub(crate) warnings: Vec<String>,
@@ -39,10 +40,10 @@ impl Optics {
     }
 
     /// Lets the Jacobian be off by about this rms fraction, if that is more than it is. A control loop needs no
-    /// better than 10⁻³, which takes less time.
+    /// better than 0.003, which takes less time.
     #[must_use]
     pub fn with_jacobian_tolerance(self, tolerance: f64) -> Self {
-        Self { tolerance: self.tolerance.max(tolerance).min(0.1), ..self }
+        Self { tolerance: self.tolerance.max(tolerance).min(0.1), memory: Arc::default(), ..self }
     }
 
     /// Another instrument with the same dark hole.
@@ -100,7 +101,7 @@ impl Optics {
         bands: std::ops::Range<usize>,
     ) -> Vec<Complex64> {
         let (relay, entry) = (self.relay(0), &self.imager.entry);
-        borrowing(&self.beams, |beam| {
+        self.beams.lend(|beam| {
             relay.shape(beam, &self.heights_nm(command), &aberrations.figures());
             let in_band = |band| {
                 relay.propagate(beam, self.wavelength_m(band), entry);
@@ -169,7 +170,7 @@ impl Optics {
     }
 
     fn source(&self, position: (f64, f64), pixels: &Pixels, band: usize) -> Vec<f64> {
-        borrowing(&self.beams, |beam| {
+        self.beams.lend(|beam| {
             self.imager.illuminate(beam, position, band);
             self.imager.image(beam, pixels, band).iter().map(Complex64::norm_sqr).collect()
         })

@@ -5,6 +5,7 @@ use std::fs::read_to_string;
 use darkhole_core::{Error, Layout, Result};
 
 use crate::Pupil;
+use crate::jacobian::KEPT_BYTES;
 use crate::propagation::{Grid, Placement, Profile, centred, fast_size};
 
 const LARGEST_GRID: usize = 16384;
@@ -46,7 +47,7 @@ pub(crate) fn grid(pupil: &Pupil, mirrors: &[Placement], layout: &Layout) -> Res
     let hole_per_m = farthest_wanted(layout) * layout.wavelength_nm / shortest_nm(layout) / diameter_m;
     let frequency_per_m = (CYCLES_PER_PITCH / finest_pitch_m(mirrors)).max(2.0 * hole_per_m).min(0.5 / spacing_m);
     // A ray moves sideways by λzf, and diffraction blurs where it ends by about √(λz).
-    let spread_m = (longest_m * travel_m * frequency_per_m).max(6.0 * (longest_m * travel_m).sqrt());
+    let spread_m = (longest_m * travel_m * frequency_per_m).max(5.0 * (longest_m * travel_m).sqrt());
 
     // Parts of a mirror farther out than this send no light into the pupil.
     let useful_m = diameter_m / 2.0 + spread_m;
@@ -103,7 +104,7 @@ pub(crate) fn check_memory(
     let grids = per_sample * (grid.size as f64).powi(2) + mirrors.iter().map(table).sum::<f64>();
     let frames = 16.0 * layout.camera.pixels() as f64 * (4 + 2 * layout.bands.len()) as f64;
 
-    let needed = jacobian + grids + frames;
+    let needed = jacobian + grids + frames + jacobian.min(KEPT_BYTES as f64);
     if needed <= available_bytes {
         return Ok(());
     }

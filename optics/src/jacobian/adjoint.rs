@@ -1,4 +1,4 @@
-//! Eight waves sent back from the camera, to the pupil and then to each mirror.
+//! Eight waves sent back from the camera, to the last mirror and then to each of the others.
 //!
 //! Every step of the instrument is a product or a convolution, so its transpose is the same product, or the
 //! convolution with the kernel turned half a turn. A mode's response to an actuator is then
@@ -8,32 +8,44 @@ use std::f64::consts::PI;
 
 use faer::{c32, c64};
 
-use super::lanes::{Lanes, Unit, single, with_unit};
 use super::transform::Transform;
-use crate::propagation::{Beam, Imager, Plane, Relay, Stamps, reflect};
+use crate::lanes::{Lanes, Unit, single, with_unit};
+use crate::propagation::{Beam, Grid, Imager, Plane, Relay, Stamps, reflect};
+
+/// Columns gathered at once, so that memory is read in runs.
+const BLOCK: usize = 8;
 
 /// One thread's buffers.
 #[derive(Default)]
 pub(super) struct Workspace {
-    /// The waves in the pupil, over the imager's entry.
-    pupil: Plane<Lanes>,
-    light: Plane<Lanes>,
+    pub waves: Plane<Lanes>,
     spare: Plane<Lanes>,
-    lines: [Vec<Lanes>; 2],
+    lines: Vec<Lanes>,
 }
 
-/// Makes `line` `size` zeros with column `x` of `plane` in it from `start` on.
-fn gather(line: &mut Vec<Lanes>, size: usize, start: usize, plane: &Plane<Lanes>, x: usize) {
-    line.resize(size, Lanes::default());
-    with_unit!(|unit| {
-        let (before, rest) = line.split_at_mut(start);
-        let (column, after) = rest.split_at_mut(plane.height);
-        before.fill(Lanes::default());
-        after.fill(Lanes::default());
-        for (value, row) in column.iter_mut().zip(plane.values.chunks_exact(plane.width)) {
-            *value = unit.load(&row[x]).stored();
+/// Gives `visit` the number of each column of `plane`, and the column from `start` on in a line of `size` zeros.
+fn for_each_column(
+    plane: &Plane<Lanes>,
+    (size, start): (usize, usize),
+    lines: &mut Vec<Lanes>,
+    mut visit: impl FnMut(usize, &mut [Lanes]),
+) {
+    // One more than the size keeps the lines in different sets of the cache.
+    let stride = size + 1;
+    lines.resize(BLOCK * stride, Lanes::default());
+    for first in (0..plane.width).step_by(BLOCK) {
+        let columns = first..plane.width.min(first + BLOCK);
+        with_unit!(|unit| for y in 0..plane.height {
+            for (line, value) in plane.row(y)[columns.clone()].iter().enumerate() {
+                lines[line * stride + start + y] = unit.load(value).stored();
+            }
+        });
+        for (column, line) in columns.zip(lines.chunks_mut(stride)) {
+            line[..start].fill(Lanes::default());
+            line[start + plane.height..].fill(Lanes::default());
+            visit(column, &mut line[..size]);
         }
-    });
+    }
 }
 
 /// Sets each value of `output` to the value of `input` in its slot, times its gain.
@@ -43,75 +55,81 @@ fn pick(output: &mut [Lanes], input: &[Lanes], slots: &[usize], gains: &[c32]) {
     });
 }
 
+/// The transpose of a focal mask's convolution.
+struct Focus {
+    transform: Transform,
+    /// The slot of minus each slot's frequency.
+    opposite: Vec<usize>,
+    /// In the scrambled order, with a row for each frequency in x.
+    gain: Plane<c32>,
+}
+
 /// The way back from the camera to the pupil in one band.
 pub(super) struct ToPupil<'a> {
     imager: &'a Imager,
-    /// The focal mask's transform, the slot of minus each slot's frequency, and its gain in the scrambled order.
-    focal: Option<(Transform, Vec<usize>, Plane<c32>)>,
+    focus: Option<Focus>,
 }
 
 impl<'a> ToPupil<'a> {
     pub fn new(imager: &'a Imager, band: usize) -> Self {
-        let focal = imager.convolution(band).map(|convolution| {
+        let focus = imager.convolution(band).map(|convolution| {
             let size = convolution.fourier.size();
             let transform = Transform::new(size);
             let opposite = transform.frequencies.iter().map(|&frequency| transform.slot(-frequency)).collect();
             let bins: Vec<usize> =
                 transform.frequencies.iter().map(|at| at.rem_euclid(size as isize) as usize).collect();
-            // The middle pass runs along y, so rows are frequencies in x.
             let gain = Plane::from_fn(size, |y, x| single(convolution.gain.at(bins[x], bins[y])));
-            (transform, opposite, gain)
+            Focus { transform, opposite, gain }
         });
-        Self { imager, focal }
+        Self { imager, focus }
     }
 
-    /// Leaves in the workspace the pupil's waves for modes with these factors along x and y.
+    /// Sets the workspace's waves, over the imager's entry, for modes with these factors along x and y.
     pub fn run(&self, [across, down]: &[Vec<Lanes>; 2], workspace: &mut Workspace) {
-        let Workspace { pupil, light, spare, lines: [line, other] } = workspace;
-        let Imager { entry, exit, transmission, .. } = self.imager;
+        let Workspace { waves, spare, lines } = workspace;
+        let Imager { entry, exit, transmission, focal, .. } = self.imager;
         let entry = entry.len();
-        pupil.reshape(entry, entry);
         let fill = |row: &mut [Lanes], y: usize| {
             with_unit!(|unit| for ((value, wave), &open) in row.iter_mut().zip(across).zip(transmission.row(y)) {
                 *value = (unit.load(wave) * unit.load(&down[y]) * open as f32).stored();
             });
         };
-        let Some((transform, opposite, gain)) = &self.focal else {
-            return (0..entry).for_each(|y| fill(pupil.row_mut(y), y));
+        let Some(Focus { transform, opposite, gain }) = &self.focus else {
+            waves.reshape(entry, entry);
+            return (0..entry).for_each(|y| fill(waves.row_mut(y), y));
         };
         let size = transform.size();
-        light.reshape(size, exit.len());
+        waves.reshape(size, exit.len());
         for y in 0..exit.len() {
-            let row = light.row_mut(y);
+            let row = waves.row_mut(y);
             row.fill(Lanes::default());
             fill(&mut row[exit.clone()], y);
             transform.scramble(row);
         }
         spare.reshape(entry, size);
-        other.resize(size, Lanes::default());
-        for slot in 0..size {
-            gather(line, size, exit.start, light, opposite[slot]);
+        let mut filtered = vec![Lanes::default(); size];
+        for_each_column(waves, (size, exit.start), lines, |slot, line| {
             transform.scramble(line);
-            pick(other, line, opposite, gain.row(slot));
-            transform.unscramble(other);
-            spare.row_mut(slot).copy_from_slice(&other[..entry]);
-        }
-        let apodiser = self.imager.focal.as_ref().and_then(|focal| focal.apodiser.as_ref());
-        for y in 0..entry {
-            gather(line, size, 0, spare, y);
+            pick(&mut filtered, line, opposite, gain.row(opposite[slot]));
+            transform.unscramble(&mut filtered);
+            spare.row_mut(opposite[slot]).copy_from_slice(&filtered[..entry]);
+        });
+        waves.reshape(entry, entry);
+        let apodiser = focal.as_ref().and_then(|focal| focal.apodiser.as_ref());
+        for_each_column(spare, (size, 0), lines, |y, line| {
             transform.unscramble(line);
             if let Some(apodiser) = apodiser {
                 with_unit!(|unit| for (value, &open) in line.iter_mut().zip(apodiser.row(y)) {
                     *value = (unit.load(value) * open as f32).stored();
                 });
             }
-            pupil.row_mut(y).copy_from_slice(&line[..entry]);
-        }
+            waves.row_mut(y).copy_from_slice(&line[..entry]);
+        });
     }
 }
 
 /// Free space from one grid to another over the same square, which may be coarser.
-struct Leg {
+pub(super) struct Leg {
     from: Transform,
     to: Transform,
     /// For each slot of `to`, the slot of `from` that feeds it.
@@ -120,101 +138,103 @@ struct Leg {
 }
 
 impl Leg {
-    fn new(from: usize, relay: &Relay, wavelength_m: f64, distance_m: f64) -> Self {
-        let size = relay.grid.size;
-        let (from, to) = (Transform::new(from), Transform::new(size));
+    pub fn new(from_size: usize, grid: &Grid, wavelength_m: f64, distance_m: f64) -> Self {
+        let (from, to) = (Transform::new(from_size), Transform::new(grid.size));
         let tap = |&frequency: &isize| {
             // On a coarser grid the last frequency stands for two of the finer one's.
-            let is_held = size == from.size() || 2 * frequency.unsigned_abs() < size;
-            let gain = relay.grid.free_space(frequency, wavelength_m, distance_m) * f64::from(is_held) / size as f64;
+            let is_held = grid.size == from_size || 2 * frequency.unsigned_abs() < grid.size;
+            let gain = grid.free_space(frequency, wavelength_m, distance_m) * f64::from(is_held) / grid.size as f64;
             (from.slot(-frequency), single(gain))
         };
         let (slots, gains) = to.frequencies.iter().map(tap).unzip();
         Self { from, to, slots, gains }
     }
 
-    /// Row j of `output` becomes the filtered column j of `input`, which begins at sample `start` of its grid.
-    fn pass(&self, input: &Plane<Lanes>, start: usize, output: &mut Plane<Lanes>, line: &mut Vec<Lanes>) {
-        output.reshape(self.to.size(), input.width);
-        for x in 0..input.width {
-            gather(line, self.from.size(), start, input, x);
-            self.from.scramble(line);
-            pick(output.row_mut(x), line, &self.slots, &self.gains);
-            self.to.unscramble(output.row_mut(x));
+    /// Carries the workspace's waves, which begin at sample `start` of their grid.
+    pub fn run(&self, start: usize, workspace: &mut Workspace) {
+        for _axis in 0..2 {
+            let Workspace { waves, spare, lines } = workspace;
+            spare.reshape(self.to.size(), waves.width);
+            for_each_column(waves, (self.from.size(), start), lines, |column, line| {
+                self.from.scramble(line);
+                pick(spare.row_mut(column), line, &self.slots, &self.gains);
+                self.to.unscramble(spare.row_mut(column));
+            });
+            std::mem::swap(waves, spare);
         }
     }
 }
 
 /// One mirror on the way back.
 struct Stop<'a> {
-    /// The free space after it. `None` where there is none, and no change of grid.
-    leg: Option<Leg>,
     stamps: &'a Stamps,
     /// 4πi/λ times the field that leaves it.
     source: Plane<c32>,
+    /// Empty on the first mirror, beyond which nothing goes back.
     reflection: Plane<c32>,
+    /// The free space back to the mirror before it, if there is any.
+    leg: Option<Leg>,
 }
 
-/// The way back from the pupil to each mirror, in one band, about one command and on one grid.
-pub(super) struct ToMirrors<'a> {
-    entry_start: usize,
+/// The way back from the last mirror to the first, in one band, about one command and on one grid.
+pub(super) struct AcrossMirrors<'a> {
     stops: Vec<Stop<'a>>,
 }
 
-impl<'a> ToMirrors<'a> {
-    /// `beam` holds the surfaces on the relay's grid. The pupil's waves are on one of `full_size`.
-    pub fn new(relay: &'a Relay, beam: &mut Beam, wavelength_m: f64, full_size: usize, entry_start: usize) -> Self {
-        let (mut stops, size) = (Vec::new(), relay.grid.size);
+impl<'a> AcrossMirrors<'a> {
+    /// `beam` holds the surfaces on the relay's grid.
+    pub fn new(relay: &'a Relay, beam: &mut Beam, wavelength_m: f64) -> Self {
+        let (mut stops, grid) = (Vec::new(), &relay.grid);
         let per_nm = c64::new(0.0, 4e-9 * PI / wavelength_m);
         relay.meet_mirrors(beam, wavelength_m, |surface, light| {
-            let mirror = stops.len();
-            let (distance_m, is_last) = (relay.legs_m[mirror + 1], mirror + 1 == relay.mirrors.len());
-            let leg = || Leg::new(if is_last { full_size } else { size }, relay, wavelength_m, distance_m);
-            // Nothing goes back beyond the first mirror.
-            let mut reflection = Plane::filled(if mirror == 0 { 0 } else { size }, c64::ONE);
+            let (mirror, distance_m) = (stops.len(), relay.legs_m[stops.len()]);
+            let mut reflection = Plane::filled(if mirror == 0 { 0 } else { grid.size }, c64::ONE);
             reflect(&mut reflection, surface, wavelength_m);
             stops.push(Stop {
-                leg: (is_last || distance_m != 0.0).then(leg),
                 stamps: &relay.mirrors[mirror],
                 source: light.map(|value| single(value * per_nm)),
                 reflection: reflection.map(|&value| single(value)),
+                leg: (mirror > 0 && distance_m != 0.0).then(|| Leg::new(grid.size, grid, wavelength_m, distance_m)),
             });
         });
-        Self { entry_start, stops }
+        Self { stops }
     }
 
-    /// The response of the workspace's eight waves to each actuator.
+    /// The response to each actuator of the workspace's waves, which have reached the last mirror.
     pub fn run(&self, workspace: &mut Workspace) -> Vec<Lanes> {
-        let Workspace { pupil, light, spare, lines: [line, _] } = workspace;
         let mut end = self.stops.iter().map(|stop| stop.stamps.actuators.len()).sum();
         let mut responses = vec![Lanes::default(); end];
-        for (order, stop) in self.stops.iter().rev().enumerate() {
-            if let Some(leg) = &stop.leg {
-                let (input, start) = if order == 0 { (&*pupil, self.entry_start) } else { (&*light, 0) };
-                leg.pass(input, start, spare, line);
-                leg.pass(spare, start, light, line);
-            }
+        for stop in self.stops.iter().rev() {
             let first = end - stop.stamps.actuators.len();
-            spare.reshape(light.width, light.height);
-            with_unit!(|unit| {
-                for ((product, wave), &source) in spare.values.iter_mut().zip(&light.values).zip(stop.source.samples())
-                {
-                    *product = (unit.load(wave) * source).stored();
-                }
-                for (wave, &reflection) in light.values.iter_mut().zip(stop.reflection.samples()) {
-                    *wave = (unit.load(wave) * reflection).stored();
-                }
-                for (response, stamp) in responses[first..end].iter_mut().zip(&stop.stamps.actuators) {
-                    let mut sum = unit.zero();
-                    for y in stamp.rows.clone() {
-                        let (factor, weights) = stamp.row(y);
-                        sum = sum.plus(unit.dot(&spare.row(y)[stamp.columns.start..], weights), factor);
-                    }
-                    *response = sum.stored();
-                }
-            });
+            stop.respond(workspace, &mut responses[first..end]);
+            if let Some(leg) = &stop.leg {
+                leg.run(0, workspace);
+            }
             end = first;
         }
         responses
+    }
+}
+
+impl Stop<'_> {
+    fn respond(&self, Workspace { waves, spare, .. }: &mut Workspace, responses: &mut [Lanes]) {
+        spare.reshape(waves.width, waves.height);
+        with_unit!(|unit| {
+            for ((product, wave), &source) in spare.values.iter_mut().zip(&waves.values).zip(self.source.samples()) {
+                *product = (unit.load(wave) * source).stored();
+            }
+            for (wave, &reflection) in waves.values.iter_mut().zip(self.reflection.samples()) {
+                *wave = (unit.load(wave) * reflection).stored();
+            }
+            // Neighbours follow each other, so most of a stamp's samples are still in the cache.
+            for (response, stamp) in responses.iter_mut().zip(&self.stamps.actuators) {
+                let mut sum = unit.zero();
+                for y in stamp.rows.clone() {
+                    let (factor, weights) = stamp.row(y);
+                    sum = sum.plus(unit.dot(&spare.row(y)[stamp.columns.start..], weights), factor);
+                }
+                *response = sum.stored();
+            }
+        });
     }
 }

@@ -1,85 +1,112 @@
 //! The Jacobian, by sending a few waves back from the dark hole.
 //!
-//! Three things make it cheap. The hole's pixels are combinations of fewer [`Modes`]. The mirrors make only low
+//! Four things make it cheap. The hole's pixels are combinations of fewer [`Modes`]. The mirrors make only low
 //! frequencies, so between them a coarser grid serves, and trying a few pixels on the full grid shows how coarse.
-//! And eight modes travel at once, in single precision, in the lanes of a vector.
+//! Eight modes travel at once, in single precision, in the lanes of a vector. And as far as the last mirror the
+//! way back does not depend on the command, so a loop that relinearises finds it in the [`Memory`].
 
 mod adjoint;
-mod lanes;
+mod memory;
 mod modes;
 mod transform;
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Mutex, PoisonError};
 
-use darkhole_core::{Model, progress};
+use darkhole_core::progress;
 use rayon::prelude::*;
 
 use crate::Optics;
-use crate::propagation::Beam;
-use adjoint::{ToMirrors, ToPupil, Workspace};
-use lanes::{LANES, Lanes};
+use crate::lanes::{LANES, Lanes};
+use crate::propagation::{Pool, once};
+use adjoint::{AcrossMirrors, Leg, ToPupil, Workspace};
+pub(crate) use memory::{KEPT_BYTES, Memory};
 use modes::Modes;
+
+/// The most of the field, as an rms fraction, that the modes may leave out. What they leave out the controller cannot
+/// reach, so this is strict whatever the tolerance: from a start of 10⁻⁴ it is a contrast of 10⁻¹².
+const MOST_LEFT_OUT: f64 = 1e-4;
 
 /// The Jacobian about these real heights, in the order of `darkhole_core::Jacobian::new`.
 pub(crate) fn jacobian(optics: &Optics, heights_nm: &[Vec<f64>]) -> Vec<f64> {
-    let (layout, imager) = (optics.layout(), &*optics.imager);
-    let bands = layout.bands.len();
-    let modes: Vec<Modes> = (0..bands).map(|band| Modes::spanning(imager, band, optics.tolerance / 2.0)).collect();
+    let (layout, workspaces) = (&optics.layout, Pool::default());
+    let spanning = |band| Modes::spanning(&optics.imager, band, MOST_LEFT_OUT.min(optics.tolerance / 2.0));
+    let modes = once(&optics.memory.modes, || (0..layout.bands.len()).map(spanning).collect());
     let (done, total) = (AtomicUsize::new(0), modes.iter().map(Modes::batches).sum());
-    let workspaces = Mutex::new(Vec::new());
     let level = coarsest_level(optics, heights_nm, &workspaces);
 
     let mut values = vec![0.0; layout.actuators() * 2 * layout.samples()];
     for (band, modes) in modes.iter().enumerate() {
-        let (to_pupil, to_mirrors) = (ToPupil::new(imager, band), to_mirrors(optics, heights_nm, band, level));
+        let way = WayBack::new(optics, heights_nm, band, level);
         let send_back = |batch| {
-            let responses = borrowing(&workspaces, |workspace| {
-                to_pupil.run(&modes.batch(batch), workspace);
-                to_mirrors.run(workspace)
-            });
+            let responses = workspaces.lend(|workspace| way.run(Some(batch), || modes.batch(batch), workspace));
             progress::report("Jacobian", done.fetch_add(1, Ordering::Relaxed) + 1, total);
             responses
         };
         let responses: Vec<Vec<Lanes>> = (0..modes.batches()).into_par_iter().with_max_len(1).map(send_back).collect();
         expand(optics, modes, &responses, band, &mut values);
     }
+    optics.memory.start_keeping();
     values
 }
 
-/// Lends `work` something from the pool, or a new one if all are in use.
-pub(crate) fn borrowing<B: Default, T>(pool: &Mutex<Vec<B>>, work: impl FnOnce(&mut B) -> T) -> T {
-    let mut buffers = pool.lock().unwrap_or_else(PoisonError::into_inner).pop().unwrap_or_default();
-    let result = work(&mut buffers);
-    pool.lock().unwrap_or_else(PoisonError::into_inner).push(buffers);
-    result
+/// From the camera to every actuator, in one band and on the grid of one level.
+struct WayBack<'a> {
+    optics: &'a Optics,
+    band: usize,
+    level: usize,
+    to_last_mirror: OnceLock<(ToPupil<'a>, Leg)>,
+    across_mirrors: AcrossMirrors<'a>,
 }
 
-fn to_mirrors<'a>(optics: &'a Optics, heights_nm: &[Vec<f64>], band: usize, level: usize) -> ToMirrors<'a> {
-    let relay = optics.relay(level);
-    borrowing(&optics.beams, |beam: &mut Beam| {
-        relay.shape(beam, heights_nm, &[]);
-        ToMirrors::new(relay, beam, optics.wavelength_m(band), optics.grid.size, optics.imager.entry.start)
-    })
+impl<'a> WayBack<'a> {
+    fn new(optics: &'a Optics, heights_nm: &[Vec<f64>], band: usize, level: usize) -> Self {
+        let relay = optics.relay(level);
+        let across_mirrors = optics.beams.lend(|beam| {
+            relay.shape(beam, heights_nm, &[]);
+            AcrossMirrors::new(relay, beam, optics.wavelength_m(band))
+        });
+        Self { optics, band, level, to_last_mirror: OnceLock::new(), across_mirrors }
+    }
+
+    /// Each actuator's response to the `waves` of a batch of modes, or of the trial pixels.
+    fn run(
+        &self,
+        batch: Option<usize>,
+        waves: impl FnOnce() -> [Vec<Lanes>; 2],
+        workspace: &mut Workspace,
+    ) -> Vec<Lanes> {
+        let Self { optics, band, level, .. } = *self;
+        if !optics.memory.recall((band, level, batch), &mut workspace.waves) {
+            let (to_pupil, leg) = once(&self.to_last_mirror, || {
+                let relay = optics.relay(level);
+                let distance_m = relay.legs_m[relay.mirrors.len()];
+                let leg = Leg::new(optics.grid.size, &relay.grid, optics.wavelength_m(band), distance_m);
+                (ToPupil::new(&optics.imager, band), leg)
+            });
+            to_pupil.run(&waves(), workspace);
+            leg.run(optics.imager.entry.start, workspace);
+            optics.memory.keep((band, level, batch), &workspace.waves);
+        }
+        self.across_mirrors.run(workspace)
+    }
 }
 
 /// The coarsest grid on which eight pixels, spread over the hole in the shortest band, respond as on the full grid.
-fn coarsest_level(optics: &Optics, heights_nm: &[Vec<f64>], workspaces: &Mutex<Vec<Workspace>>) -> usize {
-    let (imager, levels) = (&*optics.imager, optics.levels());
+fn coarsest_level(optics: &Optics, heights_nm: &[Vec<f64>], workspaces: &Pool<Workspace>) -> usize {
+    let (hole, levels) = (&optics.imager.hole.chosen, optics.levels());
     if levels == 1 {
         return 0;
     }
-    let bands = 0..optics.layout().bands.len();
+    let bands = 0..optics.layout.bands.len();
     let band = bands.min_by(|&a, &b| optics.wavelength_m(a).total_cmp(&optics.wavelength_m(b))).unwrap_or(0);
-    let hole = &imager.hole.chosen;
-    let spread = (0..LANES).map(|lane| hole[lane * (hole.len() - 1) / (LANES - 1)]).collect();
-    let (to_pupil, waves) = (ToPupil::new(imager, band), Modes::pixels(imager, band, spread).batch(0));
-    let respond = |level: usize| {
-        let to_mirrors = to_mirrors(optics, heights_nm, band, level);
-        borrowing(workspaces, |workspace| {
-            to_pupil.run(&waves, workspace);
-            to_mirrors.run(workspace)
-        })
+    let waves = || {
+        let spread = (0..LANES).map(|lane| hole[lane * (hole.len() - 1) / (LANES - 1)]);
+        Modes::pixels(&optics.imager, band, spread.collect()).batch(0)
+    };
+    let respond = |level| {
+        let way = WayBack::new(optics, heights_nm, band, level);
+        workspaces.lend(|workspace| way.run(None, waves, workspace))
     };
     let (exact, coarsest) = rayon::join(|| respond(0), || respond(levels - 1));
     let agrees = |responses: &[Lanes]| {
@@ -99,7 +126,7 @@ fn coarsest_level(optics: &Optics, heights_nm: &[Vec<f64>], workspaces: &Mutex<V
 
 /// Writes one band's rows of the Jacobian from the modes' responses, eight actuators at a time.
 fn expand(optics: &Optics, modes: &Modes, responses: &[Vec<Lanes>], band: usize, values: &mut [f64]) {
-    let (pixels, rows) = (optics.layout().hole.len(), 2 * optics.layout().samples());
+    let (pixels, rows) = (optics.layout.hole.len(), 2 * optics.layout.samples());
     let (expansion, gains) = (modes.expansion(&optics.imager.hole.chosen), optics.gains.concat());
     let groups = values.par_chunks_mut(LANES * rows).enumerate();
     groups.for_each_init(<[Vec<Lanes>; 3]>::default, |[by_mode, partial, fields], (group, columns)| {

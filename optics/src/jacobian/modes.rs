@@ -7,7 +7,7 @@
 use darkhole_core::linalg::eigen;
 use faer::{Mat, c32, c64};
 
-use super::lanes::{LANES, Lanes, Unit, single, with_unit};
+use crate::lanes::{LANES, Lanes, Unit, single, with_unit};
 use crate::propagation::Imager;
 
 /// Combinations of the camera's kernel along one axis.

@@ -7,7 +7,7 @@ use std::f64::consts::TAU;
 
 use faer::{c32, c64};
 
-use super::lanes::{Lanes, Unit, Vector, single, with_unit};
+use crate::lanes::{Lanes, Unit, Vector, single, with_unit};
 use crate::propagation::frequency;
 
 /// One sweep of butterflies, whose inputs lie `span` apart.
@@ -156,8 +156,8 @@ fn butterfly<U: Unit>(radix: usize, values: &mut [Vector<U>; 5]) {
 
 #[cfg(test)]
 mod tests {
-    use super::super::lanes::{LANES, Portable};
     use super::*;
+    use crate::lanes::{LANES, Portable};
 
     #[test]
     fn both_orders_give_the_plain_sum() {

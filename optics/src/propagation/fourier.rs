@@ -13,7 +13,7 @@ use rustfft::{Fft, FftPlanner};
 use super::plane::{Plane, vectorised};
 
 /// Columns gathered at once, so that each cache line is read once.
-const BLOCK: usize = 4;
+const BLOCK: usize = 8;
 
 /// The forward and inverse transforms of one length. Neither normalises.
 #[derive(Clone)]
@@ -67,7 +67,11 @@ impl Fourier {
         self.forward.process_with_scratch(line, scratch);
         vectorised(
             #[inline(always)]
-            || line.iter_mut().zip(gain).for_each(|(value, gain)| *value *= gain),
+            || {
+                for (value, gain) in line.iter_mut().zip(gain) {
+                    *value *= gain;
+                }
+            },
         );
         self.inverse.process_with_scratch(line, scratch);
     }
@@ -82,20 +86,37 @@ impl Fourier {
     ) {
         output.reshape(window.len(), input.width);
         let scratch = self.forward.get_inplace_scratch_len().max(self.inverse.get_inplace_scratch_len());
-        let buffers = || (vec![c64::ZERO; BLOCK * self.size], vec![c64::ZERO; scratch]);
-        let blocks = output.samples_mut().par_chunks_mut(BLOCK * window.len()).with_min_len(8).enumerate();
+        let buffers = || (Vec::new(), vec![c64::ZERO; scratch]);
+        let blocks = output.samples_mut().par_chunks_mut(BLOCK * window.len()).with_min_len(4).enumerate();
         blocks.for_each_init(buffers, |(lines, scratch), (block, rows)| {
-            let columns = block * BLOCK..input.width.min((block + 1) * BLOCK);
-            for y in 0..input.height {
-                for (line, value) in input.row(y)[columns.clone()].iter().enumerate() {
-                    lines[line * self.size + y] = *value;
-                }
+            let mut fill = |lines: &mut [c64]| {
+                gather(input, block * BLOCK, lines, self.size);
+                (block * BLOCK..)
+                    .zip(lines.chunks_mut(self.size))
+                    .for_each(|(column, line)| change(column, line, scratch));
+            };
+            if window.len() == self.size {
+                return fill(rows);
             }
-            for ((column, line), row) in columns.zip(lines.chunks_mut(self.size)).zip(rows.chunks_mut(window.len())) {
-                line[input.height..].fill(c64::ZERO);
-                change(column, line, scratch);
+            lines.resize(rows.len() / window.len() * self.size, c64::ZERO);
+            fill(lines);
+            for (row, line) in rows.chunks_mut(window.len()).zip(lines.chunks(self.size)) {
                 row.copy_from_slice(&line[window.clone()]);
             }
         });
     }
+}
+
+/// Fills each line of `size` with a column of `input`, from `first` on, and then with zeros.
+fn gather(input: &Plane, first: usize, lines: &mut [c64], size: usize) {
+    // A strip of the columns at a time, so that the cache lines read for one column still serve the next.
+    const STRIP: usize = 32;
+    for top in (0..input.height).step_by(STRIP) {
+        let rows = &input.samples()[top * input.width..];
+        for (column, line) in (first..).zip(lines.chunks_mut(size)) {
+            let strip = &mut line[top..input.height.min(top + STRIP)];
+            strip.iter_mut().zip(rows.chunks_exact(input.width)).for_each(|(value, row)| *value = row[column]);
+        }
+    }
+    lines.chunks_mut(size).for_each(|line| line[input.height..].fill(c64::ZERO));
 }

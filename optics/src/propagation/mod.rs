@@ -16,7 +16,21 @@ pub(crate) use plane::{Grid, Plane, centred, fast_size, frequency};
 pub(crate) use relay::{Beam, Relay, reflect};
 pub(crate) use stamps::Stamps;
 
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock, PoisonError};
+
+/// Buffers that are lent out again and again, since fresh pages cost as much as a transform.
+#[derive(Default)]
+pub(crate) struct Pool<B>(Mutex<Vec<B>>);
+
+impl<B: Default> Pool<B> {
+    /// Lends `work` buffers that nobody else is using.
+    pub fn lend<T>(&self, work: impl FnOnce(&mut B) -> T) -> T {
+        let mut buffers = self.0.lock().unwrap_or_else(PoisonError::into_inner).pop().unwrap_or_default();
+        let result = work(&mut buffers);
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).push(buffers);
+        result
+    }
+}
 
 /// Fills `cell` on first use. Unlike `get_or_init` it holds no lock while `make` runs: a rayon thread that waits
 /// inside `make` takes up other work, which may ask for the same cell.

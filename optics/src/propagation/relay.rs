@@ -11,7 +11,7 @@ use super::influence::Placement;
 use super::plane::{Grid, Plane, frequency, vectorised};
 use super::stamps::Stamps;
 
-/// Buffers that one propagation after another reuses, since fresh pages cost as much as a transform.
+/// The buffers of one propagation.
 #[derive(Default)]
 pub(crate) struct Beam {
     /// Each mirror's surface in nm.
@@ -102,7 +102,11 @@ pub(crate) fn reflect(light: &mut Plane, surface_nm: &Plane<f64>, wavelength_m: 
     light.samples_mut().par_chunks_mut(8192).zip(surface_nm.samples().par_chunks(8192)).for_each(|(light, heights)| {
         vectorised(
             #[inline(always)]
-            || light.iter_mut().zip(heights).for_each(|(value, height)| *value *= phasor(height * turns_per_nm)),
+            || {
+                for (value, height) in light.iter_mut().zip(heights) {
+                    *value *= phasor(height * turns_per_nm);
+                }
+            },
         );
     });
 }
@@ -112,12 +116,22 @@ pub(crate) fn reflect(light: &mut Plane, surface_nm: &Plane<f64>, wavelength_m: 
 fn phasor(turns: f64) -> c64 {
     // Adding 1.5 × 2⁵² rounds to a whole number. A quarter of what is left is small enough for Taylor's series.
     const ROUNDER: f64 = 6_755_399_441_055_744.0;
+    // The ratios of successive terms of the two series, from the last term down.
+    const RATIOS: [[f64; 2]; 8] = {
+        let (mut ratios, mut term) = ([[0.0; 2]; 8], 0);
+        while term < 8 {
+            let order = (16 - 2 * term) as f64;
+            ratios[term] = [1.0 / (order * (order - 1.0)), 1.0 / (order * (order + 1.0))];
+            term += 1;
+        }
+        ratios
+    };
     let angle = (turns - ((turns + ROUNDER) - ROUNDER)) * FRAC_PI_2;
     let square = angle * angle;
     let (mut cos, mut sinc) = (1.0, 1.0);
-    for order in [16.0, 14.0, 12.0, 10.0, 8.0, 6.0, 4.0, 2.0] {
-        cos = 1.0 - cos * (square * (1.0 / (order * (order - 1.0))));
-        sinc = 1.0 - sinc * (square * (1.0 / (order * (order + 1.0))));
+    for [for_cos, for_sinc] in RATIOS {
+        cos = 1.0 - cos * (square * for_cos);
+        sinc = 1.0 - sinc * (square * for_sinc);
     }
     let quarter = c64::new(cos, sinc * angle);
     let half = quarter * quarter;

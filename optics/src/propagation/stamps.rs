@@ -6,12 +6,13 @@ use rayon::prelude::*;
 
 use super::influence::{Placement, Profile, cubic};
 use super::plane::{Grid, Plane, vectorised};
+use crate::lanes::{Unit, with_unit};
 
 /// A measured function is tabulated at least this many times a pitch before it is shifted to each actuator.
 const TABLE_SAMPLES_PER_PITCH: f64 = 24.0;
 
-/// Rows of a surface that one thread sums at a time.
-const STRIP: usize = 16;
+/// A stamp's width is a multiple of this, which is one vector of a surface.
+const RUN: usize = 4;
 
 /// The samples that one actuator touches.
 pub(crate) struct Stamp {
@@ -54,6 +55,8 @@ impl Stamps {
             let [x, y] = [centre.0, centre.1].map(|pitches| pitches * per_pitch - grid.first_m / grid.spacing_m);
             let clamped = |position: f64| position.clamp(0.0, grid.size as f64) as usize;
             let [columns, rows] = [x, y].map(|at| clamped((at - reach).ceil())..clamped((at + reach).floor() + 1.0));
+            let width = columns.len().next_multiple_of(RUN);
+            let columns = columns.start.min(grid.size - width)..grid.size.min(columns.start + width);
             let weights = match &table {
                 Some(table) => table.shifted((x, y), &columns, &rows),
                 None => {
@@ -70,25 +73,26 @@ impl Stamps {
     pub fn surface(&self, heights: &[f64], figure: Option<&Plane<f64>>, surface: &mut Plane<f64>) {
         let size = self.size;
         surface.reshape(size, size);
-        surface.samples_mut().par_chunks_mut(STRIP * size).enumerate().for_each(|(strip, values)| {
-            let (top, bottom) = (strip * STRIP, strip * STRIP + values.len() / size);
+        // Tall strips cut few stamps, so that the weights are read in long runs.
+        let strip = size.div_ceil(2 * rayon::current_num_threads());
+        surface.samples_mut().par_chunks_mut(strip * size).enumerate().for_each(|(index, values)| {
+            let (top, bottom) = (index * strip, index * strip + values.len() / size);
             match figure {
                 Some(figure) => values.copy_from_slice(&figure.samples()[top * size..bottom * size]),
                 None => values.fill(0.0),
             }
-            vectorised(
-                #[inline(always)]
-                || {
-                    for (stamp, &height) in self.actuators.iter().zip(heights).filter(|(_, height)| **height != 0.0) {
-                        for y in stamp.rows.start.max(top)..stamp.rows.end.min(bottom) {
-                            let (factor, weights) = stamp.row(y);
-                            let scale = height * f64::from(factor);
-                            let row = &mut values[(y - top) * size + stamp.columns.start..];
-                            row.iter_mut().zip(weights).for_each(|(sum, &weight)| *sum += scale * f64::from(weight));
-                        }
+            with_unit!(|unit| for (stamp, &height) in self.actuators.iter().zip(heights) {
+                if height == 0.0 {
+                    continue;
+                }
+                for y in stamp.rows.start.max(top)..stamp.rows.end.min(bottom) {
+                    let (factor, weights) = stamp.row(y);
+                    let row = values[(y - top) * size + stamp.columns.start..].as_chunks_mut::<RUN>().0;
+                    for (sums, weights) in row.iter_mut().zip(weights.as_chunks().0) {
+                        *sums = unit.widened_plus(*sums, *weights, height * f64::from(factor));
                     }
-                },
-            );
+                }
+            });
         });
     }
 
@@ -118,7 +122,7 @@ struct Table {
 impl Table {
     fn new(influence: &(impl Fn(f64, f64) -> f64 + Sync), per_pitch: f64, reach: f64) -> Self {
         let phases = (TABLE_SAMPLES_PER_PITCH / per_pitch).ceil() as usize;
-        let middle = reach.ceil() as usize + 3;
+        let middle = reach.ceil() as usize + 2 + RUN;
         let pitches =
             |index: usize, phase: usize| (index as f64 - middle as f64 + phase as f64 / phases as f64) / per_pitch;
         let plane = |phase: usize| {

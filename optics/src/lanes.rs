@@ -9,12 +9,12 @@ use std::ops::{Add, Mul, Sub};
 
 use faer::{c32, c64};
 
-pub(super) const LANES: usize = 8;
+pub(crate) const LANES: usize = 8;
 
 /// The eight numbers in memory: one cache line.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(align(64))]
-pub(super) struct Lanes {
+pub(crate) struct Lanes {
     pub re: [f32; LANES],
     pub im: [f32; LANES],
 }
@@ -35,7 +35,7 @@ impl Lanes {
     }
 }
 
-pub(super) fn single(value: c64) -> c32 {
+pub(crate) fn single(value: c64) -> c32 {
     c32::new(value.re as f32, value.im as f32)
 }
 
@@ -43,43 +43,43 @@ pub(super) fn single(value: c64) -> c32 {
 /// `#[inline(always)]`, so it is best written with plain loops rather than closures.
 macro_rules! with_unit {
     (|$unit:ident| $body:expr) => {
-        match $crate::jacobian::lanes::wide_unit() {
+        match $crate::lanes::wide_unit() {
             #[cfg(target_arch = "x86_64")]
-            Some($unit) => $crate::jacobian::lanes::on_wide_unit(
+            Some($unit) => $crate::lanes::on_wide_unit(
                 $unit,
                 #[inline(always)]
                 || $body,
             ),
             _ => {
-                let $unit = $crate::jacobian::lanes::Portable;
+                let $unit = $crate::lanes::Portable;
                 $body
             }
         }
     };
 }
-pub(super) use with_unit;
+pub(crate) use with_unit;
 
 /// AVX2 with fused multiply-add, if this processor has it.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
-pub(super) fn wide_unit() -> Option<pulp::x86::V3> {
+pub(crate) fn wide_unit() -> Option<pulp::x86::V3> {
     pulp::x86::V3::try_new()
 }
 
 /// The bound makes the closure `FnOnce` itself. Any other kind is called through a shim, which is not inlined.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
-pub(super) fn on_wide_unit<T>(unit: pulp::x86::V3, kernel: impl FnOnce() -> T) -> T {
+pub(crate) fn on_wide_unit<T>(unit: pulp::x86::V3, kernel: impl FnOnce() -> T) -> T {
     unit.vectorize(kernel)
 }
 
 #[cfg(not(target_arch = "x86_64"))]
-pub(super) fn wide_unit() -> Option<Portable> {
+pub(crate) fn wide_unit() -> Option<Portable> {
     None
 }
 
 /// Arithmetic on eight real numbers.
-pub(super) trait Unit: Copy {
+pub(crate) trait Unit: Copy {
     type Register: Copy;
 
     fn pack(self, values: [f32; LANES]) -> Self::Register;
@@ -92,6 +92,8 @@ pub(super) trait Unit: Copy {
     fn product_plus(self, a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register;
     /// a × b − c
     fn product_minus(self, a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register;
+    /// sums + weights × scale, in double precision.
+    fn widened_plus(self, sums: [f64; 4], weights: [f32; 4], scale: f64) -> [f64; 4];
 
     #[inline(always)]
     fn load(self, lanes: &Lanes) -> Vector<Self> {
@@ -132,7 +134,7 @@ macro_rules! unit {
 
 /// For any processor.
 #[derive(Clone, Copy)]
-pub(super) struct Portable;
+pub(crate) struct Portable;
 
 unit! { Portable, [f32; LANES], self,
     pack(values: [f32; LANES]) -> Self::Register = values;
@@ -145,6 +147,8 @@ unit! { Portable, [f32; LANES], self,
         self.sum(self.product(a, b), c);
     product_minus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
         self.difference(self.product(a, b), c);
+    widened_plus(sums: [f64; 4], weights: [f32; 4], scale: f64) -> [f64; 4] =
+        from_fn(|at| sums[at] + f64::from(weights[at]) * scale);
 }
 
 #[cfg(target_arch = "x86_64")]
@@ -159,11 +163,15 @@ unit! { pulp::x86::V3, pulp::f32x8, self,
         self.mul_add_f32x8(a, b, c);
     product_minus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
         self.mul_sub_f32x8(a, b, c);
+    widened_plus(sums: [f64; 4], weights: [f32; 4], scale: f64) -> [f64; 4] = {
+        let weights = self.convert_f32x4_to_f64x4(pulp::cast(weights));
+        pulp::cast(self.mul_add_f64x4(weights, self.splat_f64x4(scale), pulp::cast(sums)))
+    };
 }
 
 /// The eight numbers in registers.
 #[derive(Clone, Copy)]
-pub(super) struct Vector<U: Unit> {
+pub(crate) struct Vector<U: Unit> {
     unit: U,
     re: U::Register,
     im: U::Register,
