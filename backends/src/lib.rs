@@ -1,5 +1,6 @@
 //! The simulator, bench and hardware backends of darkhole.
 
+pub mod hardware;
 mod process;
 #[doc(hidden)]
 pub mod recording;

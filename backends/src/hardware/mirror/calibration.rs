@@ -1,0 +1,166 @@
+//! One mirror's settings, and the channels that they describe.
+
+use darkhole_core::settings::FilePath;
+use darkhole_core::{Choice, Error, MirrorLayout, Result, array};
+
+use super::channel::{Channel, Dac, Law};
+use crate::hardware::MirrorDriver;
+use crate::hardware::map::Map;
+use crate::hardware::orientation::Orientation;
+
+/// More than any driver has, and few enough for a list of them to be harmless.
+const MAX_CHANNELS: f64 = 1e7;
+
+darkhole_core::settings! {
+    /// One deformable mirror: its driver and its calibration.
+    pub(in crate::hardware) struct MirrorSettings {
+        /// Its electronics. Mirrors that name the same device share it.
+        pub(super) driver: Choice<dyn MirrorDriver>,
+        /// The voltage that makes it flat. A file is a grid, or a list in the order of the channels.
+        flat: Map,
+        /// The height for each unit of voltage, or of its square under the quadratic law. It may be negative, and an
+        /// actuator with 0 stays at the flat.
+        gain_nm: Map,
+        /// How height follows voltage.
+        law: Law = Law::Linear,
+        /// The voltage at the driver's level of 1, such as 200 for maps in volts. With 1, voltages are the levels.
+        full_scale: f64 = 1.0 => 1e-9..=1e9,
+        /// The least and greatest voltage, if narrower than the driver's range.
+        voltage_range: Option<(f64, f64)> = None => -1e9..=1e9,
+        /// The bits of the converter, which spans the driver's range. Estimators are told the rounded heights.
+        dac_bits: Option<i32> = None => 4..=32,
+        /// A grid that numbers the actuators' channels from 1, with 0 for none; or a mask of 0 and 1. Without it the
+        /// instrument's actuators take the channels row by row.
+        pub(super) actuator_map: Option<FilePath> = None,
+        /// The driver's channel, counted from 0, at which this mirror begins.
+        pub(super) first_channel: Option<usize> = None => 0..=1_000_000,
+        /// What turns its own grid, which its files use, into the instrument's.
+        orientation: Orientation = Orientation::default(),
+        /// The wait after each move.
+        pub(super) settle_s: f64 = 0.01 => 0.0..=3600.0,
+    }
+}
+
+/// A mirror's own grid.
+struct Grid {
+    /// Rows and columns.
+    shape: [usize; 2],
+    /// The channel at each place.
+    channels: Vec<Option<usize>>,
+}
+
+impl MirrorSettings {
+    /// The channel of each of the layout's actuators, on a driver with this range of levels.
+    pub(super) fn channels(&self, layout: &MirrorLayout, driver_range: (f64, f64)) -> Result<Vec<Option<Channel>>> {
+        let places = self.orientation.device_places((layout.width, layout.height));
+        let grid = self.grid(layout, &places).map_err(|error| error.within("actuator_map"))?;
+        let flats = grid.values(&self.flat).map_err(|error| error.within("flat"))?;
+        let gains_nm = grid.values(&self.gain_nm).map_err(|error| error.within("gain_nm"))?;
+        if gains_nm.iter().all(|&gain_nm| gain_nm == 0.0) {
+            return Err(Error::input("no actuator can move").advise("give a gain other than 0").within("gain_nm"));
+        }
+        let step = |bits| (driver_range.1 - driver_range.0) / 2_f64.powi(bits);
+        let dac = self.dac_bits.map(|bits| Dac { origin: driver_range.0, step: step(bits) });
+        let allowed = self.allowed(driver_range).map_err(|error| error.within("voltage_range"))?;
+        // The converter's top step lies one below the driver's greatest level.
+        let range = dac.map_or(allowed, |dac| {
+            (dac.snap(allowed.0, f64::ceil), dac.snap(allowed.1, f64::floor).min(driver_range.1 - dac.step))
+        });
+        if range.0 >= range.1 {
+            return Err(Error::input("it leaves the converter no steps").advise("widen it").within("voltage_range"));
+        }
+
+        let channel = |&place: &usize| {
+            let Some(number) = grid.channels[place] else { return Ok(None) };
+            let flat = flats[place] / self.full_scale;
+            if !(allowed.0..=allowed.1).contains(&flat) {
+                let (low, high) = (allowed.0 * self.full_scale, allowed.1 * self.full_scale);
+                return Err(Error::input(format!(
+                    "channel {number} is flat at {}, outside {low} to {high}",
+                    flats[place]
+                ))
+                .advise("check the map's unit, and set `full_scale` for one in volts")
+                .within("flat"));
+            }
+            let flat = dac.map_or(flat, |dac| dac.snap(flat, f64::round)).clamp(range.0, range.1);
+            let gain_nm = gains_nm[place] * self.law.pull(self.full_scale);
+            Ok(Some(Channel { number, law: self.law, flat, gain_nm, range, dac }))
+        };
+        places.iter().map(channel).collect()
+    }
+
+    /// The levels that the driver, the recipe and the law all allow.
+    fn allowed(&self, (mut low, mut high): (f64, f64)) -> Result<(f64, f64)> {
+        if let Some((least, greatest)) = self.voltage_range {
+            (low, high) = (low.max(least / self.full_scale), high.min(greatest / self.full_scale));
+        }
+        if self.law == Law::Quadratic {
+            low = low.max(0.0);
+        }
+        if low < high {
+            return Ok((low, high));
+        }
+        Err(Error::input("it leaves none of the driver's range")
+            .advise("give the least voltage first, in the unit of `flat`"))
+    }
+
+    fn grid(&self, layout: &MirrorLayout, places: &[usize]) -> Result<Grid> {
+        let (width, height) = self.orientation.device_size((layout.width, layout.height));
+        let mut numbers = vec![1.0; width * height];
+        match &self.actuator_map {
+            Some(path) => numbers = array::read(&**path)?.with_shape(&[height, width])?.finite()?.into_values(),
+            None => layout.absent.iter().for_each(|&actuator| numbers[places[actuator]] = 0.0),
+        }
+        if let Some(number) =
+            numbers.iter().find(|number| number.fract() != 0.0 || !(0.0..MAX_CHANNELS).contains(number))
+        {
+            return Err(Error::input(format!("{number} is not a channel's number"))
+                .advise("number the actuators from 1, with 0 where there is none"));
+        }
+        let is_mask = numbers.iter().all(|&number| number <= 1.0);
+        let (first, mut count) = (self.first_channel.unwrap_or(0), 0);
+        let mut channel = |number: f64| {
+            count += 1;
+            first + if is_mask { count } else { number as usize } - 1
+        };
+        let channels = numbers.into_iter().map(|number| (number > 0.0).then(|| channel(number))).collect();
+        Ok(Grid { shape: [height, width], channels })
+    }
+}
+
+impl Grid {
+    /// A finite value at each place that has a channel, and 0 elsewhere.
+    fn values(&self, map: &Map) -> Result<Vec<f64>> {
+        let values = match map {
+            Map::Uniform(value) => vec![*value; self.channels.len()],
+            Map::File(path) => self.spread(array::read(&**path)?)?,
+        };
+        let checked = |(channel, value): (&Option<usize>, f64)| match channel {
+            Some(number) if !value.is_finite() => {
+                Err(Error::input(format!("channel {number} has {value}")).advise("give every actuator a finite value"))
+            }
+            _ => Ok(channel.map_or(0.0, |_| value)),
+        };
+        self.channels.iter().zip(values).map(checked).collect()
+    }
+
+    /// A file is the grid itself, a list of this mirror's channels in order, or a list of all the driver's.
+    fn spread(&self, file: array::Array) -> Result<Vec<f64>> {
+        let mut used: Vec<usize> = self.channels.iter().flatten().copied().collect();
+        used.sort_unstable();
+        let (list, is_list) = (file.values(), file.shape().iter().filter(|&&length| length > 1).count() <= 1);
+        let own = list.len() == used.len();
+        if !is_list || !(own || used.last() < Some(&list.len())) {
+            return Ok(file.with_shape(&self.shape)?.into_values());
+        }
+        if !own && list.len() == self.channels.len() {
+            return Err(Error::input(format!(
+                "{} could list the grid's places or the driver's channels",
+                file.origin()
+            ))
+            .advise("save it as a grid"));
+        }
+        let value = |number: usize| list[if own { used.partition_point(|&other| other < number) } else { number }];
+        Ok(self.channels.iter().map(|channel| channel.map_or(0.0, value)).collect())
+    }
+}

@@ -1,0 +1,201 @@
+//! ImageStreamIO streams, made and served here from the format's byte offsets.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use darkhole_core::ErrorKind::{Device, Transient};
+use darkhole_core::{Backend, Command, Result};
+use proptest::prelude::*;
+
+use crate::bench::{ACTUATORS, BIAS, Bench, FRAME, SIDE, expose, open, tiny};
+use crate::{assert_fails, seeded};
+
+const PIXELS: u64 = 384;
+const UPDATES: u64 = 264;
+const WRITING: u64 = 288;
+
+/// A 5 × 3 stream of u16 that ImageStreamIO 2.00 made and updated once. Pixel n holds 1000 n + 7.
+const FROM_THE_LIBRARY: &[u8] = include_bytes!("u16.im.shm");
+
+/// The file of a stream of f32 with two keywords and ten semaphores.
+fn blank(width: usize, height: usize) -> Vec<u8> {
+    let data_bytes = 4 * width * height;
+    let mut bytes = vec![0; 384 + data_bytes.next_multiple_of(8) + 2 * 128 + 11 * 32 + 4 * 40 + 10 * 64];
+    bytes[..4].copy_from_slice(b"2.00");
+    let fields = [
+        (112, 2),
+        (116, width),
+        (120, height),
+        (128, width * height),
+        (136, 9),
+        (144, 2),
+        (240, 255),
+        (258, 10),
+        (260, 10),
+        (290, 2),
+        (312, data_bytes),
+    ];
+    fields.iter().for_each(|&(offset, value)| bytes[offset..offset + 2].copy_from_slice(&(value as u16).to_le_bytes()));
+    bytes
+}
+
+/// Makes a stream as the library does, in a new file.
+fn make(folder: &Path, name: &str, bytes: &[u8]) -> File {
+    let (draft, path) = (folder.join("draft"), folder.join(format!("{name}.im.shm")));
+    std::fs::write(&draft, bytes).and_then(|()| std::fs::rename(draft, &path)).unwrap();
+    File::options().read(true).write(true).open(path).unwrap()
+}
+
+fn read<const N: usize>(stream: &File, offset: u64) -> [u8; N] {
+    let mut bytes = [0; N];
+    stream.read_exact_at(&mut bytes, offset).unwrap();
+    bytes
+}
+
+fn publish(stream: &File, pixels: &[f64]) {
+    let bytes: Vec<u8> = pixels.iter().flat_map(|&pixel| (pixel as f32).to_le_bytes()).collect();
+    let updates = (u64::from_le_bytes(read(stream, UPDATES)) + 1).to_le_bytes();
+    for (bytes, offset) in [(&[1][..], WRITING), (&bytes, PIXELS), (&updates, UPDATES), (&[0], WRITING)] {
+        stream.write_all_at(bytes, offset).unwrap();
+    }
+}
+
+/// Calls `tick` again and again on another thread while `work` runs.
+pub fn while_running<T>(mut tick: impl FnMut() + Send, work: impl FnOnce() -> T) -> T {
+    struct Stop<'a>(&'a AtomicBool);
+    impl Drop for Stop<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, SeqCst);
+        }
+    }
+    let stopped = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        let _stop = Stop(&stopped);
+        scope.spawn(|| {
+            while !stopped.load(SeqCst) {
+                tick();
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        });
+        work()
+    })
+}
+
+/// The tiny instrument on the streams `dm` and `camera`.
+pub fn open_tiny(folder: &Path, timeout_s: f64) -> Result<Box<dyn Backend>> {
+    let settings = format!(
+        r#"Hardware(timeout_s: {timeout_s},
+            mirrors: [(driver: ImageStream(name: "dm", folder: {folder:?}, range: (-0.1, 0.1)), flat: Uniform(0), gain_nm: Uniform(1000), settle_s: 0)],
+            camera: (driver: ImageStream(name: "camera", folder: {folder:?}, frame_s: 0.001)))"#
+    );
+    open(&tiny(""), &settings)
+}
+
+#[test]
+fn a_hole_is_dug_although_two_frames_are_always_under_way() {
+    let (bench, folder) = (Bench::new(""), tempfile::tempdir().unwrap());
+    let mirrors = ["dm0", "dm1"].map(|name| make(folder.path(), name, &blank(SIDE, SIDE)));
+    let camera = make(folder.path(), "camera", &blank(FRAME.0, FRAME.1));
+    let follow_mirrors = || {
+        for (number, mirror) in mirrors.iter().enumerate() {
+            let words: [u8; 4 * ACTUATORS] = read(mirror, PIXELS);
+            bench.shape(number, |column, row| {
+                1000.0 * f64::from(f32::from_le_bytes(words.as_chunks().0[row * SIDE + column]))
+            });
+        }
+    };
+    let mut under_way = VecDeque::new();
+    let tick = || {
+        follow_mirrors();
+        under_way.push_back(bench.frame(0, 0.05));
+        if under_way.len() == 2 {
+            publish(&camera, &under_way.pop_front().unwrap());
+        }
+    };
+    let stream = |name| format!("ImageStream(name: {name:?}, folder: {:?}", folder.path());
+    let mirror = |name| {
+        format!("(driver: {}, range: (-1, 1)), flat: Uniform(0), gain_nm: Uniform(1000), settle_s: 0)", stream(name))
+    };
+    let camera = format!("(driver: {}, frame_s: 0.05), bias: Uniform({BIAS}))", stream("camera"));
+    while_running(tick, || {
+        bench.assert_digs(&format!("Hardware(mirrors: [{}, {}], camera: {camera})", mirror("dm0"), mirror("dm1")))
+    });
+}
+
+#[test]
+fn a_file_that_the_library_wrote_is_read() {
+    let folder = tempfile::tempdir().unwrap();
+    let (_mirror, camera) = (make(folder.path(), "dm", &blank(3, 3)), make(folder.path(), "camera", FROM_THE_LIBRARY));
+    let mut backend = open_tiny(folder.path(), 10.0).unwrap();
+    let counts = while_running(|| publish(&camera, &[]), || expose(&mut backend, 0, 0.001)).unwrap();
+    assert_eq!(counts, (0..15).map(|pixel| f64::from(1000 * pixel + 7)).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_write_counts_posts_and_follows_a_stream_that_was_made_again() {
+    let folder = tempfile::tempdir().unwrap();
+    let (mirror, _camera) = (make(folder.path(), "dm", &blank(3, 3)), make(folder.path(), "camera", &blank(5, 3)));
+    let mut backend = open_tiny(folder.path(), 10.0).unwrap();
+    (0..12).for_each(|_| backend.set_mirrors(&vec![100.0; 9].into()).unwrap());
+    let level = f64::from(f32::from_le_bytes(read(&mirror, PIXELS)));
+    assert!((0.099_999..=0.1).contains(&level), "{level}");
+    assert_eq!((u64::from_le_bytes(read(&mirror, UPDATES)), read(&mirror, WRITING)), (12, [0]));
+    assert!((0..11).all(|semaphore| read(&mirror, 384 + 40 + 256 + 32 * semaphore) == 10_u32.to_le_bytes()));
+
+    let mirror = make(folder.path(), "dm", &blank(3, 3));
+    backend.set_mirrors(&Command::flat(9)).unwrap();
+    assert_eq!(u64::from_le_bytes(read(&mirror, UPDATES)), 1);
+    make(folder.path(), "dm", &blank(9, 1));
+    assert_fails(backend.set_mirrors(&Command::flat(9)), Device, "another size or type");
+}
+
+#[test]
+fn a_stalled_or_half_written_frame_is_not_used() {
+    let folder = tempfile::tempdir().unwrap();
+    let (_mirror, camera) = (make(folder.path(), "dm", &blank(3, 3)), make(folder.path(), "camera", FROM_THE_LIBRARY));
+    let mut backend = open_tiny(folder.path(), 0.1).unwrap();
+    assert_fails(expose(&mut backend, 0, 0.001), Transient, "camera.im.shm: ");
+    camera.write_all_at(&[1], WRITING).unwrap();
+    let mut updates = 1_u64..;
+    let count = || camera.write_all_at(&updates.next().unwrap().to_le_bytes(), UPDATES).unwrap();
+    assert_fails(while_running(count, || expose(&mut backend, 0, 0.001)), Transient, "camera.im.shm: ");
+}
+
+#[test]
+fn a_layout_that_we_do_not_know_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    assert_eq!(blank(5, 3).len(), 1856);
+    make(folder.path(), "camera", &blank(5, 3));
+    assert_fails(open_tiny(folder.path(), 1.0), Device, "cannot open");
+    let changed = |offset: usize, byte: u8| [&blank(3, 3)[..offset], &[byte], &blank(3, 3)[offset + 1..]].concat();
+    for (bytes, words) in [
+        (changed(0, b'1'), "version is \"1.00\""),
+        (changed(240, 0), "GPU"),
+        (changed(136, 11), "complex"),
+        (changed(136, 5), "integers"),
+        ([blank(3, 3), vec![0; 16]].concat(), "do not add up"),
+    ] {
+        make(folder.path(), "dm", &bytes);
+        assert_fails(open_tiny(folder.path(), 1.0), Device, words);
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn no_header_makes_a_write_panic_or_stray(
+        changes in prop::collection::vec((prop_oneof![112..148_usize, 256..320_usize], prop_oneof![0..4_u8, any::<u8>()]), 1..6),
+    ) {
+        let (folder, mut bytes) = (tempfile::tempdir().unwrap(), blank(3, 3));
+        changes.into_iter().for_each(|(offset, byte)| bytes[offset] = byte);
+        make(folder.path(), "camera", &blank(5, 3));
+        make(folder.path(), "dm", &bytes);
+        let result = open_tiny(folder.path(), 10.0).and_then(|mut backend| backend.set_mirrors(&Command::flat(9)));
+        prop_assert!(result.as_ref().err().is_none_or(|error| error.kind() == Device), "{result:?}");
+    }
+}
