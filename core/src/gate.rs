@@ -4,6 +4,8 @@ use crate::{Command, Error, ErrorKind, Layout, Result};
 
 /// Repairs aim this far inside the neighbour limit, so that rounding cannot carry them over it.
 const ROUNDING_MARGIN: f64 = 1.0 - 1e-9;
+/// The gate keeps this many times a driver's rounding in hand, for the same reason.
+const ROUNDINGS_IN_HAND: f64 = 1.001;
 
 /// The heights that a backend's drivers can reach from the flat.
 #[derive(Clone, Debug)]
@@ -40,23 +42,37 @@ pub struct Gate {
     links: Vec<Link>,
     fixed: Vec<usize>,
     tied: Vec<Vec<usize>>,
+    rounding_nm: f64,
 }
 
 impl Gate {
     /// The gate of an instrument, narrowed by its drivers' range if that is known.
     pub fn new(layout: &Layout, drivers: Option<&DriverRange>) -> Result<Self> {
         let rounding_nm = drivers.map_or(0.0, |range| range.rounding_nm);
-        let mut gate =
-            Self { low_nm: Vec::new(), high_nm: Vec::new(), links: Vec::new(), fixed: Vec::new(), tied: Vec::new() };
+        let in_hand_nm = ROUNDINGS_IN_HAND * rounding_nm;
+        let mut gate = Self {
+            low_nm: Vec::new(),
+            high_nm: Vec::new(),
+            links: Vec::new(),
+            fixed: Vec::new(),
+            tied: Vec::new(),
+            rounding_nm,
+        };
         for mirror in &layout.mirrors {
+            if !(rounding_nm >= 0.0 && in_hand_nm <= mirror.max_height_nm.min(mirror.max_neighbour_nm / 2.0)) {
+                return Err(Error::input(format!(
+                    "the drivers round by {rounding_nm} nm, which the mirrors' limits leave no room for"
+                ))
+                .advise("check the drivers' calibration, `max_height_nm` and `max_neighbour_nm`"));
+            }
             let first = gate.low_nm.len();
-            let height_nm = (mirror.max_height_nm - rounding_nm).max(0.0);
+            let height_nm = mirror.max_height_nm - in_hand_nm;
             gate.low_nm.resize(first + mirror.actuators(), -height_nm);
             gate.high_nm.resize(first + mirror.actuators(), height_nm);
             gate.fixed.extend(mirror.dead.iter().chain(&mirror.absent).map(|actuator| first + actuator));
             gate.tied.extend(mirror.tied.iter().map(|group| group.iter().map(|actuator| first + actuator).collect()));
             if mirror.max_neighbour_nm.is_finite() {
-                let limit_nm = (mirror.max_neighbour_nm - 2.0 * rounding_nm).max(0.0);
+                let limit_nm = mirror.max_neighbour_nm - 2.0 * in_hand_nm;
                 let link = |(a, b)| Link { ends: (first + a, first + b), limit_nm };
                 gate.links.extend(neighbours(mirror).into_iter().map(link));
             }
@@ -95,12 +111,21 @@ impl Gate {
 
     /// Whether `command` is safe as it stands.
     pub fn allows(&self, command: &Command) -> bool {
+        self.allows_within(command, 0.0)
+    }
+
+    /// Whether `command` is one that the drivers may make of a safe one, by rounding it.
+    pub(crate) fn allows_rounded(&self, command: &Command) -> bool {
+        self.allows_within(command, self.rounding_nm * (1.0 + ROUNDINGS_IN_HAND) / 2.0)
+    }
+
+    fn allows_within(&self, command: &Command, slack_nm: f64) -> bool {
         let in_range = |(actuator, height): (usize, &f64)| {
-            height.is_finite() && (self.low_nm[actuator]..=self.high_nm[actuator]).contains(height)
+            height.is_finite()
+                && (self.low_nm[actuator] - slack_nm..=self.high_nm[actuator] + slack_nm).contains(height)
         };
-        command.len() == self.low_nm.len()
-            && command.iter().enumerate().all(in_range)
-            && self.links.iter().all(|link| (command[link.ends.0] - command[link.ends.1]).abs() <= link.limit_nm)
+        let holds = |link: &Link| (command[link.ends.0] - command[link.ends.1]).abs() <= link.limit_nm + 2.0 * slack_nm;
+        command.len() == self.low_nm.len() && command.iter().enumerate().all(in_range) && self.links.iter().all(holds)
     }
 
     /// `command` if it is safe, and otherwise a safe one close to it. A command of the wrong

@@ -44,7 +44,10 @@ pub use model::{MirrorCorrection, Model};
 pub use num_complex::Complex64;
 pub use plugin::{Backend, Capabilities, Capability, Context, Controller, Estimator, Probe, ProbeStrategy};
 pub use registry::{Choice, Plugin, Setup};
-pub use run::{BandSchedule, Loop, Observer, Outcome, Record, Rig, Stage, Stop};
+pub use run::{
+    AutomaticExposure, BandSchedule, Cue, Exposure, Loop, Observer, Outcome, Record, Recording, Rig, Safety, Stage,
+    Stop,
+};
 pub use state::State;
 
 /// What the macros expand to. Not for direct use.

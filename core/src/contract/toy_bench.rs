@@ -11,8 +11,8 @@ use crate::{Backend, Command, Complex64, Model, Readout, Result, Setup, Shot, St
 /// The mean contrast with flat mirrors.
 const START_CONTRAST: f64 = 1e-5;
 
-/// A backend for tests, which adds a hidden field of mean contrast 10⁻⁵ to a model's. It lights
-/// the dark hole's pixels only.
+/// A backend for tests, which adds a hidden field of mean contrast 10⁻⁵ to a model's. Pixels
+/// outside the dark hole are missing.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct ToyBench {
@@ -70,21 +70,15 @@ impl Backend for ToyBench {
         random.set_stream(self.frames as u64);
         let layout = self.truth.layout();
         let (camera, samples) = (&layout.camera, layout.band_range(shot.band));
-        let mut counts = vec![camera.dark_counts_per_s * shot.exposure_s; camera.pixels()];
+        let mut counts = vec![f64::NAN; camera.pixels()];
         let mirrors = self.truth.band_field(&self.command, shot.band);
         for ((pixel, mirrors), sample) in layout.hole.iter().zip(mirrors).zip(samples) {
             let contrast = (mirrors + self.hidden_field[sample]).norm_sqr() + self.incoherent[sample];
-            counts[pixel.index] += contrast * camera.peak_counts_per_s * shot.exposure_s;
-        }
-        for count in &mut counts {
-            if self.noisy {
-                *count += (*count + camera.read_noise_counts.powi(2)).sqrt() * random.sample::<f64, _>(StandardNormal);
+            let mean = (contrast * camera.peak_counts_per_s + camera.dark_counts_per_s) * shot.exposure_s;
+            let noise = (mean + camera.read_noise_counts.powi(2)).sqrt() * random.sample::<f64, _>(StandardNormal);
+            if random.random::<f64>() >= self.missing_share {
+                counts[pixel.index] = (if self.noisy { mean + noise } else { mean }).min(camera.saturation_counts);
             }
-            *count = if random.random::<f64>() < self.missing_share {
-                f64::NAN
-            } else {
-                count.min(camera.saturation_counts)
-            };
         }
         Ok(Readout::new(counts))
     }

@@ -1,7 +1,7 @@
 //! Where the frames come from.
 
 use crate::registry::Role;
-use crate::{Command, Complex64, DriverRange, Readout, Result, Shot, State};
+use crate::{Command, Complex64, DriverRange, Readout, Recording, Result, Shot, State};
 
 /// A bench, real or simulated: mirrors to set and a camera to read.
 ///
@@ -36,6 +36,11 @@ pub trait Backend: Send {
     /// A simulation's true field of the star in the dark hole, band after band, with the mirrors as
     /// they are. Only observers are shown it.
     fn true_field(&mut self) -> Option<Vec<Complex64>> {
+        None
+    }
+
+    /// The past run that it plays back, if it does. It may be asked before [`open`](Self::open).
+    fn recording(&mut self) -> Option<&mut dyn Recording> {
         None
     }
 

@@ -19,7 +19,7 @@ pub trait Controller: Send {
         State::new()
     }
 
-    /// Takes back what [`save`](Self::save) gave.
+    /// Takes back what [`save`](Self::save) gave, at any earlier time, and forgets all since.
     fn restore(&mut self, _context: &Context<'_>, _state: &State) -> Result<()> {
         Ok(())
     }

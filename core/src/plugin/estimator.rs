@@ -90,7 +90,7 @@ pub trait Estimator: Send {
         State::new()
     }
 
-    /// Takes back what [`save`](Self::save) gave.
+    /// Takes back what [`save`](Self::save) gave, at any earlier time, and forgets all since.
     fn restore(&mut self, _context: &Context<'_>, _state: &State) -> Result<()> {
         Ok(())
     }

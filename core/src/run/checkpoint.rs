@@ -2,29 +2,27 @@
 
 use std::sync::Arc;
 
-use super::{Loop, Record, Stage};
+use super::{Loop, Record, Stage, Watch, without_panic};
 use crate::{
-    Backend, Command, Error, Estimate, Frame, Layout, Purpose, Readout, Result, SensorReading, Setup, Shot, State,
+    Backend, Command, Error, Estimate, Frame, Incoherent, Layout, Purpose, Readout, Result, SensorReading, Setup, Shot,
+    State,
 };
 
 impl Loop {
-    /// The state of the loop and of all its plugins.
+    /// The state of the loop and of all its plugins. It is a checkpoint between iterations, not
+    /// after an error.
     pub fn save(&self) -> State {
-        let (record, known) = (&self.record, &self.known);
-        let figures = [record.contrast_measured, record.contrast_estimated, record.contrast_true, record.consistency];
-        let mut state = State::new()
-            .with_count("iteration", record.iteration)
-            .with_count("stage", record.stage)
-            .with_count("frames", record.frames)
-            .with_count("probe_frames", record.probe_frames)
-            .with("figures", figures.map(|figure| figure.unwrap_or(f64::NAN)))
+        let known = &self.known;
+        let mut state = save_record(&self.record)
             .with_count("stage_start_iteration", self.stage_start.0)
             .with_count("stage_start_frames", self.stage_start.1)
             .with_count("overconfident_iterations", self.overconfident_iterations)
             .with("first_command_nm", &*known.first_command)
             .with("command_nm", &*known.command)
             .with("contrast", [known.contrast])
-            .with_count("waiting_frames", self.waiting.len())
+            .with("glare", [self.glare])
+            .with_part("prediction", known.prediction.as_ref().map(save_estimate).unwrap_or_default())
+            .with_part("watch", self.watch.save())
             .with_part("probes", self.parts.probes.save())
             .with_part("estimator", self.parts.estimator.save())
             .with_part("controller", self.parts.controller.save())
@@ -32,64 +30,118 @@ impl Loop {
         if let Some(step) = &known.last_step {
             state = state.with("last_step_nm", &**step);
         }
-        if let Some(prediction) = &known.prediction {
-            state = state.with_field("field", &prediction.field).with("variance", &*prediction.variance);
-        }
-        for (band, frame) in self.waiting.iter().enumerate() {
-            state = state.with_part(&format!("waiting.{band}"), save_frame(frame));
+        for frame in &self.waiting {
+            state = state.with_part(&format!("waiting.{}", frame.shot.band), save_frame(frame));
         }
         state
     }
 
-    /// Opens the backend and continues from what [`Loop::save`] gave, with the same stages.
+    /// Opens the backend and continues from what [`Loop::save`] gave, with the same stages. The
+    /// mirrors do not move unless all of the state can be restored.
     pub fn resume(setup: &Setup, backend: Box<dyn Backend>, stages: Vec<Stage>, state: &State) -> Result<Self> {
         let layout = setup.model.layout();
-        let command = |name: &str| Ok::<_, Error>(Command::from(state.values(name, layout.actuators())?.to_vec()));
-        let figure =
-            |index: usize| Ok::<_, Error>(Some(state.values("figures", 4)?[index]).filter(|figure| !figure.is_nan()));
-        let record = Record {
-            iteration: state.count("iteration")?,
-            stage: state.count("stage")?,
-            frames: state.count("frames")?,
-            probe_frames: state.count("probe_frames")?,
-            contrast_measured: figure(0)?,
-            contrast_estimated: figure(1)?,
-            contrast_true: figure(2)?,
-            consistency: figure(3)?,
-        };
+        let command = |name: &str| finite(state, name, layout.actuators()).map(Command::from);
+        let record = restore_record(state)?;
         let stage_start = (state.count("stage_start_iteration")?, state.count("stage_start_frames")?);
         if record.stage >= stages.len() || stage_start.0 > record.iteration || stage_start.1 > record.frames {
             return Err(Error::input("the checkpoint does not fit the recipe's stages"));
         }
+        let (first_command, last_command) = (command("first_command_nm")?, command("command_nm")?);
 
-        let mut run = Self::open(setup, backend, stages, &command("first_command_nm")?)?;
-        run.later.drain(..record.stage).for_each(|stage| run.parts.enter(stage));
-        (run.record, run.stage_start) = (record, stage_start);
-        run.overconfident_iterations = state.count("overconfident_iterations")?;
-        run.known.command = command("command_nm")?;
-        run.known.contrast = state.number("contrast")?;
-        run.known.last_step = state.get("last_step_nm").map(|_| command("last_step_nm")).transpose()?;
-        if state.get("field").is_some() {
-            let variance = state.values("variance", layout.samples())?.to_vec();
-            run.known.prediction = Some(Estimate::new(state.field("field", layout.samples())?, variance));
+        without_panic(|| {
+            let mut run = Self::open(setup, backend, stages, &first_command)?;
+            let later = run.later.split_off(record.stage);
+            std::mem::replace(&mut run.later, later).into_iter().for_each(|stage| run.enter(stage));
+            (run.record, run.stage_start) = (record, stage_start);
+            // The limits may be tighter than they were.
+            run.known.command =
+                if run.recorded_iterations.is_some() { last_command } else { run.rig.realise(&last_command)? };
+            run.known.last_step = state.get("last_step_nm").map(|_| command("last_step_nm")).transpose()?;
+            run.restore(state, layout)?;
+            run.rig.set_mirrors(&run.known.command)?;
+            run.true_field = run.rig.backend().true_field();
+            Ok(run)
+        })
+    }
+
+    fn restore(&mut self, state: &State, layout: &Layout) -> Result<()> {
+        self.overconfident_iterations = state.count("overconfident_iterations")?;
+        self.glare = positive(state, "glare")?;
+        self.watch = Watch::restored(&state.part("watch"), layout.actuators())?;
+        self.known.contrast = positive(state, "contrast")?;
+        let prediction = state.part("prediction");
+        if !prediction.is_empty() {
+            self.known.accept(restore_estimate(&prediction, layout.samples())?)?;
         }
-        for band in 0..state.count("waiting_frames")?.min(layout.bands.len()) {
-            run.waiting.push(restore_frame(&state.part(&format!("waiting.{band}")), layout, band, &run.known.command)?);
+        for band in 0..layout.bands.len() {
+            let frame = state.part(&format!("waiting.{band}"));
+            if !frame.is_empty() {
+                self.waiting.push(restore_frame(&frame, layout, band, &self.known.command)?);
+            }
         }
 
-        let context = run.known.context(run.record.iteration);
-        run.parts.probes.restore(&context, &state.part("probes"))?;
-        run.parts.estimator.restore(&context, &state.part("estimator"))?;
-        run.parts.controller.restore(&context, &state.part("controller"))?;
-        run.rig.restore(&state.part("backend"))?;
-        run.rig.set_mirrors(&run.known.command)?;
-        run.refresh_prediction()?;
-        Ok(run)
+        let context = self.known.context(self.record.iteration);
+        self.parts.probes.restore(&context, &state.part("probes"))?;
+        self.parts.estimator.restore(&context, &state.part("estimator"))?;
+        self.parts.controller.restore(&context, &state.part("controller"))?;
+        self.rig.backend().restore(&state.part("backend"))?;
+        self.refresh_prediction()
     }
 }
 
+fn save_record(record: &Record) -> State {
+    let figures = [record.contrast_measured, record.contrast_estimated, record.contrast_true, record.consistency];
+    State::new()
+        .with_count("iteration", record.iteration)
+        .with_count("stage", record.stage)
+        .with_count("frames", record.frames)
+        .with_count("probe_frames", record.probe_frames)
+        .with("figures", figures.map(|figure| figure.unwrap_or(f64::NAN)))
+}
+
+fn restore_record(state: &State) -> Result<Record> {
+    let figures = state.values("figures", 4)?;
+    Ok(Record {
+        iteration: state.count("iteration")?,
+        stage: state.count("stage")?,
+        frames: state.count("frames")?,
+        probe_frames: state.count("probe_frames")?,
+        contrast_measured: known(figures[0]),
+        contrast_estimated: known(figures[1]),
+        contrast_true: known(figures[2]),
+        consistency: known(figures[3]),
+    })
+}
+
+/// All but the large parts, which an estimator that has them gives again when asked to predict.
+fn save_estimate(estimate: &Estimate) -> State {
+    let figures = [estimate.model_error, estimate.consistency].map(|figure| figure.unwrap_or(f64::NAN));
+    let state = State::new()
+        .with_field("field", &estimate.field)
+        .with("variance", &*estimate.variance)
+        .with("figures", figures);
+    match &estimate.incoherent {
+        Some(light) => state.with("incoherent", &*light.contrast).with("incoherent_variance", &*light.variance),
+        None => state,
+    }
+}
+
+fn restore_estimate(state: &State, samples: usize) -> Result<Estimate> {
+    let list = |name: &str| state.values(name, samples).map(<[f64]>::to_vec);
+    let mut estimate = Estimate::new(state.field("field", samples)?, list("variance")?);
+    let figures = state.values("figures", 2)?;
+    (estimate.model_error, estimate.consistency) = (known(figures[0]), known(figures[1]));
+    if state.get("incoherent").is_some() {
+        estimate.incoherent = Some(Incoherent::new(list("incoherent")?, list("incoherent_variance")?));
+    }
+    Ok(estimate)
+}
+
 fn save_frame(frame: &Frame) -> State {
-    let state = State::new().with("exposure_s", [frame.shot.exposure_s]).with("counts", &*frame.readout.counts);
+    let state = State::new()
+        .with("exposure_s", [frame.shot.exposure_s])
+        .with("counts", &*frame.readout.counts)
+        .with("contrast", &*frame.contrast);
     match &frame.readout.sensor {
         Some(sensor) => state.with("modes_nm", &*sensor.modes_nm).with("covariance_nm2", &*sensor.covariance_nm2),
         None => state,
@@ -101,9 +153,26 @@ fn restore_frame(state: &State, layout: &Layout, band: usize, command: &Command)
     if let (Some(modes), Some(covariance)) = (state.get("modes_nm"), state.get("covariance_nm2")) {
         readout.sensor = Some(SensorReading::new(modes.to_vec(), covariance.to_vec())?);
     }
-    Frame::new(
-        layout,
-        Shot::new(band, Purpose::Unprobed, Arc::new(command.clone()), state.number("exposure_s")?),
-        readout,
-    )
+    let shot = Shot::new(band, Purpose::Unprobed, Arc::new(command.clone()), positive(state, "exposure_s")?);
+    let mut frame = Frame::new(layout, shot, readout)?;
+    // The counts alone do not say which pixels were rejected.
+    frame.contrast = state.values("contrast", layout.hole.len())?.to_vec();
+    Ok(frame)
+}
+
+fn known(figure: f64) -> Option<f64> {
+    Some(figure).filter(|figure| !figure.is_nan())
+}
+
+pub(super) fn finite(state: &State, name: &str, length: usize) -> Result<Vec<f64>> {
+    let values = state.values(name, length)?;
+    if values.iter().all(|value| value.is_finite()) { Ok(values.to_vec()) } else { Err(impossible(name)) }
+}
+
+fn positive(state: &State, name: &str) -> Result<f64> {
+    Some(finite(state, name, 1)?[0]).filter(|&number| number > 0.0).ok_or_else(|| impossible(name))
+}
+
+fn impossible(name: &str) -> Error {
+    Error::input(format!("the saved state's `{name}` is damaged")).advise("start a new run from the last command")
 }

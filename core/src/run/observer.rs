@@ -52,4 +52,6 @@ pub enum Outcome {
     Frames,
     /// The last stage reached its contrast.
     Contrast,
+    /// The backend's recording has no more iterations.
+    Recording,
 }

@@ -1,22 +1,46 @@
 //! A backend behind its gate.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use crate::{Backend, Command, Complex64, Frame, Gate, Layout, Result, Shot, State};
+use super::safety::without_panic;
+use super::{Safety, pixels};
+use crate::{Backend, Command, Error, ErrorKind, Frame, Gate, Layout, Result, Shot, State};
+
+/// A command that rounding moves by no more than this has been rounded already.
+const ROUNDED_ALREADY_NM: f64 = 1e-9;
 
 /// An open backend, reachable only through its [`Gate`].
+///
+/// However it ends, by [`Rig::close`], by being dropped or in a panic, it first takes the last
+/// shot's shape off the mirrors and then closes the devices.
 pub struct Rig {
     backend: Box<dyn Backend>,
     gate: Arc<Gate>,
+    safety: Safety,
+    is_open: bool,
+    /// What the mirrors hold, unless that is in doubt.
     held: Option<Command>,
+    /// The shape to leave them in. There is none until they have been touched.
+    resting: Option<Command>,
+    warnings: Vec<String>,
 }
 
 impl Rig {
     /// Opens `backend` and sets up its gate.
-    pub fn open(mut backend: Box<dyn Backend>, layout: &Layout) -> Result<Self> {
-        backend.open()?;
-        let gate = Arc::new(Gate::new(layout, backend.driver_range().as_ref())?);
-        Ok(Self { backend, gate, held: None })
+    pub fn open(backend: Box<dyn Backend>, layout: &Layout) -> Result<Self> {
+        Self::open_with(backend, layout, Safety::default())
+    }
+
+    pub(super) fn open_with(backend: Box<dyn Backend>, layout: &Layout, safety: Safety) -> Result<Self> {
+        let gate = Arc::new(Gate::new(layout, None)?);
+        // From here on, a failure drops the rig, which closes whatever did open.
+        let mut rig = Self { backend, gate, safety, is_open: true, held: None, resting: None, warnings: Vec::new() };
+        rig.retrying(|backend| backend.open())?;
+        if let Some(range) = rig.backend.driver_range() {
+            rig.gate = Arc::new(Gate::new(layout, Some(&range))?);
+        }
+        Ok(rig)
     }
 
     /// The limits in force.
@@ -24,43 +48,116 @@ impl Rig {
         &self.gate
     }
 
-    /// The shape that the mirrors would really take if given `command`.
+    /// The shape that the mirrors would really take if given `command`. Given that, they take it
+    /// unchanged.
     pub fn realise(&self, command: &Command) -> Result<Command> {
-        Ok(self.backend.rounded(self.gate.admit(command)?))
+        let is_rounded = || (&self.backend.rounded(command.clone()) - command).peak_nm() <= ROUNDED_ALREADY_NM;
+        if self.gate.allows_rounded(command) && is_rounded() {
+            return Ok(command.clone());
+        }
+        let real = self.backend.rounded(self.gate.admit(command)?);
+        if !self.gate.allows_rounded(&real) {
+            return Err(Error::new(ErrorKind::Plugin, "the backend rounds a safe command to one beyond the limits")
+                .advise("its `DriverRange::rounding_nm` must cover its rounding"));
+        }
+        Ok(real)
     }
 
-    /// Moves the mirrors to the safe shape nearest `command`, unless they are there.
+    /// Moves the mirrors to the safe shape nearest `command`, and makes that the shape to leave
+    /// them in. Until this is called, that is the flat.
     pub fn set_mirrors(&mut self, command: &Command) -> Result<()> {
-        let safe = self.gate.admit(command)?;
-        if self.held.as_ref() != Some(&safe) {
-            self.held = None;
-            self.backend.set_mirrors(&safe)?;
-            self.held = Some(safe);
-        }
+        self.move_to(command)?;
+        self.resting.clone_from(&self.held);
         Ok(())
     }
 
-    /// Moves the mirrors to the shot's command and takes its frame.
+    /// Moves the mirrors to the shot's command and takes its frame, in which dead pixels and
+    /// cosmic rays are missing.
     pub fn take(&mut self, layout: &Layout, shot: &Shot) -> Result<Frame> {
-        self.set_mirrors(&shot.command)?;
-        Frame::new(layout, shot.clone(), self.backend.expose(shot)?)
+        self.move_to(&shot.command)?;
+        let readout = self.retrying(|backend| backend.expose(shot))?;
+        let mut frame = Frame::new(layout, shot.clone(), readout)?;
+        pixels::reject(&mut frame, layout, &self.safety);
+        Ok(frame)
     }
 
     /// Lets go of the backend's programs and devices.
     pub fn close(mut self) -> Result<()> {
-        self.backend.close()
+        self.shut_down()
     }
 
-    pub(super) fn true_field(&mut self) -> Option<Vec<Complex64>> {
-        self.backend.true_field()
+    /// Closes the devices even if the mirrors cannot be moved. A second call does nothing.
+    pub(super) fn shut_down(&mut self) -> Result<()> {
+        if !self.is_open {
+            return Ok(());
+        }
+        let rested = self.resting.take().map_or(Ok(()), |resting| without_panic(|| self.move_to(&resting)));
+        self.is_open = false;
+        let closed = without_panic(|| self.backend.close());
+        rested
+            .map_err(|error| {
+                Error::new(error.kind(), format!("the mirrors may still hold a probe: {}", error.message()))
+            })
+            .and(closed)
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        self.is_open
+    }
+
+    pub(super) fn set_safety(&mut self, safety: &Safety) {
+        self.safety = safety.clone();
+    }
+
+    pub(super) fn take_warnings(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.warnings)
+    }
+
+    /// The backend, for what does not move the mirrors.
+    pub(super) fn backend(&mut self) -> &mut dyn Backend {
+        self.backend.as_mut()
     }
 
     pub(super) fn save(&self) -> State {
         self.backend.save()
     }
 
-    pub(super) fn restore(&mut self, state: &State) -> Result<()> {
-        self.held = None;
-        self.backend.restore(state)
+    fn move_to(&mut self, command: &Command) -> Result<()> {
+        if self.held.as_ref() != Some(command) {
+            let safe = self.realise(command)?;
+            self.resting.get_or_insert_with(|| Command::flat(safe.len()));
+            self.held = None;
+            self.retrying(|backend| backend.set_mirrors(&safe))?;
+            self.held = Some(safe);
+        }
+        Ok(())
+    }
+
+    fn retrying<T>(&mut self, mut request: impl FnMut(&mut dyn Backend) -> Result<T>) -> Result<T> {
+        let mut tries = 0;
+        loop {
+            let fault = match request(self.backend.as_mut()) {
+                Err(fault) if fault.kind() == ErrorKind::Transient => fault,
+                answer => return answer,
+            };
+            tries += 1;
+            if tries > self.safety.retries {
+                let advice =
+                    fault.advice().unwrap_or("mend the fault and resume, or raise `safety.retries`").to_owned();
+                return Err(Error::device(format!("{} (try {tries} of {tries})", fault.message()))
+                    .advise(advice)
+                    .caused_by(fault));
+            }
+            self.warnings.push(format!("{}; it was tried again", fault.message()));
+            let wait_s = self.safety.retry_wait_s * f64::from(1 << (tries - 1).min(5));
+            std::thread::sleep(Duration::try_from_secs_f64(wait_s).unwrap_or_default());
+        }
+    }
+}
+
+impl Drop for Rig {
+    fn drop(&mut self) {
+        // Whoever wants to hear of a failure here calls `close`.
+        self.shut_down().ok();
     }
 }

@@ -1,7 +1,7 @@
 //! The stages of a run: their parts, and when each ends.
 
-use crate::registry::{self, Role};
-use crate::{Capabilities, Capability, Choice, Controller, Error, Estimator, ProbeStrategy, Result, Setup, settings};
+use super::{Exposure, Safety};
+use crate::{Capability, Context, Controller, Error, Estimator, ProbeStrategy, Result, State};
 
 const ITERATIONS_IF_UNSAID: usize = 30;
 const ITERATIONS_FOR_A_CONTRAST: usize = 200;
@@ -14,7 +14,8 @@ crate::settings! {
         pub iterations: Option<usize> = None => 1..=10_000_000,
         /// Before an iteration that would take the frames, probed or not, past this many.
         pub frames: Option<usize> = None => 1..=100_000_000,
-        /// Once the mean contrast is this or lower: as measured, or else as estimated.
+        /// Once the mean contrast is this or lower: as measured, or as estimated where no frame
+        /// measured it well enough to tell.
         pub contrast: Option<f64> = None => 1e-20..=1.0,
     }
 }
@@ -58,6 +59,10 @@ pub struct Stage {
     pub monitor_every: Option<usize>,
     /// The bands to probe in. At first, [`BandSchedule::Automatic`].
     pub band_schedule: Option<BandSchedule>,
+    /// How long each frame is. At first, [`Exposure::Fixed`].
+    pub exposure: Option<Exposure>,
+    /// What is done about faults. At first, the defaults.
+    pub safety: Option<Safety>,
     /// When it ends.
     pub stop: Stop,
 }
@@ -69,7 +74,11 @@ pub(super) struct Parts {
     pub controller: Box<dyn Controller>,
     pub monitor_every: usize,
     pub band_schedule: BandSchedule,
+    pub exposure: Exposure,
+    pub safety: Safety,
     pub stop: Stop,
+    /// The states of probes, estimator and controller as they were built.
+    unused: [State; 3],
 }
 
 impl Parts {
@@ -79,11 +88,14 @@ impl Parts {
             return Err(Error::input("the first stage needs probes, an estimator and a controller"));
         };
         Ok(Self {
+            unused: [probes.save(), estimator.save(), controller.save()],
             probes,
             estimator,
             controller,
             monitor_every: stage.monitor_every.unwrap_or(1),
             band_schedule: stage.band_schedule.unwrap_or(BandSchedule::Automatic),
+            exposure: stage.exposure.unwrap_or(Exposure::Fixed),
+            safety: stage.safety.unwrap_or_default(),
             stop: stage.stop,
         })
     }
@@ -94,84 +106,32 @@ impl Parts {
                 *part = new;
             }
         }
+        replace(&mut self.unused[0], stage.probes.as_ref().map(|part| part.save()));
+        replace(&mut self.unused[1], stage.estimator.as_ref().map(|part| part.save()));
+        replace(&mut self.unused[2], stage.controller.as_ref().map(|part| part.save()));
         replace(&mut self.probes, stage.probes);
         replace(&mut self.estimator, stage.estimator);
         replace(&mut self.controller, stage.controller);
         replace(&mut self.monitor_every, stage.monitor_every);
         replace(&mut self.band_schedule, stage.band_schedule);
+        replace(&mut self.exposure, stage.exposure);
+        replace(&mut self.safety, stage.safety);
         self.stop = stage.stop;
     }
 
-    /// The bands that the probes of this iteration are exposed in.
-    pub fn bands(&self, bands: usize, iteration: usize) -> Vec<usize> {
+    /// Has probes, estimator and controller forget all that they have learned.
+    pub fn start_afresh(&mut self, context: &Context<'_>) -> Result<()> {
+        self.probes.restore(context, &self.unused[0])?;
+        self.estimator.restore(context, &self.unused[1])?;
+        self.controller.restore(context, &self.unused[2])
+    }
+
+    /// The band that the probes of this iteration are exposed in, if there is only one.
+    pub fn probed_band(&self, bands: usize, iteration: usize) -> Option<usize> {
         let in_turn = match self.band_schedule {
             BandSchedule::Automatic => self.estimator.capabilities().gives.contains(&Capability::SHARED_BANDS),
             schedule => schedule == BandSchedule::InTurn,
         };
-        if in_turn { vec![iteration % bands] } else { (0..bands).collect() }
-    }
-}
-
-/// The recipe's fields for the three parts, in the order of every array below.
-const FIELDS: [&str; 3] = ["probes", "estimator", "controller"];
-
-/// Refuses a run in which some stage's parts cannot work together.
-pub(super) fn check_stages(stages: &[Stage], setup: &Setup) -> Result<()> {
-    let mut parts: [Capabilities; 3] = Default::default();
-    for (number, stage) in stages.iter().enumerate() {
-        let named = [
-            stage.probes.as_ref().map(|part| part.capabilities()),
-            stage.estimator.as_ref().map(|part| part.capabilities()),
-            stage.controller.as_ref().map(|part| part.capabilities()),
-        ];
-        for (part, new) in parts.iter_mut().zip(named) {
-            *part = new.unwrap_or_else(|| part.clone());
-        }
-        if let Some((part, need)) = unmet_need(&parts) {
-            let error = Error::input(format!("it needs {}, which the other parts do not give", need.description()))
-                .within(FIELDS[part])
-                .advise(working_combinations(&parts, setup));
-            return Err(if number == 0 { error } else { error.within(format!("then.{}", number - 1)) });
-        }
-    }
-    Ok(())
-}
-
-fn unmet_need(parts: &[Capabilities; 3]) -> Option<(usize, Capability)> {
-    let is_given = |need: &Capability| parts.iter().any(|part| part.gives.contains(need));
-    let unmet =
-        |(number, part): (usize, &Capabilities)| Some((number, *part.needs.iter().find(|need| !is_given(need))?));
-    parts.iter().enumerate().find_map(unmet)
-}
-
-/// Asks the registry which plugins, at their defaults, would mend `parts` in place of one of them.
-fn working_combinations(parts: &[Capabilities; 3], setup: &Setup) -> String {
-    fn candidates<R: Role + ?Sized>(setup: &Setup, ask: fn(&R) -> Capabilities) -> Vec<(&'static str, Capabilities)> {
-        let at_defaults = |name: &'static str| {
-            let plugin = settings::parse::<Choice<R>>(&format!("{name}()")).ok()?.build(setup).ok()?;
-            Some((name, ask(&plugin)))
-        };
-        let plugins = registry::plugins().into_iter().filter(|plugin| plugin.role() == R::NAME);
-        plugins.filter_map(|plugin| at_defaults(plugin.name())).collect()
-    }
-    let all = [
-        candidates::<dyn ProbeStrategy>(setup, |part| part.capabilities()),
-        candidates::<dyn Estimator>(setup, |part| part.capabilities()),
-        candidates::<dyn Controller>(setup, |part| part.capabilities()),
-    ];
-    let mut repairs = Vec::new();
-    for (number, candidates) in all.into_iter().enumerate() {
-        for (name, capabilities) in candidates {
-            let mut trial = parts.clone();
-            trial[number] = capabilities;
-            if unmet_need(&trial).is_none() {
-                repairs.push(format!("`{}: {name}()`", FIELDS[number]));
-            }
-        }
-    }
-    if repairs.is_empty() {
-        "change more than one part; `darkhole list` shows them all".to_owned()
-    } else {
-        format!("it would work with {}", repairs.join(" or "))
+        (in_turn || bands == 1).then_some(iteration % bands)
     }
 }

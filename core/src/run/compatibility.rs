@@ -1,0 +1,88 @@
+//! Whether the stages of a run can work, decided before any device is touched.
+
+use super::Stage;
+use crate::registry::{self, Role};
+use crate::{
+    Capabilities, Capability, Choice, Controller, Error, Estimator, Layout, ProbeStrategy, Result, Setup, settings,
+};
+
+/// The recipe's fields for the three parts, in the order of every array below.
+const FIELDS: [&str; 3] = ["probes", "estimator", "controller"];
+
+/// Refuses a run in which some stage's parts cannot work together, or whose settings do not suit
+/// the instrument. A recording stands in for the probes, and leaves the controller unused.
+pub(super) fn check_stages(stages: &[Stage], setup: &Setup, recorded: Option<&Capabilities>) -> Result<()> {
+    let mut parts: [Capabilities; 3] = Default::default();
+    for (number, stage) in stages.iter().enumerate() {
+        let named = [
+            recorded.cloned().or_else(|| stage.probes.as_ref().map(|part| part.capabilities())),
+            stage.estimator.as_ref().map(|part| part.capabilities()),
+            stage.controller.as_ref().filter(|_| recorded.is_none()).map(|part| part.capabilities()),
+        ];
+        for (part, new) in parts.iter_mut().zip(named) {
+            *part = new.unwrap_or_else(|| part.clone());
+        }
+        check_parts(&parts, setup, recorded.is_some())
+            .and_then(|()| check_settings(stage, setup.model.layout()))
+            .map_err(|error| if number == 0 { error } else { error.within(format!("then.{}", number - 1)) })?;
+    }
+    Ok(())
+}
+
+fn check_parts(parts: &[Capabilities; 3], setup: &Setup, is_recorded: bool) -> Result<()> {
+    let Some((part, need)) = unmet_need(parts) else { return Ok(()) };
+    let need = need.description();
+    let error = match (is_recorded, FIELDS[part]) {
+        (false, field) => Error::input(format!("it needs {need}, which the other parts do not give")).within(field),
+        (true, "probes") => Error::input(format!("the recording needs {need}")).within("estimator"),
+        (true, field) => Error::input(format!("it needs {need}, which the recording does not have")).within(field),
+    };
+    Err(error.advise(working_combinations(parts, setup, is_recorded)))
+}
+
+fn check_settings(stage: &Stage, layout: &Layout) -> Result<()> {
+    stage.exposure.iter().try_for_each(|exposure| exposure.check().map_err(|error| error.within("exposure")))?;
+    stage.safety.iter().try_for_each(|safety| safety.check(layout).map_err(|error| error.within("safety")))
+}
+
+fn unmet_need(parts: &[Capabilities; 3]) -> Option<(usize, Capability)> {
+    let is_given = |need: &Capability| parts.iter().any(|part| part.gives.contains(need));
+    let unmet =
+        |(number, part): (usize, &Capabilities)| Some((number, *part.needs.iter().find(|need| !is_given(need))?));
+    parts.iter().enumerate().find_map(unmet)
+}
+
+/// Asks the registry which plugins, at their defaults, would mend `parts` in place of one of them.
+fn working_combinations(parts: &[Capabilities; 3], setup: &Setup, is_recorded: bool) -> String {
+    fn candidates<R: Role + ?Sized>(setup: &Setup, ask: fn(&R) -> Capabilities) -> Vec<(&'static str, Capabilities)> {
+        let at_defaults = |name: &'static str| {
+            let plugin = settings::parse::<Choice<R>>(&format!("{name}()")).ok()?.build(setup).ok()?;
+            Some((name, ask(&plugin)))
+        };
+        let plugins = registry::plugins().into_iter().filter(|plugin| plugin.role() == R::NAME);
+        plugins.filter_map(|plugin| at_defaults(plugin.name())).collect()
+    }
+    let all = [
+        candidates::<dyn ProbeStrategy>(setup, |part| part.capabilities()),
+        candidates::<dyn Estimator>(setup, |part| part.capabilities()),
+        candidates::<dyn Controller>(setup, |part| part.capabilities()),
+    ];
+    let mut repairs = Vec::new();
+    for (number, candidates) in all.into_iter().enumerate() {
+        if is_recorded && FIELDS[number] != "estimator" {
+            continue;
+        }
+        for (name, capabilities) in candidates {
+            let mut trial = parts.clone();
+            trial[number] = capabilities;
+            if unmet_need(&trial).is_none() {
+                repairs.push(format!("`{}: {name}()`", FIELDS[number]));
+            }
+        }
+    }
+    if repairs.is_empty() {
+        "change more than one part; `darkhole list` shows them all".to_owned()
+    } else {
+        format!("it would work with {}", repairs.join(" or "))
+    }
+}

@@ -1,0 +1,103 @@
+//! Pixels that no estimator should believe: dead ones, and cosmic rays.
+//!
+//! Light that has passed the pupil has no detail finer than λ/D, so speckles and planets spread
+//! over their neighbours. A cosmic ray does not, and that alone tells them apart.
+
+use std::f64::consts::PI;
+
+use super::Safety;
+use crate::{CameraLayout, Frame, Layout};
+
+/// A hit stands this many standard deviations above the sharpest peak that light can make.
+const SIGNIFICANCE: f64 = 6.0;
+/// Peaks up to this many times narrower than a square pupil's image of a star count as light.
+const NARROWEST_PEAK: f64 = 1.5;
+/// With fewer known neighbours than this, a steep slope may look like a peak.
+const NEIGHBOURS_ALL_ROUND: usize = 6;
+/// Each pass takes a pixel off both ends of a track.
+const PASSES: usize = 4;
+
+/// Marks dead pixels and cosmic rays as missing. The raw counts stay as they are.
+pub(super) fn reject(frame: &mut Frame, layout: &Layout, safety: &Safety) {
+    let camera = &layout.camera;
+    let mut image = Image { camera, counts: frame.readout.counts.clone() };
+    for &(column, row) in &safety.dead_pixels {
+        image.counts[row * camera.width + column] = f64::NAN;
+    }
+    let wavelength_ratio = layout.bands[frame.shot.band].wavelength_nm / layout.wavelength_nm;
+    if let Some(sharpness) =
+        sharpness(camera.pixels_per_lambda_d * wavelength_ratio).filter(|_| safety.reject_cosmic_rays)
+    {
+        let pixels = || layout.hole.iter().map(|pixel| pixel.index);
+        // The recipe's read noise may be too low, so the frame has its say.
+        let noise_counts = camera.read_noise_counts.max(image.scatter(pixels())).max(1.0);
+        for _ in 0..PASSES {
+            let hits: Vec<usize> = pixels().filter(|&pixel| image.is_hit(pixel, sharpness, noise_counts)).collect();
+            if hits.is_empty() {
+                break;
+            }
+            hits.into_iter().for_each(|pixel| image.counts[pixel] = f64::NAN);
+        }
+    }
+    for (contrast, pixel) in frame.contrast.iter_mut().zip(&layout.hole) {
+        if image.counts[pixel.index].is_nan() {
+            *contrast = f64::NAN;
+        }
+    }
+}
+
+/// How many times brighter than the next pixel light can make a peak. A camera that samples too
+/// coarsely has no such limit.
+fn sharpness(pixels_per_lambda_d: f64) -> Option<f64> {
+    let angle = PI * NARROWEST_PEAK / pixels_per_lambda_d;
+    (angle < 0.9 * PI).then(|| (angle / angle.sin()).powi(2))
+}
+
+struct Image<'a> {
+    camera: &'a CameraLayout,
+    counts: Vec<f64>,
+}
+
+impl Image<'_> {
+    /// The 3 × 3 pixels about one, row by row, with NaN beyond the edge.
+    fn window(&self, pixel: usize) -> [f64; 9] {
+        let (width, height) = (self.camera.width, self.camera.height);
+        std::array::from_fn(|place| {
+            let (column, row) =
+                ((pixel % width + place % 3).wrapping_sub(1), (pixel / width + place / 3).wrapping_sub(1));
+            if column < width && row < height { self.counts[row * width + column] } else { f64::NAN }
+        })
+    }
+
+    /// The noise of a pixel, from the median of a difference that smooth light hardly enters
+    /// (Immerkær, 1996).
+    fn scatter(&self, pixels: impl Iterator<Item = usize>) -> f64 {
+        const WEIGHTS: [f64; 9] = [1.0, -2.0, 1.0, -2.0, 4.0, -2.0, 1.0, -2.0, 1.0];
+        /// The median size of that difference, for noise of unit rms.
+        const MEDIAN_OF_UNIT_NOISE: f64 = 6.0 * 0.6745;
+        let difference = |pixel| crate::linalg::dot(&self.window(pixel), &WEIGHTS).abs();
+        let mut sizes: Vec<f64> = pixels.map(difference).filter(|size| size.is_finite()).collect();
+        let middle = sizes.len() / 2;
+        if sizes.is_empty() {
+            0.0
+        } else {
+            *sizes.select_nth_unstable_by(middle, f64::total_cmp).1 / MEDIAN_OF_UNIT_NOISE
+        }
+    }
+
+    fn is_hit(&self, pixel: usize, sharpness: f64, noise_counts: f64) -> bool {
+        let (mut known, mut brightest, mut second) = (0, 0.0_f64, 0.0_f64);
+        for (_, counts) in
+            self.window(pixel).into_iter().enumerate().filter(|&(place, counts)| place != 4 && counts.is_finite())
+        {
+            (known, brightest, second) = (known + 1, brightest.max(counts), second.max(brightest.min(counts)));
+        }
+        // The brightest neighbour may have been hit too.
+        let light = match known {
+            NEIGHBOURS_ALL_ROUND.. => sharpness * second,
+            3.. => (2.0 * sharpness).powi(2) * brightest,
+            _ => return false,
+        };
+        self.counts[pixel] > light + SIGNIFICANCE * (light + noise_counts * noise_counts).sqrt()
+    }
+}
