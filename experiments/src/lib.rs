@@ -20,6 +20,7 @@ mod folder;
 mod recipe;
 mod reference;
 mod run;
+mod sweep;
 
 // Naming a crate links it, and with it the plugins that it registers.
 use {darkhole_backends as _, darkhole_controllers as _, darkhole_estimators as _, darkhole_probes as _};

@@ -2,13 +2,16 @@
 
 mod check;
 mod console;
+mod init;
+mod interrupt;
 mod list;
 mod model;
 mod progress;
 mod run;
+mod sweep;
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
@@ -33,7 +36,7 @@ Results go to standard output and progress to standard error. The exit status is
 struct Arguments {
     #[command(subcommand)]
     command: Command,
-    /// Give the result, or the error, as one line of JSON on standard output
+    /// Give the result, and any error, as a line of JSON on standard output
     #[arg(long, global = true, display_order = 100)]
     json: bool,
     /// Show no progress
@@ -46,11 +49,15 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    Init(init::Init),
     Run(run::Start),
     Resume(run::Resume),
     Check(check::Check),
     Field(model::Field),
     Jacobian(model::Jacobian),
+    Sweep(sweep::Start),
+    #[command(hide = true)]
+    SweepTask(sweep::Task),
     List(list::List),
     /// Print a script that completes commands and flags in a shell
     #[command(after_help = "Example:\n  source <(darkhole completions bash)")]
@@ -85,11 +92,14 @@ pub(crate) struct RecipeArguments {
 
 impl RecipeArguments {
     pub fn load(&self) -> Result<Recipe> {
-        let recipe =
-            self.overrides.iter().try_fold(Recipe::load(&self.recipe)?, |recipe, change| recipe.with(change))?;
+        let recipe = load_with(&self.recipe, &self.overrides)?;
         let seed = self.seed.unwrap_or(recipe.seed());
         Ok(recipe.with_seed(seed))
     }
+}
+
+fn load_with(path: &Path, overrides: &[String]) -> Result<Recipe> {
+    overrides.iter().try_fold(Recipe::load(path)?, |recipe, change| recipe.with(change))
 }
 
 /// The whole `darkhole` command, with every plugin that the program links.
@@ -139,11 +149,14 @@ pub fn command_line(
 
 fn execute(command: Command, session: &Session) -> Result<()> {
     match command {
+        Command::Init(command) => command.execute(session),
         Command::Run(command) => command.execute(session),
         Command::Resume(command) => command.execute(session),
         Command::Check(command) => command.execute(session),
         Command::Field(command) => command.execute(session),
         Command::Jacobian(command) => command.execute(session),
+        Command::Sweep(command) => command.execute(session),
+        Command::SweepTask(command) => command.execute(session),
         Command::List(command) => command.execute(session),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -3,10 +3,11 @@
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use darkhole_core::{Loop, Observer, Result, Stop};
+use darkhole_core::{Frame, Loop, Observer, Result, Stop};
 use indicatif::ProgressBar;
 
 use super::Console;
+use super::interrupt::Interrupt;
 
 /// A computation is shown once it has taken this long.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -15,9 +16,11 @@ const LINE_EVERY: Duration = Duration::from_secs(10);
 /// The bar's length for each stage.
 const STAGE_LENGTH: usize = 1000;
 
-/// Prints a line for each iteration, above a bar if there is a terminal.
+/// Prints a line for each iteration, above a bar if there is a terminal, and stops the run when the
+/// user asks.
 pub struct RunProgress {
     console: Console,
+    interrupt: Interrupt,
     bar: Option<ProgressBar>,
     stops: Vec<Stop>,
     /// The stage, iterations and frames when last seen.
@@ -28,13 +31,17 @@ pub struct RunProgress {
 }
 
 impl RunProgress {
-    pub fn new(console: Console, stops: Vec<Stop>) -> Self {
+    pub fn new(console: Console, interrupt: Interrupt, stops: Vec<Stop>) -> Self {
         let bar = console.bar(Some(STAGE_LENGTH * stops.len()).filter(|&length| length > 0));
-        Self { console, bar, stops, last: (0, 0, 0), stage_start: (0, 0), has_header: false }
+        Self { console, interrupt, bar, stops, last: (0, 0, 0), stage_start: (0, 0), has_header: false }
     }
 }
 
 impl Observer for RunProgress {
+    fn frame(&mut self, _: usize, _: &Frame) -> Result<()> {
+        self.interrupt.check()
+    }
+
     fn iteration(&mut self, run: &Loop) -> Result<()> {
         let record = run.record();
         if !std::mem::replace(&mut self.has_header, true) {
@@ -58,7 +65,7 @@ impl Observer for RunProgress {
             let by_frames = share(record.frames - self.stage_start.1, stop.frames);
             bar.set_position((STAGE_LENGTH * record.stage + by_iterations.max(by_frames).min(STAGE_LENGTH)) as u64);
         }
-        Ok(())
+        self.interrupt.check()
     }
 
     fn warning(&mut self, message: &str) {

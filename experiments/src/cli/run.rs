@@ -6,8 +6,10 @@ use clap::Args;
 use darkhole_core::Result;
 use serde_json::json;
 
+use super::interrupt::Interrupt;
 use super::progress::RunProgress;
 use super::{RecipeArguments, Session, use_threads};
+use crate::sweep::Sweep;
 use crate::{Recipe, Run, RunOptions, Summary, folder};
 
 /// Run an experiment, and write its folder
@@ -25,11 +27,11 @@ pub struct Start {
     out: Option<PathBuf>,
 }
 
-/// Continue an interrupted run from its last whole iteration
+/// Continue an interrupted run from its last whole iteration, or a sweep
 #[derive(Args)]
 #[command(after_help = "Example:\n  darkhole resume runs/tonight")]
 pub struct Resume {
-    /// The run's folder
+    /// The run's or the sweep's folder
     #[arg(value_name = "DIR")]
     folder: PathBuf,
 }
@@ -44,6 +46,9 @@ impl Start {
 
 impl Resume {
     pub fn execute(self, session: &Session) -> Result<()> {
+        if Sweep::is_in(&self.folder) {
+            return super::sweep::resume(&self.folder, session);
+        }
         let summary = Summary::read(&self.folder)?;
         // Sums are split among the threads, so the same count is needed for the same numbers.
         use_threads(summary.threads.min(1024));
@@ -58,7 +63,7 @@ impl Resume {
 
 fn watched(session: &Session, recipe: &Recipe) -> RunOptions {
     let stops = recipe.experiment().stops().cloned().collect();
-    RunOptions::new().observer(Box::new(RunProgress::new(session.console, stops)))
+    RunOptions::new().observer(Box::new(RunProgress::new(session.console, Interrupt::listen(session.console), stops)))
 }
 
 fn complete(run: Run, session: &Session) -> Result<()> {

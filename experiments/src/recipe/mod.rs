@@ -19,6 +19,7 @@ use crate::folder;
 pub(crate) use experiment::Experiment;
 use experiment::InstrumentSource;
 use overrides::Override;
+pub(crate) use overrides::split_values;
 use source::Source;
 
 /// The most stages in a recipe.
@@ -114,6 +115,10 @@ impl Recipe {
     /// The name of its file, without the suffix.
     pub(crate) fn name(&self) -> &str {
         &self.name
+    }
+
+    pub(crate) fn with_name(self, name: &str) -> Self {
+        Self { name: name.to_owned(), ..self }
     }
 
     /// Whether its frames can be had again, number for number.

@@ -120,6 +120,22 @@ impl Override {
     }
 }
 
+/// Splits a list of values at the commas that are outside all brackets and quotes.
+pub fn split_values(list: &str) -> Vec<String> {
+    let (mut depth, mut quoted, mut escaped) = (0_isize, false, false);
+    let separates = |character: char| {
+        match character {
+            '"' if !escaped => quoted = !quoted,
+            '(' | '[' | '{' if !quoted => depth += 1,
+            ')' | ']' | '}' if !quoted => depth -= 1,
+            _ => {}
+        }
+        escaped = character == '\\' && !escaped;
+        character == ',' && depth == 0 && !quoted
+    };
+    list.split(separates).map(str::trim).filter(|value| !value.is_empty()).map(str::to_owned).collect()
+}
+
 type Edit = (Range<usize>, String);
 
 /// Reads `text` with its paths taken from the recipe's `folder`, except those that lead somewhere
