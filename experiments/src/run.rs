@@ -65,7 +65,7 @@ impl RunOptions {
         if let Some(estimator) = self.estimator.take() {
             parts.stages[0].estimator = Some(estimator);
         }
-        Loop::check(&parts.setup, &parts.stages).map_err(|error| recipe.point_at(error))?;
+        Loop::check(&parts.setup, parts.backend.as_mut(), &parts.stages).map_err(|error| recipe.point_at(error))?;
         Ok(parts)
     }
 }

@@ -1,3 +1,64 @@
-//! The project's chores.
+//! The project's chores: `cargo xtask CHORE [ARGUMENTS]`.
 
-fn main() {}
+mod snapshots;
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode};
+
+type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+/// A chore's usage, whose first word is its name; what it does; and the function that is given its arguments.
+type Chore = (&'static str, &'static str, fn(&[String]) -> Result);
+
+const CHORES: &[Chore] = &[
+    ("test [FILTER]", "run the tests that need nothing but Rust", test),
+    ("snapshots [--accept]", "review the snapshots and generated docs that have changed", snapshots::review),
+];
+
+fn main() -> ExitCode {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    let name = arguments.first().map_or("help", String::as_str);
+    let Some((_, _, chore)) = CHORES.iter().find(|(usage, ..)| usage.split(' ').next() == Some(name)) else {
+        let width = CHORES.iter().map(|(usage, ..)| usage.len()).max().unwrap_or(0);
+        CHORES.iter().for_each(|(usage, about, _)| eprintln!("cargo xtask {usage:width$}  {about}"));
+        return ExitCode::from(if ["help", "--help", "-h"].contains(&name) { 0 } else { 2 });
+    };
+    match chore(&arguments[1..]) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn test(arguments: &[String]) -> Result {
+    run(cargo_test().args(arguments))
+}
+
+/// All the tests of the workspace.
+fn cargo_test() -> Command {
+    let mut command = cargo();
+    command.args(["test", "--workspace", "--no-fail-fast"]);
+    command
+}
+
+/// The root of the workspace.
+fn root() -> PathBuf {
+    let xtask = std::env::var_os("CARGO_MANIFEST_DIR").unwrap_or_else(|| env!("CARGO_MANIFEST_DIR").into());
+    Path::new(&xtask).parent().unwrap_or(Path::new(".")).to_owned()
+}
+
+/// Cargo, in the root of the workspace.
+fn cargo() -> Command {
+    let mut command = Command::new(std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
+    command.current_dir(root());
+    command
+}
+
+/// Runs a command, which must succeed.
+fn run(command: &mut Command) -> Result {
+    let name = command.get_program().display().to_string();
+    let status = command.status().map_err(|cause| format!("cannot start {name}: {cause}"))?;
+    if status.success() { Ok(()) } else { Err(format!("{name} ended with {status}").into()) }
+}

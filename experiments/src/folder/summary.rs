@@ -25,7 +25,7 @@ pub struct Summary {
     pub threads: usize,
     /// Whether it has ended, and how.
     pub status: Status,
-    /// Why it ended: the stop that it reached (`iterations`, `frames` or `contrast`), or the error.
+    /// Why it ended: the stop that it reached (`iterations`, `frames`, `contrast` or `recording`), or the error.
     pub reason: Option<String>,
     /// The whole iterations.
     pub iterations: usize,

@@ -3,7 +3,8 @@
 use darkhole_core::registry::Role;
 use darkhole_core::settings::FilePath;
 use darkhole_core::{
-    Backend, BandSchedule, Choice, Controller, Estimator, ProbeStrategy, Result, Setup, Stage, Stop, choices, settings,
+    Backend, BandSchedule, Choice, Controller, Estimator, Exposure, ProbeStrategy, Result, Safety, Setup, Stage, Stop,
+    choices, settings,
 };
 use darkhole_optics::{DarkHole, Instrument};
 
@@ -36,6 +37,10 @@ settings! {
         pub monitor_every: usize = 1 => 0..=10_000_000,
         /// The bands that an iteration's probes are exposed in.
         pub band_schedule: BandSchedule = BandSchedule::Automatic,
+        /// How long each frame is.
+        pub exposure: Exposure = Exposure::Fixed,
+        /// What is done about divergence, passing faults and cosmic rays.
+        pub safety: Safety = Safety::default(),
         /// The rms relative error that the loop's Jacobians may have, which saves time. 0 is the most exact.
         pub jacobian_tolerance: f64 = 1e-3 => 0.0..=0.1,
         /// When the first stage ends.
@@ -58,6 +63,10 @@ settings! {
         pub monitor_every: Option<usize> = None => 0..=10_000_000,
         /// The bands that an iteration's probes are exposed in.
         pub band_schedule: Option<BandSchedule> = None,
+        /// How long each frame is.
+        pub exposure: Option<Exposure> = None,
+        /// What is done about divergence, passing faults and cosmic rays.
+        pub safety: Option<Safety> = None,
         /// When it ends, counted from its own start.
         pub stop: Stop = Stop::default(),
     }
@@ -93,6 +102,8 @@ impl Experiment {
             controller: Some(self.controller.clone()),
             monitor_every: Some(self.monitor_every),
             band_schedule: Some(self.band_schedule),
+            exposure: Some(self.exposure.clone()),
+            safety: Some(self.safety.clone()),
             stop: self.stop.clone(),
         };
         let later = self.then.iter().enumerate();
@@ -117,6 +128,7 @@ impl LaterStage {
         stage.estimator = part(self.estimator.as_ref(), "estimator", setup)?;
         stage.controller = part(self.controller.as_ref(), "controller", setup)?;
         (stage.monitor_every, stage.band_schedule) = (self.monitor_every, self.band_schedule);
+        (stage.exposure, stage.safety) = (self.exposure.clone(), self.safety.clone());
         stage.stop = self.stop.clone();
         Ok(stage)
     }

@@ -103,8 +103,8 @@ impl Recipe {
 
     /// Makes every check that needs no frame, and returns the warnings.
     pub fn check(&self) -> Result<Vec<String>> {
-        let parts = self.parts()?;
-        Loop::check(&parts.setup, &parts.stages).map_err(|error| self.point_at(error))?;
+        let mut parts = self.parts()?;
+        Loop::check(&parts.setup, parts.backend.as_mut(), &parts.stages).map_err(|error| self.point_at(error))?;
         Ok(parts.warnings)
     }
 

@@ -55,8 +55,10 @@ impl Override {
 
     /// Adds this override to `error` as the line at fault.
     pub fn point_at(&self, error: Error) -> Error {
-        let is_about_path =
-            error.message().starts_with("unknown field") && !error.field().is_some_and(|field| self.covers(field));
+        let is_about_path = ["unknown field", "it has no part", "it has no entry"]
+            .iter()
+            .any(|words| error.message().starts_with(words))
+            && !error.field().is_some_and(|field| self.covers(field));
         let span = if is_about_path { 0..self.equals } else { self.equals + 1..self.text.len() };
         error.caused_by(Excerpt::new("--set", &self.text, span))
     }
@@ -109,7 +111,7 @@ impl Override {
         };
         match node.bracket {
             _ if is_list => {
-                let problem = format!("it has {} entries, and none is `{step}`", node.items.len());
+                let problem = format!("it has no entry `{step}` among its {}", node.items.len());
                 return refuse(problem, "number the entries from 0, write `*` for all, or set the whole list");
             }
             Some(bracket) => edits.push((bracket + 1..bracket + 1, format!("{step}: {nested}, "))),

@@ -78,8 +78,8 @@ pub fn parse<T: DeserializeOwned>(text: &str, folder: &Path) -> Result<T, Mistak
         let message = failure.code.to_string();
         let (path, problem) =
             message.strip_prefix('`').and_then(|rest| rest.split_once("`: ")).unwrap_or(("", &message));
-        let at = byte_offset(&mended, failure.span.start.line, failure.span.start.col);
-        let place = Place::find(&mended, &root, path, problem, at);
+        let [at, cursor] = [failure.span.start, failure.span.end].map(|at| byte_offset(&mended, at.line, at.col));
+        let place = Place::find(&mended, &root, path, problem, at, cursor);
         let node = place.node(&root);
         budget = budget.saturating_sub(mended.len());
         match plain_number(&mended[node.span.clone()], problem).filter(|_| budget > 0) {
@@ -108,6 +108,17 @@ fn is_about_form(problem: &str) -> bool {
     problem.starts_with(char::is_uppercase) && !problem.contains("; ")
 }
 
+/// Whether `ron` found that a value or its brackets go on for too long, or end too soon.
+fn is_about_ending(problem: &str) -> bool {
+    is_about_form(problem)
+        && ["Expected comma", "Expected closing", "element"].iter().any(|words| problem.contains(words))
+}
+
+fn is_half_read(node: &Node, cursor: usize) -> bool {
+    node.span.start < cursor && cursor < node.head().end
+        || node.items.iter().any(|item| is_half_read(&item.value, cursor))
+}
+
 fn byte_offset(text: &str, line: usize, column: usize) -> usize {
     let line_start: usize = text.split_inclusive('\n').take(line.saturating_sub(1)).map(str::len).sum();
     line_start + text[line_start..].chars().take(column.saturating_sub(1)).map(char::len_utf8).sum::<usize>()
@@ -124,15 +135,21 @@ struct Place {
 
 impl Place {
     /// Follows the message's `path`, which names fields only, and takes the place in each list from
-    /// the byte that the parser had reached.
-    fn find(text: &str, root: &Node, path: &str, problem: &str, at: usize) -> Self {
+    /// the parser's last step, which went from `at` to `cursor`.
+    fn find(text: &str, root: &Node, path: &str, problem: &str, at: usize, cursor: usize) -> Self {
         let (mut place, mut node) = (Self::default(), root);
         let mut names = path.split('.').filter(|name| !name.is_empty()).peekable();
         let is_unknown = problem.starts_with("unknown ");
         loop {
             let reached = node.items.iter().rposition(|item| item.start() <= at);
             let unnamed = reached.filter(|&index| node.items[index].key.is_none());
+            // The parser stops inside a value of which only the start made sense, such as `2.5` for a count.
+            let half_read = node.items.iter().position(|item| is_half_read(&item.value, cursor));
             let index = match (names.peek(), unnamed) {
+                (None, _) if is_about_ending(problem) => match half_read {
+                    Some(index) => index,
+                    None => break,
+                },
                 (Some(_), Some(index)) if node.items[index].value.bracket.is_some() => index,
                 (Some(&name), _) => {
                     let is_it = |item: &Item| item.key.clone().is_some_and(|key| text[key] == *name);
@@ -140,7 +157,7 @@ impl Place {
                     names.next();
                     index
                 }
-                (None, Some(index)) if is_unknown || is_about_form(problem) && !problem.contains("closing") => index,
+                (None, Some(index)) if is_unknown || is_about_form(problem) => index,
                 (None, _) => match reached.filter(|_| problem.starts_with("unknown field")) {
                     Some(index) => {
                         place.route.push(index);
@@ -200,7 +217,7 @@ fn reworded(problem: &str, written: &str) -> Error {
         );
     } else if says("Expected float") || says("underscore") {
         ("this should be a number", "write one such as `635`, `0.1` or `1e-8`".to_owned())
-    } else if says("nteger") || says("Invalid digit") || is_number && says("Expected comma") {
+    } else if says("nteger") || says("Invalid digit") || is_number && is_about_ending(problem) {
         ("this should be a whole number in the allowed range", "`darkhole list` shows each setting's range".to_owned())
     } else if says("Expected boolean") {
         ("this should be true or false", "write `true` or `false`, in small letters and without quotes".to_owned())
@@ -218,7 +235,11 @@ fn reworded(problem: &str, written: &str) -> Error {
         ("this should be a name", "leave out the quotes; a file is written `File(\"…\")`".to_owned())
     } else if says("identifier") || says("Expected colon") {
         ("a name should be here", "write a choice as `Name(…)` and each setting as `name: value`".to_owned())
-    } else if says("element") || says("Expected closing") {
+    } else if is_about_ending(problem) && written.ends_with("()") {
+        ("this takes no brackets", "leave them out".to_owned())
+    } else if is_about_ending(problem) && !written.ends_with([')', ']']) {
+        ("only the start of this makes sense", "a unit belongs to the field's name, not to its value".to_owned())
+    } else if is_about_ending(problem) {
         ("this has the wrong number of entries", "`darkhole list` shows each setting's form".to_owned())
     } else {
         return Error::input(problem.to_lowercase()).advise("`darkhole list` shows each setting's form");
