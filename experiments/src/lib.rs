@@ -14,6 +14,7 @@
 //! A crate that [registers](darkhole_core::register) plugins of its own gets the whole command line,
 //! with those plugins in it, by calling [`main`] from its own.
 
+mod calibrate;
 mod cli;
 mod diagnostic;
 mod folder;

@@ -251,4 +251,6 @@ fn an_exposure_that_the_camera_clamps_still_gives_the_right_counts() {
     assert_eq!(expose(&mut backend, 0, 8e-6).unwrap(), [8.0; 15]);
     assert_eq!(expose(&mut backend, 0, 3.0).unwrap(), [3000.0; 15]);
     assert_eq!(stand_in.heard("ASIStartExposure").len(), 1 + 3);
+    // The darks of a calibration must keep their read noise.
+    assert_eq!(expose(&mut backend, 0, 0.0).unwrap(), [32.0; 15]);
 }

@@ -32,7 +32,8 @@ impl Rig {
         Self::open_with(backend, layout, Safety::default())
     }
 
-    pub(super) fn open_with(backend: Box<dyn Backend>, layout: &Layout, safety: Safety) -> Result<Self> {
+    /// Like [`Rig::open`], with a recipe's rules for retries and bad pixels.
+    pub fn open_with(backend: Box<dyn Backend>, layout: &Layout, safety: Safety) -> Result<Self> {
         let gate = Arc::new(Gate::new(layout, None)?);
         // From here on, a failure drops the rig, which closes whatever did open.
         let mut rig = Self { backend, gate, safety, is_open: true, held: None, resting: None, warnings: Vec::new() };

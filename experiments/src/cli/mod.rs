@@ -1,5 +1,6 @@
 //! The command line. Each command has a file with its arguments and an `execute`.
 
+mod calibrate;
 mod check;
 mod console;
 mod init;
@@ -53,6 +54,7 @@ enum Command {
     Run(run::Start),
     Resume(run::Resume),
     Check(check::Check),
+    Calibrate(calibrate::Calibrate),
     Field(model::Field),
     Jacobian(model::Jacobian),
     Sweep(sweep::Start),
@@ -153,6 +155,7 @@ fn execute(command: Command, session: &Session) -> Result<()> {
         Command::Run(command) => command.execute(session),
         Command::Resume(command) => command.execute(session),
         Command::Check(command) => command.execute(session),
+        Command::Calibrate(command) => command.execute(session),
         Command::Field(command) => command.execute(session),
         Command::Jacobian(command) => command.execute(session),
         Command::Sweep(command) => command.execute(session),

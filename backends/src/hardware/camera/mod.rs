@@ -99,7 +99,7 @@ impl Camera {
     }
 
     /// Counts for an exposure of `seconds`. A camera that cannot expose for so long gives several frames, and the sum
-    /// is scaled by the time that they really took.
+    /// is scaled by the time that they really took. No time at all asks for its shortest frame, as it is.
     pub(super) fn expose(&mut self, seconds: f64) -> Result<Vec<f64>> {
         let (read, calibration) = self.reading.as_ref().ok_or_else(|| Error::device("the camera is not open"))?;
         let name = self.driver.name().to_owned();
@@ -121,6 +121,7 @@ impl Camera {
             calibration.add(&frame, &mut sum);
             total_s += frame.exposure_s;
             if total_s + frame.exposure_s / 2.0 >= seconds.max(frame.exposure_s) * self.settings.average as f64 {
+                let seconds = if seconds > 0.0 { seconds } else { frame.exposure_s };
                 // The loop subtracts the instrument's dark rate, so a frame that has lost its dark gets that back.
                 let dark = if self.settings.dark.is_some() { self.layout.dark_counts_per_s * seconds } else { 0.0 };
                 return Ok(sum.into_iter().map(|counts| counts * (seconds / total_s) + dark).collect());

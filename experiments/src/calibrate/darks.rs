@@ -1,0 +1,56 @@
+//! The read noise, from frames that may still hold some light.
+
+use darkhole_core::{Error, Result};
+
+use super::median;
+
+/// Gaussian noise almost never gives a pixel this many times the usual variance, and a cosmic ray does.
+const OUTLIER_RATIO: f64 = 8.0;
+
+pub(super) struct Darks {
+    pub read_noise_counts: f64,
+    /// What a pixel reads without light.
+    pub offset_counts: f64,
+}
+
+struct Pixel {
+    lit: f64,
+    mean: f64,
+    variance: f64,
+}
+
+/// `lit` is an ordinary frame. How much of its pattern shows in the darks says how much of their noise is the light's.
+pub(super) fn measure(darks: &[Vec<f64>], lit: &[f64]) -> Result<Darks> {
+    let pixel = |index: usize| {
+        let counts: Vec<f64> = darks.iter().map(|dark| dark[index]).filter(|counts| counts.is_finite()).collect();
+        let mean = counts.iter().sum::<f64>() / counts.len() as f64;
+        let variance = counts.iter().map(|counts| (counts - mean).powi(2)).sum::<f64>() / (counts.len() as f64 - 1.0);
+        (2 * counts.len() > darks.len() && lit[index].is_finite()).then_some(Pixel { lit: lit[index], mean, variance })
+    };
+    let mut pixels: Vec<Pixel> = (0..lit.len()).filter_map(pixel).collect();
+    if pixels.len() < 16 {
+        return Err(Error::numerical("the frames have almost no usable pixels")
+            .advise("check the camera, and `saturation_counts`"));
+    }
+    pixels.sort_by(|a, b| a.lit.total_cmp(&b.lit));
+    let (faint, bright) = (&pixels[..pixels.len() / 4], &pixels[pixels.len() * 3 / 4..]);
+    let rise = |of: fn(&Pixel) -> f64| median(bright.iter().map(of)) - median(faint.iter().map(of));
+    let leak = (rise(|pixel| pixel.mean) / rise(|pixel| pixel.lit).max(1.0)).clamp(0.0, 1.0);
+
+    let limit = OUTLIER_RATIO * median(faint.iter().map(|pixel| pixel.variance)) + 1.0;
+    let quiet: Vec<&Pixel> = faint.iter().filter(|pixel| pixel.variance <= limit).collect();
+    let mean = |of: fn(&Pixel) -> f64| quiet.iter().map(|pixel| of(pixel)).sum::<f64>() / quiet.len() as f64;
+    let light = (leak * mean(|pixel| pixel.lit)).min(mean(|pixel| pixel.mean)).max(0.0);
+    Ok(Darks {
+        read_noise_counts: (mean(|pixel| pixel.variance) - light).max(0.0).sqrt(),
+        offset_counts: mean(|pixel| pixel.mean) - light,
+    })
+}
+
+impl Darks {
+    pub fn warning(&self) -> Option<String> {
+        (self.offset_counts.abs() > 2.0 * self.read_noise_counts + 1.0).then(|| {
+            format!("frames without light read {:.0} counts, which a run takes for light; have the backend subtract its bias", self.offset_counts)
+        })
+    }
+}

@@ -1,0 +1,171 @@
+//! Taking the calibration's frames, through the gate.
+
+use std::sync::Arc;
+
+use darkhole_core::{Command, ErrorKind, Layout, Purpose, Result, Rig, Shot};
+
+use super::Progress;
+
+const DARKS: usize = 8;
+/// A saturated exposure is cut by this factor, at most this many times.
+const SHORTER: f64 = 4.0;
+const MOST_CUTS: i32 = 7;
+/// Below this many pixels to λ/D, a spot is as sharp as a cosmic ray.
+const RESOLVED_PIXELS: f64 = 1.8;
+
+/// One frame.
+pub(super) struct Image {
+    /// What the mirrors really held.
+    pub command: Arc<Command>,
+    /// NaN where a pixel is bad, saturated or hit by a cosmic ray.
+    pub counts: Vec<f64>,
+}
+
+pub(super) struct Exposures<'a> {
+    rig: Rig,
+    layout: &'a Layout,
+    start: Command,
+    /// The band nearest λ₀.
+    band: usize,
+    seconds: f64,
+    taken: usize,
+    step: String,
+    progress: Progress<'a>,
+}
+
+impl<'a> Exposures<'a> {
+    pub fn new(mut rig: Rig, layout: &'a Layout, start: &Command, progress: Progress<'a>) -> Result<Self> {
+        rig.set_mirrors(start)?;
+        let distance = |band: usize| (layout.bands[band].wavelength_nm - layout.wavelength_nm).abs();
+        let band = (0..layout.bands.len()).min_by(|&a, &b| distance(a).total_cmp(&distance(b))).unwrap_or(0);
+        let (start, seconds) = (rig.realise(start)?, layout.camera.exposure_s);
+        Ok(Self { rig, layout, start, band, seconds, taken: 0, step: String::new(), progress })
+    }
+
+    pub fn layout(&self) -> &'a Layout {
+        self.layout
+    }
+
+    pub fn band(&self) -> usize {
+        self.band
+    }
+
+    /// The band's wavelength over λ₀.
+    pub fn stretch(&self) -> f64 {
+        self.layout.bands[self.band].wavelength_nm / self.layout.wavelength_nm
+    }
+
+    pub fn seconds(&self) -> f64 {
+        self.seconds
+    }
+
+    pub fn begin(&mut self, step: &str) {
+        step.clone_into(&mut self.step);
+    }
+
+    pub fn report(&self) -> Result<()> {
+        (self.progress)(&self.step)
+    }
+
+    /// Leaves the mirrors at the start, and gives the number of frames taken.
+    pub fn close(self) -> Result<usize> {
+        self.rig.close().map(|()| self.taken)
+    }
+
+    /// A frame with `shape` added to the start.
+    pub fn take(&mut self, shape: &Command) -> Result<Image> {
+        self.expose(shape, self.seconds).map(|image| Image { counts: self.cleaned(image.counts), ..image })
+    }
+
+    pub fn take_all(&mut self, shapes: &[Command]) -> Result<Vec<Image>> {
+        shapes.iter().map(|shape| self.take(shape)).collect()
+    }
+
+    /// No backend has a shutter, so a dark is as short a frame as it will give.
+    pub fn darks(&mut self) -> Result<Vec<Vec<f64>>> {
+        let flat = Command::flat(self.start.len());
+        let shortest_known_s = self.seconds;
+        let mut series =
+            |seconds| (0..DARKS).map(|_| Ok(self.expose(&flat, seconds)?.counts)).collect::<Result<Vec<_>>>();
+        match series(0.0) {
+            Err(error) if error.kind() == ErrorKind::Device => series(shortest_known_s),
+            darks => darks,
+        }
+    }
+
+    /// Shortens the exposure until none of `shapes` saturates the camera. If that does not help, as when the camera
+    /// fixes its own exposure, the recipe's stays and saturated pixels are left out.
+    pub fn avoid_saturation(&mut self, shapes: &[Command]) -> Result<()> {
+        let (mut cuts, mut next) = (0, 0);
+        // Half of the shapes are enough to try every direction.
+        while next < shapes.len() && cuts <= MOST_CUTS {
+            let image = self.expose(&shapes[next], self.seconds / SHORTER.powi(cuts))?;
+            if self.is_saturated(&image.counts) {
+                cuts += 1;
+            } else {
+                next += 2;
+            }
+        }
+        if cuts <= MOST_CUTS {
+            self.seconds /= SHORTER.powi(cuts);
+        }
+        Ok(())
+    }
+
+    fn expose(&mut self, shape: &Command, seconds: f64) -> Result<Image> {
+        self.report()?;
+        let command = Arc::new(self.rig.realise(&(&self.start + shape))?);
+        let purpose = if *command == self.start { Purpose::Unprobed } else { Purpose::Single };
+        let mut counts =
+            self.rig.take(self.layout, &Shot::new(self.band, purpose, Arc::clone(&command), seconds))?.readout.counts;
+        self.taken += 1;
+        let is_usable = |counts: f64| counts.is_finite() && counts < self.layout.camera.saturation_counts;
+        counts.iter_mut().filter(|counts| !is_usable(**counts)).for_each(|counts| *counts = f64::NAN);
+        Ok(Image { command, counts })
+    }
+
+    fn neighbours(&self, pixel: usize) -> impl Iterator<Item = usize> + use<> {
+        let (width, height) = (self.layout.camera.width, self.layout.camera.height);
+        let around = |middle: usize, length: usize| middle.saturating_sub(1)..(middle + 2).min(length);
+        let places = around(pixel / width, height)
+            .flat_map(move |row| around(pixel % width, width).map(move |column| row * width + column));
+        places.filter(move |&place| place != pixel)
+    }
+
+    /// Whether the brightest light borders on missing pixels, or has a flat top because the recipe does not know where
+    /// the camera saturates.
+    fn is_saturated(&self, counts: &[f64]) -> bool {
+        let counts = self.without_spikes(counts);
+        let top = greatest(counts.iter().copied());
+        let is_full = |&pixel: &usize| counts[pixel].is_nan() || counts[pixel] == top;
+        let mut tops = (0..counts.len()).filter(|&pixel| counts[pixel] == top);
+        tops.any(|pixel| self.neighbours(pixel).filter(is_full).count() >= 2)
+    }
+
+    fn cleaned(&self, counts: Vec<f64>) -> Vec<f64> {
+        let mut counts = self.without_spikes(&counts);
+        let top = greatest(counts.iter().copied());
+        if counts.iter().filter(|&&counts| counts == top).count() > 2 {
+            counts.iter_mut().filter(|counts| **counts == top).for_each(|counts| *counts = f64::NAN);
+        }
+        counts
+    }
+
+    /// Light from the star cannot make one pixel far brighter than all its neighbours.
+    fn without_spikes(&self, counts: &[f64]) -> Vec<f64> {
+        let camera = &self.layout.camera;
+        let noise = super::median(counts.windows(2).map(|pair| (pair[0] - pair[1]).abs())).max(1.0);
+        let is_spike = |pixel: usize| {
+            counts[pixel] > 3.0 * greatest(self.neighbours(pixel).map(|place| counts[place].abs())) + 10.0 * noise
+        };
+        let kept = |pixel| {
+            if camera.pixels_per_lambda_d >= RESOLVED_PIXELS && is_spike(pixel) { f64::NAN } else { counts[pixel] }
+        };
+        (0..counts.len()).map(kept).collect()
+    }
+}
+
+/// NaN only if all are.
+fn greatest(values: impl Iterator<Item = f64>) -> f64 {
+    values.fold(f64::NAN, f64::max)
+}

@@ -1,0 +1,137 @@
+//! The numbers that the fit varies, and the instrument that they make.
+
+use darkhole_core::{Complex64, Layout};
+use darkhole_optics::Instrument;
+
+use super::spots::Pattern;
+
+#[derive(Clone)]
+pub(super) struct Geometry {
+    /// The natural logarithm of the peak count rate, which the recipe may have wrong by orders of magnitude.
+    pub log_peak_rate: f64,
+    pub star_pixel: (f64, f64),
+    pub pixels_per_lambda_d: f64,
+    pub mirrors: Vec<Placement>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Placement {
+    pub offset_pitches: (f64, f64),
+    pub rotation_deg: f64,
+    pub gain: f64,
+}
+
+/// Which frames' fields change with a number.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Reach {
+    None,
+    All,
+    Mirror(usize),
+}
+
+/// One of the numbers.
+pub(super) struct Unknown<'a> {
+    pub value: &'a mut f64,
+    /// A change that is small enough for a derivative, and well below what the frames can tell.
+    pub step: f64,
+    pub reach: Reach,
+    /// What it is expected to be and within what, where the frames may not say.
+    pub prior: Option<(f64, f64)>,
+}
+
+impl Geometry {
+    /// A first guess from the spots. It sets the flips of `instrument`, which no fit can change by degrees.
+    pub fn from_patterns(instrument: &mut Instrument, patterns: &[Pattern]) -> Self {
+        let mean = |of: fn(&Pattern) -> f64| patterns.iter().map(of).sum::<f64>() / patterns.len() as f64;
+        let mut mirrors = Vec::new();
+        for (mirror, pattern) in instrument.mirrors.iter_mut().zip(patterns) {
+            mirror.flip_x = pattern.is_mirrored != mirror.flip_y;
+            let turn_deg = (pattern.column_angle_deg - mirror.rotation_deg + 90.0).rem_euclid(180.0) - 90.0;
+            mirrors.push(Placement {
+                offset_pitches: mirror.offset_pitches,
+                rotation_deg: mirror.rotation_deg + turn_deg,
+                gain: 1.0,
+            });
+        }
+        Self {
+            log_peak_rate: instrument.camera.peak_counts_per_s.ln(),
+            star_pixel: (mean(|pattern| pattern.star.re), mean(|pattern| pattern.star.im)),
+            pixels_per_lambda_d: mean(|pattern| pattern.pixels_per_lambda_d),
+            mirrors,
+        }
+    }
+
+    pub fn unknowns(&mut self) -> Vec<Unknown<'_>> {
+        let unknown = |value, step, reach| Unknown { value, step, reach, prior: None };
+        let scale = self.pixels_per_lambda_d;
+        let mut unknowns = vec![
+            unknown(&mut self.log_peak_rate, 0.005, Reach::None),
+            unknown(&mut self.star_pixel.0, 0.003 * scale, Reach::All),
+            unknown(&mut self.star_pixel.1, 0.003 * scale, Reach::All),
+            unknown(&mut self.pixels_per_lambda_d, 0.0003 * scale, Reach::All),
+        ];
+        for (index, mirror) in self.mirrors.iter_mut().enumerate() {
+            let reach = Reach::Mirror(index);
+            // Low shapes show only the product of the peak rate and the square of the gain.
+            let prior = Some((mirror.gain.signum(), 0.03));
+            unknowns.extend([
+                unknown(&mut mirror.offset_pitches.0, 0.01, reach),
+                unknown(&mut mirror.offset_pitches.1, 0.01, reach),
+                unknown(&mut mirror.rotation_deg, 0.02, reach),
+                Unknown { prior, ..unknown(&mut mirror.gain, 0.003, reach) },
+            ]);
+        }
+        unknowns
+    }
+
+    /// `instrument` with all but the gains put in.
+    pub fn applied_to(&self, instrument: &Instrument) -> Instrument {
+        let mut instrument = instrument.clone();
+        instrument.camera.peak_counts_per_s = self.log_peak_rate.exp();
+        instrument.camera.star_pixel = Some(self.star_pixel);
+        instrument.camera.pixels_per_lambda_d = self.pixels_per_lambda_d;
+        for (mirror, placement) in instrument.mirrors.iter_mut().zip(&self.mirrors) {
+            mirror.offset_pitches = placement.offset_pitches;
+            // The cut lies away from the quarter turns, so that a half turn reads about 180 on either side.
+            mirror.rotation_deg = (placement.rotation_deg + 135.0).rem_euclid(360.0) - 135.0;
+        }
+        instrument
+    }
+}
+
+impl Placement {
+    /// The mirror turned half a turn about the optical axis, and moving the other way. In a pupil plane with a
+    /// symmetric coronagraph, the two give the same frames.
+    pub fn twin(self) -> Self {
+        let offset_pitches = (-self.offset_pitches.0, -self.offset_pitches.1);
+        Self { offset_pitches, rotation_deg: self.rotation_deg + 180.0, gain: -self.gain }
+    }
+}
+
+/// The part of the camera that the shapes light, in the band that they were seen in.
+pub(super) struct Window {
+    pub corner: (usize, usize),
+    pub size: (usize, usize),
+    pub band: usize,
+    /// The spots' distance from the star, in λ₀/D.
+    pub radius: f64,
+}
+
+impl Window {
+    pub fn around(patterns: &[Pattern], layout: &Layout, band: usize) -> Self {
+        let (star, scale): (Complex64, f64) = (patterns[0].star, patterns[0].pixels_per_lambda_d);
+        let reach = patterns.iter().map(|pattern| 1.5 * pattern.radius + 2.0 * scale).fold(0.0, f64::max);
+        let span = |middle: f64, length: usize| {
+            let first = ((middle - reach).max(0.0) as usize).min(length - 1);
+            (first, ((middle + reach) as usize).clamp(first, length - 1) + 1 - first)
+        };
+        let (x, y) = (span(star.re, layout.camera.width), span(star.im, layout.camera.height));
+        Self { corner: (x.0, y.0), size: (x.1, y.1), band, radius: patterns[0].radius / scale }
+    }
+
+    /// Its part of a frame that is `width` pixels wide.
+    pub fn cut(&self, counts: &[f64], width: usize) -> Vec<f64> {
+        let rows = counts.chunks(width).skip(self.corner.1).take(self.size.1);
+        rows.flat_map(|row| &row[self.corner.0..][..self.size.0]).copied().collect()
+    }
+}

@@ -1,0 +1,151 @@
+//! Measuring an instrument through any backend.
+//!
+//! 1. Darks give the read noise.
+//! 2. Gratings on each mirror throw pairs of spots, which give the star, the plate scale, and the mirror's flip and
+//!    rotation up to a half turn. This step assumes nothing about them.
+//! 3. Blazed and chirped gratings, and gratings on two mirrors at once, are fitted with the optical model. That settles
+//!    the half turn, the offsets, the stroke and the peak count rate, and refines the rest.
+
+mod darks;
+mod exposures;
+mod fit;
+mod geometry;
+mod residuals;
+mod shapes;
+mod spots;
+
+use darkhole_core::{Command, Complex64, Error, Layout, Result, Rig};
+use darkhole_optics::Instrument;
+
+use crate::Recipe;
+use exposures::{Exposures, Image};
+use fit::Fit;
+use geometry::{Geometry, Window};
+use shapes::Shapes;
+use spots::Pattern;
+
+/// The share of the frames' change that the fit may leave unexplained without a warning, and at all.
+const DOUBTFUL_MISFIT: f64 = 0.2;
+const HOPELESS_MISFIT: f64 = 0.5;
+/// Mirrors whose spots give plate scales further apart than this cannot both have the recipe's pitch.
+const SCALE_AGREEMENT: f64 = 0.03;
+
+/// What was measured.
+pub(crate) struct Calibration {
+    /// The recipe's instrument with the measured camera and the mirrors' measured places.
+    pub instrument: Instrument,
+    /// Each mirror's real stroke over the instrument's.
+    pub gains: Vec<f64>,
+    /// The share of the light that the shapes moved which the fitted model does not explain.
+    pub misfit: f64,
+    pub frames: usize,
+    pub warnings: Vec<String>,
+}
+
+/// Is told of each step, and again at every frame and every round of a fit. An error from it ends the calibration.
+pub(crate) type Progress<'a> = &'a dyn Fn(&str) -> Result<()>;
+
+/// Measures the recipe's instrument with shapes no higher than `height_nm`, and leaves the mirrors at its `start`.
+pub(crate) fn calibrate(recipe: &Recipe, height_nm: f64, progress: Progress<'_>) -> Result<Calibration> {
+    let parts = recipe.parts()?;
+    let layout = parts.setup.model.layout();
+    let rig = Rig::open_with(parts.backend, layout, recipe.experiment().safety.clone())?;
+    let mut exposures = Exposures::new(rig, layout, &parts.start, progress)?;
+    let shapes: Vec<Shapes> = (0..layout.mirrors.len()).map(|mirror| Shapes::new(layout, mirror, height_nm)).collect();
+    let mut warnings = Vec::new();
+
+    exposures.begin("choosing an exposure");
+    exposures.avoid_saturation(&shapes[0].gratings())?;
+    let unprobed = exposures.take(&Command::flat(layout.actuators()))?;
+    exposures.begin("taking darks");
+    let darks = darks::measure(&exposures.darks()?, &unprobed.counts)?;
+    warnings.extend(darks.warning());
+
+    let mut patterns = Vec::new();
+    for (mirror, shapes) in shapes.iter().enumerate() {
+        exposures.begin(&format!("looking for the spots of mirror {mirror}"));
+        patterns.push(find_pattern(&mut exposures, shapes, &unprobed, darks.read_noise_counts, mirror)?);
+    }
+    warnings.extend(disagreement(&patterns));
+    let mut instrument = recipe.instrument().clone();
+    instrument.camera.read_noise_counts = darks.read_noise_counts;
+    let window = Window::around(&patterns, layout, exposures.band());
+    let mut geometry = Geometry::from_patterns(&mut instrument, &patterns);
+    let mut fit = Fit::new(instrument, window, &exposures, darks.offset_counts, unprobed);
+
+    for (mirror, (shapes, pattern)) in shapes.iter().zip(&patterns).enumerate() {
+        exposures.begin(&format!("registering mirror {mirror}"));
+        let first = fit.frames();
+        fit.add(exposures.take_all(&shapes.blazed(pattern.seen[0]))?);
+        warnings.extend(fit.choose_half_turn(&mut geometry, mirror, first)?);
+        fit.add(exposures.take_all(&shapes.chirped(&pattern.seen))?);
+    }
+    exposures.begin("fitting the model");
+    fit.refine(&mut geometry, fit::ROUGH, &|| exposures.report())?;
+
+    exposures.begin("comparing the mirrors");
+    let placed = fit.layout(&geometry)?;
+    for other in &shapes[1..] {
+        fit.add(exposures.take_all(&shapes[0].shared_with(other, &placed, &patterns[0].seen))?);
+    }
+    let frames = exposures.close()?;
+    fit.choose_signs(&mut geometry)?;
+    let misfit = fit.refine(&mut geometry, fit::FINE, &|| progress("fitting the model again"))?;
+    warnings.extend(judge(misfit)?);
+    let gains: Vec<f64> = geometry.mirrors.iter().map(|mirror| mirror.gain).collect();
+    warnings.extend(gains.iter().enumerate().filter(|(_, gain)| **gain < 0.0).map(|(mirror, _)| {
+        format!(
+            "mirror {mirror} moves against its commands, so its gains are written negative; check its driver's sign"
+        )
+    }));
+    Ok(Calibration { instrument: fit.instrument(&geometry), gains, misfit, frames, warnings })
+}
+
+/// Both signs of a grating throw the same spots, so the fainter of the two frames is free of cosmic rays.
+fn find_pattern(
+    exposures: &mut Exposures<'_>,
+    shapes: &Shapes,
+    unprobed: &Image,
+    read_noise: f64,
+    mirror: usize,
+) -> Result<Pattern> {
+    let (layout, stretch): (&Layout, f64) = (exposures.layout(), exposures.stretch());
+    let spot_pixels = layout.camera.pixels_per_lambda_d * stretch;
+    let mut sightings: Vec<(Complex64, Vec<spots::Spot>)> = Vec::new();
+    for (frequency, grating) in shapes.frequencies().into_iter().zip(shapes.gratings()) {
+        let (plus, minus) = (exposures.take(&grating)?, exposures.take(&(&grating * -1.0))?);
+        let lit: Vec<f64> = plus.counts.iter().zip(&minus.counts).map(|(plus, minus)| plus.min(*minus)).collect();
+        sightings.push((frequency, spots::find(&lit, &unprobed.counts, layout.camera.width, spot_pixels, read_noise)));
+    }
+    Pattern::among(&sightings, spot_pixels / layout.mirrors[mirror].pitch(), layout.camera.pixels_per_lambda_d).ok_or_else(|| {
+        Error::numerical(format!("the gratings on mirror {mirror} threw no pattern of spots on the camera")).advise(
+            "check that the light is on, that the mirror moves, and that `pixels_per_lambda_d` is right within a factor \
+             of 2; or raise `exposure_s` or --height-nm",
+        )
+    })
+}
+
+fn disagreement(patterns: &[Pattern]) -> Option<String> {
+    let ratio = |pattern: &Pattern| pattern.pixels_per_lambda_d / patterns[0].pixels_per_lambda_d;
+    let mirror = patterns.iter().position(|pattern| (ratio(pattern) - 1.0).abs() > SCALE_AGREEMENT)?;
+    let ratio = ratio(&patterns[mirror]);
+    Some(format!(
+        "the spots of mirror {mirror} lie {ratio:.2} times as far out as mirror 0 leads us to expect; check each `pitch_um`"
+    ))
+}
+
+fn judge(misfit: f64) -> Result<Option<String>> {
+    let finding = format!("the fitted model leaves {:.0}% of the frames' change unexplained", 100.0 * misfit);
+    let advice = "check the pupil, the coronagraph, each mirror's pitch and distance, and the camera's orientation";
+    if misfit < HOPELESS_MISFIT {
+        return Ok((misfit > DOUBTFUL_MISFIT).then(|| format!("{finding}; {advice}")));
+    }
+    Err(Error::numerical(finding).advise(advice))
+}
+
+/// The middle of the values that are finite, or 0 if none is.
+fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.into_iter().filter(|value| value.is_finite()).collect();
+    let middle = values.len() / 2;
+    if values.is_empty() { 0.0 } else { *values.select_nth_unstable_by(middle, f64::total_cmp).1 }
+}

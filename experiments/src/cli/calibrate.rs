@@ -1,0 +1,134 @@
+//! `darkhole calibrate`.
+
+use std::cell::RefCell;
+use std::path::PathBuf;
+
+use clap::Args;
+use darkhole_core::{Error, MirrorCorrection, Result};
+use darkhole_optics::Instrument;
+use serde_json::json;
+
+use super::interrupt::Interrupt;
+use super::{RecipeArguments, Session};
+use crate::calibrate::{Calibration, calibrate};
+use crate::folder::inputs::write_with_copies;
+
+/// The shapes' height in wavelengths: about a radian of phase, where the spots stop growing in proportion.
+const HEIGHT_WAVES: f64 = 0.05;
+/// A stroke this near the instrument's is not worth a file of gains.
+const GAIN_TOLERANCE: f64 = 0.01;
+
+/// Measure the camera and each mirror's place, and write them as an instrument file
+#[derive(Args)]
+#[command(after_help = "\
+Example:
+  darkhole calibrate recipe.ron --out bench.ron
+  darkhole run recipe.ron --set 'instrument=File(\"bench.ron\")'")]
+pub struct Calibrate {
+    #[command(flatten)]
+    recipe: RecipeArguments,
+    /// The instrument file to write. Copies of the files that it names go beside it
+    #[arg(long, value_name = "FILE", default_value = "calibrated.ron")]
+    out: PathBuf,
+    /// Replace that file if it exists
+    #[arg(long)]
+    force: bool,
+    /// The height of the shapes, as far as the mirrors' limits allow [default: a twentieth of the wavelength]
+    #[arg(long, value_name = "NM", allow_negative_numbers = true)]
+    height_nm: Option<f64>,
+}
+
+impl Calibrate {
+    pub fn execute(self, session: &Session) -> Result<()> {
+        let recipe = self.recipe.load()?;
+        let wavelength_nm = recipe.instrument().wavelength_nm;
+        let height_nm = self.height_nm.unwrap_or(HEIGHT_WAVES * wavelength_nm);
+        if !(0.01..=wavelength_nm / 4.0).contains(&height_nm) {
+            return Err(Error::input(format!("--height-nm {height_nm} is out of range"))
+                .advise(format!("give from 0.01 to {} nm, a quarter of the wavelength", wavelength_nm / 4.0)));
+        }
+        let out = self.free_path()?;
+
+        let (last_step, interrupt) = (RefCell::new(String::new()), Interrupt::listen(session.console));
+        let progress = |step: &str| {
+            if last_step.replace(step.to_owned()) != step {
+                session.console.note(step);
+            }
+            interrupt.check()
+        };
+        let calibration = calibrate(&recipe, height_nm, &progress)?;
+        let instrument =
+            rounded(calibration.instrument.corrected(&corrections(&calibration), &out.with_extension(""))?);
+        write_with_copies(&out, "Instrument", &instrument)?;
+        calibration.warnings.iter().for_each(|warning| session.console.warning(warning));
+        self.show(&instrument, &calibration, session)
+    }
+
+    /// Where to write, checked before the bench's time is spent.
+    fn free_path(&self) -> Result<PathBuf> {
+        let refuse =
+            |what: &str, advice: &str| Err(Error::input(format!("{} {what}", self.out.display())).advise(advice));
+        match std::path::absolute(&self.out) {
+            Ok(out) if out.is_dir() => refuse("is a folder", "give --out a file's name"),
+            Ok(out) if out.exists() && !self.force => {
+                refuse("exists already", "name another file with --out, or add --force")
+            }
+            Ok(out) if out.parent().is_some_and(|folder| folder.is_dir()) => Ok(out),
+            _ => refuse("is not in a folder that exists", "make the folder first"),
+        }
+    }
+
+    fn show(&self, instrument: &Instrument, calibration: &Calibration, session: &Session) -> Result<()> {
+        let camera = &instrument.camera;
+        let star = camera.star_pixel.unwrap_or_default();
+        let mut lines = vec![format!(
+            "camera: star at {star:.2?}, {:.3} pixels per λ/D, peak {:.3e} counts/s, read noise {:.2} counts",
+            camera.pixels_per_lambda_d, camera.peak_counts_per_s, camera.read_noise_counts
+        )];
+        let mut mirrors = Vec::new();
+        for (index, (mirror, gain)) in instrument.mirrors.iter().zip(&calibration.gains).enumerate() {
+            let flips = [(mirror.flip_x, "flipped in x, "), (mirror.flip_y, "flipped in y, ")];
+            let flips: String = flips.iter().filter(|(flipped, _)| *flipped).map(|(_, words)| *words).collect();
+            let (rotation_deg, offset) = (mirror.rotation_deg, mirror.offset_pitches);
+            lines.push(format!(
+                "mirror {index}: {flips}turned {rotation_deg:.2}°, offset {offset:.2?} pitches, stroke × {gain:.2}"
+            ));
+            mirrors.push(json!({
+                "flip_x": mirror.flip_x, "flip_y": mirror.flip_y, "rotation_deg": rotation_deg, "offset_pitches": offset, "gain": gain,
+            }));
+        }
+        let Calibration { misfit, frames, warnings, .. } = calibration;
+        lines.push(format!("{frames} frames, {:.1}% unexplained: {}", 100.0 * misfit, self.out.display()));
+        let json = json!({
+            "camera": camera, "mirrors": mirrors, "misfit": misfit, "frames": frames, "warnings": warnings,
+            "file": self.out.to_string_lossy(),
+        });
+        session.console.result(&lines.join("\n"), &json)
+    }
+}
+
+fn corrections(calibration: &Calibration) -> Vec<MirrorCorrection> {
+    let correction = |(mirror, &gain): (&darkhole_optics::Mirror, &f64)| {
+        let mut correction = MirrorCorrection::none(mirror.actuators.pow(2));
+        if (gain - 1.0).abs() > GAIN_TOLERANCE {
+            correction.gains.fill(gain);
+        }
+        correction
+    };
+    calibration.instrument.mirrors.iter().zip(&calibration.gains).map(correction).collect()
+}
+
+/// Drops the digits that no calibration can know.
+fn rounded(mut instrument: Instrument) -> Instrument {
+    let round = |value: &mut f64| *value = (*value * 1e4).round() / 1e4;
+    let camera = &mut instrument.camera;
+    camera.peak_counts_per_s = format!("{:.3e}", camera.peak_counts_per_s).parse().unwrap_or(camera.peak_counts_per_s);
+    camera.star_pixel.iter_mut().flat_map(|(x, y)| [x, y]).for_each(round);
+    [&mut camera.pixels_per_lambda_d, &mut camera.read_noise_counts].into_iter().for_each(round);
+    for mirror in &mut instrument.mirrors {
+        [&mut mirror.rotation_deg, &mut mirror.offset_pitches.0, &mut mirror.offset_pitches.1]
+            .into_iter()
+            .for_each(round);
+    }
+    instrument
+}
