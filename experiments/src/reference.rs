@@ -145,7 +145,8 @@ impl Topic {
 
 impl Setting {
     fn new(entry: Entry) -> Self {
-        const UNITS: [(&str, &str); 11] = [
+        const UNITS: [(&str, &str); 12] = [
+            ("_nm_per_root_s", "nm/√s"),
             ("_counts_per_s", "counts/s"),
             ("_per_lambda_d", "per λ/D"),
             ("_lambda_d", "λ/D"),
@@ -161,7 +162,10 @@ impl Setting {
         Self {
             name: entry.name,
             form: form(&entry.type_name.replace(char::is_whitespace, "")),
-            unit: UNITS.iter().find(|(suffix, _)| entry.name.ends_with(suffix)).map(|(_, unit)| *unit),
+            unit: UNITS
+                .iter()
+                .find(|(suffix, _)| entry.name.strip_suffix(suffix).is_some_and(|rest| !rest.contains("_per")))
+                .map(|(_, unit)| *unit),
             default: entry.default.map(|default| brief(&pretty::tidy(&default))),
             range: entry.range,
             meaning: entry.meaning,

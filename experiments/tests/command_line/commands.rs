@@ -1,0 +1,198 @@
+//! `init`, `check`, `list`, `field`, `jacobian`, and what all commands share.
+
+use std::fs;
+use std::path::Path;
+
+use darkhole::core::array::{self, Image};
+use darkhole::core::{Command, Complex64};
+use darkhole::{Recipe, read_command};
+
+use crate::{Desk, SMALL, small};
+
+#[test]
+fn init_writes_a_recipe_that_digs_and_overwrites_nothing() {
+    let desk = Desk::new();
+    assert_eq!(desk.succeed("init").output, "recipe.ron\n");
+    let summary = desk.succeed("run recipe.ron --set stop.iterations=5 --json").json();
+    assert!(summary["contrast_true"].as_f64().unwrap() < 1e-5, "{summary}");
+    desk.write("recipe.ron", "mine");
+    desk.attempt("init", &[]).assert_fails(2, "already there");
+    assert_eq!(desk.read("recipe.ron"), "mine");
+    desk.attempt("init startr", &[]).assert_fails(2, "did you mean `starter`");
+}
+
+#[test]
+fn every_shipped_recipe_reads_on_its_own_and_resolves_to_itself() {
+    let desk = Desk::new();
+    let shipped = desk.succeed("init --list --json").json();
+    assert!(!shipped.as_array().unwrap().is_empty());
+    for recipe in shipped.as_array().unwrap() {
+        let name = recipe["name"].as_str().unwrap();
+        desk.succeed(&format!("init {name}"));
+        assert!(desk.read(&format!("{name}.ron")).starts_with("// "), "{name} does not say what it is");
+        let resolved = Recipe::load(desk.path(&format!("{name}.ron"))).unwrap().to_ron().unwrap();
+        assert_eq!(Recipe::from_text(&resolved, "/elsewhere").unwrap().to_ron().unwrap(), resolved);
+    }
+}
+
+#[test]
+fn check_starts_no_program_and_writes_nothing() {
+    let desk = Desk::new();
+    let before = desk.files(".");
+    let reply = desk.attempt("check small.ron --set", &[r#"backend=Process(command: ["touch", "started"])"#]);
+    assert_eq!(reply.status, Some(0), "{reply:?}");
+    assert!(reply.output.contains(r#"["touch", "started"]"#));
+    assert_eq!(desk.files("."), before);
+}
+
+#[test]
+fn check_warns_of_a_hole_beyond_the_mirrors_reach() {
+    let reply = Desk::new().succeed("check small.ron --set dark_hole.x=(7,8) --json");
+    assert!(reply.errors.contains("warning") && reply.json()["warnings"][0].is_string(), "{reply:?}");
+}
+
+#[test]
+fn the_binary_has_every_plugin() {
+    let plugins = Desk::new().succeed("list --json").json();
+    let line = |plugin: &serde_json::Value| format!("{}: {}\n", plugin["role"], plugin["name"]).replace('"', "");
+    insta::assert_snapshot!(plugins.as_array().unwrap().iter().map(line).collect::<String>());
+}
+
+#[test]
+fn list_shows_units_ranges_and_defaults() {
+    let desk = Desk::new();
+    let page = desk.succeed("list mirror").output;
+    assert!(
+        page.contains("pitch_um  (required; number, 5 to 100000 µm)") && page.contains("rotation_deg: 0.0"),
+        "{page}"
+    );
+    assert!(desk.succeed("list estimator").output.starts_with("estimator\n"));
+    desk.attempt("list Kalmann", &[]).assert_fails(2, "did you mean `Kalman`");
+}
+
+#[test]
+fn the_settings_page_is_current() {
+    let page = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/settings.md");
+    let text = Desk::new().succeed("list --markdown").output;
+    if fs::read_to_string(&page).unwrap_or_default().replace("\r\n", "\n") != text {
+        fs::write(page.with_extension("md.new"), text).unwrap();
+        assert!(
+            std::env::var_os("INSTA_FORCE_PASS").is_some(),
+            "docs/settings.md is stale: run `cargo xtask snapshots`"
+        );
+    }
+}
+
+#[test]
+fn field_and_jacobian_files_agree_with_each_other_on_mirrors_of_two_sizes() {
+    let desk = Desk::new();
+    let mirrors = "mirrors: [(actuators: 5, pitch_um: 1500, distance_to_pupil_mm: 300),";
+    desk.write("two.ron", SMALL.replace("mirrors: [", &format!("bands_nm: [600, 650], {mirrors}")));
+    // Row 1, column 3 of the small mirror, and row 8, column 4 of the large one.
+    let mut cube = vec![0.0; 2 * 14 * 14];
+    (cube[14 + 3], cube[14 * 14 + 8 * 14 + 4]) = (0.01, -0.02);
+    array::write_fits(desk.path("poke.fits"), &[Image::new(&[2, 14, 14], &cube)]).unwrap();
+    desk.succeed("field two.ron --out flat.fits");
+    desk.succeed("field two.ron --command poke.fits --out poked.fits");
+    desk.succeed("jacobian two.ron --out jacobian.fits");
+
+    let [flat, poked, jacobian] =
+        ["flat", "poked", "jacobian"].map(|name| array::read(desk.path(&format!("{name}.fits"))).unwrap());
+    let model = Recipe::load(desk.path("two.ron")).unwrap().model().unwrap();
+    let hole = &model.layout().hole;
+    assert_eq!((flat.shape(), jacobian.shape()), (&[2, 2, 13, 33][..], &[25 + 196, 2, 2, hole.len()][..]));
+    let expected = model.field(&Command::flat(25 + 196))[hole.len()];
+    let second_band = |part: usize| flat.values()[(2 + part) * 13 * 33 + hole[0].index];
+    assert!((Complex64::new(second_band(0), second_band(1)) - expected).norm() < 1e-6 * expected.norm());
+
+    let column = |actuator: usize| jacobian.values().chunks(4 * hole.len()).nth(actuator).unwrap();
+    let predicted = column(5 + 3).iter().zip(column(25 + 8 * 14 + 4)).map(|(small, large)| 0.01 * small - 0.02 * large);
+    let places = (0..4).flat_map(|plane| hole.iter().map(move |pixel| plane * 13 * 33 + pixel.index));
+    let changes = places.map(|place| poked.values()[place] - flat.values()[place]);
+    let (miss, size) =
+        predicted.zip(changes).fold((0.0, 0.0), |sums, (a, b)| (sums.0 + (a - b).powi(2), sums.1 + b * b));
+    assert!(miss < 1e-4 * size, "{miss} of {size}");
+
+    cube[13] = 1.0;
+    array::write_fits(desk.path("stray.fits"), &[Image::new(&[2, 14, 14], &cube)]).unwrap();
+    assert!(
+        read_command(Some(&desk.path("stray.fits")), model.layout()).unwrap_err().message().contains("no actuators")
+    );
+}
+
+#[test]
+fn results_and_progress_keep_to_their_streams() {
+    let desk = Desk::new();
+    let reply = desk.succeed("run small.ron");
+    assert!(reply.output.starts_with("contrast ") && reply.output.ends_with("small-001\n"), "{reply:?}");
+    assert!(reply.output.contains("19 frames") && reply.errors.lines().count() >= 8 && !reply.errors.contains('\x1b'));
+    let quiet = desk.succeed("run small.ron --quiet --json");
+    assert_eq!((quiet.errors.as_str(), &quiet.json()["frames"]), ("", &19.into()));
+    assert!(quiet.json()["folder"].as_str().unwrap().ends_with("small-002"));
+    let error = desk.attempt("run small.ron --json --set stop.frames=0", &[]).json();
+    assert_eq!((&error["error"]["kind"], &error["error"]["field"]), (&"input".into(), &"stop.frames".into()));
+    desk.attempt("run small.ron --threads 0", &[]).assert_fails(2, "--threads");
+    assert!(desk.succeed("completions bash").output.contains("--seeds"));
+}
+
+#[test]
+fn recipes_read_the_same_however_they_were_saved() {
+    let desk = Desk::new();
+    let text = format!("// 300 µm, 90°\n{SMALL}");
+    let utf16 =
+        |order: fn(u16) -> [u8; 2]| format!("\u{feff}{text}").encode_utf16().flat_map(order).collect::<Vec<u8>>();
+    let forms = [
+        format!("\u{feff}{}", text.replace('\n', "\r\n")).into_bytes(),
+        utf16(u16::to_le_bytes),
+        utf16(u16::to_be_bytes),
+        text.chars().map(|character| character as u8).collect(),
+        text.replace(".0", "").into_bytes(),
+        text.replace("635.0", "\"635\"")
+            .replace("samples: 64", "samples: 64.0")
+            .replace("(33, 13)", "(3.3E+01, \"13\")")
+            .into_bytes(),
+        format!("#![enable(implicit_some)]\n/* a /* nested */ comment */{}", SMALL.replace("Experiment(", "("))
+            .into_bytes(),
+    ];
+    for (number, form) in forms.iter().enumerate() {
+        desk.write("une recette d'été.ron", form);
+        let recipe =
+            Recipe::load(desk.path("une recette d'été.ron")).unwrap_or_else(|error| panic!("{number}: {error}"));
+        assert_eq!(recipe.to_ron().unwrap(), small().to_ron().unwrap(), "form {number}");
+    }
+}
+
+#[test]
+fn a_contrast_is_a_number_in_any_spelling() {
+    let wanted = small().with("stop.contrast=0.00001").unwrap().to_ron().unwrap();
+    assert!(wanted.contains("contrast: 1e-5"));
+    for spelling in ["1e-5", "1E-05", "\"1e-5\"", " 1.0e-5 "] {
+        assert_eq!(small().with(&format!("stop.contrast={spelling}")).unwrap().to_ron().unwrap(), wanted);
+        let text = SMALL.replace("iterations: 6", &format!("iterations: 6, contrast: {spelling}"));
+        assert_eq!(Recipe::from_text(&text, ".").unwrap().to_ron().unwrap(), wanted);
+    }
+}
+
+#[test]
+fn overrides_reach_into_defaults_lists_and_other_files() {
+    let desk = Desk::new();
+    desk.write("bench/mine.ron", "Instrument(wavelength_nm: 700, pupil: (diameter_mm: 10, mask: File(\"m.fits\")),
+        mirrors: [(actuators: 8, pitch_um: 900), (actuators: 9, pitch_um: 900)], camera: (size: (9, 9), pixels_per_lambda_d: 1))");
+    let text = "Experiment(instrument: File(\"bench/mine.ron\"), dark_hole: Annulus(radius: (2, 3)), then: [()])";
+    let changes = [
+        "instrument.mirrors.*.max_height_nm=6",
+        "instrument.mirrors[1].offset_pitches.0=0.25",
+        "backend.core_mask.radius=1.5",
+        "then.0.estimator=Batch",
+        "start=a b.fits",
+    ];
+    let recipe = changes
+        .iter()
+        .fold(Recipe::from_text(text, desk.path("")).unwrap(), |recipe, change| recipe.with(change).unwrap());
+    let resolved = recipe.to_ron().unwrap();
+    assert_eq!(resolved.matches("max_height_nm: 6.0").count(), 2);
+    let [mask, start] = ["bench/m.fits", "a b.fits"].map(|name| format!("{:?}", desk.path(name)));
+    for wanted in ["offset_pitches: (0.25, 0.0)", "core_mask: (radius: 1.5,", "estimator: Batch(", &mask, &start] {
+        assert!(resolved.contains(wanted), "no {wanted} in {resolved}");
+    }
+}

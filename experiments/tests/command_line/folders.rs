@@ -1,0 +1,148 @@
+//! What a run folder holds, and what can be done with one.
+
+use std::fs;
+
+use darkhole::core::array::{self, Image};
+use darkhole::core::{Context, Estimate, Estimator, Frame, Purpose, Result};
+use darkhole::{Recipe, Run, RunFolder, RunOptions, Status};
+
+use crate::{Desk, SMALL, small};
+
+#[test]
+fn a_folder_holds_all_that_the_run_knew() {
+    let desk = Desk::new();
+    let recipe = small().with("instrument.bands_nm=[620, 650]").unwrap().with("band_schedule=Every").unwrap();
+    let mut run = Run::start(&recipe, RunOptions::new().out(desk.path("run"))).unwrap();
+    let mut seen = vec![(run.record().clone(), run.command().clone(), run.estimate().cloned())];
+    while run.step().unwrap() {
+        seen.push((run.record().clone(), run.command().clone(), run.estimate().cloned()));
+        assert_eq!(RunFolder::open(run.folder()).unwrap().summary().iterations, seen.len() - 1);
+    }
+
+    let folder = RunFolder::open(desk.path("run")).unwrap();
+    let layout = folder.layout();
+    assert_eq!(
+        (folder.summary(), folder.summary().status, folder.history().len()),
+        (run.summary(), Status::Finished, 7)
+    );
+    assert_eq!(layout.weights(), run.model().layout().weights());
+    for (number, (record, command, estimate)) in seen.iter().enumerate() {
+        let iteration = folder.iteration(number).unwrap();
+        assert_eq!((&folder.history()[number], &iteration.command), (record, command));
+        let parts = |estimate: Option<Estimate>| estimate.map(|estimate| (estimate.field, estimate.variance));
+        assert_eq!(parts(iteration.estimate), parts(estimate.clone()));
+        assert_eq!(Some(layout.contrast(&iteration.true_field.unwrap())), record.contrast_true);
+        let image = folder.image(number).unwrap().unwrap();
+        let mean = layout.hole.iter().map(|pixel| image[pixel.index]).sum::<f64>() / layout.hole.len() as f64;
+        assert!((mean / record.contrast_measured.unwrap() - 1.0).abs() < 1e-9);
+    }
+    let frames: Vec<_> = folder.frames_of(3).map(|number| folder.frame(number).unwrap().shot).collect();
+    let purposes: Vec<_> = frames.iter().filter(|shot| shot.band == 1).map(|shot| shot.purpose).collect();
+    assert_eq!(purposes, [Purpose::Plus(0), Purpose::Minus(0), Purpose::Unprobed]);
+    assert_eq!(&folder.command().unwrap(), run.command());
+
+    let estimate = array::read(desk.path("run/estimate.fits")).unwrap();
+    assert_eq!(estimate.shape(), [2, 2, 13, 33]);
+    let sample = run.estimate().unwrap().field[layout.hole.len() + 4];
+    assert_eq!(estimate.values()[3 * 13 * 33 + layout.hole[4].index], sample.im);
+    assert!(estimate.values()[0].is_nan());
+    assert!(desk.read("run/history.csv").starts_with(
+        "iteration,stage,frames,probe_frames,contrast_measured,contrast_estimated,contrast_true,consistency"
+    ));
+}
+
+#[test]
+fn a_folder_runs_again_after_it_is_moved_and_its_inputs_are_gone() {
+    let desk = Desk::new();
+    let write = |name: &str, shape: &[usize], value: f64| {
+        desk.write(name, "");
+        array::write_fits(desk.path(name), &[Image::new(shape, &vec![value; shape.iter().product()]).named("ONE")])
+            .unwrap();
+    };
+    write("work/a/même.fits", &[14, 14], 0.9);
+    write("work/b/même.fits", &[1, 14, 14], 0.5);
+    let text = SMALL.replace("actuators: 14,", "actuators: 14, gains: \"a/même.fits[ONE]\",");
+    desk.write("work/small.ron", text.replace("probes:", "start: \"b/même.fits\", probes:"));
+    desk.succeed("run work/small.ron --out first");
+    fs::remove_dir_all(desk.path("work")).unwrap();
+    fs::rename(desk.path("first"), desk.path("moved")).unwrap();
+    desk.succeed("run moved/recipe.ron --out second");
+    assert_eq!(desk.read("second/history.csv"), desk.read("moved/history.csv"));
+    assert_eq!(desk.files("second/inputs").len(), 2);
+}
+
+#[test]
+fn a_run_never_overwrites_and_a_mistake_leaves_no_folder() {
+    let desk = Desk::new();
+    desk.succeed("run small.ron --out run");
+    let before = desk.files(".");
+    desk.attempt("run small.ron --out run --seed 2", &[]).assert_fails(2, "never overwrites");
+    desk.attempt("run small.ron --out small.ron", &[]).assert_fails(2, "never overwrites");
+    desk.attempt("run small.ron --out other --set estimator=Batch", &[]).assert_fails(2, "would work with");
+    assert_eq!(desk.files("."), before);
+    fs::create_dir(desk.path("empty")).unwrap();
+    desk.succeed("run small.ron --out empty");
+    desk.assert_same("run", "empty");
+    desk.succeed("run small.ron --out reseeded --seed 2");
+    assert_ne!(desk.read("reseeded/history.csv"), desk.read("run/history.csv"));
+}
+
+#[test]
+fn a_run_starts_from_the_final_command_of_another() {
+    let desk = Desk::new();
+    desk.write("recipes/small.ron", SMALL);
+    desk.succeed("run recipes/small.ron --out first");
+    desk.succeed("run recipes/small.ron --out second --set start=first");
+    let [first, second] = ["first", "second"].map(|name| RunFolder::open(desk.path(name)).unwrap());
+    assert_eq!(second.iteration(0).unwrap().command, first.command().unwrap());
+    assert_eq!(second.history()[0].contrast_true, first.summary().contrast_true);
+}
+
+#[test]
+fn the_next_recipe_can_name_the_learned_instrument() {
+    let desk = Desk::new();
+    let recipe = small().with("estimator=Iekf(learn: [Gains, Registration])").unwrap();
+    let mut run = Run::start(&recipe, RunOptions::new().out(desk.path("run"))).unwrap();
+    while run.step().unwrap() {}
+    let corrected = run.model().corrected(run.estimate().unwrap().corrections.as_ref().unwrap()).unwrap();
+    fs::rename(desk.path("run"), desk.path("moved")).unwrap();
+    let next = Recipe::load(desk.path("small.ron"))
+        .unwrap()
+        .with("instrument=File(\"moved/learned-instrument.ron\")")
+        .unwrap();
+    let distance = |model: &dyn darkhole::core::Model| {
+        let fields = model.field(run.command()).into_iter().zip(corrected.field(run.command()));
+        fields.map(|(a, b)| (a - b).norm_sqr()).sum::<f64>()
+    };
+    assert!(distance(&*next.model().unwrap()) < 1e-6 * distance(&**run.model()));
+}
+
+#[test]
+fn a_planet_shows_in_the_incoherent_light() {
+    let desk = Desk::new();
+    desk.succeed("run small.ron --out run --set estimator=IntensityEkf --set stop.iterations=25 --set backend.planets=[(position:(5,0.5),contrast:2e-6)]");
+    let images = array::read_all(desk.path("run/incoherent.fits")).unwrap();
+    assert_eq!((images[0].shape(), images[1].name()), (&[1, 13, 33][..], Some("UNCERTAINTY")));
+    let [found, uncertainty] = [0, 1].map(|image| images[image].values()[(6 + 1) * 33 + 16 + 10]);
+    assert!((found / 2e-6 - 1.0).abs() < 0.2 && uncertainty > 0.0 && uncertainty < found, "{found} ± {uncertainty}");
+}
+
+#[test]
+fn a_program_can_bring_its_own_estimator() {
+    struct Blind;
+    impl Estimator for Blind {
+        fn update(&mut self, context: &Context<'_>, _: &[Frame]) -> Result<Estimate> {
+            Ok(Estimate::new(vec![0.0.into(); context.layout.samples()], vec![1e-9; context.layout.samples()]))
+        }
+    }
+    let desk = Desk::new();
+    let own = || RunOptions::new().estimator(Box::new(Blind));
+    let mut run = Run::start(&small(), own().out(desk.path("run"))).unwrap();
+    run.step().unwrap();
+    drop(run);
+    assert_eq!(RunFolder::open(desk.path("run")).unwrap().summary().status, Status::Interrupted);
+    // The recipe's estimator must not take its place unnoticed.
+    desk.attempt("resume run", &[]).assert_fails(2, "own: estimator");
+    let summary = Run::resume(desk.path("run"), own()).unwrap().unwrap().finish().unwrap();
+    assert!(summary.iterations == 6 && summary.contrast_true.unwrap() > 5e-5, "{summary:?}");
+}

@@ -1,0 +1,184 @@
+//! Every mistake exits with 2, and shows the file, the line, the field and what to try.
+
+use darkhole::core::settings::{self, Entry, Schema};
+use darkhole::core::{ErrorKind, registry};
+use darkhole::{Recipe, explain};
+
+use crate::{Desk, SMALL, small};
+
+/// What a command says, which must be a refusal, without the desk's own path.
+fn refusal(desk: &Desk, words: &str, more: &[&str]) -> String {
+    let reply = desk.attempt(words, more);
+    reply.assert_fails(2, "error: ");
+    assert!(reply.output.is_empty() && !desk.path("runs").exists());
+    reply.errors.replace(desk.path("").canonicalize().unwrap().to_str().unwrap(), "…") + "\n"
+}
+
+#[test]
+fn mistakes_in_a_recipe() {
+    let desk = Desk::new();
+    let edits = [
+        ("wavelength_nm", "wavelenght_nm"),
+        ("635.0", "635e-9"),
+        ("635.0", "635 nm"),
+        ("635.0", "635nm"),
+        ("720.0", "-720.0"),
+        ("10.0", "NaN"),
+        ("10.0", "\"ten\""),
+        ("diameter_mm: 10.0, ", ""),
+        ("samples: 64", "samples: 64.5"),
+        ("samples: 64", "samples = 64"),
+        ("(33, 13)", "(33)"),
+        ("(33, 13)", "[33, 13]"),
+        ("Ripple(openings: 2, beta: 8.0)", "\"mask.fits\""),
+        ("Ripple(openings: 2, beta: 8.0)", "File(\"missing.fits\")"),
+        ("Ripple(openings: 2, beta: 8.0)", "File(\"C:\\masks\\ripple.fits\")"),
+        ("Kalman()", "Kalmann()"),
+        ("Kalman()", "Kalman"),
+        ("One", "One()"),
+        ("(4.0, 6.0)", "(40.0, 60.0)"),
+        ("StrokeMin(),", "StrokeMin()"),
+        ("(iterations: 6)", "(iterations: 6, iterations: 7)"),
+        ("(iterations: 6),\n)", "(iterations: 6),"),
+        ("stop:", "then: [(), (stop: (frames: 0))],\n    stop:"),
+        ("stop:", "start: \"small.ron\",\n    stop:"),
+        ("// A small", "# A small"),
+    ];
+    let message = |(old, new): (&str, &str)| {
+        assert!(SMALL.contains(old), "{old}");
+        desk.write("wrong.ron", SMALL.replacen(old, new, 1));
+        refusal(&desk, "run wrong.ron", &[])
+    };
+    insta::assert_snapshot!(edits.map(message).concat());
+}
+
+#[test]
+fn mistakes_in_overrides() {
+    let desk = Desk::new();
+    let changes = [
+        "stop.iteration=3",
+        "stop.iterations=2.5",
+        "stop.iterations",
+        "seed=",
+        "seed.value=1",
+        "controller=Efcc",
+        "instrument.mirrors.1.pitch_um=300",
+        "instrument.wavelength_nm=635e-9",
+        "dark_hole.x=(40, 60)",
+        "stop=(iterations: 3), seed: 4",
+    ];
+    insta::assert_snapshot!(changes.map(|change| refusal(&desk, "run small.ron --set", &[change])).concat());
+}
+
+#[test]
+fn mistakes_in_an_instrument_file_are_shown_there() {
+    let desk = Desk::new();
+    let (start, end) = (SMALL.find("Instrument(").unwrap(), SMALL.find(",\n    dark_hole").unwrap());
+    desk.write("outer.ron", SMALL.replace(&SMALL[start..end], "File(\"bench/inner.ron\")"));
+    let mut messages = refusal(&desk, "check outer.ron", &[]);
+    for new in ["actuators: 0,", "actuators: 14, dead: [(3, 14)],"] {
+        desk.write("bench/inner.ron", SMALL[start..end].replace("actuators: 14,", new));
+        messages += &refusal(&desk, "check outer.ron --set stop.frames=9", &[]);
+    }
+    insta::assert_snapshot!(messages);
+}
+
+#[test]
+fn input_past_a_limit_is_refused() {
+    let refused = |text: &str, words: &str| {
+        let error = Recipe::from_text(text, ".").unwrap_err();
+        let message = explain(&error);
+        assert!(
+            error.kind() == ErrorKind::Input && message.contains(words) && message.len() < 10_000,
+            "{message:.500}"
+        );
+    };
+    refused(&"(a: ".repeat(100_000), "nest more than");
+    refused(&format!("(bands_nm: [{}])", "1,".repeat(1_000_001)), "more than 1000000 values");
+    refused(&SMALL.replace("stop:", &format!("then: [{}], stop:", "(),".repeat(1000))), "more than 1000 stages");
+    refused(&format!("({}: 1)", "é".repeat(100_000)), "unknown field");
+    refused(&"/*".repeat(100_000), "never ends");
+    refused("", "the text ends");
+    assert!(small().with(&format!("{}=1", ["then"; 100_000].join("."))).is_err());
+    assert!(small().with(&format!("backend.core_mask.{}=1", ["a"; 100_000].join("."))).is_err());
+}
+
+/// A field that holds numbers, and the text that leads down to it from the recipe's own fields.
+struct Field {
+    entry: Entry,
+    before: String,
+    after: String,
+}
+
+/// Every such field of `schema`, and of the settings and plugins within it.
+fn fields(schema: &Schema, before: &str, after: &str, found: &mut Vec<Field>) {
+    for entry in schema.entries() {
+        let kind: String = entry.type_name.split_whitespace().collect();
+        let lists = kind.matches("Vec<").count();
+        let (before, after) = match schema.is_choice() {
+            true => (format!("{before}{}(", entry.name), format!("){after}")),
+            false => {
+                (format!("{before}{}: {}", entry.name, "[".repeat(lists)), format!("{}{after}", "]".repeat(lists)))
+            }
+        };
+        let words: Vec<_> = kind.split(|character: char| !character.is_alphanumeric()).collect();
+        if words.contains(&"Choice") {
+            for plugin in registry::plugins() {
+                let (before, after) = (format!("{before}{}(", plugin.name()), format!("){after}"));
+                let answer = Recipe::from_text(&format!("({before}no_such_field: 0{after})"), ".").unwrap_err();
+                if answer.message().starts_with("unknown field")
+                    && !found.iter().any(|field| field.before.starts_with(&before))
+                {
+                    let is_this = |entry: &Entry| {
+                        let text = format!("({before}{}: no_such_value{after})", entry.name);
+                        !Recipe::from_text(&text, ".").unwrap_err().message().starts_with("unknown field")
+                    };
+                    // Plugins of two roles can share a name.
+                    if plugin.schema().entries().iter().all(is_this) {
+                        fields(plugin.schema(), &before, &after, found);
+                    }
+                }
+            }
+        } else if let Some(inner) = settings::schemas().into_iter().find(|inner| words.contains(&inner.name())) {
+            let (open, close) = if schema.is_choice() || inner.is_choice() { ("", "") } else { ("(", ")") };
+            fields(inner, &format!("{before}{open}"), &format!("{close}{after}"), found);
+        } else if entry.range.is_some() || words.contains(&"f64") {
+            let pair = if kind.contains(',') { ("(", ", #)") } else { ("", "") };
+            found.push(Field { entry, before: format!("{before}{}", pair.0), after: format!("{}{after}", pair.1) });
+        }
+    }
+}
+
+#[test]
+fn every_number_of_every_setting_is_checked_in_recipes_and_in_overrides() {
+    let mut all = Vec::new();
+    fields(settings::schemas().into_iter().find(|schema| schema.name() == "Experiment").unwrap(), "", "", &mut all);
+    assert!(all.len() > 150, "only {} settings were found", all.len());
+    let mut faults = Vec::new();
+    for Field { entry, before, after } in all {
+        let beyond = entry
+            .range
+            .map(|(low, high)| [low - low.abs() / 2.0 - 1.0, 2.0 * high.abs() + 1.0].map(|value| value.to_string()));
+        let zero = entry.range.filter(|(low, _)| *low > 0.0).map(|_| "0".to_owned());
+        for value in
+            ["NaN", "inf", "-inf"].map(str::to_owned).into_iter().chain(beyond.into_iter().flatten()).chain(zero)
+        {
+            let text = format!("{before}{value}{}", after.replace('#', &value));
+            let overridden = small().with(&text.replacen(": ", "=", 1)).and_then(|recipe| recipe.check());
+            let mut errors = vec![overridden.err()];
+            if entry.range.is_some() {
+                errors.push(Recipe::from_text(&format!("Experiment(\n{text}\n)"), ".").err());
+            }
+            for error in errors {
+                let message = error.as_ref().map_or("accepted".to_owned(), explain);
+                let names_it =
+                    entry.range.is_none() || message.lines().next().is_some_and(|title| title.contains(entry.name));
+                let is_clear = names_it && ["--> ", "help: "].iter().all(|part| message.contains(part));
+                if !is_clear || error.is_some_and(|error| error.kind() != ErrorKind::Input) {
+                    faults.push(format!("{text}\n{message}"));
+                }
+            }
+        }
+    }
+    assert!(faults.is_empty(), "{} faults:\n{}", faults.len(), faults.join("\n"));
+}

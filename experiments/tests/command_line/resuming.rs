@@ -1,0 +1,182 @@
+//! Nothing is lost: crashes, full disks, dead benches and Ctrl-C.
+
+use std::fs;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use darkhole::core::{Backend, Choice, Command, Error, ErrorKind, Readout, Result, Setup, Shot, settings};
+use darkhole::{Recipe, Run, RunFolder, RunOptions, Status};
+
+use crate::{Desk, Reply, small};
+
+const LONG: &str = "run small.ron --set stop.iterations=150 --set backend.drift_nm_per_root_s=0.05";
+
+/// Takes so many iterations and leaves.
+pub fn interrupt_after(iterations: usize, recipe: &Recipe, desk: &Desk, name: &str) {
+    let mut run = Run::start(recipe, RunOptions::new().out(desk.path(name))).unwrap();
+    (0..iterations).for_each(|_| assert!(run.step().unwrap()));
+}
+
+#[test]
+fn killed_again_and_again_it_ends_with_the_same_bytes() {
+    let desk = Desk::new();
+    desk.succeed(&format!("{LONG} --out whole --threads 1"));
+    let mut child = desk.spawn(&format!("{LONG} --out killed --threads 1"));
+    desk.wait_for("killed");
+    for round in 0..12 {
+        std::thread::sleep(Duration::from_micros(round * 377));
+        child.kill().unwrap();
+        child.wait().unwrap();
+        child = desk.spawn("resume killed");
+        desk.wait_for(&format!("killed/frames/{:06}.fits", 5 + 31 * round));
+    }
+    assert!(child.wait().unwrap().success());
+    desk.assert_same("whole", "killed");
+}
+
+#[test]
+fn every_method_resumes_number_for_number_after_every_iteration() {
+    let cases: [&[&str]; 7] = [
+        &["estimator=Batch", "probes.pairs=2", "controller=Efc"],
+        &["probes=ControlShape", "monitor_every=0"],
+        &["probes=Optimal", "estimator=Iekf(learn: [Gains, Registration])", "monitor_every=2"],
+        &["probes=SingleFrame", "estimator=IntensityEkf", "backend.drift_nm_per_root_s=0.1"],
+        &["probes=SingleActuator", "instrument.bands_nm=[620, 650]", "instrument.mirrors.0.max_height_nm=8"],
+        &[
+            "stop.iterations=3",
+            "then=[(estimator: IntensityEkf(), stop: (frames: 6)), (probes: Dither(), stop: (iterations: 3))]",
+        ],
+        &["estimator.covariance=PerPixel", "exposure=Automatic"],
+    ];
+    for changes in cases {
+        let desk = Desk::new();
+        let recipe = changes.iter().fold(small(), |recipe, change| recipe.with(change).unwrap());
+        Run::start(&recipe, RunOptions::new().out(desk.path("whole"))).unwrap().finish().unwrap();
+        interrupt_after(0, &recipe, &desk, "halting");
+        while let Some(mut run) = Run::resume(desk.path("halting"), RunOptions::new()).unwrap() {
+            let before = run.record().iteration;
+            run.step().unwrap();
+            // A slow disk makes a simulation skip a checkpoint, but never the first after resuming.
+            assert!(run.record().iteration > before || run.summary().status == Status::Finished);
+        }
+        assert_eq!(desk.read("halting/history.csv"), desk.read("whole/history.csv"), "{changes:?}");
+        desk.assert_same("whole", "halting");
+    }
+}
+
+#[test]
+fn torn_files_cost_an_iteration_at_most() {
+    let desk = Desk::new();
+    Run::start(&small(), RunOptions::new().out(desk.path("whole"))).unwrap().finish().unwrap();
+    for name in ["checkpoint-a.bin", "checkpoint-b.bin", "history.csv"] {
+        interrupt_after(3, &small(), &desk, "torn");
+        let path = desk.path("torn").join(name);
+        let bytes = fs::read(&path).unwrap_or_default();
+        fs::write(path, &bytes[..bytes.len().saturating_sub(9)]).unwrap();
+        desk.write("torn/frames/.1-2.partial", "half a frame");
+        desk.succeed("resume torn");
+        desk.assert_same("whole", "torn");
+        fs::remove_dir_all(desk.path("torn")).unwrap();
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn a_full_disk_stops_the_run_and_loses_nothing() {
+    let desk = Desk::new();
+    let run = "run small.ron --set stop.iterations=300 --set dark_hole.x=(4,4.5) --set dark_hole.y=(0,0.5)";
+    desk.succeed(&format!("{run} --out whole"));
+    // In blocks of 512 bytes: room for every file but a long history.
+    let script = format!("ulimit -f 56; exec \"$0\" {} --out full", run.replace('(', "\\(").replace(')', "\\)"));
+    let mut shell = std::process::Command::new("sh");
+    shell.args(["-c", &script, env!("CARGO_BIN_EXE_darkhole")]).current_dir(desk.path(""));
+    Reply::from(shell.output().unwrap()).assert_fails(1, "cannot write");
+    let folder = RunFolder::open(desk.path("full")).unwrap();
+    assert!(folder.summary().status == Status::Failed && folder.history().len() > 10, "{:?}", folder.summary());
+    desk.succeed("resume full");
+    desk.assert_same("whole", "full");
+}
+
+#[cfg(unix)]
+#[test]
+fn a_signal_stops_the_run_cleanly_and_a_second_writer_is_refused() {
+    for name in ["INT", "TERM"] {
+        let desk = Desk::new();
+        let mut child = desk.spawn("run small.ron --out run --set stop.iterations=1000000");
+        desk.wait_for("run/iterations/000002.fits");
+        desk.attempt("resume run", &[]).assert_fails(1, "another darkhole is writing");
+        crate::signal(&child, name);
+        crate::signal(&child, name);
+        assert_eq!(child.wait().unwrap().code(), Some(130));
+        let folder = RunFolder::open(desk.path("run")).unwrap();
+        assert_eq!(
+            (folder.summary().status, folder.summary().iterations + 1),
+            (Status::Interrupted, folder.history().len())
+        );
+        folder.command().unwrap();
+    }
+}
+
+/// A simulator that outlives the runs on it, as a real bench does, behind a link that fails.
+struct FlakyLink {
+    bench: Arc<Mutex<Box<dyn Backend>>>,
+    frames_left: usize,
+}
+
+impl Backend for FlakyLink {
+    fn set_mirrors(&mut self, command: &Command) -> Result<()> {
+        self.bench.lock().unwrap().set_mirrors(command)
+    }
+
+    fn expose(&mut self, shot: &Shot) -> Result<Readout> {
+        self.frames_left = self.frames_left.checked_sub(1).ok_or_else(|| Error::device("the bench died"))?;
+        self.bench.lock().unwrap().expose(shot)
+    }
+}
+
+#[test]
+fn a_bench_that_dies_mid_iteration_is_resumed_and_its_last_frames_are_kept() {
+    let (desk, recipe) = (Desk::new(), small());
+    let simulator = settings::parse::<Choice<dyn Backend>>("Simulator()").unwrap();
+    let mut bench = simulator.build(&Setup::new(recipe.model().unwrap(), 1)).unwrap();
+    bench.open().unwrap();
+    let bench = Arc::new(Mutex::new(bench));
+    let link = |frames_left| RunOptions::new().backend(Box::new(FlakyLink { bench: Arc::clone(&bench), frames_left }));
+
+    let error = Run::start(&recipe, link(12).out(desk.path("run"))).unwrap().finish().unwrap_err();
+    assert_eq!((error.kind(), desk.files("run/frames").len()), (ErrorKind::Device, 12));
+    let kept = desk.read("run/history.csv");
+    let run = Run::resume(desk.path("run"), link(100)).unwrap().unwrap();
+    assert_eq!(run.record().iteration, 3);
+    let summary = run.finish().unwrap();
+
+    assert!(summary.frames == 19 && summary.contrast_measured.unwrap() < 5e-6, "{summary:?}");
+    assert!(desk.read("run/history.csv").starts_with(&kept) && desk.read("run/history.csv").lines().count() == 8);
+    assert_eq!((desk.files("run/frames").len(), desk.files("run/abandoned/001").len()), (19, 2));
+}
+
+#[cfg(unix)]
+#[test]
+fn a_bench_that_never_answers_exits_with_1_and_can_be_tried_again() {
+    let desk = Desk::new();
+    let backend = r#"backend=Process(command: ["sh", "-c", "echo once >> starts; exit 3"])"#;
+    desk.attempt("run small.ron --out run --set", &[backend]).assert_fails(1, "bench");
+    desk.attempt("resume run", &[]).assert_fails(1, "bench");
+    assert_eq!(desk.read("starts").lines().count(), 2);
+    assert!(RunFolder::open(desk.path("run")).unwrap().history().is_empty());
+}
+
+#[test]
+fn a_finished_run_says_so_and_a_newer_format_is_left_alone() {
+    let desk = Desk::new();
+    desk.succeed("run small.ron --out finished");
+    interrupt_after(2, &small(), &desk, "newer");
+    desk.write("newer/summary.json", r#"{"format": 2, "status": {"some": "thing new"}}"#);
+    fs::remove_file(desk.path("newer/.lock")).unwrap();
+    let before = desk.files(".");
+    assert!(desk.succeed("resume finished").output.starts_with("already finished"));
+    desk.attempt("resume newer", &[]).assert_fails(2, "format 2");
+    desk.attempt("run small.ron --set start=newer", &[]).assert_fails(2, "format 2");
+    desk.attempt("resume .", &[]).assert_fails(2, "not a run folder");
+    assert_eq!(desk.files("."), before);
+}
