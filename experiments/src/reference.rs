@@ -119,7 +119,14 @@ pub fn markdown() -> String {
 
 impl Topic {
     fn new(name: &'static str, role: Option<&'static str>, schema: &Schema) -> Self {
-        let entries = schema.entries().into_iter().map(Setting::new).collect();
+        let mut entries: Vec<_> = schema.entries().into_iter().map(Setting::new).collect();
+        for entry in entries.iter_mut().filter(|_| schema.is_choice()) {
+            match settings::schemas().into_iter().find(|inner| inner.name() == entry.form && !inner.is_choice()) {
+                Some(inner) if inner.entries().is_empty() => entry.form = "nothing".to_owned(),
+                Some(_) => entry.form = format!("the fields of {}", entry.form),
+                None => {}
+            }
+        }
         Self { name, role, meaning: schema.meaning(), is_choice: schema.is_choice(), entries }
     }
 
@@ -133,7 +140,7 @@ impl Topic {
         for entry in &self.entries {
             let _ = match (self.is_choice, &entry.default) {
                 (true, _) if entry.form.is_empty() => writeln!(text, "  {}", entry.name),
-                (true, _) => writeln!(text, "  {}({})", entry.name, entry.form),
+                (true, _) => writeln!(text, "  {}(…)  ({})", entry.name, entry.form),
                 (false, Some(default)) => writeln!(text, "  {}: {default}  ({})", entry.name, entry.value()),
                 (false, None) => writeln!(text, "  {}  (required; {})", entry.name, entry.value()),
             };

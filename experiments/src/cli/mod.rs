@@ -12,6 +12,7 @@ mod run;
 mod sweep;
 
 use std::ffi::OsString;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -140,7 +141,9 @@ pub fn command_line(
     };
     session.threads.into_iter().for_each(use_threads);
     progress::show_computations(&session.console);
-    match execute(arguments.command, &session) {
+    let panicked =
+        |_| Err(Error::new(ErrorKind::Plugin, "a bug in darkhole or a plugin stopped it, at the place above"));
+    match catch_unwind(AssertUnwindSafe(|| execute(arguments.command, &session))).unwrap_or_else(panicked) {
         Ok(()) => 0,
         Err(error) => {
             session.console.error(&error);

@@ -67,6 +67,7 @@ impl Request {
     }
 
     fn write(&self, shape: &[usize], values: &[f64], session: &Session) -> Result<()> {
+        self.out.parent().map_or(Ok(()), std::fs::create_dir_all).map_err(folder::disk::failed(&self.out))?;
         array::write_fits(&self.out, &[Image::new(shape, values)])?;
         let lengths: Vec<_> = shape.iter().map(usize::to_string).collect();
         let line = format!("wrote {} values: {}", lengths.join(" x "), self.out.display());

@@ -9,7 +9,8 @@ use darkhole_core::{Band, CameraLayout, HolePixel, Layout, MirrorLayout, Result}
 
 pub const FILE: &str = "layout.fits";
 const MIRROR_COLUMNS: usize = 10;
-/// The most mirrors, and the most actuators along a side, that a file may claim.
+/// The most bands, mirrors, and actuators along a side, that a file may claim.
+const MAX_BANDS: usize = 256;
 const MAX_MIRRORS: usize = 64;
 const MAX_SIDE: f64 = 1024.0;
 
@@ -69,5 +70,9 @@ pub fn read(folder: &Path) -> Result<Layout> {
     let bands = file.required("BANDS")?.finite()?;
     layout.bands =
         bands.values().as_chunks().0.iter().map(|&[wavelength_nm, weight]| Band::new(wavelength_nm, weight)).collect();
-    if layout.samples() == 0 { Err(file.lacks("dark hole or band")) } else { Ok(layout) }
+    if layout.samples() == 0 || layout.bands.len() > MAX_BANDS {
+        Err(file.lacks("dark hole or band"))
+    } else {
+        Ok(layout)
+    }
 }

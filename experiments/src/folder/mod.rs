@@ -30,8 +30,8 @@ pub(crate) fn final_command(folder: &Path) -> Result<PathBuf> {
     let is_running = Summary::read(folder)?.status == Status::Running;
     let last_iteration =
         (0..).map(|iteration| recording::iteration_path(folder, iteration)).take_while(|path| path.exists());
-    let command = if is_running { last_iteration.last() } else { Some(folder.join(COMMAND)) };
-    command.filter(|path| path.exists()).ok_or_else(|| {
+    let left_in = Some(folder.join(COMMAND)).filter(|path| !is_running && path.exists());
+    left_in.or_else(|| last_iteration.last()).ok_or_else(|| {
         Error::input(format!("the run in {} never reached a command", folder.display())).advise("resume it first")
     })
 }

@@ -16,7 +16,10 @@ const LEARNED_INSTRUMENT: &str = "learned-instrument";
 
 pub fn write(folder: &Path, run: &Loop, instrument: &Instrument) -> Result<()> {
     let layout = run.model().layout();
-    array::write_fits(folder.join(COMMAND), &[CommandCube::new(layout, run.command()).image()])?;
+    let path = folder.join(COMMAND);
+    // On a full disk, an older command must not be left to pass for the last.
+    array::write_fits(&path, &[CommandCube::new(layout, run.command()).image()])
+        .inspect_err(|_| drop(std::fs::remove_file(&path)))?;
     let Some(estimate) = run.estimate() else { return Ok(()) };
     write_estimate(folder, layout, estimate)?;
     if let Some(incoherent) = &estimate.incoherent {

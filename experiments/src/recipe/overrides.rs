@@ -68,6 +68,10 @@ impl Override {
     pub fn apply(&self, experiment: &Experiment, folder: &Path) -> Result<Experiment> {
         let text = settings::to_line(experiment);
         let value = self.text[self.equals + 1..].trim();
+        if value.is_empty() {
+            let error = Error::input("no value is given").advise("write one after the `=`, or `None` to take one away");
+            return Err(self.point_at(error.within(self.steps.join("."))));
+        }
         let attempt = |value: &str| {
             let value = Node::of(value).map(|node| &value[node.span]);
             let value = value
@@ -75,10 +79,7 @@ impl Override {
             parse_with_either_folder(&self.edited(&text, value)?, folder)
         };
         let as_written = attempt(value).or_else(|error| attempt(&format!("{value}()")).map_err(|_| error));
-        let outcome = as_written.or_else(|error| match value {
-            "" => Err(error),
-            _ => attempt(&settings::to_line(value)).map_err(|_| error),
-        });
+        let outcome = as_written.or_else(|error| attempt(&settings::to_line(value)).map_err(|_| error));
         outcome.map_err(|error| self.point_at(error))
     }
 

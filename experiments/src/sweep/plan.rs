@@ -7,7 +7,7 @@ use crate::Recipe;
 use crate::recipe::split_values;
 
 const MAX_CASES: usize = 10_000;
-const MAX_RUNS: usize = 1_000_000;
+const MAX_RUNS: usize = 100_000;
 
 /// One `--vary`: a field, and the values that it takes.
 #[derive(Clone, Debug)]

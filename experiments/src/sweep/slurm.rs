@@ -12,7 +12,9 @@ use crate::folder::disk;
 
 const FOLDER: &str = "slurm";
 /// Nothing of the user's is written into the script. Paths reach it as arguments, which no shell reads.
-const SCRIPT: &str = "#!/bin/sh\nexec \"$@\" --share=\"$SLURM_ARRAY_TASK_ID\"\n";
+const SCRIPT: &str = r#"#!/bin/sh
+exec "$@" --share="$SLURM_ARRAY_TASK_ID" >>"${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID.log" 2>&1
+"#;
 /// Slurm's own default for `MaxArraySize`.
 const USUAL_ARRAY_SIZE: usize = 1001;
 /// The queue is asked less and less often, between these.
@@ -68,7 +70,10 @@ fn submit(sweep: &Sweep, runs: &[usize], sbatch: &[String], worker: &Worker<'_>)
 
     let throttle = sweep.means.jobs.map_or_else(String::new, |jobs| format!("%{jobs}"));
     let mut command = Command::new("sbatch");
-    command.current_dir(&folder).args(["--job-name=darkhole-sweep", "--output=%A_%a.log", "--ntasks=1"]);
+    // Slurm reads patterns in the whole path of its log, and a job whose log cannot be opened dies.
+    let is_plain = folder.canonicalize().is_ok_and(|folder| !folder.to_string_lossy().contains(['%', '\\']));
+    let log = if is_plain { "--output=%A_%a.log" } else { "--output=/dev/null" };
+    command.current_dir(&folder).args(["--job-name=darkhole-sweep", log, "--open-mode=append", "--ntasks=1"]);
     command.arg(format!("--cpus-per-task={}", sweep.means.threads)).args(sbatch);
     command
         .args(["--parsable", &format!("--array=0-{}{throttle}", tasks - 1), "task.sh"])

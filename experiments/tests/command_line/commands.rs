@@ -36,6 +36,14 @@ fn every_shipped_recipe_reads_on_its_own_and_resolves_to_itself() {
 }
 
 #[test]
+fn the_recipes_in_the_manual_are_valid() {
+    let page = fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/recipes.md")).unwrap();
+    let recipes: Vec<_> = page.split("```").filter_map(|block| block.strip_prefix("ron")).collect();
+    assert_eq!(recipes.len(), 2);
+    recipes.iter().for_each(|text| drop(Recipe::from_text(text, ".").unwrap().check().unwrap()));
+}
+
+#[test]
 fn check_starts_no_program_and_writes_nothing() {
     let desk = Desk::new();
     let before = desk.files(".");

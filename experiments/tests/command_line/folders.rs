@@ -3,7 +3,7 @@
 use std::fs;
 
 use darkhole::core::array::{self, Image};
-use darkhole::core::{Context, Estimate, Estimator, Frame, Purpose, Result};
+use darkhole::core::{Context, Estimate, Estimator, Frame, Incoherent, Purpose, Result};
 use darkhole::{Recipe, Run, RunFolder, RunOptions, Status};
 
 use crate::{Desk, SMALL, small};
@@ -117,26 +117,36 @@ fn the_next_recipe_can_name_the_learned_instrument() {
     assert!(distance(&*next.model().unwrap()) < 1e-6 * distance(&**run.model()));
 }
 
+/// Knows no field, and sees a planet at (5, 0.5) λ/D.
+struct Dreamer;
+
+impl Estimator for Dreamer {
+    fn update(&mut self, context: &Context<'_>, _: &[Frame]) -> Result<Estimate> {
+        let samples = context.layout.samples();
+        let mut estimate = Estimate::new(vec![0.0.into(); samples], vec![1e-9; samples]);
+        let planet = context.model.point_source((5.0, 0.5)).iter().map(|contrast| 2e-6 * contrast).collect();
+        estimate.incoherent = Some(Incoherent::new(planet, vec![1e-16; samples]));
+        Ok(estimate)
+    }
+}
+
 #[test]
-fn a_planet_shows_in_the_incoherent_light() {
+fn incoherent_light_is_written_with_its_uncertainty() {
     let desk = Desk::new();
-    desk.succeed("run small.ron --out run --set estimator=IntensityEkf --set stop.iterations=25 --set backend.planets=[(position:(5,0.5),contrast:2e-6)]");
+    let options = RunOptions::new().estimator(Box::new(Dreamer)).out(desk.path("run"));
+    Run::start(&small(), options).unwrap().finish().unwrap();
     let images = array::read_all(desk.path("run/incoherent.fits")).unwrap();
     assert_eq!((images[0].shape(), images[1].name()), (&[1, 13, 33][..], Some("UNCERTAINTY")));
     let [found, uncertainty] = [0, 1].map(|image| images[image].values()[(6 + 1) * 33 + 16 + 10]);
-    assert!((found / 2e-6 - 1.0).abs() < 0.2 && uncertainty > 0.0 && uncertainty < found, "{found} ± {uncertainty}");
+    assert!((found / 2e-6 - 1.0).abs() < 1e-3 && (uncertainty / 1e-8 - 1.0).abs() < 1e-9, "{found} ± {uncertainty}");
+    let estimate = RunFolder::open(desk.path("run")).unwrap().iteration(6).unwrap().estimate.unwrap();
+    assert!(estimate.incoherent.unwrap().contrast.contains(&found));
 }
 
 #[test]
 fn a_program_can_bring_its_own_estimator() {
-    struct Blind;
-    impl Estimator for Blind {
-        fn update(&mut self, context: &Context<'_>, _: &[Frame]) -> Result<Estimate> {
-            Ok(Estimate::new(vec![0.0.into(); context.layout.samples()], vec![1e-9; context.layout.samples()]))
-        }
-    }
     let desk = Desk::new();
-    let own = || RunOptions::new().estimator(Box::new(Blind));
+    let own = || RunOptions::new().estimator(Box::new(Dreamer));
     let mut run = Run::start(&small(), own().out(desk.path("run"))).unwrap();
     run.step().unwrap();
     drop(run);
