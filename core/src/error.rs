@@ -27,10 +27,8 @@ pub enum ErrorKind {
 }
 
 /// A failure, with the recipe field that caused it and a repair where they are known.
-#[derive(Debug)]
 pub struct Error(Box<Details>);
 
-#[derive(Debug)]
 struct Details {
     kind: ErrorKind,
     message: String,
@@ -123,6 +121,13 @@ impl fmt::Display for Error {
             Some(advice) => write!(formatter, "; {advice}"),
             None => Ok(()),
         }
+    }
+}
+
+/// This is what a failing test or `main` prints, so it too is meant to be read.
+impl fmt::Debug for Error {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "[{:?}] {self}", self.kind())
     }
 }
 
