@@ -168,6 +168,7 @@ impl Estimator for PerPixelFilter {
 
     fn restore(&mut self, context: &Context<'_>, state: &State) -> Result<()> {
         if state.is_empty() {
+            *self = Self::new(self.options.clone(), context.layout)?;
             return Ok(());
         }
         let samples = context.layout.samples();
