@@ -64,6 +64,13 @@ impl Loop {
         })
     }
 
+    /// Starts the plugins afresh, as a back-off does, and says whether they then are as new.
+    pub(crate) fn forgets(&mut self) -> Result<bool> {
+        self.known.prediction = None;
+        self.parts.start_afresh(&self.known.context(self.record.iteration))?;
+        Ok(self.parts.are_unused())
+    }
+
     fn restore(&mut self, state: &State, layout: &Layout) -> Result<()> {
         self.overconfident_iterations = state.count("overconfident_iterations")?;
         self.glare = positive(state, "glare")?;

@@ -29,7 +29,7 @@ pub use observer::{Observer, Outcome, Record};
 pub use recording::{Cue, Recording};
 pub use rig::Rig;
 pub use safety::Safety;
-pub(crate) use safety::without_panic;
+pub(crate) use safety::{is_panic, without_panic};
 use stage::Parts;
 pub use stage::{BandSchedule, Stage, Stop};
 

@@ -4,6 +4,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use crate::{Error, ErrorKind, Layout, Result};
 
+const PANICKED: &str = "a plugin panicked";
+
 crate::settings! {
     /// What the loop does about faults. The mirrors' limits belong to the instrument.
     pub struct Safety {
@@ -40,6 +42,11 @@ impl Safety {
 pub(crate) fn without_panic<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-        Err(Error::new(ErrorKind::Plugin, format!("a plugin panicked: {}", text.unwrap_or("it gave no message"))))
+        Err(Error::new(ErrorKind::Plugin, format!("{PANICKED}: {}", text.unwrap_or("it gave no message"))))
     })
+}
+
+/// Whether [`without_panic`] made this error.
+pub(crate) fn is_panic(error: &Error) -> bool {
+    error.kind() == ErrorKind::Plugin && error.message().starts_with(PANICKED)
 }

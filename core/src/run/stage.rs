@@ -126,6 +126,20 @@ impl Parts {
         self.controller.restore(context, &self.unused[2])
     }
 
+    /// Whether they hold what they did when they were built, to the bit.
+    pub fn are_unused(&self) -> bool {
+        let bits = |state: &State| -> Vec<(String, Vec<u64>)> {
+            state
+                .iter()
+                .map(|(name, values)| (name.to_owned(), values.iter().map(|value| value.to_bits()).collect()))
+                .collect()
+        };
+        [self.probes.save(), self.estimator.save(), self.controller.save()]
+            .iter()
+            .map(bits)
+            .eq(self.unused.iter().map(bits))
+    }
+
     /// The band that the probes of this iteration are exposed in, if there is only one.
     pub fn probed_band(&self, bands: usize, iteration: usize) -> Option<usize> {
         let in_turn = match self.band_schedule {

@@ -1,0 +1,13 @@
+//! The loop, its gate and the contract checker, on the toy instrument.
+
+mod contract;
+mod divergence;
+mod exposure;
+mod faults;
+mod gate;
+mod parts;
+mod pixels;
+mod resume;
+mod rig;
+mod stages;
+mod toy;
