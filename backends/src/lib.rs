@@ -4,4 +4,5 @@ pub mod hardware;
 mod process;
 #[doc(hidden)]
 pub mod recording;
+mod replay;
 mod simulator;
