@@ -4,6 +4,7 @@
 //! `use darkhole_estimators as _;`.
 
 mod batch;
+mod external;
 mod filter;
 mod iekf;
 mod intensity_ekf;
