@@ -1,5 +1,6 @@
 //! The project's chores: `cargo xtask CHORE [ARGUMENTS]`.
 
+mod new;
 mod snapshots;
 
 use std::path::{Path, PathBuf};
@@ -13,6 +14,7 @@ type Chore = (&'static str, &'static str, fn(&[String]) -> Result);
 const CHORES: &[Chore] = &[
     ("test [FILTER]", "run the tests that need nothing but Rust", test),
     ("snapshots [--accept]", "review the snapshots and generated docs that have changed", snapshots::review),
+    ("new ROLE NAME", "write an estimator, controller, probes or backend, with a test and a recipe", new::plugin),
 ];
 
 fn main() -> ExitCode {
