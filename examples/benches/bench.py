@@ -63,7 +63,7 @@ def serve() -> None:
         for line in sys.stdin:
             try:
                 reply = answer(bench, json.loads(line))
-            except Exception as error:
+            except (OSError, RuntimeError, ValueError) as error:  # darkhole tries again. Any other ends the run.
                 reply = {"error": str(error)}
             print(json.dumps(reply), file=replies, flush=True)
 

@@ -1,0 +1,30 @@
+#!/usr/bin/env bash
+# `cargo xtask new` in a copy of the tree, and the tutorial's crate built against that copy: one build tests both.
+set -euo pipefail
+export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$PWD/target}
+copy=$(mktemp -d)
+trap 'rm -rf "$copy"' EXIT
+git ls-files -z | tar --null --files-from - -c | tar -x -C "$copy"
+
+plugins=(estimator controller probes backend)
+cargo build --workspace --bin xtask
+for role in "${plugins[@]}"; do
+    CARGO_MANIFEST_DIR=$copy/xtask "$CARGO_TARGET_DIR/debug/xtask" new "$role" "fresh-$role"
+done
+
+cd "$copy/examples/outside-crate"
+cp ../../Cargo.lock .
+# Other people's crates are reused from the workspace's build. Ours must be built again, so they are not optimised.
+settings=()
+for crate in darkhole darkhole-{core,optics,estimators,controllers,probes,backends}; do
+    settings+=(--config "profile.dev.package.$crate.opt-level=0")
+done
+cargo build "${settings[@]}"
+mine=$CARGO_TARGET_DIR/debug/my-darkhole
+
+small=(--set 'instrument=File("../benches/instrument.ron")' --set 'dark_hole=Rectangle(x: (3, 5), y: (2, 3))' --set stop.iterations=3)
+for role in "${plugins[@]}"; do
+    "$mine" list "Fresh${role^}" >/dev/null
+    "$mine" run "../../experiments/recipes/fresh-$role.ron" "${small[@]}" --quiet
+done
+"$mine" sweep recipe.ron --seeds 2 --vary 'estimator=Fading(),Kalman()' "${small[@]}" --quiet
