@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
+use darkhole_core::settings::{self, Settings};
 use darkhole_core::{Error, Layout, MirrorLayout, Result};
 
 use crate::propagation::{Imager, Placement, Planes, Profile};
@@ -19,6 +20,8 @@ impl Optics {
     /// An error's field is a path from the top of a recipe, so it starts with `instrument` or `dark_hole`.
     pub fn new(instrument: &Instrument, dark_hole: &DarkHole) -> Result<Self> {
         let in_instrument = |error: Error| error.within("instrument");
+        check_ranges(instrument).map_err(in_instrument)?;
+        check_ranges(dark_hole).map_err(|error| error.within("dark_hole"))?;
         let (mut layout, mirrors, gains) = without_hole(instrument).map_err(in_instrument)?;
         layout.hole = dark_hole.pixels(&layout.camera).map_err(|error| error.within("dark_hole"))?;
         let held = sizing::farthest_held(&layout, instrument.pupil.samples);
@@ -49,6 +52,15 @@ impl Optics {
             gains,
         })
     }
+}
+
+/// Ranges are checked while parsing, but a program may have changed the fields since. So it is parsed again.
+fn check_ranges<S: Settings>(value: &S) -> Result<()> {
+    let text = settings::rewriting_files(|_| Ok("file".into()), || settings::to_line(value));
+    settings::parse::<S>(&text).map(|_| ()).map_err(|error| match error.message().split('`').collect::<Vec<_>>()[..] {
+        [_, field, message] => Error::input(message.trim_start_matches(": ")).within(field),
+        _ => error,
+    })
 }
 
 /// The layout so far, and each mirror's placement and gains.

@@ -11,6 +11,7 @@ use darkhole_core::{
     Shot, State, register,
 };
 use darkhole_optics::Optics;
+use darkhole_optics::aberration::Spectrum;
 
 use self::settings::SimulatorSettings;
 use noise::{Noise, Source};
@@ -53,6 +54,11 @@ impl Plugin for Simulator {
             None => model.clone(),
         };
         check(settings, layout, nominal.layout())?;
+        if settings.spectrum_cycles.is_some_and(|cycles| Spectrum::new(&nominal, cycles, 0.0).terms() == 0) {
+            return Err(Error::input("it holds no frequency that the pupil's samples do")
+                .advise("give (lowest, highest), such as (2, 40)")
+                .within("spectrum_cycles"));
+        }
         let mut camera = nominal.layout().camera.clone();
         camera.read_noise_counts = settings.read_noise_counts.unwrap_or(camera.read_noise_counts);
         camera.dark_counts_per_s = settings.dark_counts_per_s.unwrap_or(camera.dark_counts_per_s);
@@ -81,9 +87,6 @@ fn check(settings: &SimulatorSettings, model: &Layout, real: &Layout) -> Result<
     if sizes(model) != sizes(real) {
         let advice = "give both the same numbers of mirrors, actuators, pixels and bands";
         return refuse("instrument", "its sizes are not those of the recipe's instrument", advice);
-    }
-    if settings.spectrum_cycles.is_some_and(|(low, high)| high < low + 1.0) {
-        return refuse("spectrum_cycles", "it spans less than one cycle", "give (lowest, highest), such as (2, 40)");
     }
     if settings.core_mask.as_ref().is_some_and(|mask| model.hole.iter().any(|pixel| mask.hides(pixel.position))) {
         return refuse("core_mask", "it hides part of the dark hole", "lower its `radius`, or widen its `opening_deg`");

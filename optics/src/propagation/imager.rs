@@ -70,7 +70,7 @@ pub(crate) struct Focal {
 pub(crate) struct Imager {
     /// The pupil's D × D square on the grid.
     pub pupil: Range<usize>,
-    /// The part of the grid whose light can reach the camera. Without a mask, that is all of it.
+    /// The part of the grid whose light can reach the camera. Without a mask, all that is symmetric about the axis.
     pub entry: Range<usize>,
     /// The part of `entry`, counted from its start, that the last pupil lets through.
     pub exit: Range<usize>,
@@ -91,7 +91,7 @@ impl Imager {
     pub fn new(planes: Planes, layout: &Layout, grid_size: usize) -> Result<Self> {
         let Planes { samples, aperture, mask, coronagraph } = planes;
         let pupil = (grid_size - samples) / 2..(grid_size - samples) / 2 + samples;
-        let entry = if mask.is_some() { pupil.clone() } else { 0..grid_size };
+        let entry = if mask.is_some() { pupil.clone() } else { 0..pupil.start + pupil.end };
         let illumination =
             Plane::from_fn(samples, |x, y| aperture.iter().chain(&mask).map(|plane| plane.at(x, y)).product());
         let stopped = |at: usize| coronagraph.as_ref().map_or(1.0, |(_, stop)| stop.samples()[at]);
@@ -109,7 +109,7 @@ impl Imager {
                 let focal = Focal { mask: focal_mask, apodiser: mask, convolutions };
                 (start + open.start..start + open.end, stop.cropped(&open), Some(focal))
             }
-            None => (0..entry.len(), mask.unwrap_or_else(|| Plane::filled(grid_size, 1.0)), None),
+            None => (0..entry.len(), mask.unwrap_or_else(|| Plane::filled(entry.len(), 1.0)), None),
         };
         let unit = |band_nm: f64| layout.wavelength_nm / band_nm / samples as f64;
         Ok(Self {

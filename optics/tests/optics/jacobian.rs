@@ -1,0 +1,143 @@
+//! The Jacobian against differences of the field.
+
+use darkhole_core::{Command, Complex64, MirrorCorrection, Model};
+use darkhole_optics::Optics;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use crate::{Files, Sketch, assert_near, distance, rough};
+
+/// The central difference of the field along `direction`.
+fn difference(optics: &Optics, command: &Command, direction: &Command) -> Vec<Complex64> {
+    let step = direction * 1e-3;
+    let (ahead, behind) = (optics.field(&(command + &step)), optics.field(&(command - &step)));
+    ahead.iter().zip(behind).map(|(ahead, behind)| (ahead - behind) / 2e-3).collect()
+}
+
+#[track_caller]
+pub fn assert_is_derivative(optics: &Optics, tolerance: f64, case: &str) {
+    let (command, direction) = (rough(optics, 1, 15.0), rough(optics, 2, 1.0));
+    assert_near(
+        &optics.jacobian(&command).apply(&direction),
+        &difference(optics, &command, &direction),
+        tolerance,
+        case,
+    );
+}
+
+#[test]
+fn it_is_the_derivative_behind_every_coronagraph() {
+    let files = Files::new();
+    let lopsided = files.image(41, 37, |x, y| 1.0 - 1.3 * (-((x - 3.0).powi(2) + (y + 2.0).powi(2)) / 20.0).exp());
+    let stop = "stop: Circle(diameter: 0.8, struts: 1, strut_width: 0.1, rotation_deg: 30)";
+    let complex = format!("Complex(files: [{lopsided}], pixels_per_lambda_d: 4,");
+    for mask in ["Lyot(spot_radius: 1.8,", "Vortex(charge: 4,", "FourQuadrant(", &complex] {
+        for pupil in
+            ["samples: 64, aperture: Circle()", "samples: 63, aperture: Hexagons(), mask: Circle(obscuration: 0.2)"]
+        {
+            let sketch = Sketch::new().pupil(pupil).mirrors(&["rotation_deg: 5", "distance_to_pupil_mm: -200"]);
+            let optics = sketch.with(format!("bands_nm: [560, 640], coronagraph: {mask} {stop})")).build();
+            assert_is_derivative(&optics, 1e-5, &format!("{mask} {pupil}"));
+        }
+    }
+}
+
+#[test]
+fn it_is_the_derivative_over_holes_of_every_kind() {
+    for (camera, hole) in [
+        ("size: (1, 1), pixels_per_lambda_d: 2, star_pixel: (-6, 1)", "Annulus(radius: (0, 9))"),
+        ("size: (12, 9), pixels_per_lambda_d: 1", "Annulus(radius: (2, 4))"),
+        ("size: (90, 70), pixels_per_lambda_d: 9", "Sector(radius: (2, 4), angle_deg: (20, 100), sides: Both)"),
+        ("size: (31, 27), pixels_per_lambda_d: 3", "Rectangle(x: (-4, 4), y: (3, 3))"),
+    ] {
+        let optics = Sketch::new().mirrors(&["distance_to_pupil_mm: 300"]).camera(camera).hole(hole).build();
+        assert_is_derivative(&optics, 1e-5, hole);
+    }
+}
+
+#[test]
+fn a_looser_tolerance_is_kept_to_even_at_large_strokes() {
+    let sketch = Sketch::new().pupil("samples: 128, mask: Ripple()");
+    let optics = sketch
+        .mirrors(&["distance_to_pupil_mm: 200", "distance_to_pupil_mm: 100"])
+        .build()
+        .with_jacobian_tolerance(1e-3);
+    for peak_nm in [0.0, 20.0, 200.0] {
+        let (command, direction) = (rough(&optics, 1, peak_nm), rough(&optics, 2, 1.0));
+        assert_near(
+            &optics.jacobian(&command).apply(&direction),
+            &difference(&optics, &command, &direction),
+            3e-3,
+            peak_nm,
+        );
+    }
+}
+
+#[test]
+fn what_was_worked_out_before_changes_no_number() {
+    let sketch = Sketch::new()
+        .mirrors(&["", "distance_to_pupil_mm: -200"])
+        .with("bands_nm: [560, 640], coronagraph: Lyot(spot_radius: 2)");
+    let mut moved = MirrorCorrection::none(100);
+    (moved.offset_pitches, moved.rotation_deg, moved.gains[44]) = ((0.2, -0.1), 1.0, 0.5);
+    let corrections = [moved.clone(), moved];
+    let (used, fresh) = (sketch.build(), sketch.build().corrected(&corrections).unwrap());
+    for seed in 1..4 {
+        used.jacobian(&rough(&used, seed, 30.0));
+    }
+    let command = rough(&used, 9, 30.0);
+    assert_eq!(used.corrected(&corrections).unwrap().jacobian(&command).values(), fresh.jacobian(&command).values());
+}
+
+#[test]
+fn the_number_of_threads_changes_it_only_by_rounding() {
+    let on = |threads: usize| {
+        let optics = Sketch::new().mirrors(&["distance_to_pupil_mm: 300"]).build();
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+        pool.install(|| optics.jacobian(&rough(&optics, 1, 15.0)).apply(&rough(&optics, 2, 1.0)))
+    };
+    assert_near(&on(5), &on(1), 1e-6, "five threads");
+}
+
+#[test]
+fn it_follows_each_field_of_the_instrument() {
+    let base = Sketch::new().mirrors(&["distance_to_pupil_mm: 100"]);
+    let response = |sketch: &Sketch| {
+        let optics = sketch.build();
+        optics.jacobian(&rough(&optics, 1, 15.0)).apply(&rough(&optics, 2, 1.0))
+    };
+    let before = response(&base);
+    for (index, changed) in [
+        base.clone().pupil("samples: 64, mask: Circle(obscuration: 0.3)"),
+        base.clone().pupil("samples: 64, mask: Circle(), aperture: Circle(diameter: 0.8)"),
+        base.clone().mirrors(&["distance_to_pupil_mm: 200"]),
+        base.clone().mirrors(&["distance_to_pupil_mm: 100, influence: Gaussian(coupling: 0.3)"]),
+        base.clone().mirrors(&["distance_to_pupil_mm: 100, offset_pitches: (0.1, 0)"]),
+        base.clone().with("bands_nm: [620]"),
+        base.clone().with("coronagraph: Vortex(charge: 2)"),
+    ]
+    .iter()
+    .enumerate()
+    {
+        assert!(distance(&response(changed), &before) > 0.02, "change {index}");
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 24, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn it_is_the_derivative_for_any_small_instrument(
+        samples in 20_usize..70,
+        actuators in 2_usize..14,
+        distances_mm in prop::collection::vec(prop_oneof![Just(0.0), -600.0..600.0], 1..4),
+        rotation_deg in -180.0..180.0,
+        offset in -2.0..2.0,
+        plane in prop::sample::select(&["aperture", "mask"][..]),
+    ) {
+        let mut sketch = Sketch::new().pupil(format!("samples: {samples}, {plane}: Circle(struts: 3)"));
+        let placed = format!("actuators: {actuators}, pitch_um: 400, rotation_deg: {rotation_deg}, offset_pitches: ({offset}, 0.3)");
+        sketch.mirrors = distances_mm.iter().map(|distance| format!("{placed}, distance_to_pupil_mm: {distance}")).collect();
+        assert_is_derivative(&sketch.build(), 2e-5, "any");
+    }
+}

@@ -1,0 +1,172 @@
+//! `cargo xtask bench`: the tables of `docs/performance.md`.
+
+mod cases;
+mod measure;
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use crate::{Result, cargo, root, run};
+use cases::{FROM_FILE, Princeton};
+use measure::{Cost, duration};
+
+/// The most that HCIPy's answers may differ from ours, as an rms fraction.
+const AGREEMENT: f64 = 3e-3;
+
+pub fn bench(arguments: &[String]) -> Result {
+    if let Some(unknown) = arguments.iter().find(|flag| !["--peer", "--large", "--write"].contains(&flag.as_str())) {
+        return Err(format!("`{unknown}` is not one of --peer, --large and --write").into());
+    }
+    let has = |flag: &str| arguments.iter().any(|argument| argument == flag);
+    let bench = Bench::build()?;
+    let publish = |name: &str, table: String| {
+        println!("\n{table}");
+        if has("--write") { write_table(name, &table) } else { Ok(()) }
+    };
+    publish("machine", machine())?;
+    let [built_in, from_file] = [Princeton::BUILT_IN, Princeton { influence: FROM_FILE, ..Princeton::BUILT_IN }];
+    let (built_in, from_file) = (bench.princeton(built_in)?, bench.princeton(from_file)?);
+    publish("princeton", princeton_table([&built_in, &from_file])?)?;
+    if has("--peer") {
+        publish("peer", bench.peer_table(&from_file)?)?;
+    }
+    if has("--large") {
+        publish("large", bench.large_table()?)?;
+        publish("scaling", bench.scaling_table()?)?;
+    }
+    Ok(std::fs::remove_dir_all(&bench.folder)?)
+}
+
+/// A release build, and the folder that it works in.
+struct Bench {
+    binaries: PathBuf,
+    folder: PathBuf,
+}
+
+/// What one form of the Princeton instrument costs.
+struct Costs {
+    recipe: String,
+    parts: Cost,
+    jacobian: Cost,
+    run: Cost,
+}
+
+impl Bench {
+    fn build() -> Result<Self> {
+        run(cargo().args(["build", "--release", "--bin", "darkhole", "--example", "timings"]))?;
+        let target = root().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or_else(|| "target".into()));
+        let bench = Self { binaries: target.join("release"), folder: target.join("bench") };
+        std::fs::create_dir_all(&bench.folder)?;
+        cases::write_files(&bench.folder)?;
+        Ok(bench)
+    }
+
+    /// The cost of `darkhole VERB recipe.ron ARGUMENTS`.
+    fn darkhole(&self, verb: &str, recipe: &str, arguments: &[&str]) -> Result<Cost> {
+        std::fs::write(self.folder.join("recipe.ron"), recipe)?;
+        Cost::typical(|| {
+            if self.folder.join("run").exists() {
+                std::fs::remove_dir_all(self.folder.join("run"))?;
+            }
+            let mut command = Command::new(self.binaries.join("darkhole"));
+            Cost::of(command.current_dir(&self.folder).args([verb, "recipe.ron", "--quiet"]).args(arguments))
+        })
+    }
+
+    fn jacobian(&self, recipe: &str) -> Result<Cost> {
+        self.darkhole("jacobian", recipe, &["--out", "jacobian.fits"])
+    }
+
+    fn run(&self, recipe: &str) -> Result<Cost> {
+        self.darkhole("run", recipe, &["--out", "run"])
+    }
+
+    fn princeton(&self, instrument: Princeton) -> Result<Costs> {
+        let recipe = instrument.recipe();
+        let jacobian = self.darkhole("jacobian", &recipe, &["--command", "command.txt", "--out", "jacobian.fits"])?;
+        let parts = Cost::of(Command::new(self.binaries.join("examples/timings")).arg(self.folder.join("recipe.ron")))?;
+        Ok(Costs { run: self.run(&recipe)?, recipe, parts, jacobian })
+    }
+
+    fn peer_table(&self, ours: &Costs) -> Result<String> {
+        for verb in ["field", "jacobian"] {
+            self.darkhole(verb, &ours.recipe, &["--command", "command.txt", "--out", &format!("{verb}.fits")])?;
+        }
+        let mut python = Command::new(std::env::var_os("PYTHON").unwrap_or_else(|| "python3".into()));
+        let peer = Cost::of(python.arg("-B").arg(root().join("xtask/peer/timing.py")).arg(&self.folder))
+            .map_err(|error| format!("{error}; `python3`, or `$PYTHON`, needs hcipy and astropy"))?;
+        let [field_s, frames_s, pokes_s, adjoint_s] = ["field_s", "frames_s", "pokes_s", "adjoint_s"].map(|name| peer.figure(name));
+        let (frames_s, pokes_s, adjoint_s) = (frames_s?, pokes_s?, adjoint_s?);
+        let mut table = "| Work | HCIPy | darkhole | Times faster | Answers differ by |\n|---|---|---|---|---|\n".to_owned();
+        for (work, theirs_s, ours_s, error) in [
+            ("One field", field_s?, ours.parts.figure("field_s")?, Some("field_error")),
+            ("Jacobian, HCIPy at one image per actuator", pokes_s, ours.jacobian.seconds, Some("pokes_error")),
+            ("Jacobian, HCIPy and NumPy at one adjoint per pixel", adjoint_s, ours.jacobian.seconds, Some("adjoint_error")),
+            ("43-iteration run, HCIPy's 130 fields and the first Jacobian", frames_s + pokes_s, ours.run.seconds, None),
+            ("43-iteration run, HCIPy's 130 fields and the adjoint Jacobian", frames_s + adjoint_s, ours.run.seconds, None),
+        ] {
+            let error = error.map(|name| peer.figure(name)).transpose()?;
+            if let Some(error) = error.filter(|error| !(..=AGREEMENT).contains(error)) {
+                return Err(format!("{work}: the answers differ by {error:.1e}, and {AGREEMENT:e} is allowed").into());
+            }
+            let error = error.map_or_else(String::new, |error| format!("{error:.0e}"));
+            table += &format!("| {work} | {} | {} | {:.1} | {error} |\n", duration(theirs_s), duration(ours_s), theirs_s / ours_s);
+        }
+        Ok(table + &format!("| Peak memory | {} | {} | | |\n", peer.memory(), ours.run.memory()))
+    }
+
+    fn large_table(&self) -> Result<String> {
+        let lyot = self.jacobian(&cases::lyot())?;
+        let roman = self.run(&std::fs::read_to_string(root().join("experiments/recipes/roman.ron"))?)?;
+        Ok(format!(
+            "| Work | Time, peak memory |\n|---|---|\n\
+             | `darkhole jacobian`: a Lyot coronagraph, 4608 actuators, 1828 pixels, a pupil of 250 samples | {lyot} |\n\
+             | `darkhole run roman.ron`: 4608 actuators, three bands, 20 iterations | {roman} |\n"
+        ))
+    }
+
+    fn scaling_table(&self) -> Result<String> {
+        let base = Princeton { iterations: 10, ..Princeton::BUILT_IN };
+        let mut table = "| Instrument | `darkhole jacobian` | `darkhole run`, 10 iterations |\n|---|---|---|\n".to_owned();
+        for (change, instrument) in [
+            ("`Princeton()`: 2048 actuators, 442 pixels, a pupil of 256²", base),
+            ("Ten times the pixels: 4240", Princeton { pixels_per_lambda_d: 13.0, ..base }),
+            ("Ten times the pupil's samples: 810²", Princeton { samples: 810, ..base }),
+            ("Ten times the actuators and the samples: 20402 and 810²", Princeton { actuators: 101, samples: 810, ..base }),
+        ] {
+            let recipe = instrument.recipe();
+            table += &format!("| {change} | {} | {} |\n", self.jacobian(&recipe)?, self.run(&recipe)?);
+        }
+        Ok(table)
+    }
+}
+
+fn princeton_table([built_in, from_file]: [&Costs; 2]) -> Result<String> {
+    let mut table = "| Work | `Princeton()` | With an influence file |\n|---|---|---|\n".to_owned();
+    for (work, name) in [
+        ("One field over the whole camera", "field_s"),
+        ("The first Jacobian", "first_jacobian_s"),
+        ("Each later Jacobian", "later_jacobian_s"),
+        ("A step of `Kalman` and `StrokeMin`", "step_s"),
+    ] {
+        table += &format!("| {work} | {} | {} |\n", duration(built_in.parts.figure(name)?), duration(from_file.parts.figure(name)?));
+    }
+    table += &format!("| The whole `darkhole jacobian` command | {} | {} |\n", built_in.jacobian, from_file.jacobian);
+    Ok(table + &format!("| The whole `darkhole run` command, 43 iterations | {} | {} |\n", built_in.run, from_file.run))
+}
+
+fn machine() -> String {
+    let description = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let model = description.lines().find_map(|line| Some(line.strip_prefix("model name")?.split_once(':')?.1.trim()));
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    format!("Measured on {cores} cores of {}.\n", model.unwrap_or(std::env::consts::ARCH))
+}
+
+/// Replaces what stands between the page's two markers for `name`.
+fn write_table(name: &str, table: &str) -> Result {
+    let path = root().join("docs/performance.md");
+    let (page, start, end) = (std::fs::read_to_string(&path)?, format!("<!-- {name} -->\n"), format!("<!-- /{name} -->"));
+    let parts = page.split_once(&start).and_then(|(before, rest)| Some((before, rest.split_once(&end)?.1)));
+    let (before, after) = parts.ok_or(format!("{} has no markers for `{name}`", path.display()))?;
+    Ok(std::fs::write(&path, format!("{before}{start}\n{table}\n{end}{after}"))?)
+}
