@@ -6,8 +6,8 @@ use std::time::Instant;
 use darkhole::Recipe;
 use darkhole::core::registry::Role;
 use darkhole::core::{
-    Capabilities, Choice, Command, Context, Controller, Estimate, Estimator, Frame, Loop, Model, Observer, Result, Setup,
-    Shot, Stage, settings,
+    Capabilities, Choice, Command, Context, Controller, Estimate, Estimator, Frame, Loop, Model, Observer, Result,
+    Setup, Shot, Stage, settings,
 };
 
 fn main() -> Result<()> {
@@ -46,8 +46,10 @@ fn step_seconds(model: Arc<dyn Model>) -> Result<f64> {
     let (flat, setup, spent_s) = (Command::flat(model.layout().actuators()), Setup::new(model, 1), Arc::default());
     let mut stage = Stage::default();
     stage.probes = Some(build("SincCos(pairs: 1)", &setup)?);
-    stage.estimator = Some(Box::new(Timed::<dyn Estimator> { part: build("Kalman()", &setup)?, spent_s: Arc::clone(&spent_s) }));
-    stage.controller = Some(Box::new(Timed::<dyn Controller> { part: build("StrokeMin()", &setup)?, spent_s: Arc::clone(&spent_s) }));
+    stage.estimator =
+        Some(Box::new(Timed::<dyn Estimator> { part: build("Kalman()", &setup)?, spent_s: Arc::clone(&spent_s) }));
+    stage.controller =
+        Some(Box::new(Timed::<dyn Controller> { part: build("StrokeMin()", &setup)?, spent_s: Arc::clone(&spent_s) }));
     stage.stop = settings::parse("(iterations: 43)")?;
     let mut run = Loop::start(&setup, build("Simulator()", &setup)?, vec![stage], &flat, &mut Unobserved)?;
     let mut steps_s = Vec::new();

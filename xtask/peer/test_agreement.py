@@ -43,11 +43,11 @@ CORONAGRAPHS = {
     "hybrid": (
         'Complex(files: ["dimple.npy"], pixels_per_lambda_d: 8,',
         lambda twin: babinet(twin, lambda focal: dimple(focal.x, focal.y)),
-        1e-4,
+        1e-5,
     ),
-    "vortex 2": ("Vortex(charge: 2,", lambda twin: hcipy.VortexCoronagraph(twin.grid, 2), 2e-3),
-    "vortex -4": ("Vortex(charge: -4,", lambda twin: hcipy.VortexCoronagraph(twin.grid, -4), 2e-3),
-    "vortex 8": ("Vortex(charge: 8,", lambda twin: hcipy.VortexCoronagraph(twin.grid, 8), 2e-3),
+    "vortex 2": ("Vortex(charge: 2,", lambda twin: hcipy.VortexCoronagraph(twin.grid, 2), 3e-4),
+    "vortex -4": ("Vortex(charge: -4,", lambda twin: hcipy.VortexCoronagraph(twin.grid, -4), 3e-4),
+    "vortex 8": ("Vortex(charge: 8,", lambda twin: hcipy.VortexCoronagraph(twin.grid, 8), 3e-4),
     "four-quadrant": ("FourQuadrant(", lambda twin: hcipy.FQPMCoronagraph(twin.grid), 1e-2),
 }
 

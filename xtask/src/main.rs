@@ -1,5 +1,6 @@
 //! The project's chores: `cargo xtask CHORE [ARGUMENTS]`.
 
+mod bench;
 mod new;
 mod snapshots;
 
@@ -15,6 +16,7 @@ const CHORES: &[Chore] = &[
     ("test [FILTER]", "run the tests that need nothing but Rust", test),
     ("snapshots [--accept]", "review the snapshots and generated docs that have changed", snapshots::review),
     ("new ROLE NAME", "write an estimator, controller, probes or backend, with a test and a recipe", new::plugin),
+    ("bench [--peer] [--large] [--write]", "measure speed and memory, as docs/performance.md describes", bench::bench),
 ];
 
 fn main() -> ExitCode {

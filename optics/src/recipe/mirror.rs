@@ -33,7 +33,7 @@ settings! {
         /// Whether rows run towards −y.
         pub flip_y: bool = false,
         /// Its turn from x towards y, influence function included.
-        pub rotation_deg: f64 = 0.0 => -360.0..=360.0,
+        pub rotation_deg: f64 = 0.0 => -720.0..=720.0,
         /// The (x, y) of its middle from the optical axis.
         pub offset_pitches: (f64, f64) = (0.0, 0.0) => -128.0..=128.0,
         /// An image of each actuator's real stroke over its commanded stroke.

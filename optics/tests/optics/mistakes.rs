@@ -124,7 +124,9 @@ fn what_is_too_big_is_refused_with_its_size() {
 fn every_number_has_a_range() {
     let mut types = vec!["Instrument", "DarkHole"];
     while let Some(name) = types.pop() {
-        for entry in settings::schemas().iter().filter(|schema| schema.name() == name).flat_map(|schema| schema.entries()) {
+        for entry in
+            settings::schemas().iter().filter(|schema| schema.name() == name).flat_map(|schema| schema.entries())
+        {
             let words: Vec<_> = entry.type_name.split(|letter: char| !letter.is_alphanumeric()).collect();
             let is_number = words.iter().any(|word| ["f64", "usize", "i32"].contains(word));
             // Places on a mirror are checked against that mirror.

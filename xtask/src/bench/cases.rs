@@ -50,7 +50,8 @@ impl Princeton {
 
 /// Two mirrors of 48 x 48, a pupil of 250 samples, and 1828 pixels from 2.7 to 10 λ/D.
 pub fn lyot() -> String {
-    let mirror = "actuators: 48, pitch_um: 990.6, influence: File(\"wide-influence.txt\"), influence_samples_per_pitch: 10";
+    let mirror =
+        "actuators: 48, pitch_um: 990.6, influence: File(\"wide-influence.txt\"), influence_samples_per_pitch: 10";
     format!(
         "Experiment(
             instrument: Instrument(
@@ -69,7 +70,11 @@ pub fn write_files(folder: &Path) -> Result {
     let write = |name: &str, (rows, columns): (i32, i32), value: &dyn Fn(i32, i32) -> f64| -> Result {
         let mut text = String::new();
         for row in 0..rows {
-            writeln!(text, "{}", (0..columns).map(|column| format!("{:e}", value(row, column))).collect::<Vec<_>>().join(" "))?;
+            writeln!(
+                text,
+                "{}",
+                (0..columns).map(|column| format!("{:e}", value(row, column))).collect::<Vec<_>>().join(" ")
+            )?;
         }
         Ok(std::fs::write(folder.join(name), text)?)
     };

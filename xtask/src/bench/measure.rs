@@ -40,8 +40,13 @@ impl Cost {
         if !output.status.success() {
             return Err(format!("{name} ended with {}", output.status).into());
         }
-        let figure = |line: &str| line.split_once(' ').and_then(|(name, value)| Some((name.to_owned(), value.parse().ok()?)));
-        Ok(Self { seconds, megabytes, figures: String::from_utf8_lossy(&output.stdout).lines().filter_map(figure).collect() })
+        let figure =
+            |line: &str| line.split_once(' ').and_then(|(name, value)| Some((name.to_owned(), value.parse().ok()?)));
+        Ok(Self {
+            seconds,
+            megabytes,
+            figures: String::from_utf8_lossy(&output.stdout).lines().filter_map(figure).collect(),
+        })
     }
 
     /// The middle one of several runs, or the first if that takes long.
@@ -71,7 +76,8 @@ impl fmt::Display for Cost {
 
 fn peak_megabytes(status_file: &str) -> Option<f64> {
     let status = std::fs::read_to_string(status_file).ok()?;
-    let kibibytes: f64 = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.split_whitespace().next()?.parse().ok()?;
+    let kibibytes: f64 =
+        status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.split_whitespace().next()?.parse().ok()?;
     Some(kibibytes * 1024.0 / 1e6)
 }
 

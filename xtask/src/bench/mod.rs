@@ -95,22 +95,39 @@ impl Bench {
         let mut python = Command::new(std::env::var_os("PYTHON").unwrap_or_else(|| "python3".into()));
         let peer = Cost::of(python.arg("-B").arg(root().join("xtask/peer/timing.py")).arg(&self.folder))
             .map_err(|error| format!("{error}; `python3`, or `$PYTHON`, needs hcipy and astropy"))?;
-        let [field_s, frames_s, pokes_s, adjoint_s] = ["field_s", "frames_s", "pokes_s", "adjoint_s"].map(|name| peer.figure(name));
+        let [field_s, frames_s, pokes_s, adjoint_s] =
+            ["field_s", "frames_s", "pokes_s", "adjoint_s"].map(|name| peer.figure(name));
         let (frames_s, pokes_s, adjoint_s) = (frames_s?, pokes_s?, adjoint_s?);
-        let mut table = "| Work | HCIPy | darkhole | Times faster | Answers differ by |\n|---|---|---|---|---|\n".to_owned();
+        let mut table =
+            "| Work | HCIPy | darkhole | Times faster | Answers differ by |\n|---|---|---|---|---|\n".to_owned();
         for (work, theirs_s, ours_s, error) in [
             ("One field", field_s?, ours.parts.figure("field_s")?, Some("field_error")),
             ("Jacobian, HCIPy at one image per actuator", pokes_s, ours.jacobian.seconds, Some("pokes_error")),
-            ("Jacobian, HCIPy and NumPy at one adjoint per pixel", adjoint_s, ours.jacobian.seconds, Some("adjoint_error")),
+            (
+                "Jacobian, HCIPy and NumPy at one adjoint per pixel",
+                adjoint_s,
+                ours.jacobian.seconds,
+                Some("adjoint_error"),
+            ),
             ("43-iteration run, HCIPy's 130 fields and the first Jacobian", frames_s + pokes_s, ours.run.seconds, None),
-            ("43-iteration run, HCIPy's 130 fields and the adjoint Jacobian", frames_s + adjoint_s, ours.run.seconds, None),
+            (
+                "43-iteration run, HCIPy's 130 fields and the adjoint Jacobian",
+                frames_s + adjoint_s,
+                ours.run.seconds,
+                None,
+            ),
         ] {
             let error = error.map(|name| peer.figure(name)).transpose()?;
             if let Some(error) = error.filter(|error| !(..=AGREEMENT).contains(error)) {
                 return Err(format!("{work}: the answers differ by {error:.1e}, and {AGREEMENT:e} is allowed").into());
             }
             let error = error.map_or_else(String::new, |error| format!("{error:.0e}"));
-            table += &format!("| {work} | {} | {} | {:.1} | {error} |\n", duration(theirs_s), duration(ours_s), theirs_s / ours_s);
+            table += &format!(
+                "| {work} | {} | {} | {:.1} | {error} |\n",
+                duration(theirs_s),
+                duration(ours_s),
+                theirs_s / ours_s
+            );
         }
         Ok(table + &format!("| Peak memory | {} | {} | | |\n", peer.memory(), ours.run.memory()))
     }
@@ -127,12 +144,16 @@ impl Bench {
 
     fn scaling_table(&self) -> Result<String> {
         let base = Princeton { iterations: 10, ..Princeton::BUILT_IN };
-        let mut table = "| Instrument | `darkhole jacobian` | `darkhole run`, 10 iterations |\n|---|---|---|\n".to_owned();
+        let mut table =
+            "| Instrument | `darkhole jacobian` | `darkhole run`, 10 iterations |\n|---|---|---|\n".to_owned();
         for (change, instrument) in [
             ("`Princeton()`: 2048 actuators, 442 pixels, a pupil of 256²", base),
             ("Ten times the pixels: 4240", Princeton { pixels_per_lambda_d: 13.0, ..base }),
             ("Ten times the pupil's samples: 810²", Princeton { samples: 810, ..base }),
-            ("Ten times the actuators and the samples: 20402 and 810²", Princeton { actuators: 101, samples: 810, ..base }),
+            (
+                "Ten times the actuators and the samples: 20402 and 810²",
+                Princeton { actuators: 101, samples: 810, ..base },
+            ),
         ] {
             let recipe = instrument.recipe();
             table += &format!("| {change} | {} | {} |\n", self.jacobian(&recipe)?, self.run(&recipe)?);
@@ -149,7 +170,11 @@ fn princeton_table([built_in, from_file]: [&Costs; 2]) -> Result<String> {
         ("Each later Jacobian", "later_jacobian_s"),
         ("A step of `Kalman` and `StrokeMin`", "step_s"),
     ] {
-        table += &format!("| {work} | {} | {} |\n", duration(built_in.parts.figure(name)?), duration(from_file.parts.figure(name)?));
+        table += &format!(
+            "| {work} | {} | {} |\n",
+            duration(built_in.parts.figure(name)?),
+            duration(from_file.parts.figure(name)?)
+        );
     }
     table += &format!("| The whole `darkhole jacobian` command | {} | {} |\n", built_in.jacobian, from_file.jacobian);
     Ok(table + &format!("| The whole `darkhole run` command, 43 iterations | {} | {} |\n", built_in.run, from_file.run))
@@ -165,7 +190,8 @@ fn machine() -> String {
 /// Replaces what stands between the page's two markers for `name`.
 fn write_table(name: &str, table: &str) -> Result {
     let path = root().join("docs/performance.md");
-    let (page, start, end) = (std::fs::read_to_string(&path)?, format!("<!-- {name} -->\n"), format!("<!-- /{name} -->"));
+    let (page, start, end) =
+        (std::fs::read_to_string(&path)?, format!("<!-- {name} -->\n"), format!("<!-- /{name} -->"));
     let parts = page.split_once(&start).and_then(|(before, rest)| Some((before, rest.split_once(&end)?.1)));
     let (before, after) = parts.ok_or(format!("{} has no markers for `{name}`", path.display()))?;
     Ok(std::fs::write(&path, format!("{before}{start}\n{table}\n{end}{after}"))?)
