@@ -25,6 +25,7 @@ mod layout;
 #[doc(hidden)]
 pub mod linalg;
 mod model;
+mod planets;
 mod plugin;
 pub mod progress;
 pub mod registry;
@@ -42,6 +43,7 @@ pub use jacobian::Jacobian;
 pub use layout::{Band, CameraLayout, HolePixel, Layout, MirrorLayout};
 pub use model::{MirrorCorrection, Model};
 pub use num_complex::Complex64;
+pub use planets::Planet;
 pub use plugin::{Backend, Capabilities, Capability, Context, Controller, Estimator, Probe, ProbeStrategy};
 pub use registry::{Choice, Plugin, Setup};
 pub use run::{

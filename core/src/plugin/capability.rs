@@ -9,6 +9,8 @@ impl Capability {
     pub const PAIRS: Self = Self::new("a probe pair in every iteration");
     /// From probes: no iteration has fewer than two different pairs.
     pub const TWO_PAIRS: Self = Self::new("two or more probe pairs in every iteration");
+    /// From probes: every frame is meant for science, so the hole must never be let brighten.
+    pub const SCIENCE_FRAMES: Self = Self::new("frames that are dark enough for science");
     /// From an estimator: it learns from frames that have no partner.
     pub const SINGLE_FRAMES: Self = Self::new("an estimator that uses unpaired frames");
     /// From an estimator: its estimates have a [`Covariance`](crate::Covariance).

@@ -31,6 +31,9 @@ pub struct Context<'a> {
     pub iteration: usize,
     /// While probes are planned, the one band that they will be exposed in; `None` for all of them.
     pub probed_band: Option<usize>,
+    /// While a step is chosen, about how many more iterations may pass before the hole has to be
+    /// dark: those left in the stage, or none if its frames are for science.
+    pub spare_iterations: usize,
     pub(crate) warnings: Option<&'a Mutex<Vec<String>>>,
 }
 
@@ -50,6 +53,7 @@ impl<'a> Context<'a> {
             jacobian,
             first_jacobian: jacobian,
             probed_band: None,
+            spare_iterations: 0,
             gate,
             command,
             last_step: None,

@@ -9,6 +9,12 @@ pub trait Controller: Send {
     /// otherwise bends it until it does.
     fn step(&mut self, context: &Context<'_>, estimate: &Estimate) -> Result<Command>;
 
+    /// Whether it has brightened the hole on purpose and is yet to recover. Meanwhile the loop allows
+    /// a thousand times the usual rise before it calls the run diverging.
+    fn expects_brighter_hole(&self) -> bool {
+        false
+    }
+
     /// What it gives and needs.
     fn capabilities(&self) -> Capabilities {
         Capabilities::new()

@@ -8,6 +8,8 @@ use crate::{Command, Result, State};
 const PATIENCE: usize = 3;
 /// A hole this many times brighter than with flat mirrors is too bright, whatever the best was.
 const TIMES_THE_FLAT: f64 = 2.0;
+/// A controller that expects a brighter hole is allowed this many times more.
+const EXCUSED_RISE: f64 = 1000.0;
 /// One back-off is forgiven after this many good iterations in a row.
 const PROBATION: usize = 20;
 
@@ -70,12 +72,14 @@ impl Watch {
         }
     }
 
-    pub fn judge(&mut self, command: &Command, seen: Brightness, safety: &Safety) -> Verdict {
+    /// `is_excused` says that the controller has brightened the hole on purpose.
+    pub fn judge(&mut self, command: &Command, seen: Brightness, safety: &Safety, is_excused: bool) -> Verdict {
         if seen.most < self.best_contrast {
             (self.best_command, self.best_contrast) = (command.clone(), seen.most);
         }
         let Some(factor) = safety.divergence_factor else { return Verdict::CarryOn };
-        let too_bright = (factor * self.best_contrast).min(TIMES_THE_FLAT * self.flat_contrast);
+        let allowed = if is_excused { EXCUSED_RISE * factor } else { factor };
+        let too_bright = (allowed * self.best_contrast).min(TIMES_THE_FLAT * self.flat_contrast);
         if seen.least <= too_bright {
             (self.bad_iterations, self.good_iterations) = (0, self.good_iterations + 1);
             if self.good_iterations.is_multiple_of(PROBATION) {

@@ -4,7 +4,7 @@ use super::brightness::{self, Brightness};
 use super::divergence::Verdict;
 use super::shots::Plan;
 use super::{Cue, Loop, Observer};
-use crate::{Command, Error, ErrorKind, Result};
+use crate::{Capability, Command, Context, Error, ErrorKind, Result};
 
 /// The loop warns after this many iterations in a row whose innovations are this much too large.
 const OVERCONFIDENT_ITERATIONS: usize = 4;
@@ -33,7 +33,12 @@ impl Loop {
         let context = self.known.context(self.record.iteration);
         if plan.recorded.is_none() && !frames.is_empty() {
             let seen = Brightness::of(&context, &frames);
-            match self.watch.judge(context.command, seen, &self.parts.safety) {
+            match self.watch.judge(
+                context.command,
+                seen,
+                &self.parts.safety,
+                self.parts.controller.expects_brighter_hole(),
+            ) {
                 Verdict::CarryOn => {}
                 verdict => return self.return_to_best(verdict, seen, observer),
             }
@@ -46,7 +51,7 @@ impl Loop {
 
         let command = match &plan.recorded {
             Some(cue) => cue.command.clone(),
-            None => self.control()?,
+            None => self.control(frames.len())?,
         };
         self.step_to(command)?;
         self.refresh_prediction()?;
@@ -63,14 +68,24 @@ impl Loop {
     }
 
     /// The command that the controller's step really leads to.
-    fn control(&mut self) -> Result<Command> {
-        let context = self.known.context(self.record.iteration);
+    fn control(&mut self, frames_per_iteration: usize) -> Result<Command> {
+        let spare_iterations = self.spare_iterations(frames_per_iteration);
+        let context = Context { spare_iterations, ..self.known.context(self.record.iteration) };
         let Some(estimate) = context.prediction else { return Ok(context.command.clone()) };
         let step = self.parts.controller.step(&context, estimate)?;
         if step.len() != context.command.len() {
             return Err(Error::new(ErrorKind::Plugin, "a step does not have one height for each actuator"));
         }
         self.rig.realise(&(context.command + &(&step * self.watch.gain())))
+    }
+
+    fn spare_iterations(&self, frames_per_iteration: usize) -> usize {
+        if self.parts.probes.capabilities().gives.contains(&Capability::SCIENCE_FRAMES) {
+            return 0;
+        }
+        let taken = self.record.iteration + 1 - self.stage_start.0;
+        let by_iterations = self.parts.stop.iteration_limit().map_or(usize::MAX, |limit| limit.saturating_sub(taken));
+        by_iterations.min(self.frames_left() / frames_per_iteration.max(1))
     }
 
     fn step_to(&mut self, command: Command) -> Result<()> {

@@ -1,0 +1,116 @@
+//! Finding point sources in the incoherent light.
+
+use crate::{Incoherent, Layout, Model};
+
+/// A candidate stands this many standard deviations above the rest of the hole.
+const LEAST_SIGNIFICANCE: f64 = 5.0;
+const MOST_CANDIDATES: usize = 12;
+/// What is this much fainter than a candidate may be the error of that candidate's own image.
+const DYNAMIC_RANGE: f64 = 0.03;
+/// The position is refined by steps of these sizes, in pixels.
+const REFINEMENTS: [f64; 2] = [0.5, 0.2];
+
+/// A candidate planet.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Planet {
+    /// Its (x, y) from the star, in λ₀/D.
+    pub position: (f64, f64),
+    /// Its brightness over the star's.
+    pub contrast: f64,
+    /// That over its uncertainty.
+    pub significance: f64,
+}
+
+/// A point source fitted at one place.
+struct Fit {
+    position: (f64, f64),
+    image: Vec<f64>,
+    contrast: f64,
+    /// One over the formal variance of `contrast`.
+    information: f64,
+}
+
+impl Fit {
+    fn new(model: &dyn Model, position: (f64, f64), light: &[f64], weights: &[f64]) -> Self {
+        let image = model.point_source(position);
+        let sum =
+            |other: &[f64]| image.iter().zip(other).zip(weights).map(|((a, b), weight)| a * b * weight).sum::<f64>();
+        let (information, overlap) = (sum(&image), sum(light));
+        Self { position, contrast: overlap / information, information, image }
+    }
+
+    /// The fall in χ² that it brings, as a number of standard deviations.
+    fn merit(&self) -> f64 {
+        self.contrast * self.information.sqrt()
+    }
+}
+
+impl Incoherent {
+    /// The point sources that stand out from an even background, the brightest first.
+    ///
+    /// Each is fitted with the model's image of a source at its place, and subtracted. Its
+    /// uncertainty is the larger of the filter's own and the scatter of what then remains, since
+    /// errors of the estimate are speckles, which look like planets.
+    pub fn planets(&self, model: &dyn Model) -> Vec<Planet> {
+        let weights: Vec<f64> = self.variance.iter().map(|variance| variance.recip()).map(finite_or_zero).collect();
+        let mut light: Vec<f64> = self.contrast.iter().copied().map(finite_or_zero).collect();
+        let mut planets: Vec<Planet> = Vec::new();
+        while planets.len() < MOST_CANDIDATES {
+            let background = median(light.clone());
+            light.iter_mut().for_each(|light| *light -= background);
+            let Some(fit) = brightest_source(model, &light, &weights) else { break };
+            light.iter_mut().zip(&fit.image).for_each(|(light, image)| *light -= fit.contrast * image);
+
+            // The median of |x| is 0.6745 standard deviations.
+            let scatter = median(light.iter().map(|light| light.abs()).collect()) / 0.6745;
+            let peak = fit.image.iter().copied().fold(0.0, f64::max);
+            let significance = fit.contrast / fit.information.sqrt().recip().max(scatter / peak);
+            let is_leftover = planets.iter().any(|brighter| {
+                let distance = (fit.position.0 - brighter.position.0).hypot(fit.position.1 - brighter.position.1);
+                distance < 1.0 || fit.contrast < DYNAMIC_RANGE * brighter.contrast && distance < 4.0
+            });
+            if significance.is_nan() || significance < LEAST_SIGNIFICANCE || is_leftover {
+                break;
+            }
+            planets.push(Planet { position: fit.position, contrast: fit.contrast, significance });
+        }
+        planets.sort_by(|a, b| b.contrast.total_cmp(&a.contrast));
+        planets
+    }
+}
+
+/// Starts at the most significant pixel, and walks while the fit improves.
+fn brightest_source(model: &dyn Model, light: &[f64], weights: &[f64]) -> Option<Fit> {
+    let layout: &Layout = model.layout();
+    let pixels = layout.hole.len();
+    let significance =
+        |pixel: usize| (pixel..light.len()).step_by(pixels).map(|at| light[at] * weights[at].sqrt()).sum::<f64>();
+    let start = (0..pixels).max_by(|&a, &b| significance(a).total_cmp(&significance(b)))?;
+    let mut best = Fit::new(model, layout.hole[start].position, light, weights);
+    if best.merit().is_nan() || best.merit() < LEAST_SIGNIFICANCE {
+        return None;
+    }
+    for step in REFINEMENTS.map(|pixels| pixels / layout.camera.pixels_per_lambda_d) {
+        for (along_x, along_y) in [(step, 0.0), (-step, 0.0), (0.0, step), (0.0, -step)] {
+            for _ in 0..3 {
+                let trial = Fit::new(model, (best.position.0 + along_x, best.position.1 + along_y), light, weights);
+                if trial.merit() > best.merit() {
+                    best = trial;
+                } else {
+                    break;
+                }
+            }
+        }
+    }
+    Some(best)
+}
+
+fn finite_or_zero(value: f64) -> f64 {
+    if value.is_finite() { value } else { 0.0 }
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    let middle = values.len() / 2;
+    if values.is_empty() { 0.0 } else { *values.select_nth_unstable_by(middle, f64::total_cmp).1 }
+}
