@@ -1,12 +1,15 @@
 //! Electric field conjugation (Give'on et al., 2007).
 
 use darkhole_core::{
-    Command, Context, Controller, Error, Estimate, Plugin, Result, Setup, choices, register, settings,
+    Command, Context, Controller, Error, Estimate, Plugin, Result, Setup, State, choices, register, settings,
 };
 
+use crate::automatic::Automatic;
 use crate::modes::Modes;
 use crate::problem::Problem;
 
+/// The iterations that the hole is given to recover from the end of a schedule.
+const SETTLING_ITERATIONS: usize = 4;
 const LOGARITHM_RANGE: std::ops::RangeInclusive<f64> = -16.0..=4.0;
 
 choices! {
@@ -30,13 +33,19 @@ settings! {
         log_regularisation: LogRegularisation = LogRegularisation::Automatic,
         /// The share of the estimated field that a step tries to cancel.
         gain: f64 = 1.0 => 0.001..=1.0,
+        /// Let the automatic regularisation brighten the hole for a few iterations, when only that can
+        /// clear the mirrors' weak modes and the stage has time to recover.
+        excursions: bool = true,
     }
 }
 
 struct Efc {
     /// Empty if automatic.
     schedule: Vec<f64>,
+    /// A schedule may bump the hole on purpose.
+    is_mid_schedule: bool,
     gain: f64,
+    automatic: Automatic,
     modes: Option<Modes>,
 }
 register!(Controller: Efc);
@@ -56,7 +65,13 @@ impl Plugin for Efc {
         };
         match schedule.iter().find(|logarithm| !LOGARITHM_RANGE.contains(logarithm)) {
             Some(logarithm) => refuse(format!("{logarithm} is out of range")),
-            None => Ok(Self { schedule, gain: settings.gain, modes: None }),
+            None => Ok(Self {
+                schedule,
+                is_mid_schedule: false,
+                gain: settings.gain,
+                automatic: Automatic::new(settings.excursions),
+                modes: None,
+            }),
         }
     }
 }
@@ -64,11 +79,25 @@ impl Plugin for Efc {
 impl Controller for Efc {
     fn step(&mut self, context: &Context<'_>, estimate: &Estimate) -> Result<Command> {
         let problem = Problem::new(Modes::cached(&mut self.modes, context)?, context, estimate)?;
+        self.is_mid_schedule = self.schedule.len() > 1 && context.iteration < self.schedule.len() + SETTLING_ITERATIONS;
         let price = match self.schedule.get(context.iteration).or(self.schedule.last()) {
             Some(&logarithm) => 10f64.powf(logarithm) * problem.largest_power(),
-            None => problem.least_sound_price(),
+            None => self.automatic.price(&problem, context),
         };
         // The safe commands form a convex set, so part of a safe step is safe.
         Ok(&problem.step(price, context)? * self.gain)
+    }
+
+    fn expects_brighter_hole(&self) -> bool {
+        self.automatic.is_recovering() || self.is_mid_schedule
+    }
+
+    fn save(&self) -> State {
+        self.automatic.save().with_count("is_mid_schedule", usize::from(self.is_mid_schedule))
+    }
+
+    fn restore(&mut self, _: &Context<'_>, state: &State) -> Result<()> {
+        self.is_mid_schedule = state.count("is_mid_schedule")? == 1;
+        self.automatic.restore(state)
     }
 }

@@ -3,6 +3,7 @@
 //! Recipes name them, and `darkhole list` shows their settings. A program links them in with
 //! `use darkhole_controllers as _;`.
 
+mod automatic;
 mod efc;
 mod limited;
 mod modes;

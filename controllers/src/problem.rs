@@ -11,6 +11,8 @@ use crate::modes::Modes;
 
 /// α is never less than this share of the strongest mode's power: the Jacobian knows no finer.
 const LEAST_PRICE: f64 = 1e-9;
+/// Nor is it less than this share of the price at which spill cancels the gain.
+const LEAST_SHARE_OF_BREAK_EVEN: f64 = 1e-5;
 /// The relative error of a step's field, if the estimator does not say.
 const MODEL_ERROR: f64 = 0.2;
 
@@ -19,8 +21,9 @@ pub(crate) struct Problem<'a> {
     amplitudes: Vec<f64>,
     /// The estimate's contrast that lies in no mode.
     beyond_reach: f64,
-    /// The contrast of the estimate's error, where that is smooth enough for a step's to compare with.
-    uncertainty: f64,
+    /// The contrast of the estimate's error, if it has a covariance. Errors that are independent
+    /// between pixels mostly lie in no mode, so they do not compare with a step's.
+    pub uncertainty: Option<f64>,
     model_error: f64,
 }
 
@@ -32,7 +35,7 @@ impl<'a> Problem<'a> {
             modes,
             beyond_reach: (context.layout.contrast(&estimate.field) - linalg::dot(&amplitudes, &amplitudes)).max(0.0),
             amplitudes,
-            uncertainty: variance.unwrap_or(0.0),
+            uncertainty: variance,
             model_error: estimate.model_error.unwrap_or(MODEL_ERROR),
         })
     }
@@ -56,9 +59,19 @@ impl<'a> Problem<'a> {
         self.beyond_reach + self.sum(|power| (price / (power + price)).powi(2))
     }
 
-    /// The contrast that the mirrors' errors would add to that step.
-    fn spill_at(&self, price: f64) -> f64 {
-        self.break_even_price() * self.sum(|power| power / (power + price).powi(2))
+    /// The contrast of the estimated field now.
+    pub fn contrast(&self) -> f64 {
+        self.beyond_reach + self.sum(|_| 1.0)
+    }
+
+    /// |u|² of the step at this price, in nm².
+    pub fn squared_stroke_at(&self, price: f64) -> f64 {
+        self.sum(|power| power / (power + price).powi(2))
+    }
+
+    /// The contrast that the actuators' errors would add to that step.
+    pub fn spill_at(&self, price: f64) -> f64 {
+        self.break_even_price() * self.squared_stroke_at(price)
     }
 
     /// The price that gives the darkest hole after one step, spill included.
@@ -66,21 +79,10 @@ impl<'a> Problem<'a> {
         self.model_error.powi(2) * self.modes.actuator_power
     }
 
-    /// The least price that the estimate's uncertainty justifies.
-    ///
-    /// Weak modes take much stroke, whose errors spill light into the strong ones. But spill is
-    /// soon measured and cancelled, while weak modes stay until they are paid for. So the price
-    /// falls below break-even until the spill is a fair share of the light that would remain anyway:
-    /// the estimate's error, and what a lower price could still remove.
-    pub fn least_sound_price(&self) -> f64 {
-        let spill_share = linalg::knob("DH_BETA", 0.5);
-        let spill_unc = linalg::knob("DH_UNC", 0.5);
-        let lowest = (LEAST_PRICE * self.largest_power()).max(linalg::knob("DH_KAPPA", 1e-4) * self.break_even_price());
-        let stays = self.contrast_at(lowest);
-        let is_sound = |price: f64| {
-            self.spill_at(price) <= spill_share * (self.contrast_at(price) - stays) + spill_unc * self.uncertainty
-        };
-        threshold(lowest, self.break_even_price().max(lowest), is_sound)
+    /// The least and greatest price worth considering.
+    pub fn price_range(&self) -> (f64, f64) {
+        let lowest = (LEAST_PRICE * self.largest_power()).max(LEAST_SHARE_OF_BREAK_EVEN * self.break_even_price());
+        (lowest, self.break_even_price().max(lowest))
     }
 
     /// The highest price, and so the least stroke, that reaches `contrast`; or `floor` if none above
@@ -97,7 +99,7 @@ impl<'a> Problem<'a> {
 }
 
 /// The price in `low..=high` at which `holds` turns true, by bisection of its logarithm.
-fn threshold(mut low: f64, mut high: f64, holds: impl Fn(f64) -> bool) -> f64 {
+pub(crate) fn threshold(mut low: f64, mut high: f64, holds: impl Fn(f64) -> bool) -> f64 {
     for _ in 0..50 {
         let middle = low.sqrt() * high.sqrt();
         *(if holds(middle) { &mut high } else { &mut low }) = middle;

@@ -1,7 +1,10 @@
 //! Stroke minimisation (Pueyo et al., 2009), the paper's controller.
 
-use darkhole_core::{Command, Context, Controller, Estimate, Plugin, Result, Setup, choices, register, settings};
+use darkhole_core::{
+    Command, Context, Controller, Estimate, Plugin, Result, Setup, State, choices, register, settings,
+};
 
+use crate::automatic::Automatic;
 use crate::modes::Modes;
 use crate::problem::Problem;
 
@@ -25,11 +28,15 @@ settings! {
         /// The least regularisation, as log₁₀ of its ratio to the largest squared singular value.
         /// By default it follows from the estimate's uncertainty.
         least_log_regularisation: Option<f64> = None => -16.0..=4.0,
+        /// Let the automatic regularisation brighten the hole for a few iterations, when only that can
+        /// clear the mirrors' weak modes and the stage has time to recover.
+        excursions: bool = true,
     }
 }
 
 struct StrokeMin {
     settings: StrokeMinSettings,
+    automatic: Automatic,
     modes: Option<Modes>,
 }
 register!(Controller: StrokeMin);
@@ -43,7 +50,7 @@ impl Plugin for StrokeMin {
             let error = darkhole_core::Error::input(format!("{value} is out of range")).within("target");
             return Err(error.advise("give a value from 0 to just below 1"));
         }
-        Ok(Self { settings: settings.clone(), modes: None })
+        Ok(Self { settings: settings.clone(), automatic: Automatic::new(settings.excursions), modes: None })
     }
 }
 
@@ -60,8 +67,20 @@ impl Controller for StrokeMin {
         let problem = Problem::new(Modes::cached(&mut self.modes, context)?, context, estimate)?;
         let floor = match self.settings.least_log_regularisation {
             Some(logarithm) => 10f64.powf(logarithm) * problem.largest_power(),
-            None => problem.least_sound_price(),
+            None => self.automatic.price(&problem, context),
         };
         problem.step(problem.price_reaching(target, floor), context)
+    }
+
+    fn expects_brighter_hole(&self) -> bool {
+        self.automatic.is_recovering()
+    }
+
+    fn save(&self) -> State {
+        self.automatic.save()
+    }
+
+    fn restore(&mut self, _: &Context<'_>, state: &State) -> Result<()> {
+        self.automatic.restore(state)
     }
 }

@@ -49,6 +49,8 @@ impl ProbeStrategy for Dither {
     }
 
     fn capabilities(&self) -> Capabilities {
-        Capabilities::new().needing([Capability::SINGLE_FRAMES, Capability::COVARIANCE])
+        Capabilities::new()
+            .giving([Capability::SCIENCE_FRAMES])
+            .needing([Capability::SINGLE_FRAMES, Capability::COVARIANCE])
     }
 }

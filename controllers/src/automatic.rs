@@ -1,0 +1,99 @@
+//! The price of stroke, chosen from the estimate's uncertainty.
+//!
+//! Weak modes take much stroke, whose errors spill light into the strong ones. But spill is soon
+//! measured and cancelled, while weak modes stay until they are paid for. So an ordinary step lets
+//! its spill be a share of the light that would remain anyway. Once only weak modes are left, such
+//! steps stall, and one *excursion* clears them at the cost of a brighter hole for a few iterations.
+//! Laboratories do this by hand, as β-bumping.
+
+use darkhole_core::{Context, Result, State};
+
+use crate::problem::{Problem, threshold};
+
+/// An ordinary step's spill over the light that would remain without it.
+const SPILL_SHARE: f64 = 0.5;
+/// The share of the light that a step cancels which comes back, whatever its stroke, through errors
+/// that whole mirrors share.
+const RETURNING_SHARE: f64 = 0.03;
+/// Steps have stalled when one would leave this share of the light that can be removed.
+const STALLED_SHARE: f64 = 0.4;
+/// An excursion must be after light this many times above what it cannot remove or does not know.
+const WORTHWHILE: f64 = 3.0;
+/// An excursion brightens the hole no more than this many times, nor beyond this share of the
+/// brightest that it has been, nor moves the phase by more than this rms.
+const GREATEST_RISE: f64 = 1000.0;
+const SHARE_OF_BRIGHTEST: f64 = 0.01;
+const GREATEST_PHASE_RAD: f64 = 0.1;
+/// Each iteration after an excursion is counted on to darken the hole this many times.
+const RECOVERY: f64 = 2.2;
+/// There is another excursion only if the last one left the hole at most this share as bright.
+const REQUIRED_PROGRESS: f64 = 0.6;
+
+pub(crate) struct Automatic {
+    allows_excursions: bool,
+    brightest: f64,
+    before_last_excursion: f64,
+    recovery_iterations: usize,
+}
+
+impl Automatic {
+    pub fn new(allows_excursions: bool) -> Self {
+        Self { allows_excursions, brightest: 0.0, before_last_excursion: f64::MAX, recovery_iterations: 0 }
+    }
+
+    /// The least price that this iteration's step should pay.
+    pub fn price(&mut self, problem: &Problem<'_>, context: &Context<'_>) -> f64 {
+        self.brightest = self.brightest.max(context.contrast);
+        self.recovery_iterations = self.recovery_iterations.saturating_sub(1);
+        let (lowest, highest) = problem.price_range();
+        let (stays, uncertainty) = (problem.contrast_at(lowest), problem.uncertainty.unwrap_or(0.0));
+        let removable_at = |price: f64| problem.contrast_at(price) - stays;
+        let removable = problem.contrast() - stays;
+        let ordinary = threshold(lowest, highest, |price| {
+            problem.spill_at(price) <= SPILL_SHARE * (removable_at(price) + uncertainty + RETURNING_SHARE * removable)
+        });
+
+        let left = removable_at(ordinary);
+        let is_stalled = left > STALLED_SHARE * removable && left > WORTHWHILE * (uncertainty + stays);
+        // Without a covariance, what seems to lie in the weak modes may be noise.
+        let may_go = self.allows_excursions && problem.uncertainty.is_some();
+        if !(may_go && is_stalled && context.contrast < REQUIRED_PROGRESS * self.before_last_excursion) {
+            return ordinary;
+        }
+        // Bands that are probed in turn recover more slowly.
+        let slowness = (1.0 + context.layout.bands.len() as f64) / 2.0;
+        let affordable = RECOVERY.powf(context.spare_iterations as f64 / slowness - 3.0);
+        let spill = (GREATEST_RISE.min(affordable) * removable).min(SHARE_OF_BRIGHTEST * self.brightest);
+        let stroke_nm = GREATEST_PHASE_RAD * context.layout.wavelength_nm / (4.0 * std::f64::consts::PI);
+        let bold = threshold(lowest, highest, |price| {
+            problem.spill_at(price) <= spill
+                && problem.squared_stroke_at(price) <= stroke_nm.powi(2) * context.command.len() as f64
+        });
+        if problem.contrast_at(bold) > 0.5 * problem.contrast_at(ordinary) {
+            return ordinary;
+        }
+        let rise = (problem.spill_at(bold) / context.contrast).max(1.0);
+        self.recovery_iterations = (slowness * (rise.log(RECOVERY) + 1.0)).ceil() as usize;
+        self.before_last_excursion = context.contrast;
+        bold
+    }
+
+    /// Whether the hole may still be bright from an excursion.
+    pub fn is_recovering(&self) -> bool {
+        self.recovery_iterations > 0
+    }
+
+    pub fn save(&self) -> State {
+        State::new()
+            .with("brightest", [self.brightest])
+            .with("before_last_excursion", [self.before_last_excursion])
+            .with_count("recovery_iterations", self.recovery_iterations)
+    }
+
+    pub fn restore(&mut self, state: &State) -> Result<()> {
+        self.brightest = state.number("brightest")?;
+        self.before_last_excursion = state.number("before_last_excursion")?;
+        self.recovery_iterations = state.count("recovery_iterations")?;
+        Ok(())
+    }
+}
