@@ -14,6 +14,8 @@ filter_settings! {
         incoherent_contrast: Option<f64> = None => 0.0..=1.0,
         /// What to learn about the mirrors.
         learn: Vec<Learn> = Vec::new(),
+        /// Estimate the beam's smooth phase errors along with the field, and linearise about them too.
+        track_aberrations: bool = true,
         /// The most times that one iteration's frames are linearised.
         linearisations: usize = 5 => 1..=100,
         /// Renew the Jacobian once the mirrors have moved this far, as an rms. With 0, always.
@@ -29,6 +31,7 @@ impl Plugin for IntensityEkf {
 
     fn build(settings: &IntensityEkfSettings, setup: &Setup) -> Result<Self> {
         let options = Options {
+            tracks_aberrations: settings.track_aberrations,
             learn: settings.learn.clone(),
             linearisations: settings.linearisations,
             relinearise_nm: Some(settings.relinearise_nm),

@@ -21,8 +21,6 @@ pub(super) struct Gain {
 
 /// What a gain makes of an innovation ν.
 pub(super) struct Fit {
-    /// L⁻¹ ν.
-    pub whitened: Vec<f64>,
     /// Hᵀ S⁻¹ ν.
     pub pull: Vec<f64>,
     /// K ν, the change of the unknowns.
@@ -58,7 +56,24 @@ impl Gain {
         let pull = linalg::apply(self.whitened.transpose(), &whitened);
         let change = linalg::apply(self.reach.transpose(), &whitened);
         let residuals = innovation.iter().zip(self.predict(&change)).map(|(all, explained)| all - explained).collect();
-        Fit { whitened, pull, change, residuals }
+        Fit { pull, change, residuals }
+    }
+
+    /// Kᵀ = H P⁺.
+    pub fn transposed(&self, prior: MatRef<'_, f64>) -> Mat<f64> {
+        let mut posterior = prior.to_owned();
+        linalg::add_symmetric(posterior.as_mut(), -1.0, self.reach.transpose(), self.reach.transpose());
+        linalg::product(self.rows.as_ref(), posterior.as_ref())
+    }
+
+    /// Adds a further force on the unknowns to a fit, which moves them by P⁺ × force.
+    pub fn push(&self, fit: &mut Fit, force: &[f64], prior: MatRef<'_, f64>) {
+        let resisted = linalg::apply(self.whitened.transpose(), &linalg::apply(self.reach.as_ref(), force));
+        fit.pull
+            .iter_mut()
+            .zip(force.iter().zip(resisted))
+            .for_each(|(pull, (force, resisted))| *pull += force - resisted);
+        fit.change = linalg::apply(prior, &fit.pull);
     }
 
     /// How many numbers' worth the measurement says about the unknowns: the trace of K H.
@@ -77,7 +92,7 @@ impl Gain {
     pub fn condition(&self, fit: &Fit, cross: MatRef<'_, f64>, covariance: &mut Mat<f64>) -> Vec<f64> {
         let reach = linalg::product(cross, self.whitened.transpose());
         linalg::add_symmetric(covariance.as_mut(), -1.0, reach.as_ref(), reach.as_ref());
-        linalg::apply(reach.as_ref(), &fit.whitened)
+        linalg::apply(cross, &fit.pull)
     }
 }
 

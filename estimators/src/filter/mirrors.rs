@@ -26,6 +26,14 @@ pub(super) struct Mirrors {
     values: Vec<f64>,
     /// The errors that it treats as new in each iteration.
     unlearned: Vec<Parameter>,
+    /// Each actuator's share of all their light in the hole.
+    light_shares: Vec<f64>,
+    even_power: f64,
+    /// The beam's smooth phase errors at each actuator.
+    ripples: Mat<f64>,
+    /// The Jacobian in the basis with the beam's estimated phase but no gains, and i times that.
+    in_phase: Mat<f64>,
+    in_quadrature: Mat<f64>,
     linearisation: Linearisation,
     /// The Jacobian with all that has been learned.
     pub jacobian: Arc<Jacobian>,
@@ -47,7 +55,11 @@ impl Mirrors {
         let first = context.first_jacobian;
         let basis = Arc::clone(first.basis()?);
         let quarter_turn = quarter_turn(&basis, context.layout);
-        let (learned, unlearned) = parameters::list(options, context.layout, first);
+        let light = first.actuator_contrasts(context.layout);
+        let (learned, unlearned) = parameters::list(options, context.layout, &light);
+        let total: f64 = light.iter().sum();
+        let even_power =
+            0.03 * linalg::dot(&light, &light) / total * context.layout.samples() as f64 / basis.rank() as f64;
         let values = vec![0.0; learned.len()];
         let linearisation = Linearisation {
             is_first: true,
@@ -58,6 +70,12 @@ impl Mirrors {
             jacobian: Arc::clone(first),
         };
         Ok(Self {
+            ripples: parameters::ripple_shapes(
+                context.layout,
+                if options.tracks_aberrations { &learned } else { &unlearned },
+            ),
+            in_phase: first.reduced()?.to_owned(),
+            in_quadrature: linearisation.turned.clone(),
             nominal: Arc::clone(context.model),
             registered: Arc::clone(context.model),
             relinearise_nm: options.relinearise_nm,
@@ -66,6 +84,8 @@ impl Mirrors {
             learned,
             values,
             unlearned,
+            light_shares: light.iter().map(|light| light / total).collect(),
+            even_power,
             linearisation,
             jacobian: Arc::clone(first),
         })
@@ -93,14 +113,18 @@ impl Mirrors {
         self.corrections().into_iter().flat_map(|mirror| mirror.gains).collect()
     }
 
-    fn phases_rad(&self) -> Option<Vec<f64>> {
-        let mut phases = None;
-        for (parameter, value) in self.learned.iter().zip(&self.values) {
-            if let Quantity::Phase(actuator) = parameter.quantity {
-                phases.get_or_insert_with(|| vec![0.0; self.layout().actuators()])[actuator] = *value;
+    /// exp(iφ) for the beam's estimated phase φ at each actuator, if that is estimated at all.
+    fn phasors(&self) -> Option<Vec<Complex64>> {
+        let estimates = || self.learned.iter().map(|parameter| parameter.quantity).zip(self.values.iter().copied());
+        let smooth: Vec<f64> =
+            estimates().filter(|(what, _)| matches!(what, Quantity::Aberration(_))).map(|one| one.1).collect();
+        let mut phases = (!smooth.is_empty()).then(|| linalg::apply(self.ripples.as_ref(), &smooth));
+        for (quantity, value) in estimates() {
+            if let Quantity::Phase(actuator) = quantity {
+                phases.get_or_insert_with(|| vec![0.0; self.layout().actuators()])[actuator] += value;
             }
         }
-        phases
+        Some(phases?.into_iter().map(Complex64::cis).collect())
     }
 
     /// The heights that the actuators are believed to reach.
@@ -111,7 +135,7 @@ impl Mirrors {
     /// How the field in one band changes as the mirrors go from `from` to each of `targets`.
     pub fn changes(&self, from: &Command, targets: &[&Command], band: usize) -> Vec<Vec<Complex64>> {
         let plain = &self.linearisation.jacobian;
-        let (phases, mut start) = (self.phases_rad(), None);
+        let (phasors, mut start) = (self.phasors(), None);
         let change = |&target: &&Command| {
             if target == from {
                 return vec![Complex64::ZERO; self.layout().hole.len()];
@@ -123,10 +147,17 @@ impl Mirrors {
             let start = start.get_or_insert_with(|| self.registered.band_field(&self.heights(from), band));
             let mut change = self.registered.band_field(&self.heights(target), band);
             change.iter_mut().zip(start).for_each(|(change, start)| *change -= *start);
-            if let Some(phases) = &phases {
-                let turned: Vec<f64> = step.iter().zip(phases).map(|(height, phase)| height * phase).collect();
-                let extra = plain.apply_in_band(&turned, band);
-                change.iter_mut().zip(extra).for_each(|(change, extra)| *change += Complex64::I * extra);
+            // The model has no aberrations, so what they add is taken to first order in the step.
+            for (phasors, unit) in
+                phasors.iter().flat_map(|phasors| [(phasors, Complex64::ONE), (phasors, Complex64::I)])
+            {
+                let heights = self.heights(&step);
+                let part: Vec<f64> =
+                    heights.iter().zip(phasors).map(|(nm, phasor)| nm * ((phasor - 1.0) / unit).re).collect();
+                change
+                    .iter_mut()
+                    .zip(plain.apply_in_band(&part, band))
+                    .for_each(|(change, extra)| *change += unit * extra);
             }
             change
         };
@@ -138,9 +169,33 @@ impl Mirrors {
         self.effect(&self.learned, step, rows, |_| 1.0)
     }
 
-    /// The error in a move's field from one standard deviation of each error that is not learned.
-    pub fn unlearned_effect(&self, step: &Command, rows: Range<usize>) -> Result<Mat<f64>> {
-        self.effect(&self.unlearned, step, rows, |parameter| parameter.deviation)
+    /// The covariance of some moves' fields, each in part of the basis, from the errors that are not
+    /// learned. One draw of those serves all the moves, so their fields' errors are correlated.
+    pub fn unlearned_covariance(&self, moves: &[(Command, Range<usize>)]) -> Result<Mat<f64>> {
+        let effect = |(step, rows): &(Command, Range<usize>)| {
+            self.effect(&self.unlearned, step, rows.clone(), |one| one.deviation)
+        };
+        let mut covariance = linalg::gram(linalg::stack(moves.iter().map(effect).collect::<Result<_>>()?).as_ref());
+        let mut first = 0;
+        for (step, rows) in moves {
+            let even = linalg::knob("DH_ISO", 0.0) * self.even_power * linalg::dot(step, step);
+            (first..first + rows.len()).for_each(|index| covariance[(index, index)] += even);
+            first += rows.len();
+        }
+        Ok(covariance)
+    }
+
+    /// The rms relative error of an actuator's field, given the variances of the learned errors.
+    pub fn actuator_error(&self, learned_variances: impl Iterator<Item = f64>, error_scale: f64) -> f64 {
+        let unlearned = self.unlearned.iter().map(|parameter| (parameter, error_scale * parameter.deviation.powi(2)));
+        let weighted = self.learned.iter().zip(learned_variances).chain(unlearned).map(|(parameter, variance)| {
+            match parameter.quantity {
+                Quantity::Gain(actuator) | Quantity::Phase(actuator) => variance * self.light_shares[actuator],
+                Quantity::Aberration(_) => linalg::knob("DH_AB", 0.5) * variance,
+                _ => 0.0,
+            }
+        });
+        weighted.sum::<f64>().max(0.0).sqrt()
     }
 
     fn effect(
@@ -150,10 +205,23 @@ impl Mirrors {
         rows: Range<usize>,
         unit: fn(&Parameter) -> f64,
     ) -> Result<Mat<f64>> {
-        let plain = self.plain_reduced()?.subrows(rows.start, rows.len());
-        let turned = self.linearisation.turned.subrows(rows.start, rows.len());
+        let plain = self.in_phase.subrows(rows.start, rows.len());
+        let turned = self.in_quadrature.subrows(rows.start, rows.len());
         let heights = self.heights(step);
         let mut effect = Mat::zeros(rows.len(), parameters.len());
+        let first_ripple =
+            parameters.iter().position(|parameter| matches!(parameter.quantity, Quantity::Aberration(_)));
+        if let Some(first) = first_ripple {
+            let mut shapes = self.ripples.clone();
+            for (index, parameter) in parameters[first..][..shapes.ncols()].iter().enumerate() {
+                shapes
+                    .col_as_slice_mut(index)
+                    .iter_mut()
+                    .zip(heights.iter())
+                    .for_each(|(shape, nm)| *shape *= nm * unit(parameter));
+            }
+            linalg::add_product(effect.subcols_mut(first, shapes.ncols()), 1.0, turned, shapes.as_ref());
+        }
         for (index, parameter) in parameters.iter().enumerate() {
             let (target, unit) = (effect.subcols_mut(index, 1), unit(parameter));
             match parameter.quantity {
@@ -161,8 +229,9 @@ impl Mirrors {
                     linalg::add_scaled(target, unit * step[actuator], plain.subcols(actuator, 1))
                 }
                 Quantity::Phase(actuator) => {
-                    linalg::add_scaled(target, unit * step[actuator], turned.subcols(actuator, 1))
+                    linalg::add_scaled(target, unit * heights[actuator], turned.subcols(actuator, 1))
                 }
+                Quantity::Aberration(_) => {}
                 Quantity::MirrorGain(mirror) => {
                     let part = self.layout().mirror_range(mirror);
                     linalg::add_product(
@@ -194,7 +263,7 @@ impl Mirrors {
         if moved.any(|pitches| pitches > REREGISTER_PITCHES) {
             self.linearise(self.heights(command), self.values.clone())?;
         }
-        self.apply_gains();
+        self.apply_gains()?;
         Ok(())
     }
 
@@ -204,7 +273,7 @@ impl Mirrors {
         let (heights, old) = (self.heights(command), &self.linearisation.heights_nm);
         if old.is_empty() || (&heights - old).rms_nm() > limit_nm {
             self.linearise(heights, self.values.clone())?;
-            self.apply_gains();
+            self.apply_gains()?;
         }
         Ok(())
     }
@@ -226,17 +295,26 @@ impl Mirrors {
         Ok(())
     }
 
-    /// Multiplies each column of the Jacobian by its actuator's gain + i phase.
-    fn apply_gains(&mut self) {
-        let (gains, phases, plain) = (self.gains(), self.phases_rad(), &self.linearisation.jacobian);
+    /// Multiplies each column of the Jacobian by its actuator's gain and the beam's phasor there.
+    fn apply_gains(&mut self) -> Result<()> {
+        let (gains, phases, plain) = (self.gains(), self.phasors(), &self.linearisation.jacobian);
+        let (reduced, turned) = (plain.reduced()?, self.linearisation.turned.as_ref());
+        let phasor = |actuator: usize| phases.as_ref().map_or(Complex64::ONE, |phasors| phasors[actuator]);
+        let times = |unit: Complex64| {
+            Mat::from_fn(reduced.nrows(), reduced.ncols(), |row, actuator| {
+                let factor = unit * phasor(actuator);
+                factor.re * reduced[(row, actuator)] + factor.im * turned[(row, actuator)]
+            })
+        };
+        (self.in_phase, self.in_quadrature) = (times(Complex64::ONE), times(Complex64::I));
         if phases.is_none() && gains.iter().all(|&gain| gain == 1.0) {
             self.jacobian = Arc::clone(plain);
-            return;
+            return Ok(());
         }
         let (pixels, rows) = (self.layout().hole.len(), 2 * self.layout().samples());
         let mut values = plain.values().to_vec();
         for (actuator, column) in values.chunks_mut(rows).enumerate() {
-            let factor = Complex64::new(gains[actuator], phases.as_ref().map_or(0.0, |phases| phases[actuator]));
+            let factor = gains[actuator] * phasor(actuator);
             for band in column.chunks_mut(2 * pixels) {
                 let (real, imaginary) = band.split_at_mut(pixels);
                 for (re, im) in real.iter_mut().zip(imaginary) {
@@ -245,6 +323,7 @@ impl Mirrors {
             }
         }
         self.jacobian = Arc::new(Jacobian::new(self.layout(), values).with_basis(Arc::clone(&self.basis)));
+        Ok(())
     }
 
     pub fn save(&self) -> State {
@@ -267,7 +346,7 @@ impl Mirrors {
         } else {
             self.linearisation.heights_nm = heights_nm;
         }
-        self.apply_gains();
+        self.apply_gains()?;
         Ok(())
     }
 }

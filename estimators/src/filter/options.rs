@@ -64,7 +64,10 @@ settings! {
         pub actuator_gain: f64 = 0.15 => 0.0..=2.0,
         /// The gain that a mirror's actuators have in common, as a fraction.
         pub mirror_gain: f64 = 0.1 => 0.0..=2.0,
-        /// The phase of the light at each actuator, which aberrations turn.
+        /// The smooth part of the beam's phase, up to 5 cycles across the pupil. It turns the field
+        /// that an actuator makes.
+        pub aberration_rad: f64 = 0.25 => 0.0..=2.0,
+        /// The rest of the beam's phase, at each actuator.
         pub phase_rad: f64 = 0.1 => 0.0..=2.0,
         /// Each mirror's offset along each axis.
         pub offset_pitches: f64 = 0.15 => 0.0..=2.0,
@@ -107,6 +110,8 @@ pub(crate) struct Options {
     /// mirrors have moved that far.
     pub relinearise_nm: Option<f64>,
     pub learn: Vec<Learn>,
+    /// Whether the beam's smooth phase is part of the state.
+    pub tracks_aberrations: bool,
     /// With raw frames, the prior rms of the incoherent light, if it is not to follow the contrast.
     pub raw_frames: Option<Option<f64>>,
 }
@@ -156,6 +161,7 @@ macro_rules! filter_settings {
                     linearisations: 1,
                     relinearise_nm: None,
                     learn: Vec::new(),
+                    tracks_aberrations: false,
                     raw_frames: None,
                 }
             }

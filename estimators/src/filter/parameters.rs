@@ -1,6 +1,9 @@
 //! The ways in which real mirrors differ from their model.
 
-use darkhole_core::{Jacobian, Layout, MirrorCorrection, MirrorLayout};
+use std::f64::consts::{FRAC_PI_2, TAU};
+
+use darkhole_core::linalg::Mat;
+use darkhole_core::{Layout, MirrorCorrection, MirrorLayout};
 
 use super::options::{Learn, Options};
 
@@ -10,6 +13,10 @@ const DIMMEST_ACTUATOR: f64 = 1e-4;
 const UNEXPLAINED_SHARE: f64 = 0.15;
 /// A learned gain is kept within these bounds, so that it is always a valid calibration.
 const GAIN_RANGE: (f64, f64) = (0.05, 5.0);
+/// The beam's smooth phase errors reach this frequency, in cycles across the pupil.
+const HIGHEST_RIPPLE_CYCLES: f64 = 5.0;
+/// Their spacing is under one cycle, so that opposite edges of the pupil can differ.
+const RIPPLE_SPACING_CYCLES: f64 = 0.85;
 /// A central difference of the eighth order, good to 1% up to half the mirror's highest frequency.
 const DERIVATIVE_TAPS: [f64; 4] = [4.0 / 5.0, -1.0 / 5.0, 4.0 / 105.0, -1.0 / 280.0];
 
@@ -26,7 +33,16 @@ pub(super) enum Quantity {
     Gain(usize),
     Phase(usize),
     MirrorGain(usize),
+    /// A ripple of the beam's phase, which all mirrors share.
+    Aberration(Ripple),
     Motion(usize, Motion),
+}
+
+/// cos(2π f·x − θ) across the pupil.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Ripple {
+    cycles: (f64, f64),
+    theta_rad: f64,
 }
 
 /// A rigid motion of a mirror, in pitches or degrees.
@@ -38,7 +54,7 @@ pub(super) enum Motion {
 }
 
 /// The errors that a filter learns, and those that it does not.
-pub(super) fn list(options: &Options, layout: &Layout, jacobian: &Jacobian) -> (Vec<Parameter>, Vec<Parameter>) {
+pub(super) fn list(options: &Options, layout: &Layout, contrasts: &[f64]) -> (Vec<Parameter>, Vec<Parameter>) {
     let (errors, learns) = (&options.mirror_errors, |what| options.learn.contains(&what));
     let (mut learned, mut unlearned) = (Vec::new(), Vec::new());
     let mut add = |is_learned: bool, quantity, deviation: f64| {
@@ -53,8 +69,13 @@ pub(super) fn list(options: &Options, layout: &Layout, jacobian: &Jacobian) -> (
         add(is_learned, Quantity::Motion(mirror, Motion::AlongY), errors.offset_pitches);
         add(is_learned, Quantity::Motion(mirror, Motion::Rotation), errors.rotation_deg);
     }
-    let contrasts = jacobian.actuator_contrasts(layout);
-    let dimmest = DIMMEST_ACTUATOR * contrasts.iter().copied().fold(0.0, f64::max);
+    let ripples = ripples();
+    let total: f64 = ripples.iter().map(|(_, power)| power / 2.0).sum();
+    for (ripple, power) in ripples {
+        add(options.tracks_aberrations, Quantity::Aberration(ripple), errors.aberration_rad * (power / total).sqrt());
+    }
+    let dimmest =
+        darkhole_core::linalg::knob("DH_DIM", DIMMEST_ACTUATOR) * contrasts.iter().copied().fold(0.0, f64::max);
     for actuator in (0..contrasts.len()).filter(|&actuator| contrasts[actuator] > dimmest) {
         let own = [
             (learns(Learn::Gains), Quantity::Gain(actuator), errors.actuator_gain),
@@ -63,11 +84,39 @@ pub(super) fn list(options: &Options, layout: &Layout, jacobian: &Jacobian) -> (
         for (is_learned, quantity, deviation) in own {
             add(is_learned, quantity, deviation);
             if is_learned {
-                add(false, quantity, UNEXPLAINED_SHARE * deviation);
+                add(false, quantity, darkhole_core::linalg::knob("DH_UNEX", UNEXPLAINED_SHARE) * deviation);
             }
         }
     }
     (learned, unlearned)
+}
+
+/// The beam's smooth phase errors, each with its share of their power.
+fn ripples() -> Vec<(Ripple, f64)> {
+    let highest = darkhole_core::linalg::knob("DH_RIP", HIGHEST_RIPPLE_CYCLES);
+    let steps = (highest / RIPPLE_SPACING_CYCLES) as i32;
+    let half_plane = (0..=steps).flat_map(|x| (-steps..=steps).map(move |y| (x, y))).filter(|&place| place > (0, 0));
+    let frequencies =
+        half_plane.map(|(x, y)| (f64::from(x) * RIPPLE_SPACING_CYCLES, f64::from(y) * RIPPLE_SPACING_CYCLES));
+    let both_phases = |cycles: (f64, f64)| {
+        // Polished optics have a power spectrum near f^-2.5, which alignment flattens at low orders.
+        let power = (4.0 + cycles.0.powi(2) + cycles.1.powi(2)).powf(-1.25);
+        [0.0, FRAC_PI_2].map(|theta_rad| (Ripple { cycles, theta_rad }, power))
+    };
+    frequencies.filter(|cycles| cycles.0.hypot(cycles.1) <= highest).flat_map(both_phases).collect()
+}
+
+/// The aberrations among `parameters` at each actuator, one column each.
+pub(super) fn ripple_shapes(layout: &Layout, parameters: &[Parameter]) -> Mat<f64> {
+    let places: Vec<_> =
+        layout.mirrors.iter().flat_map(|mirror| (0..mirror.actuators()).map(|one| mirror.position(one))).collect();
+    let as_ripple =
+        |parameter: &Parameter| if let Quantity::Aberration(ripple) = parameter.quantity { Some(ripple) } else { None };
+    let ripples: Vec<Ripple> = parameters.iter().filter_map(as_ripple).collect();
+    Mat::from_fn(places.len(), ripples.len(), |actuator, index| {
+        let (Ripple { cycles, theta_rad }, (x, y)) = (ripples[index], places[actuator]);
+        (TAU * (cycles.0 * x + cycles.1 * y) - theta_rad).cos()
+    })
 }
 
 /// Estimates of `parameters` as one correction for each mirror.
@@ -83,7 +132,7 @@ pub(super) fn corrections(layout: &Layout, parameters: &[Parameter], values: &[f
             Quantity::Motion(mirror, Motion::AlongX) => mirrors[mirror].offset_pitches.0 += value,
             Quantity::Motion(mirror, Motion::AlongY) => mirrors[mirror].offset_pitches.1 += value,
             Quantity::Motion(mirror, Motion::Rotation) => mirrors[mirror].rotation_deg += value,
-            Quantity::Phase(_) => {}
+            Quantity::Phase(_) | Quantity::Aberration(_) => {}
         }
     }
     for (number, mirror) in mirrors.iter_mut().enumerate() {

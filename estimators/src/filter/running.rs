@@ -8,7 +8,7 @@ use darkhole_core::{Command, Context, Covariance, Estimate, Frame, Incoherent, L
 use super::belief::{Belief, lower_triangle, restore_symmetric};
 use super::dynamics::{Dynamics, aberration_covariance, starting_point};
 use super::mirrors::Mirrors;
-use super::options::{MeasurementNoise, Options, ProcessNoise};
+use super::options::{Learn, MeasurementNoise, Options, ProcessNoise};
 use super::sensor::Sensor;
 use super::solver::{Attempt, Solution, Solver};
 use super::tuning::Tuning;
@@ -34,8 +34,6 @@ pub(super) struct Running {
     /// The mirrors' part of Q since the last update, before `tuning.error_scale`.
     blur: Mat<f64>,
     outside_variance: f64,
-    /// The rms error of the last step's field, as a fraction of it.
-    model_error: Option<f64>,
     /// That of the last update.
     consistency: Option<f64>,
     /// The time that the belief has been carried forward for the coming frames.
@@ -57,8 +55,12 @@ impl Running {
             Some(covariance) => belief.blur(1.0, covariance.matrix()),
             None => belief.blur(variance * layout.samples() as f64 / linalg::trace(drift.as_ref()), drift.as_ref()),
         }
+        belief.blur_each(
+            0..rank,
+            std::iter::repeat(linalg::knob("DH_ISO0", 0.0) * variance * layout.samples() as f64 / rank as f64),
+        );
         belief.blur_each(belief.learned_range(), mirrors.learned.iter().map(|parameter| parameter.deviation.powi(2)));
-        let light = options.raw_frames.flatten().unwrap_or(INCOHERENT_SHARE * context.contrast);
+        let light = options.raw_frames.flatten().unwrap_or(linalg::knob("DH_INC", INCOHERENT_SHARE) * context.contrast);
         // A late stage's hole may be mostly incoherent light, and the camera's noise bounds what
         // the earlier stages could have noticed.
         let light = light.max(if options.raw_frames == Some(None) {
@@ -79,7 +81,6 @@ impl Running {
             drift,
             blur: Mat::zeros(rank, rank),
             outside_variance: if is_paper_noise { 0.0 } else { OUTSIDE_SHARE * variance },
-            model_error: None,
             consistency: None,
             waited_s: None,
             prepared: None,
@@ -99,24 +100,14 @@ impl Running {
                 .zip(change)
                 .for_each(|(field, change)| *field += change);
         }
-        let mut error = 0.0;
         if !self.mirrors.learned.is_empty() {
-            let (effect, learned) = (self.mirrors.learned_effect(&step, all.clone())?, self.belief.learned_range());
-            let before = linalg::trace(self.belief.field_covariance());
-            self.belief.propagate(None, Some((effect.as_ref(), learned)));
-            error = (linalg::trace(self.belief.field_covariance()) - before).max(0.0);
+            let effect = self.mirrors.learned_effect(&step, all.clone())?;
+            self.belief.propagate(None, Some((effect.as_ref(), self.belief.learned_range())));
         }
         if matches!(self.options.process_noise, ProcessNoise::Step) {
-            let blur = linalg::gram(self.mirrors.unlearned_effect(&step, all)?.as_ref());
+            let blur = self.mirrors.unlearned_covariance(&[(step, all)])?;
             self.belief.blur(self.tuning.error_scale, blur.as_ref());
             linalg::add_scaled(self.blur.as_mut(), 1.0, blur.as_ref());
-            error += self.tuning.error_scale * linalg::trace(blur.as_ref());
-            // Over the light of the same heights with random signs, which cancel nothing.
-            let plain = self.mirrors.plain_reduced()?;
-            let column_power =
-                |actuator| linalg::column_of(plain, actuator).iter().map(|value| value * value).sum::<f64>();
-            let light: f64 = step.iter().enumerate().map(|(actuator, nm)| nm * nm * column_power(actuator)).sum();
-            self.model_error = Some((error / light).sqrt()).filter(|fraction| fraction.is_finite());
         }
         (self.command, self.prepared) = (context.command.clone(), None);
         Ok(())
@@ -186,7 +177,14 @@ impl Running {
             if self.options.adapt {
                 let measured = window.selected.partition_point(|&index| index < self.mirrors.basis.rank());
                 let parts = [(1.0, self.blur.as_ref()), (elapsed_s, self.drift.as_ref())];
-                self.tuning.observe(&solution, &window.selected[..measured], parts);
+                let left = linalg::trace(self.belief.field_covariance())
+                    - (0..measured).map(|index| solution.gain.variance_removed(index)).sum::<f64>();
+                self.tuning.observe(
+                    &solution,
+                    &window.selected[..measured],
+                    parts,
+                    left / (elapsed_s * linalg::trace(self.drift.as_ref())),
+                );
                 if solution.state_ratio > SURPRISE {
                     let covariance = self.belief.field_covariance().to_owned();
                     self.belief.blur(solution.state_ratio - 1.0, covariance.as_ref());
@@ -205,15 +203,16 @@ impl Running {
         self.waited_s = None;
         if std::env::var("DH_TRACE").is_ok() {
             eprintln!(
-                "rank {} learned {} scale {:.2} drift {:.1e} noise {:.2} err {:?} cons {:?} unc {:.2e}",
+                "r{} l{} sc {:.2} dr {:.1e} no {:.2} err {:.2?} cons {:.2?} unc {:.1e} est {:.1e}",
                 self.mirrors.basis.rank(),
                 self.mirrors.learned.len(),
                 self.tuning.error_scale,
                 self.tuning.drift_nm2_per_s,
                 self.tuning.noise_scale,
-                self.model_error,
+                self.model_error(),
                 self.consistency,
-                linalg::trace(self.belief.field_covariance()) / context.layout.samples() as f64
+                linalg::trace(self.belief.field_covariance()) / context.layout.samples() as f64,
+                context.layout.contrast(&self.belief.field)
             );
         }
         Ok(self.estimate(context.layout))
@@ -244,14 +243,20 @@ impl Running {
         self.mirrors.learn(&change[self.belief.learned_range()], &self.command)
     }
 
+    fn model_error(&self) -> f64 {
+        let learned = self.belief.learned_range().map(|index| self.belief.covariance[(index, index)]);
+        self.mirrors.actuator_error(learned, self.tuning.error_scale)
+    }
+
     pub fn estimate(&self, layout: &Layout) -> Estimate {
         let (belief, basis) = (&self.belief, &self.mirrors.basis);
         let variance = belief.field_variance(basis, layout).into_iter().map(|inside| inside + self.outside_variance);
         let mut estimate = Estimate::new(belief.field.clone(), variance.collect());
         estimate.covariance = Some(Covariance::from_matrix(Arc::clone(basis), &belief.covariance));
         estimate.jacobian = self.mirrors.is_nonlinear().then(|| Arc::clone(&self.mirrors.jacobian));
-        (estimate.model_error, estimate.consistency) = (self.model_error, self.consistency);
-        estimate.corrections = (!self.mirrors.learned.is_empty()).then(|| self.mirrors.corrections());
+        (estimate.model_error, estimate.consistency) = (Some(self.model_error()), self.consistency);
+        estimate.corrections =
+            self.options.learn.iter().any(|what| *what != Learn::Phases).then(|| self.mirrors.corrections());
         if !belief.incoherent.is_empty() {
             let variance = belief.incoherent_range().map(|index| belief.covariance[(index, index)].max(0.0));
             estimate.incoherent = Some(Incoherent::new(belief.incoherent.clone(), variance.collect()));
@@ -268,7 +273,6 @@ impl Running {
             .with("command_nm", &*self.command)
             .with("blur", lower_triangle(&self.blur))
             .with("outside_variance", [self.outside_variance])
-            .with("model_error", self.model_error.as_slice())
             .with("consistency", self.consistency.as_slice())
     }
 
@@ -281,8 +285,7 @@ impl Running {
         filter.command = state.values("command_nm", context.layout.actuators())?.to_vec().into();
         restore_symmetric(&mut filter.blur, state, "blur")?;
         filter.outside_variance = state.number("outside_variance")?;
-        let optional = |name: &str| state.get(name).and_then(|values| values.first().copied());
-        (filter.model_error, filter.consistency) = (optional("model_error"), optional("consistency"));
+        filter.consistency = state.get("consistency").and_then(|values| values.first().copied());
         Ok(filter)
     }
 }

@@ -75,12 +75,27 @@ impl Solver<'_> {
             for row in (0..measured.len()).filter(|&row| usable[row]) {
                 innovation[row] += attempt.weights[row] * (measured[row] - attempt.expected[row]);
             }
-            let fit = attempt.gain.fit(&innovation);
+            let mut fit = attempt.gain.fit(&innovation);
             if may_reject && reject_outliers(&fit.residuals, &mut usable) {
                 may_reject = false;
                 continue;
             }
 
+            let rows = usable.iter().filter(|&&is_usable| is_usable).count() as f64;
+            let ratio = |observed: f64, expected: f64| (observed + STEADYING_ROWS) / (expected + STEADYING_ROWS);
+            let freedom = attempt.gain.degrees_of_freedom().clamp(0.0, rows);
+            let state_ratio = ratio(linalg::dot(&fit.pull, &fit.change), freedom);
+            let noise_ratio = ratio(linalg::dot(&fit.residuals, &fit.residuals), rows - freedom);
+            if linearisations > 1 {
+                let prior = self.window.prior.as_ref();
+                let force = self.window.curvature_force(
+                    attempt.gain.transposed(prior).as_ref(),
+                    &attempt.weights,
+                    self.mirrors,
+                    self.layout,
+                );
+                attempt.gain.push(&mut fit, &force, prior);
+            }
             let variance: Vec<f64> = prior
                 .variance
                 .iter()
@@ -91,11 +106,9 @@ impl Solver<'_> {
             if linearisations >= self.options.linearisations
                 || moved < SETTLED * variance[..field_unknowns].iter().sum::<f64>()
             {
-                let rows = usable.iter().filter(|&&is_usable| is_usable).count() as f64;
-                let freedom = attempt.gain.degrees_of_freedom().clamp(0.0, rows);
-                let ratio = |observed: f64, expected: f64| (observed + STEADYING_ROWS) / (expected + STEADYING_ROWS);
-                let state_ratio = ratio(linalg::dot(&fit.pull, &fit.change), freedom);
-                let noise_ratio = ratio(linalg::dot(&fit.residuals, &fit.residuals), rows - freedom);
+                if linalg::knob("DH_TRACE", 0.0) > 0.0 {
+                    eprint!("lin{linearisations} st{state_ratio:.2} ");
+                }
                 return Ok(Some(Solution { gain: attempt.gain, fit, state_ratio, noise_ratio }));
             }
             (point, linearisations) = (Point { mean: fit.change, variance }, linearisations + 1);

@@ -16,6 +16,7 @@ const ERROR_SCALE_RANGE: (f64, f64) = (0.05, 100.0);
 const ERROR_SCALE_INFORMATION: f64 = 1.0;
 /// Drift is believed once its estimate is this many standard deviations above zero.
 const DRIFT_SIGNIFICANCE: f64 = 3.0;
+const DRIFT_SURPRISE: f64 = 1.3;
 const NOISE_SCALE_RANGE: (f64, f64) = (1.0, 1e6);
 
 pub(super) struct Tuning {
@@ -36,7 +37,13 @@ impl Tuning {
 
     /// Takes in one update. `parts` are the two parts of its Q at unit size, and `selected` the
     /// coefficients of the field that it measured, which are its first unknowns.
-    pub fn observe(&mut self, solution: &Solution, selected: &[usize], parts: [(f64, MatRef<'_, f64>); 2]) {
+    pub fn observe(
+        &mut self,
+        solution: &Solution,
+        selected: &[usize],
+        parts: [(f64, MatRef<'_, f64>); 2],
+        seed_nm2_per_s: f64,
+    ) {
         let size = selected.len();
         let (pull, information) =
             (&solution.fit.pull[..size], linalg::gram(solution.gain.whitened.subcols(0, size).transpose()));
@@ -58,19 +65,28 @@ impl Tuning {
             drift_score + cross * self.error_scale + other * self.drift_nm2_per_s,
         ];
         self.sums.iter_mut().zip(new).for_each(|(sum, new)| *sum = MEMORY * *sum + new);
-        self.solve();
+        // One iteration's surprise may be the prior's fault, so the drift grows only while the
+        // innovations stay too large, and at first only to the size of the error that is left.
+        let ceiling = match solution.state_ratio {
+            ratio if ratio > DRIFT_SURPRISE => {
+                (ratio.min(4.0) * self.drift_nm2_per_s).max(linalg::knob("DH_SEED", 0.1) * seed_nm2_per_s)
+            }
+            ratio => self.drift_nm2_per_s * ratio.max(0.3).min(1.0).powi(2),
+        };
+        self.solve(ceiling);
         let noise_scale = self.noise_scale * solution.noise_ratio.clamp(0.1, 10.0).powf(0.7);
         self.noise_scale = noise_scale.clamp(NOISE_SCALE_RANGE.0, NOISE_SCALE_RANGE.1);
     }
 
-    fn solve(&mut self) {
+    fn solve(&mut self, ceiling_nm2_per_s: f64) {
         let [own, cross, other, error_side, drift_side] = self.sums;
         let (own, error_side) = (own + ERROR_SCALE_INFORMATION, error_side + ERROR_SCALE_INFORMATION);
         let drift_information = other - cross * cross / own;
         let drift = (drift_side - cross * error_side / own) / drift_information;
         // Once believed, drift needs less proof to stay.
         let needed = if self.drift_nm2_per_s > 0.0 { 1.0 } else { DRIFT_SIGNIFICANCE };
-        self.drift_nm2_per_s = if drift * drift_information.sqrt() > needed { drift } else { 0.0 };
+        self.drift_nm2_per_s =
+            if drift * drift_information.sqrt() > needed { drift.min(ceiling_nm2_per_s) } else { 0.0 };
         let scale = (error_side - cross * self.drift_nm2_per_s) / own;
         let scale = scale.max(self.error_scale / 2.0).min(self.error_scale * 3.0);
         self.error_scale = scale.clamp(ERROR_SCALE_RANGE.0, ERROR_SCALE_RANGE.1);

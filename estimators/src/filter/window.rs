@@ -7,7 +7,7 @@
 
 use std::ops::Range;
 
-use darkhole_core::linalg::{self, Mat};
+use darkhole_core::linalg::{self, Mat, MatRef};
 use darkhole_core::{Command, Complex64, Context, Frame, Layout, Purpose, Result, Shot};
 
 use super::belief::Belief;
@@ -194,9 +194,11 @@ impl Window {
             let (field_error, field_variance) = error_in(Some(&measurement.field));
             let (probe_error, probe_variance) = error_in(measurement.probe.as_ref());
             let [plain, odd, even] = [0, 1, 2].map(|power| measurement.moment(power));
+            let precision = if plain == 0.0 { linalg::knob("DH_PD", 0.0) } else { linalg::knob("DH_PS", 0.03) };
             // Those terms are smooth speckle, so neighbouring pixels do not average them away.
             let oversampling = (pixels as f64 / measurement.field.len() as f64).max(1.0);
-            let curvature = oversampling
+            let curvature = linalg::knob("DH_CURV", 1.0)
+                * oversampling
                 * ((plain * field_variance).powi(2)
                     + (even * probe_variance).powi(2)
                     + 2.0 * odd * odd * field_variance * probe_variance);
@@ -215,7 +217,8 @@ impl Window {
                     let intensity = field.norm_sqr() + field_variance + probe_variance + light;
                     let shot_noise_of = if noise == MeasurementNoise::PerPixel { intensity } else { 0.0 };
                     value += weight * intensity;
-                    camera += layout.camera.variance(shot_noise_of, self.shots[shot].exposure_s);
+                    camera += layout.camera.variance(shot_noise_of, self.shots[shot].exposure_s)
+                        + (precision * shot_noise_of).powi(2);
                     field_slope += 2.0 * weight * field;
                     probe_slope += 2.0 * weight * sign * field;
                 }
@@ -241,6 +244,44 @@ impl Window {
         }
         Linear { slopes, expected, variance }
     }
+
+    /// The force that turns the most probable unknowns into their mean: −Σ ∇²h K, summed over rows.
+    ///
+    /// A pair measures the product of field and probe. Left alone, the fit would make the probe too
+    /// bright, since a fainter field is more probable; but fainter fields are also fewer.
+    pub fn curvature_force(
+        &self,
+        gain_transposed: MatRef<'_, f64>,
+        weights: &[f64],
+        mirrors: &Mirrors,
+        layout: &Layout,
+    ) -> Vec<f64> {
+        let (pixels, mut force) = (layout.hole.len(), vec![0.0; self.prior.nrows()]);
+        for (number, measurement) in self.measurements.iter().enumerate() {
+            let (fields, first_row) = (mirrors.basis.band_matrix(measurement.band), number * pixels);
+            let (real, imaginary) = fields.split_at_row(pixels);
+            let [plain, odd, even] = [0, 1, 2].map(|power| measurement.moment(power));
+            let blocks = [(Some(&measurement.field), [plain, odd]), (measurement.probe.as_ref(), [odd, even])];
+            for (range, couplings) in blocks {
+                let Some(range) = range else { continue };
+                // How each row moves this block's field at the row's own pixel.
+                let gains = gain_transposed.submatrix(first_row, range.start, pixels, range.len());
+                let moved = [real, imaginary].into_iter().flat_map(|part| linalg::row_dots(gains, part));
+                let moved: Vec<f64> =
+                    moved.zip(weights[first_row..][..pixels].iter().cycle()).map(|(a, b)| a * b).collect();
+                let moved = linalg::apply(fields.transpose(), &moved);
+                for ((target, _), coupling) in blocks.iter().zip(couplings) {
+                    target
+                        .cloned()
+                        .into_iter()
+                        .flatten()
+                        .zip(&moved)
+                        .for_each(|(index, moved)| force[index] -= 2.0 * coupling * moved);
+                }
+            }
+        }
+        force
+    }
 }
 
 fn probe_fields(shots: &[Shot], mirrors: &Mirrors, context: &Context<'_>) -> Vec<Vec<Complex64>> {
@@ -255,8 +296,7 @@ fn probe_fields(shots: &[Shot], mirrors: &Mirrors, context: &Context<'_>) -> Vec
     fields
 }
 
-/// The covariance of the unknowns, and that of the state with them. One draw of the mirror errors
-/// serves all of an iteration's probes, so their errors are correlated.
+/// The covariance of the unknowns, and that of the state with them.
 fn covariances(
     selected: &[usize],
     probes: &[(Command, Range<usize>)],
@@ -264,10 +304,6 @@ fn covariances(
     mirrors: &Mirrors,
     error_scale: f64,
 ) -> Result<(Mat<f64>, Mat<f64>)> {
-    let stacked = |effect: fn(&Mirrors, &Command, Range<usize>) -> Result<Mat<f64>>| -> Result<Mat<f64>> {
-        let parts = probes.iter().map(|(shape, rows)| effect(mirrors, shape, rows.clone())).collect::<Result<_>>()?;
-        Ok(linalg::stack(parts))
-    };
     let (state, own) = (&belief.covariance, selected.len());
     let extra: usize = probes.iter().map(|(_, rows)| rows.len()).sum();
     let (mut prior, mut cross) = (Mat::zeros(own + extra, own + extra), Mat::zeros(state.nrows(), own + extra));
@@ -275,7 +311,8 @@ fn covariances(
         cross.col_as_slice_mut(unknown).copy_from_slice(state.col_as_slice(index));
     }
     if extra > 0 {
-        let (learned, range) = (stacked(Mirrors::learned_effect)?, belief.learned_range());
+        let effects = probes.iter().map(|(shape, rows)| mirrors.learned_effect(shape, rows.clone()));
+        let (learned, range) = (linalg::stack(effects.collect::<Result<_>>()?), belief.learned_range());
         linalg::add_product(
             cross.subcols_mut(own, extra),
             1.0,
@@ -285,8 +322,7 @@ fn covariances(
         let mut block = prior.submatrix_mut(own, own, extra, extra);
         let through_learned = cross.submatrix(range.start, own, range.len(), extra);
         linalg::add_symmetric(block.as_mut(), 1.0, learned.as_ref(), through_learned.transpose());
-        let unlearned = stacked(Mirrors::unlearned_effect)?;
-        linalg::add_symmetric(block, error_scale, unlearned.as_ref(), unlearned.as_ref());
+        linalg::add_scaled(block, error_scale, mirrors.unlearned_covariance(probes)?.as_ref());
     }
     for column in 0..own + extra {
         for (row, &index) in selected.iter().enumerate() {
