@@ -26,7 +26,6 @@ const SEARCH: Search = Search {
 const RAW16: c_int = 2;
 const WORKING: c_int = 1;
 const SUCCEEDED: c_int = 2;
-const NO_SUCH_CONTROL: c_int = 3;
 
 /// `ASI_CONTROL_TYPE`.
 #[derive(Clone, Copy, Debug)]
@@ -66,6 +65,7 @@ functions! {
         start_exposure = ASIStartExposure(c_int, c_int) -> c_int;
         stop_exposure = ASIStopExposure(c_int) -> c_int;
         stop_video = ASIStopVideoCapture(c_int) -> c_int;
+        disable_dark = ASIDisableDarkSubtract(c_int) -> c_int;
         status = ASIGetExpStatus(c_int, *mut c_int) -> c_int;
         data = ASIGetDataAfterExp(c_int, *mut u8, c_long) -> c_int;
     }
@@ -156,16 +156,18 @@ impl Zwo {
 }
 
 impl Connection {
+    fn get(&self, control: Control) -> Result<c_long> {
+        let (mut value, mut automatic) = (0, 0);
+        // SAFETY: the camera is open, and the SDK writes one value through each pointer.
+        let code = unsafe { (self.api.get_control)(self.id, control as c_int, &raw mut value, &raw mut automatic) };
+        check(&format!("reading {control:?}"), code).map(|()| value)
+    }
+
     /// Sets a control and gives its real value, since the SDK clamps in silence.
     fn set(&self, control: Control, value: c_long) -> Result<c_long> {
-        let (mut actual, mut automatic) = (0, 0);
-        let call = format!("setting {control:?}");
-        // SAFETY: the camera is open, and the SDK writes one value through each pointer.
-        unsafe {
-            check(&call, (self.api.set_control)(self.id, control as c_int, value, 0))?;
-            check(&call, (self.api.get_control)(self.id, control as c_int, &raw mut actual, &raw mut automatic))?;
-        }
-        Ok(actual)
+        // SAFETY: the camera is open.
+        check(&format!("setting {control:?}"), unsafe { (self.api.set_control)(self.id, control as c_int, value, 0) })?;
+        self.get(control)
     }
 
     fn set_exactly(&self, control: Control, value: i32) -> Result<()> {
@@ -204,10 +206,13 @@ impl Device for Zwo {
         unsafe {
             check("ASIInitCamera", (api.init)(id))?;
             check("ASIStopVideoCapture", (api.stop_video)(id))?;
-            // The SDK remembers these from other programs. One would turn the image over, the other drop bits.
-            for control in [Control::Flip, Control::HighSpeed] {
-                let code = (api.set_control)(id, control as c_int, 0, 0);
-                check(&format!("setting {control:?}"), if code == NO_SUCH_CONTROL { 0 } else { code })?;
+            // On Windows the SDK remembers another program's dark, which would be subtracted twice.
+            check("ASIDisableDarkSubtract", (api.disable_dark)(id))?;
+        }
+        // One of these would turn the image over, and the other drop bits. Not every camera has both.
+        for control in [Control::Flip, Control::HighSpeed] {
+            if camera.get(control).is_ok_and(|value| value != 0) {
+                camera.set_exactly(control, 0)?;
             }
         }
         let ZwoSettings { gain, offset, temperature_c, .. } = self.settings;

@@ -35,7 +35,8 @@ unsafe extern "C" fn BMCLoadMap(dm: *mut u8, _path: *const c_char, table: *mut u
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn BMCSetArray(dm: *mut u8, values: *const f64, _table: *const u32) -> i32 {
-    let (count, table) = unsafe { (dm.add(COUNT).cast::<u32>().read() as usize, dm.add(PRIVATE).cast::<*const u32>().read()) };
+    let (count, table) =
+        unsafe { (dm.add(COUNT).cast::<u32>().read() as usize, dm.add(PRIVATE).cast::<*const u32>().read()) };
     if table.is_null() {
         return 8;
     }

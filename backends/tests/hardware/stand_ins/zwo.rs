@@ -7,10 +7,14 @@ const SENSOR: (i32, i32) = (120, 90);
 /// The id is not the index.
 const ID: i32 = 7;
 const FLIP: usize = 9;
+/// This camera lacks the control.
+const HIGH_SPEED: i32 = 14;
 
 struct Camera {
     counted: bool,
     ready: bool,
+    /// Left by another program, like the flip.
+    dark_counts: f64,
     format: [i32; 4],
     start: (i32, i32),
     controls: [c_long; 22],
@@ -22,6 +26,7 @@ struct Camera {
 static CAMERA: Mutex<Camera> = Mutex::new(Camera {
     counted: false,
     ready: false,
+    dark_counts: 40.0,
     format: [SENSOR.0, SENSOR.1, 1, 0],
     start: (0, 0),
     controls: [1; 22],
@@ -85,7 +90,7 @@ extern "C" fn ASISetControlValue(id: i32, control: i32, value: c_long, _automati
         camera.controls[control as usize] = match control {
             0 => value.min(510),
             1 => value.clamp(32, 1_000_000),
-            14 => return 3,
+            HIGH_SPEED => return 3,
             _ => value,
         };
         0
@@ -96,7 +101,7 @@ extern "C" fn ASISetControlValue(id: i32, control: i32, value: c_long, _automati
 extern "C" fn ASIGetControlValue(id: i32, control: i32, value: &mut c_long, automatic: &mut i32) -> i32 {
     with(id, |camera| {
         (*value, *automatic) = (camera.controls[control as usize], 0);
-        0
+        if control == HIGH_SPEED { 3 } else { 0 }
     })
 }
 
@@ -107,7 +112,8 @@ extern "C" fn ASISetROIFormat(id: i32, width: i32, height: i32, bin: i32, format
         if width % 8 != 0 || height % 2 != 0 || width * height % 1024 != 0 || width > SENSOR.0 || height > SENSOR.1 {
             return 8;
         }
-        (camera.format, camera.start) = ([width, height, bin, format], ((SENSOR.0 - width) / 2, (SENSOR.1 - height) / 2));
+        (camera.format, camera.start) =
+            ([width, height, bin, format], ((SENSOR.0 - width) / 2, (SENSOR.1 - height) / 2));
         0
     })
 }
@@ -163,6 +169,14 @@ extern "C" fn ASIStopExposure(id: i32) -> i32 {
 }
 
 #[unsafe(no_mangle)]
+extern "C" fn ASIDisableDarkSubtract(id: i32) -> i32 {
+    with(id, |camera| {
+        camera.dark_counts = 0.0;
+        0
+    })
+}
+
+#[unsafe(no_mangle)]
 extern "C" fn ASIStopVideoCapture(id: i32) -> i32 {
     with(id, |_| 0)
 }
@@ -185,8 +199,11 @@ unsafe extern "C" fn ASIGetDataAfterExp(id: i32, buffer: *mut [u8; 2], bytes: c_
             return event("crash", &mut []);
         }
         for place in 0..width * height {
-            let counts = camera.sensor[((camera.start.1 + place / width) * SENSOR.0 + camera.start.0 + place % width) as usize];
-            unsafe { buffer.add(place as usize).write((((counts + 2.0) as u16) & !3).to_le_bytes()) };
+            let counts =
+                camera.sensor[((camera.start.1 + place / width) * SENSOR.0 + camera.start.0 + place % width) as usize];
+            unsafe {
+                buffer.add(place as usize).write((((counts - camera.dark_counts + 2.0) as u16) & !3).to_le_bytes())
+            };
         }
         camera.ending = (0, 0);
         0
