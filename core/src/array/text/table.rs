@@ -107,15 +107,23 @@ impl<'a> Table<'a> {
 /// A line without its comment, unless nothing but separators is left.
 fn content(line: &str) -> Option<&str> {
     let start = line.trim_start().trim_start_matches('"');
-    if ["#", "%", "//", "!"].iter().any(|mark| start.starts_with(mark)) {
+    if ["#", "%", "//", "!"].iter().any(|mark| start.starts_with(mark)) && !is_spreadsheet_error(start) {
         return None;
     }
     // Only words make a comment of `%`, so that "50 %" is refused instead of being read as 50.
     let is_comment = |&(place, mark): &(usize, &str)| {
-        line[..place].ends_with(' ') && (mark == "#" || line[place + 1..].trim_start().starts_with(char::is_alphabetic))
+        let has_words = line[place + 1..].trim_start().starts_with(char::is_alphabetic);
+        line[..place].ends_with(' ') && if mark == "%" { has_words } else { !is_spreadsheet_error(&line[place..]) }
     };
     let line = &line[..line.match_indices(['#', '%']).find(is_comment).map_or(line.len(), |(place, _)| place)];
     line.contains(|c: char| !c.is_whitespace() && !",;|\"".contains(c)).then_some(line)
+}
+
+/// Whether text starts with a cell such as `#DIV/0!`, in any language. Taken for a comment, it would lose a row.
+fn is_spreadsheet_error(text: &str) -> bool {
+    let cell = text.split([',', ';', '|', '"', '\t', ' ']).next().unwrap_or_default();
+    let is_shouted = cell.starts_with('#') && cell.contains(char::is_uppercase) && !cell.contains(char::is_lowercase);
+    is_shouted && (cell.ends_with(['!', '?']) || ["#N/A", "#N/D", "#N/B", "#NV"].contains(&cell))
 }
 
 /// Whether a line above the numbers is words. A full row that starts with a number, or is mostly numbers, is
@@ -127,8 +135,9 @@ fn is_title(separator: Separator, row: &str, width: usize) -> bool {
     }
     let begins_like_number =
         |cell: &str| cell.trim_start_matches(['-', '+', '.', '[', '(']).starts_with(|c: char| c.is_ascii_digit());
-    let full = separator.cells(row).count() == width;
-    words > 0 && !(full && (numbers > words || separator.cells(row).take(1).all(begins_like_number)))
+    let first = separator.cells(row).next().unwrap_or_default();
+    let looks_like_data = numbers > words || begins_like_number(first) || is_spreadsheet_error(first);
+    words > 0 && numbers <= 3 * words && !(looks_like_data && separator.cells(row).count() == width)
 }
 
 fn has_empty_corner(separator: Separator, row: &str) -> bool {
@@ -138,7 +147,7 @@ fn has_empty_corner(separator: Separator, row: &str) -> bool {
 /// A number with a decimal point or comma, Fortran's `D` exponent or a typographic minus.
 pub(super) fn number(cell: &str) -> Option<f64> {
     cell.parse().ok().or_else(|| match cell {
-        "NA" | "#N/A" => Some(f64::NAN),
+        "NA" | "N/A" | "n/a" | "#N/A" => Some(f64::NAN),
         "True" | "TRUE" | "true" => Some(1.0),
         "False" | "FALSE" | "false" => Some(0.0),
         _ => cell.replace(',', ".").replace(['D', 'd'], "e").replace('\u{2212}', "-").parse().ok(),
