@@ -3,7 +3,13 @@
 use darkhole_core::{Complex64, Layout};
 use darkhole_optics::Instrument;
 
+use super::HEIGHT_WAVES;
+use super::shapes::Shapes;
 use super::spots::Pattern;
+
+/// To first order the frames show only the peak rate times the square of the gain. What tells the two apart shrinks
+/// with the square of the shapes' height, and the aberrations that mimic it do not, so lower shapes get less freedom.
+const GAIN_SPREAD: f64 = 0.06;
 
 #[derive(Clone)]
 pub(super) struct Geometry {
@@ -19,6 +25,8 @@ pub(super) struct Placement {
     pub offset_pitches: (f64, f64),
     pub rotation_deg: f64,
     pub gain: f64,
+    /// How far from ±1 the gain is let go.
+    gain_spread: f64,
 }
 
 /// Which frames' fields change with a number.
@@ -41,16 +49,18 @@ pub(super) struct Unknown<'a> {
 
 impl Geometry {
     /// A first guess from the spots. It sets the flips of `instrument`, which no fit can change by degrees.
-    pub fn from_patterns(instrument: &mut Instrument, patterns: &[Pattern]) -> Self {
+    pub fn from_patterns(instrument: &mut Instrument, patterns: &[Pattern], shapes: &[Shapes]) -> Self {
         let mean = |of: fn(&Pattern) -> f64| patterns.iter().map(of).sum::<f64>() / patterns.len() as f64;
         let mut mirrors = Vec::new();
-        for (mirror, pattern) in instrument.mirrors.iter_mut().zip(patterns) {
+        let usual_height_nm = HEIGHT_WAVES * instrument.wavelength_nm;
+        for ((mirror, pattern), shapes) in instrument.mirrors.iter_mut().zip(patterns).zip(shapes) {
             mirror.flip_x = pattern.is_mirrored != mirror.flip_y;
             let turn_deg = (pattern.column_angle_deg - mirror.rotation_deg + 90.0).rem_euclid(180.0) - 90.0;
             mirrors.push(Placement {
                 offset_pitches: mirror.offset_pitches,
                 rotation_deg: mirror.rotation_deg + turn_deg,
                 gain: 1.0,
+                gain_spread: GAIN_SPREAD * (shapes.height_nm() / usual_height_nm).min(1.0).powi(2),
             });
         }
         Self {
@@ -72,8 +82,7 @@ impl Geometry {
         ];
         for (index, mirror) in self.mirrors.iter_mut().enumerate() {
             let reach = Reach::Mirror(index);
-            // Low shapes show only the product of the peak rate and the square of the gain.
-            let prior = Some((mirror.gain.signum(), 0.03));
+            let prior = Some((mirror.gain.signum(), mirror.gain_spread));
             unknowns.extend([
                 unknown(&mut mirror.offset_pitches.0, 0.01, reach),
                 unknown(&mut mirror.offset_pitches.1, 0.01, reach),
@@ -94,6 +103,11 @@ impl Geometry {
             mirror.offset_pitches = placement.offset_pitches;
             // The cut lies away from the quarter turns, so that a half turn reads about 180 on either side.
             mirror.rotation_deg = (placement.rotation_deg + 135.0).rem_euclid(360.0) - 135.0;
+            // One flip with a half turn is the other flip.
+            if mirror.flip_x != mirror.flip_y && mirror.rotation_deg > 135.0 {
+                std::mem::swap(&mut mirror.flip_x, &mut mirror.flip_y);
+                mirror.rotation_deg -= 180.0;
+            }
         }
         instrument
     }
@@ -104,7 +118,7 @@ impl Placement {
     /// symmetric coronagraph, the two give the same frames.
     pub fn twin(self) -> Self {
         let offset_pitches = (-self.offset_pitches.0, -self.offset_pitches.1);
-        Self { offset_pitches, rotation_deg: self.rotation_deg + 180.0, gain: -self.gain }
+        Self { offset_pitches, rotation_deg: self.rotation_deg + 180.0, gain: -self.gain, ..self }
     }
 }
 

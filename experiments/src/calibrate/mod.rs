@@ -24,6 +24,8 @@ use geometry::{Geometry, Window};
 use shapes::Shapes;
 use spots::Pattern;
 
+/// The shapes' usual height in wavelengths: about a radian of phase, where the spots stop growing in proportion.
+pub(crate) const HEIGHT_WAVES: f64 = 0.05;
 /// The share of the frames' change that the fit may leave unexplained without a warning, and at all.
 const DOUBTFUL_MISFIT: f64 = 0.2;
 const HOPELESS_MISFIT: f64 = 0.5;
@@ -70,7 +72,7 @@ pub(crate) fn calibrate(recipe: &Recipe, height_nm: f64, progress: Progress<'_>)
     let mut instrument = recipe.instrument().clone();
     instrument.camera.read_noise_counts = darks.read_noise_counts;
     let window = Window::around(&patterns, layout, exposures.band());
-    let mut geometry = Geometry::from_patterns(&mut instrument, &patterns);
+    let mut geometry = Geometry::from_patterns(&mut instrument, &patterns, &shapes);
     let mut fit = Fit::new(instrument, window, &exposures, darks.offset_counts, unprobed);
 
     for (mirror, (shapes, pattern)) in shapes.iter().zip(&patterns).enumerate() {
@@ -136,7 +138,8 @@ fn disagreement(patterns: &[Pattern]) -> Option<String> {
 
 fn judge(misfit: f64) -> Result<Option<String>> {
     let finding = format!("the fitted model leaves {:.0}% of the frames' change unexplained", 100.0 * misfit);
-    let advice = "check the pupil, the coronagraph, each mirror's pitch and distance, and the camera's orientation";
+    let advice = "check the pupil, the coronagraph, each mirror's pitch and distance, and the camera's \
+        orientation; if the spots are faint, raise `exposure_s`";
     if misfit < HOPELESS_MISFIT {
         return Ok((misfit > DOUBTFUL_MISFIT).then(|| format!("{finding}; {advice}")));
     }

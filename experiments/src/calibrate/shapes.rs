@@ -40,6 +40,10 @@ impl Shapes {
         }
     }
 
+    pub fn height_nm(&self) -> f64 {
+        self.height_nm
+    }
+
     pub fn frequencies(&self) -> Vec<Complex64> {
         (0..DIRECTIONS)
             .map(|step| Complex64::from_polar(self.frequency, PI * step as f64 / DIRECTIONS as f64))

@@ -10,11 +10,9 @@ use serde_json::json;
 
 use super::interrupt::Interrupt;
 use super::{RecipeArguments, Session};
-use crate::calibrate::{Calibration, calibrate};
+use crate::calibrate::{Calibration, HEIGHT_WAVES, calibrate};
 use crate::folder::inputs::write_with_copies;
 
-/// The shapes' height in wavelengths: about a radian of phase, where the spots stop growing in proportion.
-const HEIGHT_WAVES: f64 = 0.05;
 /// A stroke this near the instrument's is not worth a file of gains.
 const GAIN_TOLERANCE: f64 = 0.01;
 
