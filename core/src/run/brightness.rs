@@ -4,7 +4,7 @@
 //! frames. So this bounds the contrast from whatever frames there are, with only a rough trust in
 //! the model of the probes.
 
-use crate::{Context, Frame, Layout, Pair, Purpose, Shot};
+use crate::{Command, Context, Frame, Layout, Pair, Purpose, Shot};
 
 /// A probe may be this many times brighter or fainter than the model says.
 const PROBE_DOUBT: f64 = 3.0;
@@ -12,6 +12,8 @@ const PROBE_DOUBT: f64 = 3.0;
 const SECOND_ORDER_SHARE: f64 = 0.05;
 /// Bounds lie this many standard deviations of the noise beyond what was measured.
 const SIGNIFICANCE: f64 = 3.0;
+/// A shape this small is the rounding of a difference, and not worth a pass through the Jacobian.
+const NO_SHAPE_NM: f64 = 1e-12;
 
 /// Bounds on a mean contrast.
 #[derive(Clone, Copy, Debug)]
@@ -28,10 +30,16 @@ impl Brightness {
         let pairs = Pair::among(frames);
         let (mut least, mut most, mut weight) = (0.0, 0.0, 0.0);
         for (number, band) in context.layout.bands.iter().enumerate() {
-            let is_alone = |frame: &&Frame| matches!(frame.shot.purpose, Purpose::Unprobed | Purpose::Single);
-            let alone = frames.iter().filter(is_alone).filter(|frame| frame.shot.band == number);
-            let paired = pairs.iter().filter(|pair| pair.band() == number).map(|pair| Self::of_pair(context, pair));
-            let bounds = alone.map(|frame| Self::of_frame(context, frame)).chain(paired).fold(Self::UNKNOWN, Self::and);
+            let of_frames = |purpose: Purpose| {
+                let chosen =
+                    frames.iter().filter(move |frame| frame.shot.band == number && frame.shot.purpose == purpose);
+                chosen.map(|frame| Self::of_frame(context, frame))
+            };
+            let mut bounds = of_frames(Purpose::Unprobed).fold(Self::UNKNOWN, Self::and);
+            if bounds.most.is_infinite() {
+                let paired = pairs.iter().filter(|pair| pair.band() == number).map(|pair| Self::of_pair(context, pair));
+                bounds = of_frames(Purpose::Single).chain(paired).fold(bounds, Self::and);
+            }
             if bounds.least > 0.0 || bounds.most.is_finite() {
                 // Where they contradict each other, the probes are not what the model says.
                 least += band.weight * bounds.least.min(bounds.most);
@@ -59,12 +67,9 @@ impl Brightness {
         let layout = context.layout;
         let (plus, minus) = (Self::of_light(layout, pair.plus), Self::of_light(layout, pair.minus));
         let total = Self { least: (plus.least + minus.least) / 2.0, most: (plus.most + minus.most) / 2.0 };
-        let field_of =
-            |frame: &Frame| context.jacobian.apply_in_band(&(&*frame.shot.command - context.command), pair.band());
-        let (plus, minus) = (field_of(pair.plus), field_of(pair.minus));
-        let halves =
-            |sign: f64| plus.iter().zip(&minus).map(move |(plus, minus)| (plus + sign * minus).norm_sqr() / 4.0);
-        let (probe, lopsidedness) = (hole_mean(layout, halves(-1.0)), hole_mean(layout, halves(1.0)));
+        let half_difference = &(&*pair.plus.shot.command - &pair.minus.shot.command) * 0.5;
+        let middle = &(&*pair.plus.shot.command - &half_difference) - context.command;
+        let [probe, lopsidedness] = [half_difference, middle].map(|shape| shape_contrast(context, &shape, pair.band()));
 
         let variance = |pixel: usize| pair.plus.variance[pixel] + pair.minus.variance[pixel];
         let excess = |pixel: usize| {
@@ -102,10 +107,14 @@ impl Brightness {
 
 /// The mean contrast that the model expects of a shot's probe alone.
 pub(super) fn probe_contrast(context: &Context<'_>, shot: &Shot) -> f64 {
-    if shot.purpose == Purpose::Unprobed {
+    shape_contrast(context, &(&*shot.command - context.command), shot.band)
+}
+
+fn shape_contrast(context: &Context<'_>, shape: &Command, band: usize) -> f64 {
+    if shape.peak_nm() <= NO_SHAPE_NM {
         return 0.0;
     }
-    let field = context.jacobian.apply_in_band(&(&*shot.command - context.command), shot.band);
+    let field = context.jacobian.apply_in_band(shape, band);
     hole_mean(context.layout, field.iter().map(|sample| sample.norm_sqr()))
 }
 

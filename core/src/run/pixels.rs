@@ -6,7 +6,7 @@
 use std::f64::consts::PI;
 
 use super::Safety;
-use crate::{CameraLayout, Frame, Layout};
+use crate::{CameraLayout, Frame, HolePixel, Layout};
 
 /// A hit stands this many standard deviations above the sharpest peak that light can make.
 const SIGNIFICANCE: f64 = 6.0;
@@ -16,6 +16,8 @@ const NARROWEST_PEAK: f64 = 1.5;
 const NEIGHBOURS_ALL_ROUND: usize = 6;
 /// Each pass takes a pixel off both ends of a track.
 const PASSES: usize = 4;
+/// A pixel is compared with those this far away: the nearest, and those beyond a small blob.
+const SPACINGS: [usize; 2] = [1, 2];
 
 /// Marks dead pixels and cosmic rays as missing. The raw counts stay as they are.
 pub(super) fn reject(frame: &mut Frame, layout: &Layout, safety: &Safety) {
@@ -24,20 +26,9 @@ pub(super) fn reject(frame: &mut Frame, layout: &Layout, safety: &Safety) {
     for &(column, row) in &safety.dead_pixels {
         image.counts[row * camera.width + column] = f64::NAN;
     }
-    let wavelength_ratio = layout.bands[frame.shot.band].wavelength_nm / layout.wavelength_nm;
-    if let Some(sharpness) =
-        sharpness(camera.pixels_per_lambda_d * wavelength_ratio).filter(|_| safety.reject_cosmic_rays)
-    {
-        let pixels = || layout.hole.iter().map(|pixel| pixel.index);
-        // The recipe's read noise may be too low, so the frame has its say.
-        let noise_counts = camera.read_noise_counts.max(image.scatter(pixels())).max(1.0);
-        for _ in 0..PASSES {
-            let hits: Vec<usize> = pixels().filter(|&pixel| image.is_hit(pixel, sharpness, noise_counts)).collect();
-            if hits.is_empty() {
-                break;
-            }
-            hits.into_iter().for_each(|pixel| image.counts[pixel] = f64::NAN);
-        }
+    if safety.reject_cosmic_rays {
+        let wavelength_ratio = layout.bands[frame.shot.band].wavelength_nm / layout.wavelength_nm;
+        image.remove_hits(&layout.hole, camera.pixels_per_lambda_d * wavelength_ratio);
     }
     for (contrast, pixel) in frame.contrast.iter_mut().zip(&layout.hole) {
         if image.counts[pixel.index].is_nan() {
@@ -59,12 +50,30 @@ struct Image<'a> {
 }
 
 impl Image<'_> {
-    /// The 3 × 3 pixels about one, row by row, with NaN beyond the edge.
-    fn window(&self, pixel: usize) -> [f64; 9] {
+    fn remove_hits(&mut self, hole: &[HolePixel], pixels_per_lambda_d: f64) {
+        let pixels = || hole.iter().map(|pixel| pixel.index);
+        // The recipe's read noise may be too low, so the frame has its say.
+        let noise_counts = self.camera.read_noise_counts.max(self.scatter(pixels())).max(1.0);
+        for spacing in SPACINGS {
+            let Some(sharpness) = sharpness(pixels_per_lambda_d / spacing as f64) else { return };
+            for _ in 0..PASSES {
+                let is_hit = |&pixel: &usize| is_hit(self.window(pixel, spacing), sharpness, noise_counts);
+                let hits: Vec<usize> = pixels().filter(is_hit).collect();
+                if hits.is_empty() {
+                    break;
+                }
+                hits.into_iter().for_each(|pixel| self.counts[pixel] = f64::NAN);
+            }
+        }
+    }
+
+    /// 3 × 3 pixels about one, `spacing` apart and row by row, with NaN beyond the edge.
+    fn window(&self, pixel: usize, spacing: usize) -> [f64; 9] {
         let (width, height) = (self.camera.width, self.camera.height);
+        let middle = (pixel % width, pixel / width);
         std::array::from_fn(|place| {
-            let (column, row) =
-                ((pixel % width + place % 3).wrapping_sub(1), (pixel / width + place / 3).wrapping_sub(1));
+            let column = (middle.0 + place % 3 * spacing).wrapping_sub(spacing);
+            let row = (middle.1 + place / 3 * spacing).wrapping_sub(spacing);
             if column < width && row < height { self.counts[row * width + column] } else { f64::NAN }
         })
     }
@@ -75,7 +84,7 @@ impl Image<'_> {
         const WEIGHTS: [f64; 9] = [1.0, -2.0, 1.0, -2.0, 4.0, -2.0, 1.0, -2.0, 1.0];
         /// The median size of that difference, for noise of unit rms.
         const MEDIAN_OF_UNIT_NOISE: f64 = 6.0 * 0.6745;
-        let difference = |pixel| crate::linalg::dot(&self.window(pixel), &WEIGHTS).abs();
+        let difference = |pixel| crate::linalg::dot(&self.window(pixel, 1), &WEIGHTS).abs();
         let mut sizes: Vec<f64> = pixels.map(difference).filter(|size| size.is_finite()).collect();
         let middle = sizes.len() / 2;
         if sizes.is_empty() {
@@ -84,20 +93,19 @@ impl Image<'_> {
             *sizes.select_nth_unstable_by(middle, f64::total_cmp).1 / MEDIAN_OF_UNIT_NOISE
         }
     }
+}
 
-    fn is_hit(&self, pixel: usize, sharpness: f64, noise_counts: f64) -> bool {
-        let (mut known, mut brightest, mut second) = (0, 0.0_f64, 0.0_f64);
-        for (_, counts) in
-            self.window(pixel).into_iter().enumerate().filter(|&(place, counts)| place != 4 && counts.is_finite())
-        {
-            (known, brightest, second) = (known + 1, brightest.max(counts), second.max(brightest.min(counts)));
-        }
-        // The brightest neighbour may have been hit too.
-        let light = match known {
-            NEIGHBOURS_ALL_ROUND.. => sharpness * second,
-            3.. => (2.0 * sharpness).powi(2) * brightest,
-            _ => return false,
-        };
-        self.counts[pixel] > light + SIGNIFICANCE * (light + noise_counts * noise_counts).sqrt()
+/// Whether the middle of a window is too bright to be light.
+fn is_hit(window: [f64; 9], sharpness: f64, noise_counts: f64) -> bool {
+    let (mut known, mut brightest, mut second) = (0, 0.0_f64, 0.0_f64);
+    for &counts in window[..4].iter().chain(&window[5..]).filter(|counts| counts.is_finite()) {
+        (known, brightest, second) = (known + 1, brightest.max(counts), second.max(brightest.min(counts)));
     }
+    let light = match known {
+        // The brightest neighbour may have been hit too.
+        NEIGHBOURS_ALL_ROUND.. => sharpness * second,
+        3.. => (2.0 * sharpness).powi(2) * brightest,
+        _ => return false,
+    };
+    window[4] > light + SIGNIFICANCE * (light + noise_counts * noise_counts).sqrt()
 }

@@ -86,6 +86,14 @@ fn single_hits_pairs_and_tracks_are_rejected() {
 }
 
 #[test]
+fn a_small_blob_is_rejected_where_the_camera_samples_finely() {
+    let blob = [(20, 30), (21, 30), (20, 31), (21, 31)].map(|(column, row)| row * SIZE + column);
+    let mut counts = speckles(4.0, 20.0);
+    blob.iter().for_each(|&pixel| counts[pixel] += 5000.0);
+    assert_eq!(missing(counts, 4.0, 12.0), blob);
+}
+
+#[test]
 fn saturated_and_non_finite_pixels_are_missing() {
     let mut counts = vec![9.9e8; SIZE * SIZE];
     (counts[100], counts[200], counts[300], counts[400]) = (1e9, f64::INFINITY, f64::NEG_INFINITY, f64::NAN);
