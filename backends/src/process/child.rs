@@ -9,8 +9,10 @@ use std::time::{Duration, Instant};
 
 use darkhole_core::{Error, Result};
 
-/// How long a program has to leave by itself once its input is closed.
-const TIME_TO_LEAVE: Duration = Duration::from_secs(5);
+/// The least time that a program has to leave by itself once its input is closed.
+const TIME_TO_LEAVE: Duration = Duration::from_secs(2);
+/// How often a silent program is looked at, to see whether it has failed.
+const TIME_BETWEEN_LOOKS: Duration = Duration::from_millis(250);
 /// A program that has missed one time limit gets no longer than this for later requests.
 const TIME_ONCE_LATE: Duration = Duration::from_secs(2);
 
@@ -58,7 +60,9 @@ impl Child {
         }
         self.unanswered += 1;
         loop {
-            match self.lines.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+            // A program's output stays open after it has failed, if something that it started has a copy.
+            let has_failed = matches!(self.process.try_wait(), Ok(Some(status)) if !status.success());
+            match self.lines.recv_timeout(deadline.saturating_duration_since(Instant::now()).min(TIME_BETWEEN_LOOKS)) {
                 Ok(Line::Whole(line)) => {
                     self.unanswered -= 1;
                     if self.unanswered == 0 {
@@ -71,6 +75,8 @@ impl Child {
                     ))
                     .advise("end each reply with a newline, and make `camera.size` match the bench"));
                 }
+                Err(RecvTimeoutError::Timeout) if has_failed => return Err(self.gone(operation)),
+                Err(RecvTimeoutError::Timeout) if Instant::now() < deadline => {}
                 Err(RecvTimeoutError::Timeout) => {
                     let setting = if operation == "hello" { "start_timeout_s" } else { "timeout_s" };
                     let seconds = timeout.as_secs_f64();
@@ -85,10 +91,9 @@ impl Child {
     }
 
     /// Closes the program's input and waits for it to leave. Returns whether it left with success.
-    pub fn finish(&mut self) -> bool {
+    pub fn finish(&mut self, patience: Duration) -> bool {
         self.requests = None;
-        let patience = if self.unanswered > 0 { TIME_ONCE_LATE / 4 } else { TIME_TO_LEAVE };
-        let status = self.wait(patience);
+        let status = self.wait(patience.max(TIME_TO_LEAVE));
         if status.is_none() {
             group::kill(&mut self.process);
             self.wait(TIME_TO_LEAVE);
@@ -116,7 +121,7 @@ impl Child {
 
 impl Drop for Child {
     fn drop(&mut self) {
-        self.finish();
+        self.finish(Duration::ZERO);
     }
 }
 

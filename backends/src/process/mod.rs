@@ -57,9 +57,12 @@ impl Process {
     fn ask(&mut self, request: &Value, timeout_s: f64) -> Result<Reply> {
         let child = self.child.as_mut().ok_or_else(|| Error::device("the bench is not running"))?;
         let operation = request["op"].as_str().unwrap_or_default();
-        let timeout = Duration::from_secs_f64(timeout_s.clamp(0.0, 1e8));
-        Reply::parse(operation, &child.exchange(operation, request.to_string(), timeout)?)
+        Reply::parse(operation, &child.exchange(operation, request.to_string(), duration(timeout_s))?)
     }
+}
+
+fn duration(seconds: f64) -> Duration {
+    Duration::try_from_secs_f64(seconds.min(1e8)).unwrap_or_default()
 }
 
 impl Backend for Process {
@@ -68,7 +71,8 @@ impl Backend for Process {
         let longest_line = SPARE_BYTES + BYTES_PER_NUMBER * numbers;
         self.child = Some(Child::start(&self.settings.command, &self.settings.folder, longest_line)?);
         let hello = self.ask(&json!({"op": "hello", "protocol": PROTOCOL}), self.settings.start_timeout_s);
-        hello.and_then(|reply| reply.check_hello(&self.layout)).inspect_err(|_| self.child = None)
+        // A program that does not speak the protocol is not asked to close.
+        hello.inspect_err(|_| self.child = None)?.check_hello(&self.layout)
     }
 
     fn set_mirrors(&mut self, command: &Command) -> Result<()> {
@@ -88,8 +92,9 @@ impl Backend for Process {
             return Ok(());
         }
         let answer = self.ask(&json!({"op": "close"}), self.settings.timeout_s);
-        // A program may leave at once when it is told to close, without a word.
-        let left_cleanly = self.child.take().is_some_and(|mut child| child.finish());
+        // One that has answered may take its time to leave. One may also leave without a word.
+        let patience = if answer.is_ok() { duration(self.settings.timeout_s) } else { Duration::ZERO };
+        let left_cleanly = self.child.take().is_some_and(|mut child| child.finish(patience));
         if left_cleanly { Ok(()) } else { answer.map(drop) }
     }
 }

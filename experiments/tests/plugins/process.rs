@@ -129,7 +129,11 @@ fn a_bench_that_is_not_the_recipes_is_refused_before_its_mirrors_move() {
         let folder = script(&hello, ":");
         let error = one_frame(&folder, SHELL).unwrap_err();
         assert!(error.kind() == ErrorKind::Device && error.message().contains(words), "{error}");
-        assert_eq!((requests(folder.path()).len(), is_running(folder.path())), (1, false));
+        assert!(
+            requests(folder.path()).iter().all(|request| request["op"] != "set_mirrors") && !is_running(folder.path())
+        );
+        let is_understood = words.contains("recipe says") || words.contains("protocol");
+        assert_eq!(requests(folder.path()).last().unwrap()["op"], if is_understood { "close" } else { "hello" });
     }
 }
 
@@ -167,6 +171,7 @@ fn assert_left_flat(folder: &Path) {
 fn a_bench_that_dies_hangs_or_never_ends_its_line_is_a_clear_error_and_is_gone() {
     let faults = [
         ("kill -9 $$", "", "ended (signal: 9"),
+        ("(while [ -e pid ]; do sleep 0.2; done) & exit 4", "", "ended (exit status: 4)"),
         ("sleep 600", ", timeout_s: 2", "did not answer `expose` within 2.25 s"),
         ("cat /dev/zero", "", "bytes long"),
     ];
