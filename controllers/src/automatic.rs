@@ -15,14 +15,15 @@ const SPILL_SHARE: f64 = 0.5;
 /// The share of the light that a step cancels which comes back, whatever its stroke, through errors
 /// that whole mirrors share.
 const RETURNING_SHARE: f64 = 0.03;
-/// Steps have stalled when one would leave this share of the light that can be removed.
-const STALLED_SHARE: f64 = 0.4;
-/// An excursion must be after light this many times above what it cannot remove or does not know.
-const WORTHWHILE: f64 = 3.0;
+/// Steps have stalled when one would leave this share of the light that can be removed, and that is
+/// this many times what cannot be removed or is not known. The first excursion is cheapest early,
+/// while the hole is still bright; a later one must not be mistaken for the recovery from it.
+const FIRST_STALL: (f64, f64) = (0.25, 2.0);
+const LATER_STALL: (f64, f64) = (0.6, 4.0);
 /// An excursion brightens the hole no more than this many times, nor beyond this share of the
 /// brightest that it has been, nor moves the phase by more than this rms.
 const GREATEST_RISE: f64 = 1000.0;
-const SHARE_OF_BRIGHTEST: f64 = 0.01;
+const SHARE_OF_BRIGHTEST: f64 = 0.1;
 const GREATEST_PHASE_RAD: f64 = 0.1;
 /// Each iteration after an excursion is counted on to darken the hole this many times.
 const RECOVERY: f64 = 2.2;
@@ -54,7 +55,8 @@ impl Automatic {
         });
 
         let left = removable_at(ordinary);
-        let is_stalled = left > STALLED_SHARE * removable && left > WORTHWHILE * (uncertainty + stays);
+        let (share, margin) = if self.before_last_excursion == f64::MAX { FIRST_STALL } else { LATER_STALL };
+        let is_stalled = left > share * removable && left > margin * (uncertainty + stays);
         // Without a covariance, what seems to lie in the weak modes may be noise.
         let may_go = self.allows_excursions && problem.uncertainty.is_some();
         if !(may_go && is_stalled && context.contrast < REQUIRED_PROGRESS * self.before_last_excursion) {

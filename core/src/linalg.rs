@@ -203,8 +203,3 @@ impl Cholesky {
         result
     }
 }
-
-/// TEMP
-pub fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}

@@ -1,6 +1,5 @@
 //! How bright a probe should be.
 
-use darkhole_core::linalg::knob;
 use darkhole_core::{Command, Context};
 
 /// No probe turns the phase of the light by more than this, so that its field stays nearly linear.
@@ -17,7 +16,7 @@ pub(crate) fn read_noise_contrast(context: &Context<'_>) -> f64 {
 /// The contrast for a pair. A pair's noise in the field goes as (hole + probe + read noise) / probe,
 /// so there is little to gain beyond the sum of the other two.
 pub(crate) fn for_pairs(context: &Context<'_>) -> f64 {
-    knob("DH_K1", 1.0) * context.contrast + knob("DH_K2", 2.0) * read_noise_contrast(context)
+    context.contrast + 2.0 * read_noise_contrast(context)
 }
 
 /// The contrast for a single frame. With no partner to cancel them, the probe's own error grows
@@ -25,7 +24,7 @@ pub(crate) fn for_pairs(context: &Context<'_>) -> f64 {
 pub(crate) fn for_single_frames(context: &Context<'_>) -> f64 {
     let camera = &context.layout.camera;
     let read_noise = camera.variance(0.0, camera.exposure_s).sqrt();
-    knob("DH_S1", 0.7) * uncertainty(context).hypot(knob("DH_S2", 1.0) * read_noise) / model_error(context).max(0.1)
+    0.7 * uncertainty(context).hypot(read_noise) / model_error(context).max(0.1)
 }
 
 /// The contrast of the predicted field's error.

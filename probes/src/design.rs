@@ -7,7 +7,7 @@
 
 use std::f64::consts::FRAC_PI_2;
 
-use darkhole_core::linalg::{self, Cholesky, Mat, MatRef, knob};
+use darkhole_core::linalg::{self, Cholesky, Mat, MatRef};
 use darkhole_core::{Command, Complex64, Context, Error, ErrorKind, Result};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -17,6 +17,9 @@ use crate::sinc::Sinc;
 
 /// A mode this much weaker than the mirrors' mean counts half as correctable.
 const WEAKEST_CORRECTABLE: f64 = 1e-5;
+
+/// The random shapes that are tried beside two sinc-cos ones.
+const RANDOM_SHAPES: usize = 2;
 
 /// How a probe's frames are taken.
 #[derive(Clone, Copy, PartialEq)]
@@ -86,10 +89,7 @@ impl<'a> Designer<'a> {
         let layout = self.context.layout;
         let mut shapes: Vec<Command> =
             (0..2).map(|turn| sinc.shape(FRAC_PI_2 * f64::from(turn), self.context.iteration / 2, layout)).collect();
-        if knob("DH_NOSINC", 0.0) > 0.0 {
-            shapes.clear();
-        }
-        shapes.extend((0..knob("DH_RANDOM", 2.0) as usize).map(|_| self.random_shape()));
+        shapes.extend((0..RANDOM_SHAPES).map(|_| self.random_shape()));
         let mut trials =
             shapes.into_iter().map(|shape| self.try_out(shape, exposure, contrast)).collect::<Result<Vec<_>>>()?;
         trials.sort_by(|a, b| b.left.total_cmp(&a.left));
@@ -128,8 +128,7 @@ impl<'a> Designer<'a> {
         // The variance of Re(E* p). The probe's own error is smooth, so pixels do not average it away.
         let oversampling = (2.0 * pixels as f64 / rank as f64).max(1.0);
         let mean_contrast = probe.iter().map(Complex64::norm_sqr).sum::<f64>() / pixels as f64;
-        let probe_error =
-            knob("DH_PE", 1.0) * oversampling * brightness::model_error(self.context).powi(2) * mean_contrast;
+        let probe_error = oversampling * brightness::model_error(self.context).powi(2) * mean_contrast;
         let noise_of = |probe: &Complex64| {
             let camera = camera.variance(hole + probe.norm_sqr(), camera.exposure_s);
             match exposure {

@@ -76,9 +76,9 @@ impl Gain {
         fit.change = linalg::apply(prior, &fit.pull);
     }
 
-    /// How many numbers' worth the measurement says about the unknowns: the trace of K H.
-    pub fn degrees_of_freedom(&self) -> f64 {
-        linalg::row_dots(self.whitened.as_ref(), self.reach.as_ref()).iter().sum()
+    /// How many numbers' worth the measurement says about the `first` unknowns: their part of the trace of K H.
+    pub fn degrees_of_freedom(&self, first: usize) -> f64 {
+        linalg::row_dots(self.whitened.subcols(0, first), self.reach.subcols(0, first)).iter().sum()
     }
 
     /// How far the variance of one unknown falls.

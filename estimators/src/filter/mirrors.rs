@@ -28,7 +28,6 @@ pub(super) struct Mirrors {
     unlearned: Vec<Parameter>,
     /// Each actuator's share of all their light in the hole.
     light_shares: Vec<f64>,
-    even_power: f64,
     /// The beam's smooth phase errors at each actuator.
     ripples: Mat<f64>,
     /// The Jacobian in the basis with the beam's estimated phase but no gains, and i times that.
@@ -58,8 +57,6 @@ impl Mirrors {
         let light = first.actuator_contrasts(context.layout);
         let (learned, unlearned) = parameters::list(options, context.layout, &light);
         let total: f64 = light.iter().sum();
-        let even_power =
-            0.03 * linalg::dot(&light, &light) / total * context.layout.samples() as f64 / basis.rank() as f64;
         let values = vec![0.0; learned.len()];
         let linearisation = Linearisation {
             is_first: true,
@@ -85,7 +82,6 @@ impl Mirrors {
             values,
             unlearned,
             light_shares: light.iter().map(|light| light / total).collect(),
-            even_power,
             linearisation,
             jacobian: Arc::clone(first),
         })
@@ -175,14 +171,7 @@ impl Mirrors {
         let effect = |(step, rows): &(Command, Range<usize>)| {
             self.effect(&self.unlearned, step, rows.clone(), |one| one.deviation)
         };
-        let mut covariance = linalg::gram(linalg::stack(moves.iter().map(effect).collect::<Result<_>>()?).as_ref());
-        let mut first = 0;
-        for (step, rows) in moves {
-            let even = linalg::knob("DH_ISO", 0.0) * self.even_power * linalg::dot(step, step);
-            (first..first + rows.len()).for_each(|index| covariance[(index, index)] += even);
-            first += rows.len();
-        }
-        Ok(covariance)
+        Ok(linalg::gram(linalg::stack(moves.iter().map(effect).collect::<Result<_>>()?).as_ref()))
     }
 
     /// The rms relative error of an actuator's field, given the variances of the learned errors.
@@ -191,7 +180,7 @@ impl Mirrors {
         let weighted = self.learned.iter().zip(learned_variances).chain(unlearned).map(|(parameter, variance)| {
             match parameter.quantity {
                 Quantity::Gain(actuator) | Quantity::Phase(actuator) => variance * self.light_shares[actuator],
-                Quantity::Aberration(_) => linalg::knob("DH_AB", 0.5) * variance,
+                Quantity::Aberration(_) => variance / 2.0,
                 _ => 0.0,
             }
         });

@@ -61,7 +61,7 @@ settings! {
     /// How far the real mirrors are expected to be from the model, each as an rms.
     pub(crate) struct MirrorErrors {
         /// Each actuator's gain, as a fraction.
-        pub actuator_gain: f64 = 0.15 => 0.0..=2.0,
+        pub actuator_gain: f64 = 0.2 => 0.0..=2.0,
         /// The gain that a mirror's actuators have in common, as a fraction.
         pub mirror_gain: f64 = 0.1 => 0.0..=2.0,
         /// The smooth part of the beam's phase, up to 5 cycles across the pupil. It turns the field
@@ -70,7 +70,7 @@ settings! {
         /// The rest of the beam's phase, at each actuator.
         pub phase_rad: f64 = 0.1 => 0.0..=2.0,
         /// Each mirror's offset along each axis.
-        pub offset_pitches: f64 = 0.15 => 0.0..=2.0,
+        pub offset_pitches: f64 = 0.2 => 0.0..=2.0,
         /// Each mirror's rotation.
         pub rotation_deg: f64 = 0.3 => 0.0..=10.0,
     }

@@ -74,8 +74,7 @@ pub(super) fn list(options: &Options, layout: &Layout, contrasts: &[f64]) -> (Ve
     for (ripple, power) in ripples {
         add(options.tracks_aberrations, Quantity::Aberration(ripple), errors.aberration_rad * (power / total).sqrt());
     }
-    let dimmest =
-        darkhole_core::linalg::knob("DH_DIM", DIMMEST_ACTUATOR) * contrasts.iter().copied().fold(0.0, f64::max);
+    let dimmest = DIMMEST_ACTUATOR * contrasts.iter().copied().fold(0.0, f64::max);
     for actuator in (0..contrasts.len()).filter(|&actuator| contrasts[actuator] > dimmest) {
         let own = [
             (learns(Learn::Gains), Quantity::Gain(actuator), errors.actuator_gain),
@@ -84,7 +83,7 @@ pub(super) fn list(options: &Options, layout: &Layout, contrasts: &[f64]) -> (Ve
         for (is_learned, quantity, deviation) in own {
             add(is_learned, quantity, deviation);
             if is_learned {
-                add(false, quantity, darkhole_core::linalg::knob("DH_UNEX", UNEXPLAINED_SHARE) * deviation);
+                add(false, quantity, UNEXPLAINED_SHARE * deviation);
             }
         }
     }
@@ -93,7 +92,7 @@ pub(super) fn list(options: &Options, layout: &Layout, contrasts: &[f64]) -> (Ve
 
 /// The beam's smooth phase errors, each with its share of their power.
 fn ripples() -> Vec<(Ripple, f64)> {
-    let highest = darkhole_core::linalg::knob("DH_RIP", HIGHEST_RIPPLE_CYCLES);
+    let highest = HIGHEST_RIPPLE_CYCLES;
     let steps = (highest / RIPPLE_SPACING_CYCLES) as i32;
     let half_plane = (0..=steps).flat_map(|x| (-steps..=steps).map(move |y| (x, y))).filter(|&place| place > (0, 0));
     let frequencies =

@@ -11,13 +11,15 @@ use super::mirrors::Mirrors;
 use super::options::{Learn, MeasurementNoise, Options, ProcessNoise};
 use super::sensor::Sensor;
 use super::solver::{Attempt, Solution, Solver};
-use super::tuning::Tuning;
+use super::tuning::{Process, Tuning};
 use super::window::Window;
 
 /// The share of the first light that is taken to lie outside the basis. It counts as noise.
 const OUTSIDE_SHARE: f64 = 1e-8;
 /// The prior rms of the incoherent light, over the first contrast.
 const INCOHERENT_SHARE: f64 = 1e-2;
+/// After each update the incoherent light is in doubt by at least this share of the star's.
+const INCOHERENT_DOUBT: f64 = 0.05;
 /// A correction this many times larger than expected is made again from a wider covariance.
 const SURPRISE: f64 = 5.0;
 
@@ -55,19 +57,10 @@ impl Running {
             Some(covariance) => belief.blur(1.0, covariance.matrix()),
             None => belief.blur(variance * layout.samples() as f64 / linalg::trace(drift.as_ref()), drift.as_ref()),
         }
-        belief.blur_each(
-            0..rank,
-            std::iter::repeat(linalg::knob("DH_ISO0", 0.0) * variance * layout.samples() as f64 / rank as f64),
-        );
         belief.blur_each(belief.learned_range(), mirrors.learned.iter().map(|parameter| parameter.deviation.powi(2)));
-        let light = options.raw_frames.flatten().unwrap_or(linalg::knob("DH_INC", INCOHERENT_SHARE) * context.contrast);
-        // A late stage's hole may be mostly incoherent light, and the camera's noise bounds what
-        // the earlier stages could have noticed.
-        let light = light.max(if options.raw_frames == Some(None) {
-            layout.camera.variance(0.0, layout.camera.exposure_s).sqrt()
-        } else {
-            0.0
-        });
+        // A later stage's hole may be darker than incoherent light that the camera's noise had hidden.
+        let read_noise = layout.camera.variance(0.0, layout.camera.exposure_s).sqrt();
+        let light = options.raw_frames.flatten().unwrap_or((INCOHERENT_SHARE * context.contrast).max(read_noise));
         belief.blur_each(belief.incoherent_range(), std::iter::repeat(light * light));
 
         let is_paper_noise = options.measurement_noise == MeasurementNoise::Constant;
@@ -173,21 +166,15 @@ impl Running {
 
         self.consistency = None;
         if let Some((mut window, mut solution)) = self.solve(&shots, frames, context)? {
-            self.consistency = Some(solution.state_ratio.max(solution.noise_ratio));
+            self.consistency = Some(solution.field_ratio.max(solution.noise_ratio));
             if self.options.adapt {
                 let measured = window.selected.partition_point(|&index| index < self.mirrors.basis.rank());
-                let parts = [(1.0, self.blur.as_ref()), (elapsed_s, self.drift.as_ref())];
-                let left = linalg::trace(self.belief.field_covariance())
-                    - (0..measured).map(|index| solution.gain.variance_removed(index)).sum::<f64>();
-                self.tuning.observe(
-                    &solution,
-                    &window.selected[..measured],
-                    parts,
-                    left / (elapsed_s * linalg::trace(self.drift.as_ref())),
-                );
-                if solution.state_ratio > SURPRISE {
+                let variance = linalg::trace(self.belief.field_covariance());
+                let process = Process { errors: self.blur.as_ref(), drift: self.drift.as_ref(), elapsed_s, variance };
+                self.tuning.observe(&solution, &window.selected[..measured], &process);
+                if solution.field_ratio > SURPRISE {
                     let covariance = self.belief.field_covariance().to_owned();
-                    self.belief.blur(solution.state_ratio - 1.0, covariance.as_ref());
+                    self.belief.blur(solution.field_ratio - 1.0, covariance.as_ref());
                     (window, solution) = self.solve(&shots, frames, context)?.unwrap_or((window, solution));
                 }
             }
@@ -199,22 +186,11 @@ impl Running {
                 }
             }
         }
+        // What seemed incoherent beside bright starlight may have been an error of the model.
+        let doubt = INCOHERENT_DOUBT * context.contrast.min(context.layout.contrast(&self.belief.field));
+        self.belief.blur_each(self.belief.incoherent_range(), std::iter::repeat(doubt * doubt));
         self.blur.fill(0.0);
         self.waited_s = None;
-        if std::env::var("DH_TRACE").is_ok() {
-            eprintln!(
-                "r{} l{} sc {:.2} dr {:.1e} no {:.2} err {:.2?} cons {:.2?} unc {:.1e} est {:.1e}",
-                self.mirrors.basis.rank(),
-                self.mirrors.learned.len(),
-                self.tuning.error_scale,
-                self.tuning.drift_nm2_per_s,
-                self.tuning.noise_scale,
-                self.model_error(),
-                self.consistency,
-                linalg::trace(self.belief.field_covariance()) / context.layout.samples() as f64,
-                context.layout.contrast(&self.belief.field)
-            );
-        }
         Ok(self.estimate(context.layout))
     }
 

@@ -37,8 +37,8 @@ pub(super) struct Attempt {
 pub(super) struct Solution {
     pub gain: Gain,
     pub fit: Fit,
-    /// The size of the correction over what the covariance allowed for: 1 if P is honest.
-    pub state_ratio: f64,
+    /// The size of the field's correction over what the covariance allowed for: 1 if P is honest.
+    pub field_ratio: f64,
     /// The size of the residuals over what the noise allowed for: 1 if R is honest.
     pub noise_ratio: f64,
 }
@@ -83,8 +83,9 @@ impl Solver<'_> {
 
             let rows = usable.iter().filter(|&&is_usable| is_usable).count() as f64;
             let ratio = |observed: f64, expected: f64| (observed + STEADYING_ROWS) / (expected + STEADYING_ROWS);
-            let freedom = attempt.gain.degrees_of_freedom().clamp(0.0, rows);
-            let state_ratio = ratio(linalg::dot(&fit.pull, &fit.change), freedom);
+            let freedom = attempt.gain.degrees_of_freedom(fit.pull.len()).clamp(0.0, rows);
+            let field_size = linalg::dot(&fit.pull[..field_unknowns], &fit.change[..field_unknowns]);
+            let field_ratio = ratio(field_size.max(0.0), attempt.gain.degrees_of_freedom(field_unknowns).max(0.0));
             let noise_ratio = ratio(linalg::dot(&fit.residuals, &fit.residuals), rows - freedom);
             if linearisations > 1 {
                 let prior = self.window.prior.as_ref();
@@ -106,12 +107,14 @@ impl Solver<'_> {
             if linearisations >= self.options.linearisations
                 || moved < SETTLED * variance[..field_unknowns].iter().sum::<f64>()
             {
-                if linalg::knob("DH_TRACE", 0.0) > 0.0 {
-                    eprint!("lin{linearisations} st{state_ratio:.2} ");
-                }
-                return Ok(Some(Solution { gain: attempt.gain, fit, state_ratio, noise_ratio }));
+                return Ok(Some(Solution { gain: attempt.gain, fit, field_ratio, noise_ratio }));
             }
-            (point, linearisations) = (Point { mean: fit.change, variance }, linearisations + 1);
+            // Only the first fit narrows the spread. Intensity leaves signs open, and a spread that
+            // kept narrowing would grow sure of whichever sign the fit had drifted towards.
+            if linearisations == 1 {
+                point.variance = variance;
+            }
+            (point.mean, linearisations) = (fit.change, linearisations + 1);
         }
     }
 }

@@ -14,6 +14,16 @@ use super::belief::Belief;
 use super::mirrors::Mirrors;
 use super::options::{MeasurementNoise, Options};
 
+/// However many photons it has, a frame is trusted to this fraction in a pair's difference, and to
+/// this one where its intensity is used.
+const DIFFERENCE_PRECISION: f64 = 0.01;
+const INTENSITY_PRECISION: f64 = 0.03;
+/// The variance of squared errors is inflated by these, as their tails are far from Gaussian. An
+/// image without a probe's sign in it (a pair's sum, an unprobed frame) cannot tell E from −E, and
+/// would lock the filter onto the wrong one, so it counts only once the field is well known.
+const SINGLE_FRAME_CAUTION: f64 = 10.0;
+const SIGNLESS_CAUTION: f64 = 300.0;
+
 /// One frame's part in a measurement.
 struct Term {
     shot: usize,
@@ -194,14 +204,14 @@ impl Window {
             let (field_error, field_variance) = error_in(Some(&measurement.field));
             let (probe_error, probe_variance) = error_in(measurement.probe.as_ref());
             let [plain, odd, even] = [0, 1, 2].map(|power| measurement.moment(power));
-            let precision = if plain == 0.0 { linalg::knob("DH_PD", 0.0) } else { linalg::knob("DH_PS", 0.03) };
+            let precision = if plain == 0.0 { DIFFERENCE_PRECISION } else { INTENSITY_PRECISION };
             // Those terms are smooth speckle, so neighbouring pixels do not average them away.
             let oversampling = (pixels as f64 / measurement.field.len() as f64).max(1.0);
-            let curvature = linalg::knob("DH_CURV", 1.0)
-                * oversampling
-                * ((plain * field_variance).powi(2)
-                    + (even * probe_variance).powi(2)
-                    + 2.0 * odd * odd * field_variance * probe_variance);
+            let squares = (plain * field_variance).powi(2) + (even * probe_variance).powi(2);
+            let products = 2.0 * odd * odd * field_variance * probe_variance;
+            let caution =
+                if odd == 0.0 || measurement.probe.is_none() { SIGNLESS_CAUTION } else { SINGLE_FRAME_CAUTION };
+            let curvature = oversampling * (caution * squares + products);
 
             let (mut along_field, mut along_probe) = (Vec::with_capacity(pixels), Vec::with_capacity(pixels));
             for (pixel, sample) in samples.enumerate() {
