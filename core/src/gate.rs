@@ -7,6 +7,9 @@ const ROUNDING_MARGIN: f64 = 1.0 - 1e-9;
 /// The gate keeps this many times a driver's rounding in hand, for the same reason.
 const ROUNDINGS_IN_HAND: f64 = 1.001;
 
+/// The sweeps that draw an unsafe shape towards the nearest safe one.
+const PROJECTION_SWEEPS: usize = 12;
+
 /// The heights that a backend's drivers can reach from the flat.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -145,7 +148,7 @@ impl Gate {
         // two ranges that obey them.
         let mut held = command.clone();
         self.follow_ties(&mut held);
-        self.hold_in_range(&mut held);
+        self.draw_near(&mut held);
         let (below, above) = (self.envelope_below(&held), self.envelope_above(&held));
         let mut safe: Command = below.iter().zip(&above).map(|(below, above)| below / 2.0 + above / 2.0).collect();
         self.hold_in_range(&mut safe);
@@ -171,6 +174,32 @@ impl Gate {
             group.iter().for_each(|&actuator| step_nm[actuator] = if is_held { 0.0 } else { mean });
         }
         self.fixed.iter().for_each(|&actuator| step_nm[actuator] = 0.0);
+    }
+
+    /// Moves a shape towards the nearest safe one in the least-squares sense, by Dykstra's
+    /// alternating projections. It ends within the ranges, but may still break a link slightly.
+    fn draw_near(&self, heights_nm: &mut [f64]) {
+        let mut in_range = heights_nm.to_vec();
+        self.hold_in_range(&mut in_range);
+        // A wild height would drag its neighbours a long way with it.
+        let reach = self.links.iter().map(|link| link.limit_nm).fold(0.0, f64::max);
+        let mut overshoot: Vec<f64> =
+            heights_nm.iter().zip(&in_range).map(|(height, held)| (height - held).clamp(-reach, reach)).collect();
+        heights_nm.copy_from_slice(&in_range);
+        let mut pulls = vec![0.0; self.links.len()];
+        for _ in 0..PROJECTION_SWEEPS {
+            for (Link { ends, limit_nm }, pull) in self.links.iter().zip(&mut pulls) {
+                let apart = heights_nm[ends.0] / 2.0 - heights_nm[ends.1] / 2.0 + *pull;
+                let needed = apart - apart.clamp(-limit_nm / 2.0, limit_nm / 2.0);
+                heights_nm[ends.0] -= needed - *pull;
+                heights_nm[ends.1] += needed - std::mem::replace(pull, needed);
+            }
+            for (actuator, (height, overshoot)) in heights_nm.iter_mut().zip(&mut overshoot).enumerate() {
+                let wanted = *height + *overshoot;
+                *height = wanted.max(self.low_nm[actuator]).min(self.high_nm[actuator]);
+                *overshoot = wanted - *height;
+            }
+        }
     }
 
     fn hold_in_range(&self, heights_nm: &mut [f64]) {
