@@ -14,7 +14,7 @@ settings! {
         /// The dither's mean contrast in the hole. By default, `share` of the hole's own.
         contrast: Option<f64> = None => 1e-16..=1e-1,
         /// The dither's contrast over the hole's.
-        share: f64 = 0.7 => 0.001..=100.0,
+        share: f64 = 0.5 => 0.001..=100.0,
         /// The gradient steps that improve each dither.
         search_steps: usize = 4 => 0..=1000,
     }

@@ -45,7 +45,7 @@ pub(crate) fn coupled_neighbours(layout: &Layout) -> impl Iterator<Item = (usize
     layout.mirrors.iter().enumerate().flat_map(|(number, mirror)| {
         let range = layout.mirror_range(number);
         range.clone().flat_map(move |actuator| {
-            let beside = ((actuator - range.start + 1) % mirror.width != 0).then_some(actuator + 1);
+            let beside = (!(actuator - range.start + 1).is_multiple_of(mirror.width)).then_some(actuator + 1);
             let below = Some(actuator + mirror.width).filter(|below| *below < range.end);
             beside.into_iter().chain(below).map(move |other| (actuator, other))
         })

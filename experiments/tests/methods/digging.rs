@@ -1,0 +1,99 @@
+//! Whole runs on the simulator.
+
+use darkhole::{Recipe, Run, RunFolder, RunOptions};
+
+use crate::stand::{median, plugin, run, simulate, small_lyot, stage};
+
+const BRIGHT: &str = "peak_counts_per_s: 1e12";
+
+#[test]
+fn the_readmes_recipe_digs_the_papers_hole_in_the_papers_frames() {
+    let (folder, recipe) =
+        (tempfile::tempdir().unwrap(), concat!(env!("CARGO_MANIFEST_DIR"), "/recipes/kalman-1-pair.ron"));
+    let out = folder.path().join("run");
+    Run::start(&Recipe::load(recipe).unwrap(), RunOptions::new().out(&out)).unwrap().finish().unwrap();
+    let history = RunFolder::open(&out).unwrap().history().to_vec();
+    let (first, last) = (&history[0], &history[43]);
+    assert!(first.contrast_true.unwrap() >= 5e-5 && last.contrast_true.unwrap() <= 2.5e-7);
+    assert_eq!(last.probe_frames, 86);
+}
+
+#[test]
+fn histories() {
+    let setup = small_lyot(1, "", "");
+    let trios = [
+        ["SincCos(pairs: 2)", "Batch()", "StrokeMin()"],
+        ["SincCos()", "Kalman()", "StrokeMin()"],
+        ["SincCos()", "Iekf()", "Efc()"],
+    ];
+    let describe = |trio: [&str; 3]| {
+        let row = |record: &darkhole_core::Record| {
+            format!("{:3} frames {:.0e}\n", record.frames, record.contrast_true.unwrap())
+        };
+        format!("{}\n{}", trio.join(" "), simulate(&setup, "", trio, 5).records.iter().map(row).collect::<String>())
+    };
+    insta::assert_snapshot!(trios.map(describe).join("\n"));
+}
+
+/// The true error of each prediction over its claimed variance, over many seeds. The filters may be
+/// cautious, which costs frames, but must not be much too sure.
+#[test]
+fn each_filters_claimed_uncertainty_matches_its_true_error() {
+    let model = small_lyot(0, "", "").model;
+    let filters = [
+        ["SincCos()", "Kalman()"],
+        ["SincCos()", "Kalman(covariance: PerPixel)"],
+        ["Optimal(search_steps: 4)", "Iekf(learn: [MirrorGains, Registration])"],
+        ["SingleFrame(search_steps: 4)", "IntensityEkf()"],
+    ];
+    for [probes, estimator] in filters {
+        let mut ratios = Vec::new();
+        for seed in 1..=12 {
+            let trace =
+                simulate(&darkhole_core::Setup::new(model.clone(), seed), "", [probes, estimator, "StrokeMin()"], 6);
+            for (estimate, truth) in trace.estimates.iter().flatten().zip(&trace.truths) {
+                let error: f64 =
+                    estimate.field.iter().zip(truth).map(|(believed, truth)| (believed - truth).norm_sqr()).sum();
+                ratios.push(error / estimate.variance.iter().sum::<f64>());
+            }
+        }
+        let far_too_sure = ratios.iter().filter(|&&ratio| ratio > 5.0).count() as f64 / ratios.len() as f64;
+        let typical = median(ratios);
+        assert!((0.25..2.0).contains(&typical) && far_too_sure < 0.05, "{estimator}: {typical}, {far_too_sure}");
+    }
+}
+
+#[test]
+fn three_bands_together_cost_fewer_frames_than_three_runs() {
+    let frames = |bands: &str| {
+        let trace = simulate(
+            &small_lyot(1, &format!("bands_nm: [{bands}]"), ""),
+            "",
+            ["SincCos()", "Kalman()", "StrokeMin()"],
+            14,
+        );
+        trace.frames_to(trace.contrasts()[0] / 100.0).unwrap()
+    };
+    let (together, apart) = (frames("570, 600, 630"), ["570", "600", "630"].map(frames));
+    assert!(together < apart.iter().sum(), "{together} against {apart:?}");
+}
+
+#[test]
+fn excursions_end_deeper_and_are_not_taken_for_divergence() {
+    let setup = small_lyot(2, "", BRIGHT);
+    let [with, without] = ["StrokeMin()", "StrokeMin(excursions: false)"]
+        .map(|controller| simulate(&setup, "", ["SincCos()", "Iekf()", controller], 30));
+    assert!(with.last_contrast() < 0.5 * without.last_contrast(), "{:?}\n{:?}", with.contrasts(), without.contrasts());
+    assert!(with.warnings.is_empty(), "{:?}", with.warnings);
+}
+
+#[test]
+fn a_new_estimator_starts_from_the_last_estimate() {
+    let setup = small_lyot(1, "", "");
+    let stages = vec![
+        stage(&setup, ["SincCos(pairs: 2)", "Batch()", "Efc()"], 3),
+        stage(&setup, ["SincCos()", "Iekf()", ""], 3),
+    ];
+    let contrasts = run(&setup, plugin("Simulator()", &setup), stages).unwrap().contrasts();
+    assert!(contrasts[4] < contrasts[3] && contrasts[6] < 0.3 * contrasts[3], "{contrasts:?}");
+}

@@ -1,0 +1,111 @@
+//! What the paper left for later: learning, planets, drift, fusion and adaptation.
+
+use darkhole_core::contract::{Toy, ToyBench};
+use darkhole_core::*;
+
+use crate::stand::{Trace, median, plugin, run, simulate, small_lyot, stage};
+
+const BRIGHT: &str = "peak_counts_per_s: 1e12";
+
+#[test]
+fn it_learns_the_hidden_gains_and_registration() {
+    // A bright source, so that every iteration has something left to learn from.
+    let mut layout = Toy::layout(1);
+    layout.camera.peak_counts_per_s = 1e16;
+    let setup = Toy::setup(layout, 1);
+    let mut hidden = vec![MirrorCorrection::none(144); 2];
+    (hidden[0].offset_pitches, hidden[1].offset_pitches, hidden[1].rotation_deg) = ((0.15, 0.0), (-0.15, 0.0), 0.5);
+    for (number, mirror) in hidden.iter_mut().enumerate() {
+        mirror.gains =
+            (0..144).map(|actuator| 1.0 + 0.3 * f64::from(actuator * actuator * 7 + number as i32).sin()).collect();
+    }
+    let mut bench = ToyBench::new(&setup);
+    bench.truth = setup.model.corrected(&hidden).unwrap();
+    let estimator = "Iekf(learn: [Gains, Registration], mirror_errors: (aberration_rad: 0, phase_rad: 0.02))";
+    let trace =
+        run(&setup, Box::new(bench.clone()), vec![stage(&setup, ["Optimal()", estimator, "StrokeMin()"], 20)]).unwrap();
+
+    let learned = trace.last_estimate().corrections.clone().unwrap();
+    // A shift of both mirrors together only tilts the phase of the image, which no frame shows.
+    let apart = learned[0].offset_pitches.0 - learned[1].offset_pitches.0;
+    assert!((apart - 0.3).abs() < 0.05, "{apart}");
+    let (mut before, mut after) = (0.0, 0.0);
+    for (hidden, learned) in hidden.iter().zip(&learned) {
+        for actuator in (3..9).flat_map(|row| (3..9).map(move |column| 12 * row + column)) {
+            before += (hidden.gains[actuator] - 1.0).powi(2);
+            after += (hidden.gains[actuator] - learned.gains[actuator]).powi(2);
+        }
+    }
+    assert!(after < 0.3 * before, "{after} of {before}");
+}
+
+#[test]
+fn it_finds_a_planet_and_the_background_and_nothing_else() {
+    let setup = small_lyot(1, "", BRIGHT);
+    let methods = ["SincCos()", "IntensityEkf()", "StrokeMin()"];
+    let trace = simulate(&setup, "planets: [(position: (3.8, 0.5), contrast: 1e-7)], background: 2e-8", methods, 24);
+    let light = trace.last_estimate().incoherent.clone().unwrap();
+    let [planet] = light.planets(&*setup.model)[..] else { panic!("{:?}", light.planets(&*setup.model)) };
+    assert!((planet.position.0 - 3.8).hypot(planet.position.1 - 0.5) < 0.1, "{planet:?}");
+    assert!((planet.contrast / 1e-7 - 1.0).abs() < 0.1 && planet.significance > 10.0, "{planet:?}");
+    assert!((median(light.contrast) / 2e-8 - 1.0).abs() < 0.1);
+
+    let empty = simulate(&setup, "", methods, 12);
+    assert_eq!(empty.last_estimate().incoherent.as_ref().unwrap().planets(&*setup.model), []);
+}
+
+/// Digs, then holds with `Dither` under drift.
+fn hold(setup: &Setup, drift: f64, estimator: &str) -> Trace {
+    let stages =
+        vec![stage(setup, ["SincCos()", estimator, "StrokeMin()"], 12), stage(setup, ["Dither()", "", ""], 30)];
+    run(setup, plugin(&format!("Simulator(drift_nm_per_root_s: {drift})"), setup), stages).unwrap()
+}
+
+fn held_contrast(trace: &Trace) -> f64 {
+    trace.contrasts().iter().rev().take(15).sum::<f64>() / 15.0
+}
+
+#[test]
+fn dither_holds_a_drifting_hole_with_dark_frames() {
+    let setup = small_lyot(1, "", BRIGHT);
+    let trace = hold(&setup, 0.05, "IntensityEkf()");
+    let frames: Vec<f64> =
+        trace.frames.iter().rev().take(15).map(|frame| setup.model.layout().mean(frame.contrast.clone())).collect();
+    // The same drift, with the mirrors left where the digging ended.
+    let idle = vec![
+        stage(&setup, ["SincCos()", "IntensityEkf()", "StrokeMin()"], 12),
+        stage(&setup, ["Dither()", "", "StrokeMin(target: Contrast(0.5))"], 30),
+    ];
+    let idle = run(&setup, plugin("Simulator(drift_nm_per_root_s: 0.05)", &setup), idle).unwrap();
+    let science = frames.iter().sum::<f64>() / 15.0;
+    let jacobian = setup.model.jacobian(&trace.commands[0]);
+    let dithers = trace.frames.iter().rev().zip(trace.commands.iter().rev().skip(1)).take(15);
+    let light = |(frame, command): (&Frame, &Command)| {
+        setup.model.layout().contrast(&jacobian.apply(&(&*frame.shot.command - command)))
+    };
+    let dither = dithers.map(light).sum::<f64>() / 15.0;
+    assert!(dither < 0.5 * science, "the dither is {dither:e} of {science:e}");
+    assert!(science < 0.5 * held_contrast(&idle), "{science:e} against {:e}", held_contrast(&idle));
+}
+
+#[test]
+fn a_sensor_darkens_the_held_hole() {
+    let setup =
+        small_lyot(1, "sensor: Fourier(mirror: 0, cycles: (1, 7))", "peak_counts_per_s: 3e7, read_noise_counts: 5");
+    let [fused, alone] = ["IntensityEkf()", "IntensityEkf(use_sensor: false)"]
+        .map(|estimator| held_contrast(&hold(&setup, 0.15, estimator)));
+    assert!(fused < 0.7 * alone, "{fused:e} against {alone:e}");
+}
+
+#[test]
+fn adaptation_mends_a_filter_that_would_be_overconfident() {
+    let setup = small_lyot(1, "", "peak_counts_per_s: 1e9");
+    let bench = "drift_nm_per_root_s: 0.3, read_noise_counts: 30";
+    let [adaptive, fixed] = ["Kalman()", "Kalman(adapt: false)"]
+        .map(|filter| simulate(&setup, bench, ["SincCos()", filter, "StrokeMin()"], 30));
+    let consistency =
+        |trace: &Trace| median(trace.records[20..].iter().filter_map(|record| record.consistency).collect());
+    assert!((0.5..2.0).contains(&consistency(&adaptive)), "{}", consistency(&adaptive));
+    assert!(consistency(&fixed) > 4.0 && fixed.warnings.iter().any(|warning| warning.contains("overconfident")));
+    assert!(held_contrast(&adaptive) < held_contrast(&fixed));
+}

@@ -1,0 +1,11 @@
+//! The estimators, controllers and probes, against independent answers and on simulated benches.
+
+mod batch;
+mod controllers;
+mod dense;
+mod digging;
+mod future_work;
+mod probes;
+mod properties;
+mod stand;
+mod trios;
