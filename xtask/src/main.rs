@@ -1,8 +1,11 @@
 //! The project's chores: `cargo xtask CHORE [ARGUMENTS]`.
 
 mod bench;
+mod methods;
 mod new;
+mod paper;
 mod snapshots;
+mod sweep;
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
@@ -17,6 +20,8 @@ const CHORES: &[Chore] = &[
     ("snapshots [--accept]", "review the snapshots and generated docs that have changed", snapshots::review),
     ("new ROLE NAME", "write an estimator, controller, probes or backend, with a test and a recipe", new::plugin),
     ("bench [--peer] [--large] [--write]", "measure speed and memory, as docs/performance.md describes", bench::bench),
+    ("paper [--seeds N] [--write]", "run the paper's experiments, and print them beside its results", paper::paper),
+    ("methods [--seeds N] [--write]", "count the frames that each method needs, for docs/methods.md", methods::methods),
 ];
 
 fn main() -> ExitCode {
@@ -65,4 +70,18 @@ fn run(command: &mut Command) -> Result {
     let name = command.get_program().display().to_string();
     let status = command.status().map_err(|cause| format!("cannot start {name}: {cause}"))?;
     if status.success() { Ok(()) } else { Err(format!("{name} ended with {status}").into()) }
+}
+
+/// Prints a table, and if asked puts it in place of what stands between a page's two markers for `name`.
+fn publish(page: &str, name: &str, table: &str, write: bool) -> Result {
+    println!("\n{table}");
+    if !write {
+        return Ok(());
+    }
+    let path = root().join(page);
+    let (page, start, end) =
+        (std::fs::read_to_string(&path)?, format!("<!-- {name} -->\n"), format!("<!-- /{name} -->"));
+    let parts = page.split_once(&start).and_then(|(before, rest)| Some((before, rest.split_once(&end)?.1)));
+    let (before, after) = parts.ok_or(format!("{} has no markers for `{name}`", path.display()))?;
+    Ok(std::fs::write(&path, format!("{before}{start}\n{table}\n{end}{after}"))?)
 }
