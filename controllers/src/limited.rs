@@ -24,7 +24,7 @@ pub(crate) fn step(modes: &Modes, amplitudes: &[f64], price: f64, context: &Cont
     }
 
     let made_safe = |step: &Command| {
-        Ok::<_, darkhole_core::Error>(&context.gate.admit(&(context.command + step))? - context.command)
+        Ok::<_, darkhole_core::Error>(&context.gate.project(&(context.command + step))? - context.command)
     };
     let cost = |step: &Command| {
         let left = left_after(modes, amplitudes, step);

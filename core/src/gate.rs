@@ -148,7 +148,7 @@ impl Gate {
         // two ranges that obey them.
         let mut held = command.clone();
         self.follow_ties(&mut held);
-        self.draw_near(&mut held);
+        self.hold_in_range(&mut held);
         let (below, above) = (self.envelope_below(&held), self.envelope_above(&held));
         let mut safe: Command = below.iter().zip(&above).map(|(below, above)| below / 2.0 + above / 2.0).collect();
         self.hold_in_range(&mut safe);
@@ -158,6 +158,19 @@ impl Gate {
             Err(Error::numerical("a command is too large to bring within the limits, so it was kept from the mirrors")
                 .advise("set `max_height_nm`"))
         }
+    }
+
+    /// Like [`Gate::admit`], but slower, and close to the nearest safe shape in least squares, as a
+    /// search within the limits needs.
+    pub fn project(&self, command: &Command) -> Result<Command> {
+        let safe = self.admit(command)?;
+        if safe == *command || self.links.is_empty() {
+            return Ok(safe);
+        }
+        let mut near = command.clone();
+        self.follow_ties(&mut near);
+        self.draw_near(&mut near);
+        self.admit(&near)
     }
 
     /// Whether any actuator is dead, absent or tied.
