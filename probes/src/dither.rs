@@ -6,6 +6,7 @@ use darkhole_core::{
 
 use crate::design::{Designer, Exposure};
 use crate::sinc::Sinc;
+use crate::single_frame::is_lost;
 
 settings! {
     /// One frame in each iteration, with a probe no brighter than the hole, so that every frame
@@ -15,6 +16,8 @@ settings! {
         contrast: Option<f64> = None => 1e-16..=1e-1,
         /// The dither's contrast over the hole's.
         share: f64 = 0.5 => 0.001..=100.0,
+        /// Take both signs of the dither after an iteration whose consistency figure is above this.
+        fall_back_above: f64 = 1.5 => 1.0..=1e6,
         /// The gradient steps that improve each dither.
         search_steps: usize = 4 => 0..=1000,
     }
@@ -37,15 +40,15 @@ impl Plugin for Dither {
 
 impl ProbeStrategy for Dither {
     fn plan(&mut self, context: &Context<'_>) -> Result<Vec<Probe>> {
-        let DitherSettings { contrast, share, search_steps } = self.settings;
+        let DitherSettings { contrast, share, fall_back_above, search_steps } = self.settings;
         let sinc = self.sinc.get_or_insert_with(|| Sinc::new(None, None, context));
         let contrast = contrast.unwrap_or(share * context.contrast);
-        Ok(vec![Probe::Single(Designer::new(context, self.seed)?.next(
-            Exposure::Single,
-            contrast,
-            search_steps,
-            sinc,
-        )?)])
+        let mut designer = Designer::new(context, self.seed)?;
+        Ok(vec![if is_lost(context, fall_back_above) {
+            Probe::Pair(designer.next(Exposure::Pair, contrast, search_steps, sinc)?)
+        } else {
+            Probe::Single(designer.next(Exposure::Single, contrast, search_steps, sinc)?)
+        }])
     }
 
     fn capabilities(&self) -> Capabilities {

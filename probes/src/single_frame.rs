@@ -44,10 +44,8 @@ impl ProbeStrategy for SingleFrame {
         let SingleFrameSettings { warm_up_pairs, fall_back_above, search_steps } = self.settings;
         let sinc = self.sinc.get_or_insert_with(|| Sinc::new(None, None, context));
         let is_warming_up = context.iteration < *self.first_iteration.get_or_insert(context.iteration) + warm_up_pairs;
-        let is_lost =
-            context.prediction.and_then(|estimate| estimate.consistency).is_some_and(|ratio| ratio > fall_back_above);
         let mut designer = Designer::new(context, self.seed)?;
-        Ok(vec![if is_warming_up || is_lost {
+        Ok(vec![if is_warming_up || is_lost(context, fall_back_above) {
             Probe::Pair(designer.next(Exposure::Pair, brightness::for_pairs(context), search_steps, sinc)?)
         } else {
             Probe::Single(designer.next(
@@ -71,4 +69,9 @@ impl ProbeStrategy for SingleFrame {
         self.first_iteration = (!state.is_empty()).then(|| state.count("first_iteration")).transpose()?;
         Ok(())
     }
+}
+
+/// Whether the last innovations were too large for a single frame to tell the field's sign.
+pub(crate) fn is_lost(context: &Context<'_>, consistency: f64) -> bool {
+    context.prediction.and_then(|estimate| estimate.consistency).is_some_and(|ratio| ratio > consistency)
 }

@@ -65,7 +65,7 @@ impl Tuning {
         self.error_scale = scale.clamp(ERROR_SCALE_RANGE.0, ERROR_SCALE_RANGE.1);
         self.drift_nm2_per_s *= factor(process.drift, self.drift_nm2_per_s * process.elapsed_s);
         // A false drift sustains itself, as it makes the controller bold, so it is let go quickly.
-        self.drift_nm2_per_s *= (solution.field_ratio / 0.9).min(1.0).powi(3);
+        self.drift_nm2_per_s *= (solution.field_ratio / 0.7).min(1.0).powi(3);
 
         let remaining = process.variance - (0..size).map(|index| gain.variance_removed(index)).sum::<f64>();
         let remaining_nm2_per_s = remaining.max(0.0) / (process.elapsed_s * linalg::trace(process.drift));

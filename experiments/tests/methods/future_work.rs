@@ -55,9 +55,9 @@ fn it_finds_a_planet_and_the_background_and_nothing_else() {
 }
 
 /// Digs, then holds with `Dither` under drift.
-fn hold(setup: &Setup, drift: f64, estimator: &str) -> Trace {
+fn hold(setup: &Setup, drift: f64, estimator: &str, controller: &str) -> Trace {
     let stages =
-        vec![stage(setup, ["SincCos()", estimator, "StrokeMin()"], 12), stage(setup, ["Dither()", "", ""], 30)];
+        vec![stage(setup, ["SincCos()", estimator, "StrokeMin()"], 12), stage(setup, ["Dither()", "", controller], 30)];
     run(setup, plugin(&format!("Simulator(drift_nm_per_root_s: {drift})"), setup), stages).unwrap()
 }
 
@@ -67,25 +67,16 @@ fn held_contrast(trace: &Trace) -> f64 {
 
 #[test]
 fn dither_holds_a_drifting_hole_with_dark_frames() {
-    let setup = small_lyot(1, "", BRIGHT);
-    let trace = hold(&setup, 0.05, "IntensityEkf()");
-    let frames: Vec<f64> =
-        trace.frames.iter().rev().take(15).map(|frame| setup.model.layout().mean(frame.contrast.clone())).collect();
-    // The same drift, with the mirrors left where the digging ended.
-    let idle = vec![
-        stage(&setup, ["SincCos()", "IntensityEkf()", "StrokeMin()"], 12),
-        stage(&setup, ["Dither()", "", "StrokeMin(target: Contrast(0.5))"], 30),
-    ];
-    let idle = run(&setup, plugin("Simulator(drift_nm_per_root_s: 0.05)", &setup), idle).unwrap();
-    let science = frames.iter().sum::<f64>() / 15.0;
-    let jacobian = setup.model.jacobian(&trace.commands[0]);
-    let dithers = trace.frames.iter().rev().zip(trace.commands.iter().rev().skip(1)).take(15);
-    let light = |(frame, command): (&Frame, &Command)| {
-        setup.model.layout().contrast(&jacobian.apply(&(&*frame.shot.command - command)))
-    };
-    let dither = dithers.map(light).sum::<f64>() / 15.0;
-    assert!(dither < 0.5 * science, "the dither is {dither:e} of {science:e}");
-    assert!(science < 0.5 * held_contrast(&idle), "{science:e} against {:e}", held_contrast(&idle));
+    for seed in 1..=3 {
+        let setup = small_lyot(seed, "", BRIGHT);
+        let (trace, layout) = (hold(&setup, 0.1, "IntensityEkf()", ""), setup.model.layout());
+        let frames = || trace.frames.iter().rev().take(15);
+        let science = frames().map(|frame| layout.mean(frame.contrast.clone())).sum::<f64>() / 15.0;
+        assert!(science < 4.0 * held_contrast(&trace), "seed {seed}: {science:e} in {:e}", held_contrast(&trace));
+        // The same drift, with the mirrors left where the digging ended.
+        let idle = held_contrast(&hold(&setup, 0.1, "IntensityEkf()", "StrokeMin(target: Contrast(0.5))"));
+        assert!(science < 0.5 * idle, "seed {seed}: {science:e} against {idle:e}");
+    }
 }
 
 #[test]
@@ -93,7 +84,7 @@ fn a_sensor_darkens_the_held_hole() {
     let setup =
         small_lyot(1, "sensor: Fourier(mirror: 0, cycles: (1, 7))", "peak_counts_per_s: 3e7, read_noise_counts: 5");
     let [fused, alone] = ["IntensityEkf()", "IntensityEkf(use_sensor: false)"]
-        .map(|estimator| held_contrast(&hold(&setup, 0.15, estimator)));
+        .map(|estimator| held_contrast(&hold(&setup, 0.15, estimator, "")));
     assert!(fused < 0.7 * alone, "{fused:e} against {alone:e}");
 }
 

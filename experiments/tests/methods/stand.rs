@@ -85,7 +85,6 @@ pub struct Trace {
     pub records: Vec<Record>,
     pub estimates: Vec<Option<Estimate>>,
     pub truths: Vec<Vec<Complex64>>,
-    pub commands: Vec<Command>,
     pub frames: Vec<Frame>,
     pub warnings: Vec<String>,
 }
@@ -99,7 +98,6 @@ impl Observer for Trace {
     fn iteration(&mut self, run: &Loop) -> Result<()> {
         self.records.push(run.record().clone());
         self.estimates.push(run.estimate().cloned());
-        self.commands.push(run.command().clone());
         self.truths.push(run.true_field().unwrap().to_vec());
         Ok(())
     }
