@@ -94,6 +94,8 @@ pub(crate) trait Unit: Copy {
     fn product_minus(self, a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register;
     /// sums + weights × scale, in double precision.
     fn widened_plus(self, sums: [f64; 4], weights: [f32; 4], scale: f64) -> [f64; 4];
+    /// Hints that the memory at `address`, which need not be valid, will soon be read.
+    fn fetch(self, address: *const f32);
 
     #[inline(always)]
     fn load(self, lanes: &Lanes) -> Vector<Self> {
@@ -149,6 +151,7 @@ unit! { Portable, [f32; LANES], self,
         self.difference(self.product(a, b), c);
     widened_plus(sums: [f64; 4], weights: [f32; 4], scale: f64) -> [f64; 4] =
         from_fn(|at| sums[at] + f64::from(weights[at]) * scale);
+    fetch(_address: *const f32) -> () = ();
 }
 
 #[cfg(target_arch = "x86_64")]
@@ -167,6 +170,7 @@ unit! { pulp::x86::V3, pulp::f32x8, self,
         let weights = self.convert_f32x4_to_f64x4(pulp::cast(weights));
         pulp::cast(self.mul_add_f64x4(weights, self.splat_f64x4(scale), pulp::cast(sums)))
     };
+    fetch(address: *const f32) -> () = self.sse._mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
 }
 
 /// The eight numbers in registers.

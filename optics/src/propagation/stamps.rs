@@ -14,6 +14,9 @@ const TABLE_SAMPLES_PER_PITCH: f64 = 24.0;
 /// A stamp's width is a multiple of this, which is one vector of a surface.
 const RUN: usize = 4;
 
+/// How many weights ahead of their use they are fetched.
+const FETCH_AHEAD: usize = 1024;
+
 /// The samples that one actuator touches.
 pub(crate) struct Stamp {
     pub columns: Range<usize>,
@@ -87,6 +90,10 @@ impl Stamps {
                 }
                 for y in stamp.rows.start.max(top)..stamp.rows.end.min(bottom) {
                     let (factor, weights) = stamp.row(y);
+                    // A table of measured weights is larger than the caches, and the processor alone fetches it late.
+                    for line in (0..if stamp.separable { 0 } else { weights.len() }).step_by(16) {
+                        unit.fetch(weights.as_ptr().wrapping_add(FETCH_AHEAD + line));
+                    }
                     let row = values[(y - top) * size + stamp.columns.start..].as_chunks_mut::<RUN>().0;
                     for (sums, weights) in row.iter_mut().zip(weights.as_chunks().0) {
                         *sums = unit.widened_plus(*sums, *weights, height * f64::from(factor));

@@ -8,6 +8,8 @@ use darkhole_core::{Command, Error, Layout, Result, array, choices, settings};
 use super::ordered;
 
 const MOST_MODES: usize = 4096;
+/// The most heights in all the modes together, which is 1 GiB.
+const MOST_HEIGHTS: usize = 1 << 27;
 
 choices! {
     /// The modes in which a wavefront sensor reports the drift, each as a command of the mirrors.
@@ -41,11 +43,12 @@ impl Sensor {
     }
 }
 
-fn check_count(modes: usize) -> Result<()> {
-    if (1..=MOST_MODES).contains(&modes) {
+fn check_count(modes: usize, actuators: usize) -> Result<()> {
+    let most = MOST_MODES.min(MOST_HEIGHTS / actuators);
+    if (1..=most).contains(&modes) {
         return Ok(());
     }
-    Err(Error::input(format!("it gives {modes} modes")).advise(format!("give from 1 to {MOST_MODES}")))
+    Err(Error::input(format!("it gives {modes} modes")).advise(format!("give from 1 to {most}")))
 }
 
 impl FourierModes {
@@ -67,7 +70,7 @@ impl FourierModes {
             .flat_map(|y| (if y == 0 { 1 } else { -most }..=most).map(move |x| (f64::from(x), f64::from(y))))
             .filter(|(x, y)| ring.contains(&x.hypot(*y)))
             .collect();
-        check_count(2 * waves.len()).map_err(|error| error.within("cycles"))?;
+        check_count(2 * waves.len(), layout.actuators()).map_err(|error| error.within("cycles"))?;
         let mode = |cycles: (f64, f64), wave: fn(f64) -> f64| {
             let mut command = Command::flat(layout.actuators());
             for (actuator, height) in command[layout.mirror_range(self.mirror)].iter_mut().enumerate() {
@@ -86,7 +89,7 @@ fn read_modes(path: &FilePath, actuators: usize) -> Result<Vec<Command>> {
         return Err(Error::input(format!("{} has the shape {:?}", modes.origin(), modes.shape()))
             .advise(format!("put the modes on the first axis, each with a height for all {actuators} actuators")));
     }
-    check_count(modes.values().len() / actuators)?;
+    check_count(modes.values().len() / actuators, actuators)?;
     if let Some(mode) = modes.values().chunks(actuators).position(|mode| mode.iter().all(|&height| height == 0.0)) {
         return Err(Error::input(format!("mode {mode} of {} is flat", modes.origin())).advise("remove it"));
     }
