@@ -51,7 +51,7 @@ impl Init {
             Err(cause) => Err(Error::storage(&path, cause)),
             Ok(()) => {
                 session.console.result(&path.display().to_string(), &json!({"file": path.to_string_lossy()}))?;
-                session.console.note(&format!("dig its dark hole with `darkhole run {}`", path.display()));
+                session.console.note(&format!("dig its dark hole with {}", super::suggested("run", &path)));
                 Ok(())
             }
         }

@@ -173,6 +173,13 @@ fn execute(command: Command, session: &Session) -> Result<()> {
     }
 }
 
+/// A command for the user to copy, with `path` quoted if a shell would read more into it.
+fn suggested(command: &str, path: &Path) -> String {
+    let path = path.display().to_string();
+    let is_plain = path.chars().all(|c| c.is_alphanumeric() || "_-+.,:/".contains(c) || c == std::path::MAIN_SEPARATOR);
+    format!("`darkhole {command} {}`", if is_plain { path } else { format!("'{}'", path.replace('\'', r"'\''")) })
+}
+
 /// Only the first call in a process counts, and only if nothing has been computed yet.
 fn use_threads(threads: usize) {
     let _ = rayon::ThreadPoolBuilder::new().num_threads(threads).build_global();

@@ -73,7 +73,7 @@ fn complete(run: Run, session: &Session) -> Result<()> {
     let summary = run.finish().inspect_err(|_| {
         session
             .console
-            .note(&format!("what was measured is kept; continue with `darkhole resume {}`", folder.display()));
+            .note(&format!("what was measured is kept; continue with {}", super::suggested("resume", &folder)));
     })?;
     show(&summary, &folder, "", session)
 }

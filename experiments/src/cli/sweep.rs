@@ -117,7 +117,7 @@ fn complete(sweep: &Sweep, session: &Session) -> Result<()> {
     };
     drop(bar);
     let table = sweep.gather();
-    let continuing = format!("continue with `darkhole resume {}`", sweep.folder.display());
+    let continuing = format!("continue with {}", super::suggested("resume", &sweep.folder));
     outcome.inspect_err(|_| console.note(&continuing))?;
     let unfinished = show(sweep, &table?, session)?;
     if unfinished > 0 {
