@@ -1,17 +1,18 @@
 //! The files that give a run's latest state in the form that people use: the command, the estimate,
-//! incoherent light and the learned instrument.
+//! incoherent light, planets and the learned instrument.
 
 use std::path::Path;
 
 use darkhole_backends::recording::CommandCube;
 use darkhole_core::array::{self, Image};
-use darkhole_core::{Estimate, Layout, Loop, Result};
+use darkhole_core::{Estimate, Layout, Loop, Planet, Result};
 use darkhole_optics::Instrument;
 
 use super::{COMMAND, disk, inputs, iteration};
 
 const ESTIMATE: &str = "estimate.fits";
 const INCOHERENT: &str = "incoherent.fits";
+const PLANETS: &str = "planets.csv";
 const LEARNED_INSTRUMENT: &str = "learned-instrument";
 
 pub fn write(folder: &Path, run: &Loop, instrument: &Instrument) -> Result<()> {
@@ -28,6 +29,7 @@ pub fn write(folder: &Path, run: &Loop, instrument: &Instrument) -> Result<()> {
         let (contrast, uncertainty) = (on_camera(layout, &incoherent.contrast), on_camera(layout, &deviations));
         let images = [Image::new(&shape, &contrast), Image::new(&shape, &uncertainty).named("UNCERTAINTY")];
         array::write_fits(folder.join(INCOHERENT), &images)?;
+        disk::replace(&folder.join(PLANETS), planet_table(&incoherent.planets(&**run.model())))?;
     }
     if let Some(corrections) = &estimate.corrections {
         let stem = std::path::absolute(folder.join(LEARNED_INSTRUMENT)).map_err(disk::failed(folder))?;
@@ -49,6 +51,14 @@ fn write_estimate(folder: &Path, layout: &Layout, estimate: &Estimate) -> Result
         Image::new(&[bands, height, width], &variance).named("VARIANCE"),
     ];
     array::write_fits(folder.join(ESTIMATE), &images)
+}
+
+fn planet_table(planets: &[Planet]) -> String {
+    let row = |planet: &Planet| {
+        let (x, y) = planet.position;
+        format!("{x:.3},{y:.3},{:.4e},{:.1}\n", planet.contrast, planet.significance)
+    };
+    planets.iter().map(row).fold("x_lambda_d,y_lambda_d,contrast,significance\n".to_owned(), |table, row| table + &row)
 }
 
 /// Planes of dark-hole pixels as planes of the whole camera, NaN outside the hole.

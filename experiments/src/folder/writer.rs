@@ -19,11 +19,12 @@ use crate::Recipe;
 
 /// Where the frames of an iteration that was never finished go.
 const ABANDONED: &str = "abandoned";
-/// A simulation can work an iteration out again, so it spends at most this share of its time on a
-/// checkpoint that takes longer than `QUICK`.
-const CHECKPOINT_SHARE: f64 = 0.05;
+/// The most of a run's time that goes on what can wait: refreshing the results, and a simulation's
+/// checkpoints, since it can work an iteration out again.
+const SHARE_OF_TIME: f64 = 0.05;
+/// A checkpoint that takes no longer than this is never put off.
 const QUICK: Duration = Duration::from_millis(2);
-/// How stale the summary and the results may be while a run goes on.
+/// The summary and the results are refreshed at most this often while a run goes on.
 const REFRESH: Duration = Duration::from_secs(2);
 
 pub struct Writer {
@@ -146,9 +147,10 @@ impl Writer {
             self.checkpoint(run)?;
         }
         if Instant::now() >= self.refresh_due {
-            results::write(&self.path, run, &self.instrument)?;
+            let began = Instant::now();
+            self.results(run)?;
             self.summary.write(&self.path)?;
-            self.refresh_due = Instant::now() + REFRESH;
+            self.refresh_due = began + began.elapsed().div_f64(SHARE_OF_TIME).max(REFRESH);
         }
         Ok(())
     }
@@ -185,7 +187,7 @@ impl Writer {
         self.checkpoints.save(run.record().iteration, &run.save(), !self.is_simulated)?;
         let cost = began.elapsed();
         if self.is_simulated && cost > QUICK {
-            self.checkpoint_due = began + cost.div_f64(CHECKPOINT_SHARE);
+            self.checkpoint_due = began + cost.div_f64(SHARE_OF_TIME);
         }
         Ok(())
     }

@@ -131,7 +131,7 @@ impl Estimator for Dreamer {
 }
 
 #[test]
-fn incoherent_light_is_written_with_its_uncertainty() {
+fn incoherent_light_is_written_with_its_uncertainty_and_its_planets() {
     let desk = Desk::new();
     let options = RunOptions::new().estimator(Box::new(Dreamer)).out(desk.path("run"));
     Run::start(&small(), options).unwrap().finish().unwrap();
@@ -141,6 +141,10 @@ fn incoherent_light_is_written_with_its_uncertainty() {
     assert!((found / 2e-6 - 1.0).abs() < 1e-3 && (uncertainty / 1e-8 - 1.0).abs() < 1e-9, "{found} ± {uncertainty}");
     let estimate = RunFolder::open(desk.path("run")).unwrap().iteration(6).unwrap().estimate.unwrap();
     assert!(estimate.incoherent.unwrap().contrast.contains(&found));
+    let planets = desk.read("run/planets.csv");
+    assert!(planets.starts_with("x_lambda_d,y_lambda_d,contrast,significance\n") && planets.lines().count() == 2);
+    let planet: Vec<f64> = planets.lines().nth(1).unwrap().split(',').map(|cell| cell.parse().unwrap()).collect();
+    assert!(planet[..2] == [5.0, 0.5] && (planet[2] / 2e-6 - 1.0).abs() < 0.2 && planet[3] > 5.0, "{planets}");
 }
 
 #[test]
