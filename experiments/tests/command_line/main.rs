@@ -3,6 +3,7 @@
 mod calibration;
 mod commands;
 mod folders;
+mod format_1;
 mod fuzz;
 mod mistakes;
 mod resuming;
