@@ -57,7 +57,7 @@ impl RunOptions {
     }
 
     /// The recipe's parts with these in their places, checked against each other.
-    fn parts(&mut self, recipe: &Recipe) -> Result<Parts> {
+    fn parts(&mut self, recipe: &mut Recipe) -> Result<Parts> {
         let mut parts = recipe.parts()?;
         if let Some(backend) = self.backend.take() {
             parts.backend = backend;
@@ -65,7 +65,7 @@ impl RunOptions {
         if let Some(estimator) = self.estimator.take() {
             parts.stages[0].estimator = Some(estimator);
         }
-        Loop::check(&parts.setup, parts.backend.as_mut(), &parts.stages).map_err(|error| recipe.point_at(error))?;
+        recipe.fit_together(&mut parts)?;
         Ok(parts)
     }
 }
@@ -86,10 +86,10 @@ pub struct Run {
 impl Run {
     /// Checks the recipe, makes the folder, opens the backend and takes the first frames.
     pub fn start(recipe: &Recipe, mut options: RunOptions) -> Result<Self> {
-        let own_parts = options.own_parts();
-        let parts = options.parts(recipe)?;
-        let writer = Writer::create(options.out.as_deref(), recipe, parts.setup.model.layout(), own_parts)?;
-        Self::begin(recipe.clone(), parts, Audience { writer, observer: options.observer }, None)
+        let (mut recipe, own_parts) = (recipe.clone(), options.own_parts());
+        let parts = options.parts(&mut recipe)?;
+        let writer = Writer::create(options.out.as_deref(), &recipe, parts.setup.model.layout(), own_parts)?;
+        Self::begin(recipe, parts, Audience { writer, observer: options.observer }, None)
     }
 
     /// Continues the run in `folder` from its last whole iteration, or gives `None` if it is
@@ -110,8 +110,8 @@ impl Run {
             return Err(Error::input(format!("this run began with other parts of a program's own: {own}"))
                 .advise("resume it from the program that began it, with the same kinds of object"));
         }
-        let recipe = Recipe::load(folder.join(folder::RECIPE))?;
-        let parts = options.parts(&recipe)?;
+        let mut recipe = Recipe::load(folder.join(folder::RECIPE))?;
+        let parts = options.parts(&mut recipe)?;
         let (writer, state) = Writer::reopen(folder, lock, &recipe, parts.setup.model.layout())?;
         Self::begin(recipe, parts, Audience { writer, observer: options.observer }, state).map(Some)
     }

@@ -16,8 +16,8 @@ pub struct Check {
 
 impl Check {
     pub fn execute(self, session: &Session) -> Result<()> {
-        let recipe = self.recipe.load()?;
-        let warnings = recipe.check()?;
+        let mut recipe = self.recipe.load()?;
+        let warnings = recipe.settle()?;
         let text = recipe.to_ron()?;
         session.console.result(&text, &json!({"recipe": text, "warnings": warnings}))?;
         warnings.iter().for_each(|warning| session.console.warning(warning));

@@ -26,7 +26,7 @@ const EXAMPLES: &str = "\
 Examples:
   darkhole init                          write a commented recipe to start from
   darkhole run recipe.ron                dig its dark hole
-  darkhole run recipe.ron --seed 7 --set estimator='Batch()' --set probes.pairs=4
+  darkhole run recipe.ron --seed 7 --set estimator=Batch --set probes.pairs=4
   darkhole list Kalman                   show a plugin's settings
 
 Results go to standard output and progress to standard error. The exit status is 0 on success,

@@ -10,9 +10,10 @@ use darkhole_optics::{DarkHole, Instrument};
 
 // What a recipe that names no methods gets.
 const BACKEND: &str = "Simulator()";
-const PROBES: &str = "SincCos()";
-const ESTIMATOR: &str = "Kalman()";
+const ESTIMATOR: &str = "Iekf(learn: [MirrorGains, Registration])";
 const CONTROLLER: &str = "StrokeMin()";
+/// The first of these that suits the other parts.
+const PROBES: [&str; 3] = ["Optimal()", "SincCos()", "SincCos(pairs: 2)"];
 
 settings! {
     /// A recipe: an instrument, a dark hole, and how to dig it.
@@ -27,8 +28,9 @@ settings! {
         pub backend: Choice<dyn Backend> = built_in(BACKEND),
         /// The mirrors' first shape: a command file, or a run folder for its final command. Flat by default.
         pub start: Option<FilePath> = None,
-        /// Which frames to take.
-        pub probes: Choice<dyn ProbeStrategy> = built_in(PROBES),
+        /// Which frames to take. By default the first of `Optimal()`, `SincCos()` and `SincCos(pairs: 2)` that suits
+        /// the estimator.
+        pub probes: Option<Choice<dyn ProbeStrategy>> = None,
         /// From frames to a field.
         pub estimator: Choice<dyn Estimator> = built_in(ESTIMATOR),
         /// From a field to a step of the mirrors.
@@ -94,10 +96,15 @@ fn built_in<R: Role + ?Sized>(text: &str) -> Choice<R> {
 }
 
 impl Experiment {
-    /// Builds the parts of every stage.
+    /// The probes to try where the recipe names none, the best first.
+    pub fn default_probes() -> [Choice<dyn ProbeStrategy>; 3] {
+        PROBES.map(built_in)
+    }
+
+    /// Builds the parts that each stage names.
     pub fn stages(&self, setup: &Setup) -> Result<Vec<Stage>> {
         let first = LaterStage {
-            probes: Some(self.probes.clone()),
+            probes: self.probes.clone(),
             estimator: Some(self.estimator.clone()),
             controller: Some(self.controller.clone()),
             monitor_every: Some(self.monitor_every),

@@ -70,6 +70,10 @@ impl Recipe {
     /// The recipe with one field replaced, as `--set` does it: `"estimator.passes=2"`.
     pub fn with(mut self, assignment: &str) -> Result<Self> {
         let change = Override::parse(assignment)?;
+        if self.experiment.probes.is_none() && change.touches("probes") && !change.covers("probes") {
+            // A setting of the probes needs probes to belong to.
+            self.settle()?;
+        }
         self.experiment = change.apply(&self.experiment, &self.source.folder)?;
         if change.covers("instrument") {
             self.instrument_source = None;
@@ -92,6 +96,7 @@ impl Recipe {
     }
 
     /// The resolved recipe: every setting, with the instrument written out and absolute paths.
+    /// Probes that it does not name are `None`, as they are chosen when it is run.
     pub fn to_ron(&self) -> Result<String> {
         pretty::to_ron("Experiment", &self.experiment)
     }
@@ -103,9 +108,35 @@ impl Recipe {
 
     /// Makes every check that needs no frame, and returns the warnings.
     pub fn check(&self) -> Result<Vec<String>> {
+        self.clone().settle()
+    }
+
+    /// [`check`](Self::check), keeping the probes that it chose.
+    pub(crate) fn settle(&mut self) -> Result<Vec<String>> {
         let mut parts = self.parts()?;
-        Loop::check(&parts.setup, parts.backend.as_mut(), &parts.stages).map_err(|error| self.point_at(error))?;
+        self.fit_together(&mut parts)?;
         Ok(parts.warnings)
+    }
+
+    /// Refuses parts that cannot work together. If the recipe names no probes, it and `parts` get
+    /// the first default ones that can.
+    pub(crate) fn fit_together(&mut self, parts: &mut Parts) -> Result<()> {
+        let check = |parts: &mut Parts| Loop::check(&parts.setup, parts.backend.as_mut(), &parts.stages);
+        if self.experiment.probes.is_some() {
+            return check(parts).map_err(|error| self.point_at(error));
+        }
+        let mut outcome = Ok(());
+        for probes in Experiment::default_probes() {
+            outcome = probes.build(&parts.setup).map_err(|error| error.within("probes")).and_then(|built| {
+                parts.stages[0].probes = Some(built);
+                check(parts)
+            });
+            if outcome.is_ok() {
+                self.experiment.probes = Some(probes);
+                break;
+            }
+        }
+        outcome.map_err(|error| self.point_at(error))
     }
 
     pub(crate) fn experiment(&self) -> &Experiment {

@@ -134,7 +134,9 @@ impl Estimator for Dreamer {
 fn incoherent_light_is_written_with_its_uncertainty_and_its_planets() {
     let desk = Desk::new();
     let options = RunOptions::new().estimator(Box::new(Dreamer)).out(desk.path("run"));
-    Run::start(&small(), options).unwrap().finish().unwrap();
+    let changes = ["instrument.pupil.mask=None", "dark_hole.x=(2, 7)", "dark_hole.y=(-3, 3)"];
+    let recipe = changes.iter().fold(small(), |recipe, change| recipe.with(change).unwrap());
+    Run::start(&recipe, options).unwrap().finish().unwrap();
     let images = array::read_all(desk.path("run/incoherent.fits")).unwrap();
     assert_eq!((images[0].shape(), images[1].name()), (&[1, 13, 33][..], Some("UNCERTAINTY")));
     let [found, uncertainty] = [0, 1].map(|image| images[image].values()[(6 + 1) * 33 + 16 + 10]);
@@ -142,9 +144,32 @@ fn incoherent_light_is_written_with_its_uncertainty_and_its_planets() {
     let estimate = RunFolder::open(desk.path("run")).unwrap().iteration(6).unwrap().estimate.unwrap();
     assert!(estimate.incoherent.unwrap().contrast.contains(&found));
     let planets = desk.read("run/planets.csv");
-    assert!(planets.starts_with("x_lambda_d,y_lambda_d,contrast,significance\n") && planets.lines().count() == 2);
+    assert!(
+        planets.starts_with("x_lambda_d,y_lambda_d,contrast,significance\n") && planets.lines().count() == 2,
+        "{planets}"
+    );
     let planet: Vec<f64> = planets.lines().nth(1).unwrap().split(',').map(|cell| cell.parse().unwrap()).collect();
     assert!(planet[..2] == [5.0, 0.5] && (planet[2] / 2e-6 - 1.0).abs() < 0.2 && planet[3] > 5.0, "{planets}");
+}
+
+#[test]
+fn unnamed_probes_suit_the_estimator() {
+    let desk = Desk::new();
+    desk.write("bare.ron", SMALL.replace("probes: SincCos(),", "").replace("estimator: Kalman(),", ""));
+    let cases = [
+        ("", "Optimal(pairs: 1"),
+        ("--set probes.pairs=3", "Optimal(pairs: 3"),
+        ("--set estimator=Kalman(covariance:PerPixel)", "SincCos(pairs: 1"),
+        ("--set estimator=Batch", "SincCos(pairs: 2"),
+        ("--set estimator=Batch --set probes.pairs=4", "SincCos(pairs: 4"),
+    ];
+    for (flags, probes) in cases {
+        let resolved = desk.succeed(&format!("check bare.ron {flags}")).output;
+        assert!(resolved.contains(&format!("probes: {probes}")), "{flags}: {resolved}");
+    }
+    let options = RunOptions::new().estimator(Box::new(Dreamer)).out(desk.path("run"));
+    Run::start(&Recipe::load(desk.path("bare.ron")).unwrap(), options).unwrap();
+    assert!(desk.read("run/recipe.ron").contains("probes: SincCos(pairs: 1"));
 }
 
 #[test]
