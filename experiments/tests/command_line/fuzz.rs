@@ -118,7 +118,9 @@ proptest! {
         bytes.truncate(if new.is_empty() { place } else { usize::MAX });
         fs::write(desk.path("run").join(name), bytes).unwrap();
         if let Ok(folder) = RunFolder::open(desk.path("run")) {
-            let _ = (0..3).map(|number| (folder.iteration(number), folder.image(number), folder.frame(number))).count();
+            for number in 0..3 {
+                let _ = (folder.iteration(number), folder.image(number), folder.frame(number));
+            }
             let _ = folder.command();
         }
         let outcome = Run::resume(desk.path("run"), RunOptions::new()).and_then(|run| run.unwrap().step());
