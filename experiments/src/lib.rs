@@ -20,6 +20,7 @@ mod diagnostic;
 mod folder;
 mod recipe;
 mod reference;
+mod report;
 mod run;
 mod sweep;
 

@@ -8,6 +8,7 @@ mod interrupt;
 mod list;
 mod model;
 mod progress;
+mod report;
 mod run;
 mod sweep;
 
@@ -54,6 +55,8 @@ enum Command {
     Init(init::Init),
     Run(run::Start),
     Resume(run::Resume),
+    Report(report::Report),
+    Compare(report::Compare),
     Check(check::Check),
     Calibrate(calibrate::Calibrate),
     Field(model::Field),
@@ -157,6 +160,8 @@ fn execute(command: Command, session: &Session) -> Result<()> {
         Command::Init(command) => command.execute(session),
         Command::Run(command) => command.execute(session),
         Command::Resume(command) => command.execute(session),
+        Command::Report(command) => command.execute(session),
+        Command::Compare(command) => command.execute(session),
         Command::Check(command) => command.execute(session),
         Command::Calibrate(command) => command.execute(session),
         Command::Field(command) => command.execute(session),

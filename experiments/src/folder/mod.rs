@@ -19,6 +19,7 @@ use darkhole_core::{Error, Result};
 pub use iteration::Iteration;
 pub(crate) use iteration::split;
 pub use reader::RunFolder;
+pub(crate) use summary::best_contrast;
 pub use summary::{Status, Summary};
 pub(crate) use writer::Writer;
 

@@ -1,0 +1,166 @@
+//! One line of a comparison: a run, or the seeds of one case of a sweep.
+
+use clap::ValueEnum;
+use darkhole_core::Record;
+use serde::Serialize;
+
+use super::thinned;
+use crate::folder::{best_contrast, history};
+use crate::sweep::Sweep;
+use crate::{RunFolder, Status};
+
+const MAX_CURVE_POINTS: usize = 400;
+
+/// Which of a history's contrasts runs are compared by.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub enum Source {
+    /// A simulation's truth; else the measurement, with the estimate's agreement
+    #[default]
+    Best,
+    /// A simulation's truth
+    True,
+    /// The monitor's frames
+    Measured,
+    /// The estimator's expectation
+    Estimated,
+}
+
+impl Source {
+    /// The best knowledge of a record's contrast, and which it is.
+    pub fn best(record: &Record) -> Option<(f64, &'static str)> {
+        best_contrast(record.contrast_true, record.contrast_measured, record.contrast_estimated)
+    }
+
+    fn of(self, record: &Record) -> Option<f64> {
+        let contrast = match self {
+            Self::Best => Self::best(record).map(|(contrast, _)| contrast),
+            Self::True => record.contrast_true,
+            Self::Measured => record.contrast_measured,
+            Self::Estimated => record.contrast_estimated,
+        };
+        contrast.filter(|contrast| contrast.is_finite())
+    }
+
+    /// Noise can take a measurement below a target by chance, so the best knowledge of a real bench
+    /// has reached it only if the estimate has too.
+    fn has_reached(self, record: &Record, target: f64) -> bool {
+        let must_agree = self == Self::Best && record.contrast_true.is_none();
+        let second_opinion = record.contrast_estimated.filter(|_| must_agree);
+        self.of(record).is_some_and(|contrast| contrast <= target)
+            && second_opinion.is_none_or(|contrast| contrast <= target)
+    }
+}
+
+/// Runs that are summed up together.
+pub struct Group {
+    pub label: String,
+    /// The history of each run that counts.
+    pub histories: Vec<Vec<Record>>,
+    /// The runs that were planned, and those of them that finished.
+    pub runs: usize,
+    pub finished: usize,
+    /// What became of each run that did not finish, if it began.
+    pub troubles: Vec<String>,
+}
+
+/// The median of some values, with their quartiles.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Spread {
+    pub lower: f64,
+    pub median: f64,
+    pub upper: f64,
+}
+
+impl Spread {
+    /// Interpolates as NumPy does. A value that is infinite stands for "never".
+    pub fn of(values: impl IntoIterator<Item = f64>) -> Option<Self> {
+        let mut values: Vec<f64> = values.into_iter().collect();
+        values.sort_by(f64::total_cmp);
+        let last = values.len().checked_sub(1)?;
+        let [lower, median, upper] = [0.25, 0.5, 0.75].map(|share| {
+            let place = share * last as f64;
+            let (below, above) = (values[place.floor() as usize], values[place.ceil() as usize]);
+            if below == above { below } else { below + place.fract() * (above - below) }
+        });
+        Some(Self { lower, median, upper })
+    }
+}
+
+impl Group {
+    /// One run, as far as it has come.
+    pub fn of_run(label: String, folder: &RunFolder) -> Self {
+        let (status, histories) = (folder.summary().status, vec![folder.history().to_vec()]);
+        let troubles = trouble(&label, status, folder.summary().reason.as_deref().unwrap_or_default());
+        let finished = usize::from(status == Status::Finished);
+        Self { label, histories, runs: 1, finished, troubles: troubles.into_iter().collect() }
+    }
+
+    /// Each case of a sweep. A run that failed counts as far as it came, since leaving it out would
+    /// flatter its case; one that is yet to end does not count.
+    pub fn of_sweep(sweep: &Sweep) -> Vec<Self> {
+        let cases = sweep.plan.cases.len();
+        let group = |case: usize| {
+            let (label, runs) = (sweep.plan.label(case), sweep.plan.runs() / cases);
+            let mut group = Self { label, histories: Vec::new(), runs, finished: 0, troubles: Vec::new() };
+            for run in (case..sweep.plan.runs()).step_by(cases) {
+                let standing = sweep.standing(run);
+                let Some(status) = standing.status else { continue };
+                group.finished += usize::from(status == Status::Finished);
+                group.troubles.extend(trouble(&format!("run {run} ({})", group.label), status, &standing.reason));
+                if matches!(status, Status::Finished | Status::Failed) {
+                    let history = history::read(&sweep.run_folder(run)).ok();
+                    group.histories.extend(history.filter(|history| !history.is_empty()));
+                }
+            }
+            group
+        };
+        (0..cases).map(group).collect()
+    }
+
+    /// Every contrast of every run.
+    pub fn contrasts(&self, source: Source) -> impl Iterator<Item = f64> {
+        self.histories.iter().flatten().filter_map(move |record| source.of(record))
+    }
+
+    /// Each run's last contrast.
+    pub fn last_contrasts(&self, source: Source) -> Vec<f64> {
+        let last = |history: &Vec<Record>| history.iter().rev().find_map(|record| source.of(record));
+        self.histories.iter().filter_map(last).collect()
+    }
+
+    /// Each run's `count` when it first reached `target`, or infinity.
+    pub fn needed(&self, source: Source, target: f64, count: fn(&Record) -> usize) -> Vec<f64> {
+        let needed = |history: &Vec<Record>| {
+            let first = history.iter().find(|record| source.has_reached(record, target));
+            first.map_or(f64::INFINITY, |record| count(record) as f64)
+        };
+        self.histories.iter().map(needed).collect()
+    }
+
+    /// The spread of the contrast against `count`. Between its rows, and after its last, a run keeps
+    /// the contrast that it had.
+    pub fn curve(&self, source: Source, count: fn(&Record) -> usize) -> Vec<(usize, Spread)> {
+        let points = |history: &Vec<Record>| -> Vec<(usize, f64)> {
+            history.iter().filter_map(|record| Some((count(record), source.of(record)?))).collect()
+        };
+        let runs: Vec<_> = self.histories.iter().map(points).collect();
+        let mut counts: Vec<_> = runs.iter().flatten().map(|&(count, _)| count).collect();
+        counts.sort_unstable();
+        counts.dedup();
+        let point = |limit: usize| {
+            let latest = |run: &Vec<(usize, f64)>| {
+                run[..run.partition_point(|&(count, _)| count <= limit)].last().map(|&(_, contrast)| contrast)
+            };
+            Some((limit, Spread::of(runs.iter().filter_map(latest))?))
+        };
+        thinned(counts.len(), MAX_CURVE_POINTS).into_iter().filter_map(|place| point(counts[place])).collect()
+    }
+}
+
+fn trouble(name: &str, status: Status, reason: &str) -> Option<String> {
+    match status {
+        Status::Finished => None,
+        Status::Failed => Some(format!("{name} failed: {reason}")),
+        Status::Running | Status::Interrupted => Some(format!("{name} is unfinished")),
+    }
+}

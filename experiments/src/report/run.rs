@@ -1,0 +1,168 @@
+//! The report of one run.
+
+use darkhole_core::{Layout, Record, array};
+use rayon::prelude::*;
+use serde_json::{Value, json};
+
+use super::group::Source;
+use super::page::{Page, in_powers_of_ten};
+use super::snapshot::{Snapshot, Window};
+use super::thinned;
+use crate::{RunFolder, Status, Summary};
+
+const SCRIPT: &str = concat!(include_str!("assets/map.js"), include_str!("assets/run.js"));
+/// A long or large run shows only some of its iterations, so that its report stays quick and small.
+const MAX_SNAPSHOTS: usize = 120;
+const SNAPSHOT_BYTES: usize = 4_000_000;
+const MAX_CURVE_POINTS: usize = 2000;
+const MAX_PLANETS: usize = 100;
+
+/// The report of a run as far as it has come. What cannot be read becomes a warning in it.
+pub fn run_page(folder: &RunFolder) -> String {
+    let (summary, layout, history) = (folder.summary(), folder.layout(), folder.history());
+    let window = Window::around_the_hole(layout);
+    let chosen = thinned(history.len(), MAX_SNAPSHOTS.min(SNAPSHOT_BYTES / Snapshot::most_bytes(layout, &window)));
+    let read: Vec<_> = chosen.par_iter().map(|&iteration| Snapshot::read(folder, &window, iteration)).collect();
+    let snapshots: Vec<_> = read.iter().flatten().collect();
+    let planets = planets(folder);
+
+    let mut warnings: Vec<_> = standing(summary).into_iter().chain(summary.warnings.iter().cloned()).collect();
+    if let Some(error) = read.iter().find_map(|snapshot| snapshot.as_ref().err()) {
+        warnings.push(format!("iterations whose files cannot be read have no pictures: {}", error.message()));
+    }
+    let mut page = Page::new("run", &summary.name, &about(folder));
+    page.tiles(&tiles(folder));
+    page.warnings(&warnings);
+    if !snapshots.is_empty() {
+        page.markup(include_str!("assets/slider.html"));
+        let caption = "The camera with no probe on the mirrors, with the dark hole outlined. Pixels that noise has \
+                       made negative take the darkest colour, and missing ones are grey.";
+        page.section("The dark hole", caption, |page| page.figure("dark-hole"));
+    }
+    if !history.is_empty() {
+        let caption = "Every frame counts, probed or not. Consistency is the squared innovations over their \
+                       predicted variance: 1 for an honest filter, more for an overconfident one.";
+        page.section("What it cost", caption, |page| page.figure("contrast"));
+    }
+    if !snapshots.is_empty() {
+        page.section("The mirrors", "Each actuator's surface height, from the flat.", |page| page.figure("mirrors"));
+    }
+    if snapshots.iter().any(|snapshot| snapshot.has_estimate()) {
+        let caption = "The star's field in the dark hole, and how well it is known. The variance of an honest \
+                       estimator is as large as its squared error.";
+        page.section("The estimate", caption, |page| page.figure("estimate"));
+    }
+    if snapshots.iter().any(|snapshot| snapshot.has_incoherent_light()) {
+        incoherent_section(&mut page, &planets);
+    }
+    let recipe = folder.recipe_text().unwrap_or_else(|error| error.to_string());
+    page.section("The recipe", &recipe_caption(summary), |page| page.listing(&recipe));
+
+    let data = json!({
+        "name": summary.name,
+        "history": curves(history, chosen),
+        "camera": window.describe(&layout.camera),
+        "hole": layout.hole.iter().map(|pixel| pixel.index).collect::<Vec<_>>(),
+        "mirrors": layout.mirrors.iter().map(|mirror| [mirror.width, mirror.height]).collect::<Vec<_>>(),
+        "phaseWavelengthNm": layout.bands[layout.bands.len() / 2].wavelength_nm,
+        "planets": planets,
+        "snapshots": snapshots,
+    });
+    page.finish(&data, SCRIPT)
+}
+
+/// Why the run is not finished, if it is not.
+fn standing(summary: &Summary) -> Option<String> {
+    let what = match summary.status {
+        Status::Finished => return None,
+        Status::Running => "the run is unfinished: it is still going on, or it was killed",
+        Status::Interrupted => "the run was interrupted, and `darkhole resume` continues it",
+        Status::Failed => "the run failed",
+    };
+    let reason = summary.reason.as_ref().filter(|_| summary.status == Status::Failed);
+    Some(reason.map_or_else(|| what.to_owned(), |reason| format!("{what}: {reason}")))
+}
+
+fn about(folder: &RunFolder) -> String {
+    let Layout { bands, mirrors, hole, .. } = folder.layout();
+    let is_simulated = folder.history().iter().any(|record| record.contrast_true.is_some());
+    let wavelengths: Vec<_> = bands.iter().map(|band| band.wavelength_nm.to_string()).collect();
+    let sizes: Vec<_> = mirrors.iter().map(|mirror| format!("{} × {}", mirror.width, mirror.height)).collect();
+    format!(
+        "{}{} nm · {} actuators · {} dark-hole pixels · seed {}",
+        if is_simulated { "Simulated · " } else { "" },
+        wavelengths.join(", "),
+        sizes.join(" and "),
+        hole.len(),
+        folder.summary().seed
+    )
+}
+
+fn tiles(folder: &RunFolder) -> Vec<[String; 3]> {
+    let (summary, history) = (folder.summary(), folder.history());
+    let [first, last] = [history.first(), history.last()].map(|record| record.and_then(Source::best));
+    let contrast = |name: &str, known: Option<(f64, &str)>| {
+        let value = known.map_or("unknown".to_owned(), |(contrast, _)| in_powers_of_ten(contrast));
+        let kind = known.map_or("", |(_, kind)| if kind == "true" { "the simulation's truth" } else { kind });
+        [name.to_owned(), value, kind.to_owned()]
+    };
+    let ending = match (summary.status, summary.reason.as_deref()) {
+        (Status::Finished, Some("contrast")) => "until it reached its contrast".to_owned(),
+        (Status::Finished, Some("frames")) => "until its frames ran out".to_owned(),
+        (status, _) => format!("{status:?}").to_lowercase(),
+    };
+    vec![
+        contrast("First contrast", first),
+        contrast("Last contrast", last),
+        ["Frames".to_owned(), summary.frames.to_string(), format!("{} with a probe on", summary.probe_frames)],
+        ["Iterations".to_owned(), summary.iterations.to_string(), ending],
+    ]
+}
+
+fn recipe_caption(summary: &Summary) -> String {
+    let own = summary.own_parts.iter().map(|role| format!(" A program's own {role} took the place of this one's."));
+    own.fold("Every setting, defaults included.".to_owned(), |caption, remark| caption + &remark)
+}
+
+/// The history by columns. A long one is thinned, but keeps the rows in `shown`.
+fn curves(history: &[Record], shown: Vec<usize>) -> Value {
+    let mut rows = [thinned(history.len(), MAX_CURVE_POINTS), shown].concat();
+    rows.sort_unstable();
+    rows.dedup();
+    let column = |cell: fn(&Record) -> Value| rows.iter().map(|&row| cell(&history[row])).collect::<Value>();
+    json!({
+        "iteration": column(|record| record.iteration.into()),
+        "stage": column(|record| record.stage.into()),
+        "frames": column(|record| record.frames.into()),
+        "measured": column(|record| record.contrast_measured.into()),
+        "estimated": column(|record| record.contrast_estimated.into()),
+        "true": column(|record| record.contrast_true.into()),
+        "consistency": column(|record| record.consistency.into()),
+    })
+}
+
+/// Each candidate in `planets.csv`: its x and y, contrast and significance.
+fn planets(folder: &RunFolder) -> Vec<[f64; 4]> {
+    let text = array::read_text(folder.path().join("planets.csv")).unwrap_or_default();
+    let row = |line: &str| {
+        line.split(',').take(4).map(|cell| cell.trim().parse().ok()).collect::<Option<Vec<_>>>()?.try_into().ok()
+    };
+    text.lines().filter_map(row).take(MAX_PLANETS).collect()
+}
+
+fn incoherent_section(page: &mut Page, planets: &[[f64; 4]]) {
+    let found = if planets.is_empty() { "No candidate planet is listed." } else { "Rings mark the last candidates." };
+    let header = ["Candidate", "x (λ/D)", "y (λ/D)", "Contrast", "Significance"].map(str::to_owned).to_vec();
+    let row = |(number, [x, y, contrast, sigmas]): (usize, &[f64; 4])| {
+        let contrast = in_powers_of_ten(*contrast);
+        vec![(number + 1).to_string(), format!("{x:.2}"), format!("{y:.2}"), contrast, format!("{sigmas:.1} σ")]
+    };
+    let rows: Vec<_> = [header].into_iter().chain(planets.iter().enumerate().map(row)).collect();
+    let caption = format!("Light that does not interfere with the star's. {found}");
+    page.section("Incoherent light and planets", &caption, |page| {
+        page.figure("incoherent");
+        if !planets.is_empty() {
+            page.table("planets", &rows);
+        }
+    });
+}
