@@ -10,7 +10,7 @@ use darkhole_core::{
 use crate::folder::disk::Lock;
 use crate::folder::{self, Writer};
 use crate::recipe::Parts;
-use crate::{Recipe, Status, Summary};
+use crate::{Recipe, RunFolder, Status, Summary};
 
 /// What a program can add to a recipe.
 #[derive(Default)]
@@ -196,6 +196,9 @@ impl Run {
             Err(error) => (Status::Failed, error.to_string()),
         };
         let recorded = self.audience.writer.end(status, reason);
+        if let Err(error) = RunFolder::open(self.folder()).and_then(|folder| folder.write_report()) {
+            self.audience.warning(&format!("the report could not be written: {}", error.message()));
+        }
         ending.map_err(|error| self.recipe.point_at(error)).and(recorded)
     }
 }

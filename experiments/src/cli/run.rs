@@ -10,7 +10,7 @@ use super::interrupt::Interrupt;
 use super::progress::RunProgress;
 use super::{RecipeArguments, Session, use_threads};
 use crate::sweep::Sweep;
-use crate::{Recipe, Run, RunOptions, Summary, folder};
+use crate::{Recipe, Run, RunFolder, RunOptions, Summary, folder, report};
 
 /// Run an experiment, and write its folder
 #[derive(Args)]
@@ -56,7 +56,15 @@ impl Resume {
         match Run::resume(&self.folder, recipe.map_or_else(|_| RunOptions::new(), |recipe| watched(session, &recipe)))?
         {
             Some(run) => complete(run, session),
-            None => show(&Summary::read(&self.folder)?, &self.folder, "already finished: ", session),
+            None => {
+                // The run may have been killed between its end and its report.
+                if !self.folder.join(report::FILE).exists()
+                    && let Err(error) = RunFolder::open(&self.folder).and_then(|folder| folder.write_report())
+                {
+                    session.console.warning(error.message());
+                }
+                show(&Summary::read(&self.folder)?, &self.folder, "already finished: ", session)
+            }
         }
     }
 }

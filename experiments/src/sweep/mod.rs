@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::folder::disk::{self, Lock};
 use crate::folder::inputs;
+use crate::report::{self, Comparison};
 use crate::{Recipe, Status, Summary};
 pub use local::{Worker, run_here, run_one};
 pub use plan::{Axis, Plan, parse_seeds};
@@ -148,9 +149,10 @@ impl Sweep {
         (0..self.plan.runs()).filter(|&run| self.standing(run).status != Some(Status::Finished)).collect()
     }
 
-    /// Gathers what the runs have written so far, and gives the path of the table.
+    /// Gathers what the runs have written so far into the table and the report, and gives the path of the table.
     pub fn gather(&self) -> Result<PathBuf> {
-        table::write(self)
+        let table = table::write(self)?;
+        report::write(&self.folder, &Comparison::sweep_page(self)).map(|_| table)
     }
 
     fn write_manifest(&self, folder: &Path) -> Result<()> {
