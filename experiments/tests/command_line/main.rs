@@ -6,6 +6,7 @@ mod folders;
 mod format_1;
 mod fuzz;
 mod mistakes;
+mod reports;
 mod resuming;
 mod sweeps;
 

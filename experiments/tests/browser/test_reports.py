@@ -1,0 +1,186 @@
+"""Reports in Chromium. `$DARKHOLE` names the command; the pictures are held against astropy and pandas."""
+
+import base64
+import io
+import json
+import os
+import shutil
+import subprocess
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+from astropy.io import fits
+from matplotlib import colormaps
+from PIL import Image
+from playwright.sync_api import sync_playwright
+
+SMALL = Path(__file__).parents[1] / "command_line" / "small.ron"
+# Neither centred nor symmetric, so that a flip or a swap of axes shows.
+LOPSIDED = ["dark_hole=Rectangle(x: (4, 6), y: (0, 2), sides: One)", "instrument.camera.star_pixel=(14, 5)"]
+
+
+def darkhole(*words):
+    return subprocess.run([os.environ["DARKHOLE"], "--quiet", *words], check=True, capture_output=True).stdout
+
+
+def run(folder, *overrides):
+    darkhole("run", SMALL, "--out", folder, *(f"--set={override}" for override in overrides))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a file with the network off. It may fetch nothing, and give no error."""
+    context = browser.new_context(offline=True, viewport={"width": 1280, "height": 900})
+    page, troubles = context.new_page(), []
+    page.set_default_timeout(120_000)
+    page.on("pageerror", lambda error: troubles.append(error))
+    page.on("console", lambda message: troubles.append(message.text) if message.type == "error" else None)
+    page.on("request", lambda request: None if request.is_navigation_request() else fetched.append(request.url))
+    fetched = []
+
+    def visit(path):
+        page.goto(path.as_uri())
+        return page
+
+    yield visit
+    assert not troubles
+    assert all(url.startswith(("data:", "blob:")) for url in fetched)
+    context.close()
+
+
+@pytest.fixture(scope="module")
+def noisy(tmp_path_factory):
+    return run(tmp_path_factory.mktemp("noisy"), *LOPSIDED, "instrument.camera.read_noise_counts=3000")
+
+
+def contrast_of(folder, frame):
+    counts, header = fits.getdata(folder / f"frames/{frame:06}.fits", header=True)
+    return counts / header["EXPTIME"] / fits.getheader(folder / "layout.fits")["PEAKRATE"]
+
+
+def cells_of(image, shape):
+    """The colours of a drawn map, with row 0 at the bottom as in the arrays."""
+    source = image.evaluate("image => image.href.baseVal").split(",")[1]
+    picture = Image.open(io.BytesIO(base64.b64decode(source))).resize(shape[::-1], Image.Resampling.NEAREST)
+    return np.asarray(picture.convert("RGB"), dtype=float)[::-1]
+
+
+def test_the_slider_shows_each_frame_on_a_log_scale_with_negative_pixels_darkest(visit, noisy):
+    page = visit(noisy / "report.html")
+    page.locator("#colours input").first.fill("-12")
+    page.locator("#colours input").last.fill("-2")
+    history = pd.read_csv(noisy / "history.csv")
+    for iteration in (6, 2):
+        page.locator("#iteration").fill(str(iteration))
+        assert f"Iteration {iteration} of 6" in page.inner_text("#slider output")
+        contrast = contrast_of(noisy, history.frames[iteration] - 1)
+        assert (contrast < 0).any()
+        expected = 255 * colormaps["inferno"]((np.log10(contrast.clip(1e-12, 1e-2)) + 12) / 10)[..., :3]
+        drawn = cells_of(page.locator("#dark-hole image").nth(2), contrast.shape)
+        assert abs(drawn - expected).max() < 16
+
+    page.click("#play")
+    page.wait_for_selector("output:has-text('Iteration 6 of 6')")
+
+
+def test_the_outline_the_axes_and_the_readout_agree_with_the_layout(visit, noisy):
+    page = visit(noisy / "report.html")
+    hole = fits.getdata(noisy / "layout.fits") > 0
+    measure = "element => { const b = element.getBBox(); return [b.x, b.y, b.width, b.height] }"
+    image = page.locator("#dark-hole image").first
+    left, top, width, height = image.evaluate(measure)
+    cell, (rows, columns) = width / hole.shape[1], np.nonzero(hole)
+    corner = left + cell * columns.min(), top + height - cell * (rows.max() + 1)
+    size = cell * (np.ptp(columns) + 1), cell * (np.ptp(rows) + 1)
+    assert page.locator("#dark-hole .hole").first.evaluate(measure) == pytest.approx([*corner, *size], abs=0.2)
+    zero = page.locator("#dark-hole text[text-anchor=middle]").get_by_text("0", exact=True).first
+    assert float(zero.get_attribute("x")) == pytest.approx(left + cell * 14.5, abs=0.1)
+
+    box = image.bounding_box()
+    page.mouse.move(box["x"] + box["width"] * 24.5 / 33, box["y"] + box["height"] * (1 - 7.5 / 13))
+    value, position = page.inner_text("#readout").split(" at ")
+    assert position == "(5, 1)"
+    assert float(value) == pytest.approx(contrast_of(noisy, 0)[7, 24], rel=0.06)
+
+
+def test_every_measurement_is_on_the_curve_or_marked_as_negative(visit, noisy, tmp_path):
+    folder = shutil.copytree(noisy, tmp_path / "run")
+    measured = [1e-4, 1e-5, -2e-7, 0, np.nan, 3e-7, 1e-7]
+    pd.read_csv(folder / "history.csv").assign(contrast_measured=measured).to_csv(folder / "history.csv", index=False)
+    darkhole("report", folder)
+    series = visit(folder / "report.html").locator("#contrast [data-series=measured]")
+    assert (series.locator("circle").count(), series.locator("path").count()) == (4, 2)
+
+
+def test_a_figure_is_saved_as_svg_and_png_and_users_text_stays_text(visit, noisy, tmp_path):
+    folder = shutil.copytree(noisy, tmp_path / "run")
+    text = "</script><b id=bold>é & 'so'</b>"
+    summary = json.loads((folder / "summary.json").read_text()) | {"name": text, "warnings": [text]}
+    (folder / "summary.json").write_text(json.dumps(summary))
+    darkhole("report", folder)
+    page = visit(folder / "report.html")
+    assert page.inner_text("h1") == page.inner_text("#warnings li") == text
+    assert page.locator("#bold").count() == 0
+    assert page.text_content("pre") == (folder / "recipe.ron").read_text()
+
+    def save(kind):
+        with page.expect_download() as saving:
+            page.get_by_role("button", name=kind).first.click()
+        return saving.value.path()
+
+    assert "x (λ/D)" in list(ElementTree.parse(save("SVG")).getroot().itertext())
+    picture = Image.open(save("PNG")).convert("RGB")
+    red, _, blue = np.asarray(picture, dtype=int)[:, : picture.width // 4].T
+    assert picture.width == 3450 and picture.getpixel((0, 0)) == (255, 255, 255)
+    assert np.mean(abs(red - blue) > 30) > 0.05, "the camera's image is not in it"
+
+
+def test_without_monitor_frames_the_estimate_stands_in_and_planets_are_ringed(visit, tmp_path):
+    bands = "instrument.bands_nm=[620, 650]"
+    folder = run(tmp_path / "run", "monitor_every=0", "estimator=IntensityEkf", "dark_hole.sides=Both", bands)
+    (folder / "planets.csv").write_text("x_lambda_d,y_lambda_d,contrast,significance\n-5,0.5,2e-8,7.5\n")
+    darkhole("report", folder)
+    page = visit(folder / "report.html")
+    assert "estimated: no unprobed frame" in page.text_content("#dark-hole")
+    assert page.locator("#planets td").all_inner_texts() == ["1", "-5.00", "0.50", "2.0 × 10⁻⁸", "7.5 σ"]
+    ring = page.locator("#incoherent .planet").first
+    ring.scroll_into_view_if_needed()
+    box = ring.bounding_box()
+    page.mouse.move(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+    assert page.inner_text("#readout").endswith("at (-5, 0.5)")
+    for iteration in "01":
+        page.locator("#iteration").fill(iteration)
+        assert page.locator("figure svg").count() == 5
+
+
+def test_a_run_with_no_frames_and_a_comparison_with_it_still_open(visit, noisy, tmp_path):
+    with pytest.raises(subprocess.CalledProcessError):
+        run(tmp_path / "dead", 'backend=Process(command: ["false"])')
+    assert "the run failed" in visit(tmp_path / "dead/report.html").inner_text("#warnings")
+    darkhole("compare", noisy, tmp_path / "dead", "--out", tmp_path / "both.html")
+    assert visit(tmp_path / "both.html").locator("#contrast polyline").count() == 2
+
+
+def test_a_sweeps_medians_are_those_of_its_table(visit, tmp_path):
+    darkhole("sweep", SMALL, "--seeds=3", "--vary=probes.pairs=1,2", "--out", tmp_path / "sweep")
+    table = pd.read_csv(tmp_path / "sweep/sweep.csv")
+    page = visit(tmp_path / "sweep/report.html")
+    header, *rows = (row.split("\t") for row in page.inner_text("#frames").strip().splitlines())
+    assert [row[0] for row in rows] == ["probes.pairs=1", "probes.pairs=2"] and header[3] == "to 1e-5"
+    for row, (_, case) in zip(rows, table.groupby("case"), strict=True):
+        needed = case[case.contrast_true <= 1e-5].groupby("run").frames.min()
+        assert row[3] == "{:g} ({:g}, {:g})".format(*needed.quantile([0.5, 0.25, 0.75]))
+        assert float(row[2].split()[0]) == pytest.approx(case.groupby("run").contrast_true.last().median(), rel=0.05)
+    assert page.locator("#last-contrast circle").count() == 6
+    page.get_by_label("iterations").check()
+    assert "iteration" in page.text_content("#contrast")
