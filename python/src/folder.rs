@@ -1,0 +1,53 @@
+//! A run folder, open for reading.
+
+use std::path::PathBuf;
+
+use numpy::{IntoPyArray, PyArray1, ToPyArray};
+use pyo3::prelude::*;
+
+use crate::errors::exception;
+use crate::values::{self, Dictionary, dictionary};
+
+#[pyclass(frozen, module = "darkhole._native")]
+pub struct RunFolder(darkhole::RunFolder);
+
+#[pymethods]
+impl RunFolder {
+    #[new]
+    fn open(path: PathBuf) -> PyResult<Self> {
+        darkhole::RunFolder::open(path).map(Self).map_err(exception)
+    }
+
+    fn summary(&self) -> String {
+        values::summary(self.0.summary())
+    }
+
+    fn layout<'py>(&self, py: Python<'py>) -> PyResult<Dictionary<'py>> {
+        values::layout(py, self.0.layout())
+    }
+
+    fn history<'py>(&self, py: Python<'py>) -> PyResult<Vec<Dictionary<'py>>> {
+        self.0.history().iter().map(|record| values::record(py, record)).collect()
+    }
+
+    fn iteration<'py>(&self, py: Python<'py>, iteration: usize) -> PyResult<Dictionary<'py>> {
+        let iteration = self.0.iteration(iteration).map_err(exception)?;
+        Ok(dictionary!(py,
+            command: iteration.command.to_pyarray(py),
+            estimate: values::estimate(py, iteration.estimate.as_ref())?,
+            true_field: iteration.true_field.map(|field| field.into_pyarray(py)),
+        ))
+    }
+
+    fn image<'py>(&self, py: Python<'py>, iteration: usize) -> PyResult<Option<Bound<'py, PyArray1<f64>>>> {
+        Ok(self.0.image(iteration).map_err(exception)?.map(|image| image.into_pyarray(py)))
+    }
+
+    fn frame<'py>(&self, py: Python<'py>, number: usize) -> PyResult<Dictionary<'py>> {
+        values::frame(py, &self.0.frame(number).map_err(exception)?)
+    }
+
+    fn write_report(&self, py: Python<'_>) -> PyResult<PathBuf> {
+        py.detach(|| self.0.write_report()).map_err(exception)
+    }
+}

@@ -1,0 +1,33 @@
+//! `darkhole._native`: the library for the Python package beside it.
+//!
+//! Everything crosses as flat arrays, tuples and dictionaries. The package gives them their shapes,
+//! names and documentation, and `_native.pyi` lists what is here.
+
+mod errors;
+mod folder;
+mod model;
+mod plugins;
+mod run;
+mod values;
+
+#[pyo3::pymodule]
+mod _native {
+    use std::ffi::OsString;
+
+    use pyo3::prelude::*;
+
+    #[pymodule_export]
+    use crate::{
+        folder::RunFolder,
+        model::{Jacobian, Model, Recipe},
+        run::Run,
+    };
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+    #[pyfunction]
+    fn command_line(py: Python<'_>, program: Vec<OsString>, arguments: Vec<OsString>) -> u8 {
+        py.detach(|| darkhole::command_line(program, arguments))
+    }
+}

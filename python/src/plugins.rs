@@ -1,0 +1,145 @@
+//! A backend and an estimator that call the adapters of `_adapters.py`, and through them a user's objects.
+
+use std::sync::Arc;
+
+use darkhole::core::{
+    Backend, Capabilities, Capability, Command, Context, ErrorKind, Estimate, Estimator, Frame, Pair, Readout, Result,
+    SensorReading, Shot, State,
+};
+use numpy::{IntoPyArray, ToPyArray};
+use pyo3::prelude::*;
+
+use crate::errors::{Raised, exception};
+use crate::model::{Jacobian, Model};
+use crate::values::{self, Dictionary, dictionary, values_of};
+
+pub struct PythonBackend {
+    adapter: Py<PyAny>,
+    raised: Raised,
+}
+
+impl PythonBackend {
+    pub fn new(adapter: Py<PyAny>, raised: Raised) -> Self {
+        Self { adapter, raised }
+    }
+
+    fn call<T>(&self, work: impl FnOnce(&Bound<'_, PyAny>) -> PyResult<T>) -> Result<T> {
+        self.raised.call(ErrorKind::Device, |py| work(self.adapter.bind(py)))
+    }
+}
+
+impl Backend for PythonBackend {
+    fn open(&mut self) -> Result<()> {
+        self.call(|adapter| adapter.call_method0("open").map(drop))
+    }
+
+    fn set_mirrors(&mut self, command: &Command) -> Result<()> {
+        self.call(|adapter| adapter.call_method1("set_mirrors", (command.to_pyarray(adapter.py()),)).map(drop))
+    }
+
+    fn expose(&mut self, shot: &Shot) -> Result<Readout> {
+        self.call(|adapter| {
+            let reply = adapter.call_method1("expose", (shot.exposure_s, shot.band))?;
+            let mut readout = Readout::new(values_of(&reply.get_item(0)?)?);
+            if let Some((modes_nm, covariance_nm2)) = reply.get_item(1)?.extract()? {
+                readout.sensor = Some(SensorReading::new(modes_nm, covariance_nm2).map_err(exception)?);
+            }
+            Ok(readout)
+        })
+    }
+
+    fn close(&mut self) -> Result<()> {
+        self.call(|adapter| adapter.call_method0("close").map(drop))
+    }
+
+    fn save(&self) -> State {
+        saved(&self.adapter, &self.raised)
+    }
+
+    fn restore(&mut self, state: &State) -> Result<()> {
+        self.call(|adapter| restore(adapter, state))
+    }
+}
+
+pub struct PythonEstimator {
+    adapter: Py<PyAny>,
+    raised: Raised,
+}
+
+impl PythonEstimator {
+    pub fn new(adapter: Py<PyAny>, raised: Raised) -> Self {
+        Self { adapter, raised }
+    }
+
+    fn call<T>(&self, work: impl FnOnce(&Bound<'_, PyAny>) -> PyResult<T>) -> Result<T> {
+        self.raised.call(ErrorKind::Plugin, |py| work(self.adapter.bind(py)))
+    }
+
+    fn declares(&self, flag: &str) -> bool {
+        Python::attach(|py| self.adapter.bind(py).getattr(flag)?.is_truthy()).unwrap_or(false)
+    }
+}
+
+impl Estimator for PythonEstimator {
+    fn update(&mut self, context: &Context<'_>, frames: &[Frame]) -> Result<Estimate> {
+        let measure = |pair: &Pair<'_>| (pair.band(), pair.measurements(context.jacobian, context.command));
+        let pairs: Vec<_> = Pair::among(frames).iter().map(measure).collect();
+        self.call(|adapter| {
+            let py = adapter.py();
+            let pair = |(band, measurements): (usize, Vec<_>)| {
+                let (probe, measured, variance): (Vec<_>, Vec<f64>, Vec<f64>) = measurements.into_iter().collect();
+                (band, probe.into_pyarray(py), measured.into_pyarray(py), variance.into_pyarray(py))
+            };
+            let pairs: Vec<_> = pairs.into_iter().map(pair).collect();
+            let frames = frames.iter().map(|frame| values::frame(py, frame)).collect::<PyResult<Vec<_>>>()?;
+            values::estimate_from(&adapter.call_method1("update", (described(py, context)?, frames, pairs))?)
+        })
+    }
+
+    fn predict(&mut self, context: &Context<'_>) -> Result<Option<Estimate>> {
+        self.call(|adapter| {
+            let reply = adapter.call_method1("predict", (described(adapter.py(), context)?,))?;
+            (!reply.is_none()).then(|| values::estimate_from(&reply)).transpose()
+        })
+    }
+
+    fn wants_unprobed_frame(&self, _: &Context<'_>) -> bool {
+        self.declares("needs_unprobed_frame")
+    }
+
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::new()
+            .giving(self.declares("uses_single_frames").then_some(Capability::SINGLE_FRAMES))
+            .needing(self.declares("needs_two_pairs").then_some(Capability::TWO_PAIRS))
+    }
+
+    fn save(&self) -> State {
+        saved(&self.adapter, &self.raised)
+    }
+
+    fn restore(&mut self, _: &Context<'_>, state: &State) -> Result<()> {
+        self.call(|adapter| restore(adapter, state))
+    }
+}
+
+fn described<'py>(py: Python<'py>, context: &Context<'_>) -> PyResult<Dictionary<'py>> {
+    Ok(dictionary!(py,
+        model: Model(Arc::clone(context.model)),
+        jacobian: Jacobian { jacobian: Arc::clone(context.jacobian), model: Arc::clone(context.model) },
+        // It tells the adapter, which holds on to the last Jacobian, whether this is another.
+        jacobian_address: Arc::as_ptr(context.jacobian).addr(),
+        command: context.command.to_pyarray(py),
+        last_step: context.last_step.map(|step| step.to_pyarray(py)),
+        prediction: values::estimate(py, context.prediction)?,
+        contrast: context.contrast,
+        iteration: context.iteration,
+    ))
+}
+
+fn saved(adapter: &Py<PyAny>, raised: &Raised) -> State {
+    raised.call_or_unwind(|py| values::state_from(&adapter.bind(py).call_method0("save")?))
+}
+
+fn restore(adapter: &Bound<'_, PyAny>, state: &State) -> PyResult<()> {
+    adapter.call_method1("restore", (values::state(adapter.py(), state)?,)).map(drop)
+}
