@@ -57,7 +57,7 @@ def main(folder: Path) -> None:
     def poked(actuator: int) -> Complex:
         step = np.zeros_like(command)
         step[actuator] = 1e-4
-        return (twin.field(command + step, BAND_NM) - field)[hole] / 1e-4
+        return np.asarray((twin.field(command + step, BAND_NM) - field)[hole] / 1e-4)
 
     frames_s = [timed(partial(twin.field, command * scale, BAND_NM))[0] for scale in np.linspace(1, 2, FRAMES_OF_A_RUN)]
     pokes_s, by_pokes = timed(lambda: np.array([poked(actuator) for actuator in range(len(command))]))
