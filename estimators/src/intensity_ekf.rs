@@ -17,7 +17,7 @@ filter_settings! {
         /// Estimate the beam's smooth phase errors along with the field, and linearise about them too.
         track_aberrations: bool = true,
         /// The most times that one iteration's frames are linearised.
-        linearisations: usize = 5 => 1..=100,
+        linearisations: usize = 3 => 1..=100,
         /// Renew the Jacobian once the mirrors have moved this far, as an rms. With 0, always.
         relinearise_nm: f64 = 0.3 => 0.0..=1e4,
     }

@@ -1,5 +1,7 @@
 //! Conditioning a Gaussian on a linear measurement.
 
+use std::ops::Range;
+
 use darkhole_core::Result;
 use darkhole_core::linalg::{self, Cholesky, Mat, MatRef};
 
@@ -59,11 +61,16 @@ impl Gain {
         Fit { pull, change, residuals }
     }
 
-    /// Kᵀ = H P⁺.
-    pub fn transposed(&self, prior: MatRef<'_, f64>) -> Mat<f64> {
-        let mut posterior = prior.to_owned();
-        linalg::add_symmetric(posterior.as_mut(), -1.0, self.reach.transpose(), self.reach.transpose());
-        linalg::product(self.rows.as_ref(), posterior.as_ref())
+    /// Some rows of Kᵀ = H P⁺, for some of the unknowns.
+    pub fn transposed(&self, prior: MatRef<'_, f64>, rows: Range<usize>, unknowns: Range<usize>) -> Mat<f64> {
+        let mut posterior = prior.subcols(unknowns.start, unknowns.len()).to_owned();
+        linalg::add_product(
+            posterior.as_mut(),
+            -1.0,
+            self.reach.transpose(),
+            self.reach.subcols(unknowns.start, unknowns.len()),
+        );
+        linalg::product(self.rows.subrows(rows.start, rows.len()), posterior.as_ref())
     }
 
     /// Adds a further force on the unknowns to a fit, which moves them by P⁺ × force.

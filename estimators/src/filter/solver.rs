@@ -89,12 +89,7 @@ impl Solver<'_> {
             let noise_ratio = ratio(linalg::dot(&fit.residuals, &fit.residuals), rows - freedom);
             if linearisations > 1 {
                 let prior = self.window.prior.as_ref();
-                let force = self.window.curvature_force(
-                    attempt.gain.transposed(prior).as_ref(),
-                    &attempt.weights,
-                    self.mirrors,
-                    self.layout,
-                );
+                let force = self.window.curvature_force(&attempt.gain, &attempt.weights, self.mirrors, self.layout);
                 attempt.gain.push(&mut fit, &force, prior);
             }
             let variance: Vec<f64> = prior

@@ -7,10 +7,11 @@
 
 use std::ops::Range;
 
-use darkhole_core::linalg::{self, Mat, MatRef};
+use darkhole_core::linalg::{self, Mat};
 use darkhole_core::{Command, Complex64, Context, Frame, Layout, Purpose, Result, Shot};
 
 use super::belief::Belief;
+use super::gain::Gain;
 use super::mirrors::Mirrors;
 use super::options::{MeasurementNoise, Options};
 
@@ -259,13 +260,7 @@ impl Window {
     ///
     /// A pair measures the product of field and probe. Left alone, the fit would make the probe too
     /// bright, since a fainter field is more probable; but fainter fields are also fewer.
-    pub fn curvature_force(
-        &self,
-        gain_transposed: MatRef<'_, f64>,
-        weights: &[f64],
-        mirrors: &Mirrors,
-        layout: &Layout,
-    ) -> Vec<f64> {
+    pub fn curvature_force(&self, gain: &Gain, weights: &[f64], mirrors: &Mirrors, layout: &Layout) -> Vec<f64> {
         let (pixels, mut force) = (layout.hole.len(), vec![0.0; self.prior.nrows()]);
         for (number, measurement) in self.measurements.iter().enumerate() {
             let (fields, first_row) = (mirrors.basis.band_matrix(measurement.band), number * pixels);
@@ -275,8 +270,8 @@ impl Window {
             for (range, couplings) in blocks {
                 let Some(range) = range else { continue };
                 // How each row moves this block's field at the row's own pixel.
-                let gains = gain_transposed.submatrix(first_row, range.start, pixels, range.len());
-                let moved = [real, imaginary].into_iter().flat_map(|part| linalg::row_dots(gains, part));
+                let gains = gain.transposed(self.prior.as_ref(), first_row..first_row + pixels, range.clone());
+                let moved = [real, imaginary].into_iter().flat_map(|part| linalg::row_dots(gains.as_ref(), part));
                 let moved: Vec<f64> =
                     moved.zip(weights[first_row..][..pixels].iter().cycle()).map(|(a, b)| a * b).collect();
                 let moved = linalg::apply(fields.transpose(), &moved);
