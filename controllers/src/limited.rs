@@ -53,13 +53,9 @@ pub(crate) fn step(modes: &Modes, amplitudes: &[f64], price: f64, context: &Cont
 fn nearest_minimum(modes: &Modes, amplitudes: &[f64], price: f64, anchor: &Command) -> Command {
     let mut left = left_after(modes, amplitudes, anchor);
     left.iter_mut().zip(&modes.powers).for_each(|(left, power)| *left /= power + price);
-    anchor - &linalg::apply(modes.response.transpose(), &left).into()
+    anchor - &modes.heights(&left).into()
 }
 
 fn left_after(modes: &Modes, amplitudes: &[f64], step: &Command) -> Vec<f64> {
-    linalg::apply(modes.response.as_ref(), step)
-        .into_iter()
-        .zip(amplitudes)
-        .map(|(change, before)| before + change)
-        .collect()
+    modes.response(step).into_iter().zip(amplitudes).map(|(change, before)| before + change).collect()
 }

@@ -16,8 +16,8 @@ pub(crate) struct Modes {
     directions: Mat<f64>,
     /// The squared singular values from the largest down, in contrast per nm².
     pub powers: Vec<f64>,
-    /// Each mode's response to each actuator.
-    pub response: Mat<f64>,
+    /// The weighted Jacobian.
+    weighted: Mat<f64>,
     /// The contrast that one nm of a typical actuator makes, among those that matter.
     pub actuator_power: f64,
 }
@@ -62,10 +62,20 @@ impl Modes {
             jacobian: Arc::clone(jacobian),
             metrics,
             powers: powers.into_iter().map(|power| power.max(0.0)).collect(),
-            response: linalg::product(directions.transpose(), weighted.as_ref()),
+            weighted,
             directions,
             actuator_power: linalg::dot(&each, &each) / each.iter().sum::<f64>().max(f64::MIN_POSITIVE),
         })
+    }
+
+    /// What a step adds to each mode.
+    pub fn response(&self, step: &[f64]) -> Vec<f64> {
+        linalg::apply(self.directions.transpose(), &linalg::apply(self.weighted.as_ref(), step))
+    }
+
+    /// The adjoint of [`Modes::response`].
+    pub fn heights(&self, amplitudes: &[f64]) -> Vec<f64> {
+        linalg::apply(self.weighted.transpose(), &linalg::apply(self.directions.as_ref(), amplitudes))
     }
 
     /// How much of `field` lies in each mode.

@@ -34,6 +34,13 @@ impl Jacobian {
         Self { basis: OnceLock::from(basis), reduced: OnceLock::new(), ..self }
     }
 
+    /// Supplies what [`Jacobian::reduced`] would compute.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_reduced(self, reduced: Mat<f64>) -> Self {
+        Self { reduced: OnceLock::from(reduced), ..self }
+    }
+
     /// All of it, in the order of [`Jacobian::new`].
     pub fn values(&self) -> &[f64] {
         &self.values

@@ -19,7 +19,7 @@ filter_settings! {
         /// The most times that one iteration's frames are linearised.
         linearisations: usize = 3 => 1..=100,
         /// Renew the Jacobian once the mirrors have moved this far, as an rms. With 0, always.
-        relinearise_nm: f64 = 0.3 => 0.0..=1e4,
+        relinearise_nm: f64 = 1.0 => 0.0..=1e4,
     }
 }
 

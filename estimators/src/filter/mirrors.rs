@@ -6,11 +6,15 @@ use std::sync::Arc;
 use darkhole_core::linalg::{self, Mat, MatRef};
 use darkhole_core::{Basis, Command, Complex64, Context, Jacobian, Layout, MirrorCorrection, Model, Result, State};
 
+use super::linearisation::{Linearisation, quarter_turn};
 use super::options::Options;
 use super::parameters::{self, Parameter, Quantity};
 
 /// The Jacobian is renewed once the learned registration has moved any actuator this far.
-const REREGISTER_PITCHES: f64 = 0.01;
+const REREGISTER_PITCHES: f64 = 0.04;
+/// The controller and the probes get a new Jacobian once the learned gains and phases have changed
+/// by this rms, as each costs them a decomposition.
+const REPUBLISH_CHANGE: f64 = 0.03;
 
 pub(super) struct Mirrors {
     nominal: Arc<dyn Model>,
@@ -34,19 +38,9 @@ pub(super) struct Mirrors {
     in_phase: Mat<f64>,
     in_quadrature: Mat<f64>,
     linearisation: Linearisation,
-    /// The Jacobian with all that has been learned.
+    /// The Jacobian for others to use, and the learned factor on each actuator that it has.
     pub jacobian: Arc<Jacobian>,
-}
-
-/// The registered model's Jacobian, and where it was taken.
-struct Linearisation {
-    /// Whether it is still the one that the loop computed.
-    is_first: bool,
-    heights_nm: Command,
-    values: Vec<f64>,
-    jacobian: Arc<Jacobian>,
-    /// i times the Jacobian, in the basis.
-    turned: Mat<f64>,
+    published: Vec<Complex64>,
 }
 
 impl Mirrors {
@@ -58,21 +52,19 @@ impl Mirrors {
         let (learned, unlearned) = parameters::list(options, context.layout, &light);
         let total: f64 = light.iter().sum();
         let values = vec![0.0; learned.len()];
-        let linearisation = Linearisation {
-            is_first: true,
-            // Only the run's first iteration can be sure that the first Jacobian is about its command.
-            heights_nm: if context.iteration == 0 { context.command.clone() } else { Command::default() },
-            values: values.clone(),
-            turned: linalg::product(quarter_turn.as_ref(), first.reduced()?),
-            jacobian: Arc::clone(first),
-        };
+        // Only the run's first iteration can be sure that the first Jacobian is about its command.
+        let heights_nm = if context.iteration == 0 { context.command.clone() } else { Command::default() };
+        let mut linearisation =
+            Linearisation::new(Arc::clone(first), heights_nm, values.clone(), &quarter_turn, context.layout)?;
+        linearisation.is_first = true;
         Ok(Self {
             ripples: parameters::ripple_shapes(
                 context.layout,
                 if options.tracks_aberrations { &learned } else { &unlearned },
             ),
             in_phase: first.reduced()?.to_owned(),
-            in_quadrature: linearisation.turned.clone(),
+            in_quadrature: linearisation.reduced_times(light.iter().map(|_| Complex64::I))?,
+            published: vec![Complex64::ONE; light.len()],
             nominal: Arc::clone(context.model),
             registered: Arc::clone(context.model),
             relinearise_nm: options.relinearise_nm,
@@ -247,24 +239,34 @@ impl Mirrors {
         }
         self.values.iter_mut().zip(change).for_each(|(value, change)| *value += change);
         self.registered = self.register(&self.values)?;
-        let moved = self.learned.iter().zip(&self.values).zip(&self.linearisation.values);
+        let moved = self.learned.iter().zip(&self.values).zip(&self.linearisation.learned);
         let mut moved = moved.map(|((parameter, new), old)| parameter.pitches_moved(self.layout(), new - old));
         if moved.any(|pitches| pitches > REREGISTER_PITCHES) {
-            self.linearise(self.heights(command), self.values.clone())?;
+            return self.relinearise(command);
         }
-        self.apply_gains()?;
-        Ok(())
+        let factors = self.factors();
+        let changes = factors.iter().zip(&self.published).map(|(new, old)| (new - old).norm_sqr());
+        if linalg::dot(&changes.collect::<Vec<_>>(), &self.light_shares).sqrt() > REPUBLISH_CHANGE {
+            self.publish(factors)?;
+        }
+        self.turn_by_phases()
     }
 
     /// Renews the Jacobian if the mirrors have moved far enough from where it was taken.
     pub fn follow(&mut self, command: &Command) -> Result<()> {
         let Some(limit_nm) = self.relinearise_nm else { return Ok(()) };
-        let (heights, old) = (self.heights(command), &self.linearisation.heights_nm);
-        if old.is_empty() || (&heights - old).rms_nm() > limit_nm {
-            self.linearise(heights, self.values.clone())?;
-            self.apply_gains()?;
+        let old = &self.linearisation.heights_nm;
+        if old.is_empty() || (&self.heights(command) - old).rms_nm() > limit_nm {
+            self.relinearise(command)
+        } else {
+            Ok(())
         }
-        Ok(())
+    }
+
+    fn relinearise(&mut self, command: &Command) -> Result<()> {
+        self.linearise(self.heights(command), self.values.clone())?;
+        self.publish(self.factors())?;
+        self.turn_by_phases()
     }
 
     fn register(&self, values: &[f64]) -> Result<Arc<dyn Model>> {
@@ -279,39 +281,26 @@ impl Mirrors {
     fn linearise(&mut self, heights_nm: Command, values: Vec<f64>) -> Result<()> {
         let model = if values == self.values { Arc::clone(&self.registered) } else { self.register(&values)? };
         let jacobian = Arc::new(model.jacobian(&heights_nm).with_basis(Arc::clone(&self.basis)));
-        let turned = linalg::product(self.quarter_turn.as_ref(), jacobian.reduced()?);
-        self.linearisation = Linearisation { is_first: false, heights_nm, values, jacobian, turned };
+        self.linearisation = Linearisation::new(jacobian, heights_nm, values, &self.quarter_turn, self.layout())?;
         Ok(())
     }
 
-    /// Multiplies each column of the Jacobian by its actuator's gain and the beam's phasor there.
-    fn apply_gains(&mut self) -> Result<()> {
-        let (gains, phases, plain) = (self.gains(), self.phasors(), &self.linearisation.jacobian);
-        let (reduced, turned) = (plain.reduced()?, self.linearisation.turned.as_ref());
-        let phasor = |actuator: usize| phases.as_ref().map_or(Complex64::ONE, |phasors| phasors[actuator]);
-        let times = |unit: Complex64| {
-            Mat::from_fn(reduced.nrows(), reduced.ncols(), |row, actuator| {
-                let factor = unit * phasor(actuator);
-                factor.re * reduced[(row, actuator)] + factor.im * turned[(row, actuator)]
-            })
-        };
-        (self.in_phase, self.in_quadrature) = (times(Complex64::ONE), times(Complex64::I));
-        if phases.is_none() && gains.iter().all(|&gain| gain == 1.0) {
-            self.jacobian = Arc::clone(plain);
-            return Ok(());
-        }
-        let (pixels, rows) = (self.layout().hole.len(), 2 * self.layout().samples());
-        let mut values = plain.values().to_vec();
-        for (actuator, column) in values.chunks_mut(rows).enumerate() {
-            let factor = gains[actuator] * phasor(actuator);
-            for band in column.chunks_mut(2 * pixels) {
-                let (real, imaginary) = band.split_at_mut(pixels);
-                for (re, im) in real.iter_mut().zip(imaginary) {
-                    Complex64 { re: *re, im: *im } = factor * Complex64::new(*re, *im);
-                }
-            }
-        }
-        self.jacobian = Arc::new(Jacobian::new(self.layout(), values).with_basis(Arc::clone(&self.basis)));
+    /// Each actuator's gain, times the beam's phasor there.
+    fn factors(&self) -> Vec<Complex64> {
+        let phasors = self.phasors().into_iter().flatten().chain(std::iter::repeat(Complex64::ONE));
+        self.gains().into_iter().zip(phasors).map(|(gain, phasor)| gain * phasor).collect()
+    }
+
+    fn publish(&mut self, factors: Vec<Complex64>) -> Result<()> {
+        self.jacobian = self.linearisation.times(&factors, self.layout())?;
+        self.published = factors;
+        Ok(())
+    }
+
+    fn turn_by_phases(&mut self) -> Result<()> {
+        let phasors = self.phasors().unwrap_or_else(|| vec![Complex64::ONE; self.published.len()]);
+        self.in_phase = self.linearisation.reduced_times(phasors.iter().copied())?;
+        self.in_quadrature = self.linearisation.reduced_times(phasors.iter().map(|phasor| phasor * Complex64::I))?;
         Ok(())
     }
 
@@ -319,7 +308,8 @@ impl Mirrors {
         State::new()
             .with("learned", &*self.values)
             .with("linearised_at_nm", &*self.linearisation.heights_nm)
-            .with("linearised_with", &*self.linearisation.values)
+            .with("linearised_with", &*self.linearisation.learned)
+            .with_field("published", &self.published)
             .with_count("relinearised", usize::from(!self.linearisation.is_first))
     }
 
@@ -335,20 +325,9 @@ impl Mirrors {
         } else {
             self.linearisation.heights_nm = heights_nm;
         }
-        self.apply_gains()?;
-        Ok(())
+        let published =
+            if self.is_nonlinear() { state.field("published", self.published.len())? } else { self.factors() };
+        self.publish(published)?;
+        self.turn_by_phases()
     }
-}
-
-/// Uᵀ i U, band by band.
-fn quarter_turn(basis: &Basis, layout: &Layout) -> Mat<f64> {
-    let mut turn = Mat::zeros(basis.rank(), basis.rank());
-    for band in 0..layout.bands.len() {
-        let (real, imaginary) = basis.band_matrix(band).split_at_row(layout.hole.len());
-        let range = basis.band_range(band);
-        let mut block = turn.submatrix_mut(range.start, range.start, range.len(), range.len());
-        linalg::add_product(block.as_mut(), 1.0, imaginary.transpose(), real);
-        linalg::add_product(block, -1.0, real.transpose(), imaginary);
-    }
-    turn
 }

@@ -6,6 +6,7 @@
 mod belief;
 pub(crate) mod dynamics;
 mod gain;
+mod linearisation;
 mod mirrors;
 pub(crate) mod options;
 mod parameters;
