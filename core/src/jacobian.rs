@@ -58,7 +58,9 @@ impl Jacobian {
 
     /// The field of a small change of the mirrors, in one band.
     pub fn apply_in_band(&self, step_nm: &[f64], band: usize) -> Vec<Complex64> {
-        join_parts(&linalg::apply(self.band_matrix(band), step_nm))
+        assert_eq!(step_nm.len(), self.actuators(), "a step must have one height for each actuator");
+        let moved = linalg::nonzero_span(step_nm);
+        join_parts(&linalg::apply(self.band_matrix(band).subcols(moved.start, moved.len()), &step_nm[moved]))
     }
 
     /// The adjoint of [`Jacobian::apply`]: Re(Gᴴ field), one number for each actuator.

@@ -60,6 +60,12 @@ pub fn apply(matrix: MatRef<'_, f64>, vector: &[f64]) -> Vec<f64> {
     product(matrix, column(vector)).col_as_slice(0).to_vec()
 }
 
+/// The places from the first value that is not zero to the last. A probe is often on one mirror alone.
+pub fn nonzero_span(values: &[f64]) -> std::ops::Range<usize> {
+    let is_set = |value: &f64| *value != 0.0;
+    values.iter().position(is_set).unwrap_or(0)..values.iter().rposition(is_set).map_or(0, |last| last + 1)
+}
+
 /// The scalar product.
 pub fn dot(left: &[f64], right: &[f64]) -> f64 {
     left.iter().zip(right).map(|(a, b)| a * b).sum()

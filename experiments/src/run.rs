@@ -196,8 +196,10 @@ impl Run {
             Err(error) => (Status::Failed, error.to_string()),
         };
         let recorded = self.audience.writer.end(status, reason);
-        if let Err(error) = RunFolder::open(self.folder()).and_then(|folder| folder.write_report()) {
-            self.audience.warning(&format!("the report could not be written: {}", error.message()));
+        // The folder does not keep this warning, which the next report would make untrue.
+        let reported = RunFolder::open(self.folder()).and_then(|folder| folder.write_report());
+        if let (Err(error), Some(observer)) = (reported, &mut self.audience.observer) {
+            observer.warning(&format!("the report could not be written: {}", error.message()));
         }
         ending.map_err(|error| self.recipe.point_at(error)).and(recorded)
     }

@@ -6,7 +6,7 @@ use darkhole_core::{
 
 use crate::brightness;
 use crate::sinc::{actuator_light, brightest, check_mirror};
-use crate::sinc_cos::{pairs_given, turn_of};
+use crate::sinc_cos::pairs_given;
 
 /// The fewest actuators to cycle through. Any two leave lines where their fields are parallel.
 const FEWEST_ACTUATORS: usize = 3;
@@ -47,8 +47,9 @@ impl ProbeStrategy for SingleActuator {
             self.pokes = choose(pairs.max(FEWEST_ACTUATORS), mirror, context);
         }
         let contrast = contrast.unwrap_or_else(|| brightness::for_pairs(context));
-        let first = turn_of(context)
-            + context.iteration / context.layout.bands.len().max(2) * usize::from(context.layout.bands.len() > 1);
+        // Where bands are probed in turn, each of them must meet every actuator.
+        let bands = if context.probed_band.is_some() { context.layout.bands.len() } else { 1 };
+        let first = context.iteration / bands + context.iteration % bands;
         let poke = |pair: usize| self.pokes[(first + pair) % self.pokes.len()].clone();
         Ok((0..pairs).map(|pair| Probe::Pair(brightness::scaled(poke(pair), contrast, context))).collect())
     }

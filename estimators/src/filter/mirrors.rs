@@ -160,9 +160,13 @@ impl Mirrors {
     /// The covariance of some moves' fields, each in part of the basis, from the errors that are not
     /// learned. One draw of those serves all the moves, so their fields' errors are correlated.
     pub fn unlearned_covariance(&self, moves: &[(Command, Range<usize>)]) -> Result<Mat<f64>> {
-        let effect = |(step, rows): &(Command, Range<usize>)| {
-            self.effect(&self.unlearned, step, rows.clone(), |one| one.deviation)
+        let matters = |parameter: &&Parameter| match parameter.quantity {
+            Quantity::Gain(actuator) | Quantity::Phase(actuator) => moves.iter().any(|(step, _)| step[actuator] != 0.0),
+            _ => true,
         };
+        let parameters: Vec<Parameter> = self.unlearned.iter().filter(matters).copied().collect();
+        let effect =
+            |(step, rows): &(Command, Range<usize>)| self.effect(&parameters, step, rows.clone(), |one| one.deviation);
         Ok(linalg::gram(linalg::stack(moves.iter().map(effect).collect::<Result<_>>()?).as_ref()))
     }
 
@@ -193,15 +197,14 @@ impl Mirrors {
         let first_ripple =
             parameters.iter().position(|parameter| matches!(parameter.quantity, Quantity::Aberration(_)));
         if let Some(first) = first_ripple {
-            let mut shapes = self.ripples.clone();
-            for (index, parameter) in parameters[first..][..shapes.ncols()].iter().enumerate() {
-                shapes
-                    .col_as_slice_mut(index)
-                    .iter_mut()
-                    .zip(heights.iter())
-                    .for_each(|(shape, nm)| *shape *= nm * unit(parameter));
+            let moved = linalg::nonzero_span(&heights);
+            let mut shapes = self.ripples.subrows(moved.start, moved.len()).to_owned();
+            for (index, unit) in parameters[first..][..shapes.ncols()].iter().map(unit).enumerate() {
+                let shape = shapes.col_as_slice_mut(index).iter_mut();
+                shape.zip(&heights[moved.clone()]).for_each(|(shape, nm)| *shape *= nm * unit);
             }
-            linalg::add_product(effect.subcols_mut(first, shapes.ncols()), 1.0, turned, shapes.as_ref());
+            let target = effect.subcols_mut(first, shapes.ncols());
+            linalg::add_product(target, 1.0, turned.subcols(moved.start, moved.len()), shapes.as_ref());
         }
         for (index, parameter) in parameters.iter().enumerate() {
             let (target, unit) = (effect.subcols_mut(index, 1), unit(parameter));

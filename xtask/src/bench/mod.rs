@@ -19,10 +19,7 @@ pub fn bench(arguments: &[String]) -> Result {
     }
     let has = |flag: &str| arguments.iter().any(|argument| argument == flag);
     let bench = Bench::build()?;
-    let publish = |name: &str, table: String| {
-        println!("\n{table}");
-        if has("--write") { write_table(name, &table) } else { Ok(()) }
-    };
+    let publish = |name: &str, table: String| crate::publish("docs/performance.md", name, &table, has("--write"));
     publish("machine", machine())?;
     let [built_in, from_file] = [Princeton::BUILT_IN, Princeton { influence: FROM_FILE, ..Princeton::BUILT_IN }];
     let (built_in, from_file) = (bench.princeton(built_in)?, bench.princeton(from_file)?);
@@ -185,14 +182,4 @@ fn machine() -> String {
     let model = description.lines().find_map(|line| Some(line.strip_prefix("model name")?.split_once(':')?.1.trim()));
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     format!("Measured on {cores} cores of {}.\n", model.unwrap_or(std::env::consts::ARCH))
-}
-
-/// Replaces what stands between the page's two markers for `name`.
-fn write_table(name: &str, table: &str) -> Result {
-    let path = root().join("docs/performance.md");
-    let (page, start, end) =
-        (std::fs::read_to_string(&path)?, format!("<!-- {name} -->\n"), format!("<!-- /{name} -->"));
-    let parts = page.split_once(&start).and_then(|(before, rest)| Some((before, rest.split_once(&end)?.1)));
-    let (before, after) = parts.ok_or(format!("{} has no markers for `{name}`", path.display()))?;
-    Ok(std::fs::write(&path, format!("{before}{start}\n{table}\n{end}{after}"))?)
 }
