@@ -69,6 +69,12 @@ impl Raised {
         kept.filter(is_cause).map_or_else(|| exception(error), |(exception, _)| exception)
     }
 
+    /// Raises what was raised where the loop had no way to report it.
+    pub fn unreported(&self) -> PyResult<()> {
+        self.forget_passing_fault();
+        self.kept().take().map_or(Ok(()), |(exception, _)| Err(exception))
+    }
+
     fn kept(&self) -> MutexGuard<'_, Option<(PyErr, ErrorKind)>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }

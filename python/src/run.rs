@@ -68,9 +68,10 @@ impl Run {
     }
 
     /// Lets go of the backend and the folder. A run that has not ended is left ready to resume.
-    fn close(&mut self, py: Python<'_>) {
+    fn close(&mut self, py: Python<'_>) -> PyResult<()> {
         let run = self.open().take();
         py.detach(|| drop(run));
+        self.raised.unreported()
     }
 }
 

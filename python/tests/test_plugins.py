@@ -88,6 +88,14 @@ def test_a_backends_exception_comes_through_once_the_probe_is_off_and_the_run_re
     assert_array_equal(darkhole.resume("run", backend=Bench(recipe)).command, whole.command)
 
 
+def test_a_failure_to_close_comes_through_when_a_run_is_left_early(recipe):
+    bench = Bench(recipe)
+    bench.close = lambda: 1 / 0
+    with pytest.raises(ZeroDivisionError), darkhole.Run(recipe, out="run", backend=bench) as run:
+        run.step()
+    assert darkhole.RunFolder("run").summary["status"] == "interrupted"
+
+
 @pytest.mark.filterwarnings("ignore::darkhole.RunWarning")
 def test_a_passing_fault_is_tried_again_until_it_lasts(recipe):
     recipe, busy = recipe.replace({"safety.retries": 1}), darkhole.TransientError("busy")
