@@ -10,6 +10,9 @@ use crate::brightness;
 use crate::sinc::{Sinc, check_mirror};
 use crate::sinc_cos::{pairs_given, turn_of};
 
+/// The most second-order light that a probe may make, over the hole's own.
+const SECOND_ORDER_SHARE: f64 = 0.05;
+
 settings! {
     /// One pair: the last control step and its negative, on all mirrors. It lights each speckle in
     /// proportion to its brightness. A sinc-cos pair stands in while there is no step.
@@ -47,12 +50,22 @@ impl ProbeStrategy for ControlShape {
             }
         };
         let contrast = self.0.contrast.unwrap_or_else(|| brightness::for_pairs(context));
-        Ok(vec![Probe::Pair(brightness::scaled(shape, contrast, context))])
+        Ok(vec![Probe::Pair(kept_linear(brightness::scaled(shape, contrast, context), context))])
     }
 
     fn capabilities(&self) -> Capabilities {
         pairs_given(1)
     }
+}
+
+/// Dims a probe until its second-order field, which a pair takes for the star's, is fainter than the
+/// hole. A step in the weak modes has much stroke for its light.
+fn kept_linear(probe: Command, context: &Context<'_>) -> Command {
+    let [plus, minus, plain] = [1.0, -1.0, 0.0].map(|sign| context.model.field(&(context.command + &(&probe * sign))));
+    let even: Vec<_> =
+        plus.iter().zip(minus).zip(plain).map(|((plus, minus), plain)| (plus + minus) / 2.0 - plain).collect();
+    // That contrast goes as the fourth power of the probe's height.
+    &probe * (SECOND_ORDER_SHARE * context.contrast / context.layout.contrast(&even)).powf(0.25).min(1.0)
 }
 
 /// The sum of all mirrors' heights on one of them, each actuator taking those of its nearest.

@@ -106,7 +106,9 @@ impl<'a> Designer<'a> {
             }
         }
         self.root = best.root;
-        Ok(best.shape)
+        // Either sign tells as much about the field, but only a mix of them tells it apart from
+        // incoherent light and from the probe's own error, which do not change sign.
+        Ok(if exposure == Exposure::Single && self.random.random() { &best.shape * -1.0 } else { best.shape })
     }
 
     /// Random heights, filtered to those that light the hole.
