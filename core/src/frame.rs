@@ -134,6 +134,18 @@ pub struct Pair<'a> {
     pub minus: &'a Frame,
 }
 
+/// What a [`Pair`] says about the field E at one dark-hole pixel.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Measurement {
+    /// The probe's field p.
+    pub probe: Complex64,
+    /// z = 4 Re(E* p), with noise. It is NaN where either frame misses the pixel.
+    pub measured: f64,
+    /// The variance of that noise, in contrast².
+    pub variance: f64,
+}
+
 impl<'a> Pair<'a> {
     /// The pairs among one iteration's frames.
     pub fn among(frames: &'a [Frame]) -> Vec<Self> {
@@ -151,18 +163,18 @@ impl<'a> Pair<'a> {
         self.plus.shot.band
     }
 
-    /// For each dark-hole pixel, the probe's field p, a measurement z = 4 Re(E* p) of the field E
-    /// at `command`, and the variance of z. z is NaN where either frame misses the pixel.
+    /// For each dark-hole pixel, a measurement of the field at `command`.
     ///
     /// This holds for a pair that the limits have made lopsided, too: with probe fields p₊ and p₋,
     /// p = (p₊ − p₋)/2 and z = I₊ − I₋ − (|p₊|² − |p₋|²).
-    pub fn measurements(&self, jacobian: &Jacobian, command: &Command) -> Vec<(Complex64, f64, f64)> {
+    pub fn measurements(&self, jacobian: &Jacobian, command: &Command) -> Vec<Measurement> {
         let field_of = |frame: &Frame| jacobian.apply_in_band(&(&*frame.shot.command - command), self.band());
         let fields = field_of(self.plus).into_iter().zip(field_of(self.minus));
         let measure = |(pixel, (plus, minus)): (usize, (Complex64, Complex64))| {
             let difference = self.plus.contrast[pixel] - self.minus.contrast[pixel];
             let variance = self.plus.variance[pixel] + self.minus.variance[pixel];
-            ((plus - minus) / 2.0, difference - (plus.norm_sqr() - minus.norm_sqr()), variance)
+            let measured = difference - (plus.norm_sqr() - minus.norm_sqr());
+            Measurement { probe: (plus - minus) / 2.0, measured, variance }
         };
         fields.enumerate().map(measure).collect()
     }

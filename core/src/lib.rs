@@ -11,6 +11,11 @@
 //!
 //! A field is in √contrast, one complex *sample* for each dark-hole pixel, band after band. A
 //! [`Command`] is in nanometres of surface, mirror after mirror and row after row.
+//!
+//! # Stability
+//!
+//! What these pages show keeps working in every later release. Items hidden from them serve
+//! darkhole's own crates, and may change.
 
 pub mod array;
 mod basis;
@@ -27,7 +32,9 @@ pub mod linalg;
 mod model;
 mod planets;
 mod plugin;
+#[doc(hidden)]
 pub mod progress;
+#[doc(hidden)]
 pub mod registry;
 mod run;
 pub mod settings;
@@ -37,7 +44,7 @@ pub use basis::Basis;
 pub use command::Command;
 pub use error::{Error, ErrorKind, Result};
 pub use estimate::{Covariance, Estimate, Incoherent};
-pub use frame::{Frame, Pair, Purpose, Readout, SensorReading, Shot};
+pub use frame::{Frame, Measurement, Pair, Purpose, Readout, SensorReading, Shot};
 pub use gate::{DriverRange, Gate};
 pub use jacobian::Jacobian;
 pub use layout::{Band, CameraLayout, HolePixel, Layout, MirrorLayout};
@@ -45,10 +52,11 @@ pub use model::{MirrorCorrection, Model};
 pub use num_complex::Complex64;
 pub use planets::Planet;
 pub use plugin::{Backend, Capabilities, Capability, Context, Controller, Estimator, Probe, ProbeStrategy};
-pub use registry::{Choice, Plugin, Setup};
+pub use registry::{Choice, Plugin, Role, Setup};
+#[doc(hidden)]
+pub use run::Rig;
 pub use run::{
-    AutomaticExposure, BandSchedule, Cue, Exposure, Loop, Observer, Outcome, Record, Recording, Rig, Safety, Stage,
-    Stop,
+    AutomaticExposure, BandSchedule, Cue, Exposure, Loop, Observer, Outcome, Record, Recording, Safety, Stage, Stop,
 };
 pub use state::State;
 

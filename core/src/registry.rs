@@ -77,13 +77,9 @@ type Parsed = Result<Arc<dyn Config>, erased_serde::Error>;
 /// One plugin's entry in the registry.
 #[derive(Debug)]
 pub struct Registration {
-    #[doc(hidden)]
     pub role: &'static str,
-    #[doc(hidden)]
     pub name: &'static str,
-    #[doc(hidden)]
     pub schema: &'static Schema,
-    #[doc(hidden)]
     pub parse: fn(&mut dyn erased_serde::Deserializer<'_>) -> Parsed,
 }
 

@@ -7,8 +7,8 @@
  * Fields are in square roots of contrast. A field has one sample for each dark-hole pixel, row by
  * row, and then band after band. Heights are in nanometres, mirror after mirror and row by row.
  *
- * A later darkhole may add members at the end of darkhole_setup and darkhole_iteration. Any other
- * change raises the version.
+ * A later version may add members at the end of any struct but darkhole_complex, and functions
+ * that need not be defined. darkhole loads a library of its own version or of any earlier one.
  *
  * SPDX-License-Identifier: MIT OR Apache-2.0 */
 #ifndef DARKHOLE_ESTIMATOR_H
@@ -41,9 +41,9 @@ typedef struct {
 typedef struct {
     size_t pixels; /* in the dark hole */
     size_t bands;
-    size_t actuators;             /* of all mirrors */
-    const double *positions;      /* [pixels][2]: x and y from the star, in lambda/D */
-    const double *wavelengths_nm; /* [bands] */
+    size_t actuators;        /* of all mirrors */
+    const double *positions; /* [pixels][2]: x and y from the star, in lambda/D */
+    const double *bands_nm;  /* [bands]: their wavelengths */
     size_t parameter_count;
     const double *parameters; /* the recipe's `parameters` */
     uint64_t seed;            /* the source of any randomness */
@@ -74,11 +74,11 @@ typedef struct {
     double contrast;          /* the best knowledge of the mean contrast, above zero */
     const double *command_nm; /* [actuators]: the control command, without any probe */
     const double *jacobian;   /* [actuators][bands][re, im][pixels], per nanometre */
-    const darkhole_complex *step; /* [bands][pixels]: the Jacobian's field of the last step, or 0 */
+    const darkhole_complex *step_field; /* [bands][pixels]: the Jacobian's field of the last step, or 0 */
     size_t frame_count;
-    const darkhole_frame *frames;
+    const darkhole_frame *const *frames; /* [frame_count], in the order that they were taken */
     size_t pair_count;
-    const darkhole_pair *pairs;
+    const darkhole_pair *const *pairs; /* [pair_count] */
 } darkhole_iteration;
 
 /* Returns DARKHOLE_ESTIMATOR_VERSION. */
@@ -90,8 +90,8 @@ DARKHOLE_EXPORT int darkhole_estimator_check(const darkhole_setup *setup, size_t
 
 /* Estimates the field at the control command, and the expected |error|^2 of each sample.
  *
- * Both are [bands][pixels]. They arrive holding the last estimate, with `step` already added to
- * the field; or, if there is none, zero and the mean contrast. Returns as above. */
+ * Both are [bands][pixels]. They arrive holding the last estimate, with `step_field` already added
+ * to the field; or, if there is none, zero and the mean contrast. Returns as above. */
 DARKHOLE_EXPORT int darkhole_estimator_update(const darkhole_setup *setup, const darkhole_iteration *iteration,
                                               double *state, darkhole_complex *field, double *variance,
                                               char *message);

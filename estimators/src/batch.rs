@@ -1,8 +1,8 @@
 //! Pairwise least squares, the paper's baseline.
 
 use darkhole_core::{
-    Capabilities, Capability, Complex64, Context, Estimate, Estimator, Frame, Pair, Plugin, Result, Setup, register,
-    settings,
+    Capabilities, Capability, Complex64, Context, Estimate, Estimator, Frame, Measurement, Pair, Plugin, Result, Setup,
+    register, settings,
 };
 
 use crate::pixel::Symmetric;
@@ -40,7 +40,9 @@ impl Estimator for Batch {
         for pair in Pair::among(frames) {
             let sums = &mut sums[context.layout.band_range(pair.band())];
             let measurements = pair.measurements(context.jacobian, context.command);
-            for ((information, evidence), (probe, measured, variance)) in sums.iter_mut().zip(measurements) {
+            for ((information, evidence), Measurement { probe, measured, variance, .. }) in
+                sums.iter_mut().zip(measurements)
+            {
                 if measured.is_finite() {
                     *information = *information + Symmetric::outer(4.0 * probe) * variance.recip();
                     *evidence += 4.0 * probe * measured / variance;

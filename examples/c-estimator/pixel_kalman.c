@@ -49,7 +49,7 @@ int darkhole_estimator_update(const darkhole_setup *setup, const darkhole_iterat
 
     /* A step's error lands anywhere in the hole, so every sample gets the mean. */
     double step_contrast = 0;
-    for (size_t sample = 0; sample < samples; sample++) step_contrast += power(iteration->step[sample]) / samples;
+    for (size_t sample = 0; sample < samples; sample++) step_contrast += power(iteration->step_field[sample]) / samples;
     for (size_t sample = 0; sample < samples; sample++) {
         int is_new = p[sample].re_re == 0 && p[sample].im_im == 0;
         double added = is_new ? variance[sample] : error2 * step_contrast;
@@ -57,7 +57,8 @@ int darkhole_estimator_update(const darkhole_setup *setup, const darkhole_iterat
         p[sample].im_im += added / 2;
     }
 
-    for (const darkhole_pair *pair = iteration->pairs; pair < iteration->pairs + iteration->pair_count; pair++) {
+    for (size_t number = 0; number < iteration->pair_count; number++) {
+        const darkhole_pair *pair = iteration->pairs[number];
         for (size_t pixel = 0; pixel < setup->pixels; pixel++) {
             if (isnan(pair->measured[pixel])) continue;
             size_t sample = pair->band * setup->pixels + pixel;

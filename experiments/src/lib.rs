@@ -13,6 +13,8 @@
 //!
 //! A crate that [registers](darkhole_core::register) plugins of its own gets the whole command line,
 //! with those plugins in it, by calling [`main`] from its own.
+//!
+//! What these pages show keeps working in every later release. Items hidden from them may change.
 
 mod calibrate;
 mod cli;
@@ -27,9 +29,14 @@ mod sweep;
 // Naming a crate links it, and with it the plugins that it registers.
 use {darkhole_backends as _, darkhole_controllers as _, darkhole_estimators as _, darkhole_probes as _};
 
-pub use cli::{command_line, main};
+pub use cli::main;
+pub use darkhole_backends::hardware;
 pub use darkhole_core as core;
 pub use diagnostic::explain;
 pub use folder::{Iteration, RunFolder, Status, Summary};
-pub use recipe::{Recipe, read_command};
+pub use recipe::Recipe;
 pub use run::{Run, RunOptions};
+
+// For the Python package.
+#[doc(hidden)]
+pub use {cli::command_line, recipe::read_command};

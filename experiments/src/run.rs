@@ -153,7 +153,7 @@ impl Run {
     }
 
     /// The absolute path of its folder.
-    pub fn folder(&self) -> &Path {
+    pub fn path(&self) -> &Path {
         self.audience.writer.path()
     }
 
@@ -197,7 +197,7 @@ impl Run {
         };
         let recorded = self.audience.writer.end(status, reason);
         // The folder does not keep this warning, which the next report would make untrue.
-        let reported = RunFolder::open(self.folder()).and_then(|folder| folder.write_report());
+        let reported = RunFolder::open(self.path()).and_then(|folder| folder.write_report());
         if let (Err(error), Some(observer)) = (reported, &mut self.audience.observer) {
             observer.warning(&format!("the report could not be written: {}", error.message()));
         }

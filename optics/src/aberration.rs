@@ -124,6 +124,7 @@ impl ModeFit {
 
 impl Optics {
     /// The field at every pixel of the camera in one band, row by row, through imperfect optics.
+    #[doc(hidden)]
     pub fn aberrated_field(&self, command: &Command, aberrations: &Aberrations, band: usize) -> Vec<Complex64> {
         self.fields(command, aberrations, &self.imager.camera, band..band + 1)
     }

@@ -14,6 +14,7 @@
 //! # Ok::<(), darkhole_core::Error>(())
 //! ```
 
+#[doc(hidden)]
 pub mod aberration;
 mod assembly;
 mod jacobian;

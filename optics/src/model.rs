@@ -47,11 +47,13 @@ impl Optics {
     }
 
     /// Another instrument with the same dark hole.
+    #[doc(hidden)]
     pub fn with_instrument(&self, instrument: &Instrument) -> Result<Self> {
         Self::new(instrument, &self.dark_hole)
     }
 
     /// [`Model::corrected`], without hiding the type.
+    #[doc(hidden)]
     pub fn with_corrections(&self, corrections: &[MirrorCorrection]) -> Result<Self> {
         check_corrections(corrections, self.gains.iter().map(Vec::len))?;
         let mut optics = self.clone();
@@ -165,6 +167,7 @@ impl Model for Optics {
 
 impl Optics {
     /// [`Model::point_source`] over the whole camera, in one band.
+    #[doc(hidden)]
     pub fn source_image(&self, position: (f64, f64), band: usize) -> Vec<f64> {
         self.source(position, &self.imager.camera, band)
     }

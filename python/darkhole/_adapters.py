@@ -93,13 +93,16 @@ class EstimatorAdapter(Adapter):
     def __init__(self, estimator: Estimator) -> None:
         super().__init__(estimator, "estimator", ["update"])
         self.uses_single_frames = bool(getattr(estimator, "uses_single_frames", False))
-        self.needs_two_pairs = bool(getattr(estimator, "needs_two_pairs", False))
+        needs_pairs = getattr(estimator, "needs_pairs", 0)
+        if needs_pairs not in (0, 1, 2):
+            raise InputError(f"the estimator's `needs_pairs` must be 0, 1 or 2, not {needs_pairs!r}")
+        self.needs_pairs = int(needs_pairs)
         self.needs_unprobed_frame = bool(getattr(estimator, "needs_unprobed_frame", False))
         self.model: Model | None = None
         self.jacobians: dict[int, Callable[[], Complex]] = {}
 
     def update(self, parts: dict[str, Any], frames: list[dict[str, Any]], pairs: list[Any]) -> dict[str, Any]:
-        context = self.context(parts, [Pair(*pair) for pair in pairs])
+        context = self.context(parts, [Pair(**pair) for pair in pairs])
         estimate = self.plugin.update(context, [frame_from(context.layout, frame) for frame in frames])
         return flattened(estimate, context.layout, "update")
 

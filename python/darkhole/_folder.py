@@ -51,8 +51,8 @@ class RunFolder:
 
     @property
     def command(self) -> Real:
-        """The last iteration's command: (mirror, y, x) in nm."""
-        return self.iteration(-1).command
+        """The shape that the run left the mirrors in: (mirror, y, x) in nm."""
+        return command_from(self.layout, self._native.command())
 
     @property
     def estimate(self) -> Estimate | None:

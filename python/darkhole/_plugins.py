@@ -36,7 +36,7 @@ class Backend(Protocol):
         """Takes a frame, and gives its counts as (y, x). NaN, or a mask, marks a bad pixel."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Pair:
     """What the two frames of one probe in one band say about the field E. Each array is (pixel,)."""
 
@@ -93,7 +93,8 @@ class Estimator(Protocol):
       loop adds the Jacobian's field of the step. A second call at one command must change nothing.
     - `save()`, which gives all that it remembers as a dictionary of arrays and numbers, and
       `restore(state)`, which takes that back to resume a run or to back off from a divergence.
-    - the flags `uses_single_frames`, `needs_two_pairs` and `needs_unprobed_frame`.
+    - `needs_pairs`, the probe pairs that it needs in every iteration: 0, as by default, 1 or 2.
+    - the flags `uses_single_frames` and `needs_unprobed_frame`.
     """
 
     def update(self, context: Context, frames: list[Frame], /) -> Estimate:

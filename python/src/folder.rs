@@ -30,6 +30,10 @@ impl RunFolder {
         self.0.history().iter().map(|record| values::record(py, record)).collect()
     }
 
+    fn command<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        Ok(self.0.command().map_err(exception)?.to_pyarray(py))
+    }
+
     fn iteration<'py>(&self, py: Python<'py>, iteration: usize) -> PyResult<Dictionary<'py>> {
         let iteration = self.0.iteration(iteration).map_err(exception)?;
         Ok(dictionary!(py,

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use darkhole::core::{
-    Backend, Capabilities, Capability, Command, Context, ErrorKind, Estimate, Estimator, Frame, Pair, Readout, Result,
-    SensorReading, Shot, State,
+    Backend, Capabilities, Capability, Command, Context, ErrorKind, Estimate, Estimator, Frame, Measurement, Pair,
+    Readout, Result, SensorReading, Shot, State,
 };
-use numpy::{IntoPyArray, ToPyArray};
+use numpy::{PyArray1, ToPyArray};
 use pyo3::prelude::*;
 
 use crate::errors::{Raised, exception};
@@ -86,11 +86,15 @@ impl Estimator for PythonEstimator {
         let pairs: Vec<_> = Pair::among(frames).iter().map(measure).collect();
         self.call(|adapter| {
             let py = adapter.py();
-            let pair = |(band, measurements): (usize, Vec<_>)| {
-                let (probe, measured, variance): (Vec<_>, Vec<f64>, Vec<f64>) = measurements.into_iter().collect();
-                (band, probe.into_pyarray(py), measured.into_pyarray(py), variance.into_pyarray(py))
+            let pair = |(band, pixels): (usize, Vec<Measurement>)| {
+                Ok(dictionary!(py,
+                    band: band,
+                    probe: PyArray1::from_iter(py, pixels.iter().map(|pixel| pixel.probe)),
+                    measured: PyArray1::from_iter(py, pixels.iter().map(|pixel| pixel.measured)),
+                    variance: PyArray1::from_iter(py, pixels.iter().map(|pixel| pixel.variance)),
+                ))
             };
-            let pairs: Vec<_> = pairs.into_iter().map(pair).collect();
+            let pairs = pairs.into_iter().map(pair).collect::<PyResult<Vec<_>>>()?;
             let frames = frames.iter().map(|frame| values::frame(py, frame)).collect::<PyResult<Vec<_>>>()?;
             values::estimate_from(&adapter.call_method1("update", (described(py, context)?, frames, pairs))?)
         })
@@ -103,14 +107,15 @@ impl Estimator for PythonEstimator {
         })
     }
 
-    fn wants_unprobed_frame(&self, _: &Context<'_>) -> bool {
+    fn needs_unprobed_frame(&self, _: &Context<'_>) -> bool {
         self.declares("needs_unprobed_frame")
     }
 
     fn capabilities(&self) -> Capabilities {
+        let pairs = Python::attach(|py| self.adapter.bind(py).getattr("needs_pairs")?.extract()).unwrap_or(0);
         Capabilities::new()
             .giving(self.declares("uses_single_frames").then_some(Capability::SINGLE_FRAMES))
-            .needing(self.declares("needs_two_pairs").then_some(Capability::TWO_PAIRS))
+            .needing([Capability::PAIRS, Capability::TWO_PAIRS].into_iter().take(pairs))
     }
 
     fn save(&self) -> State {

@@ -58,7 +58,7 @@ impl Run {
     fn standing<'py>(&mut self, py: Python<'py>) -> PyResult<Option<Dictionary<'py>>> {
         let Some(run) = self.open() else { return Ok(None) };
         Ok(Some(dictionary!(py,
-            folder: run.folder(),
+            folder: run.path(),
             model: Model(run.model().clone()),
             warnings: &run.summary().warnings,
             record: values::record(py, run.record())?,

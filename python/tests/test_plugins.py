@@ -41,7 +41,7 @@ class Bench:
 class LeastSquares:
     """Pairwise estimation, pixel by pixel. The variance depends on all earlier calls, so that its state matters."""
 
-    needs_two_pairs = True
+    needs_pairs = 2
 
     def __init__(self):
         self.calls, self.total = 0, None

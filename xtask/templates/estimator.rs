@@ -1,8 +1,8 @@
 //! The `MyEstimator` estimator.
 
 use darkhole_core::{
-    Capabilities, Capability, Complex64, Context, Estimate, Estimator, Frame, Pair, Plugin, Result, Setup, register,
-    settings,
+    Capabilities, Capability, Complex64, Context, Estimate, Estimator, Frame, Measurement, Pair, Plugin, Result, Setup,
+    register, settings,
 };
 
 settings! {
@@ -37,7 +37,7 @@ impl Estimator for MyEstimator {
         for pair in Pair::among(frames) {
             let band = &mut field[context.layout.band_range(pair.band())];
             let measurements = pair.measurements(context.jacobian, context.command);
-            for (field, (probe, measured, variance)) in band.iter_mut().zip(measurements) {
+            for (field, Measurement { probe, measured, variance, .. }) in band.iter_mut().zip(measurements) {
                 // A missing pixel is NaN.
                 if measured.is_finite() {
                     let innovation = measured - 4.0 * (field.conj() * probe).re;

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use darkhole_core::Result;
-use darkhole_core::registry::Role;
+use darkhole_core::{Result, Role};
 
 use super::Region;
 

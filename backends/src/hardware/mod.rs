@@ -17,9 +17,9 @@ use std::time::Duration;
 
 use darkhole_core::{Backend, Choice, Command, DriverRange, Error, Plugin, Readout, Result, Setup, Shot};
 
-use camera::{Camera, CameraSettings};
+use camera::{Camera, HardwareCamera};
 pub use driver::{CameraDriver, Device, FilterDriver, MirrorDriver, RawFrame};
-use mirror::{MirrorSettings, Mirrors};
+use mirror::{HardwareMirror, Mirrors};
 pub use region::Region;
 use worker::{TimeLimits, Worker};
 
@@ -27,9 +27,9 @@ darkhole_core::settings! {
     /// Real mirrors and a real camera, each through its driver.
     pub struct HardwareSettings {
         /// One for each of the instrument's mirrors, in the same order.
-        mirrors: Vec<MirrorSettings>,
+        mirrors: Vec<HardwareMirror>,
         /// The science camera.
-        camera: CameraSettings,
+        camera: HardwareCamera,
         /// What changes the band, if there are several.
         filter: Option<Choice<dyn FilterDriver>> = None,
         /// The wait after the band has changed.

@@ -95,7 +95,7 @@ fn check(settings: &SimulatorSettings, model: &Layout, real: &Layout) -> Result<
         return refuse(
             "planets",
             &format!("there are more than the limit of {MOST_PLANETS}"),
-            "use `background` for the rest",
+            "use `background_contrast` for the rest",
         );
     }
     let ((left, bottom), (right, top)) = (real.camera.position(0), real.camera.position(real.camera.pixels() - 1));

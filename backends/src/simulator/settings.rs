@@ -11,7 +11,7 @@ settings! {
         /// The greatest rms phase error that `start_contrast` may call for.
         pub max_phase_rad: f64 = 0.4 => 0.0..=3.0,
         /// The rms surface error of each mirror, in place of those two.
-        pub surface_nm: Option<f64> = None => 0.0..=1e4,
+        pub surface_error_nm: Option<f64> = None => 0.0..=1e4,
         /// The rms fractional error of the pupil's amplitude. By default a twentieth of the phase error in radians.
         pub amplitude_error: Option<f64> = None => 0.0..=0.5,
         /// The power of the aberrations and the drift falls as spatial frequency to minus this.
@@ -20,7 +20,7 @@ settings! {
         /// cover the dark hole.
         pub spectrum_cycles: Option<(f64, f64)> = None => 0.0..=3000.0,
         /// The rms fractional error of each actuator's gain.
-        pub gain_error: f64 = 0.1 => 0.0..=1.0,
+        pub actuator_gain_error: f64 = 0.1 => 0.0..=1.0,
         /// The rms fractional error of the gain that a mirror's actuators share.
         pub mirror_gain_error: f64 = 0.05 => 0.0..=0.5,
         /// The rms error of each mirror's offset along each axis.
@@ -42,7 +42,7 @@ settings! {
         /// Point sources whose light does not interfere with the star's.
         pub planets: Vec<Planet> = Vec::new(),
         /// Even incoherent light, as a contrast.
-        pub background: f64 = 0.0 => 0.0..=1.0,
+        pub background_contrast: f64 = 0.0 => 0.0..=1.0,
         /// The random walk of the first mirror's surface, in rms per root second of exposure.
         pub drift_nm_per_root_s: f64 = 0.0 => 0.0..=1e3,
         /// The rms noise of each mode that the instrument's `sensor` reads, in each frame.

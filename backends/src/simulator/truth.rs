@@ -38,7 +38,7 @@ impl Truth {
         let errors: Vec<_> = layout.mirrors.iter().map(|mirror| mirror_errors(settings, mirror, &mut noise)).collect();
         let optics = nominal.with_corrections(&errors)?;
         let incoherent = |band: usize| {
-            let mut image = vec![settings.background; layout.camera.pixels()];
+            let mut image = vec![settings.background_contrast; layout.camera.pixels()];
             for planet in &settings.planets {
                 let source = optics.source_image(planet.position, band);
                 image.iter_mut().zip(source).for_each(|(sum, light)| *sum += planet.contrast * light);
@@ -54,7 +54,8 @@ impl Truth {
             first_figure_nm: Vec::new(),
             optics,
         };
-        let surface_nm = settings.surface_nm.unwrap_or_else(|| truth.surface_for_contrast(settings, layout, seed));
+        let surface_nm =
+            settings.surface_error_nm.unwrap_or_else(|| truth.surface_for_contrast(settings, layout, seed));
         truth.aberrate(surface_nm, seed);
         let amplitude = settings.amplitude_error.unwrap_or(AMPLITUDE_PER_RADIAN * surface_nm * radians_per_nm(layout));
         truth.aberrations.amplitude = Some(truth.spectrum.screen(&truth.draw(seed, Source::Amplitude, 0, amplitude)));
@@ -125,6 +126,6 @@ fn mirror_errors(settings: &SimulatorSettings, mirror: &MirrorLayout, noise: &mu
     errors.offset_pitches = (noise.normal(settings.offset_error_pitches), noise.normal(settings.offset_error_pitches));
     errors.rotation_deg = noise.normal(settings.rotation_error_deg);
     let shared = 1.0 + noise.normal(settings.mirror_gain_error);
-    errors.gains.fill_with(|| shared * (1.0 + noise.normal(settings.gain_error)));
+    errors.gains.fill_with(|| shared * (1.0 + noise.normal(settings.actuator_gain_error)));
     errors
 }

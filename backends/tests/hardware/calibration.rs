@@ -12,7 +12,7 @@ use crate::libraries::{BOSTON, SENSOR_WIDTH};
 use crate::stand_in::StandIn;
 use crate::{assert_fails, seeded};
 
-const PLAIN: &str = "flat: Uniform(0), gain_nm: Uniform(100)";
+const PLAIN: &str = "flat_voltage: Uniform(0), gain_nm: Uniform(100)";
 
 /// A stand-in whose sensor shows 4 × (100 × row + column), with these files beside it.
 fn stand_in(files: &[(&str, &str)]) -> StandIn {
@@ -77,21 +77,20 @@ fn maps_and_laws_give_each_channel_its_level() {
         ("gains", "1\n2\n-4\n0.5\n8"),
     ]);
     let cross = setup("(actuators: 3, pitch_um: 3000, circle_pitches: 2)", (5, 3), "");
-    let maps = r#"flat: File("FOLDER/flat"), gain_nm: File("FOLDER/gains"), full_scale: 100"#;
+    let maps = r#"flat_voltage: File("FOLDER/flat"), gain_nm: File("FOLDER/gains"), full_scale_voltage: 100"#;
     let heights_nm = [0, 8, 0, 8, 8, 8, 0, 8, 0];
     let in_rows = [18.0, 24.0, 28.0, 56.0, 51.0, 0.0, 0.0, 0.0, 0.0];
     assert_eq!(levels(&stand_in, &cross, maps, heights_nm), in_rows);
     assert_eq!(levels(&stand_in, &tiny(""), &format!(r#"{maps}, actuator_map: "FOLDER/mask""#), heights_nm), in_rows);
     let mapped = levels(&stand_in, &cross, &format!(r#"{maps}, actuator_map: "FOLDER/map""#), heights_nm);
     assert_eq!(mapped[..5], [28.0, 34.0, 48.0, 56.0, 11.0]);
-    let quadratic = "flat: Uniform(30), gain_nm: Uniform(0.01), law: Quadratic, full_scale: 100";
+    let quadratic = "flat_voltage: Uniform(30), gain_nm: Uniform(0.01), law: Quadratic, full_scale_voltage: 100";
     assert_eq!(levels(&stand_in, &tiny(""), quadratic, [0, 7, 16, 0, 0, 0, 0, 0, 0])[..3], [30.0, 40.0, 50.0]);
 }
 
 #[test]
 fn the_gate_is_told_the_range_with_the_flat_added() {
-    let mirror =
-        "flat: Uniform(100), gain_nm: Uniform(-0.1), law: Quadratic, full_scale: 200, voltage_range: (20, 150)";
+    let mirror = "flat_voltage: Uniform(100), gain_nm: Uniform(-0.1), law: Quadratic, full_scale_voltage: 200, voltage_range: (20, 150)";
     let range = build(&tiny(""), &hardware(&stand_in(&[]), mirror, "", "")).unwrap().driver_range().unwrap();
     assert!((range.low_nm[4] + 1250.0).abs() < 1e-9 && (range.high_nm[4] - 960.0).abs() < 1e-9, "{range:?}");
 }
@@ -105,7 +104,7 @@ proptest! {
         heights_nm in prop::collection::vec(-3000.0..3000.0, 9),
     ) {
         let (stand_in, setup, law) = (stand_in(&[]), tiny(""), if power == 1 { "Linear" } else { "Quadratic" });
-        let mirror = format!("flat: Uniform({flat}), gain_nm: Uniform({gain_nm}), law: {law}, dac_bits: {bits}, voltage_range: (0.1, 0.8), settle_s: 0");
+        let mirror = format!("flat_voltage: Uniform({flat}), gain_nm: Uniform({gain_nm}), law: {law}, dac_bits: {bits}, voltage_range: (0.1, 0.8), settle_s: 0");
         let mut backend = open(&setup, &hardware(&stand_in, &mirror, "", "")).unwrap();
         let range = backend.driver_range().unwrap();
         let admitted = Gate::new(setup.model.layout(), Some(&range)).unwrap().admit(&heights_nm.into()).unwrap();
@@ -152,7 +151,7 @@ fn dark_flat_bad_and_saturated_pixels_are_applied() {
         ("flat", "5 10 5 0 5\n5 5 5 5 5\n5 5 5 5 5"),
         ("bad", "0 0 1 0 0\n0 0 0 0 0\n0 0 0 0 0"),
     ]);
-    let camera = r#"corner_pixel: (0, 50), dark: File("FOLDER/dark"), bias: Uniform(10), flat_field: "FOLDER/flat",
+    let camera = r#"corner_pixel: (0, 50), dark_counts: File("FOLDER/dark"), bias_counts: Uniform(10), flat_field: "FOLDER/flat",
         bad_pixels: "FOLDER/bad", electrons_per_count: 0.5, average: 3"#;
     // The dark of 50 counts in the instrument's 0.1 s is 10 of bias and 40 of current, so 90 in 0.2 s.
     let expected =
@@ -168,15 +167,19 @@ fn mistakes_name_their_field_before_any_device_is_touched() {
     let stand_in =
         stand_in(&[("small", "1 2\n3 4"), ("twice", "1 2 3\n4 5 6\n7 8 8"), ("half", "1 2 3\n4 5 6\n7 8 9.5")]);
     for (mirror, camera, words) in [
-        ("flat: Uniform(140), gain_nm: Uniform(1)", "", "mirrors.0.flat: channel 0 is flat at 140, outside 0 to 1"),
-        ("flat: Uniform(0), gain_nm: Uniform(NaN)", "", "mirrors.0.gain_nm: channel 0 has NaN"),
-        ("flat: Uniform(0), gain_nm: Uniform(0)", "", "no actuator can move"),
-        (r#"flat: File("FOLDER/small"), gain_nm: Uniform(1)"#, "", "where 3 x 3 are needed"),
+        (
+            "flat_voltage: Uniform(140), gain_nm: Uniform(1)",
+            "",
+            "mirrors.0.flat_voltage: channel 0 is flat at 140, outside 0 to 1",
+        ),
+        ("flat_voltage: Uniform(0), gain_nm: Uniform(NaN)", "", "mirrors.0.gain_nm: channel 0 has NaN"),
+        ("flat_voltage: Uniform(0), gain_nm: Uniform(0)", "", "no actuator can move"),
+        (r#"flat_voltage: File("FOLDER/small"), gain_nm: Uniform(1)"#, "", "where 3 x 3 are needed"),
         (&format!("{PLAIN}, voltage_range: (1, 0)"), "", "mirrors.0.voltage_range"),
         (&format!(r#"{PLAIN}, actuator_map: "FOLDER/twice""#), "", "two actuators are on channel 7"),
         (&format!(r#"{PLAIN}, actuator_map: "FOLDER/half""#), "", "9.5 is not a channel's number"),
-        (PLAIN, r#"dark: File("FOLDER/small")"#, "camera.dark: "),
-        (PLAIN, "bias: Uniform(inf)", "camera.bias: inf is not finite"),
+        (PLAIN, r#"dark_counts: File("FOLDER/small")"#, "camera.dark_counts: "),
+        (PLAIN, "bias_counts: Uniform(inf)", "camera.bias_counts: inf is not finite"),
         (PLAIN, "star_pixel: (1, 1)", "run off the sensor"),
         (PLAIN, "star_pixel: (9, 9), corner_pixel: (0, 0)", "give only one"),
     ] {

@@ -110,7 +110,7 @@ fn address(port: u16) -> String {
 
 /// The tiny instrument on a sensor of 8 × 4.
 fn open_tiny(stand_in: &StandIn, port: u16, timeout_s: f64) -> Result<Box<dyn Backend>> {
-    let mirror = format!("({BOSTON}, flat: Uniform(0), gain_nm: Uniform(1))");
+    let mirror = format!("({BOSTON}, flat_voltage: Uniform(0), gain_nm: Uniform(1))");
     let settings =
         format!("Hardware(mirrors: [{mirror}], camera: (driver: Indi({})), timeout_s: {timeout_s})", address(port));
     open(&tiny(""), &stand_in.fill(&settings))
@@ -127,9 +127,9 @@ fn a_camera_and_a_wheel_dig_a_hole_in_two_bands() {
         }
         0
     });
-    let mirror = format!("({BOSTON}, flat: Uniform(0.5), gain_nm: Uniform(1000), settle_s: 0)");
+    let mirror = format!("({BOSTON}, flat_voltage: Uniform(0.5), gain_nm: Uniform(1000), settle_s: 0)");
     bench.assert_digs(&stand_in.fill(&format!(
-        "Hardware(mirrors: [{mirror}, {}], camera: (driver: Indi({address}), bias: Uniform({BIAS})), filter: IndiWheel({address}, slots: [5, 2]))",
+        "Hardware(mirrors: [{mirror}, {}], camera: (driver: Indi({address}), bias_counts: Uniform({BIAS})), filter: IndiWheel({address}, slots: [5, 2]))",
         mirror.replace("first_channel: 0", "first_channel: 1024"),
         address = address(port)
     )));

@@ -18,7 +18,7 @@ const ALPAO: &str = r#"driver: Alpao(serial: "BAX390", LIBRARY), first_channel: 
 /// The tiny instrument's backend, with this mirror driver and the stand-in camera.
 fn tiny_backend(stand_in: &StandIn, driver: &str, zwo: &str) -> String {
     stand_in.fill(&format!(
-        "Hardware(mirrors: [({driver}, flat: Uniform(0.5), gain_nm: Uniform(1000), settle_s: 0)],
+        "Hardware(mirrors: [({driver}, flat_voltage: Uniform(0.5), gain_nm: Uniform(1000), settle_s: 0)],
             camera: (driver: Zwo(LIBRARY, {zwo})), timeout_s: 0.5)"
     ))
 }
@@ -71,11 +71,11 @@ fn two_boston_mirrors_on_one_driver_and_a_turned_zwo_dig_a_hole() {
         }
         0
     });
-    let mirror = r#"driver: Boston(serial: "25CW018#008", LIBRARY), flat: Uniform(100), gain_nm: Uniform(-0.05),
-        law: Quadratic, full_scale: 200, dac_bits: 14, settle_s: 0"#;
+    let mirror = r#"driver: Boston(serial: "25CW018#008", LIBRARY), flat_voltage: Uniform(100), gain_nm: Uniform(-0.05),
+        law: Quadratic, full_scale_voltage: 200, dac_bits: 14, settle_s: 0"#;
     bench.assert_digs(&stand_in.fill(&format!(
         "Hardware(mirrors: [({mirror}), ({mirror}, first_channel: 1024, orientation: (flip_x: true))],
-            camera: (driver: Zwo(LIBRARY), star_pixel: (63, 56), orientation: (quarter_turns: 1), bias: Uniform({BIAS})))"
+            camera: (driver: Zwo(LIBRARY), star_pixel: (63, 56), orientation: (quarter_turns: 1), bias_counts: Uniform({BIAS})))"
     )));
     assert_eq!(
         ["BMCOpen", "BMCClose", "BMCClearArray", "ASICloseCamera"].map(|event| stand_in.heard(event).len()),
@@ -103,11 +103,11 @@ fn two_alpao_mirrors_dig_a_hole() {
     });
     let mirror = |serial| {
         format!(
-            "(driver: Alpao(serial: {serial:?}, LIBRARY), flat: Uniform(-0.1), gain_nm: Uniform(3000), settle_s: 0)"
+            "(driver: Alpao(serial: {serial:?}, LIBRARY), flat_voltage: Uniform(-0.1), gain_nm: Uniform(3000), settle_s: 0)"
         )
     };
     bench.assert_digs(&stand_in.fill(&format!(
-        "Hardware(mirrors: [{}, {}], camera: (driver: Zwo(LIBRARY), corner_pixel: (3, 60), dark: Uniform({BIAS})))",
+        "Hardware(mirrors: [{}, {}], camera: (driver: Zwo(LIBRARY), corner_pixel: (3, 60), dark_counts: Uniform({BIAS})))",
         mirror("BAX1"),
         mirror("BAX2")
     )));

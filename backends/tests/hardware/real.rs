@@ -59,7 +59,7 @@ fn alpao_opens_sends_and_explains_a_failed_start() {
     let (stand_in, setup) =
         (StandIn::new(|_, _| 0), setup("(actuators: 11, pitch_um: 1000, circle_pitches: 11)", (5, 3), ""));
     let start = |driver: &str| {
-        let mirror = format!("(driver: Alpao({driver}), flat: Uniform(0), gain_nm: Uniform(3000))");
+        let mirror = format!("(driver: Alpao({driver}), flat_voltage: Uniform(0), gain_nm: Uniform(3000))");
         open(&setup, &stand_in.fill(&format!("Hardware(mirrors: [{mirror}], camera: (driver: Zwo(LIBRARY)))")))
     };
     assert_fails(start(r#"serial: "BAX391""#), Device, "code 32");
@@ -74,7 +74,7 @@ fn alpao_opens_sends_and_explains_a_failed_start() {
 #[ignore = "needs DARKHOLE_TEST_ZWO: the path of libASICamera2.so, with no camera plugged in"]
 fn zwo_has_every_function_and_finds_no_camera() {
     let (stand_in, library) = (StandIn::new(|_, _| 0), variable("DARKHOLE_TEST_ZWO"));
-    let mirror = format!("({BOSTON}, flat: Uniform(0), gain_nm: Uniform(1))");
+    let mirror = format!("({BOSTON}, flat_voltage: Uniform(0), gain_nm: Uniform(1))");
     let settings = format!("Hardware(mirrors: [{mirror}], camera: (driver: Zwo(library: {library:?})))");
     assert_fails(open(&tiny(""), &stand_in.fill(&settings)), Device, "no camera is connected");
 }
@@ -228,7 +228,7 @@ fn indiserver_gives_frames_turns_its_wheel_and_may_restart() {
     }
     let (stand_in, server) = (StandIn::new(|_, _| 0), Server::start());
     let settings = stand_in.fill(&format!(
-        r#"Hardware(mirrors: [({BOSTON}, flat: Uniform(0), gain_nm: Uniform(1))],
+        r#"Hardware(mirrors: [({BOSTON}, flat_voltage: Uniform(0), gain_nm: Uniform(1))],
             camera: (driver: Indi(device: "CCD Simulator"), corner_pixel: (1201, 903)),
             filter: IndiWheel(device: "Filter Simulator", slots: [3, 2]))"#
     ));

@@ -89,7 +89,7 @@ pub fn while_running<T>(mut tick: impl FnMut() + Send, work: impl FnOnce() -> T)
 pub fn open_tiny(folder: &Path, timeout_s: f64) -> Result<Box<dyn Backend>> {
     let settings = format!(
         r#"Hardware(timeout_s: {timeout_s},
-            mirrors: [(driver: ImageStream(name: "dm", folder: {folder:?}, range: (-0.1, 0.1)), flat: Uniform(0), gain_nm: Uniform(1000), settle_s: 0)],
+            mirrors: [(driver: ImageStream(name: "dm", folder: {folder:?}, range: (-0.1, 0.1)), flat_voltage: Uniform(0), gain_nm: Uniform(1000), settle_s: 0)],
             camera: (driver: ImageStream(name: "camera", folder: {folder:?}, frame_s: 0.001)))"#
     );
     open(&tiny(""), &settings)
@@ -118,9 +118,12 @@ fn a_hole_is_dug_although_two_frames_are_always_under_way() {
     };
     let stream = |name| format!("ImageStream(name: {name:?}, folder: {:?}", folder.path());
     let mirror = |name| {
-        format!("(driver: {}, range: (-1, 1)), flat: Uniform(0), gain_nm: Uniform(1000), settle_s: 0)", stream(name))
+        format!(
+            "(driver: {}, range: (-1, 1)), flat_voltage: Uniform(0), gain_nm: Uniform(1000), settle_s: 0)",
+            stream(name)
+        )
     };
-    let camera = format!("(driver: {}, frame_s: 0.05), bias: Uniform({BIAS}))", stream("camera"));
+    let camera = format!("(driver: {}, frame_s: 0.05), bias_counts: Uniform({BIAS}))", stream("camera"));
     while_running(tick, || {
         bench.assert_digs(&format!("Hardware(mirrors: [{}, {}], camera: {camera})", mirror("dm0"), mirror("dm1")))
     });

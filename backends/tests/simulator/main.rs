@@ -9,7 +9,7 @@ use darkhole_core::{
 use darkhole_optics::{Instrument, Optics};
 
 const PERFECT: &str =
-    "surface_nm: 0, gain_error: 0, mirror_gain_error: 0, offset_error_pitches: 0, rotation_error_deg: 0";
+    "surface_error_nm: 0, actuator_gain_error: 0, mirror_gain_error: 0, offset_error_pitches: 0, rotation_error_deg: 0";
 const QUIET: &str = "photon_noise: false, read_noise_counts: 0";
 
 fn instrument(more: &str) -> String {
@@ -85,7 +85,7 @@ fn the_start_follows_its_setting_until_the_phase_would_be_too_large() {
         assert!((start(&format!("start_contrast: {wanted}")) / wanted - 1.0).abs() < 0.15);
     }
     assert!(start("start_contrast: 0.1") < 2e-3);
-    assert!((start("surface_nm: 2") / start("surface_nm: 1") / 4.0 - 1.0).abs() < 0.1);
+    assert!((start("surface_error_nm: 2") / start("surface_error_nm: 1") / 4.0 - 1.0).abs() < 0.1);
 }
 
 #[test]
@@ -94,7 +94,8 @@ fn gain_errors_have_the_size_that_is_asked_for() {
     let (command, layout) = (ripples(&model, 1.0), model.layout());
     let response = model.jacobian(&Command::flat(324)).apply(&command);
     let error = |seed| {
-        let mut bench = open(&model, &PERFECT.replace(" gain_error: 0", " gain_error: 0.2"), seed as u64);
+        let mut bench =
+            open(&model, &PERFECT.replace(" actuator_gain_error: 0", " actuator_gain_error: 0.2"), seed as u64);
         bench.set_mirrors(&command).unwrap();
         layout.contrast(&change(&model.field(&command), &bench.true_field().unwrap())) / layout.contrast(&response)
     };
@@ -137,7 +138,7 @@ fn the_camera_saturates_and_the_mask_hides_the_core() {
 #[test]
 fn planets_and_background_add_light_whatever_the_mirrors_do() {
     let model = model("");
-    let sky = "planets: [(position: (7, -3), contrast: 1e-5)], background: 1e-7";
+    let sky = "planets: [(position: (7, -3), contrast: 1e-5)], background_contrast: 1e-7";
     let [with, without] = [sky, ""].map(|sky| {
         let mut bench = open(&model, &format!("{QUIET}, {sky}"), 1);
         bench.set_mirrors(&ripples(&model, 4.0)).unwrap();
@@ -162,7 +163,9 @@ fn drift_is_a_random_walk_in_exposure_time() {
     // Four seconds, however they are cut up, are a figure of 1 nm rms.
     let perfect = model.field(&Command::flat(324));
     let figure = mean((0..40_usize).map(|seed| {
-        model.layout().contrast(&change(&perfect, &open(&model, "surface_nm: 1", seed as u64).true_field().unwrap()))
+        model
+            .layout()
+            .contrast(&change(&perfect, &open(&model, "surface_error_nm: 1", seed as u64).true_field().unwrap()))
     }));
     for (frames, seconds) in [(1, 4.0), (8, 0.5)] {
         assert!((drifted(frames, seconds) / figure - 1.0).abs() < 0.25);

@@ -15,9 +15,14 @@ mod source;
 mod tests;
 mod text;
 
-pub use encoding::{decode_text, read_text};
-pub use fits::{Card, Image, write_fits, write_fits_to};
-pub use source::{read, read_all, read_complex, read_first, read_fits_bytes, split_selector};
+pub use fits::{Card, Image, write_fits};
+pub use source::{read, read_complex};
+#[doc(hidden)]
+pub use {
+    encoding::{decode_text, read_text},
+    fits::write_fits_to,
+    source::{read_all, read_first, read_fits_bytes, split_selector},
+};
 
 use crate::{Error, Result};
 

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use super::ToyBench;
 use crate::linalg::{self, Cholesky, Mat};
 use crate::{
-    Capabilities, Capability, Complex64, Context, Covariance, Estimate, Estimator, Frame, Pair, Purpose, Result, State,
+    Capabilities, Capability, Complex64, Context, Covariance, Estimate, Estimator, Frame, Measurement, Pair, Purpose,
+    Result, State,
 };
 
 /// The Kalman filter of a bench that is known to be steady, linearised about the truth and spared
@@ -75,7 +76,8 @@ impl Estimator for Ideal {
         let if_known = |value: f64, variance: f64| if value.is_finite() { variance } else { f64::NAN };
         for pair in Pair::among(frames) {
             let measurements = pair.measurements(context.jacobian, context.command).into_iter();
-            let rows = measurements.map(|(probe, measured, variance)| (2.0 * probe, if_known(measured, variance)));
+            let rows = measurements
+                .map(|Measurement { probe, measured, variance, .. }| (2.0 * probe, if_known(measured, variance)));
             self.learn(context, pair.band(), &rows.collect::<Vec<_>>())?;
         }
         for frame in frames.iter().filter(|frame| frame.shot.purpose == Purpose::Single) {

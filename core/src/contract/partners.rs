@@ -4,8 +4,8 @@ use std::f64::consts::FRAC_PI_2;
 
 use crate::linalg::{self, Cholesky};
 use crate::{
-    Capabilities, Capability, Command, Complex64, Context, Controller, Estimate, Estimator, Frame, Pair, Probe,
-    ProbeStrategy, Result,
+    Capabilities, Capability, Command, Complex64, Context, Controller, Estimate, Estimator, Frame, Measurement, Pair,
+    Probe, ProbeStrategy, Result,
 };
 
 /// Two pairs whose fields are even over the hole and a quarter turn apart.
@@ -56,8 +56,8 @@ impl Estimator for Projection {
         for pair in Pair::among(frames) {
             let measurements = pair.measurements(context.jacobian, context.command);
             let mean_power =
-                measurements.iter().map(|(probe, ..)| probe.norm_sqr()).sum::<f64>() / measurements.len() as f64;
-            for (field, (probe, measured, _)) in
+                measurements.iter().map(|pixel| pixel.probe.norm_sqr()).sum::<f64>() / measurements.len() as f64;
+            for (field, Measurement { probe, measured, .. }) in
                 field[context.layout.band_range(pair.band())].iter_mut().zip(measurements)
             {
                 let along =

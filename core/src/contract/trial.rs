@@ -191,8 +191,8 @@ impl Estimator for Unusual {
         self.0.predict(context)
     }
 
-    fn wants_unprobed_frame(&self, context: &Context<'_>) -> bool {
-        self.0.wants_unprobed_frame(context)
+    fn needs_unprobed_frame(&self, context: &Context<'_>) -> bool {
+        self.0.needs_unprobed_frame(context)
     }
 
     fn capabilities(&self) -> Capabilities {

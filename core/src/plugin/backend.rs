@@ -1,7 +1,6 @@
 //! Where the frames come from.
 
-use crate::registry::Role;
-use crate::{Command, Complex64, DriverRange, Readout, Recording, Result, Shot, State};
+use crate::{Command, Complex64, DriverRange, Readout, Recording, Result, Role, Shot, State};
 
 /// A bench, real or simulated: mirrors to set and a camera to read.
 ///

@@ -1,7 +1,6 @@
 //! From a field to a step of the mirrors.
 
-use crate::registry::Role;
-use crate::{Capabilities, Command, Context, Estimate, Result, State};
+use crate::{Capabilities, Command, Context, Estimate, Result, Role, State};
 
 /// Chooses how the mirrors move to cancel the estimated field.
 pub trait Controller: Send {

@@ -1,7 +1,6 @@
 //! From frames to a field.
 
-use crate::registry::Role;
-use crate::{Capabilities, Context, Estimate, Frame, Result, Shot, State};
+use crate::{Capabilities, Context, Estimate, Frame, Result, Role, Shot, State};
 
 /// Estimates the field in the dark hole from frames.
 ///
@@ -36,7 +35,7 @@ use crate::{Capabilities, Context, Estimate, Frame, Result, Shot, State};
 ///         let mut field = context.prediction.map_or(unknown, |last| last.field.clone());
 ///         for pair in Pair::among(frames) {
 ///             let band = &mut field[context.layout.band_range(pair.band())];
-///             for (field, (probe, measured, variance)) in
+///             for (field, Measurement { probe, measured, variance, .. }) in
 ///                 band.iter_mut().zip(pair.measurements(context.jacobian, context.command))
 ///             {
 ///                 let innovation = measured - 4.0 * (field.conj() * probe).re;
@@ -76,7 +75,7 @@ pub trait Estimator: Send {
     }
 
     /// Whether this iteration must include a frame without a probe. It counts like any other.
-    fn wants_unprobed_frame(&self, _context: &Context<'_>) -> bool {
+    fn needs_unprobed_frame(&self, _context: &Context<'_>) -> bool {
         false
     }
 

@@ -1,7 +1,6 @@
 //! Which frames to take.
 
-use crate::registry::Role;
-use crate::{Capabilities, Command, Context, Result, State};
+use crate::{Capabilities, Command, Context, Result, Role, State};
 
 /// Chooses the mirror shapes that make the field visible.
 pub trait ProbeStrategy: Send {

@@ -23,7 +23,7 @@ const SPACINGS: [usize; 2] = [1, 2];
 pub(super) fn reject(frame: &mut Frame, layout: &Layout, safety: &Safety) {
     let camera = &layout.camera;
     let mut image = Image { camera, counts: frame.readout.counts.clone() };
-    for &(column, row) in &safety.dead_pixels {
+    for &(column, row) in &safety.bad_pixels {
         image.counts[row * camera.width + column] = f64::NAN;
     }
     if safety.reject_cosmic_rays {

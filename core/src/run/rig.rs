@@ -14,6 +14,7 @@ const ROUNDED_ALREADY_NM: f64 = 1e-9;
 ///
 /// However it ends, by [`Rig::close`], by being dropped or in a panic, it first takes the last
 /// shot's shape off the mirrors and then closes the devices.
+#[doc(hidden)]
 pub struct Rig {
     backend: Box<dyn Backend>,
     gate: Arc<Gate>,

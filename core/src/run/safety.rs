@@ -16,7 +16,7 @@ crate::settings! {
         /// Count a pixel as missing if it is a sharper peak than the optics can make.
         pub reject_cosmic_rays: bool = true,
         /// The (column, row), from 0, of pixels that always count as missing.
-        pub dead_pixels: Vec<(usize, usize)> = Vec::new(),
+        pub bad_pixels: Vec<(usize, usize)> = Vec::new(),
         /// The loop is diverging once the hole stays this many times brighter than its best. `None`
         /// lets it run on regardless.
         pub divergence_factor: Option<f64> = Some(10.0) => 1.5..=1e12,
@@ -29,10 +29,10 @@ crate::settings! {
 impl Safety {
     pub(super) fn check(&self, layout: &Layout) -> Result<()> {
         let (width, height) = (layout.camera.width, layout.camera.height);
-        match self.dead_pixels.iter().find(|&&(column, row)| column >= width || row >= height) {
+        match self.bad_pixels.iter().find(|&&(column, row)| column >= width || row >= height) {
             None => Ok(()),
             Some(pixel) => Err(Error::input(format!("{pixel:?} is not on the camera of {width} x {height}"))
-                .within("dead_pixels")
+                .within("bad_pixels")
                 .advise("give (column, row), each counted from 0")),
         }
     }

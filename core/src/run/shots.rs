@@ -27,7 +27,7 @@ impl Loop {
         let before = self.parts.probes.save();
         let mut probes = self.parts.probes.plan(&context)?;
         let has_unprobed = probes.iter().any(|probe| matches!(probe, Probe::Unprobed));
-        if self.parts.estimator.wants_unprobed_frame(&context) && !has_unprobed {
+        if self.parts.estimator.needs_unprobed_frame(&context) && !has_unprobed {
             probes.insert(0, Probe::Unprobed);
         }
         let mut shots = Vec::new();

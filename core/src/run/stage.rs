@@ -22,6 +22,7 @@ crate::settings! {
 
 impl Stop {
     /// The most iterations that a stage may take, unless only its frames are limited.
+    #[doc(hidden)]
     pub fn iteration_limit(&self) -> Option<usize> {
         match (self.iterations, self.frames, self.contrast) {
             (None, None, None) => Some(ITERATIONS_IF_UNSAID),

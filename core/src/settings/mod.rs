@@ -11,18 +11,17 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::{Error, Result};
-pub use path::{FilePath, Location, relative_to, rewriting_files};
+pub use path::{FilePath, Location};
+#[doc(hidden)]
+pub use path::{relative_to, rewriting_files};
 
 /// The reference entry of a settings type.
 #[derive(Debug)]
+#[doc(hidden)]
 pub struct Schema {
-    #[doc(hidden)]
     pub name: &'static str,
-    #[doc(hidden)]
     pub meaning: &'static str,
-    #[doc(hidden)]
     pub is_choice: bool,
-    #[doc(hidden)]
     pub entries: fn() -> Vec<Entry>,
 }
 
@@ -51,6 +50,7 @@ impl Schema {
 /// One field of a settings type, or one alternative of a choice.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
+#[doc(hidden)]
 pub struct Entry {
     /// The name that a recipe writes.
     pub name: &'static str,
@@ -64,15 +64,18 @@ pub struct Entry {
     pub range: Option<(f64, f64)>,
 }
 
-/// A type declared with [`settings!`](crate::settings!) or [`choices!`](crate::choices!).
+/// A type declared with [`settings!`](crate::settings!) or [`choices!`](crate::choices!). Only they implement
+/// this trait.
 pub trait Settings: Serialize + DeserializeOwned + Send + Sync + 'static {
     /// Its reference entry.
+    #[doc(hidden)]
     const SCHEMA: &'static Schema;
 }
 
 inventory::collect!(&'static Schema);
 
 /// The reference entry of every settings type in the program, by name.
+#[doc(hidden)]
 pub fn schemas() -> Vec<&'static Schema> {
     let mut all: Vec<_> = inventory::iter::<&'static Schema>.into_iter().copied().collect();
     all.sort_by_key(|schema| schema.name);
@@ -94,12 +97,14 @@ pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
 }
 
 /// Writes a value on one line, as a recipe would.
+#[doc(hidden)]
 pub fn to_line<T: Serialize + ?Sized>(value: &T) -> String {
     let style = ron::ser::PrettyConfig::new().depth_limit(0);
     dialect().to_string_pretty(value, style).unwrap_or_else(|error| format!("<{error}>"))
 }
 
 /// Advice for a name that is not among `known`: the nearest one if any is near, or else all of them.
+#[doc(hidden)]
 pub fn suggest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();
     let likeness = |other: &str| strsim::jaro_winkler(&name.to_lowercase(), &other.to_lowercase());

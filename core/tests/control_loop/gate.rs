@@ -118,7 +118,7 @@ fn a_probe_on_an_actuator_near_its_limit_is_clipped_and_the_estimator_is_told() 
     stage.estimator = estimator(move |context, frames| {
         let pair = Pair::among(frames)[0];
         let jacobian = context.model.jacobian(context.command);
-        for ((probe, measured, _), field) in
+        for (Measurement { probe, measured, .. }, field) in
             pair.measurements(&jacobian, context.command).iter().zip(toy.field(context.command))
         {
             assert!(

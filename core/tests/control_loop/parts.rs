@@ -49,7 +49,7 @@ pub fn nudge(context: &Context, frames: &[Frame]) -> Result<Estimate> {
         context.prediction.map_or(vec![Complex64::ZERO; context.layout.samples()], |last| last.field.clone());
     for pair in Pair::among(frames) {
         let band = &mut field[context.layout.band_range(pair.band())];
-        for (field, (probe, measured, variance)) in
+        for (field, Measurement { probe, measured, variance, .. }) in
             band.iter_mut().zip(pair.measurements(context.jacobian, context.command))
         {
             let change =

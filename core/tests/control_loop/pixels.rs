@@ -128,8 +128,8 @@ fn named_dead_pixels_are_missing_and_must_be_on_the_camera() {
         Bench::plain().run(vec![stage])
     };
     let place = Toy::layout(1).hole.iter().position(|pixel| pixel.index == 5 * 31 + 7).unwrap();
-    for frame in run("(dead_pixels: [(7, 5), (0, 0)])").frames {
+    for frame in run("(bad_pixels: [(7, 5), (0, 0)])").frames {
         assert!(frame.contrast.iter().enumerate().all(|(pixel, contrast)| contrast.is_nan() == (pixel == place)));
     }
-    assert_eq!(run("(dead_pixels: [(5, 13)])").error.unwrap().field(), Some("safety.dead_pixels"));
+    assert_eq!(run("(bad_pixels: [(5, 13)])").error.unwrap().field(), Some("safety.bad_pixels"));
 }

@@ -8,7 +8,7 @@ pub(super) struct CSetup {
     bands: usize,
     actuators: usize,
     positions: *const [f64; 2],
-    wavelengths_nm: *const f64,
+    bands_nm: *const f64,
     parameter_count: usize,
     parameters: *const f64,
     seed: u64,
@@ -40,18 +40,18 @@ pub(super) struct CIteration {
     contrast: f64,
     command_nm: *const f64,
     jacobian: *const f64,
-    step: *const Complex64,
+    step_field: *const Complex64,
     frame_count: usize,
-    frames: *const CFrame,
+    frames: *const *const CFrame,
     pair_count: usize,
-    pairs: *const CPair,
+    pairs: *const *const CPair,
 }
 
 /// What a [`CSetup`] points into.
 pub(super) struct Constants {
     actuators: usize,
     positions: Vec<[f64; 2]>,
-    wavelengths_nm: Vec<f64>,
+    bands_nm: Vec<f64>,
     parameters: Vec<f64>,
     seed: u64,
 }
@@ -62,24 +62,24 @@ impl Constants {
         Self {
             actuators: layout.actuators(),
             positions: layout.hole.iter().map(|pixel| pixel.position.into()).collect(),
-            wavelengths_nm: layout.bands.iter().map(|band| band.wavelength_nm).collect(),
+            bands_nm: layout.bands.iter().map(|band| band.wavelength_nm).collect(),
             parameters: parameters.to_vec(),
             seed: setup.seed,
         }
     }
 
     pub fn samples(&self) -> usize {
-        self.positions.len() * self.wavelengths_nm.len()
+        self.positions.len() * self.bands_nm.len()
     }
 
     /// Its pointers hold for as long as `self` is borrowed.
     pub fn for_c(&self) -> CSetup {
         CSetup {
             pixels: self.positions.len(),
-            bands: self.wavelengths_nm.len(),
+            bands: self.bands_nm.len(),
             actuators: self.actuators,
             positions: self.positions.as_ptr(),
-            wavelengths_nm: self.wavelengths_nm.as_ptr(),
+            bands_nm: self.bands_nm.as_ptr(),
             parameter_count: self.parameters.len(),
             parameters: self.parameters.as_ptr(),
             seed: self.seed,
@@ -104,8 +104,10 @@ pub(super) fn with_iteration<T>(context: &Context<'_>, frames: &[Frame], call: i
 
     type Columns = (Vec<Complex64>, Vec<f64>, Vec<f64>);
     let pairs = Pair::among(frames);
-    let columns: Vec<Columns> =
-        pairs.iter().map(|pair| pair.measurements(jacobian, command).into_iter().collect()).collect();
+    let columns_of = |pair: &Pair<'_>| {
+        pair.measurements(jacobian, command).iter().map(|pixel| (pixel.probe, pixel.measured, pixel.variance)).collect()
+    };
+    let columns: Vec<Columns> = pairs.iter().map(columns_of).collect();
     let place = |frame: &Frame| frames.iter().take_while(|other| !std::ptr::eq(*other, frame)).count();
     let c_pair = |(pair, (probe, measured, variance)): (&Pair<'_>, &Columns)| CPair {
         band: pair.band(),
@@ -117,17 +119,20 @@ pub(super) fn with_iteration<T>(context: &Context<'_>, frames: &[Frame], call: i
     };
     let c_pairs: Vec<CPair> = pairs.iter().zip(&columns).map(c_pair).collect();
 
-    let step =
+    let step_field =
         context.last_step.map_or_else(|| vec![Complex64::ZERO; context.layout.samples()], |step| jacobian.apply(step));
+    // Lists of pointers, rather than of structs, let the structs grow.
+    let frame_pointers: Vec<_> = c_frames.iter().map(std::ptr::from_ref).collect();
+    let pair_pointers: Vec<_> = c_pairs.iter().map(std::ptr::from_ref).collect();
     call(&CIteration {
         number: context.iteration,
         contrast: context.contrast,
         command_nm: command.as_ptr(),
         jacobian: jacobian.values().as_ptr(),
-        step: step.as_ptr(),
+        step_field: step_field.as_ptr(),
         frame_count: c_frames.len(),
-        frames: c_frames.as_ptr(),
+        frames: frame_pointers.as_ptr(),
         pair_count: c_pairs.len(),
-        pairs: c_pairs.as_ptr(),
+        pairs: pair_pointers.as_ptr(),
     })
 }

@@ -1,6 +1,8 @@
 //! The Kalman filter with a 2 x 2 covariance for each pixel, for holes too large for the full one.
 
-use darkhole_core::{Command, Complex64, Context, Error, Estimate, Estimator, Frame, Layout, Pair, Result, State};
+use darkhole_core::{
+    Command, Complex64, Context, Error, Estimate, Estimator, Frame, Layout, Measurement, Pair, Result, State,
+};
 
 use crate::filter::dynamics::{coupled_neighbours, starting_point};
 use crate::filter::options::{MeasurementNoise, Options, ProcessNoise, Transition};
@@ -95,7 +97,8 @@ impl PerPixelFilter {
         let dark = [pair.plus, pair.minus].map(|frame| layout.camera.variance(0.0, frame.shot.exposure_s));
         let mut surprises = Vec::new();
         let measurements = pair.measurements(context.first_jacobian, context.command);
-        for (sample, (probe, measured, variance)) in layout.band_range(pair.band()).zip(measurements) {
+        for (sample, Measurement { probe, measured, variance, .. }) in layout.band_range(pair.band()).zip(measurements)
+        {
             if !measured.is_finite() {
                 continue;
             }

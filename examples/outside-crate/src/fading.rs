@@ -1,6 +1,6 @@
 use darkhole::core::{
-    Capabilities, Capability, Complex64, Context, Estimate, Estimator, Frame, Pair, Plugin, Result, Setup, State,
-    register, settings,
+    Capabilities, Capability, Complex64, Context, Estimate, Estimator, Frame, Measurement, Pair, Plugin, Result, Setup,
+    State, register, settings,
 };
 
 settings! {
@@ -40,8 +40,8 @@ impl Estimator for Fading {
 
         for pair in Pair::among(frames) {
             let samples = context.layout.band_range(pair.band());
-            for (sample, (probe, measured, noise)) in samples.zip(pair.measurements(context.jacobian, context.command))
-            {
+            let measurements = pair.measurements(context.jacobian, context.command);
+            for (sample, Measurement { probe, measured, variance: noise, .. }) in samples.zip(measurements) {
                 if measured.is_nan() {
                     continue; // a missing pixel
                 }

@@ -76,7 +76,7 @@ fn watched(session: &Session, recipe: &Recipe) -> RunOptions {
 
 fn complete(run: Run, session: &Session) -> Result<()> {
     let here = std::env::current_dir().unwrap_or_default();
-    let folder = run.folder().strip_prefix(here).unwrap_or(run.folder());
+    let folder = run.path().strip_prefix(here).unwrap_or(run.path());
     let folder = if folder.as_os_str().is_empty() { Path::new(".") } else { folder }.to_owned();
     let summary = run.finish().inspect_err(|_| {
         session

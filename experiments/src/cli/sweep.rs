@@ -139,9 +139,9 @@ fn show(sweep: &Sweep, table: &Path, session: &Session) -> Result<usize> {
         let median = ends.get(ends.len() / 2).map(|upper| (upper + ends[(ends.len() - 1) / 2]) / 2.0);
         let figure = median.map_or_else(String::new, |median| format!("{median:.2e}"));
         lines.push(format!("{:>8}  {figure:>15}  {}", format!("{}/{seeds}", finished.len()), plan.label(case)));
-        cases.push(
-            json!({"case": plan.label(case), "runs": seeds, "finished": finished.len(), "median_contrast": median}),
-        );
+        cases.push(json!({
+            "case": case, "name": plan.label(case), "runs": seeds, "finished": finished.len(), "median_contrast": median,
+        }));
         unfinished += seeds - finished.len();
     }
     let text = format!("finished  median contrast  case\n{}\n{}", lines.join("\n"), table.display());

@@ -63,7 +63,7 @@ pub enum Status {
 
 impl Summary {
     /// The best knowledge of the last contrast, and which it is: `true`, `measured` or `estimated`.
-    pub fn contrast(&self) -> Option<(f64, &'static str)> {
+    pub(crate) fn contrast(&self) -> Option<(f64, &'static str)> {
         best_contrast(self.contrast_true, self.contrast_measured, self.contrast_estimated)
     }
 

@@ -1,10 +1,9 @@
 //! The settings of a whole recipe.
 
-use darkhole_core::registry::Role;
 use darkhole_core::settings::FilePath;
 use darkhole_core::{
-    Backend, BandSchedule, Choice, Controller, Estimator, Exposure, ProbeStrategy, Result, Safety, Setup, Stage, Stop,
-    choices, settings,
+    Backend, BandSchedule, Choice, Controller, Estimator, Exposure, ProbeStrategy, Result, Role, Safety, Setup, Stage,
+    Stop, choices, settings,
 };
 use darkhole_optics::{DarkHole, Instrument};
 

@@ -150,7 +150,7 @@ fn without_aberrations_the_peak_rate_and_the_stroke_are_told_apart() {
     write_fits(desk.path("reversed.fits"), &[Image::new(&[16, 16], &[-1.2; 256])]).unwrap();
     let (mirrors, camera) =
         ([r#"gains: "weak.fits""#, r#"gains: "reversed.fits""#], format!("{CAMERA}, peak_counts_per_s: 4e7"));
-    let result = LYOT.assert_finds(&desk, &mirrors, &camera, "start_contrast: 0, gain_error: 0").json();
+    let result = LYOT.assert_finds(&desk, &mirrors, &camera, "start_contrast: 0, actuator_gain_error: 0").json();
     let found = [&result["camera"]["peak_counts_per_s"], &result["mirrors"][0]["gain"], &result["mirrors"][1]["gain"]];
     for (found, real) in found.into_iter().zip([4e7, 0.7, -1.2]) {
         assert!((found.as_f64().unwrap() / real - 1.0).abs() < 0.02, "{result}");

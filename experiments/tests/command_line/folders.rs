@@ -16,7 +16,7 @@ fn a_folder_holds_all_that_the_run_knew() {
     let mut seen = vec![(run.record().clone(), run.command().clone(), run.estimate().cloned())];
     while run.step().unwrap() {
         seen.push((run.record().clone(), run.command().clone(), run.estimate().cloned()));
-        assert_eq!(RunFolder::open(run.folder()).unwrap().summary().iterations, seen.len() - 1);
+        assert_eq!(RunFolder::open(run.path()).unwrap().summary().iterations, seen.len() - 1);
     }
 
     let folder = RunFolder::open(desk.path("run")).unwrap();

@@ -43,7 +43,8 @@ fn it_learns_the_hidden_gains_and_registration() {
 fn it_finds_a_planet_and_the_background_and_nothing_else() {
     let setup = small_lyot(1, "", BRIGHT);
     let methods = ["SincCos()", "IntensityEkf()", "StrokeMin()"];
-    let trace = simulate(&setup, "planets: [(position: (3.8, 0.5), contrast: 1e-7)], background: 2e-8", methods, 24);
+    let trace =
+        simulate(&setup, "planets: [(position: (3.8, 0.5), contrast: 1e-7)], background_contrast: 2e-8", methods, 24);
     let light = trace.last_estimate().incoherent.clone().unwrap();
     let [planet] = light.planets(&*setup.model)[..] else { panic!("{:?}", light.planets(&*setup.model)) };
     assert!((planet.position.0 - 3.8).hypot(planet.position.1 - 0.5) < 0.1, "{planet:?}");

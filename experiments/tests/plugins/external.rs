@@ -37,12 +37,12 @@ fn every_member_of_the_header_holds_what_it_says() {
     let checks = r#"
     #define CHECK(claim) if (!(claim)) { snprintf(message, DARKHOLE_MESSAGE_BYTES, "%s", #claim); return 1; }
     CHECK(setup->pixels == 49 && setup->bands == 2 && setup->actuators == 400 && setup->seed == 7)
-    CHECK(fabs(setup->positions[0] - 6) < 1e-9 && fabs(setup->positions[1] + 1) < 1e-9 && setup->wavelengths_nm[1] == 645)
+    CHECK(fabs(setup->positions[0] - 6) < 1e-9 && fabs(setup->positions[1] + 1) < 1e-9 && setup->bands_nm[1] == 645)
     CHECK(iteration->frame_count == 6 && iteration->pair_count == 2)
-    CHECK((iteration->number > 0) == (iteration->command_nm[210] != 0) && (iteration->number > 0) == (iteration->step[97].im != 0))
-    const darkhole_pair *last = &iteration->pairs[1];
-    const darkhole_frame *plus = &iteration->frames[last->plus], *minus = &iteration->frames[last->minus];
-    CHECK(last->band == 1 && plus->band == 1 && minus->exposure_s == 1 && iteration->frames[0].probe[9].re == 0)
+    CHECK((iteration->number > 0) == (iteration->command_nm[210] != 0) && (iteration->number > 0) == (iteration->step_field[97].im != 0))
+    const darkhole_pair *last = iteration->pairs[1];
+    const darkhole_frame *plus = iteration->frames[last->plus], *minus = iteration->frames[last->minus];
+    CHECK(last->band == 1 && plus->band == 1 && minus->exposure_s == 1 && iteration->frames[0]->probe[9].re == 0)
     CHECK(fabs(last->measured[9] / (plus->contrast[9] - minus->contrast[9]) - 1) < 1e-6)
     CHECK(last->variance[9] == plus->variance[9] + minus->variance[9])
     double im = 0;

@@ -90,6 +90,7 @@ impl Instrument {
     /// This instrument with one correction applied to each mirror, to be saved for another recipe.
     ///
     /// Gains live in files, so those of mirror i are written to `<stem>-gains-<i>.fits` if they change.
+    #[doc(hidden)]
     pub fn corrected(&self, corrections: &[MirrorCorrection], stem: &Path) -> Result<Self> {
         crate::model::check_corrections(corrections, self.mirrors.iter().map(|mirror| mirror.actuators.pow(2)))?;
         let mut instrument = self.clone();

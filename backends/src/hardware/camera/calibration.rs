@@ -4,7 +4,7 @@ use darkhole_core::array::{self, Array};
 use darkhole_core::settings::FilePath;
 use darkhole_core::{CameraLayout, Error, Result};
 
-use super::CameraSettings;
+use super::HardwareCamera;
 use crate::hardware::map::Map;
 use crate::hardware::{RawFrame, Region};
 
@@ -26,7 +26,7 @@ pub(super) struct Files {
 
 impl Files {
     /// The sensor's size is not known yet, but a file of it must at least hold `frame`.
-    pub(super) fn read(settings: &CameraSettings, frame: Region) -> Result<Self> {
+    pub(super) fn read(settings: &HardwareCamera, frame: Region) -> Result<Self> {
         let source = |map: Map| match map {
             Map::Uniform(value) if value.is_finite() => Ok(Source::Uniform(value)),
             Map::Uniform(value) => {
@@ -43,8 +43,8 @@ impl Files {
         let read = |field: &str, map: Option<Map>| map.map(source).transpose().map_err(|error| error.within(field));
         let file = |path: &Option<FilePath>| path.clone().map(Map::File);
         Ok(Self {
-            dark: read("dark", settings.dark.clone())?,
-            bias: read("bias", settings.bias.clone())?,
+            dark: read("dark_counts", settings.dark_counts.clone())?,
+            bias: read("bias_counts", settings.bias_counts.clone())?,
             flat_field: read("flat_field", file(&settings.flat_field))?,
             bad_pixels: read("bad_pixels", file(&settings.bad_pixels))?,
         })
@@ -79,7 +79,7 @@ pub(super) struct Calibration {
 impl Calibration {
     /// For a driver that reads the region `read` of its sensor, of which `frame` is wanted.
     pub(super) fn new(
-        settings: &CameraSettings,
+        settings: &HardwareCamera,
         layout: &CameraLayout,
         files: &Files,
         sensor: (usize, usize),

@@ -16,7 +16,7 @@ use calibration::{Calibration, Files};
 darkhole_core::settings! {
     /// The science camera: its driver and its calibration. Files are in the sensor's own rows and columns, and cover
     /// either the whole sensor or just the frame.
-    pub(super) struct CameraSettings {
+    pub(super) struct HardwareCamera {
         /// The camera itself.
         driver: Choice<dyn CameraDriver>,
         /// The sensor's (column, row), counted from 0, at which the frame begins. Its size is the instrument's. The
@@ -28,10 +28,10 @@ darkhole_core::settings! {
         /// What turns the sensor's image into the instrument's.
         orientation: Orientation = Orientation::default(),
         /// The counts of a frame without light, which are subtracted.
-        dark: Option<Map> = None,
-        /// The counts of a frame of no length. With it, the rest of `dark` is scaled to each exposure.
-        bias: Option<Map> = None,
-        /// How long `dark` was exposed. Default: the instrument's exposure.
+        dark_counts: Option<Map> = None,
+        /// The counts of a frame of no length. With it, the rest of `dark_counts` is scaled to each exposure.
+        bias_counts: Option<Map> = None,
+        /// How long `dark_counts` was exposed. Default: the instrument's exposure.
         dark_exposure_s: Option<f64> = None => 1e-9..=1e6,
         /// The response of each pixel to even light, without the dark. Frames are divided by it, scaled to a median
         /// of 1.
@@ -47,7 +47,7 @@ darkhole_core::settings! {
 
 pub(super) struct Camera {
     driver: Worker<dyn CameraDriver>,
-    settings: CameraSettings,
+    settings: HardwareCamera,
     layout: CameraLayout,
     files: Files,
     /// The frame's (width, height) on the sensor, and its corner unless it is centred.
@@ -58,7 +58,7 @@ pub(super) struct Camera {
 }
 
 impl Camera {
-    pub(super) fn new(settings: &CameraSettings, setup: &Setup, limits: TimeLimits) -> Result<Self> {
+    pub(super) fn new(settings: &HardwareCamera, setup: &Setup, limits: TimeLimits) -> Result<Self> {
         let layout = setup.model.layout().camera.clone();
         let size = settings.orientation.device_size((layout.width, layout.height));
         let corner = match settings.star_pixel {
@@ -123,7 +123,8 @@ impl Camera {
             if total_s + frame.exposure_s / 2.0 >= seconds.max(frame.exposure_s) * self.settings.average as f64 {
                 let seconds = if seconds > 0.0 { seconds } else { frame.exposure_s };
                 // The loop subtracts the instrument's dark rate, so a frame that has lost its dark gets that back.
-                let dark = if self.settings.dark.is_some() { self.layout.dark_counts_per_s * seconds } else { 0.0 };
+                let dark =
+                    if self.settings.dark_counts.is_some() { self.layout.dark_counts_per_s * seconds } else { 0.0 };
                 return Ok(sum.into_iter().map(|counts| counts * (seconds / total_s) + dark).collect());
             }
         }
@@ -135,7 +136,7 @@ impl Camera {
 }
 
 /// The corner that puts the sensor's pixel `star` at the frame's pixel nearest the instrument's star.
-fn corner_around(star: (usize, usize), settings: &CameraSettings, layout: &CameraLayout) -> Result<(usize, usize)> {
+fn corner_around(star: (usize, usize), settings: &HardwareCamera, layout: &CameraLayout) -> Result<(usize, usize)> {
     if settings.corner_pixel.is_some() {
         return Err(Error::input("`corner_pixel` places the frame too").advise("give only one of them"));
     }

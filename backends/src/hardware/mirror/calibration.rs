@@ -13,18 +13,18 @@ const MAX_CHANNELS: f64 = 1e7;
 
 darkhole_core::settings! {
     /// One deformable mirror: its driver and its calibration.
-    pub(in crate::hardware) struct MirrorSettings {
+    pub(in crate::hardware) struct HardwareMirror {
         /// Its electronics. Mirrors that name the same device share it.
         pub(super) driver: Choice<dyn MirrorDriver>,
         /// The voltage that makes it flat. A file is a grid, or a list in the order of the channels.
-        flat: Map,
+        flat_voltage: Map,
         /// The height for each unit of voltage, or of its square under the quadratic law. It may be negative, and an
         /// actuator with 0 stays at the flat.
         gain_nm: Map,
         /// How height follows voltage.
         law: Law = Law::Linear,
         /// The voltage at the driver's level of 1, such as 200 for maps in volts. With 1, voltages are the levels.
-        full_scale: f64 = 1.0 => 1e-9..=1e9,
+        full_scale_voltage: f64 = 1.0 => 1e-9..=1e9,
         /// The least and greatest voltage, if narrower than the driver's range.
         voltage_range: Option<(f64, f64)> = None => -1e9..=1e9,
         /// The bits of the converter, which spans the driver's range. Estimators are told the rounded heights.
@@ -49,12 +49,12 @@ struct Grid {
     channels: Vec<Option<usize>>,
 }
 
-impl MirrorSettings {
+impl HardwareMirror {
     /// The channel of each of the layout's actuators, on a driver with this range of levels.
     pub(super) fn channels(&self, layout: &MirrorLayout, driver_range: (f64, f64)) -> Result<Vec<Option<Channel>>> {
         let places = self.orientation.device_places((layout.width, layout.height));
         let grid = self.grid(layout, &places).map_err(|error| error.within("actuator_map"))?;
-        let flats = grid.values(&self.flat).map_err(|error| error.within("flat"))?;
+        let flats = grid.values(&self.flat_voltage).map_err(|error| error.within("flat_voltage"))?;
         let gains_nm = grid.values(&self.gain_nm).map_err(|error| error.within("gain_nm"))?;
         if gains_nm.iter().all(|&gain_nm| gain_nm == 0.0) {
             return Err(Error::input("no actuator can move").advise("give a gain other than 0").within("gain_nm"));
@@ -72,18 +72,18 @@ impl MirrorSettings {
 
         let channel = |&place: &usize| {
             let Some(number) = grid.channels[place] else { return Ok(None) };
-            let flat = flats[place] / self.full_scale;
+            let flat = flats[place] / self.full_scale_voltage;
             if !(allowed.0..=allowed.1).contains(&flat) {
-                let (low, high) = (allowed.0 * self.full_scale, allowed.1 * self.full_scale);
+                let (low, high) = (allowed.0 * self.full_scale_voltage, allowed.1 * self.full_scale_voltage);
                 return Err(Error::input(format!(
                     "channel {number} is flat at {}, outside {low} to {high}",
                     flats[place]
                 ))
-                .advise("check the map's unit, and set `full_scale` for one in volts")
-                .within("flat"));
+                .advise("check the map's unit, and set `full_scale_voltage` for one in volts")
+                .within("flat_voltage"));
             }
             let flat = dac.map_or(flat, |dac| dac.snap(flat, f64::round)).clamp(range.0, range.1);
-            let gain_nm = gains_nm[place] * self.law.pull(self.full_scale);
+            let gain_nm = gains_nm[place] * self.law.pull(self.full_scale_voltage);
             Ok(Some(Channel { number, law: self.law, flat, gain_nm, range, dac }))
         };
         places.iter().map(channel).collect()
@@ -92,7 +92,7 @@ impl MirrorSettings {
     /// The levels that the driver, the recipe and the law all allow.
     fn allowed(&self, (mut low, mut high): (f64, f64)) -> Result<(f64, f64)> {
         if let Some((least, greatest)) = self.voltage_range {
-            (low, high) = (low.max(least / self.full_scale), high.min(greatest / self.full_scale));
+            (low, high) = (low.max(least / self.full_scale_voltage), high.min(greatest / self.full_scale_voltage));
         }
         if self.law == Law::Quadratic {
             low = low.max(0.0);
@@ -101,7 +101,7 @@ impl MirrorSettings {
             return Ok((low, high));
         }
         Err(Error::input("it leaves none of the driver's range")
-            .advise("give the least voltage first, in the unit of `flat`"))
+            .advise("give the least voltage first, in the unit of `flat_voltage`"))
     }
 
     fn grid(&self, layout: &MirrorLayout, places: &[usize]) -> Result<Grid> {

@@ -10,7 +10,7 @@ use darkhole_core::{Command, DriverRange, Error, ErrorKind, Result, Setup};
 
 use super::MirrorDriver;
 use super::worker::{TimeLimits, Worker};
-pub(super) use calibration::MirrorSettings;
+pub(super) use calibration::HardwareMirror;
 use channel::Channel;
 
 pub(super) struct Mirrors {
@@ -32,7 +32,7 @@ struct Electronics {
 }
 
 impl Mirrors {
-    pub(super) fn new(settings: &[MirrorSettings], setup: &Setup, limits: TimeLimits) -> Result<Self> {
+    pub(super) fn new(settings: &[HardwareMirror], setup: &Setup, limits: TimeLimits) -> Result<Self> {
         let layouts = &setup.model.layout().mirrors;
         if settings.len() != layouts.len() {
             return Err(Error::input(format!(
@@ -54,7 +54,7 @@ impl Mirrors {
 
     fn connect(
         &mut self,
-        mirror: &MirrorSettings,
+        mirror: &HardwareMirror,
         worker: Worker<dyn MirrorDriver>,
         channels: Vec<Option<Channel>>,
     ) -> Result<()> {

@@ -22,12 +22,9 @@ pub struct Image<'a> {
     cards: Vec<(String, Card)>,
 }
 
-type Fill<'a> = Box<dyn Fn(usize, &mut [f32]) + 'a>;
-
 enum Values<'a> {
     Double(&'a [f64]),
     Single(&'a [f32]),
-    Slices(Fill<'a>),
 }
 
 impl<'a> Image<'a> {
@@ -39,12 +36,6 @@ impl<'a> Image<'a> {
     /// A single-precision image.
     pub fn single(shape: &[usize], values: &'a [f32]) -> Self {
         Self { values: Values::Single(values), ..Self::new(shape, &[]) }
-    }
-
-    /// A single-precision image too large to copy. `fill` is called with each index along the first axis in turn, and
-    /// fills in that slice.
-    pub fn from_slices(shape: &[usize], fill: impl Fn(usize, &mut [f32]) + 'a) -> Self {
-        Self { values: Values::Slices(Box::new(fill)), ..Self::new(shape, &[]) }
     }
 
     /// Names the extension.
@@ -106,7 +97,6 @@ impl<'a> Image<'a> {
         let given = match &self.values {
             Values::Double(values) => values.len(),
             Values::Single(values) => values.len(),
-            Values::Slices(_) => count,
         };
         if given != count {
             return Err(io::Error::other(format!("{given} values do not fill an image of {}", describe(&self.shape))));
@@ -115,14 +105,6 @@ impl<'a> Image<'a> {
         match &self.values {
             Values::Double(values) => write_words(writer, values, f64::to_be_bytes)?,
             Values::Single(values) => write_words(writer, values, f32::to_be_bytes)?,
-            Values::Slices(_) if count == 0 => {}
-            Values::Slices(fill) => {
-                let mut slice = vec![0.0; count / self.shape[0]];
-                for index in 0..self.shape[0] {
-                    fill(index, &mut slice);
-                    write_words(writer, &slice, f32::to_be_bytes)?;
-                }
-            }
         }
         let length = count * self.bytes_per_value();
         writer.write_all(&[0; BLOCK][..length.next_multiple_of(BLOCK) - length])

@@ -9,7 +9,6 @@ fn images_and_cards_come_back() {
     let images = [
         Image::new(&[2, 3], &values).card("P2PD_M", 0.1 + 0.2).card("NOTE", long.as_str()).card("WHO", "é\nEND"),
         Image::single(&[2], &[1.5, 2.5]).named("PAIR").card("COUNT", 7),
-        Image::from_slices(&[3, 1, 2], |index, slice| slice.fill(index as f32)).named("BULK"),
     ];
     write_fits(&path, &images).unwrap();
     let all = read_all(&path).unwrap();
@@ -18,7 +17,6 @@ fn images_and_cards_come_back() {
     assert_eq!(all[0].text("NOTE").unwrap(), long.replace('&', r"\u{26}"));
     assert_eq!(all[0].text("WHO"), Some(r"\u{e9}\u{a}END"));
     assert_eq!((all[1].name(), all[1].number("COUNT")), (Some("PAIR"), Some(7.0)));
-    assert_eq!(all[2].values(), [0.0, 0.0, 1.0, 1.0, 2.0, 2.0]);
     assert_eq!(read(&path).unwrap(), all[0]);
     assert_eq!(read_first(folder.path().join("été 1.fits[pair]")).unwrap().values(), [1.5, 2.5]);
 }
