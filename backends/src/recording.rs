@@ -115,12 +115,7 @@ pub fn write_frame(
     let shape = [layout.camera.height, layout.camera.width];
     let single: Vec<f32> = counts.iter().map(|&count| count as f32).collect();
     let is_exact = counts.iter().zip(&single).all(|(&count, &single)| count.is_nan() || f64::from(single) == count);
-    let (purpose, pair) = match shot.purpose {
-        Purpose::Unprobed => ("unprobed", None),
-        Purpose::Plus(pair) => ("plus", Some(pair)),
-        Purpose::Minus(pair) => ("minus", Some(pair)),
-        _ => ("single", None),
-    };
+    let (purpose, pair) = shot.purpose.name_and_pair();
     let mut primary = if is_exact { Image::single(&shape, &single) } else { Image::new(&shape, counts) }
         .card("BUNIT", "count")
         .card("ITER", iteration)

@@ -18,6 +18,19 @@ pub enum Purpose {
     Single,
 }
 
+impl Purpose {
+    /// Its name in run folders and in Python, and the number of its pair.
+    #[doc(hidden)]
+    pub fn name_and_pair(self) -> (&'static str, Option<usize>) {
+        match self {
+            Self::Unprobed => ("unprobed", None),
+            Self::Plus(pair) => ("plus", Some(pair)),
+            Self::Minus(pair) => ("minus", Some(pair)),
+            Self::Single => ("single", None),
+        }
+    }
+}
+
 /// One exposure, before it is taken.
 #[derive(Clone, Debug)]
 #[non_exhaustive]

@@ -39,6 +39,8 @@ pub mod registry;
 mod run;
 pub mod settings;
 mod state;
+#[doc(hidden)]
+pub mod statistics;
 
 pub use basis::Basis;
 pub use command::Command;

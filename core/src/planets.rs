@@ -1,5 +1,6 @@
 //! Finding point sources in the incoherent light.
 
+use crate::statistics::{median, scatter};
 use crate::{Incoherent, Layout, Model};
 
 /// A candidate stands this many standard deviations above the rest of the hole.
@@ -57,15 +58,13 @@ impl Incoherent {
         let mut light: Vec<f64> = self.contrast.iter().copied().map(finite_or_zero).collect();
         let mut planets: Vec<Planet> = Vec::new();
         while planets.len() < MOST_CANDIDATES {
-            let background = median(light.clone());
+            let background = median(light.iter().copied());
             light.iter_mut().for_each(|light| *light -= background);
             let Some(fit) = brightest_source(model, &light, &weights) else { break };
             light.iter_mut().zip(&fit.image).for_each(|(light, image)| *light -= fit.contrast * image);
 
-            // The median of |x| is 0.6745 standard deviations.
-            let scatter = median(light.iter().map(|light| light.abs()).collect()) / 0.6745;
             let peak = fit.image.iter().copied().fold(0.0, f64::max);
-            let significance = fit.contrast / fit.information.sqrt().recip().max(scatter / peak);
+            let significance = fit.contrast / fit.information.sqrt().recip().max(scatter(light.iter().copied()) / peak);
             let is_leftover = planets.iter().any(|brighter| {
                 let distance = (fit.position.0 - brighter.position.0).hypot(fit.position.1 - brighter.position.1);
                 distance < 1.0 || fit.contrast < DYNAMIC_RANGE * brighter.contrast && distance < 4.0
@@ -108,9 +107,4 @@ fn brightest_source(model: &dyn Model, light: &[f64], weights: &[f64]) -> Option
 
 fn finite_or_zero(value: f64) -> f64 {
     if value.is_finite() { value } else { 0.0 }
-}
-
-fn median(mut values: Vec<f64>) -> f64 {
-    let middle = values.len() / 2;
-    if values.is_empty() { 0.0 } else { *values.select_nth_unstable_by(middle, f64::total_cmp).1 }
 }

@@ -39,4 +39,4 @@ pub use run::{Run, RunOptions};
 
 // For the Python package.
 #[doc(hidden)]
-pub use {cli::command_line, recipe::read_command};
+pub use {cli::command_line, folder::read_command};

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use darkhole::Summary;
-use darkhole::core::{Estimate, Frame, Incoherent, Layout, Purpose, Record, State};
+use darkhole::core::{Estimate, Frame, Incoherent, Layout, Record, State};
 use numpy::{Element, PyReadonlyArray1, ToPyArray};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -60,12 +60,7 @@ pub fn summary(summary: &Summary) -> String {
 }
 
 pub fn frame<'py>(py: Python<'py>, frame: &Frame) -> PyResult<Dictionary<'py>> {
-    let (purpose, pair) = match frame.shot.purpose {
-        Purpose::Unprobed => ("unprobed", None),
-        Purpose::Plus(pair) => ("plus", Some(pair)),
-        Purpose::Minus(pair) => ("minus", Some(pair)),
-        _ => ("single", None),
-    };
+    let (purpose, pair) = frame.shot.purpose.name_and_pair();
     Ok(dictionary!(py,
         band: frame.shot.band,
         purpose: purpose,

@@ -1,7 +1,7 @@
 //! A child process whose every line, in or out, has a time limit.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{self, ExitStatus, Stdio};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, SyncSender};
 use std::thread;
@@ -36,8 +36,8 @@ impl Child {
             Error::device(format!("cannot start `{}` in {}: {cause}", command[0], folder.display()))
                 .advise("check `backend.command`: the program and each argument are strings of their own")
         };
-        let mut launch = process::Command::new(program_path(&command[0], folder).map_err(cannot_start)?);
-        launch.args(&command[1..]).current_dir(folder).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut launch = crate::launch::command(command, folder).map_err(cannot_start)?;
+        launch.stdin(Stdio::piped()).stdout(Stdio::piped());
         group::isolate(&mut launch);
         let mut process = launch.spawn().map_err(cannot_start)?;
 
@@ -123,12 +123,6 @@ impl Drop for Child {
     fn drop(&mut self) {
         self.finish(Duration::ZERO);
     }
-}
-
-/// A bare name is looked up on the search path; any other is relative to `folder`.
-fn program_path(program: &str, folder: &Path) -> io::Result<PathBuf> {
-    let path = Path::new(program);
-    if path.components().count() > 1 { std::path::absolute(folder.join(path)) } else { Ok(path.to_owned()) }
 }
 
 /// Passes on each line that is not blank, until the output ends or a line is too long.

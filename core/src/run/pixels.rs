@@ -6,7 +6,7 @@
 use std::f64::consts::PI;
 
 use super::Safety;
-use crate::{CameraLayout, Frame, HolePixel, Layout};
+use crate::{CameraLayout, Frame, HolePixel, Layout, linalg, statistics};
 
 /// A hit stands this many standard deviations above the sharpest peak that light can make.
 const SIGNIFICANCE: f64 = 6.0;
@@ -82,16 +82,9 @@ impl Image<'_> {
     /// (Immerkær, 1996).
     fn scatter(&self, pixels: impl Iterator<Item = usize>) -> f64 {
         const WEIGHTS: [f64; 9] = [1.0, -2.0, 1.0, -2.0, 4.0, -2.0, 1.0, -2.0, 1.0];
-        /// The median size of that difference, for noise of unit rms.
-        const MEDIAN_OF_UNIT_NOISE: f64 = 6.0 * 0.6745;
-        let difference = |pixel| crate::linalg::dot(&self.window(pixel, 1), &WEIGHTS).abs();
-        let mut sizes: Vec<f64> = pixels.map(difference).filter(|size| size.is_finite()).collect();
-        let middle = sizes.len() / 2;
-        if sizes.is_empty() {
-            0.0
-        } else {
-            *sizes.select_nth_unstable_by(middle, f64::total_cmp).1 / MEDIAN_OF_UNIT_NOISE
-        }
+        /// The root of the sum of their squares.
+        const NOISE_GAIN: f64 = 6.0;
+        statistics::scatter(pixels.map(|pixel| linalg::dot(&self.window(pixel, 1), &WEIGHTS))) / NOISE_GAIN
     }
 }
 

@@ -1,7 +1,6 @@
 //! Fitting a window's unknowns to its frames: linearise, solve, and repeat until it settles.
 
-use darkhole_core::linalg;
-use darkhole_core::{Layout, Result};
+use darkhole_core::{Layout, Result, linalg, statistics};
 
 use super::belief::Belief;
 use super::gain::{Fit, Gain};
@@ -116,10 +115,7 @@ impl Solver<'_> {
 
 /// Marks rows with wild residuals as unusable, and says whether there were any.
 fn reject_outliers(residuals: &[f64], usable: &mut [bool]) -> bool {
-    let mut sizes: Vec<f64> = residuals.iter().zip(&*usable).filter(|row| *row.1).map(|row| row.0.abs()).collect();
-    let middle = sizes.len() / 2;
-    // The median of |x| is 0.6745 standard deviations.
-    let typical = (*sizes.select_nth_unstable_by(middle, f64::total_cmp).1 / 0.6745).max(1.0);
+    let typical = statistics::scatter(residuals.iter().zip(&*usable).filter(|row| *row.1).map(|row| *row.0)).max(1.0);
     let wild: Vec<usize> =
         (0..residuals.len()).filter(|&row| residuals[row].abs() > OUTLIER_DEVIATIONS * typical).collect();
     wild.iter().for_each(|&row| usable[row] = false);

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use darkhole_core::statistics::median;
 use darkhole_core::{Command, ErrorKind, Layout, Purpose, Result, Rig, Shot};
 
 use super::Progress;
@@ -154,7 +155,7 @@ impl<'a> Exposures<'a> {
     /// Light from the star cannot make one pixel far brighter than all its neighbours.
     fn without_spikes(&self, counts: &[f64]) -> Vec<f64> {
         let camera = &self.layout.camera;
-        let noise = super::median(counts.windows(2).map(|pair| (pair[0] - pair[1]).abs())).max(1.0);
+        let noise = median(counts.windows(2).map(|pair| (pair[0] - pair[1]).abs())).max(1.0);
         let is_spike = |pixel: usize| {
             counts[pixel] > 3.0 * greatest(self.neighbours(pixel).map(|place| counts[place].abs())) + 10.0 * noise
         };

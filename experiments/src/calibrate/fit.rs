@@ -1,13 +1,13 @@
 //! Fitting the optical model to the frames of the known shapes.
 
 use darkhole_core::linalg::{self, Cholesky, Mat};
+use darkhole_core::statistics::median;
 use darkhole_core::{Command, Complex64, Error, Layout, Model, Result, settings};
 use darkhole_optics::{Instrument, Optics};
 use rayon::prelude::*;
 
 use super::exposures::{Exposures, Image};
 use super::geometry::{Geometry, Reach, Window};
-use super::median;
 use super::residuals::Comparison;
 
 const MOST_ROUNDS: usize = 20;

@@ -145,10 +145,3 @@ fn judge(misfit: f64) -> Result<Option<String>> {
     }
     Err(Error::numerical(finding).advise(advice))
 }
-
-/// The middle of the values that are finite, or 0 if none is.
-fn median(values: impl IntoIterator<Item = f64>) -> f64 {
-    let mut values: Vec<f64> = values.into_iter().filter(|value| value.is_finite()).collect();
-    let middle = values.len() / 2;
-    if values.is_empty() { 0.0 } else { *values.select_nth_unstable_by(middle, f64::total_cmp).1 }
-}

@@ -11,7 +11,7 @@ use super::Session;
 use crate::RunFolder;
 use crate::folder::disk;
 use crate::report::{self, Comparison, Group, Source};
-use crate::sweep::Sweep;
+use crate::sweep::{self, Sweep};
 
 /// Write the report of a run or a sweep again, finished or not
 #[derive(Args)]
@@ -92,9 +92,11 @@ fn write_elsewhere(path: &Path, page: &str) -> Result<()> {
     let refuse =
         |problem: &str| Err(Error::input(format!("{} {problem}", path.display())).advise("choose another `--out`"));
     let is_newer = |folder: &Path| {
-        let files = [recording::SUMMARY, "sweep.json"].map(|name| std::fs::read(folder.join(name)).unwrap_or_default());
-        let format = |file: &Vec<u8>| serde_json::from_slice::<serde_json::Value>(file).ok()?["format"].as_u64();
-        files.iter().filter_map(format).any(|format| format > recording::FORMAT)
+        let format = |name: &str| {
+            serde_json::from_slice::<serde_json::Value>(&std::fs::read(folder.join(name)).ok()?).ok()?["format"]
+                .as_u64()
+        };
+        format(recording::SUMMARY) > Some(recording::FORMAT) || format(sweep::MANIFEST) > Some(sweep::FORMAT)
     };
     if !report::may_be_replaced(path) {
         refuse("is there already, and is not a report")

@@ -12,6 +12,7 @@ use super::interrupt::Interrupt;
 use super::progress::RunProgress;
 use super::{Session, load_with};
 use crate::folder::disk::Lock;
+use crate::report::{self, Comparison, Spread};
 use crate::sweep::{self, Axis, Means, Plan, Sweep, Worker};
 use crate::{Recipe, RunOptions, Status};
 
@@ -116,7 +117,7 @@ fn complete(sweep: &Sweep, session: &Session) -> Result<()> {
         None => sweep::run_here(sweep, &unfinished, jobs, &mut worker),
     };
     drop(bar);
-    let table = sweep.gather();
+    let table = gather(sweep);
     let continuing = format!("continue with {}", super::suggested("resume", &sweep.folder));
     outcome.inspect_err(|_| console.note(&continuing))?;
     let unfinished = show(sweep, &table?, session)?;
@@ -127,6 +128,12 @@ fn complete(sweep: &Sweep, session: &Session) -> Result<()> {
     Ok(())
 }
 
+/// Gathers what the runs have written so far into the table and the report, and gives the path of the table.
+fn gather(sweep: &Sweep) -> Result<PathBuf> {
+    let table = sweep::write_table(sweep)?;
+    report::write(&sweep.folder, &Comparison::sweep_page(sweep)).map(|_| table)
+}
+
 /// Prints each case's median final contrast, and gives the number of runs that did not finish.
 fn show(sweep: &Sweep, table: &Path, session: &Session) -> Result<usize> {
     let (plan, mut lines, mut cases) = (&sweep.plan, Vec::new(), Vec::new());
@@ -134,13 +141,12 @@ fn show(sweep: &Sweep, table: &Path, session: &Session) -> Result<usize> {
     for case in 0..plan.cases.len() {
         let standings = (case..plan.runs()).step_by(plan.cases.len()).map(|run| sweep.standing(run));
         let finished: Vec<_> = standings.filter(|standing| standing.status == Some(Status::Finished)).collect();
-        let mut ends: Vec<f64> = finished.iter().filter_map(|standing| standing.contrast).collect();
-        ends.sort_by(f64::total_cmp);
-        let median = ends.get(ends.len() / 2).map(|upper| (upper + ends[(ends.len() - 1) / 2]) / 2.0);
+        let median = Spread::of(finished.iter().filter_map(|standing| standing.contrast)).map(|ends| ends.median);
         let figure = median.map_or_else(String::new, |median| format!("{median:.2e}"));
         lines.push(format!("{:>8}  {figure:>15}  {}", format!("{}/{seeds}", finished.len()), plan.label(case)));
         cases.push(json!({
-            "case": case, "name": plan.label(case), "runs": seeds, "finished": finished.len(), "median_contrast": median,
+            "case": case, "name": plan.label(case), "runs": seeds, "finished": finished.len(),
+            "median_contrast": median,
         }));
         unfinished += seeds - finished.len();
     }

@@ -6,8 +6,7 @@ use std::path::{Path, PathBuf};
 use darkhole_backends::recording;
 use darkhole_core::{Command, Frame, Layout, Purpose, Record, Result, array};
 
-use super::{Iteration, RECIPE, Status, Summary, history, iteration, layout};
-use crate::recipe::read_command;
+use super::{Iteration, RECIPE, Status, Summary, history, iteration, layout, read_command};
 
 /// A run folder, finished or not, open for reading. Nothing in it is changed, started or loaded.
 #[derive(Clone, Debug)]

@@ -61,6 +61,15 @@ fn planet_table(planets: &[Planet]) -> String {
     planets.iter().map(row).fold("x_lambda_d,y_lambda_d,contrast,significance\n".to_owned(), |table, row| table + &row)
 }
 
+/// The first candidates of a [`planet_table`]: each one's x and y, contrast and significance.
+pub fn read_planets(folder: &Path, most: usize) -> Vec<[f64; 4]> {
+    let text = array::read_text(folder.join(PLANETS)).unwrap_or_default();
+    let row = |line: &str| {
+        line.split(',').take(4).map(|cell| cell.trim().parse().ok()).collect::<Option<Vec<_>>>()?.try_into().ok()
+    };
+    text.lines().filter_map(row).take(most).collect()
+}
+
 /// Planes of dark-hole pixels as planes of the whole camera, NaN outside the hole.
 fn on_camera(layout: &Layout, values: &[f64]) -> Vec<f64> {
     let plane = |values: &[f64]| {

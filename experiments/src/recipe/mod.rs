@@ -10,9 +10,8 @@ use std::error::Error as _;
 use std::path::Path;
 use std::sync::Arc;
 
-use darkhole_backends::recording;
 use darkhole_core::settings::FilePath;
-use darkhole_core::{Backend, Command, Error, ErrorKind, Layout, Loop, Model, Result, Setup, Stage, array};
+use darkhole_core::{Backend, Command, Error, ErrorKind, Loop, Model, Result, Setup, Stage, array};
 use darkhole_optics::{Instrument, Optics};
 
 use crate::folder;
@@ -174,7 +173,7 @@ impl Recipe {
         let warnings = optics.warnings().to_vec();
         let setup = Setup::new(Arc::new(optics), experiment.seed);
         let build = || {
-            let start = read_command(experiment.start.as_deref(), setup.model.layout())
+            let start = folder::read_command(experiment.start.as_deref(), setup.model.layout())
                 .map_err(|error| error.within("start"))?;
             let stages = experiment.stages(&setup)?;
             let backend = experiment.backend.build(&setup).map_err(|error| error.within("backend"))?;
@@ -218,24 +217,4 @@ impl Recipe {
         }
         Ok(())
     }
-}
-
-/// Reads a command for the mirrors of `layout`: the first image of an array file, (mirror, y, x) in
-/// nanometres, or the final command of a run folder. With no path the mirrors are flat.
-pub fn read_command(path: Option<&Path>, layout: &Layout) -> Result<Command> {
-    let array = match path {
-        None => return Ok(Command::flat(layout.actuators())),
-        Some(run) if run.is_dir() => array::read_first(folder::final_command(run)?)?,
-        Some(file) => array::read_first(file)?,
-    };
-    let origin = array.origin().to_owned();
-    let command = recording::command_from(layout, array)?;
-    if command.peak_nm() > 1e6 {
-        return Err(Error::input(format!(
-            "{origin} has a height of {:e} nm, more than a millimetre",
-            command.peak_nm()
-        ))
-        .advise("give the surface's heights in nanometres"));
-    }
-    Ok(command)
 }

@@ -17,7 +17,7 @@ use darkhole_core::Result;
 use crate::RunFolder;
 use crate::folder::disk;
 pub(crate) use comparison::Comparison;
-pub(crate) use group::{Group, Source};
+pub(crate) use group::{Group, Source, Spread};
 pub(crate) use page::may_be_replaced;
 pub(crate) use run::run_page;
 

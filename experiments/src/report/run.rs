@@ -1,6 +1,6 @@
 //! The report of one run.
 
-use darkhole_core::{Layout, Record, array};
+use darkhole_core::{Layout, Record};
 use rayon::prelude::*;
 use serde_json::{Value, json};
 
@@ -8,6 +8,7 @@ use super::group::Source;
 use super::page::{Page, in_powers_of_ten};
 use super::snapshot::{Snapshot, Window};
 use super::thinned;
+use crate::folder::read_planets;
 use crate::{RunFolder, Status, Summary};
 
 const SCRIPT: &str = concat!(include_str!("assets/map.js"), include_str!("assets/run.js"));
@@ -24,7 +25,7 @@ pub fn run_page(folder: &RunFolder) -> String {
     let chosen = thinned(history.len(), MAX_SNAPSHOTS.min(SNAPSHOT_BYTES / Snapshot::most_bytes(layout, &window)));
     let read: Vec<_> = chosen.par_iter().map(|&iteration| Snapshot::read(folder, &window, iteration)).collect();
     let snapshots: Vec<_> = read.iter().flatten().collect();
-    let planets = planets(folder);
+    let planets = read_planets(folder.path(), MAX_PLANETS);
 
     let mut warnings: Vec<_> = standing(summary).into_iter().chain(summary.warnings.iter().cloned()).collect();
     if let Some(error) = read.iter().find_map(|snapshot| snapshot.as_ref().err()) {
@@ -139,15 +140,6 @@ fn curves(history: &[Record], shown: Vec<usize>) -> Value {
         "true": column(|record| record.contrast_true.into()),
         "consistency": column(|record| record.consistency.into()),
     })
-}
-
-/// Each candidate in `planets.csv`: its x and y, contrast and significance.
-fn planets(folder: &RunFolder) -> Vec<[f64; 4]> {
-    let text = array::read_text(folder.path().join("planets.csv")).unwrap_or_default();
-    let row = |line: &str| {
-        line.split(',').take(4).map(|cell| cell.trim().parse().ok()).collect::<Option<Vec<_>>>()?.try_into().ok()
-    };
-    text.lines().filter_map(row).take(MAX_PLANETS).collect()
 }
 
 fn incoherent_section(page: &mut Page, planets: &[[f64; 4]]) {

@@ -13,14 +13,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::folder::disk::{self, Lock};
 use crate::folder::inputs;
-use crate::report::{self, Comparison};
 use crate::{Recipe, Status, Summary};
 pub use local::{Worker, run_here, run_one};
 pub use plan::{Axis, Plan, parse_seeds};
 pub use slurm::run_on_slurm;
+pub use table::write_table;
 
-const MANIFEST: &str = "sweep.json";
-const FORMAT: u64 = 1;
+pub const MANIFEST: &str = "sweep.json";
+pub const FORMAT: u64 = 1;
 const CASES: &str = "cases";
 const RUNS: &str = "runs";
 
@@ -147,12 +147,6 @@ impl Sweep {
     /// The runs that are still to do, those that failed included.
     pub fn unfinished(&self) -> Vec<usize> {
         (0..self.plan.runs()).filter(|&run| self.standing(run).status != Some(Status::Finished)).collect()
-    }
-
-    /// Gathers what the runs have written so far into the table and the report, and gives the path of the table.
-    pub fn gather(&self) -> Result<PathBuf> {
-        let table = table::write(self)?;
-        report::write(&self.folder, &Comparison::sweep_page(self)).map(|_| table)
     }
 
     fn write_manifest(&self, folder: &Path) -> Result<()> {

@@ -8,7 +8,7 @@ use super::Sweep;
 use crate::Summary;
 use crate::folder::{disk, history};
 
-pub fn write(sweep: &Sweep) -> Result<PathBuf> {
+pub fn write_table(sweep: &Sweep) -> Result<PathBuf> {
     let path = sweep.folder.join("sweep.csv");
     let bytes = rows(sweep).map_err(|cause| Error::storage(&path, cause))?;
     disk::replace(&path, bytes).map(|()| path)

@@ -2,7 +2,7 @@
 
 use darkhole_core::array::{self, Array};
 use darkhole_core::settings::FilePath;
-use darkhole_core::{CameraLayout, Error, Result};
+use darkhole_core::{CameraLayout, Error, Result, statistics};
 
 use super::HardwareCamera;
 use crate::hardware::map::Map;
@@ -104,14 +104,12 @@ impl Calibration {
         let (response, bad) = (values(files.flat_field.as_ref(), 1.0)?, values(files.bad_pixels.as_ref(), 0.0)?);
 
         let is_good = |index: usize| bad[index] == 0.0 && response[index] > 0.0 && response[index].is_finite();
-        let mut good: Vec<f64> =
-            (0..places.len()).filter(|&index| is_good(index)).map(|index| response[index]).collect();
+        let good: Vec<f64> = (0..places.len()).filter(|&index| is_good(index)).map(|index| response[index]).collect();
         if 2 * good.len() < places.len() {
             return Err(Error::input("`bad_pixels` and `flat_field` leave fewer than half of the frame's pixels")
                 .advise("mark good pixels with 0 in the first, and give them a response above 0 in the second"));
         }
-        good.sort_by(f64::total_cmp);
-        let scale = settings.electrons_per_count * good[good.len() / 2];
+        let scale = settings.electrons_per_count * statistics::median(good);
         let pixel = |(index, &place): (usize, &usize)| Pixel {
             place: read.place_of(frame, place),
             offset_counts: bias[index],

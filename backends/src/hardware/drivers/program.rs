@@ -1,6 +1,6 @@
 //! Changing the band with a program of the laboratory's own.
 
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::time::Duration;
 
 use darkhole_core::settings::Location;
@@ -8,6 +8,7 @@ use darkhole_core::{Error, Plugin, Result, Setup};
 
 use super::{overdue, poll, transient};
 use crate::hardware::{Device, FilterDriver};
+use crate::launch;
 
 darkhole_core::settings! {
     /// Runs a program to change the band. It must exit with 0 once the light is ready.
@@ -67,13 +68,9 @@ impl FilterDriver for Program {
         let line = words.join(" ");
         let failed =
             |cause: std::io::Error| Error::device(format!("cannot run `{line}`: {cause}")).advise("check `command`");
-        let folder = std::path::absolute(self.folder.join(".")).map_err(failed)?;
-        // Systems disagree on whether a relative program is found from the old folder or the new.
-        let program =
-            if words[0].contains(std::path::is_separator) { folder.join(&words[0]) } else { (&words[0]).into() };
-        let mut command = Command::new(program);
+        let mut command = launch::command(words, &self.folder).map_err(failed)?;
         // Standard output is kept for the run's results.
-        command.args(&words[1..]).current_dir(folder).stdin(Stdio::null()).stdout(std::io::stderr());
+        command.stdin(Stdio::null()).stdout(std::io::stderr());
         let mut child = command.spawn().map_err(failed)?;
         match poll(self.timeout, || child.try_wait().map_err(failed))? {
             Some(status) if status.success() => Ok(()),

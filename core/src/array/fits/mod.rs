@@ -4,11 +4,18 @@ mod read;
 mod tiles;
 mod write;
 
+use fitsio_pure::header;
+use fitsio_pure::value::Value;
+
 pub(super) use read::{read, read_all};
 pub use write::{Image, write_fits, write_fits_to};
 
 const BLOCK: usize = 2880;
 const CARD: usize = 80;
+
+fn value<'a>(cards: &'a [header::Card], keyword: &str) -> Option<&'a Value> {
+    cards.iter().find(|card| card.keyword_str() == keyword)?.value.as_ref()
+}
 
 /// The value of a FITS header card.
 #[derive(Clone, Debug, PartialEq)]

@@ -4,7 +4,7 @@ use fitsio_pure::hdu::{Hdu, HduInfo};
 use fitsio_pure::header::{self, parse_header_blocks};
 use fitsio_pure::value::Value;
 
-use super::{BLOCK, CARD, Card, tiles};
+use super::{BLOCK, CARD, Card, tiles, value};
 use crate::array::element::{ByteOrder, Element};
 use crate::array::{Array, Choice, damaged, limits, truncated};
 use crate::{Error, Result};
@@ -84,10 +84,6 @@ fn cards(bytes: &[u8]) -> Result<(Vec<header::Card>, usize)> {
         }
     }
     Ok((cards, length))
-}
-
-pub(super) fn value<'a>(cards: &'a [header::Card], keyword: &str) -> Option<&'a Value> {
-    cards.iter().find(|card| card.keyword_str() == keyword)?.value.as_ref()
 }
 
 /// The shape in NumPy's order, if the unit is an image with pixels.

@@ -7,7 +7,7 @@ use fitsio_pure::image::{apply_bscale_bzero, read_image_data};
 use fitsio_pure::value::Value;
 use flate2::read::{MultiGzDecoder, ZlibDecoder};
 
-use super::read::value;
+use super::value;
 use crate::array::element::{ByteOrder, Element};
 use crate::array::{damaged, limits};
 use crate::{Error, Result};
