@@ -50,18 +50,21 @@ fn whole_exposure(size: (usize, usize), counts: &[f64]) -> String {
 
 /// Serves one device that is both a camera and a wheel. `answer` gets the slot and the seconds of each exposure. The
 /// server hangs up after an answer that ends with a form feed.
+///
+/// The camera reads only its whole sensor. Each client finds it set to take darks, and is told so last and late.
 fn serve(size: (usize, usize), answer: impl Fn(usize, f64) -> String + Send + Sync + 'static) -> u16 {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let (port, shared) = (listener.local_addr().unwrap().port(), Arc::new((answer, AtomicUsize::new(1))));
     let talk = move |mut stream: TcpStream, answer: &dyn Fn(usize, f64) -> String, slot: &AtomicUsize| {
         let (width, height, mut images_wanted) = (size.0.to_string(), size.1.to_string(), false);
+        let mut is_dark = true;
         stream.set_nodelay(true).unwrap();
         for request in BufReader::new(stream.try_clone().unwrap()).lines().map_while(|line| line.ok()) {
             let value = request.split("</one").next().unwrap().rsplit('>').next().unwrap();
             let reply = if request.contains("getProperties") {
                 vector("def", "Switch", "CONNECTION", "Idle", &[("CONNECT", "Off")]).repeat(2)
             } else if request.contains("CONNECTION") {
-                [
+                let early = [
                     vector("set", "Switch", "CONNECTION", "Ok", &[("CONNECT", "On")]),
                     vector("def", "Number", "CCD_EXPOSURE", "Idle", &[("CCD_EXPOSURE_VALUE", "1")]),
                     vector("def", "Number", "CCD_INFO", "Idle", &[("CCD_MAX_X", "0"), ("CCD_MAX_Y", "0")]),
@@ -71,12 +74,21 @@ fn serve(size: (usize, usize), answer: impl Fn(usize, f64) -> String + Send + Sy
                         "CCD_FRAME",
                         "Idle",
                         &[("X", "0"), ("Y", "0"), ("WIDTH", &width), ("HEIGHT", &height)],
-                    ),
+                    )
+                    .replace("state=", "perm='ro' state="),
                     vector("def", "Number", "FILTER_SLOT", "Idle", &[("FILTER_SLOT_VALUE", "1:00:00")]),
                     vector("def", "BLOB", "CCD1", "Idle", &[("CCD1", "")]),
                     vector("set", "Number", "CCD_INFO", "Ok", &[("CCD_MAX_X", &width), ("CCD_MAX_Y", &height)]),
-                ]
-                .concat()
+                ];
+                let _ = stream.write_all(early.concat().as_bytes());
+                std::thread::sleep(std::time::Duration::from_millis(5));
+                vector("def", "Switch", "CCD_FRAME_TYPE", "Idle", &[("FRAME_LIGHT", "Off"), ("FRAME_DARK", "On")])
+                    + &vector("def", "Switch", "UPLOAD_MODE", "Idle", &[("UPLOAD_CLIENT", "On")])
+            } else if request.contains("FRAME_LIGHT") {
+                is_dark = false;
+                vector("set", "Switch", "CCD_FRAME_TYPE", "Ok", &[("FRAME_LIGHT", "On"), ("FRAME_DARK", "Off")])
+            } else if request.contains("CCD_EXPOSURE_VALUE") && is_dark {
+                whole_exposure(size, &vec![-1.0; size.0 * size.1])
             } else if request.contains("FILTER_SLOT") {
                 let _ = stream.write_all(
                     vector("set", "Number", "FILTER_SLOT", "Busy", &[("FILTER_SLOT_VALUE", value)]).as_bytes(),
@@ -133,6 +145,14 @@ fn a_camera_and_a_wheel_dig_a_hole_in_two_bands() {
         mirror.replace("first_channel: 0", "first_channel: 1024"),
         address = address(port)
     )));
+}
+
+#[test]
+fn a_camera_without_regions_gives_the_middle_of_its_whole_sensor() {
+    let counts: Vec<f64> = (0..85 * 43).map(f64::from).collect();
+    let (port, stand_in) = (serve((85, 43), move |_, _| whole_exposure((85, 43), &counts)), StandIn::new(|_, _| 0));
+    let middle: Vec<f64> = (20..23).flat_map(|row| (40..45).map(move |column| f64::from(85 * row + column))).collect();
+    assert_eq!(expose(&mut open_tiny(&stand_in, port, 5.0).unwrap(), 0, 0.01).unwrap(), middle);
 }
 
 #[test]

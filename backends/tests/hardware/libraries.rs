@@ -240,6 +240,15 @@ fn zwo_settings_are_read_back() {
 }
 
 #[test]
+fn only_a_zwo_camera_with_a_trigger_is_taken_out_of_that_mode() {
+    for has_trigger in [0, 1] {
+        let stand_in = with_setting("IsTriggerCam", has_trigger as f64);
+        expose(&mut open_tiny(&stand_in, BOSTON, "").unwrap(), 0, 0.01).unwrap();
+        assert_eq!(stand_in.heard("ASISetCameraMode").len(), has_trigger);
+    }
+}
+
+#[test]
 fn an_exposure_that_the_camera_clamps_still_gives_the_right_counts() {
     let stand_in = StandIn::new(|event, data| {
         if event == "ASIStartExposure" {

@@ -153,8 +153,8 @@ fn imagestreamio_reads_our_commands_and_we_read_its_frames() {
     // SAFETY: the library is the one that the tester named.
     let library =
         &*Box::leak(Box::new(unsafe { libloading::Library::new(variable("DARKHOLE_TEST_IMAGESTREAMIO")) }.unwrap()));
-    // A plain image, one with a history, and a ring of slices through time.
-    for (slices, kind, history) in [(None, 2, 0), (None, 2, 3), (Some(4), 0x20001, 0)] {
+    // A plain image, one with a history, a ring of slices through time, and a ring without slices.
+    for (slices, kind, history) in [(None, 2, 0), (None, 2, 3), (Some(4), 0x20001, 0), (None, 0x20001, 0)] {
         let size = |width, height| [width, height].into_iter().chain(slices).collect::<Vec<u32>>();
         let slice_of = |update: usize| update % slices.unwrap_or(1) as usize;
         let mut mirror = Image::create(library, c"dm", &size(3, 3), 9, kind, history);

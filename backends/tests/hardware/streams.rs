@@ -169,6 +169,15 @@ fn a_stalled_or_half_written_frame_is_not_used() {
 }
 
 #[test]
+fn a_ring_without_a_third_axis_is_a_plain_image() {
+    let (folder, mut bytes) = (tempfile::tempdir().unwrap(), blank(3, 3));
+    bytes[144..148].copy_from_slice(&0x20001_u32.to_le_bytes());
+    let (mirror, _camera) = (make(folder.path(), "dm", &bytes), make(folder.path(), "camera", &blank(5, 3)));
+    open_tiny(folder.path(), 10.0).unwrap().set_mirrors(&Command::flat(9)).unwrap();
+    assert_eq!(u64::from_le_bytes(read(&mirror, UPDATES)), 1);
+}
+
+#[test]
 fn a_layout_that_we_do_not_know_is_refused() {
     let folder = tempfile::tempdir().unwrap();
     assert_eq!(blank(5, 3).len(), 1856);

@@ -23,6 +23,7 @@ const SEARCH: Search = Search {
     companions: &[],
 };
 
+const NORMAL_MODE: c_int = 0;
 const RAW16: c_int = 2;
 const WORKING: c_int = 1;
 const SUCCEEDED: c_int = 2;
@@ -39,13 +40,19 @@ enum Control {
     Cooler = 17,
 }
 
-/// The start of `ASI_CAMERA_INFO`, with room for the rest.
-#[repr(C, align(8))]
+/// `ASI_CAMERA_INFO`, with room for later releases to grow.
+#[repr(C)]
 struct CameraInfo {
     name: [u8; 64],
     id: c_int,
     max_height: c_long,
     max_width: c_long,
+    /// Colour, Bayer pattern, binnings and formats.
+    formats: [c_int; 26],
+    pixel_um: f64,
+    /// From the shutter to the bit depth, each of four bytes.
+    features: [u32; 7],
+    has_trigger: c_int,
     rest: [u8; 1024],
 }
 
@@ -133,9 +140,10 @@ fn check(call: &str, code: c_int) -> Result<()> {
 impl Zwo {
     fn find(&self, api: &Api) -> Result<CameraInfo> {
         let mut cameras = Vec::new();
-        // SAFETY: the count comes first, as the SDK demands, and each struct has room for all that it writes.
+        // SAFETY: the count comes first, as the SDK demands, and each struct is plain numbers with room for all that it
+        // writes.
         for index in 0..unsafe { (api.count)() }.min(128) {
-            let mut info = CameraInfo { name: [0; _], id: 0, max_height: 0, max_width: 0, rest: [0; _] };
+            let mut info: CameraInfo = unsafe { std::mem::zeroed() };
             check("ASIGetCameraProperty", unsafe { (api.property)(&raw mut info, index) })?;
             cameras.push(info);
         }
@@ -197,8 +205,9 @@ impl Device for Zwo {
     }
 
     fn open(&mut self, timeout: Duration) -> Result<()> {
-        let api = Api::load(&SEARCH.load(self.settings.library.as_ref())?)?;
-        let CameraInfo { id, max_width, max_height, .. } = self.find(&api)?;
+        let library = SEARCH.load(self.settings.library.as_ref())?;
+        let api = Api::load(&library)?;
+        let CameraInfo { id, max_width, max_height, has_trigger, .. } = self.find(&api)?;
         let sensor = (max_width.clamp(0, 1 << 16) as usize, max_height.clamp(0, 1 << 16) as usize);
         // SAFETY: the calls come in the order that the header gives, with the camera's id, which is not its index.
         check("ASIOpenCamera", unsafe { (api.open)(id) })?;
@@ -208,6 +217,11 @@ impl Device for Zwo {
             check("ASIStopVideoCapture", (api.stop_video)(id))?;
             // On Windows the SDK remembers another program's dark, which would be subtracted twice.
             check("ASIDisableDarkSubtract", (api.disable_dark)(id))?;
+            // Another program may have left it waiting for a trigger. SDKs from before such cameras lack the function.
+            if has_trigger != 0 {
+                let set_mode: unsafe extern "C" fn(c_int, c_int) -> c_int = library.function("ASISetCameraMode")?;
+                check("ASISetCameraMode", set_mode(id, NORMAL_MODE))?;
+            }
         }
         // One of these would turn the image over, and the other drop bits. Not every camera has both.
         for control in [Control::Flip, Control::HighSpeed] {

@@ -15,6 +15,7 @@ struct Camera {
     ready: bool,
     /// Left by another program, like the flip.
     dark_counts: f64,
+    awaits_trigger: bool,
     format: [i32; 4],
     start: (i32, i32),
     controls: [c_long; 22],
@@ -27,6 +28,7 @@ static CAMERA: Mutex<Camera> = Mutex::new(Camera {
     counted: false,
     ready: false,
     dark_counts: 40.0,
+    awaits_trigger: false,
     format: [SENSOR.0, SENSOR.1, 1, 0],
     start: (0, 0),
     controls: [1; 22],
@@ -55,13 +57,16 @@ extern "C" fn ASIGetNumOfConnectedCameras() -> i32 {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn ASIGetCameraProperty(info: *mut u8, index: i32) -> i32 {
     let (name, id) = if index == 0 { (b"ZWO ASI178MM", ID) } else { (b"ZWO ASI120MC", 0) };
-    let (height, width) = if size_of::<c_long>() == 8 { (72, 80) } else { (68, 72) };
+    let (height, width, trigger) = if size_of::<c_long>() == 8 { (72, 80, 228) } else { (68, 72, 220) };
+    let has_trigger = super::setting("IsTriggerCam", 0.0) != 0.0;
+    camera().awaits_trigger = has_trigger;
     unsafe {
         info.write_bytes(0, 248);
         info.copy_from(name.as_ptr(), name.len());
         info.add(64).cast::<i32>().write(id);
         info.add(height).cast::<c_long>().write(SENSOR.1.into());
         info.add(width).cast::<c_long>().write(SENSOR.0.into());
+        info.add(trigger).cast::<i32>().write(has_trigger.into());
     }
     i32::from(!camera().counted)
 }
@@ -147,6 +152,9 @@ extern "C" fn ASIGetStartPos(id: i32, x: &mut i32, y: &mut i32) -> i32 {
 #[unsafe(no_mangle)]
 extern "C" fn ASIStartExposure(id: i32, _dark: i32) -> i32 {
     with(id, |camera| {
+        if camera.awaits_trigger {
+            return 17;
+        }
         if camera.ending.0 == 1 || camera.ending.1 > 0 {
             return 15;
         }
@@ -173,6 +181,14 @@ extern "C" fn ASIDisableDarkSubtract(id: i32) -> i32 {
     with(id, |camera| {
         camera.dark_counts = 0.0;
         0
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn ASISetCameraMode(id: i32, mode: i32) -> i32 {
+    with(id, |camera| {
+        camera.awaits_trigger = mode != 0;
+        event("ASISetCameraMode", &mut [])
     })
 }
 

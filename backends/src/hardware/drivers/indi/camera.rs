@@ -15,6 +15,9 @@ use crate::hardware::{CameraDriver, Device, RawFrame, Region};
 const EXPOSURE: &str = "CCD_EXPOSURE";
 const SECONDS: &str = "CCD_EXPOSURE_VALUE";
 
+/// Nothing marks the end of the definitions, and a switch that is not known yet would be left as it is.
+const NEEDED: [&str; 5] = [EXPOSURE, "CCD_FRAME", "CCD1", "CCD_FRAME_TYPE", "UPLOAD_MODE"];
+
 /// Plain FITS of the open shutter, sent to us. Older drivers call the lack of compression `CCD_RAW`.
 const SWITCHES: [(&str, &str); 6] = [
     ("CCD_COMPRESSION", "INDI_DISABLED"),
@@ -60,7 +63,7 @@ fn sensor_size(client: &Client) -> Option<(usize, usize)> {
 }
 
 fn prepare(client: &mut Client) -> Result<()> {
-    let defined = |client: &Client| [EXPOSURE, "CCD_FRAME", "CCD1"].iter().all(|property| client.has(property));
+    let defined = |client: &Client| NEEDED.iter().all(|property| client.has(property));
     client
         .wait(|client| defined(client) && sensor_size(client).is_some())
         .map_err(|error| error.advise("check that the device is a camera"))?;
@@ -108,9 +111,12 @@ impl CameraDriver for Indi {
         self.sensor
     }
 
-    /// A driver may keep a region beyond its sensor and then die, so this one never is.
+    /// A driver may keep a region beyond its sensor and then die, so this one never is. A camera that cannot read
+    /// part of its sensor has a frame that cannot be set.
     fn set_region(&mut self, wanted: Region) -> Result<Region> {
-        let region = *self.region.insert(wanted.padded(self.sensor));
+        let is_fixed = self.link.with(prepare, |client| Ok(client.is_read_only("CCD_FRAME")))?;
+        let region = if is_fixed { Region::new((0, 0), self.sensor) } else { wanted.padded(self.sensor) };
+        self.region = Some(region);
         self.link.with(prepare, |client| make_ready(client, region)).map(|()| region)
     }
 

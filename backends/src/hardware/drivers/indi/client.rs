@@ -35,6 +35,7 @@ pub(super) enum State {
 #[derive(Default)]
 struct Property {
     state: State,
+    is_read_only: bool,
     values: HashMap<String, String>,
     /// The least and greatest value of those numbers that have them.
     ranges: HashMap<String, (f64, f64)>,
@@ -110,6 +111,10 @@ impl Client {
 
     pub(super) fn state(&self, property: &str) -> Option<State> {
         self.properties.get(property).map(|property| property.state)
+    }
+
+    pub(super) fn is_read_only(&self, property: &str) -> bool {
+        self.properties.get(property).is_some_and(|property| property.is_read_only)
     }
 
     fn value(&self, property: &str, member: &str) -> Option<&str> {
@@ -231,6 +236,9 @@ impl Property {
             "Alert" => State::Alert,
             _ => self.state,
         };
+        if message.tag.starts_with("def") {
+            self.is_read_only = message.attribute("perm") == "ro";
+        }
         for member in &message.members {
             let name = member.attribute("name");
             self.values.insert(name.to_owned(), member.text.trim().to_owned());

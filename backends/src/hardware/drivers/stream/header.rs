@@ -112,10 +112,8 @@ impl Header {
         }
 
         let (semaphore_count, history_length) = (number(258, 2), number(292, 4));
-        let is_ring = number(144, 8) & 0xF000F == 0x20001;
-        if is_ring && axes != 3 {
-            return Err(unknown());
-        }
+        // The library lets a stream without a third axis call itself a ring, and keeps no records for it.
+        let is_ring = number(144, 8) & 0xF000F == 0x20001 && axes == 3;
         let mut end = METADATA_BYTES;
         let mut block = |count: usize, bytes: usize| {
             let start = end;
