@@ -190,6 +190,7 @@ def test_a_wrong_object_or_frame_is_explained(recipe):
     for parts, words in [
         ({"estimator": LeastSquares}, r"write LeastSquares\(\)"),
         ({"estimator": "Kalman()"}, "built-in"),
+        ({"estimator": type("Greedy", (LeastSquares,), {"needs_pairs": 3})()}, "must be 0, 1 or 2"),
         ({"backend": LeastSquares()}, "needs a method `set_mirrors`"),
     ]:
         with pytest.raises(darkhole.InputError, match=words):

@@ -25,7 +25,7 @@ use worker::{TimeLimits, Worker};
 
 darkhole_core::settings! {
     /// Real mirrors and a real camera, each through its driver.
-    pub struct HardwareSettings {
+    struct HardwareSettings {
         /// One for each of the instrument's mirrors, in the same order.
         mirrors: Vec<HardwareMirror>,
         /// The science camera.
