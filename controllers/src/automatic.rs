@@ -14,12 +14,14 @@ use crate::problem::{Problem, threshold};
 const SPILL_SHARE: f64 = 0.5;
 /// The share of the light that a step cancels which comes back, whatever its stroke, through errors
 /// that whole mirrors share.
-const RETURNING_SHARE: f64 = 0.03;
+const RETURNING_SHARE: f64 = 0.1;
+/// An ordinary step pays at least this share of the price at which spill cancels the gain. Weaker
+/// modes are not yet known while the hole is bright enough to afford them.
+const LEAST_ORDINARY_SHARE: f64 = 3e-3;
 /// Steps have stalled when one would leave this share of the light that can be removed, and that is
-/// this many times what cannot be removed or is not known. The first excursion is cheapest early,
-/// while the hole is still bright; a later one must not be mistaken for the recovery from it.
-const FIRST_STALL: (f64, f64) = (0.25, 2.0);
-const LATER_STALL: (f64, f64) = (0.6, 4.0);
+/// this many times what cannot be removed or is not known.
+const STALLED_SHARE: f64 = 0.6;
+const STALLED_MARGIN: f64 = 4.0;
 /// An excursion brightens the hole no more than this many times, nor beyond this share of the
 /// brightest that it has been, nor moves the phase by more than this rms.
 const GREATEST_RISE: f64 = 1000.0;
@@ -50,13 +52,12 @@ impl Automatic {
         let (stays, uncertainty) = (problem.contrast_at(lowest), problem.uncertainty.unwrap_or(0.0));
         let removable_at = |price: f64| problem.contrast_at(price) - stays;
         let removable = problem.contrast() - stays;
-        let ordinary = threshold(lowest, highest, |price| {
+        let ordinary = threshold(lowest.max(LEAST_ORDINARY_SHARE * highest), highest, |price| {
             problem.spill_at(price) <= SPILL_SHARE * (removable_at(price) + uncertainty + RETURNING_SHARE * removable)
         });
 
         let left = removable_at(ordinary);
-        let (share, margin) = if self.before_last_excursion == f64::MAX { FIRST_STALL } else { LATER_STALL };
-        let is_stalled = left > share * removable && left > margin * (uncertainty + stays);
+        let is_stalled = left > STALLED_SHARE * removable && left > STALLED_MARGIN * (uncertainty + stays);
         // Without a covariance, what seems to lie in the weak modes may be noise.
         let may_go = self.allows_excursions && problem.uncertainty.is_some();
         if !(may_go && is_stalled && context.contrast < REQUIRED_PROGRESS * self.before_last_excursion) {

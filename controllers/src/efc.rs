@@ -5,7 +5,7 @@ use darkhole_core::{
 };
 
 use crate::automatic::Automatic;
-use crate::modes::Modes;
+use crate::modes::Cache;
 use crate::problem::Problem;
 
 /// The iterations that the hole is given to recover from the end of a schedule.
@@ -33,6 +33,9 @@ settings! {
         log_regularisation: LogRegularisation = LogRegularisation::Automatic,
         /// The share of the estimated field that a step tries to cancel.
         gain: f64 = 1.0 => 0.001..=1.0,
+        /// What stroke costs on an actuator that puts no light in the hole, over its cost on a typical
+        /// one. By default 0.01 if the regularisation is automatic, and otherwise 1.
+        dim_actuator_price: Option<f64> = None => 1e-6..=1.0,
         /// Let the automatic regularisation brighten the hole for a few iterations, when only that can
         /// clear the mirrors' weak modes and the stage has time to recover.
         excursions: bool = true,
@@ -46,7 +49,7 @@ struct Efc {
     is_mid_schedule: bool,
     gain: f64,
     automatic: Automatic,
-    modes: Option<Modes>,
+    cache: Cache,
 }
 register!(Controller: Efc);
 
@@ -66,11 +69,11 @@ impl Plugin for Efc {
         match schedule.iter().find(|logarithm| !LOGARITHM_RANGE.contains(logarithm)) {
             Some(logarithm) => refuse(format!("{logarithm} is out of range")),
             None => Ok(Self {
+                cache: Cache::new(settings.dim_actuator_price, schedule.is_empty()),
                 schedule,
                 is_mid_schedule: false,
                 gain: settings.gain,
                 automatic: Automatic::new(settings.excursions),
-                modes: None,
             }),
         }
     }
@@ -78,7 +81,7 @@ impl Plugin for Efc {
 
 impl Controller for Efc {
     fn step(&mut self, context: &Context<'_>, estimate: &Estimate) -> Result<Command> {
-        let problem = Problem::new(Modes::cached(&mut self.modes, context)?, context, estimate)?;
+        let problem = Problem::new(self.cache.modes(context)?, context, estimate)?;
         self.is_mid_schedule = self.schedule.len() > 1 && context.iteration < self.schedule.len() + SETTLING_ITERATIONS;
         let price = match self.schedule.get(context.iteration).or(self.schedule.last()) {
             Some(&logarithm) => 10f64.powf(logarithm) * problem.largest_power(),

@@ -19,12 +19,13 @@ const PULLS: [f64; 3] = [1e-1, 1e-2, 1e-3];
 pub(crate) fn step(modes: &Modes, amplitudes: &[f64], price: f64, context: &Context<'_>) -> Result<Command> {
     let none = Command::flat(context.command.len());
     let free = nearest_minimum(modes, amplitudes, price, &none);
-    if context.gate.allows(&(context.command + &free)) {
-        return Ok(free);
+    if context.gate.allows(&(context.command + &modes.in_nm(&free))) {
+        return Ok(modes.in_nm(&free));
     }
 
     let made_safe = |step: &Command| {
-        Ok::<_, darkhole_core::Error>(&context.gate.project(&(context.command + step))? - context.command)
+        let safe = context.gate.project(&(context.command + &modes.in_nm(step)));
+        safe.map(|safe| modes.priced(&(&safe - context.command)))
     };
     let cost = |step: &Command| {
         let left = left_after(modes, amplitudes, step);
@@ -46,7 +47,7 @@ pub(crate) fn step(modes: &Modes, amplitudes: &[f64], price: f64, context: &Cont
             tension = &stretched - &safe;
         }
     }
-    Ok(best.1)
+    Ok(modes.in_nm(&best.1))
 }
 
 /// The u that minimises |amplitudes + response × u|² + price × |u − anchor|².

@@ -4,10 +4,36 @@
 use std::sync::Arc;
 
 use darkhole_core::linalg::{self, Cholesky, Mat};
-use darkhole_core::{Complex64, Context, Jacobian, Result};
+use darkhole_core::{Command, Complex64, Context, Jacobian, Result};
+
+/// The price of a dim actuator's stroke under the automatic regularisation. Any lower, and the large
+/// strokes at the edges of the masks leave the linear model.
+const AUTOMATIC_DIM_PRICE: f64 = 0.01;
+
+/// Keeps the [`Modes`] until the Jacobian changes.
+pub(crate) struct Cache {
+    dim_price: f64,
+    modes: Option<Modes>,
+}
+
+impl Cache {
+    /// Unless the settings give a `dim_price`, only the automatic regularisation favours dim actuators.
+    pub fn new(dim_price: Option<f64>, is_automatic: bool) -> Self {
+        Self { dim_price: dim_price.unwrap_or(if is_automatic { AUTOMATIC_DIM_PRICE } else { 1.0 }), modes: None }
+    }
+
+    /// The modes of the context's Jacobian.
+    pub fn modes(&mut self, context: &Context<'_>) -> Result<&Modes> {
+        let kept = self.modes.take().filter(|modes| Arc::ptr_eq(&modes.jacobian, context.jacobian));
+        Ok(self.modes.insert(kept.map_or_else(|| Modes::new(self.dim_price, context), Ok)?))
+    }
+}
 
 /// The singular value decomposition of the Jacobian, weighted so that a squared length is a mean
 /// contrast.
+///
+/// Its steps are in *priced* units, in which every actuator's stroke costs the same. An actuator's
+/// error spills in proportion to its own light, so one that the masks dim can afford to move further.
 pub(crate) struct Modes {
     jacobian: Arc<Jacobian>,
     /// For each band, L with L Lᵀ = Uᵀ W U, where U is the basis and W holds the weights.
@@ -16,20 +42,16 @@ pub(crate) struct Modes {
     directions: Mat<f64>,
     /// The squared singular values from the largest down, in contrast per nm².
     pub powers: Vec<f64>,
-    /// The weighted Jacobian.
+    /// The weighted Jacobian, per priced unit.
     weighted: Mat<f64>,
     /// The contrast that one nm of a typical actuator makes, among those that matter.
     pub actuator_power: f64,
+    /// Each actuator's priced unit.
+    units_nm: Vec<f64>,
 }
 
 impl Modes {
-    /// The modes of the context's Jacobian, from `cache` if they are there.
-    pub fn cached<'a>(cache: &'a mut Option<Self>, context: &Context<'_>) -> Result<&'a Self> {
-        let kept = cache.take().filter(|modes| Arc::ptr_eq(&modes.jacobian, context.jacobian));
-        Ok(cache.insert(kept.map_or_else(|| Self::new(context), Ok)?))
-    }
-
-    fn new(context: &Context<'_>) -> Result<Self> {
+    fn new(dim_price: f64, context: &Context<'_>) -> Result<Self> {
         let (jacobian, layout, weights) = (context.jacobian, context.layout, context.layout.weights());
         let (basis, reduced) = (jacobian.basis()?, jacobian.reduced()?);
         let (mut metrics, mut weighted) = (Vec::new(), Mat::zeros(basis.rank(), jacobian.actuators()));
@@ -55,17 +77,35 @@ impl Modes {
             }
         }
 
-        let (powers, directions) = linalg::eigen(linalg::gram(weighted.as_ref()).as_ref())?;
         let columns = (0..weighted.ncols()).map(|actuator| weighted.col_as_slice(actuator));
-        let each: Vec<f64> = columns.map(|column| linalg::dot(column, column)).collect();
+        let light: Vec<f64> = columns.map(|column| linalg::dot(column, column)).collect();
+        let actuator_power = (linalg::dot(&light, &light) / light.iter().sum::<f64>()).max(f64::MIN_POSITIVE);
+        let unit_nm = |light: &f64| (dim_price + (1.0 - dim_price) * light / actuator_power).sqrt().recip();
+        let units_nm: Vec<f64> = light.iter().map(unit_nm).collect();
+        for (actuator, unit_nm) in units_nm.iter().enumerate() {
+            weighted.col_as_slice_mut(actuator).iter_mut().for_each(|entry| *entry *= unit_nm);
+        }
+
+        let (powers, directions) = linalg::eigen(linalg::gram(weighted.as_ref()).as_ref())?;
         Ok(Self {
             jacobian: Arc::clone(jacobian),
             metrics,
             powers: powers.into_iter().map(|power| power.max(0.0)).collect(),
             weighted,
             directions,
-            actuator_power: linalg::dot(&each, &each) / each.iter().sum::<f64>().max(f64::MIN_POSITIVE),
+            actuator_power,
+            units_nm,
         })
+    }
+
+    /// A step in priced units, in nanometres.
+    pub fn in_nm(&self, step: &Command) -> Command {
+        step.iter().zip(&self.units_nm).map(|(height, unit_nm)| height * unit_nm).collect()
+    }
+
+    /// The inverse of [`Modes::in_nm`].
+    pub fn priced(&self, step_nm: &Command) -> Command {
+        step_nm.iter().zip(&self.units_nm).map(|(height_nm, unit_nm)| height_nm / unit_nm).collect()
     }
 
     /// What a step adds to each mode.

@@ -64,7 +64,7 @@ impl<'a> Problem<'a> {
         self.beyond_reach + self.sum(|_| 1.0)
     }
 
-    /// |u|² of the step at this price, in nm².
+    /// |u|² of the step at this price, in priced units.
     pub fn squared_stroke_at(&self, price: f64) -> f64 {
         self.sum(|power| power / (power + price).powi(2))
     }

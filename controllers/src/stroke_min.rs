@@ -5,7 +5,7 @@ use darkhole_core::{
 };
 
 use crate::automatic::Automatic;
-use crate::modes::Modes;
+use crate::modes::Cache;
 use crate::problem::Problem;
 
 choices! {
@@ -28,6 +28,9 @@ settings! {
         /// The least regularisation, as log₁₀ of its ratio to the largest squared singular value.
         /// By default it follows from the estimate's uncertainty.
         least_log_regularisation: Option<f64> = None => -16.0..=4.0,
+        /// What stroke costs on an actuator that puts no light in the hole, over its cost on a typical
+        /// one. By default 0.01 if the regularisation is automatic, and otherwise 1.
+        dim_actuator_price: Option<f64> = None => 1e-6..=1.0,
         /// Let the automatic regularisation brighten the hole for a few iterations, when only that can
         /// clear the mirrors' weak modes and the stage has time to recover.
         excursions: bool = true,
@@ -37,7 +40,7 @@ settings! {
 struct StrokeMin {
     settings: StrokeMinSettings,
     automatic: Automatic,
-    modes: Option<Modes>,
+    cache: Cache,
 }
 register!(Controller: StrokeMin);
 
@@ -50,7 +53,8 @@ impl Plugin for StrokeMin {
             let error = darkhole_core::Error::input(format!("{value} is out of range")).within("target");
             return Err(error.advise("give a value from 0 to just below 1"));
         }
-        Ok(Self { settings: settings.clone(), automatic: Automatic::new(settings.excursions), modes: None })
+        let cache = Cache::new(settings.dim_actuator_price, settings.least_log_regularisation.is_none());
+        Ok(Self { settings: settings.clone(), automatic: Automatic::new(settings.excursions), cache })
     }
 }
 
@@ -64,7 +68,7 @@ impl Controller for StrokeMin {
         if present <= target {
             return Ok(Command::flat(context.command.len()));
         }
-        let problem = Problem::new(Modes::cached(&mut self.modes, context)?, context, estimate)?;
+        let problem = Problem::new(self.cache.modes(context)?, context, estimate)?;
         let floor = match self.settings.least_log_regularisation {
             Some(logarithm) => 10f64.powf(logarithm) * problem.largest_power(),
             None => self.automatic.price(&problem, context),

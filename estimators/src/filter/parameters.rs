@@ -11,6 +11,9 @@ use super::options::{Learn, Options};
 const DIMMEST_ACTUATOR: f64 = 1e-4;
 /// The share of a learned gain's prior rms that stays as noise, for all that no parameter describes.
 const UNEXPLAINED_SHARE: f64 = 0.15;
+/// A learned gain's prior is this much wider than `mirror_errors` says. One that is too narrow leaves
+/// part of the error behind for good, while one that is too wide costs little.
+const LEARNING_MARGIN: f64 = 1.5;
 /// A learned gain is kept within these bounds, so that it is always a valid calibration.
 const GAIN_RANGE: (f64, f64) = (0.05, 5.0);
 /// The beam's smooth phase errors reach this frequency, in cycles across the pupil.
@@ -81,10 +84,10 @@ pub(super) fn list(options: &Options, layout: &Layout, contrasts: &[f64]) -> (Ve
             (learns(Learn::Phases), Quantity::Phase(actuator), errors.phase_rad),
         ];
         for (is_learned, quantity, deviation) in own {
-            add(is_learned, quantity, deviation);
             if is_learned {
-                add(false, quantity, UNEXPLAINED_SHARE * deviation);
+                add(true, quantity, LEARNING_MARGIN * deviation);
             }
+            add(false, quantity, if is_learned { UNEXPLAINED_SHARE * deviation } else { deviation });
         }
     }
     (learned, unlearned)
