@@ -7,7 +7,7 @@ use darkhole_core::{Command, Complex64, Result};
 use rayon::prelude::*;
 
 use crate::Optics;
-use crate::propagation::{Beam, Fourier, Plane, frequency};
+use crate::propagation::{Beam, Fourier, Imager, Plane, frequency};
 
 /// A real image across the beam, which is only of use with the [`Optics`] that it was made for.
 #[derive(Clone, Debug)]
@@ -77,8 +77,8 @@ impl Spectrum {
     }
 }
 
-/// A perfect wavefront sensor: the least-squares fit of some commands' surfaces to a surface, weighted by the
-/// amplitude in the pupil.
+/// A perfect wavefront sensor: the least-squares fit of some commands' surfaces to a surface, over the
+/// aperture, or the pupil's square if there is none. It looks at the beam ahead of the pupil's mask.
 pub struct ModeFit {
     optics: Optics,
     modes: Vec<Command>,
@@ -86,7 +86,7 @@ pub struct ModeFit {
 }
 
 impl ModeFit {
-    /// Combinations of modes that hide behind the mask would get any coefficients. This share of a mode's own
+    /// Combinations of modes that lie outside the aperture would get any coefficients. This share of a mode's own
     /// power, added to the diagonal, keeps them near 0.
     const RIDGE: f64 = 1e-4;
 
@@ -112,9 +112,10 @@ impl ModeFit {
     }
 
     fn overlaps(optics: &Optics, modes: &[Command], surface: &Plane<f64>) -> Vec<f64> {
-        let (light, start) = (&optics.imager.illumination, optics.imager.pupil.start);
-        let weighted = Plane::from_fn(light.width, |x, y| light.at(x, y).abs() * surface.at(start + x, start + y));
-        let weighted = weighted.padded(optics.grid.size, start);
+        let Imager { aperture, pupil, .. } = &*optics.imager;
+        let light = |x, y| aperture.as_ref().map_or(1.0, |aperture| aperture.at(x, y).abs());
+        let lit = |x, y| light(pupil.start + x, pupil.start + y) * surface.at(pupil.start + x, pupil.start + y);
+        let weighted = Plane::from_fn(pupil.len(), lit).padded(optics.grid.size, pupil.start);
         let under_actuators: Vec<f64> =
             optics.relay(0).mirrors.iter().flat_map(|mirror| mirror.overlaps(&weighted)).collect();
         let under_commands = optics.heights_nm(&under_actuators.into()).concat();

@@ -88,6 +88,12 @@ impl Gain {
         linalg::row_dots(self.whitened.subcols(0, first), self.reach.subcols(0, first)).iter().sum()
     }
 
+    /// dᵀ Hᵀ S⁻¹ H d, for a direction d among the first unknowns.
+    pub fn precision_along(&self, direction: &[f64]) -> f64 {
+        let seen = linalg::apply(self.whitened.subcols(0, direction.len()), direction);
+        linalg::dot(&seen, &seen)
+    }
+
     /// How far the variance of one unknown falls.
     pub fn variance_removed(&self, unknown: usize) -> f64 {
         let column = self.reach.col_as_slice(unknown);

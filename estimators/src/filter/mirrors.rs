@@ -87,9 +87,9 @@ impl Mirrors {
         self.relinearise_nm.is_some()
     }
 
-    /// Γ in the basis, without the learned gains.
-    pub fn plain_reduced(&self) -> Result<MatRef<'_, f64>> {
-        self.linearisation.jacobian.reduced()
+    /// Γ in the basis, with the beam's estimated phase but without the learned gains.
+    pub fn reduced(&self) -> MatRef<'_, f64> {
+        self.in_phase.as_ref()
     }
 
     /// What has been learned, for each mirror.

@@ -172,6 +172,7 @@ impl Running {
                 let variance = linalg::trace(self.belief.field_covariance());
                 let process = Process { errors: self.blur.as_ref(), drift: self.drift.as_ref(), elapsed_s, variance };
                 self.tuning.observe(&solution, &window.selected[..measured], &process);
+                self.sensor.observe(&solution, &window.selected[..measured]);
                 if solution.field_ratio > SURPRISE {
                     let covariance = self.belief.field_covariance().to_owned();
                     self.belief.blur(solution.field_ratio - 1.0, covariance.as_ref());

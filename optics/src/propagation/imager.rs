@@ -78,8 +78,6 @@ pub(crate) struct Imager {
     pub transmission: Plane<f64>,
     /// Over the whole grid.
     pub aperture: Option<Plane<f64>>,
-    /// Aperture × mask, over `pupil`.
-    pub illumination: Plane<f64>,
     pub focal: Option<Focal>,
     pub camera: Pixels,
     pub hole: Pixels,
@@ -92,7 +90,7 @@ impl Imager {
         let Planes { samples, aperture, mask, coronagraph } = planes;
         let pupil = (grid_size - samples) / 2..(grid_size - samples) / 2 + samples;
         let entry = if mask.is_some() { pupil.clone() } else { 0..pupil.start + pupil.end };
-        let illumination =
+        let illumination: Plane<f64> =
             Plane::from_fn(samples, |x, y| aperture.iter().chain(&mask).map(|plane| plane.at(x, y)).product());
         let stopped = |at: usize| coronagraph.as_ref().map_or(1.0, |(_, stop)| stop.samples()[at]);
         let peak: f64 = illumination.samples().iter().enumerate().map(|(at, light)| light * stopped(at)).sum();
@@ -118,7 +116,6 @@ impl Imager {
             entry,
             exit,
             transmission: last_pupil.map(|value| value / peak),
-            illumination,
             focal,
             camera: Pixels::whole(layout),
             hole: Pixels::hole(layout),
