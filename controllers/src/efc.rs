@@ -5,8 +5,7 @@ use darkhole_core::{
 };
 
 use crate::automatic::Automatic;
-use crate::modes::Cache;
-use crate::problem::Problem;
+use crate::solver::Solver;
 
 /// The iterations that the hole is given to recover from the end of a schedule.
 const SETTLING_ITERATIONS: usize = 4;
@@ -49,7 +48,7 @@ struct Efc {
     is_mid_schedule: bool,
     gain: f64,
     automatic: Automatic,
-    cache: Cache,
+    solver: Solver,
 }
 register!(Controller: Efc);
 
@@ -69,7 +68,7 @@ impl Plugin for Efc {
         match schedule.iter().find(|logarithm| !LOGARITHM_RANGE.contains(logarithm)) {
             Some(logarithm) => refuse(format!("{logarithm} is out of range")),
             None => Ok(Self {
-                cache: Cache::new(settings.dim_actuator_price, schedule.is_empty()),
+                solver: Solver::new(settings.dim_actuator_price, schedule.is_empty()),
                 schedule,
                 is_mid_schedule: false,
                 gain: settings.gain,
@@ -81,14 +80,14 @@ impl Plugin for Efc {
 
 impl Controller for Efc {
     fn step(&mut self, context: &Context<'_>, estimate: &Estimate) -> Result<Command> {
-        let problem = Problem::new(self.cache.modes(context)?, context, estimate)?;
         self.is_mid_schedule = self.schedule.len() > 1 && context.iteration < self.schedule.len() + SETTLING_ITERATIONS;
-        let price = match self.schedule.get(context.iteration).or(self.schedule.last()) {
+        let scheduled = self.schedule.get(context.iteration).or(self.schedule.last());
+        let step = self.solver.step(context, estimate, |problem| match scheduled {
             Some(&logarithm) => 10f64.powf(logarithm) * problem.largest_power(),
-            None => self.automatic.price(&problem, context),
-        };
+            None => self.automatic.price(problem, context),
+        })?;
         // The safe commands form a convex set, so part of a safe step is safe.
-        Ok(&problem.step(price, context)? * self.gain)
+        Ok(&step * self.gain)
     }
 
     fn expects_brighter_hole(&self) -> bool {

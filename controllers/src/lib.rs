@@ -8,4 +8,5 @@ mod efc;
 mod limited;
 mod modes;
 mod problem;
+mod solver;
 mod stroke_min;

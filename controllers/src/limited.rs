@@ -11,21 +11,24 @@ const ROUNDS: usize = 240;
 /// strong pull settles the strong modes quickly, and weaker ones then settle the rest.
 const PULLS: [f64; 3] = [1e-1, 1e-2, 1e-3];
 
-/// Minimises |amplitudes + response × u|² + price × |u|² over the steps u that the gate allows.
+/// Minimises |amplitudes + response × u|² + price × |u|² over all steps u, in nanometres.
+pub(crate) fn free_step(modes: &Modes, amplitudes: &[f64], price: f64, context: &Context<'_>) -> Command {
+    modes.in_nm(&nearest_minimum(modes, amplitudes, price, &Command::flat(context.command.len())))
+}
+
+/// The same over the steps that the gate allows, for modes that price all actuators alike.
 ///
-/// If the free minimum is not allowed, this alternates between it and the gate's nearest safe shape
-/// (the alternating direction method of multipliers). Actuators with room then make up for those at
-/// their limit, as they could not if the step were clipped.
+/// It alternates between the free minimum and the gate's nearest safe shape (the alternating
+/// direction method of multipliers). Actuators with room then make up for those at their limit, as
+/// they could not if the step were clipped.
 pub(crate) fn step(modes: &Modes, amplitudes: &[f64], price: f64, context: &Context<'_>) -> Result<Command> {
-    let none = Command::flat(context.command.len());
-    let free = nearest_minimum(modes, amplitudes, price, &none);
-    if context.gate.allows(&(context.command + &modes.in_nm(&free))) {
-        return Ok(modes.in_nm(&free));
+    let (none, free) = (Command::flat(context.command.len()), free_step(modes, amplitudes, price, context));
+    if context.gate.allows(&(context.command + &free)) {
+        return Ok(free);
     }
 
     let made_safe = |step: &Command| {
-        let safe = context.gate.project(&(context.command + &modes.in_nm(step)));
-        safe.map(|safe| modes.priced(&(&safe - context.command)))
+        Ok::<_, darkhole_core::Error>(&context.gate.project(&(context.command + step))? - context.command)
     };
     let cost = |step: &Command| {
         let left = left_after(modes, amplitudes, step);
@@ -47,7 +50,7 @@ pub(crate) fn step(modes: &Modes, amplitudes: &[f64], price: f64, context: &Cont
             tension = &stretched - &safe;
         }
     }
-    Ok(modes.in_nm(&best.1))
+    Ok(best.1)
 }
 
 /// The u that minimises |amplitudes + response × u|² + price × |u − anchor|².

@@ -6,29 +6,6 @@ use std::sync::Arc;
 use darkhole_core::linalg::{self, Cholesky, Mat};
 use darkhole_core::{Command, Complex64, Context, Jacobian, Result};
 
-/// The price of a dim actuator's stroke under the automatic regularisation. Any lower, and the large
-/// strokes at the edges of the masks leave the linear model.
-const AUTOMATIC_DIM_PRICE: f64 = 0.01;
-
-/// Keeps the [`Modes`] until the Jacobian changes.
-pub(crate) struct Cache {
-    dim_price: f64,
-    modes: Option<Modes>,
-}
-
-impl Cache {
-    /// Unless the settings give a `dim_price`, only the automatic regularisation favours dim actuators.
-    pub fn new(dim_price: Option<f64>, is_automatic: bool) -> Self {
-        Self { dim_price: dim_price.unwrap_or(if is_automatic { AUTOMATIC_DIM_PRICE } else { 1.0 }), modes: None }
-    }
-
-    /// The modes of the context's Jacobian.
-    pub fn modes(&mut self, context: &Context<'_>) -> Result<&Modes> {
-        let kept = self.modes.take().filter(|modes| Arc::ptr_eq(&modes.jacobian, context.jacobian));
-        Ok(self.modes.insert(kept.map_or_else(|| Modes::new(self.dim_price, context), Ok)?))
-    }
-}
-
 /// The singular value decomposition of the Jacobian, weighted so that a squared length is a mean
 /// contrast.
 ///
@@ -51,6 +28,12 @@ pub(crate) struct Modes {
 }
 
 impl Modes {
+    /// The modes of the context's Jacobian, from `cache` if they are there.
+    pub fn cached<'a>(cache: &'a mut Option<Self>, dim_price: f64, context: &Context<'_>) -> Result<&'a Self> {
+        let kept = cache.take().filter(|modes| Arc::ptr_eq(&modes.jacobian, context.jacobian));
+        Ok(cache.insert(kept.map_or_else(|| Self::new(dim_price, context), Ok)?))
+    }
+
     fn new(dim_price: f64, context: &Context<'_>) -> Result<Self> {
         let (jacobian, layout, weights) = (context.jacobian, context.layout, context.layout.weights());
         let (basis, reduced) = (jacobian.basis()?, jacobian.reduced()?);
@@ -101,11 +84,6 @@ impl Modes {
     /// A step in priced units, in nanometres.
     pub fn in_nm(&self, step: &Command) -> Command {
         step.iter().zip(&self.units_nm).map(|(height, unit_nm)| height * unit_nm).collect()
-    }
-
-    /// The inverse of [`Modes::in_nm`].
-    pub fn priced(&self, step_nm: &Command) -> Command {
-        step_nm.iter().zip(&self.units_nm).map(|(height_nm, unit_nm)| height_nm / unit_nm).collect()
     }
 
     /// What a step adds to each mode.

@@ -4,21 +4,18 @@
 //! 1/μ in the paper.
 
 use darkhole_core::linalg;
-use darkhole_core::{Command, Context, Estimate, Result};
+use darkhole_core::{Context, Estimate};
 
-use crate::limited;
 use crate::modes::Modes;
 
 /// α is never less than this share of the strongest mode's power: the Jacobian knows no finer.
 const LEAST_PRICE: f64 = 1e-9;
 /// Nor is it less than this share of the price at which spill cancels the gain.
 const LEAST_SHARE_OF_BREAK_EVEN: f64 = 1e-5;
-/// The relative error of a step's field, if the estimator does not say.
-const MODEL_ERROR: f64 = 0.2;
 
 pub(crate) struct Problem<'a> {
     modes: &'a Modes,
-    amplitudes: Vec<f64>,
+    amplitudes: &'a [f64],
     /// The estimate's contrast that lies in no mode.
     beyond_reach: f64,
     /// The contrast of the estimate's error, if it has a covariance. Errors that are independent
@@ -28,16 +25,15 @@ pub(crate) struct Problem<'a> {
 }
 
 impl<'a> Problem<'a> {
-    pub fn new(modes: &'a Modes, context: &Context<'_>, estimate: &Estimate) -> Result<Self> {
-        let amplitudes = modes.amplitudes(&estimate.field, context)?;
+    pub fn new(modes: &'a Modes, amplitudes: &'a [f64], context: &Context<'_>, estimate: &Estimate) -> Self {
         let variance = estimate.covariance.as_ref().map(|_| context.layout.mean(estimate.variance.iter().copied()));
-        Ok(Self {
+        Self {
             modes,
-            beyond_reach: (context.layout.contrast(&estimate.field) - linalg::dot(&amplitudes, &amplitudes)).max(0.0),
+            beyond_reach: (context.layout.contrast(&estimate.field) - linalg::dot(amplitudes, amplitudes)).max(0.0),
             amplitudes,
             uncertainty: variance,
-            model_error: estimate.model_error.unwrap_or(MODEL_ERROR),
-        })
+            model_error: estimate.model_error.unwrap_or(Estimate::USUAL_MODEL_ERROR),
+        }
     }
 
     /// The power of the strongest mode, which prices are quoted against.
@@ -49,7 +45,7 @@ impl<'a> Problem<'a> {
         self.modes
             .powers
             .iter()
-            .zip(&self.amplitudes)
+            .zip(self.amplitudes)
             .map(|(&power, amplitude)| amplitude * amplitude * term(power))
             .sum()
     }
@@ -90,11 +86,6 @@ impl<'a> Problem<'a> {
     pub fn price_reaching(&self, contrast: f64, floor: f64) -> f64 {
         let highest = (self.largest_power() / LEAST_PRICE).max(floor);
         threshold(floor, highest, |price| self.contrast_at(price) > contrast)
-    }
-
-    /// The best step at this price that the mirrors' limits allow.
-    pub fn step(&self, price: f64, context: &Context<'_>) -> Result<Command> {
-        limited::step(self.modes, &self.amplitudes, price, context)
     }
 }
 

@@ -5,8 +5,7 @@ use darkhole_core::{
 };
 
 use crate::automatic::Automatic;
-use crate::modes::Cache;
-use crate::problem::Problem;
+use crate::solver::Solver;
 
 choices! {
     /// The contrast that a step aims for.
@@ -40,7 +39,7 @@ settings! {
 struct StrokeMin {
     settings: StrokeMinSettings,
     automatic: Automatic,
-    cache: Cache,
+    solver: Solver,
 }
 register!(Controller: StrokeMin);
 
@@ -53,8 +52,8 @@ impl Plugin for StrokeMin {
             let error = darkhole_core::Error::input(format!("{value} is out of range")).within("target");
             return Err(error.advise("give a value from 0 to just below 1"));
         }
-        let cache = Cache::new(settings.dim_actuator_price, settings.least_log_regularisation.is_none());
-        Ok(Self { settings: settings.clone(), automatic: Automatic::new(settings.excursions), cache })
+        let solver = Solver::new(settings.dim_actuator_price, settings.least_log_regularisation.is_none());
+        Ok(Self { settings: settings.clone(), automatic: Automatic::new(settings.excursions), solver })
     }
 }
 
@@ -68,12 +67,13 @@ impl Controller for StrokeMin {
         if present <= target {
             return Ok(Command::flat(context.command.len()));
         }
-        let problem = Problem::new(self.cache.modes(context)?, context, estimate)?;
-        let floor = match self.settings.least_log_regularisation {
-            Some(logarithm) => 10f64.powf(logarithm) * problem.largest_power(),
-            None => self.automatic.price(&problem, context),
-        };
-        problem.step(problem.price_reaching(target, floor), context)
+        self.solver.step(context, estimate, |problem| {
+            let floor = match self.settings.least_log_regularisation {
+                Some(logarithm) => 10f64.powf(logarithm) * problem.largest_power(),
+                None => self.automatic.price(problem, context),
+            };
+            problem.price_reaching(target, floor)
+        })
     }
 
     fn expects_brighter_hole(&self) -> bool {

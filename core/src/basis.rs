@@ -5,8 +5,7 @@ use std::ops::Range;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::jacobian::{join_parts, split_parts};
-use crate::linalg::{self, Mat, MatRef};
+use crate::linalg::{self, Mat, MatRef, join_parts, split_parts};
 use crate::{Complex64, Error, Result};
 
 /// A field this much weaker than the mirrors' strongest is left out of the basis.
@@ -20,6 +19,9 @@ const FIRST_SAMPLES: usize = 128;
 /// The camera oversamples the speckles, so there are far fewer of them than pixels. Each band has
 /// its own. They span the mirrors' fields and those fields times i, so that amplitude errors fit
 /// even where the mirrors cannot cancel them.
+///
+/// The fields come in twos, the strongest first, and the second of each two is i times the first.
+/// So two neighbouring coefficients are the real and imaginary part of a complex one.
 #[derive(Debug)]
 pub struct Basis {
     bands: Vec<Mat<f64>>,
@@ -53,9 +55,25 @@ impl Basis {
         (0..self.bands.len()).flat_map(|band| self.expand_in_band(&coefficients[self.band_range(band)], band)).collect()
     }
 
-    /// The field in one band that has these coefficients of that band.
+    /// The field in one band that has these as that band's first coefficients.
     pub fn expand_in_band(&self, coefficients: &[f64], band: usize) -> Vec<Complex64> {
-        join_parts(&linalg::apply(self.band_matrix(band), coefficients))
+        join_parts(&linalg::apply(self.band_matrix(band).subcols(0, coefficients.len()), coefficients))
+    }
+
+    /// The expected |error|² of each sample, given the covariance of the coefficients.
+    #[doc(hidden)]
+    pub fn variances(&self, covariance: MatRef<'_, f64>) -> Vec<f64> {
+        let in_band = |band: usize| {
+            let (fields, range) = (self.band_matrix(band), self.band_range(band));
+            let block = covariance.submatrix(range.start, range.start, range.len(), range.len());
+            // Im E = Re(−i E), so the real rows serve for both parts; and xᵀ C x needs only half of C.
+            let (real, mut both) = (fields.subrows(0, fields.nrows() / 2), block.to_owned());
+            linalg::add_turned(&mut both, 1.0, block);
+            (0..range.len()).for_each(|index| both[(index, index)] /= 2.0);
+            let halves = linalg::row_dots(linalg::product_with_lower(real, both.as_ref()).as_ref(), real);
+            halves.into_iter().map(|half| (2.0 * half).max(0.0))
+        };
+        (0..self.bands.len()).flat_map(in_band).collect()
     }
 
     /// One band's fields as columns: real parts above imaginary ones.
@@ -68,38 +86,43 @@ impl Basis {
 /// Finds the range of [G, iG] from the fields of random commands (Halko, Martinsson and Tropp,
 /// 2011), which costs in proportion to the rank and not to the square of either size.
 fn range_of(jacobian: MatRef<'_, f64>) -> Result<Mat<f64>> {
-    let (pixels, actuators) = (jacobian.nrows() / 2, jacobian.ncols());
-    let mut random = ChaCha8Rng::seed_from_u64(0);
-    let mut fields = Mat::<f64>::zeros(2 * pixels, 0);
+    let (mut random, mut fields) = (ChaCha8Rng::seed_from_u64(0), Mat::<f64>::zeros(jacobian.nrows(), 0));
     loop {
-        let more = (fields.ncols() / 4).max(FIRST_SAMPLES);
-        let commands = Mat::from_fn(actuators, more, |_, _| random.random_range(-1.0..1.0));
-        let (new, before) = (linalg::product(jacobian, commands.as_ref()), fields.ncols());
-        fields.resize_with(2 * pixels, before + 2 * more, |row, column| {
-            let (sample, times_i) = ((column - before) / 2, (column - before) % 2 == 1);
-            match (times_i, row < pixels) {
-                (false, _) => new[(row, sample)],
-                (true, true) => -new[(row + pixels, sample)],
-                (true, false) => new[(row - pixels, sample)],
-            }
-        });
+        let (more, before) = ((fields.ncols() / 4).max(FIRST_SAMPLES), fields.ncols());
+        let commands = Mat::from_fn(jacobian.ncols(), more, |_, _| random.random_range(-1.0..1.0));
+        let new = with_quarter_turns(&linalg::product(jacobian, commands.as_ref()));
+        fields.resize_with(new.nrows(), before + new.ncols(), |row, column| new[(row, column - before)]);
 
+        // Each power comes twice, for a field and for i times it.
         let (powers, mixtures) = linalg::eigen(linalg::gram(fields.transpose()).as_ref())?;
-        let rank = powers.iter().take_while(|&&power| power > powers[0] * SMALLEST_SINGULAR_VALUE.powi(2)).count();
+        let is_strong = |power: &&f64| **power > powers[0] * SMALLEST_SINGULAR_VALUE.powi(2);
+        let rank = 2 * powers.iter().step_by(2).take_while(is_strong).count();
         if rank == 0 {
             return Err(Error::input("the mirrors put no light into the dark hole")
                 .within("dark_hole")
                 .advise("check the masks, and that the mirrors lie in the beam"));
         }
         if rank as f64 <= INDEPENDENT_SHARE * fields.ncols() as f64 {
-            let scaled =
-                Mat::from_fn(fields.ncols(), rank, |row, column| mixtures[(row, column)] / powers[column].sqrt());
-            return orthonormalised(linalg::product(fields.as_ref(), scaled.as_ref()));
+            let scaled = |row, pair: usize| mixtures[(row, 2 * pair)] / powers[2 * pair].sqrt();
+            let firsts = linalg::product(fields.as_ref(), Mat::from_fn(fields.ncols(), rank / 2, scaled).as_ref());
+            return orthonormalised(with_quarter_turns(&firsts));
         }
     }
 }
 
-/// Removes the rounding that a Gram matrix leaves in its weakest vectors.
+/// Each field, followed by i times it.
+fn with_quarter_turns(fields: &Mat<f64>) -> Mat<f64> {
+    let (mut both, pixels) = (Mat::zeros(fields.nrows(), 2 * fields.ncols()), fields.nrows() / 2);
+    for (index, field) in (0..fields.ncols()).map(|index| (index, fields.col_as_slice(index))) {
+        both.col_as_slice_mut(2 * index).copy_from_slice(field);
+        let (real, imaginary) = both.col_as_slice_mut(2 * index + 1).split_at_mut(pixels);
+        real.iter_mut().zip(&field[pixels..]).for_each(|(real, old_imaginary)| *real = -old_imaginary);
+        imaginary.copy_from_slice(&field[..pixels]);
+    }
+    both
+}
+
+/// Removes the rounding that a Gram matrix leaves in its weakest vectors. The twos stay twos.
 fn orthonormalised(mut columns: Mat<f64>) -> Result<Mat<f64>> {
     linalg::Cholesky::new(linalg::gram(columns.transpose()).as_ref())?.whiten(columns.as_mut().transpose_mut());
     Ok(columns)

@@ -30,6 +30,10 @@ pub struct Estimate {
 }
 
 impl Estimate {
+    /// What the built-in controllers and probes take `model_error` to be where it is not given.
+    #[doc(hidden)]
+    pub const USUAL_MODEL_ERROR: f64 = 0.2;
+
     /// An estimate of the field alone.
     pub fn new(field: Vec<Complex64>, variance: Vec<f64>) -> Self {
         Self {

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
-use crate::linalg::{self, Mat, MatRef};
+use crate::linalg::{self, Mat, MatRef, join_parts, split_parts};
 use crate::{Basis, Complex64, Layout, Result};
 
 /// The change of the dark hole's field per nanometre of each actuator: the paper's G, or, with
@@ -122,15 +122,4 @@ impl fmt::Debug for Jacobian {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "Jacobian({} bands × {} pixels × {} actuators)", self.bands, self.pixels, self.actuators())
     }
-}
-
-/// One band's field as its real parts followed by its imaginary parts.
-pub(crate) fn split_parts(field: &[Complex64]) -> Vec<f64> {
-    field.iter().map(|sample| sample.re).chain(field.iter().map(|sample| sample.im)).collect()
-}
-
-/// The inverse of [`split_parts`].
-pub(crate) fn join_parts(parts: &[f64]) -> Vec<Complex64> {
-    let (real, imaginary) = parts.split_at(parts.len() / 2);
-    real.iter().zip(imaginary).map(|(&re, &im)| Complex64::new(re, im)).collect()
 }

@@ -3,12 +3,14 @@
 //! faer is generic, and compiles again in each crate that calls it. These wrappers have it compiled
 //! once, and give its failures our error type.
 
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::cholesky::llt;
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::linalg::{matmul, triangular_solve};
-use faer::{Accum, Par, Side};
+use faer::{Accum, Par};
 pub use faer::{Mat, MatMut, MatRef};
 
-use crate::{Error, Result};
+use crate::{Complex64, Error, Result};
 
 /// Waking threads costs more than it saves on a job of fewer operations than this.
 const PARALLEL_OPERATIONS: usize = 1 << 22;
@@ -25,6 +27,35 @@ pub fn column(values: &[f64]) -> MatRef<'_, f64> {
 /// One column of a matrix that is stored column by column.
 pub fn column_of(matrix: MatRef<'_, f64>, index: usize) -> &[f64] {
     matrix.col(index).try_as_col_major().expect("the matrix is stored column by column").as_slice()
+}
+
+/// A field as its real parts followed by its imaginary parts.
+pub fn split_parts(field: &[Complex64]) -> Vec<f64> {
+    field.iter().map(|sample| sample.re).chain(field.iter().map(|sample| sample.im)).collect()
+}
+
+/// The inverse of [`split_parts`].
+pub fn join_parts(parts: &[f64]) -> Vec<Complex64> {
+    let (real, imaginary) = parts.split_at(parts.len() / 2);
+    real.iter().zip(imaginary).map(|(&re, &im)| Complex64::new(re, im)).collect()
+}
+
+/// Multiplies complex numbers, each stored as two neighbours, by `factor`.
+pub fn scale_pairs(pairs: &mut [f64], factor: Complex64) {
+    for [re, im] in pairs.as_chunks_mut().0 {
+        Complex64 { re: *re, im: *im } = factor * Complex64::new(*re, *im);
+    }
+}
+
+/// target += factor × the covariance of i z, given that of some complex numbers z stored as pairs.
+pub fn add_turned(target: &mut Mat<f64>, factor: f64, covariance: MatRef<'_, f64>) {
+    for column in 0..covariance.ncols() {
+        let factor = if column % 2 == 0 { factor } else { -factor };
+        let sums = target.col_as_slice_mut(column).as_chunks_mut().0.iter_mut();
+        for ([first, second], [re, im]) in sums.zip(column_of(covariance, column ^ 1).as_chunks().0) {
+            (*first, *second) = (*first + factor * im, *second - factor * re);
+        }
+    }
 }
 
 /// Matrices of one width, each below the last.
@@ -52,6 +83,16 @@ pub fn add_product(target: MatMut<'_, f64>, factor: f64, left: MatRef<'_, f64>, 
 pub fn product(left: MatRef<'_, f64>, right: MatRef<'_, f64>) -> Mat<f64> {
     let mut result = Mat::zeros(left.nrows(), right.ncols());
     add_product(result.as_mut(), 1.0, left, right);
+    result
+}
+
+/// left × the lower triangle of `right`, in half the operations of [`product`].
+#[inline(never)]
+pub fn product_with_lower(left: MatRef<'_, f64>, right: MatRef<'_, f64>) -> Mat<f64> {
+    let mut result = Mat::zeros(left.nrows(), right.ncols());
+    let threads = parallelism(left.nrows() * left.ncols() * right.ncols() / 2);
+    let (whole, lower) = (BlockStructure::Rectangular, BlockStructure::TriangularLower);
+    triangular::matmul(result.as_mut(), whole, Accum::Add, left, whole, right, lower, 1.0, threads);
     result
 }
 
@@ -129,7 +170,6 @@ pub fn row_dots(left: MatRef<'_, f64>, right: MatRef<'_, f64>) -> Vec<f64> {
 /// The eigenvalues of a symmetric matrix from the largest down, and its eigenvectors as columns.
 #[inline(never)]
 pub fn eigen(matrix: MatRef<'_, f64>) -> Result<(Vec<f64>, Mat<f64>)> {
-    use faer::dyn_stack::{MemBuffer, MemStack};
     use faer::linalg::evd;
 
     let size = matrix.nrows();
@@ -162,15 +202,17 @@ impl Cholesky {
     /// by the least power of a hundred, from 10⁻¹⁴ to 10⁻⁶ of its mean, that mends it.
     #[inline(never)]
     pub fn new(matrix: MatRef<'_, f64>) -> Result<Self> {
-        if let Ok(factor) = matrix.llt(Side::Lower) {
-            return Ok(Self(factor.L().to_owned()));
-        }
-        let mut raised = matrix.to_owned();
-        let scale = (trace(matrix) / matrix.nrows() as f64).max(1e-280);
-        for share in [1e-14, 1e-12, 1e-10, 1e-8, 1e-6] {
-            (0..raised.nrows()).for_each(|index| raised[(index, index)] += share * scale);
-            if let Ok(factor) = raised.llt(Side::Lower) {
-                return Ok(Self(factor.L().to_owned()));
+        let (size, scale) = (matrix.nrows(), (trace(matrix) / matrix.nrows() as f64).max(1e-280));
+        let (mut factor, threads) = (Mat::zeros(size, size), parallelism(size.pow(3) / 24));
+        let mut scratch =
+            MemBuffer::new(llt::factor::cholesky_in_place_scratch::<f64>(size, threads, Default::default()));
+        for share in [0.0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6] {
+            factor.copy_from_triangular_lower(matrix);
+            (0..size).for_each(|index| factor[(index, index)] += share * scale);
+            let (as_it_is, stack) = (Default::default(), MemStack::new(&mut scratch));
+            if llt::factor::cholesky_in_place(factor.as_mut(), as_it_is, threads, stack, Default::default()).is_ok() {
+                (0..size).for_each(|column| factor.col_as_slice_mut(column)[..column].fill(0.0));
+                return Ok(Self(factor));
             }
         }
         Err(Error::numerical("a covariance is not positive"))

@@ -35,7 +35,8 @@ impl Plugin for IntensityEkf {
             learn: settings.learn.clone(),
             linearisations: settings.linearisations,
             relinearise_nm: Some(settings.relinearise_nm),
-            raw_frames: Some(settings.incoherent_contrast),
+            raw_frames: true,
+            incoherent_contrast: settings.incoherent_contrast,
             ..settings.linear_options()
         };
         LowRankFilter::new(options, setup.model.layout()).map(Self)

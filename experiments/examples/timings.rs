@@ -7,7 +7,7 @@ use darkhole::Recipe;
 use darkhole::core::registry::Role;
 use darkhole::core::{
     Capabilities, Choice, Command, Context, Controller, Estimate, Estimator, Frame, Loop, Model, Observer, Result,
-    Setup, Shot, Stage, settings,
+    Setup, Stage, settings,
 };
 
 fn main() -> Result<()> {
@@ -35,7 +35,8 @@ fn median(times: impl Iterator<Item = f64>) -> f64 {
     times[times.len() / 2]
 }
 
-/// The median time that `Kalman` and `StrokeMin` take together in an iteration, with what overlaps the exposures.
+/// The median time that `Kalman` and `StrokeMin` take together in an iteration. `prepare` is not passed on, so
+/// `update` does all the work, and none of it shares the cores with the simulator.
 fn step_seconds(model: Arc<dyn Model>) -> Result<f64> {
     fn build<R: Role + ?Sized>(text: &str, setup: &Setup) -> Result<Box<R>> {
         settings::parse::<Choice<R>>(text)?.build(setup)
@@ -77,10 +78,6 @@ impl<P: ?Sized> Timed<P> {
 impl Estimator for Timed<dyn Estimator> {
     fn update(&mut self, context: &Context<'_>, frames: &[Frame]) -> Result<Estimate> {
         self.time(|part| part.update(context, frames))
-    }
-
-    fn prepare(&mut self, context: &Context<'_>, shots: &[Shot]) -> Result<()> {
-        self.time(|part| part.prepare(context, shots))
     }
 
     fn predict(&mut self, context: &Context<'_>) -> Result<Option<Estimate>> {

@@ -1,11 +1,9 @@
 //! How bright a probe should be.
 
-use darkhole_core::{Command, Context};
+use darkhole_core::{Command, Context, Estimate};
 
 /// No probe turns the phase of the light by more than this, so that its field stays nearly linear.
 const LARGEST_PHASE_RAD: f64 = 0.6;
-/// The relative error of a probe's field, if the estimator does not say.
-const MODEL_ERROR: f64 = 0.2;
 
 /// The contrast whose photon noise equals the camera's noise in the dark.
 pub(crate) fn read_noise_contrast(context: &Context<'_>) -> f64 {
@@ -34,7 +32,7 @@ pub(crate) fn uncertainty(context: &Context<'_>) -> f64 {
 
 /// The relative error of a field that the mirrors make.
 pub(crate) fn model_error(context: &Context<'_>) -> f64 {
-    context.prediction.and_then(|estimate| estimate.model_error).unwrap_or(MODEL_ERROR)
+    context.prediction.and_then(|estimate| estimate.model_error).unwrap_or(Estimate::USUAL_MODEL_ERROR)
 }
 
 /// The greatest height that a probe may have.

@@ -118,9 +118,7 @@ impl<'a> Designer<'a> {
     }
 
     fn field_of(&self, shape: &Command) -> Vec<Complex64> {
-        let parts = linalg::apply(self.fields, &linalg::apply(self.gamma, shape));
-        let (real, imaginary) = parts.split_at(parts.len() / 2);
-        real.iter().zip(imaginary).map(|(&re, &im)| Complex64::new(re, im)).collect()
+        linalg::join_parts(&linalg::apply(self.fields, &linalg::apply(self.gamma, shape)))
     }
 
     fn try_out(&self, shape: Command, exposure: Exposure, contrast: f64) -> Result<Trial> {

@@ -39,7 +39,7 @@ impl Ideal {
     }
 
     fn estimate(&self, context: &Context<'_>) -> Result<Estimate> {
-        let (layout, basis) = (context.layout, context.jacobian.basis()?);
+        let basis = context.jacobian.basis()?;
         let hidden = basis.reduce(&self.bench.hidden_field);
         let (rank, prior) = (hidden.len(), linalg::dot(&hidden, &hidden) / hidden.len() as f64);
         let mut information = self.information.clone().unwrap_or_else(|| Mat::zeros(rank, rank));
@@ -56,15 +56,7 @@ impl Ideal {
             .zip(unknown)
             .map(|(truth, unknown)| truth - unknown / prior)
             .collect();
-        let mut variance = Vec::new();
-        for band in 0..layout.bands.len() {
-            let (fields, range) = (basis.band_matrix(band), basis.band_range(band));
-            let block = covariance.submatrix(range.start, range.start, range.len(), range.len());
-            let parts = linalg::row_dots(linalg::product(fields, block).as_ref(), fields);
-            let (real, imaginary) = parts.split_at(layout.hole.len());
-            variance.extend(real.iter().zip(imaginary).map(|(real, imaginary)| real + imaginary));
-        }
-        let mut estimate = Estimate::new(field, variance);
+        let mut estimate = Estimate::new(field, basis.variances(covariance.as_ref()));
         estimate.covariance = Some(Covariance::from_matrix(Arc::clone(basis), &covariance));
         estimate.consistency = Some(1.0);
         Ok(estimate)

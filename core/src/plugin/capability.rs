@@ -8,7 +8,7 @@ impl Capability {
     /// From probes: no iteration is without a pair.
     pub const PAIRS: Self = Self::new("a probe pair in every iteration");
     /// From probes: no iteration has fewer than two different pairs.
-    pub const TWO_PAIRS: Self = Self::new("two or more probe pairs in every iteration");
+    pub const TWO_PAIRS: Self = Self::new("two or more probe pairs in every iteration (`pairs: 2`)");
     /// From probes: every frame is meant for science, so the hole must never be let brighten.
     pub const SCIENCE_FRAMES: Self = Self::new("frames that are dark enough for science");
     /// From an estimator: it learns from frames that have no partner.

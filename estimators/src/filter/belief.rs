@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use darkhole_core::linalg::{self, Mat, MatRef};
-use darkhole_core::{Basis, Complex64, Layout, Result, State};
+use darkhole_core::{Basis, Complex64};
 
 /// The estimate, and the covariance of its errors.
 ///
@@ -80,48 +80,4 @@ impl Belief {
         self.incoherent.iter_mut().zip(incoherent).for_each(|(light, change)| *light += change);
         self.modes_nm.iter_mut().zip(modes).for_each(|(mode, change)| *mode += change);
     }
-
-    /// The expected |error|² of each sample of the field, within the basis.
-    pub fn field_variance(&self, basis: &Basis, layout: &Layout) -> Vec<f64> {
-        let in_band = |band: usize| {
-            let (fields, range) = (basis.band_matrix(band), basis.band_range(band));
-            let block = self.covariance.submatrix(range.start, range.start, range.len(), range.len());
-            let parts = linalg::row_dots(linalg::product(fields, block).as_ref(), fields);
-            let pixels = layout.hole.len();
-            (0..pixels).map(move |pixel| (parts[pixel] + parts[pixel + pixels]).max(0.0))
-        };
-        (0..layout.bands.len()).flat_map(in_band).collect()
-    }
-
-    pub fn save(&self) -> State {
-        State::new()
-            .with_field("field", &self.field)
-            .with("incoherent", &*self.incoherent)
-            .with("modes_nm", &*self.modes_nm)
-            .with("covariance", lower_triangle(&self.covariance))
-    }
-
-    pub fn restore(&mut self, state: &State) -> Result<()> {
-        self.field = state.field("field", self.field.len())?;
-        self.incoherent = state.values("incoherent", self.incoherent.len())?.to_vec();
-        self.modes_nm = state.values("modes_nm", self.modes_nm.len())?.to_vec();
-        restore_symmetric(&mut self.covariance, state, "covariance")
-    }
-}
-
-/// A symmetric matrix as each column from the diagonal down.
-pub(super) fn lower_triangle(matrix: &Mat<f64>) -> Vec<f64> {
-    let mut values = Vec::with_capacity(matrix.nrows() * (matrix.nrows() + 1) / 2);
-    (0..matrix.ncols()).for_each(|column| values.extend_from_slice(&matrix.col_as_slice(column)[column..]));
-    values
-}
-
-/// Fills `matrix` from a saved [`lower_triangle`].
-pub(super) fn restore_symmetric(matrix: &mut Mat<f64>, state: &State, name: &str) -> Result<()> {
-    let size = matrix.nrows();
-    let places = (0..size).flat_map(|column| (column..size).map(move |row| (row, column)));
-    for ((row, column), &value) in places.zip(state.values(name, size * (size + 1) / 2)?) {
-        (matrix[(row, column)], matrix[(column, row)]) = (value, value);
-    }
-    Ok(())
 }

@@ -3,7 +3,6 @@
 use darkhole_core::linalg::{self, Mat, MatRef};
 use darkhole_core::{Basis, Complex64, Context, Error, Layout, Result, array};
 
-use super::mirrors::Mirrors;
 use super::options::{ConstantNoise, Exponential, Transition};
 
 /// The power of amplitude errors in the prior, over that of phase errors.
@@ -28,12 +27,12 @@ pub(crate) fn starting_point(context: &Context<'_>) -> (Vec<Complex64>, f64) {
 }
 
 /// The covariance of the field from aberrations that resemble 1 nm of white noise on the actuators.
-pub(super) fn aberration_covariance(mirrors: &Mirrors, context: &Context<'_>) -> Result<Mat<f64>> {
-    let mut covariance = linalg::gram(context.first_jacobian.reduced()?);
-    let turned = linalg::product(mirrors.quarter_turn.as_ref(), covariance.as_ref());
-    linalg::add_symmetric(covariance.as_mut(), AMPLITUDE_SHARE, turned.as_ref(), mirrors.quarter_turn.as_ref());
+pub(super) fn aberration_covariance(basis: &Basis, context: &Context<'_>) -> Result<Mat<f64>> {
+    let phase = linalg::gram(context.first_jacobian.reduced()?);
+    let mut covariance = phase.clone();
+    linalg::add_turned(&mut covariance, AMPLITUDE_SHARE, phase.as_ref());
     for band in 0..context.layout.bands.len() {
-        let range = mirrors.basis.band_range(band);
+        let range = basis.band_range(band);
         let block = covariance.submatrix_mut(range.start, range.start, range.len(), range.len());
         block.col_iter_mut().flat_map(|column| column.iter_mut()).for_each(|entry| *entry *= 1.0 + CHROMATIC_SHARE);
     }
@@ -96,31 +95,22 @@ impl Dynamics {
     }
 
     /// Applies Φ to `field`, and returns Φ in the basis unless it is the identity.
-    pub fn advance(
-        &self,
-        field: &mut [Complex64],
-        elapsed_s: f64,
-        mirrors: &Mirrors,
-        layout: &Layout,
-    ) -> Option<Mat<f64>> {
+    pub fn advance(&self, field: &mut [Complex64], elapsed_s: f64, basis: &Basis, layout: &Layout) -> Option<Mat<f64>> {
         match self {
             Self::Still => None,
             Self::Exponential(rates) => {
                 let factor = rates.factor(elapsed_s);
                 field.iter_mut().for_each(|sample| *sample *= factor);
-                let turn = &mirrors.quarter_turn;
-                let entry = |row, column| factor.im * turn[(row, column)] + if row == column { factor.re } else { 0.0 };
-                Some(Mat::from_fn(turn.nrows(), turn.ncols(), entry))
+                let mut turn = Mat::identity(basis.rank(), basis.rank());
+                (0..basis.rank()).for_each(|column| linalg::scale_pairs(turn.col_as_slice_mut(column), factor));
+                Some(turn)
             }
             Self::Matrix(matrix) => {
                 let pixels = layout.hole.len();
-                let split =
-                    |band: &[Complex64]| band.iter().map(|s| s.re).chain(band.iter().map(|s| s.im)).collect::<Vec<_>>();
-                let parts = linalg::apply(matrix.as_ref(), &field.chunks(pixels).flat_map(split).collect::<Vec<_>>());
-                for (band, parts) in field.chunks_mut(pixels).zip(parts.chunks(2 * pixels)) {
-                    (0..pixels).for_each(|pixel| band[pixel] = Complex64::new(parts[pixel], parts[pixel + pixels]));
-                }
-                let fields = whole_basis(&mirrors.basis, layout);
+                let before: Vec<f64> = field.chunks(pixels).flat_map(linalg::split_parts).collect();
+                let after = linalg::apply(matrix.as_ref(), &before);
+                field.copy_from_slice(&after.chunks(2 * pixels).flat_map(linalg::join_parts).collect::<Vec<_>>());
+                let fields = whole_basis(basis, layout);
                 Some(linalg::product(fields.transpose(), linalg::product(matrix.as_ref(), fields.as_ref()).as_ref()))
             }
         }

@@ -35,7 +35,10 @@ impl Gain {
     pub fn new(rows: Mat<f64>, prior: MatRef<'_, f64>) -> Result<Self> {
         let compression = (rows.nrows() > rows.ncols()).then(|| compress(rows.as_ref())).transpose()?;
         let effective = compression.as_ref().map_or(rows.as_ref(), |factor| factor.lower().transpose());
-        let mut reach = linalg::product(effective, prior);
+        let mut reach = match &compression {
+            Some(factor) => linalg::product_with_lower(prior, factor.lower()).transpose().to_owned(),
+            None => linalg::product(effective, prior),
+        };
         let mut innovation = Mat::identity(effective.nrows(), effective.nrows());
         linalg::add_symmetric(innovation.as_mut(), 1.0, reach.as_ref(), effective);
         let innovation_factor = Cholesky::new(innovation.as_ref())?;

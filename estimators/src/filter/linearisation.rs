@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use darkhole_core::linalg::{self, Mat};
-use darkhole_core::{Basis, Command, Complex64, Jacobian, Layout, Result};
+use darkhole_core::{Command, Complex64, Jacobian, Layout, Result};
 
 pub(super) struct Linearisation {
     /// Whether the Jacobian is still the one that the loop computed.
@@ -13,38 +13,14 @@ pub(super) struct Linearisation {
     /// The learned errors that the model had.
     pub learned: Vec<f64>,
     pub jacobian: Arc<Jacobian>,
-    /// i times the Jacobian, in the basis.
-    turned: Mat<f64>,
 }
 
 impl Linearisation {
-    pub fn new(
-        jacobian: Arc<Jacobian>,
-        heights_nm: Command,
-        learned: Vec<f64>,
-        quarter_turn: &Mat<f64>,
-        layout: &Layout,
-    ) -> Result<Self> {
-        let (basis, reduced) = (jacobian.basis()?, jacobian.reduced()?);
-        let mut turned = Mat::zeros(reduced.nrows(), reduced.ncols());
-        for rows in (0..layout.bands.len()).map(|band| basis.band_range(band)) {
-            let turn = quarter_turn.submatrix(rows.start, rows.start, rows.len(), rows.len());
-            linalg::add_product(
-                turned.subrows_mut(rows.start, rows.len()),
-                1.0,
-                turn,
-                reduced.subrows(rows.start, rows.len()),
-            );
-        }
-        Ok(Self { is_first: false, heights_nm, learned, jacobian, turned })
-    }
-
     /// The Jacobian in the basis, with each actuator's column multiplied by a factor.
-    pub fn reduced_times(&self, factors: impl Iterator<Item = Complex64>) -> Result<Mat<f64>> {
+    pub fn reduced_times(&self, factors: &[Complex64]) -> Result<Mat<f64>> {
         let mut result = self.jacobian.reduced()?.to_owned();
-        for (actuator, factor) in factors.enumerate() {
-            let entries = result.col_as_slice_mut(actuator).iter_mut().zip(self.turned.col_as_slice(actuator));
-            entries.for_each(|(entry, turned)| *entry = factor.re * *entry + factor.im * turned);
+        for (actuator, &factor) in factors.iter().enumerate() {
+            linalg::scale_pairs(result.col_as_slice_mut(actuator), factor);
         }
         Ok(result)
     }
@@ -64,19 +40,6 @@ impl Linearisation {
             }
         }
         let jacobian = Jacobian::new(layout, values).with_basis(Arc::clone(self.jacobian.basis()?));
-        Ok(Arc::new(jacobian.with_reduced(self.reduced_times(factors.iter().copied())?)))
+        Ok(Arc::new(jacobian.with_reduced(self.reduced_times(factors)?)))
     }
-}
-
-/// Multiplication by i in the basis: Uᵀ i U, band by band.
-pub(super) fn quarter_turn(basis: &Basis, layout: &Layout) -> Mat<f64> {
-    let mut turn = Mat::zeros(basis.rank(), basis.rank());
-    for band in 0..layout.bands.len() {
-        let (real, imaginary) = basis.band_matrix(band).split_at_row(layout.hole.len());
-        let range = basis.band_range(band);
-        let mut block = turn.submatrix_mut(range.start, range.start, range.len(), range.len());
-        linalg::add_product(block.as_mut(), 1.0, imaginary.transpose(), real);
-        linalg::add_product(block, -1.0, real.transpose(), imaginary);
-    }
-    turn
 }

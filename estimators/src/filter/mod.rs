@@ -4,7 +4,9 @@
 //! what the later filters add: the nonlinear model, learning, and raw frames.
 
 mod belief;
+mod checkpoint;
 pub(crate) mod dynamics;
+mod effects;
 mod gain;
 mod linearisation;
 mod mirrors;
@@ -61,7 +63,7 @@ impl LowRankFilter {
     fn at<'a>(running: &'a mut Option<Running>, options: &Options, context: &Context<'_>) -> Result<&'a mut Running> {
         let running = match running {
             Some(running) => running,
-            None => running.insert(Running::start(options, context)?),
+            None => running.insert(Running::start(options, None, context)?),
         };
         running.move_to(context)?;
         Ok(running)
@@ -78,13 +80,13 @@ impl Estimator for LowRankFilter {
     }
 
     fn predict(&mut self, context: &Context<'_>) -> Result<Option<Estimate>> {
-        Ok(Some(Self::at(&mut self.running, &self.options, context)?.estimate(context.layout)))
+        Ok(Some(Self::at(&mut self.running, &self.options, context)?.estimate()))
     }
 
     fn capabilities(&self) -> Capabilities {
         Capabilities::new()
             .giving([Capability::COVARIANCE, Capability::SHARED_BANDS])
-            .giving(self.options.raw_frames.map(|_| Capability::SINGLE_FRAMES))
+            .giving(self.options.raw_frames.then_some(Capability::SINGLE_FRAMES))
     }
 
     fn save(&self) -> State {

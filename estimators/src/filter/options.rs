@@ -112,13 +112,15 @@ pub(crate) struct Options {
     pub learn: Vec<Learn>,
     /// Whether the beam's smooth phase is part of the state.
     pub tracks_aberrations: bool,
+    /// Whether it measures frames as they are, and not only a pair's difference.
+    pub raw_frames: bool,
     /// With raw frames, the prior rms of the incoherent light, if it is not to follow the contrast.
-    pub raw_frames: Option<Option<f64>>,
+    pub incoherent_contrast: Option<f64>,
 }
 
 impl Options {
     pub fn has_incoherent_state(&self) -> bool {
-        self.raw_frames.is_some_and(|prior| prior != Some(0.0))
+        self.raw_frames && self.incoherent_contrast != Some(0.0)
     }
 }
 
@@ -162,7 +164,8 @@ macro_rules! filter_settings {
                     relinearise_nm: None,
                     learn: Vec::new(),
                     tracks_aberrations: false,
-                    raw_frames: None,
+                    raw_frames: false,
+                    incoherent_contrast: None,
                 }
             }
         }

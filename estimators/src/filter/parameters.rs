@@ -2,8 +2,8 @@
 
 use std::f64::consts::{FRAC_PI_2, TAU};
 
-use darkhole_core::linalg::Mat;
-use darkhole_core::{Layout, MirrorCorrection, MirrorLayout};
+use darkhole_core::linalg::{self, Mat};
+use darkhole_core::{Complex64, Layout, MirrorCorrection, MirrorLayout};
 
 use super::options::{Learn, Options};
 
@@ -36,14 +36,14 @@ pub(super) enum Quantity {
     Gain(usize),
     Phase(usize),
     MirrorGain(usize),
-    /// A ripple of the beam's phase, which all mirrors share.
-    Aberration(Ripple),
+    /// One of the ripples of the beam's phase, which all mirrors share.
+    Aberration(usize),
     Motion(usize, Motion),
 }
 
 /// cos(2π f·x − θ) across the pupil.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Ripple {
+struct Ripple {
     cycles: (f64, f64),
     theta_rad: f64,
 }
@@ -56,41 +56,84 @@ pub(super) enum Motion {
     Rotation,
 }
 
-/// The errors that a filter learns, and those that it does not.
-pub(super) fn list(options: &Options, layout: &Layout, contrasts: &[f64]) -> (Vec<Parameter>, Vec<Parameter>) {
-    let (errors, learns) = (&options.mirror_errors, |what| options.learn.contains(&what));
-    let (mut learned, mut unlearned) = (Vec::new(), Vec::new());
-    let mut add = |is_learned: bool, quantity, deviation: f64| {
-        if deviation > 0.0 {
-            (if is_learned { &mut learned } else { &mut unlearned }).push(Parameter { quantity, deviation });
-        }
-    };
-    for mirror in 0..layout.mirrors.len() {
-        add(learns(Learn::Gains) || learns(Learn::MirrorGains), Quantity::MirrorGain(mirror), errors.mirror_gain);
-        let is_learned = learns(Learn::Registration);
-        add(is_learned, Quantity::Motion(mirror, Motion::AlongX), errors.offset_pitches);
-        add(is_learned, Quantity::Motion(mirror, Motion::AlongY), errors.offset_pitches);
-        add(is_learned, Quantity::Motion(mirror, Motion::Rotation), errors.rotation_deg);
-    }
-    let ripples = ripples();
-    let total: f64 = ripples.iter().map(|(_, power)| power / 2.0).sum();
-    for (ripple, power) in ripples {
-        add(options.tracks_aberrations, Quantity::Aberration(ripple), errors.aberration_rad * (power / total).sqrt());
-    }
+/// The errors that a filter allows for.
+pub(super) struct Errors {
+    /// Those in its state.
+    pub learned: Vec<Parameter>,
+    /// Those that it takes to be new in each iteration, and that many actuators share.
+    pub shared_noise: Vec<Parameter>,
+    /// And the rms of those that each lit actuator has alone.
+    pub gain_noise: f64,
+    pub phase_noise_rad: f64,
+    /// The actuators that have errors of their own.
+    pub lit: Vec<usize>,
+    /// The beam's smooth phase errors at each lit actuator, one column each.
+    pub ripples: Mat<f64>,
+}
+
+/// The actuators that put enough light in the hole for their own errors to matter.
+pub(super) fn lit_actuators(contrasts: &[f64]) -> Vec<usize> {
     let dimmest = DIMMEST_ACTUATOR * contrasts.iter().copied().fold(0.0, f64::max);
-    for actuator in (0..contrasts.len()).filter(|&actuator| contrasts[actuator] > dimmest) {
-        let own = [
-            (learns(Learn::Gains), Quantity::Gain(actuator), errors.actuator_gain),
-            (learns(Learn::Phases), Quantity::Phase(actuator), errors.phase_rad),
-        ];
-        for (is_learned, quantity, deviation) in own {
-            if is_learned {
-                add(true, quantity, LEARNING_MARGIN * deviation);
+    (0..contrasts.len()).filter(|&actuator| contrasts[actuator] > dimmest).collect()
+}
+
+impl Errors {
+    pub fn new(options: &Options, layout: &Layout, lit: Vec<usize>) -> Self {
+        let (errors, learns) = (&options.mirror_errors, |what| options.learn.contains(&what));
+        let (mut learned, mut shared_noise) = (Vec::new(), Vec::new());
+        let mut add = |is_learned: bool, quantity, deviation: f64| {
+            if deviation > 0.0 {
+                (if is_learned { &mut learned } else { &mut shared_noise }).push(Parameter { quantity, deviation });
             }
-            add(false, quantity, if is_learned { UNEXPLAINED_SHARE * deviation } else { deviation });
+        };
+        for mirror in 0..layout.mirrors.len() {
+            add(learns(Learn::Gains) || learns(Learn::MirrorGains), Quantity::MirrorGain(mirror), errors.mirror_gain);
+            let is_learned = learns(Learn::Registration);
+            add(is_learned, Quantity::Motion(mirror, Motion::AlongX), errors.offset_pitches);
+            add(is_learned, Quantity::Motion(mirror, Motion::AlongY), errors.offset_pitches);
+            add(is_learned, Quantity::Motion(mirror, Motion::Rotation), errors.rotation_deg);
         }
+        let ripples = ripples();
+        let total: f64 = ripples.iter().map(|(_, power)| power / 2.0).sum();
+        for (number, (_, power)) in ripples.iter().enumerate() {
+            add(
+                options.tracks_aberrations,
+                Quantity::Aberration(number),
+                errors.aberration_rad * (power / total).sqrt(),
+            );
+        }
+        let mut own = |what: Learn, quantity: fn(usize) -> Quantity, deviation: f64| {
+            if !learns(what) {
+                return deviation;
+            }
+            lit.iter().for_each(|&actuator| add(true, quantity(actuator), LEARNING_MARGIN * deviation));
+            UNEXPLAINED_SHARE * deviation
+        };
+        let gain_noise = own(Learn::Gains, Quantity::Gain, errors.actuator_gain);
+        let phase_noise_rad = own(Learn::Phases, Quantity::Phase, errors.phase_rad);
+
+        let places: Vec<_> =
+            layout.mirrors.iter().flat_map(|mirror| (0..mirror.actuators()).map(|one| mirror.position(one))).collect();
+        let ripples = Mat::from_fn(lit.len(), ripples.len(), |row, column| {
+            let (Ripple { cycles, theta_rad }, (x, y)) = (ripples[column].0, places[lit[row]]);
+            (TAU * (cycles.0 * x + cycles.1 * y) - theta_rad).cos()
+        });
+        Self { learned, shared_noise, gain_noise, phase_noise_rad, lit, ripples }
     }
-    (learned, unlearned)
+
+    /// exp(iφ) for the beam's phase φ at each actuator, given the learned errors' `values`, if they include it.
+    pub fn phasors(&self, values: &[f64], layout: &Layout) -> Option<Vec<Complex64>> {
+        let (mut smooth, mut phases) = (vec![0.0; self.ripples.ncols()], vec![0.0; layout.actuators()]);
+        for (parameter, &value) in self.learned.iter().zip(values) {
+            match parameter.quantity {
+                Quantity::Aberration(number) => smooth[number] = value,
+                Quantity::Phase(actuator) => phases[actuator] = value,
+                _ => {}
+            }
+        }
+        self.lit.iter().zip(linalg::apply(self.ripples.as_ref(), &smooth)).for_each(|(&at, phase)| phases[at] += phase);
+        phases.iter().any(|&phase| phase != 0.0).then(|| phases.into_iter().map(Complex64::cis).collect())
+    }
 }
 
 /// The beam's smooth phase errors, each with its share of their power.
@@ -106,19 +149,6 @@ fn ripples() -> Vec<(Ripple, f64)> {
         [0.0, FRAC_PI_2].map(|theta_rad| (Ripple { cycles, theta_rad }, power))
     };
     frequencies.filter(|cycles| cycles.0.hypot(cycles.1) <= highest).flat_map(both_phases).collect()
-}
-
-/// The aberrations among `parameters` at each actuator, one column each.
-pub(super) fn ripple_shapes(layout: &Layout, parameters: &[Parameter]) -> Mat<f64> {
-    let places: Vec<_> =
-        layout.mirrors.iter().flat_map(|mirror| (0..mirror.actuators()).map(|one| mirror.position(one))).collect();
-    let as_ripple =
-        |parameter: &Parameter| if let Quantity::Aberration(ripple) = parameter.quantity { Some(ripple) } else { None };
-    let ripples: Vec<Ripple> = parameters.iter().filter_map(as_ripple).collect();
-    Mat::from_fn(places.len(), ripples.len(), |actuator, index| {
-        let (Ripple { cycles, theta_rad }, (x, y)) = (ripples[index], places[actuator]);
-        (TAU * (cycles.0 * x + cycles.1 * y) - theta_rad).cos()
-    })
 }
 
 /// Estimates of `parameters` as one correction for each mirror.

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use darkhole_core::linalg::{self, Mat};
-use darkhole_core::{Command, Context, Covariance, Estimate, Frame, Incoherent, Layout, Result, Shot, State};
+use darkhole_core::{Command, Context, Covariance, Estimate, Frame, Incoherent, Layout, Result, Shot};
 
-use super::belief::{Belief, lower_triangle, restore_symmetric};
+use super::belief::Belief;
 use super::dynamics::{Dynamics, aberration_covariance, starting_point};
+use super::effects::Move;
 use super::mirrors::Mirrors;
 use super::options::{Learn, MeasurementNoise, Options, ProcessNoise};
 use super::sensor::Sensor;
@@ -25,42 +26,45 @@ const SURPRISE: f64 = 5.0;
 
 pub(super) struct Running {
     options: Options,
-    mirrors: Mirrors,
-    belief: Belief,
-    tuning: Tuning,
-    sensor: Sensor,
+    pub mirrors: Mirrors,
+    pub belief: Belief,
+    pub tuning: Tuning,
+    pub sensor: Sensor,
     /// The command that the belief refers to.
-    command: Command,
+    pub command: Command,
     /// The field's covariance from 1 nm² of drift.
     drift: Mat<f64>,
     /// The mirrors' part of Q since the last update, before `tuning.error_scale`.
-    blur: Mat<f64>,
-    outside_variance: f64,
+    pub blur: Mat<f64>,
+    pub outside_variance: f64,
     /// That of the last update.
-    consistency: Option<f64>,
+    pub consistency: Option<f64>,
     /// The time that the belief has been carried forward for the coming frames.
     waited_s: Option<f64>,
     prepared: Option<(Window, Attempt)>,
 }
 
 impl Running {
-    pub fn start(options: &Options, context: &Context<'_>) -> Result<Self> {
-        let (layout, mirrors) = (context.layout, Mirrors::new(options, context)?);
-        let (rank, drift) = (mirrors.basis.rank(), aberration_covariance(&mirrors, context)?);
+    pub fn start(options: &Options, lit: Option<Vec<usize>>, context: &Context<'_>) -> Result<Self> {
+        let (layout, mirrors) = (context.layout, Mirrors::new(options, lit, context)?);
+        let (rank, drift) = (mirrors.basis.rank(), aberration_covariance(&mirrors.basis, context)?);
         let (field, variance) = starting_point(context);
         let incoherent = if options.has_incoherent_state() { layout.samples() } else { 0 };
         let modes = if options.use_sensor { layout.sensor_modes.len() } else { 0 };
 
-        let mut belief = Belief::new(field, rank, mirrors.learned.len(), incoherent, modes);
+        let mut belief = Belief::new(field, rank, mirrors.errors.learned.len(), incoherent, modes);
         let earlier = context.prediction.and_then(|estimate| estimate.covariance.as_ref());
         match earlier.filter(|covariance| Arc::ptr_eq(covariance.basis(), &mirrors.basis)) {
             Some(covariance) => belief.blur(1.0, covariance.matrix()),
             None => belief.blur(variance * layout.samples() as f64 / linalg::trace(drift.as_ref()), drift.as_ref()),
         }
-        belief.blur_each(belief.learned_range(), mirrors.learned.iter().map(|parameter| parameter.deviation.powi(2)));
+        belief.blur_each(
+            belief.learned_range(),
+            mirrors.errors.learned.iter().map(|parameter| parameter.deviation.powi(2)),
+        );
         // A later stage's hole may be darker than incoherent light that the camera's noise had hidden.
         let read_noise = layout.camera.variance(0.0, layout.camera.exposure_s).sqrt();
-        let light = options.raw_frames.flatten().unwrap_or((INCOHERENT_SHARE * context.contrast).max(read_noise));
+        let light = options.incoherent_contrast.unwrap_or((INCOHERENT_SHARE * context.contrast).max(read_noise));
         belief.blur_each(belief.incoherent_range(), std::iter::repeat(light * light));
 
         let is_paper_noise = options.measurement_noise == MeasurementNoise::Constant;
@@ -85,20 +89,21 @@ impl Running {
         if self.command == *context.command {
             return Ok(());
         }
-        let (layout, step, all) = (context.layout, context.command - &self.command, 0..self.mirrors.basis.rank());
+        let layout = context.layout;
         for band in 0..layout.bands.len() {
-            let change = self.mirrors.changes(&self.command, &[context.command], band).concat();
+            let change = self.mirrors.changes(&self.command, &[context.command], band)?.concat();
             self.belief.field[layout.band_range(band)]
                 .iter_mut()
                 .zip(change)
                 .for_each(|(field, change)| *field += change);
         }
-        if !self.mirrors.learned.is_empty() {
-            let effect = self.mirrors.learned_effect(&step, all.clone())?;
-            self.belief.propagate(None, Some((effect.as_ref(), self.belief.learned_range())));
+        let step = [Move { command: context.command - &self.command, rows: 0..self.mirrors.basis.rank() }];
+        let effects = self.mirrors.effects(&step)?;
+        if !self.belief.learned_range().is_empty() {
+            self.belief.propagate(None, Some((effects.of_learned().as_ref(), self.belief.learned_range())));
         }
         if matches!(self.options.process_noise, ProcessNoise::Step) {
-            let blur = self.mirrors.unlearned_covariance(&[(step, all)])?;
+            let blur = effects.noise();
             self.belief.blur(self.tuning.error_scale, blur.as_ref());
             linalg::add_scaled(self.blur.as_mut(), 1.0, blur.as_ref());
         }
@@ -113,7 +118,9 @@ impl Running {
         }
         let elapsed_s = shots.iter().map(|shot| shot.exposure_s).sum();
         self.mirrors.follow(context.command)?;
-        if let Some(transition) = dynamics.advance(&mut self.belief.field, elapsed_s, &self.mirrors, context.layout) {
+        if let Some(transition) =
+            dynamics.advance(&mut self.belief.field, elapsed_s, &self.mirrors.basis, context.layout)
+        {
             self.belief.propagate(Some(transition.as_ref()), None);
         }
         let rate = self.options.drift_nm_per_root_s.powi(2) + self.tuning.drift_nm2_per_s;
@@ -192,7 +199,7 @@ impl Running {
         self.belief.blur_each(self.belief.incoherent_range(), std::iter::repeat(doubt * doubt));
         self.blur.fill(0.0);
         self.waited_s = None;
-        Ok(self.estimate(context.layout))
+        Ok(self.estimate())
     }
 
     fn solve(&mut self, shots: &[Shot], frames: &[Frame], context: &Context<'_>) -> Result<Option<(Window, Solution)>> {
@@ -225,9 +232,10 @@ impl Running {
         self.mirrors.actuator_error(learned, self.tuning.error_scale)
     }
 
-    pub fn estimate(&self, layout: &Layout) -> Estimate {
+    pub fn estimate(&self) -> Estimate {
         let (belief, basis) = (&self.belief, &self.mirrors.basis);
-        let variance = belief.field_variance(basis, layout).into_iter().map(|inside| inside + self.outside_variance);
+        let variance =
+            basis.variances(belief.field_covariance()).into_iter().map(|inside| inside + self.outside_variance);
         let mut estimate = Estimate::new(belief.field.clone(), variance.collect());
         estimate.covariance = Some(Covariance::from_matrix(Arc::clone(basis), &belief.covariance));
         estimate.jacobian = self.mirrors.is_nonlinear().then(|| Arc::clone(&self.mirrors.jacobian));
@@ -239,30 +247,5 @@ impl Running {
             estimate.incoherent = Some(Incoherent::new(belief.incoherent.clone(), variance.collect()));
         }
         estimate
-    }
-
-    pub fn save(&self) -> State {
-        State::new()
-            .with_part("mirrors", self.mirrors.save())
-            .with_part("belief", self.belief.save())
-            .with_part("tuning", self.tuning.save())
-            .with_part("sensor", self.sensor.save())
-            .with("command_nm", &*self.command)
-            .with("blur", lower_triangle(&self.blur))
-            .with("outside_variance", [self.outside_variance])
-            .with("consistency", self.consistency.as_slice())
-    }
-
-    pub fn restore(options: &Options, context: &Context<'_>, state: &State) -> Result<Self> {
-        let mut filter = Self::start(options, context)?;
-        filter.mirrors.restore(&state.part("mirrors"))?;
-        filter.belief.restore(&state.part("belief"))?;
-        filter.tuning.restore(&state.part("tuning"))?;
-        filter.sensor.restore(&state.part("sensor"), filter.belief.modes_nm.len())?;
-        filter.command = state.values("command_nm", context.layout.actuators())?.to_vec().into();
-        restore_symmetric(&mut filter.blur, state, "blur")?;
-        filter.outside_variance = state.number("outside_variance")?;
-        filter.consistency = state.get("consistency").and_then(|values| values.first().copied());
-        Ok(filter)
     }
 }

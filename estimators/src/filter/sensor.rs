@@ -96,7 +96,7 @@ impl Sensor {
         let excess = (squared - 2.0 * linalg::trace(noise.as_ref())) / modes as f64;
         self.walked = [MEMORY * self.walked[0] + excess, MEMORY * self.walked[1] + elapsed_s];
         let shapes = Mat::from_fn(layout.actuators(), modes, |actuator, mode| layout.sensor_modes[mode][actuator]);
-        let fields = linalg::product(mirrors.reduced(), shapes.as_ref());
+        let fields = linalg::product(mirrors.reduced()?, shapes.as_ref());
         walk(belief, fields.as_ref(), self.trust(), (self.walked[0] * elapsed_s / self.walked[1]).max(0.0));
 
         let factor = Cholesky::new(noise.as_ref())?;

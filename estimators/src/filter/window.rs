@@ -11,6 +11,7 @@ use darkhole_core::linalg::{self, Mat};
 use darkhole_core::{Command, Complex64, Context, Frame, Layout, Purpose, Result, Shot};
 
 use super::belief::Belief;
+use super::effects::{Move, leading_rows};
 use super::gain::Gain;
 use super::mirrors::Mirrors;
 use super::options::{MeasurementNoise, Options};
@@ -19,6 +20,9 @@ use super::options::{MeasurementNoise, Options};
 /// this one where its intensity is used.
 const DIFFERENCE_PRECISION: f64 = 0.01;
 const INTENSITY_PRECISION: f64 = 0.03;
+/// A probe's error has no unknowns in the weakest fields of the basis, which hold this share of it.
+/// That is less than `DIFFERENCE_PRECISION` allows for.
+const NEGLECTED_PROBE_ERROR: f64 = 2e-4;
 /// The variance of squared errors is inflated by these, as their tails are far from Gaussian. An
 /// image without a probe's sign in it (a pair's sum, an unprobed frame) cannot tell E from −E, and
 /// would lock the filter onto the wrong one, so it counts only once the field is well known.
@@ -106,7 +110,7 @@ impl Window {
         error_scale: f64,
         context: &Context<'_>,
     ) -> Result<Option<Self>> {
-        let groups = groups(shots, options.raw_frames.is_some());
+        let groups = groups(shots, options.raw_frames);
         if groups.is_empty() {
             return Ok(None);
         }
@@ -137,10 +141,12 @@ impl Window {
                 None => &*shots[first].command - context.command,
             };
             let is_uncertain = options.measurement_noise == MeasurementNoise::PerPixel && shape.peak_nm() > 0.0;
-            let probe = is_uncertain.then(|| unknowns..unknowns + fields[band].len());
-            if let Some(range) = &probe {
-                unknowns = range.end;
-                probes.push((shape, mirrors.basis.band_range(band)));
+            let mut probe = None;
+            if is_uncertain {
+                let rows =
+                    leading_rows(&shape, mirrors.reduced()?, mirrors.basis.band_range(band), NEGLECTED_PROBE_ERROR);
+                (probe, unknowns) = (Some(unknowns..unknowns + rows.len()), unknowns + rows.len());
+                probes.push(Move { command: shape, rows });
             }
             let mut measure = |weights: &[f64]| {
                 let frames = [Some(first), second].into_iter().flatten().zip([1.0, -1.0]).zip(weights);
@@ -152,13 +158,13 @@ impl Window {
             if second.is_some() {
                 measure(&[1.0, -1.0]);
             }
-            if options.raw_frames.is_some() {
+            if options.raw_frames {
                 measure(&[1.0, 1.0]);
             }
         }
 
         let (prior, cross) = covariances(&selected, &probes, belief, mirrors, error_scale)?;
-        let probe_fields = probe_fields(shots, mirrors, context);
+        let probe_fields = probe_fields(shots, mirrors, context)?;
         Ok(Some(Self { shots: shots.to_vec(), probe_fields, measurements, selected, prior, cross }))
     }
 
@@ -289,35 +295,35 @@ impl Window {
     }
 }
 
-fn probe_fields(shots: &[Shot], mirrors: &Mirrors, context: &Context<'_>) -> Vec<Vec<Complex64>> {
+fn probe_fields(shots: &[Shot], mirrors: &Mirrors, context: &Context<'_>) -> Result<Vec<Vec<Complex64>>> {
     let mut fields = vec![Vec::new(); shots.len()];
     for band in 0..context.layout.bands.len() {
         let in_band = || shots.iter().enumerate().filter(|(_, shot)| shot.band == band);
         let targets: Vec<&Command> = in_band().map(|(_, shot)| &*shot.command).collect();
         in_band()
-            .zip(mirrors.changes(context.command, &targets, band))
+            .zip(mirrors.changes(context.command, &targets, band)?)
             .for_each(|((shot, _), field)| fields[shot] = field);
     }
-    fields
+    Ok(fields)
 }
 
 /// The covariance of the unknowns, and that of the state with them.
 fn covariances(
     selected: &[usize],
-    probes: &[(Command, Range<usize>)],
+    probes: &[Move],
     belief: &Belief,
     mirrors: &Mirrors,
     error_scale: f64,
 ) -> Result<(Mat<f64>, Mat<f64>)> {
     let (state, own) = (&belief.covariance, selected.len());
-    let extra: usize = probes.iter().map(|(_, rows)| rows.len()).sum();
+    let extra: usize = probes.iter().map(|probe| probe.rows.len()).sum();
     let (mut prior, mut cross) = (Mat::zeros(own + extra, own + extra), Mat::zeros(state.nrows(), own + extra));
     for (unknown, &index) in selected.iter().enumerate() {
         cross.col_as_slice_mut(unknown).copy_from_slice(state.col_as_slice(index));
     }
     if extra > 0 {
-        let effects = probes.iter().map(|(shape, rows)| mirrors.learned_effect(shape, rows.clone()));
-        let (learned, range) = (linalg::stack(effects.collect::<Result<_>>()?), belief.learned_range());
+        let effects = mirrors.effects(probes)?;
+        let (learned, range) = (effects.of_learned(), belief.learned_range());
         linalg::add_product(
             cross.subcols_mut(own, extra),
             1.0,
@@ -327,12 +333,13 @@ fn covariances(
         let mut block = prior.submatrix_mut(own, own, extra, extra);
         let through_learned = cross.submatrix(range.start, own, range.len(), extra);
         linalg::add_symmetric(block.as_mut(), 1.0, learned.as_ref(), through_learned.transpose());
-        linalg::add_scaled(block, error_scale, mirrors.unlearned_covariance(probes)?.as_ref());
+        linalg::add_scaled(block, error_scale, effects.noise().as_ref());
     }
     for column in 0..own + extra {
-        for (row, &index) in selected.iter().enumerate() {
-            (prior[(row, column)], prior[(column, row)]) = (cross[(index, column)], cross[(index, column)]);
-        }
+        let from = cross.col_as_slice(column);
+        prior.col_as_slice_mut(column).iter_mut().zip(selected).for_each(|(entry, &index)| *entry = from[index]);
     }
+    let (above, below) = prior.split_at_row_mut(own);
+    below.subcols_mut(0, own).copy_from(above.subcols(own, extra).transpose());
     Ok((prior, cross))
 }

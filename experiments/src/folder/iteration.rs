@@ -55,10 +55,7 @@ pub fn read(folder: &Path, iteration: usize, layout: &Layout) -> Result<Iteratio
 
 /// A field as (band, re/im, pixel).
 pub fn split(field: &[Complex64], pixels: usize) -> Vec<f64> {
-    field
-        .chunks(pixels)
-        .flat_map(|band| band.iter().map(|sample| sample.re).chain(band.iter().map(|sample| sample.im)))
-        .collect()
+    field.chunks(pixels).flat_map(darkhole_core::linalg::split_parts).collect()
 }
 
 fn joined(parts: &[f64], pixels: usize) -> Vec<Complex64> {

@@ -1,0 +1,48 @@
+//! What both controllers do around their choice of a price: pose the problem, and take its step.
+
+use darkhole_core::{Command, Context, Estimate, Result};
+
+use crate::limited;
+use crate::modes::Modes;
+use crate::problem::Problem;
+
+/// The price of a dim actuator's stroke under the automatic regularisation. Any lower, and the large
+/// strokes at the edges of the masks leave the linear model.
+const AUTOMATIC_DIM_PRICE: f64 = 0.01;
+
+pub(crate) struct Solver {
+    dim_price: f64,
+    modes: Option<Modes>,
+    /// Those that price all actuators alike, once a step has met a limit.
+    even_modes: Option<Modes>,
+}
+
+impl Solver {
+    /// Unless the settings give a `dim_price`, only the automatic regularisation favours dim actuators.
+    pub fn new(dim_price: Option<f64>, is_automatic: bool) -> Self {
+        let dim_price = dim_price.unwrap_or(if is_automatic { AUTOMATIC_DIM_PRICE } else { 1.0 });
+        Self { dim_price, modes: None, even_modes: None }
+    }
+
+    /// The best step that the mirrors' limits allow, at the price that `choose` sets.
+    pub fn step(
+        &mut self,
+        context: &Context<'_>,
+        estimate: &Estimate,
+        choose: impl FnOnce(&Problem<'_>) -> f64,
+    ) -> Result<Command> {
+        let modes = Modes::cached(&mut self.modes, self.dim_price, context)?;
+        let amplitudes = modes.amplitudes(&estimate.field, context)?;
+        let price = choose(&Problem::new(modes, &amplitudes, context, estimate));
+        if self.dim_price == 1.0 {
+            return limited::step(modes, &amplitudes, price, context);
+        }
+        let free = limited::free_step(modes, &amplitudes, price, context);
+        if context.gate.allows(&(context.command + &free)) {
+            return Ok(free);
+        }
+        // Where stroke is short, it is no longer cheap on any actuator.
+        let modes = Modes::cached(&mut self.even_modes, 1.0, context)?;
+        limited::step(modes, &modes.amplitudes(&estimate.field, context)?, price, context)
+    }
+}

@@ -1,0 +1,125 @@
+//! What the mirrors' errors do to the field of a move, to first order.
+
+use std::ops::Range;
+
+use darkhole_core::linalg::{self, Mat, MatRef};
+use darkhole_core::{Command, Complex64, Layout};
+
+use super::parameters::{Errors, Parameter, Quantity};
+
+/// A step or a probe.
+pub(super) struct Move {
+    pub command: Command,
+    /// The coefficients of its field that matter.
+    pub rows: Range<usize>,
+}
+
+/// The errors' effects on some moves, whose rows are stacked. One draw of the errors serves all the
+/// moves, so their fields' errors are correlated.
+pub(super) struct Effects<'a> {
+    gamma: MatRef<'a, f64>,
+    errors: &'a Errors,
+    layout: &'a Layout,
+    /// Each move, and the heights that it is believed to reach.
+    moves: Vec<(&'a Move, Vec<f64>)>,
+    /// The places among the lit actuators from the first that moves to the last.
+    moved: Range<usize>,
+    /// The field of each of those alone.
+    pokes: Mat<f64>,
+}
+
+impl<'a> Effects<'a> {
+    /// `gamma` is Γ in the basis without `gains`.
+    pub fn new(
+        moves: &'a [Move],
+        gamma: MatRef<'a, f64>,
+        gains: &[f64],
+        errors: &'a Errors,
+        layout: &'a Layout,
+    ) -> Self {
+        let heights = |one: &Move| one.command.iter().zip(gains).map(|(nm, gain)| nm * gain).collect::<Vec<_>>();
+        let moves: Vec<_> = moves.iter().map(|one| (one, heights(one))).collect();
+        let reach = |&actuator: &usize| moves.iter().map(|(_, heights)| heights[actuator].abs()).sum();
+        let moved = linalg::nonzero_span(&errors.lit.iter().map(reach).collect::<Vec<f64>>());
+        let mut pokes = Mat::zeros(moves.iter().map(|(one, _)| one.rows.len()).sum(), moved.len());
+        for (column, &actuator) in errors.lit[moved.clone()].iter().enumerate() {
+            let (mut rest, unit_field) = (pokes.col_as_slice_mut(column), linalg::column_of(gamma, actuator));
+            for (one, heights) in &moves {
+                let (poke, height_nm);
+                ((poke, rest), height_nm) = (rest.split_at_mut(one.rows.len()), heights[actuator]);
+                poke.iter_mut().zip(&unit_field[one.rows.clone()]).for_each(|(poke, unit)| *poke = height_nm * unit);
+            }
+        }
+        Self { gamma, errors, layout, moves, moved, pokes }
+    }
+
+    /// The derivative of the fields with respect to each learned error.
+    pub fn of_learned(&self) -> Mat<f64> {
+        self.derivatives(&self.errors.learned, |_| 1.0)
+    }
+
+    /// The fields' covariance from the errors that are not learned.
+    pub fn noise(&self) -> Mat<f64> {
+        let mut covariance = linalg::gram(self.derivatives(&self.errors.shared_noise, |one| one.deviation).as_ref());
+        // An error of phase does what one of gain does, times i.
+        let own = linalg::gram(self.pokes.as_ref());
+        linalg::add_scaled(covariance.as_mut(), self.errors.gain_noise.powi(2), own.as_ref());
+        linalg::add_turned(&mut covariance, self.errors.phase_noise_rad.powi(2), own.as_ref());
+        covariance
+    }
+
+    /// The fields' change for one `unit` of each parameter.
+    fn derivatives(&self, parameters: &[Parameter], unit: fn(&Parameter) -> f64) -> Mat<f64> {
+        let has_ripples = parameters.iter().any(|parameter| matches!(parameter.quantity, Quantity::Aberration(_)));
+        let ripples = self.errors.ripples.subrows(self.moved.start, self.moved.len());
+        let rippled = linalg::product(self.pokes.as_ref(), if has_ripples { ripples } else { ripples.subcols(0, 0) });
+        let mut result = Mat::zeros(self.pokes.nrows(), parameters.len());
+        for (index, parameter) in parameters.iter().enumerate() {
+            let column = result.col_as_slice_mut(index);
+            match parameter.quantity {
+                Quantity::Aberration(number) => column.copy_from_slice(rippled.col_as_slice(number)),
+                quantity => column.copy_from_slice(&self.equivalent_field(quantity)),
+            }
+            let is_phase = matches!(parameter.quantity, Quantity::Aberration(_) | Quantity::Phase(_));
+            linalg::scale_pairs(column, unit(parameter) * if is_phase { Complex64::I } else { Complex64::ONE });
+        }
+        result
+    }
+
+    /// The fields of the heights that act as one unit of this error does, but for a factor of i.
+    fn equivalent_field(&self, quantity: Quantity) -> Vec<f64> {
+        let of_move = |(one, heights): &(&Move, Vec<f64>)| {
+            let of_mirror = |mirror: usize| self.layout.mirror_range(mirror);
+            let (first, shape) = match quantity {
+                Quantity::Gain(actuator) => (actuator, vec![one.command[actuator]]),
+                Quantity::Phase(actuator) => (actuator, vec![heights[actuator]]),
+                Quantity::MirrorGain(mirror) => (of_mirror(mirror).start, one.command[of_mirror(mirror)].to_vec()),
+                Quantity::Motion(mirror, motion) => {
+                    let shape = motion.equivalent_shape(&self.layout.mirrors[mirror], &heights[of_mirror(mirror)]);
+                    (of_mirror(mirror).start, shape)
+                }
+                Quantity::Aberration(_) => (0, Vec::new()),
+            };
+            let span = linalg::nonzero_span(&shape);
+            linalg::apply(
+                self.gamma.submatrix(one.rows.start, first + span.start, one.rows.len(), span.len()),
+                &shape[span],
+            )
+        };
+        self.moves.iter().flat_map(of_move).collect()
+    }
+}
+
+/// The first of `rows` that hold all but `share` of the errors of this command's field.
+pub(super) fn leading_rows(command: &Command, gamma: MatRef<'_, f64>, rows: Range<usize>, share: f64) -> Range<usize> {
+    let mut powers = vec![0.0; rows.len()];
+    for (actuator, height_nm) in command.iter().enumerate().filter(|(_, height_nm)| **height_nm != 0.0) {
+        let field = &linalg::column_of(gamma, actuator)[rows.clone()];
+        powers.iter_mut().zip(field).for_each(|(power, part)| *power += (height_nm * part).powi(2));
+    }
+    let (mut spare, mut count) = (share * powers.iter().sum::<f64>(), rows.len());
+    while count > 2 && powers[count - 2] + powers[count - 1] < spare {
+        (spare, count) = (spare - powers[count - 2] - powers[count - 1], count - 2);
+    }
+    rows.start..rows.start + count
+}
