@@ -1,37 +1,65 @@
-//! Eight complex numbers that go through the same arithmetic.
+//! Complex numbers that go through the same arithmetic: eight in single precision, or four in double.
 //!
 //! With a different wave in each lane, a Fourier transform needs no shuffling within a vector, and each weight of an
-//! influence function is loaded once for eight sums. The compiler does not find this vector code by itself, so the
+//! influence function is loaded once for all the sums. The compiler does not find this vector code by itself, so the
 //! arithmetic goes through a [`Unit`], which [`with_unit!`] chooses when the program runs.
 
 use std::array::from_fn;
 use std::ops::{Add, Mul, Sub};
 
 use faer::{c32, c64};
+use num_complex::Complex;
 
 pub(crate) const LANES: usize = 8;
+pub(crate) const DOUBLE_LANES: usize = 4;
 
-/// The eight numbers in memory: one cache line.
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(align(64))]
-pub(crate) struct Lanes {
-    pub re: [f32; LANES],
-    pub im: [f32; LANES],
+/// A precision.
+pub(crate) trait Real: Copy + Default + Send + Sync {
+    /// One number for each lane.
+    type Array: Copy + Default + Send + Sync + std::fmt::Debug + AsRef<[Self]> + AsMut<[Self]>;
+
+    fn rounded(value: f64) -> Self;
 }
 
-impl Lanes {
+impl Real for f32 {
+    type Array = [f32; LANES];
+
     #[inline(always)]
-    pub fn from_fn(value: impl Fn(usize) -> c32) -> Self {
+    fn rounded(value: f64) -> Self {
+        value as f32
+    }
+}
+
+impl Real for f64 {
+    type Array = [f64; DOUBLE_LANES];
+
+    #[inline(always)]
+    fn rounded(value: f64) -> Self {
+        value
+    }
+}
+
+/// The numbers in memory: one cache line.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(align(64))]
+pub(crate) struct Lanes<R: Real = f32> {
+    pub re: R::Array,
+    pub im: R::Array,
+}
+
+impl<R: Real> Lanes<R> {
+    #[inline(always)]
+    pub fn from_fn(value: impl Fn(usize) -> Complex<R>) -> Self {
         let mut lanes = Self::default();
-        for lane in 0..LANES {
-            c32 { re: lanes.re[lane], im: lanes.im[lane] } = value(lane);
+        for lane in 0..lanes.re.as_ref().len() {
+            Complex { re: lanes.re.as_mut()[lane], im: lanes.im.as_mut()[lane] } = value(lane);
         }
         lanes
     }
 
     #[inline(always)]
-    pub fn lane(&self, lane: usize) -> c32 {
-        c32::new(self.re[lane], self.im[lane])
+    pub fn lane(&self, lane: usize) -> Complex<R> {
+        Complex::new(self.re.as_ref()[lane], self.im.as_ref()[lane])
     }
 }
 
@@ -78,13 +106,13 @@ pub(crate) fn wide_unit() -> Option<Portable> {
     None
 }
 
-/// Arithmetic on eight real numbers.
-pub(crate) trait Unit: Copy {
+/// Arithmetic on a real number in each lane.
+pub(crate) trait Unit<R: Real>: Copy {
     type Register: Copy;
 
-    fn pack(self, values: [f32; LANES]) -> Self::Register;
-    fn unpack(self, values: Self::Register) -> [f32; LANES];
-    fn repeat(self, value: f32) -> Self::Register;
+    fn pack(self, values: R::Array) -> Self::Register;
+    fn unpack(self, values: Self::Register) -> R::Array;
+    fn repeat(self, value: R) -> Self::Register;
     fn sum(self, a: Self::Register, b: Self::Register) -> Self::Register;
     fn difference(self, a: Self::Register, b: Self::Register) -> Self::Register;
     fn product(self, a: Self::Register, b: Self::Register) -> Self::Register;
@@ -92,24 +120,20 @@ pub(crate) trait Unit: Copy {
     fn product_plus(self, a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register;
     /// a × b − c
     fn product_minus(self, a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register;
-    /// sums + weights × scale, in double precision.
-    fn widened_plus(self, sums: [f64; 4], weights: [f32; 4], scale: f64) -> [f64; 4];
-    /// Hints that the memory at `address`, which need not be valid, will soon be read.
-    fn fetch(self, address: *const f32);
 
     #[inline(always)]
-    fn load(self, lanes: &Lanes) -> Vector<Self> {
+    fn load(self, lanes: &Lanes<R>) -> Vector<Self, R> {
         Vector { unit: self, re: self.pack(lanes.re), im: self.pack(lanes.im) }
     }
 
     #[inline(always)]
-    fn zero(self) -> Vector<Self> {
-        Vector { unit: self, re: self.repeat(0.0), im: self.repeat(0.0) }
+    fn zero(self) -> Vector<Self, R> {
+        Vector { unit: self, re: self.repeat(R::default()), im: self.repeat(R::default()) }
     }
 
     /// The sum of `values` times `weights`, of which there are no more than values.
     #[inline(always)]
-    fn dot(self, values: &[Lanes], weights: &[f32]) -> Vector<Self> {
+    fn dot(self, values: &[Lanes<R>], weights: &[R]) -> Vector<Self, R> {
         // Two sums, so that one addition need not wait for the last.
         let (mut even, mut odd) = (self.zero(), self.zero());
         let ((pairs, last), (weight_pairs, last_weight)) = (values[..weights.len()].as_chunks(), weights.as_chunks());
@@ -124,10 +148,19 @@ pub(crate) trait Unit: Copy {
     }
 }
 
+/// What a unit needs for raising a surface from single-precision weights.
+pub(crate) trait Streaming: Copy {
+    /// sums + weights × scale.
+    fn widened_plus(self, sums: [f64; 4], weights: [f32; 4], scale: f64) -> [f64; 4];
+    /// Hints that the memory at `address`, which need not be valid, will soon be read.
+    fn fetch(self, address: *const f32);
+}
+
 /// Implements [`Unit`] from a table of its methods, each of which has to be inlined.
 macro_rules! unit {
-    ($type:ty, $register:ty, $this:ident, $($method:ident($($name:ident: $input:ty),*) -> $output:ty = $body:expr;)*) => {
-        impl Unit for $type {
+    ($type:ty, $real:ty, $register:ty, $this:ident,
+     $($method:ident($($name:ident: $input:ty),*) -> $output:ty = $body:expr;)*) => {
+        impl Unit<$real> for $type {
             type Register = $register;
             $(#[inline(always)] fn $method($this, $($name: $input),*) -> $output { $body })*
         }
@@ -138,58 +171,93 @@ macro_rules! unit {
 #[derive(Clone, Copy)]
 pub(crate) struct Portable;
 
-unit! { Portable, [f32; LANES], self,
-    pack(values: [f32; LANES]) -> Self::Register = values;
-    unpack(values: Self::Register) -> [f32; LANES] = values;
-    repeat(value: f32) -> Self::Register = [value; LANES];
-    sum(a: Self::Register, b: Self::Register) -> Self::Register = from_fn(|lane| a[lane] + b[lane]);
-    difference(a: Self::Register, b: Self::Register) -> Self::Register = from_fn(|lane| a[lane] - b[lane]);
-    product(a: Self::Register, b: Self::Register) -> Self::Register = from_fn(|lane| a[lane] * b[lane]);
-    product_plus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
-        self.sum(self.product(a, b), c);
-    product_minus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
-        self.difference(self.product(a, b), c);
-    widened_plus(sums: [f64; 4], weights: [f32; 4], scale: f64) -> [f64; 4] =
-        from_fn(|at| sums[at] + f64::from(weights[at]) * scale);
-    fetch(_address: *const f32) -> () = ();
+macro_rules! portable {
+    ($real:ty) => {
+        unit! { Portable, $real, <$real as Real>::Array, self,
+            pack(values: Self::Register) -> Self::Register = values;
+            unpack(values: Self::Register) -> Self::Register = values;
+            repeat(value: $real) -> Self::Register = from_fn(|_| value);
+            sum(a: Self::Register, b: Self::Register) -> Self::Register = from_fn(|lane| a[lane] + b[lane]);
+            difference(a: Self::Register, b: Self::Register) -> Self::Register = from_fn(|lane| a[lane] - b[lane]);
+            product(a: Self::Register, b: Self::Register) -> Self::Register = from_fn(|lane| a[lane] * b[lane]);
+            product_plus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
+                from_fn(|lane| a[lane] * b[lane] + c[lane]);
+            product_minus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
+                from_fn(|lane| a[lane] * b[lane] - c[lane]);
+        }
+    };
+}
+portable!(f32);
+portable!(f64);
+
+impl Streaming for Portable {
+    #[inline(always)]
+    fn widened_plus(self, sums: [f64; 4], weights: [f32; 4], scale: f64) -> [f64; 4] {
+        from_fn(|at| sums[at] + f64::from(weights[at]) * scale)
+    }
+
+    #[inline(always)]
+    fn fetch(self, _: *const f32) {}
 }
 
 #[cfg(target_arch = "x86_64")]
-unit! { pulp::x86::V3, pulp::f32x8, self,
-    pack(values: [f32; LANES]) -> Self::Register = pulp::cast(values);
-    unpack(values: Self::Register) -> [f32; LANES] = pulp::cast(values);
-    repeat(value: f32) -> Self::Register = self.splat_f32x8(value);
-    sum(a: Self::Register, b: Self::Register) -> Self::Register = self.add_f32x8(a, b);
-    difference(a: Self::Register, b: Self::Register) -> Self::Register = self.sub_f32x8(a, b);
-    product(a: Self::Register, b: Self::Register) -> Self::Register = self.mul_f32x8(a, b);
-    product_plus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
-        self.mul_add_f32x8(a, b, c);
-    product_minus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
-        self.mul_sub_f32x8(a, b, c);
-    widened_plus(sums: [f64; 4], weights: [f32; 4], scale: f64) -> [f64; 4] = {
+macro_rules! wide {
+    ($real:ty, $register:ty, $splat:ident, $add:ident, $sub:ident, $mul:ident, $mul_add:ident, $mul_sub:ident) => {
+        unit! { pulp::x86::V3, $real, $register, self,
+            pack(values: <$real as Real>::Array) -> Self::Register = pulp::cast(values);
+            unpack(values: Self::Register) -> <$real as Real>::Array = pulp::cast(values);
+            repeat(value: $real) -> Self::Register = self.$splat(value);
+            sum(a: Self::Register, b: Self::Register) -> Self::Register = self.$add(a, b);
+            difference(a: Self::Register, b: Self::Register) -> Self::Register = self.$sub(a, b);
+            product(a: Self::Register, b: Self::Register) -> Self::Register = self.$mul(a, b);
+            product_plus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
+                self.$mul_add(a, b, c);
+            product_minus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
+                self.$mul_sub(a, b, c);
+        }
+    };
+}
+#[cfg(target_arch = "x86_64")]
+wide!(f32, pulp::f32x8, splat_f32x8, add_f32x8, sub_f32x8, mul_f32x8, mul_add_f32x8, mul_sub_f32x8);
+#[cfg(target_arch = "x86_64")]
+wide!(f64, pulp::f64x4, splat_f64x4, add_f64x4, sub_f64x4, mul_f64x4, mul_add_f64x4, mul_sub_f64x4);
+
+#[cfg(target_arch = "x86_64")]
+impl Streaming for pulp::x86::V3 {
+    #[inline(always)]
+    fn widened_plus(self, sums: [f64; 4], weights: [f32; 4], scale: f64) -> [f64; 4] {
         let weights = self.convert_f32x4_to_f64x4(pulp::cast(weights));
         pulp::cast(self.mul_add_f64x4(weights, self.splat_f64x4(scale), pulp::cast(sums)))
-    };
-    fetch(address: *const f32) -> () = self.sse._mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
+
+    #[inline(always)]
+    fn fetch(self, address: *const f32) {
+        self.sse._mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
 }
 
-/// The eight numbers in registers.
+/// The numbers in registers.
 #[derive(Clone, Copy)]
-pub(crate) struct Vector<U: Unit> {
+pub(crate) struct Vector<U: Unit<R>, R: Real> {
     unit: U,
     re: U::Register,
     im: U::Register,
 }
 
-impl<U: Unit> Vector<U> {
+impl<U: Unit<R>, R: Real> Vector<U, R> {
     #[inline(always)]
-    pub fn stored(self) -> Lanes {
+    pub fn stored(self) -> Lanes<R> {
         Lanes { re: self.unit.unpack(self.re), im: self.unit.unpack(self.im) }
+    }
+
+    #[inline(always)]
+    pub fn from_parts(unit: U, re: U::Register, im: U::Register) -> Self {
+        Self { unit, re, im }
     }
 
     /// self + other × factor
     #[inline(always)]
-    pub fn plus(self, other: Self, factor: f32) -> Self {
+    pub fn plus(self, other: Self, factor: R) -> Self {
         let (unit, factor) = (self.unit, self.unit.repeat(factor));
         Self {
             unit,
@@ -209,7 +277,7 @@ impl<U: Unit> Vector<U> {
     }
 }
 
-impl<U: Unit> Add for Vector<U> {
+impl<U: Unit<R>, R: Real> Add for Vector<U, R> {
     type Output = Self;
     #[inline(always)]
     fn add(self, other: Self) -> Self {
@@ -217,7 +285,7 @@ impl<U: Unit> Add for Vector<U> {
     }
 }
 
-impl<U: Unit> Sub for Vector<U> {
+impl<U: Unit<R>, R: Real> Sub for Vector<U, R> {
     type Output = Self;
     #[inline(always)]
     fn sub(self, other: Self) -> Self {
@@ -225,7 +293,7 @@ impl<U: Unit> Sub for Vector<U> {
     }
 }
 
-impl<U: Unit> Mul for Vector<U> {
+impl<U: Unit<R>, R: Real> Mul for Vector<U, R> {
     type Output = Self;
     #[inline(always)]
     fn mul(self, other: Self) -> Self {
@@ -235,19 +303,19 @@ impl<U: Unit> Mul for Vector<U> {
     }
 }
 
-impl<U: Unit> Mul<f32> for Vector<U> {
+impl<U: Unit<R>, R: Real> Mul<R> for Vector<U, R> {
     type Output = Self;
     #[inline(always)]
-    fn mul(self, factor: f32) -> Self {
+    fn mul(self, factor: R) -> Self {
         let (unit, factor) = (self.unit, self.unit.repeat(factor));
         Self { unit, re: unit.product(self.re, factor), im: unit.product(self.im, factor) }
     }
 }
 
-impl<U: Unit> Mul<c32> for Vector<U> {
+impl<U: Unit<R>, R: Real> Mul<Complex<R>> for Vector<U, R> {
     type Output = Self;
     #[inline(always)]
-    fn mul(self, factor: c32) -> Self {
+    fn mul(self, factor: Complex<R>) -> Self {
         self * Self { re: self.unit.repeat(factor.re), im: self.unit.repeat(factor.im), ..self }
     }
 }

@@ -23,6 +23,7 @@ mod model;
 mod propagation;
 mod recipe;
 mod sizing;
+mod transform;
 
 pub use model::Optics;
 pub use recipe::{

@@ -8,9 +8,9 @@ use std::f64::consts::PI;
 
 use faer::{c32, c64};
 
-use super::transform::Transform;
 use crate::lanes::{Lanes, Unit, single, with_unit};
 use crate::propagation::{Beam, Grid, Imager, Plane, Relay, Stamps, reflect};
+use crate::transform::Transform;
 
 /// Columns gathered at once, so that memory is read in runs.
 const BLOCK: usize = 8;

@@ -8,7 +8,6 @@
 mod adjoint;
 mod memory;
 mod modes;
-mod transform;
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};

@@ -1,6 +1,6 @@
 //! From the first pupil, by way of each mirror, back to the pupil.
 
-use std::f64::consts::FRAC_PI_2;
+use std::f64::consts::TAU;
 use std::ops::Range;
 
 use faer::c64;
@@ -8,8 +8,9 @@ use rayon::prelude::*;
 
 use super::fourier::Fourier;
 use super::influence::Placement;
-use super::plane::{Grid, Plane, frequency, vectorised};
+use super::plane::{Grid, Plane, frequency};
 use super::stamps::Stamps;
+use crate::lanes::{DOUBLE_LANES, Lanes, Unit, Vector, with_unit};
 
 /// The buffers of one propagation.
 #[derive(Default)]
@@ -100,40 +101,42 @@ impl Relay {
 pub(crate) fn reflect(light: &mut Plane, surface_nm: &Plane<f64>, wavelength_m: f64) {
     let turns_per_nm = 2e-9 / wavelength_m;
     light.samples_mut().par_chunks_mut(8192).zip(surface_nm.samples().par_chunks(8192)).for_each(|(light, heights)| {
-        vectorised(
-            #[inline(always)]
-            || {
-                for (value, height) in light.iter_mut().zip(heights) {
-                    *value *= phasor(height * turns_per_nm);
-                }
-            },
-        );
+        let ((groups, rest), (height_groups, other_heights)) =
+            (light.as_chunks_mut::<DOUBLE_LANES>(), heights.as_chunks());
+        with_unit!(|unit| for (values, heights) in groups.iter_mut().zip(height_groups) {
+            let light = unit.load(&Lanes::from_fn(|lane| values[lane]));
+            let reflected = (light * phasors(unit, *heights, turns_per_nm)).stored();
+            (0..DOUBLE_LANES).for_each(|lane| values[lane] = reflected.lane(lane));
+        });
+        rest.iter_mut().zip(other_heights).for_each(|(value, height)| *value *= c64::cis(TAU * height * turns_per_nm));
     });
 }
 
-/// exp(2πi × turns) to 1e-15. Unlike the library's, it has no branch, so a loop over it becomes vector code.
+/// exp(2πi × values × scale) to 1e-15. Unlike the library's, it has no branch.
 #[inline(always)]
-fn phasor(turns: f64) -> c64 {
+fn phasors<U: Unit<f64>>(unit: U, values: [f64; DOUBLE_LANES], scale: f64) -> Vector<U, f64> {
     // Adding 1.5 × 2⁵² rounds to a whole number. A quarter of what is left is small enough for Taylor's series.
     const ROUNDER: f64 = 6_755_399_441_055_744.0;
-    // The ratios of successive terms of the two series, from the last term down.
-    const RATIOS: [[f64; 2]; 8] = {
-        let (mut ratios, mut term) = ([[0.0; 2]; 8], 0);
-        while term < 8 {
-            let order = (16 - 2 * term) as f64;
-            ratios[term] = [1.0 / (order * (order - 1.0)), 1.0 / (order * (order + 1.0))];
+    // The coefficients of cos x and of sin x / x in x², from the last term down.
+    const SERIES: [[f64; 2]; 9] = {
+        let (mut series, mut term) = ([[1.0; 2]; 9], 1);
+        while term < 9 {
+            let cos = -series[9 - term][1] / (2 * term) as f64;
+            series[8 - term] = [cos, cos / (2 * term + 1) as f64];
             term += 1;
         }
-        ratios
+        series
     };
-    let angle = (turns - ((turns + ROUNDER) - ROUNDER)) * FRAC_PI_2;
-    let square = angle * angle;
-    let (mut cos, mut sinc) = (1.0, 1.0);
-    for [for_cos, for_sinc] in RATIOS {
-        cos = 1.0 - cos * (square * for_cos);
-        sinc = 1.0 - sinc * (square * for_sinc);
+    let (turns, rounder) = (unit.product(unit.pack(values), unit.repeat(scale)), unit.repeat(ROUNDER));
+    let whole = unit.difference(unit.sum(turns, rounder), rounder);
+    let angle = unit.product(unit.difference(turns, whole), unit.repeat(TAU / 4.0));
+    let (square, mut cos, mut sinc) =
+        (unit.product(angle, angle), unit.repeat(SERIES[0][0]), unit.repeat(SERIES[0][1]));
+    for [for_cos, for_sinc] in &SERIES[1..] {
+        cos = unit.product_plus(cos, square, unit.repeat(*for_cos));
+        sinc = unit.product_plus(sinc, square, unit.repeat(*for_sinc));
     }
-    let quarter = c64::new(cos, sinc * angle);
+    let quarter = Vector::from_parts(unit, cos, unit.product(sinc, angle));
     let half = quarter * quarter;
     half * half
 }
@@ -156,15 +159,15 @@ fn resampled(image: &Plane<f64>, size: usize) -> Plane<f64> {
 
 #[cfg(test)]
 mod tests {
-    use std::f64::consts::TAU;
-
     use super::*;
 
     #[test]
     fn the_phasor_is_the_complex_exponential() {
-        for step in -3000..3000 {
-            let turns = f64::from(step) * 1.37e-3;
-            assert!((phasor(turns) - c64::cis(TAU * turns)).norm() < 5e-15, "{turns}");
+        let heights_nm = Plane::from_fn(77, |x, y| ((x + 77 * y) as f64 - 3000.0) * 1.37e-3);
+        let mut light = Plane::filled(77, c64::ONE);
+        reflect(&mut light, &heights_nm, 2e-9);
+        for (value, turns) in light.samples().iter().zip(heights_nm.samples()) {
+            assert!((value - c64::cis(TAU * turns)).norm() < 5e-15, "{turns}");
         }
     }
 

@@ -6,7 +6,7 @@ use rayon::prelude::*;
 
 use super::influence::{Placement, Profile, cubic};
 use super::plane::{Grid, Plane, vectorised};
-use crate::lanes::{Unit, with_unit};
+use crate::lanes::{Streaming, with_unit};
 
 /// A measured function is tabulated at least this many times a pitch before it is shifted to each actuator.
 const TABLE_SAMPLES_PER_PITCH: f64 = 24.0;

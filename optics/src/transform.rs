@@ -1,32 +1,32 @@
-//! The Fourier transform of eight lines at once.
+//! The Fourier transform of several lines at once, one in each lane.
 //!
 //! A filter does not care in which order it meets the frequencies, so they stay in the scrambled order that an
 //! in-place transform leaves.
 
 use std::f64::consts::TAU;
 
-use faer::{c32, c64};
+use num_complex::Complex;
 
-use crate::lanes::{Lanes, Unit, Vector, single, with_unit};
+use crate::lanes::{Lanes, Real, Unit, Vector, with_unit};
 use crate::propagation::frequency;
 
 /// One sweep of butterflies, whose inputs lie `span` apart.
-struct Stage {
+struct Stage<R> {
     radix: usize,
     span: usize,
-    twiddles: Vec<c32>,
+    twiddles: Vec<Complex<R>>,
 }
 
 /// The transform with kernel exp(−2πi jk/n), for a length from `fast_size`.
-pub(super) struct Transform {
-    stages: Vec<Stage>,
+pub(crate) struct Transform<R = f32> {
+    stages: Vec<Stage<R>>,
     /// The frequency that each slot holds in the scrambled order.
     pub frequencies: Vec<isize>,
     /// The slot of each bin.
     slots: Vec<usize>,
 }
 
-impl Transform {
+impl<R: Real> Transform<R> {
     pub fn new(size: usize) -> Self {
         let (mut stages, mut span) = (Vec::new(), size);
         for radix in [5, 3, 2, 4] {
@@ -34,7 +34,10 @@ impl Transform {
             while if radix == 2 { span.trailing_zeros() % 2 == 1 } else { span.is_multiple_of(radix) } {
                 let length = span as f64;
                 span /= radix;
-                let twiddle = |at: usize| single(c64::cis(-TAU * (at / radix * (at % radix)) as f64 / length));
+                let twiddle = |at: usize| {
+                    let (sin, cos) = (-TAU * (at / radix * (at % radix)) as f64 / length).sin_cos();
+                    Complex::new(R::rounded(cos), R::rounded(sin))
+                };
                 stages.push(Stage { radix, span, twiddles: (0..span * radix).map(twiddle).collect() });
             }
         }
@@ -59,18 +62,8 @@ impl Transform {
         self.slots[frequency.rem_euclid(self.size() as isize) as usize]
     }
 
-    /// From samples in order to scrambled frequencies.
-    pub fn scramble(&self, line: &mut [Lanes]) {
-        with_unit!(|unit| self.run::<true>(unit, line));
-    }
-
-    /// The same transform from a scrambled input to an output in order. Fed the spectrum at −f, it is the inverse.
-    pub fn unscramble(&self, line: &mut [Lanes]) {
-        with_unit!(|unit| self.run::<false>(unit, line));
-    }
-
     #[inline(always)]
-    fn run<const SCRAMBLING: bool>(&self, unit: impl Unit, line: &mut [Lanes]) {
+    fn run<const SCRAMBLING: bool>(&self, unit: impl Unit<R>, line: &mut [Lanes<R>]) {
         for index in 0..self.stages.len() {
             let stage = &self.stages[if SCRAMBLING { index } else { self.stages.len() - 1 - index }];
             match stage.radix {
@@ -83,10 +76,10 @@ impl Transform {
     }
 }
 
-impl Stage {
+impl<R: Real> Stage<R> {
     /// Unscrambling is the transpose of scrambling, so its twiddles come before the butterfly instead of after.
     #[inline(always)]
-    fn sweep<const RADIX: usize, const SCRAMBLING: bool>(&self, unit: impl Unit, line: &mut [Lanes]) {
+    fn sweep<const RADIX: usize, const SCRAMBLING: bool>(&self, unit: impl Unit<R>, line: &mut [Lanes<R>]) {
         let (span, mut values) = (self.span, [unit.zero(); 5]);
         if span == 1 {
             for block in line.as_chunks_mut::<RADIX>().0 {
@@ -102,7 +95,7 @@ impl Stage {
         }
         let twiddles = &self.twiddles.as_chunks::<RADIX>().0[..span];
         for mut block in line.chunks_exact_mut(RADIX * span) {
-            let legs: [&mut [Lanes]; RADIX] = std::array::from_fn(
+            let legs: [&mut [Lanes<R>]; RADIX] = std::array::from_fn(
                 #[inline(always)]
                 |_| {
                     let leg;
@@ -125,20 +118,38 @@ impl Stage {
     }
 }
 
+/// The vector unit is chosen for each precision apart.
+macro_rules! in_precision {
+    ($real:ty) => {
+        impl Transform<$real> {
+            /// From samples in order to scrambled frequencies.
+            pub fn scramble(&self, line: &mut [Lanes<$real>]) {
+                with_unit!(|unit| self.run::<true>(unit, line));
+            }
+
+            /// The same transform from a scrambled input to an output in order. Fed the spectrum at −f, it is the
+            /// inverse.
+            pub fn unscramble(&self, line: &mut [Lanes<$real>]) {
+                with_unit!(|unit| self.run::<false>(unit, line));
+            }
+        }
+    };
+}
+in_precision!(f32);
+in_precision!(f64);
+
 /// The transform of the first `radix` values.
 #[inline(always)]
-fn butterfly<U: Unit>(radix: usize, values: &mut [Vector<U>; 5]) {
-    const SIN_120: f32 = 0.866_025_4;
-    const COS_72: f32 = 0.309_017;
-    const COS_144: f32 = -0.809_017;
-    const SIN_72: f32 = 0.951_056_54;
-    const SIN_144: f32 = 0.587_785_24;
+fn butterfly<U: Unit<R>, R: Real>(radix: usize, values: &mut [Vector<U, R>; 5]) {
+    let (cos_120, sin_120) = (R::rounded(-0.5), R::rounded(0.866_025_403_784_438_6));
+    let (cos_72, sin_72) = (R::rounded(0.309_016_994_374_947_45), R::rounded(0.951_056_516_295_153_5));
+    let (cos_144, sin_144) = (R::rounded(-0.809_016_994_374_947_5), R::rounded(0.587_785_252_292_473_1));
     let [a, b, c, d, e] = *values;
     match radix {
         2 => (values[0], values[1]) = (a + b, a - b),
         3 => {
             values[0] = a + (b + c);
-            (values[1], values[2]) = a.plus(b + c, -0.5).cross((b - c) * SIN_120);
+            (values[1], values[2]) = a.plus(b + c, cos_120).cross((b - c) * sin_120);
         }
         4 => {
             (values[0], values[2]) = ((a + c) + (b + d), (a + c) - (b + d));
@@ -147,22 +158,24 @@ fn butterfly<U: Unit>(radix: usize, values: &mut [Vector<U>; 5]) {
         _ => {
             values[0] = a + (b + e) + (c + d);
             (values[1], values[4]) =
-                a.plus(b + e, COS_72).plus(c + d, COS_144).cross(((b - e) * SIN_72).plus(c - d, SIN_144));
+                a.plus(b + e, cos_72).plus(c + d, cos_144).cross(((b - e) * sin_72).plus(c - d, sin_144));
             (values[2], values[3]) =
-                a.plus(b + e, COS_144).plus(c + d, COS_72).cross(((b - e) * SIN_144).plus(c - d, -SIN_72));
+                a.plus(b + e, cos_144).plus(c + d, cos_72).cross(((b - e) * sin_144).plus(d - c, sin_72));
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use faer::c64;
+
     use super::*;
-    use crate::lanes::{LANES, Portable};
+    use crate::lanes::{LANES, Portable, single};
 
     #[test]
     fn both_orders_give_the_plain_sum() {
         for size in [4, 8, 12, 20, 64, 120, 180, 500] {
-            let transform = Transform::new(size);
+            let transform = Transform::<f32>::new(size);
             let sample = |at: usize, lane: usize| c64::cis((at * at * (lane + 1)) as f64) * (1 + at % 3) as f64;
             let packed = |at: usize| Lanes::from_fn(|lane| single(sample(at, lane)));
             let mut scrambled: Vec<Lanes> = (0..size).map(packed).collect();
