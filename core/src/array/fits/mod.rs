@@ -48,3 +48,8 @@ impl From<usize> for Card {
         i64::try_from(value).map_or(Self::Real(value as f64), Self::Integer)
     }
 }
+
+/// The value of the first card with this keyword.
+fn value<'a>(cards: &'a [header::Card], keyword: &str) -> Option<&'a Value> {
+    cards.iter().find(|card| card.keyword_str() == keyword)?.value.as_ref()
+}
