@@ -13,11 +13,30 @@ pub(super) const AXES: usize = 16;
 pub(super) const BYTES: usize = 8 * VALUES + (1 << 20);
 /// The most bytes in a recipe or other text that is not an array.
 pub(super) const TEXT_BYTES: usize = 16 << 20;
+/// The most variables in a `.mat` file, or in Octave's text.
+const VARIABLES: usize = 100_000;
+/// The most cards in all the headers of a FITS file. Those of the first count again with each image that inherits them.
+const CARDS: usize = 1_000_000;
+const SAVE_ALONE: &str = "save the array in a file of its own";
+
+pub(super) fn variables(count: usize) -> Result<()> {
+    if count > VARIABLES {
+        return Err(Error::input(format!("it holds more than the limit of {VARIABLES} variables")).advise(SAVE_ALONE));
+    }
+    Ok(())
+}
+
+pub(super) fn cards(count: usize) -> Result<()> {
+    if count > CARDS {
+        return Err(Error::input(format!("its headers hold more than the limit of {CARDS} cards")).advise(SAVE_ALONE));
+    }
+    Ok(())
+}
 
 /// The number of values in an array of this shape.
 pub(super) fn count(shape: &[usize]) -> Result<usize> {
     if shape.len() > AXES {
-        return Err(Error::input(format!("it has {} axes, and the limit is {AXES}", shape.len())));
+        return Err(Error::input(format!("it has more than the limit of {AXES} axes")).advise("reshape the array"));
     }
     match shape.iter().try_fold(1_usize, |count, &length| count.checked_mul(length)) {
         Some(0) => Err(Error::input(format!("its array is empty ({})", describe(shape))).advise("save it again")),

@@ -38,7 +38,10 @@ pub(super) fn read_level_5(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
     };
     let mut file = Cursor { bytes: rest, order };
     let (mut summaries, mut stored) = (Vec::new(), Vec::new());
+    let mut count = 0;
     while !file.bytes.is_empty() {
+        count += 1;
+        limits::variables(count)?;
         let (kind, data) = file.element()?;
         let mut preview = Vec::new();
         let start = match kind {
@@ -77,6 +80,7 @@ pub(super) fn read_level_4(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
         let length = factors.fold(1, usize::saturating_mul);
         stored.push((element, Cursor { bytes: file.take(length)?, order: file.order }));
         summaries.push(summary);
+        limits::variables(summaries.len())?;
     }
     let index = choose(&summaries, choice)?;
     let (element, data) = &mut stored[index];

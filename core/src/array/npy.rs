@@ -46,7 +46,11 @@ fn entry<'a>(header: &'a str, key: &str) -> Result<&'a str> {
 /// Python 2 wrote large lengths as `256L`.
 fn shape(value: &str) -> Option<Vec<usize>> {
     let lengths = value.strip_prefix('(')?.split_once(')')?.0.split(',').map(str::trim);
-    lengths.filter(|length| !length.is_empty()).map(|length| length.trim_end_matches('L').parse().ok()).collect()
+    lengths
+        .filter(|length| !length.is_empty())
+        .take(limits::AXES + 1)
+        .map(|length| length.trim_end_matches('L').parse().ok())
+        .collect()
 }
 
 /// A description such as `'<f8'` as its element, its byte order and the elements in one value.

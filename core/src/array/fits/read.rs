@@ -47,7 +47,7 @@ fn units(bytes: &[u8]) -> Result<Vec<Hdu>> {
     if !bytes.starts_with(b"SIMPLE") {
         return Err(Error::input("it is not a FITS file").advise("check that it is the right file"));
     }
-    let (mut units, mut start) = (Vec::new(), 0);
+    let (mut units, mut start, mut all_cards) = (Vec::new(), 0, 0);
     loop {
         let cards = cards(&bytes[start..])?;
         let data_start = start + cards.1;
@@ -56,6 +56,8 @@ fn units(bytes: &[u8]) -> Result<Vec<Hdu>> {
             return Err(truncated());
         }
         start = data_start + unit.data_len.next_multiple_of(BLOCK);
+        all_cards += unit.cards.len() + units.first().map_or(0, |primary| inherited(primary).len());
+        limits::cards(all_cards)?;
         units.push(unit);
         // Some programs leave out the last padding, and others add to it.
         match bytes.get(start..).unwrap_or_default() {
@@ -135,8 +137,7 @@ fn decode(bytes: &[u8], unit: &Hdu, primary: &Hdu) -> Result<Array> {
         }
     }
 
-    let inherited = if primary.data_len == 0 { &primary.cards[..] } else { &[] };
-    let cards = unit.cards.iter().chain(inherited).filter_map(|card| {
+    let cards = unit.cards.iter().chain(inherited(primary)).filter_map(|card| {
         let value = match card.value.as_ref()? {
             Value::Logical(value) => Card::Logical(*value),
             Value::Integer(value) => Card::Integer(*value),
@@ -147,6 +148,11 @@ fn decode(bytes: &[u8], unit: &Hdu, primary: &Hdu) -> Result<Array> {
         Some((card.keyword_str().to_owned(), value))
     });
     Ok(Array { cards: cards.collect(), ..Array::new(shape, values) })
+}
+
+/// The cards that extensions take from the first header.
+fn inherited(primary: &Hdu) -> &[header::Card] {
+    if primary.data_len == 0 { &primary.cards } else { &[] }
 }
 
 fn element(bitpix: i64) -> Result<Element> {

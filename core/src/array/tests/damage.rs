@@ -10,7 +10,7 @@ use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 
 use super::{assert_refused, parse, samples};
-use crate::array::limits;
+use crate::array::{Image, limits, write_fits_to};
 
 /// The same cases on every run. `PROPTEST_CASES` asks for a longer search.
 pub(super) fn seeded(cases: u32) -> ProptestConfig {
@@ -61,6 +61,31 @@ fn a_header_cannot_ask_for_unlimited_memory() {
         parse([b"\x93NUMPY\x01\0", &[header.len() as u8, 0][..], header.as_bytes()].concat()),
         "the limit is",
     );
+}
+
+#[test]
+fn a_file_cannot_list_things_without_limit() {
+    assert_refused(parse("# name: a\n# type: cell\n".repeat(100_001)), "100000 variables");
+    assert_refused(parse([&[0; 16][..], b"\x02\0\0\0a\0"].concat().repeat(100_001)), "100000 variables");
+    let level_5 = sample("cube-octave-6.mat");
+    let nameless = [14_u32, 40, 6, 8, 6, 0, 5, 8, 0, 0, 1, 0].map(u32::to_le_bytes);
+    assert_refused(parse([level_5, nameless.as_flattened().repeat(100_000)].concat()), "100000 variables");
+
+    let header = format!("{{'descr': '<f8', 'fortran_order': False, 'shape': ({}nonsense)}}", "1,".repeat(17));
+    assert_refused(parse([b"\x93NUMPY\x01\0", &[header.len() as u8, 0][..], header.as_bytes()].concat()), "16 axes");
+
+    // Every extension gets a copy of these cards.
+    let primary = (0..10_000).fold(Image::new(&[], &[]), |image, _| image.card("NOTE", 1));
+    let images: Vec<_> = [primary].into_iter().chain((0..100).map(|_| Image::new(&[1], &[1.0]))).collect();
+    let mut bytes = Vec::new();
+    write_fits_to(&mut bytes, &images).unwrap();
+    assert_refused(parse(bytes), "1000000 cards");
+}
+
+#[test]
+fn a_table_past_the_limit_is_refused_before_its_rows_are_read() {
+    let wide = "0 ".repeat(12_000) + "\n";
+    assert_refused(parse(format!("{wide}{}{wide}", "0 0\n".repeat(11_998))), "12000 x 12000 values, and the limit");
 }
 
 #[test]

@@ -1,4 +1,8 @@
-use crate::array::{Image, read, read_all, read_first, write_fits};
+use proptest::prelude::*;
+
+use super::damage::seeded;
+use super::parse;
+use crate::array::{Image, read, read_all, read_first, write_fits, write_fits_to};
 
 #[test]
 fn images_and_cards_come_back() {
@@ -29,4 +33,16 @@ fn a_failed_write_keeps_the_old_file_and_leaves_no_other() {
     assert!(write_fits(&path, &[Image::new(&[1], &[8.0]), Image::new(&[3], &[1.0])]).is_err());
     assert_eq!(read(&path).unwrap().values(), [7.0]);
     assert_eq!(folder.path().read_dir().unwrap().count(), 1);
+}
+
+proptest! {
+    #![proptest_config(seeded(1000))]
+
+    #[test]
+    fn text_stays_in_its_card_wherever_its_quotes_fall(text in "x(['&/ =a]|''|END     |BZERO   = 5){0,90}x") {
+        let mut bytes = Vec::new();
+        write_fits_to(&mut bytes, &[Image::new(&[1], &[7.0]).card("NOTE", text.as_str()).card("AFTER", 1)]).unwrap();
+        let array = parse(bytes).unwrap();
+        prop_assert_eq!((array.text("NOTE"), array.number("AFTER"), array.values()), (Some(&*text), Some(1.0), &[7.0][..]));
+    }
 }

@@ -12,6 +12,7 @@ pub(super) fn recognises(text: &str) -> bool {
 }
 
 pub(super) fn read(text: &str, choice: Choice<'_>) -> Result<Array> {
+    limits::variables(text.matches("# name: ").count())?;
     let blocks: Vec<&str> = text.split("# name: ").skip(1).collect();
     let summaries: Vec<Summary> = blocks.iter().map(|block| summary(block)).collect();
     let index = mat::choose(&summaries, choice)?;

@@ -42,6 +42,9 @@ pub(super) fn read(text: &str) -> Result<Array> {
         .advise("delete it (header=False in pandas), or write its numbers as 0.0, 1.0, … if it is data"));
     }
 
+    // A table that is too large is refused by its outline, before its numbers take any memory.
+    let filled = |row| separator.cells(row).skip(usize::from(labelled)).filter(|cell| !cell.is_empty()).count();
+    limits::count(&[rows.clone().count().max(1), filled(first).min(filled(last)).max(1)])?;
     let mut table = Table::default();
     for (line, row) in rows {
         table.push(line, separator.cells(row).enumerate().skip(usize::from(labelled)))?;
