@@ -80,6 +80,19 @@ impl Item {
     }
 }
 
+/// The bytes of a text to replace, and what to put there.
+pub type Edit = (Range<usize>, String);
+
+/// `text` with edits that are in order and do not overlap.
+pub fn edited(text: &str, edits: impl IntoIterator<Item = Edit>) -> String {
+    let (mut edited, mut done) = (String::new(), 0);
+    for (span, replacement) in edits {
+        edited.extend([&text[done..span.start], &replacement]);
+        done = span.end;
+    }
+    edited + &text[done..]
+}
+
 struct Scanner<'a> {
     text: &'a str,
     at: usize,

@@ -1,18 +1,19 @@
 //! `--set path=value`: an edit of the resolved recipe's text, which is then read again, so that it
 //! gets every check that a recipe does.
 
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use darkhole_core::{Error, Result, array, settings};
 
 use super::Experiment;
-use super::outline::Node;
+use super::outline::{self, Edit, Node};
 use super::source;
 use crate::diagnostic::Excerpt;
 
 /// The most bytes in one override.
 const MAX_BYTES: usize = 1 << 20;
+/// The most bytes in all the copies that a `*` makes of one.
+const MAX_REPEATED_BYTES: usize = 16 << 20;
 
 /// A replacement for one field, such as `estimator.passes=2`.
 #[derive(Clone, Debug)]
@@ -87,12 +88,14 @@ impl Override {
         let root = Node::of(text).map_err(|syntax| Error::input(syntax.problem).advise(syntax.advice))?;
         let mut edits = Vec::new();
         self.find_edits(text, &root, 0, value, &mut edits)?;
-        let mut text = text.to_owned();
-        edits.into_iter().rev().for_each(|(span, replacement)| text.replace_range(span, &replacement));
-        Ok(text)
+        Ok(outline::edited(text, edits))
     }
 
     fn find_edits(&self, text: &str, node: &Node, depth: usize, value: &str, edits: &mut Vec<Edit>) -> Result<()> {
+        if edits.len() * self.text.len() > MAX_REPEATED_BYTES {
+            let problem = format!("its `*` repeats it to more than {MAX_REPEATED_BYTES} bytes");
+            return Err(Error::input(problem).advise("set the whole list"));
+        }
         let Some(step) = self.steps.get(depth) else {
             edits.push((node.span.clone(), value.to_owned()));
             return Ok(());
@@ -138,8 +141,6 @@ pub fn split_values(list: &str) -> Vec<String> {
     };
     list.split(separates).map(str::trim).filter(|value| !value.is_empty()).map(str::to_owned).collect()
 }
-
-type Edit = (Range<usize>, String);
 
 /// Reads `text` with its paths taken from the recipe's `folder`, except those that lead somewhere
 /// only from the current folder, where the user typed them.

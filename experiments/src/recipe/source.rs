@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use darkhole_core::{Error, Result, array, settings};
 use serde::de::DeserializeOwned;
 
-use super::outline::{Item, Node};
+use super::outline::{self, Edit, Item, Node};
 use crate::diagnostic::Excerpt;
 
 /// The most bytes of RON that may be parsed again to mend the form of numbers.
@@ -80,14 +80,25 @@ pub fn parse<T: DeserializeOwned>(text: &str, folder: &Path) -> Result<T, Mistak
             message.strip_prefix('`').and_then(|rest| rest.split_once("`: ")).unwrap_or(("", &message));
         let [at, cursor] = [failure.span.start, failure.span.end].map(|at| byte_offset(&mended, at.line, at.col));
         let place = Place::find(&mended, &root, path, problem, at, cursor);
-        let node = place.node(&root);
         budget = budget.saturating_sub(mended.len());
-        match plain_number(&mended[node.span.clone()], problem).filter(|_| budget > 0) {
-            Some(number) => mended.replace_range(node.span.clone(), &number),
+        match mends(&mended, &root, &place, problem).filter(|_| budget > 0) {
+            Some(edits) => mended = outline::edited(&mended, edits),
             None => return Err(place.mistake(text, &original, problem)),
         }
         root = outline(&mended)?;
     }
+}
+
+/// What mends the number at `place`. A field of numbers alone, such as a list of dead actuators, is mended all at
+/// once, since each round parses the whole text again.
+fn mends(text: &str, root: &Node, place: &Place, problem: &str) -> Option<Vec<Edit>> {
+    let mend = |node: &Node| Some((node.span.clone(), plain_number(&text[node.span.clone()], problem)?));
+    let own = mend(place.node(root))?;
+    let field = place.items(root).filter(|item| item.key.is_some()).last().map_or(root, |item| &item.value);
+    let has_words = text[field.span.clone()].contains(|c: char| c.is_alphabetic() && !"eE".contains(c));
+    let is_quoted = |span: &Range<usize>| text[span.clone()].starts_with('"');
+    let alike = field.leaves().into_iter().filter(|leaf| is_quoted(&leaf.span) == is_quoted(&own.0));
+    Some(if has_words { vec![own] } else { alike.filter_map(mend).collect() })
 }
 
 /// The number that `written` stands for, in the form that `problem` asks for.
@@ -179,10 +190,17 @@ impl Place {
         place
     }
 
+    /// The items that the route passes through.
+    fn items<'a>(&self, root: &'a Node) -> impl Iterator<Item = &'a Item> {
+        self.route.iter().scan(root, |node, &index| {
+            let item = &node.items[index];
+            *node = &item.value;
+            Some(item)
+        })
+    }
+
     fn item<'a>(&self, root: &'a Node) -> Option<&'a Item> {
-        self.route
-            .iter()
-            .fold(None, |item: Option<&Item>, &index| Some(&item.map_or(root, |item| &item.value).items[index]))
+        self.items(root).last()
     }
 
     fn node<'a>(&self, root: &'a Node) -> &'a Node {

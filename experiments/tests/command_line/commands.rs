@@ -188,6 +188,27 @@ fn a_contrast_is_a_number_in_any_spelling() {
         let text = SMALL.replace("iterations: 6", &format!("iterations: 6, contrast: {spelling}"));
         assert_eq!(Recipe::from_text(&text, ".").unwrap().to_ron().unwrap(), wanted);
     }
+    let (wanted, other) = (small().to_ron().unwrap(), small().with("instrument.wavelength_nm=700.0").unwrap());
+    for spelling in ["635", "\"635\"", "6.35E+02"] {
+        let overridden = other.clone().with(&format!("instrument.wavelength_nm={spelling}"));
+        for recipe in [overridden, Recipe::from_text(&SMALL.replace("635.0", spelling), ".")] {
+            assert_eq!(recipe.unwrap().to_ron().unwrap(), wanted);
+        }
+    }
+}
+
+#[test]
+fn a_long_list_of_whole_numbers_may_be_written_as_decimals_or_in_quotes() {
+    let resolved = |pixel: fn(usize) -> String| {
+        let safety = format!("safety: (bad_pixels: [{}]), stop:", (0..5000).map(pixel).collect::<String>());
+        Recipe::from_text(&SMALL.replace("stop:", &safety), ".").and_then(|recipe| recipe.to_ron())
+    };
+    let wanted = resolved(|column| format!("({column}, 7),")).unwrap();
+    assert!(resolved(|column| format!("({column}.0, 7.0e+00),")).unwrap() == wanted);
+    assert!(resolved(|column| format!("(\"{column}.0\", 7),")).unwrap() == wanted);
+    let error =
+        resolved(|column| format!("({column}.0, {}),", if column == 4000 { "7.5" } else { "7.0" })).unwrap_err();
+    assert_eq!(error.field(), Some("safety.bad_pixels.4000.1"));
 }
 
 #[test]

@@ -99,6 +99,9 @@ fn input_past_a_limit_is_refused() {
     refused(&format!("({}: 1)", "é".repeat(100_000)), "unknown field");
     refused(&"/*".repeat(100_000), "never ends");
     refused("", "the text ends");
+    let stages = small().with(&format!("then=[{}]", "(),".repeat(100))).unwrap();
+    let error = stages.with(&format!("then.*.probes={}", "a".repeat(200_000))).unwrap_err();
+    assert!(error.message().contains("repeats it to more than"), "{:.500}", error.message());
     assert!(small().with(&format!("{}=1", ["then"; 100_000].join("."))).is_err());
     assert!(small().with(&format!("backend.core_mask.{}=1", ["a"; 100_000].join("."))).is_err());
 }
