@@ -1,10 +1,14 @@
 //! `history.csv`: a row for the start, and one for each iteration.
 
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
 use darkhole_core::{Error, Record, Result};
 
 pub const FILE: &str = "history.csv";
+/// A longer line is taken for a torn one.
+const MAX_LINE_BYTES: u64 = 64 << 10;
 
 /// One column: its name, and its place in a record.
 type Column<T> = (&'static str, fn(&mut Record) -> &mut T);
@@ -55,14 +59,21 @@ pub fn read(folder: &Path) -> Result<Vec<Record>> {
     if !path.is_file() {
         return Err(unreadable("there is no such file".to_owned()));
     }
-    let bytes = std::fs::read(&path).map_err(|cause| unreadable(cause.to_string()))?;
-    let text = String::from_utf8_lossy(&bytes);
-    let mut lines = text.split_inclusive('\n').filter(|line| line.ends_with('\n')).map(str::trim_end);
-    let header: Vec<_> = lines.next().unwrap_or_default().trim_start_matches('\u{feff}').split(',').collect();
+    let mut file = BufReader::new(File::open(&path).map_err(|cause| unreadable(cause.to_string()))?);
+    let mut whole_line = || -> Result<Option<String>> {
+        let mut line = Vec::new();
+        file.by_ref()
+            .take(MAX_LINE_BYTES)
+            .read_until(b'\n', &mut line)
+            .map_err(|cause| unreadable(cause.to_string()))?;
+        Ok(line.ends_with(b"\n").then(|| String::from_utf8_lossy(&line).trim_end().to_owned()))
+    };
+    let header = whole_line()?.unwrap_or_default();
+    let header: Vec<_> = header.trim_start_matches('\u{feff}').split(',').collect();
     if let Some((missing, _)) = COUNTS.iter().find(|(name, _)| !header.contains(name)) {
         return Err(unreadable(format!("it has no column `{missing}`")));
     }
-    let parse = |(iteration, line): (usize, &str)| {
+    let parse = |iteration: usize, line: &str| {
         let cells: Vec<_> = line.split(',').collect();
         let cell =
             |name: &str| header.iter().position(|column| *column == name).and_then(|place| cells.get(place).copied());
@@ -75,5 +86,9 @@ pub fn read(folder: &Path) -> Result<Vec<Record>> {
         }
         (cells.len() == header.len() && record.iteration == iteration).then_some(record)
     };
-    Ok(lines.enumerate().map_while(parse).collect())
+    let mut records = Vec::new();
+    while let Some(record) = whole_line()?.and_then(|line| parse(records.len(), &line)) {
+        records.push(record);
+    }
+    Ok(records)
 }

@@ -4,8 +4,10 @@
 use std::path::Path;
 
 use darkhole::{RunFolder, Status};
+use serde_json::json;
 
 use crate::Desk;
+use crate::reports::data;
 
 /// A desk with a copy of the folder, called `old`.
 fn desk() -> Desk {
@@ -52,4 +54,48 @@ fn it_replays() {
     let measured = |folder: &RunFolder| folder.history().iter().map(|row| row.contrast_measured).collect::<Vec<_>>();
     assert_eq!(measured(&replayed), measured(&old));
     assert!(replayed.summary().contrast_estimated.is_some());
+}
+
+#[test]
+fn it_has_a_report_and_is_otherwise_left_as_it_was() {
+    let desk = desk();
+    let before = desk.files("old");
+    desk.succeed("report old");
+    let page = desk.read("old/report.html");
+    let (data, folder) = (data(&page), RunFolder::open(desk.path("old")).unwrap());
+    let truths: Vec<_> = folder.history().iter().map(|row| row.contrast_true.unwrap()).collect();
+    assert_eq!(data["history"]["true"], json!(truths));
+    let snapshots = data["snapshots"].as_array().unwrap();
+    assert!(snapshots.len() == 3 && snapshots[2]["image"].is_string() && page.contains("the run is unfinished"));
+    assert!(desk.succeed("compare old").output.contains("old"));
+    let mut after = desk.files("old");
+    after.remove(Path::new("report.html"));
+    assert!(after == before);
+}
+
+#[test]
+fn as_a_newer_format_it_is_refused_by_every_command_and_left_untouched() {
+    let desk = desk();
+    desk.write("old/summary.json", desk.read("old/summary.json").replace(r#""format": 1"#, r#""format": 2"#));
+    let before = desk.files(".");
+    for words in [
+        "resume old",
+        "report old",
+        "compare old",
+        "run old/recipe.ron --set backend=Replay(run:\".\") --out replayed",
+        "run old/recipe.ron --set start=. --out continued",
+        "field old/recipe.ron --command old --out field.fits",
+    ] {
+        desk.attempt(words, &[]).assert_fails(2, "format 2");
+    }
+    assert!(desk.files(".") == before);
+}
+
+#[cfg(unix)]
+#[test]
+fn a_history_is_not_read_past_its_last_row() {
+    let desk = desk();
+    // The zeros take no room on the disk, and would fit in no memory.
+    std::fs::File::options().append(true).open(desk.path("old/history.csv")).unwrap().set_len(1 << 40).unwrap();
+    assert_eq!(RunFolder::open(desk.path("old")).unwrap().history().len(), 3);
 }

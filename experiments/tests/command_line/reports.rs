@@ -9,7 +9,7 @@ use crate::Desk;
 const HEADER: &str = "iteration,stage,frames,probe_frames,contrast_measured,contrast_estimated,contrast_true\n";
 
 /// The numbers that a report's figures are drawn from.
-fn data(page: &str) -> Value {
+pub fn data(page: &str) -> Value {
     let (_, rest) = page.split_once(r#"id="data">"#).unwrap();
     serde_json::from_str(rest.split_once("</script>").unwrap().0).unwrap()
 }
