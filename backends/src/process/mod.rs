@@ -3,6 +3,7 @@
 mod child;
 mod reply;
 
+use std::path::Path;
 use std::time::Duration;
 
 use darkhole_core::settings::Location;
@@ -49,6 +50,7 @@ impl Plugin for Process {
                 .within("command")
                 .advise(r#"write it as `["python3", "bench.py"]`"#));
         }
+        check_folder(&settings.folder)?;
         Ok(Self { settings: settings.clone(), layout: setup.model.layout().clone(), child: None })
     }
 }
@@ -59,6 +61,16 @@ impl Process {
         let operation = request["op"].as_str().unwrap_or_default();
         Reply::parse(operation, &child.exchange(operation, request.to_string(), duration(timeout_s))?)
     }
+}
+
+/// Refuses a program's `folder` that is not there.
+pub(crate) fn check_folder(folder: &Location) -> Result<()> {
+    if Path::new(".").join(folder).is_dir() {
+        return Ok(());
+    }
+    Err(Error::input(format!("there is no folder {}", folder.display()))
+        .advise("check the path; one in a recipe is relative to the file that holds it")
+        .within("folder"))
 }
 
 fn duration(seconds: f64) -> Duration {

@@ -164,8 +164,12 @@ fn dark_flat_bad_and_saturated_pixels_are_applied() {
 
 #[test]
 fn mistakes_name_their_field_before_any_device_is_touched() {
-    let stand_in =
-        stand_in(&[("small", "1 2\n3 4"), ("twice", "1 2 3\n4 5 6\n7 8 8"), ("half", "1 2 3\n4 5 6\n7 8 9.5")]);
+    let stand_in = stand_in(&[
+        ("small", "1 2\n3 4"),
+        ("twice", "1 2 3\n4 5 6\n7 8 8"),
+        ("half", "1 2 3\n4 5 6\n7 8 9.5"),
+        ("blank", &("NaN ".repeat(40) + "\n").repeat(40)),
+    ]);
     for (mirror, camera, words) in [
         (
             "flat_voltage: Uniform(140), gain_nm: Uniform(1)",
@@ -180,12 +184,24 @@ fn mistakes_name_their_field_before_any_device_is_touched() {
         (&format!(r#"{PLAIN}, actuator_map: "FOLDER/half""#), "", "9.5 is not a channel's number"),
         (PLAIN, r#"dark_counts: File("FOLDER/small")"#, "camera.dark_counts: "),
         (PLAIN, "bias_counts: Uniform(inf)", "camera.bias_counts: inf is not finite"),
+        (
+            "flat_voltage: Uniform(0), gain_nm: Uniform(1.5e-6)",
+            "",
+            "gain_nm: it gives the mirror a whole stroke of 1.5e-6",
+        ),
+        ("flat_voltage: Uniform(0), gain_nm: Uniform(-1e30)", "", "gain_nm: it gives the mirror a whole stroke"),
+        (PLAIN, "dark_counts: Uniform(1e30)", "more than a camera counts"),
+        (PLAIN, r#"dark_counts: File("FOLDER/blank")"#, "fewer than half"),
+        (PLAIN, r#"flat_field: "FOLDER/blank""#, "fewer than half"),
+        (PLAIN, r#"bad_pixels: "FOLDER/blank""#, "fewer than half"),
         (PLAIN, "star_pixel: (1, 1)", "run off the sensor"),
         (PLAIN, "star_pixel: (9, 9), corner_pixel: (0, 0)", "give only one"),
     ] {
         assert_fails(open(&tiny(""), &hardware(&stand_in, mirror, camera, "")), Input, words);
     }
     assert_fails(open(&tiny("600, 670"), &hardware(&stand_in, PLAIN, "", "")), Input, "several bands");
+    let lost = r#"filter: Program(command: ["tune", "{band}"], folder: "FOLDER/absent")"#;
+    assert_fails(open(&tiny("600, 670"), &hardware(&stand_in, PLAIN, "", lost)), Input, "filter.folder: there is no");
     assert!(stand_in.heard("cameras").is_empty());
 }
 

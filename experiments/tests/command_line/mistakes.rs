@@ -1,5 +1,6 @@
 //! Every mistake exits with 2, and shows the file, the line, the field and what to try.
 
+use darkhole::core::array::{self, Image};
 use darkhole::core::settings::{self, Entry, Schema};
 use darkhole::core::{ErrorKind, registry};
 use darkhole::{Recipe, explain};
@@ -184,4 +185,47 @@ fn every_number_of_every_setting_is_checked_in_recipes_and_in_overrides() {
         }
     }
     assert!(faults.is_empty(), "{} faults:\n{}", faults.len(), faults.join("\n"));
+}
+
+#[test]
+fn every_setting_that_names_a_file_refuses_a_missing_truncated_foreign_or_misshapen_one() {
+    let desk = Desk::new();
+    array::write_fits(desk.path("odd.fits"), &[Image::new(&[3, 4, 5], &[1.0; 60])]).unwrap();
+    desk.write("cut.fits", &std::fs::read(desk.path("odd.fits")).unwrap()[..3000]);
+    desk.write("picture.png", b"\x89PNG\r\n");
+    let hardware = r#"backend=Hardware(
+        mirrors: [(driver: Alpao(serial: "A"), flat_voltage: Uniform(0), gain_nm: Uniform(1000))],
+        camera: (driver: Zwo()),
+    )"#;
+    let recipe = Recipe::load(desk.path("small.ron")).and_then(|recipe| recipe.with(hardware)).unwrap();
+    recipe.check().unwrap();
+    let changes = [
+        "start=#",
+        "instrument=File(#)",
+        "instrument.pupil.mask=File(#)",
+        "instrument.pupil.aperture=Resampled(#)",
+        "instrument.mirrors.0.gains=#",
+        "instrument.mirrors.0.influence=File(#)",
+        "instrument.coronagraph=Complex(files: [#], pixels_per_lambda_d: 4)",
+        "instrument.sensor=File(#)",
+        "dark_hole=File(#)",
+        "estimator.transition=File(#)",
+        "backend.mirrors.0.gain_nm=File(#)",
+        "backend.mirrors.0.actuator_map=#",
+        "backend.camera.flat_field=#",
+        "backend.camera.bad_pixels=#",
+    ];
+    for change in changes {
+        for file in ["absent.fits", "cut.fits", "picture.png", "odd.fits"] {
+            let change = change.replace('#', &format!("{file:?}"));
+            let error = recipe.clone().with(&change).and_then(|recipe| recipe.check()).expect_err(&change);
+            let message = explain(&error);
+            let points_into_it = message.contains(&format!("{file}:1:1"));
+            let names_it = points_into_it || error.message().contains(file) && error.field().is_some();
+            assert!(error.kind() == ErrorKind::Input && names_it && message.contains("--> "), "{message}");
+            assert!(error.advice().is_some(), "{message}");
+        }
+    }
+    let error = small().with(r#"backend=Process(command: ["bench"], folder: "absent")"#).unwrap().check().unwrap_err();
+    assert_eq!((error.kind(), error.field()), (ErrorKind::Input, Some("backend.folder")));
 }

@@ -93,5 +93,9 @@ fn read_modes(path: &FilePath, actuators: usize) -> Result<Vec<Command>> {
     if let Some(mode) = modes.values().chunks(actuators).position(|mode| mode.iter().all(|&height| height == 0.0)) {
         return Err(Error::input(format!("mode {mode} of {} is flat", modes.origin())).advise("remove it"));
     }
+    if modes.values().iter().any(|height| height.abs() > 1e6) {
+        return Err(Error::input(format!("{} has a height of more than a millimetre", modes.origin()))
+            .advise("give each mode in nanometres for each nanometre of its reading"));
+    }
     Ok(modes.values().chunks(actuators).map(|mode| Command::from(mode.to_vec())).collect())
 }

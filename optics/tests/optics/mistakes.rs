@@ -102,6 +102,7 @@ fn mistakes_in_files() {
         (focal(files.image(9, 9, |_, _| 255.0)), "instrument.coronagraph.files.0", "more light"),
         (focal(files.array(&[3, 2, 2], &[1.0; 12])), "instrument.coronagraph.files.0", "not one image"),
         (new().with(format!("sensor: File({})", ones(3, 100))), "instrument.sensor", "first axis"),
+        (new().with(format!("sensor: File({})", files.image(100, 3, |_, _| 1e9))), "instrument.sensor", "millimetre"),
         (new().hole(format!("File({})", ones(27, 31))), "dark_hole", "transpose"),
         (new().hole(format!("File({})", files.image(31, 27, |x, _| x))), "dark_hole", "negative"),
     ] {

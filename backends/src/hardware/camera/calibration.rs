@@ -10,6 +10,7 @@ use crate::hardware::{RawFrame, Region};
 
 /// A converter of 12 or 14 bits, shifted into 16, stops a little short of the word's greatest value.
 const SATURATED_FRACTION: f64 = 0.999;
+const MAX_COUNTS: f64 = 1e20;
 
 enum Source {
     Uniform(f64),
@@ -27,26 +28,37 @@ pub(super) struct Files {
 impl Files {
     /// The sensor's size is not known yet, but a file of it must at least hold `frame`.
     pub(super) fn read(settings: &HardwareCamera, frame: Region) -> Result<Self> {
-        let source = |map: Map| match map {
-            Map::Uniform(value) if value.is_finite() => Ok(Source::Uniform(value)),
+        let source = |map: Map, is_good: fn(f64) -> bool| match map {
+            Map::Uniform(value) if is_good(value) => Ok(Source::Uniform(value)),
             Map::Uniform(value) => {
-                Err(Error::input(format!("{value} is not finite")).advise("give a number of counts"))
+                Err(Error::input(format!("{value:e} is not finite, or is more than a camera counts"))
+                    .advise("give a number of counts"))
             }
             Map::File(path) => {
                 let image = array::read(&*path)?.two_dimensional()?;
-                if size(&image) == frame.size || Region::new((0, 0), size(&image)).contains(frame) {
-                    return Ok(Source::Image(image));
+                if size(&image) != frame.size && !Region::new((0, 0), size(&image)).contains(frame) {
+                    return Err(misfit(&image, frame));
                 }
-                Err(misfit(&image, frame))
+                if 2 * image.values().iter().filter(|&&value| is_good(value)).count() < frame.size.0 * frame.size.1 {
+                    let problem = format!("{} leaves fewer than half of the frame's pixels", image.origin());
+                    return Err(Error::input(problem)
+                        .advise("a good pixel has a finite dark and bias, a response above 0, and 0 in `bad_pixels`"));
+                }
+                Ok(Source::Image(image))
             }
         };
-        let read = |field: &str, map: Option<Map>| map.map(source).transpose().map_err(|error| error.within(field));
+        let read = |field: &str, map: Option<Map>, is_good: fn(f64) -> bool| {
+            map.map(|map| source(map, is_good)).transpose().map_err(|error| error.within(field))
+        };
+        let is_counts = |counts: f64| counts.abs() <= MAX_COUNTS;
         let file = |path: &Option<FilePath>| path.clone().map(Map::File);
         Ok(Self {
-            dark: read("dark_counts", settings.dark_counts.clone())?,
-            bias: read("bias_counts", settings.bias_counts.clone())?,
-            flat_field: read("flat_field", file(&settings.flat_field))?,
-            bad_pixels: read("bad_pixels", file(&settings.bad_pixels))?,
+            dark: read("dark_counts", settings.dark_counts.clone(), is_counts)?,
+            bias: read("bias_counts", settings.bias_counts.clone(), is_counts)?,
+            flat_field: read("flat_field", file(&settings.flat_field), |response| {
+                response > 0.0 && response.is_finite()
+            })?,
+            bad_pixels: read("bad_pixels", file(&settings.bad_pixels), |mark| mark == 0.0)?,
         })
     }
 }

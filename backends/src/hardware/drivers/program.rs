@@ -47,6 +47,7 @@ impl Plugin for Program {
                 .advise("write it like [\"./tune\", \"{wavelength_nm}\"]")
                 .within("command"));
         }
+        crate::process::check_folder(&settings.folder)?;
         Ok(Self { commands, folder: settings.folder.clone(), timeout: Duration::ZERO })
     }
 }

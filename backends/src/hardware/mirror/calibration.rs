@@ -10,6 +10,10 @@ use crate::hardware::orientation::Orientation;
 
 /// More than any driver has, and few enough for a list of them to be harmless.
 const MAX_CHANNELS: f64 = 1e7;
+/// Far less than any mirror moves over its whole range.
+const LEAST_STROKE_NM: f64 = 0.01;
+/// Far more than the gain of a driver that takes metres.
+const MAX_GAIN_NM: f64 = 1e12;
 
 darkhole_core::settings! {
     /// One deformable mirror: its driver and its calibration.
@@ -62,6 +66,7 @@ impl HardwareMirror {
         let step = |bits| (driver_range.1 - driver_range.0) / 2_f64.powi(bits);
         let dac = self.dac_bits.map(|bits| Dac { origin: driver_range.0, step: step(bits) });
         let allowed = self.allowed(driver_range).map_err(|error| error.within("voltage_range"))?;
+        self.check_gains(&gains_nm, allowed).map_err(|error| error.within("gain_nm"))?;
         // The converter's top step lies one below the driver's greatest level.
         let range = dac.map_or(allowed, |dac| {
             (dac.snap(allowed.0, f64::ceil), dac.snap(allowed.1, f64::floor).min(driver_range.1 - dac.step))
@@ -87,6 +92,18 @@ impl HardwareMirror {
             Ok(Some(Channel { number, law: self.law, flat, gain_nm, range, dac }))
         };
         places.iter().map(channel).collect()
+    }
+
+    /// Refuses gains that no mirror has, as those in metres are.
+    fn check_gains(&self, gains_nm: &[f64], allowed: (f64, f64)) -> Result<()> {
+        let greatest_nm = gains_nm.iter().fold(0.0, |greatest, gain_nm| gain_nm.abs().max(greatest));
+        let pull = |level: f64| self.law.pull(level * self.full_scale_voltage);
+        let stroke_nm = greatest_nm * (pull(allowed.1) - pull(allowed.0));
+        if stroke_nm < LEAST_STROKE_NM || greatest_nm > MAX_GAIN_NM {
+            return Err(Error::input(format!("it gives the mirror a whole stroke of {stroke_nm:.1e} nm"))
+                .advise("give it in nanometres, and set `full_scale_voltage` if it is for each volt"));
+        }
+        Ok(())
     }
 
     /// The levels that the driver, the recipe and the law all allow.
