@@ -1,10 +1,13 @@
 //! The `darkhole` command and library, used as a user would, on a small instrument.
 
 mod calibration;
+mod cameras;
 mod commands;
 mod folders;
 mod format_1;
 mod fuzz;
+#[cfg(unix)]
+mod looking;
 mod mistakes;
 mod reports;
 mod resuming;

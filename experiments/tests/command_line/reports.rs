@@ -14,7 +14,7 @@ pub fn data(page: &str) -> Value {
     serde_json::from_str(rest.split_once("</script>").unwrap().0).unwrap()
 }
 
-fn plane(text: &Value) -> Vec<f64> {
+pub fn plane(text: &Value) -> Vec<f64> {
     let bytes = base64::engine::general_purpose::STANDARD.decode(text.as_str().unwrap()).unwrap();
     bytes.chunks(2).map(|half| f64::from(f32::from_le_bytes([0, 0, half[0], half[1]]))).collect()
 }

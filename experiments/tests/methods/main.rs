@@ -4,6 +4,7 @@ mod batch;
 mod controllers;
 mod dense;
 mod digging;
+mod exposures;
 mod future_work;
 mod probes;
 mod properties;

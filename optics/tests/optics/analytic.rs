@@ -27,12 +27,15 @@ fn a_circle_gives_the_airy_pattern_on_odd_and_even_grids() {
 
 #[test]
 fn a_symmetric_pupil_gives_a_symmetric_image_with_every_coronagraph() {
+    let mask = "mask: Circle(diameter: 0.9)";
     for samples in [40, 41] {
         for coronagraph in ["None", "Lyot(spot_radius: 2)", "Vortex(charge: 4)", "FourQuadrant()"] {
             let sketch = Sketch::new()
-                .pupil(format!("samples: {samples}, aperture: Circle(obscuration: 0.2, struts: 4, strut_width: 0.05)"))
+                .pupil(format!(
+                    "samples: {samples}, aperture: Circle(obscuration: 0.2, struts: 4, strut_width: 0.05), {mask}"
+                ))
                 .mirrors(&["distance_to_pupil_mm: 90"])
-                .camera(format!("size: ({}, 24), pixels_per_lambda_d: 3", samples - 10));
+                .camera(format!("size: ({}, {}), pixels_per_lambda_d: 3", samples - 10, samples - 15));
             let optics = sketch.with(format!("coronagraph: {coronagraph}")).build();
             let bowl = |at: usize| (optics.layout().mirrors[0].position(at).0 * 4.0).powi(2);
             let field = optics.camera_field(&(0..100).map(bowl).collect(), 0);

@@ -1,6 +1,6 @@
 //! The Jacobian against differences of the field.
 
-use darkhole_core::{Command, Complex64, MirrorCorrection, Model};
+use darkhole_core::{Command, Complex64, MirrorCorrection, Model, settings};
 use darkhole_optics::Optics;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -101,25 +101,58 @@ fn the_number_of_threads_changes_it_only_by_rounding() {
 
 #[test]
 fn it_follows_each_field_of_the_instrument() {
-    let base = Sketch::new().mirrors(&["distance_to_pupil_mm: 100"]);
-    let response = |sketch: &Sketch| {
-        let optics = sketch.build();
-        optics.jacobian(&rough(&optics, 1, 15.0)).apply(&rough(&optics, 2, 1.0))
-    };
-    let before = response(&base);
-    for (index, changed) in [
-        base.clone().pupil("samples: 64, mask: Circle(obscuration: 0.3)"),
-        base.clone().pupil("samples: 64, mask: Circle(), aperture: Circle(diameter: 0.8)"),
-        base.clone().mirrors(&["distance_to_pupil_mm: 200"]),
-        base.clone().mirrors(&["distance_to_pupil_mm: 100, influence: Gaussian(coupling: 0.3)"]),
-        base.clone().mirrors(&["distance_to_pupil_mm: 100, offset_pitches: (0.1, 0)"]),
-        base.clone().with("bands_nm: [620]"),
-        base.clone().with("coronagraph: Vortex(charge: 2)"),
-    ]
-    .iter()
-    .enumerate()
-    {
-        assert!(distance(&response(changed), &before) > 0.02, "change {index}");
+    let files = Files::new();
+    let gains = format!("gains: {}", files.image(10, 10, |x, _| 1.0 + 0.1 * x));
+    let influence = files.lopsided_influence();
+    let base = format!(
+        "(wavelength_nm: 600, bands_nm: [590, 610], pupil: (diameter_mm: 4, samples: 32, mask: Circle()),
+        mirrors: [(actuators: 10, pitch_um: 400, distance_to_pupil_mm: 100, {influence})],
+        camera: (size: (31, 27), pixels_per_lambda_d: 3))"
+    );
+    // A change replaces the text beside it if that is the same field, and otherwise goes in front of it.
+    let changes = [
+        ("wavelength_nm: 600", "wavelength_nm: 640"),
+        ("bands_nm: [590, 610]", "bands_nm: [590, 650]"),
+        ("pupil", "coronagraph: Vortex(charge: 2)"),
+        ("diameter_mm: 4", "diameter_mm: 3.7"),
+        ("samples: 32", "samples: 24"),
+        ("mask", "aperture: Circle(diameter: 0.8)"),
+        ("mask: Circle()", "mask: Circle(obscuration: 0.3)"),
+        ("actuators: 10", "actuators: 11"),
+        ("pitch_um: 400", "pitch_um: 420"),
+        ("distance_to_pupil_mm: 100", "distance_to_pupil_mm: 200"),
+        (&influence, "influence: Gaussian()"),
+        ("influence_samples_per_pitch: 12", "influence_samples_per_pitch: 14"),
+        ("actuators", "circle_pitches: 8"),
+        ("actuators", "flip_x: true"),
+        ("actuators", "flip_y: true"),
+        ("actuators", "rotation_deg: 3"),
+        ("actuators", "offset_pitches: (0.1, 0)"),
+        ("actuators", &gains),
+        ("actuators", "dead: [(4, 4)]"),
+        ("size: (31, 27)", "size: (32, 27)"),
+        ("pixels_per_lambda_d: 3", "pixels_per_lambda_d: 3.3"),
+        ("size", "star_pixel: (15.3, 13)"),
+    ];
+    let without_effect = "band_weights sensor pupil mirrors camera max_height_nm max_neighbour_nm tied \
+        peak_counts_per_s read_noise_counts dark_counts_per_s saturation_counts exposure_s";
+    let name = |change: &str| change.split(':').next().unwrap().to_owned();
+    let known: Vec<_> = changes.iter().map(|change| change.1).chain(without_effect.split(' ')).map(name).collect();
+    for schema in settings::schemas() {
+        let matters = ["Instrument", "Pupil", "Mirror", "Camera"].contains(&schema.name());
+        let forgotten = schema.entries().into_iter().find(|entry| !known.iter().any(|name| name == entry.name));
+        assert!(!matters || forgotten.is_none(), "no change is tried for {forgotten:?}");
+    }
+
+    let used = Sketch::new().build().with_instrument(&settings::parse(&base).unwrap()).unwrap();
+    let response = |optics: &Optics| optics.jacobian(&rough(optics, 1, 15.0)).apply(&rough(optics, 2, 1.0));
+    let before = response(&used);
+    for (old, new) in changes {
+        let text = if name(old) == name(new) { new.to_owned() } else { format!("{new}, {old}") };
+        let changed = used.with_instrument(&settings::parse(&base.replacen(old, &text, 1)).unwrap()).unwrap();
+        let after = response(&changed);
+        assert!(after.len() != before.len() || distance(&after, &before) > 1e-4, "{new} changes nothing");
+        assert_is_derivative(&changed, 4e-3, new);
     }
 }
 

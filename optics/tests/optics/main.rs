@@ -7,6 +7,7 @@ mod jacobian;
 mod mirrors;
 mod mistakes;
 mod plain;
+mod stored;
 
 use darkhole_core::array::{Image, write_fits};
 use darkhole_core::{Command, Complex64, Model, Result, settings};

@@ -1,0 +1,62 @@
+//! A camera's shape, exposures and noise, from the recipe to the folder and the report.
+
+use darkhole::RunFolder;
+use darkhole::core::{Purpose, array};
+
+use crate::Desk;
+use crate::reports::{data, plane};
+
+fn run(desk: &Desk, changes: &[&str]) -> RunFolder {
+    let flags: Vec<_> = changes.iter().flat_map(|change| ["--set", change]).collect();
+    let reply = desk.attempt("run small.ron --out run", &flags);
+    assert_eq!(reply.status, Some(0), "{}", reply.errors);
+    RunFolder::open(desk.path("run")).unwrap()
+}
+
+#[test]
+fn a_camera_of_99_by_83_keeps_its_width_and_height() {
+    let desk = Desk::new();
+    let camera = "instrument.camera=(size: (99, 83), pixels_per_lambda_d: 4, star_pixel: (40, 50))";
+    let folder = run(&desk, &[camera, "dark_hole.y=(0, 1)"]);
+    let [frame, hole] = ["run/frames/000000.fits", "run/layout.fits"].map(|name| array::read(desk.path(name)).unwrap());
+    assert_eq!([frame.shape(), hole.shape()], [[83, 99]; 2]);
+    let brightest = (0..83 * 99).max_by(|&a, &b| frame.values()[a].total_cmp(&frame.values()[b]));
+    assert_eq!(brightest, Some(50 * 99 + 40));
+    let inside: Vec<usize> = (50..=54).flat_map(|row| (56..=64).map(move |column| row * 99 + column)).collect();
+    assert_eq!((0..83 * 99).filter(|&at| hole.values()[at] > 0.0).collect::<Vec<_>>(), inside);
+
+    let light = |iteration: usize| {
+        let image = folder.image(iteration).unwrap().unwrap();
+        inside.iter().map(|&at| image[at]).sum::<f64>()
+    };
+    assert!(light(6) < light(0) / 10.0, "{} to {}", light(0), light(6));
+}
+
+#[test]
+fn unprobed_frames_ten_times_as_long_as_probed_ones_measure_the_true_contrast() {
+    let desk = Desk::new();
+    let quiet = "backend=Simulator(photon_noise: false, read_noise_counts: 0)";
+    let folder =
+        run(&desk, &[quiet, "exposure=Automatic()", "probes.contrast=1e-4", "instrument.camera.dark_counts_per_s=500"]);
+    let shots: Vec<_> = folder.frames_of(6).map(|number| folder.frame(number).unwrap().shot).collect();
+    assert!(shots[2].purpose == Purpose::Unprobed && shots[2].exposure_s > 10.0 * shots[0].exposure_s);
+    for (iteration, row) in folder.history().iter().enumerate() {
+        let image = folder.image(iteration).unwrap().unwrap();
+        let shown = folder.layout().mean(folder.layout().hole.iter().map(|pixel| image[pixel.index]));
+        for contrast in [row.contrast_measured.unwrap(), shown] {
+            assert!((contrast / row.contrast_true.unwrap() - 1.0).abs() < 1e-6, "{contrast} in {row:?}");
+        }
+    }
+}
+
+#[test]
+fn read_noise_above_the_signal_leaves_negative_pixels_and_means_in_a_whole_report() {
+    let desk = Desk::new();
+    let folder = run(&desk, &["instrument.camera.read_noise_counts=1e6", "stop.iterations=12"]);
+    assert!(folder.history().iter().any(|row| row.contrast_measured.unwrap() < 0.0));
+    let data = data(&desk.read("run/report.html"));
+    let image = plane(&data["snapshots"][12]["image"]);
+    assert!(image.iter().any(|&contrast| contrast < 0.0) && image.iter().any(|&contrast| contrast > 0.0));
+    let table = desk.succeed("compare run --by measured").output;
+    assert!(!table.contains("NaN") && !table.contains("inf"), "{table}");
+}
