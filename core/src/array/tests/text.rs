@@ -20,12 +20,19 @@ fn ordinary_tables_give_the_same_numbers() {
         "Title,,,,\n,1.5,-2,30,\n,4,0.25,6,\n",
         "\"\",\"V1\",\"V2\",\"V3\"\n\"1\",1.5,-2,30\n\"2\",4,0.25,6",
         "\"1,5\",\"-2\",\"30\"\n\"4\",\"0,25\",\"6\"",
+        "1.5 ,-2 ,30\n4 ,0.25 ,6",
+        "1.5\u{a0}-2\u{a0}30\n4\u{a0}0.25\u{a0}6",
         "1.5 | -2 | 30\n4 | 0.25 | 6",
         "1.5\t-2   30\n4 0.25\t\t6",
     ] {
         let array = parse(text).unwrap_or_else(|error| panic!("{text:?}: {error}"));
         assert_eq!((array.shape(), array.values()), (&[2, 3][..], &[1.5, -2.0, 30.0, 4.0, 0.25, 6.0][..]), "{text:?}");
     }
+}
+
+#[test]
+fn a_comma_after_a_space_is_not_a_decimal_comma() {
+    assert_eq!(parse("1  ,20 ,3\n40 ,5  ,6").unwrap().values(), [1.0, 20.0, 3.0, 40.0, 5.0, 6.0]);
 }
 
 #[test]
@@ -43,10 +50,13 @@ fn doubtful_tables_name_the_cause() {
         ("1 2 3 4 5x\n1 2 3 4 5 6", "line 1, column 5"),
         ("50 %\n30 %", "not a number"),
         ("1,5\n2,5", "two whole numbers, or one with a decimal comma"),
+        ("1,5;\n2,5;", "two whole numbers, or one with a decimal comma"),
         ("1,234\t12\n999\t4,000", "1,234 could be a decimal or a number of thousands"),
         ("1.234;12\n999;4.000", "1.234 could be a decimal or a number of thousands"),
         ("1.5;2\n3;4,5", "decimal point in 1.5"),
         ("1.234,5;2\n3;4", "not a number"),
+        ("1 234,5\t2 000\n3 000\t4 000,5", "\"1 234,5\" is not a number"),
+        ("1\u{a0}234\n-12\u{202f}000", "is not a number"),
         ("just words", "no table of numbers"),
         ("", "empty"),
         ("\u{1}\u{2}\u{3}", "not FITS, .npy, .mat or text"),

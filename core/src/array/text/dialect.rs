@@ -16,9 +16,11 @@ impl Separator {
         if let Some(character) = [';', '|'].into_iter().find(|&character| inside(character)) {
             return Self::Character(character);
         }
-        // Between spaces or tabs, a decimal comma is the only comma of its word, and has a digit after it.
+        // Between spaces or tabs, a decimal comma is the only comma of its word, and has a digit on either side.
         let decimal = |word: &str| match word.split_once(',') {
-            Some((_, fraction)) => fraction.starts_with(|c: char| c.is_ascii_digit()) && !fraction.contains(','),
+            Some((whole, fraction)) => {
+                whole.ends_with(is_digit) && fraction.starts_with(is_digit) && !fraction.contains(',')
+            }
             None => true,
         };
         let spaced = rows.iter().any(|row| row.split_whitespace().nth(1).is_some());
@@ -26,8 +28,14 @@ impl Separator {
             return Self::Character(',');
         }
         // Two tabs in a row are an empty cell, unless tabs and spaces merely line the numbers up.
-        let aligned = rows.iter().flat_map(|row| row.split('\t')).any(|cell| cell.split_whitespace().nth(1).is_some());
-        if inside('\t') && !aligned { Self::Character('\t') } else { Self::Spaces }
+        let has_several = |cell: &str| cell.split_whitespace().nth(1).is_some() && !is_grouped(cell);
+        let aligned = rows.iter().flat_map(|row| row.split('\t')).any(has_several);
+        // A spreadsheet's single column has no tab, and no-break spaces between its thousands.
+        if ['\t', '\u{a0}', '\u{202f}'].into_iter().any(inside) && !aligned {
+            Self::Character('\t')
+        } else {
+            Self::Spaces
+        }
     }
 
     /// The cells of a row, trimmed and without their quotes.
@@ -46,6 +54,20 @@ impl Separator {
             .filter(move |cell| self != Self::Spaces || !cell.is_empty())
             .map(|cell| cell.trim().trim_matches(['"', '\'']).trim())
     }
+}
+
+fn is_digit(character: char) -> bool {
+    character.is_ascii_digit()
+}
+
+/// Whether a cell could be one number with spaces between its thousands, such as `1 234,5`.
+fn is_grouped(cell: &str) -> bool {
+    let whole = cell.trim().trim_start_matches(['-', '+', '\u{2212}']);
+    let (whole, fraction) = whole.split_once(['.', ',']).unwrap_or((whole, ""));
+    let fits = |(place, group): (usize, &str)| {
+        group.chars().all(is_digit) && (group.len() == 3 || place == 0 && group.len() < 3)
+    };
+    fraction.chars().all(is_digit) && whole.split(char::is_whitespace).enumerate().all(fits)
 }
 
 /// What the numbers of a table have shown about points and commas.

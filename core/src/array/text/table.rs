@@ -95,7 +95,7 @@ impl<'a> Table<'a> {
         self.marks.check(separator)?;
         let digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
         let one_decimal = last
-            .trim()
+            .trim_matches(|c: char| c == ';' || c.is_whitespace())
             .split_once(',')
             .is_some_and(|(whole, fraction)| digits(whole.trim_start_matches('-')) && digits(fraction));
         if separator == Separator::Character(',') && one_decimal && self.values.iter().all(|value| value.fract() == 0.0)
