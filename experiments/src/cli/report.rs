@@ -93,7 +93,8 @@ fn write_elsewhere(path: &Path, page: &str) -> Result<()> {
         |problem: &str| Err(Error::input(format!("{} {problem}", path.display())).advise("choose another `--out`"));
     let is_newer = |folder: &Path| {
         let format = |name: &str| {
-            serde_json::from_str::<serde_json::Value>(&array::read_text(folder.join(name)).ok()?).ok()?["format"].as_u64()
+            serde_json::from_str::<serde_json::Value>(&array::read_text(folder.join(name)).ok()?).ok()?["format"]
+                .as_u64()
         };
         format(recording::SUMMARY) > Some(recording::FORMAT) || format(sweep::MANIFEST) > Some(sweep::FORMAT)
     };
