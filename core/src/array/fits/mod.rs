@@ -13,10 +13,6 @@ pub use write::{Image, write_fits, write_fits_to};
 const BLOCK: usize = 2880;
 const CARD: usize = 80;
 
-fn value<'a>(cards: &'a [header::Card], keyword: &str) -> Option<&'a Value> {
-    cards.iter().find(|card| card.keyword_str() == keyword)?.value.as_ref()
-}
-
 /// The value of a FITS header card.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
