@@ -32,6 +32,7 @@ const RECOVERY: f64 = 2.2;
 /// There is another excursion only if the last one left the hole at most this share as bright.
 const REQUIRED_PROGRESS: f64 = 0.6;
 
+#[derive(Clone)]
 pub(crate) struct Automatic {
     allows_excursions: bool,
     brightest: f64,

@@ -4,7 +4,6 @@ use darkhole_core::{
     Command, Context, Controller, Error, Estimate, Plugin, Result, Setup, State, choices, register, settings,
 };
 
-use crate::automatic::Automatic;
 use crate::solver::Solver;
 
 /// The iterations that the hole is given to recover from the end of a schedule.
@@ -47,7 +46,6 @@ struct Efc {
     /// A schedule may bump the hole on purpose.
     is_mid_schedule: bool,
     gain: f64,
-    automatic: Automatic,
     solver: Solver,
 }
 register!(Controller: Efc);
@@ -68,11 +66,10 @@ impl Plugin for Efc {
         match schedule.iter().find(|logarithm| !LOGARITHM_RANGE.contains(logarithm)) {
             Some(logarithm) => refuse(format!("{logarithm} is out of range")),
             None => Ok(Self {
-                solver: Solver::new(settings.dim_actuator_price, schedule.is_empty()),
+                solver: Solver::new(settings.dim_actuator_price, schedule.is_empty(), settings.excursions),
                 schedule,
                 is_mid_schedule: false,
                 gain: settings.gain,
-                automatic: Automatic::new(settings.excursions),
             }),
         }
     }
@@ -82,24 +79,24 @@ impl Controller for Efc {
     fn step(&mut self, context: &Context<'_>, estimate: &Estimate) -> Result<Command> {
         self.is_mid_schedule = self.schedule.len() > 1 && context.iteration < self.schedule.len() + SETTLING_ITERATIONS;
         let scheduled = self.schedule.get(context.iteration).or(self.schedule.last());
-        let step = self.solver.step(context, estimate, |problem| match scheduled {
+        let step = self.solver.step(context, estimate, |problem, automatic| match scheduled {
             Some(&logarithm) => 10f64.powf(logarithm) * problem.largest_power(),
-            None => self.automatic.price(problem, context),
+            None => automatic.price(problem, context),
         })?;
         // The safe commands form a convex set, so part of a safe step is safe.
         Ok(&step * self.gain)
     }
 
     fn expects_brighter_hole(&self) -> bool {
-        self.automatic.is_recovering() || self.is_mid_schedule
+        self.solver.automatic.is_recovering() || self.is_mid_schedule
     }
 
     fn save(&self) -> State {
-        self.automatic.save().with_count("is_mid_schedule", usize::from(self.is_mid_schedule))
+        self.solver.automatic.save().with_count("is_mid_schedule", usize::from(self.is_mid_schedule))
     }
 
     fn restore(&mut self, _: &Context<'_>, state: &State) -> Result<()> {
         self.is_mid_schedule = state.count("is_mid_schedule")? == 1;
-        self.automatic.restore(state)
+        self.solver.automatic.restore(state)
     }
 }

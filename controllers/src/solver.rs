@@ -2,6 +2,7 @@
 
 use darkhole_core::{Command, Context, Estimate, Result};
 
+use crate::automatic::Automatic;
 use crate::limited;
 use crate::modes::Modes;
 use crate::problem::Problem;
@@ -11,6 +12,7 @@ use crate::problem::Problem;
 const AUTOMATIC_DIM_PRICE: f64 = 0.01;
 
 pub(crate) struct Solver {
+    pub automatic: Automatic,
     dim_price: f64,
     modes: Option<Modes>,
     /// Those that price all actuators alike, once a step has met a limit.
@@ -19,9 +21,9 @@ pub(crate) struct Solver {
 
 impl Solver {
     /// Unless the settings give a `dim_price`, only the automatic regularisation favours dim actuators.
-    pub fn new(dim_price: Option<f64>, is_automatic: bool) -> Self {
+    pub fn new(dim_price: Option<f64>, is_automatic: bool, allows_excursions: bool) -> Self {
         let dim_price = dim_price.unwrap_or(if is_automatic { AUTOMATIC_DIM_PRICE } else { 1.0 });
-        Self { dim_price, modes: None, even_modes: None }
+        Self { automatic: Automatic::new(allows_excursions), dim_price, modes: None, even_modes: None }
     }
 
     /// The best step that the mirrors' limits allow, at the price that `choose` sets.
@@ -29,20 +31,26 @@ impl Solver {
         &mut self,
         context: &Context<'_>,
         estimate: &Estimate,
-        choose: impl FnOnce(&Problem<'_>) -> f64,
+        choose: impl Fn(&Problem<'_>, &mut Automatic) -> f64,
     ) -> Result<Command> {
-        let modes = Modes::cached(&mut self.modes, self.dim_price, context)?;
-        let amplitudes = modes.amplitudes(&estimate.field, context)?;
-        let price = choose(&Problem::new(modes, &amplitudes, context, estimate));
-        if self.dim_price == 1.0 {
-            return limited::step(modes, &amplitudes, price, context);
+        let pose = |modes: &Modes, automatic: &mut Automatic| -> Result<_> {
+            let amplitudes = modes.amplitudes(&estimate.field, context)?;
+            Ok((choose(&Problem::new(modes, &amplitudes, context, estimate), automatic), amplitudes))
+        };
+        if self.dim_price < 1.0 {
+            let (modes, mut automatic) =
+                (Modes::cached(&mut self.modes, self.dim_price, context)?, self.automatic.clone());
+            let (price, amplitudes) = pose(modes, &mut automatic)?;
+            let free = limited::free_step(modes, &amplitudes, price, context);
+            if context.gate.allows(&(context.command + &free)) {
+                self.automatic = automatic;
+                return Ok(free);
+            }
         }
-        let free = limited::free_step(modes, &amplitudes, price, context);
-        if context.gate.allows(&(context.command + &free)) {
-            return Ok(free);
-        }
-        // Where stroke is short, it is no longer cheap on any actuator.
+        // Where stroke is short, it is no longer cheap on any actuator. A price holds only for the modes that it
+        // was chosen for, so it is chosen again.
         let modes = Modes::cached(&mut self.even_modes, 1.0, context)?;
-        limited::step(modes, &modes.amplitudes(&estimate.field, context)?, price, context)
+        let (price, amplitudes) = pose(modes, &mut self.automatic)?;
+        limited::step(modes, &amplitudes, price, context)
     }
 }

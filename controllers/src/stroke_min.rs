@@ -4,7 +4,6 @@ use darkhole_core::{
     Command, Context, Controller, Estimate, Plugin, Result, Setup, State, choices, register, settings,
 };
 
-use crate::automatic::Automatic;
 use crate::solver::Solver;
 
 choices! {
@@ -38,7 +37,6 @@ settings! {
 
 struct StrokeMin {
     settings: StrokeMinSettings,
-    automatic: Automatic,
     solver: Solver,
 }
 register!(Controller: StrokeMin);
@@ -52,8 +50,9 @@ impl Plugin for StrokeMin {
             let error = darkhole_core::Error::input(format!("{value} is out of range")).within("target");
             return Err(error.advise("give a value from 0 to just below 1"));
         }
-        let solver = Solver::new(settings.dim_actuator_price, settings.least_log_regularisation.is_none());
-        Ok(Self { settings: settings.clone(), automatic: Automatic::new(settings.excursions), solver })
+        let solver =
+            Solver::new(settings.dim_actuator_price, settings.least_log_regularisation.is_none(), settings.excursions);
+        Ok(Self { settings: settings.clone(), solver })
     }
 }
 
@@ -67,24 +66,24 @@ impl Controller for StrokeMin {
         if present <= target {
             return Ok(Command::flat(context.command.len()));
         }
-        self.solver.step(context, estimate, |problem| {
+        self.solver.step(context, estimate, |problem, automatic| {
             let floor = match self.settings.least_log_regularisation {
                 Some(logarithm) => 10f64.powf(logarithm) * problem.largest_power(),
-                None => self.automatic.price(problem, context),
+                None => automatic.price(problem, context),
             };
             problem.price_reaching(target, floor)
         })
     }
 
     fn expects_brighter_hole(&self) -> bool {
-        self.automatic.is_recovering()
+        self.solver.automatic.is_recovering()
     }
 
     fn save(&self) -> State {
-        self.automatic.save()
+        self.solver.automatic.save()
     }
 
     fn restore(&mut self, _: &Context<'_>, state: &State) -> Result<()> {
-        self.automatic.restore(state)
+        self.solver.automatic.restore(state)
     }
 }

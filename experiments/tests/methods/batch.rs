@@ -1,7 +1,7 @@
 use darkhole_core::contract::{Toy, ToyBench};
 use darkhole_core::*;
 
-use crate::stand::{Stand, distance, parts, plugin, run, stage};
+use crate::stand::{Stand, distance, plugin, run, stage};
 
 fn quiet_stand() -> Stand {
     let mut stand = Stand::new(Toy::layout(1), 2);
@@ -15,7 +15,7 @@ fn it_recovers_a_field_without_noise() {
     stand.contrast = 1.0;
     let frames = stand.pairs(&[0, 1, 2].map(|number| stand.shape(number, 0.02)));
     let estimate = plugin::<dyn Estimator>("Batch()", &stand.setup).update(&stand.context(), &frames).unwrap();
-    assert!(distance(&parts(&estimate.field), &parts(&stand.bench.hidden_field)) < 1e-3);
+    assert!(distance(&linalg::split_parts(&estimate.field), &linalg::split_parts(&stand.bench.hidden_field)) < 1e-3);
 }
 
 #[test]
@@ -27,7 +27,7 @@ fn it_is_the_limit_of_a_filter_with_no_prior() {
     let [batch, filter] =
         ["Batch(probe_error: 0)".to_owned(), format!("Kalman(covariance: PerPixel, mirror_errors: {exact_mirrors})")]
             .map(|text| plugin::<dyn Estimator>(&text, &stand.setup).update(&stand.context(), &frames).unwrap());
-    assert!(distance(&parts(&filter.field), &parts(&batch.field)) < 1e-5);
+    assert!(distance(&linalg::split_parts(&filter.field), &linalg::split_parts(&batch.field)) < 1e-5);
     assert!(distance(&filter.variance, &batch.variance) < 1e-4);
 }
 
@@ -54,7 +54,7 @@ fn a_pair_made_lopsided_by_the_limits_still_measures_the_field() {
         frames.extend([stand.take(Purpose::Plus(number), &shape), stand.take(Purpose::Minus(number), &clipped)]);
     }
     let estimate = plugin::<dyn Estimator>("Batch()", &stand.setup).update(&stand.context(), &frames).unwrap();
-    assert!(distance(&parts(&estimate.field), &parts(&stand.bench.hidden_field)) < 3e-3);
+    assert!(distance(&linalg::split_parts(&estimate.field), &linalg::split_parts(&stand.bench.hidden_field)) < 3e-3);
 }
 
 #[test]

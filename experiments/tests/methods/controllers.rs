@@ -3,7 +3,7 @@ use darkhole_core::linalg::{self, Cholesky, Mat};
 use darkhole_core::*;
 use proptest::prelude::*;
 
-use crate::stand::{Stand, distance, parts, plugin, seeded};
+use crate::stand::{Stand, distance, plugin, seeded};
 
 fn step_of(controller: &str, stand: &Stand, estimate: &Estimate) -> Command {
     plugin::<dyn Controller>(controller, &stand.setup).step(&stand.context(), estimate).unwrap()
@@ -45,8 +45,13 @@ fn conjugation_solves_the_weighted_normal_equations() {
     let roots: Vec<f64> =
         stand.layout().weights().chunks(pixels).flat_map(|band| band.repeat(2)).map(f64::sqrt).collect();
     let weighted = Mat::from_fn(gamma.nrows(), gamma.ncols(), |row, column| roots[row] * gamma[(row, column)]);
-    let field: Vec<f64> =
-        estimate.field.chunks(pixels).flat_map(parts).zip(&roots).map(|(part, root)| -part * root).collect();
+    let field: Vec<f64> = estimate
+        .field
+        .chunks(pixels)
+        .flat_map(linalg::split_parts)
+        .zip(&roots)
+        .map(|(part, root)| -part * root)
+        .collect();
     let mut normal = linalg::gram(weighted.transpose());
     let price = 1e-3 * linalg::eigen(normal.as_ref()).unwrap().0[0];
     (0..normal.nrows()).for_each(|index| normal[(index, index)] += price);
@@ -60,6 +65,25 @@ fn conjugation_solves_the_weighted_normal_equations() {
         distance(&scheduled.step(&context, &estimate).unwrap(), &expected)
     });
     assert!(errors[0] > 0.1 && errors[1] < 1e-3 && errors[2] < 1e-3, "{errors:?}");
+}
+
+#[test]
+fn a_dim_actuator_pays_less_for_its_stroke() {
+    let stand = Stand::new(Toy::layout(1), 4);
+    let (estimate, light) = (stand.perfect_estimate(), stand.jacobian.actuator_contrasts(stand.layout()));
+    let step = step_of("Efc(log_regularisation: Fixed(-3), dim_actuator_price: 0.05)", &stand, &estimate);
+    // At the minimum of contrast + Σ price × u², each actuator's slope of the contrast is −price × u.
+    let left: Vec<_> =
+        estimate.field.iter().zip(stand.jacobian.apply(&step)).map(|(field, more)| field + more).collect();
+    let slopes = stand.jacobian.adjoint(&left);
+    let typical = linalg::dot(&light, &light) / light.iter().sum::<f64>();
+    let paid: Vec<f64> = step.iter().zip(&light).map(|(nm, light)| -nm * (0.05 + 0.95 * light / typical)).collect();
+    let alike: Vec<f64> = step.iter().map(|nm| -nm).collect();
+    let misfit = |paid: &[f64]| {
+        let price = linalg::dot(&slopes, paid) / linalg::dot(paid, paid);
+        distance(&paid.iter().map(|paid| price * paid).collect::<Vec<_>>(), &slopes)
+    };
+    assert!(misfit(&paid) < 1e-3 && misfit(&alike) > 0.1, "{}, {}", misfit(&paid), misfit(&alike));
 }
 
 #[test]
@@ -108,7 +132,8 @@ fn best_within(height_nm: f64, neighbour_nm: f64, stand: &Stand, estimate: &Esti
 fn a_step_within_the_limits_is_near_the_best_that_they_allow() {
     let free = Stand::new(Toy::layout(1), 6);
     let estimate = free.perfect_estimate();
-    let wanted = step_of("Efc()", &free, &estimate);
+    // The limits must bind the step that prices all actuators alike, or it is the price that holds it back.
+    let wanted = step_of("Efc(dim_actuator_price: 1)", &free, &estimate);
     for (height, neighbour) in [(0.3, 10.0), (0.3, 0.35), (10.0, 0.3)] {
         let (mut layout, limits) = (Toy::layout(1), (height * wanted.peak_nm(), neighbour * wanted.peak_nm()));
         layout.mirrors.iter_mut().for_each(|mirror| (mirror.max_height_nm, mirror.max_neighbour_nm) = limits);
@@ -118,6 +143,8 @@ fn a_step_within_the_limits_is_near_the_best_that_they_allow() {
         for controller in ["StrokeMin()", "Efc()"] {
             let step = step_of(controller, &limited, &estimate);
             assert!(distance(&limited.gate.admit(&step).unwrap(), &step) < 1e-6);
+            let evenly_priced = controller.replace("()", "(dim_actuator_price: 1)");
+            assert_eq!(step, step_of(&evenly_priced, &limited, &estimate));
             let reached = contrast_after(&step, &limited, &estimate);
             assert!(
                 reached < 1.15 * best && reached < clipped,

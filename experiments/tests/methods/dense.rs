@@ -4,7 +4,7 @@ use darkhole_core::contract::Toy;
 use darkhole_core::linalg::{self, Cholesky, Mat};
 use darkhole_core::*;
 
-use crate::stand::{Stand, distance, parts, plugin};
+use crate::stand::{Stand, distance, plugin};
 
 const ACTUATOR_NM: f64 = 0.05;
 const READ_NOISE_COUNTS: f64 = 300.0;
@@ -42,7 +42,13 @@ impl Dense {
             let share_an_edge = steps == 1 && a / 144 == b / 144;
             ACTUATOR_NM.powi(2) * if a == b { 1.0 } else { f64::from(share_an_edge) * case.coupling }
         });
-        Self { case, state: parts(&first.field), covariance, process_noise: sandwich(&gamma, &correlation), gamma }
+        Self {
+            case,
+            state: linalg::split_parts(&first.field),
+            covariance,
+            process_noise: sandwich(&gamma, &correlation),
+            gamma,
+        }
     }
 
     fn add_process_noise(&mut self) {
@@ -127,7 +133,10 @@ fn agrees(case: Case) {
         let frames = stand.pairs(&probes);
         let estimate = filter.update(&stand.context(), &frames).unwrap();
         dense.iterate(&step, &probes, &frames);
-        let errors = [distance(&parts(&estimate.field), &dense.state), distance(&estimate.variance, &dense.variance())];
+        let errors = [
+            distance(&linalg::split_parts(&estimate.field), &dense.state),
+            distance(&estimate.variance, &dense.variance()),
+        ];
         assert!(errors.iter().all(|&error| error < 1e-3), "iteration {iteration}: {errors:?}");
     }
 }
@@ -172,7 +181,7 @@ fn a_transition_from_a_file_equals_the_same_one_from_rates() {
         let mut filter =
             plugin::<dyn Estimator>(&format!("Kalman(transition: {transition}, adapt: false)"), &stand.setup);
         filter.update(&stand.context(), &frames[0]).unwrap();
-        parts(&filter.update(&stand.context(), &frames[1]).unwrap().field)
+        linalg::split_parts(&filter.update(&stand.context(), &frames[1]).unwrap().field)
     });
     assert!(distance(&from_file, &from_rates) < 1e-5);
 }

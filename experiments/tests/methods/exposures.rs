@@ -3,7 +3,7 @@ use std::sync::Arc;
 use darkhole_core::contract::Toy;
 use darkhole_core::*;
 
-use crate::stand::{Stand, distance, parts, plugin};
+use crate::stand::{Stand, distance, plugin};
 
 /// The estimate from an unprobed frame and three pairs, without noise and with a strong dark current.
 fn estimate(estimator: &str, unprobed_s: f64, probed_s: f64) -> Estimate {
@@ -33,7 +33,7 @@ fn exposures_ten_times_apart_give_the_same_noise_free_estimate() {
         let even = estimate(estimator, 1.0, 1.0);
         for (unprobed_s, probed_s) in [(10.0, 1.0), (1.0, 10.0)] {
             let uneven = estimate(estimator, unprobed_s, probed_s);
-            let apart = distance(&parts(&uneven.field), &parts(&even.field));
+            let apart = distance(&linalg::split_parts(&uneven.field), &linalg::split_parts(&even.field));
             assert!(apart < 1e-3, "{estimator}: the fields are {apart} apart");
             for (uneven, even) in uneven.incoherent.iter().zip(&even.incoherent) {
                 let mut pixels = uneven.contrast.iter().zip(&even.contrast);

@@ -89,6 +89,51 @@ fn a_sensor_darkens_the_held_hole() {
     assert!(fused < 0.7 * alone, "{fused:e} against {alone:e}");
 }
 
+/// A shaped pupil whose mirror is far from it, so that the mask hides other parts of the mirror than it covers.
+fn shaped_pupil_with_sensor() -> Setup {
+    let text = "Experiment(
+        instrument: Instrument(
+            wavelength_nm: 635, pupil: (diameter_mm: 10, samples: 96, mask: Ripple(openings: 2, beta: 8, height: 0.7)),
+            mirrors: [(actuators: 20, pitch_um: 500, distance_to_pupil_mm: 800)],
+            camera: (size: (41, 17), pixels_per_lambda_d: 2.5, peak_counts_per_s: 3e7, read_noise_counts: 5),
+            sensor: Fourier(mirror: 0, cycles: (1, 8)),
+        ),
+        dark_hole: Rectangle(x: (4.5, 6.5), y: (-1, 1)),
+    )";
+    Setup::new(darkhole::Recipe::from_text(text, ".").and_then(|recipe| recipe.model()).unwrap(), 1)
+}
+
+/// A bench whose sensor gives its modes in the wrong order.
+struct Miswired(Box<dyn Backend>);
+
+impl Backend for Miswired {
+    fn set_mirrors(&mut self, command: &Command) -> Result<()> {
+        self.0.set_mirrors(command)
+    }
+
+    fn expose(&mut self, shot: &Shot) -> Result<Readout> {
+        let mut readout = self.0.expose(shot)?;
+        readout.sensor.as_mut().unwrap().modes_nm.rotate_left(7);
+        Ok(readout)
+    }
+
+    fn true_field(&mut self) -> Option<Vec<Complex64>> {
+        self.0.true_field()
+    }
+}
+
+#[test]
+fn behind_a_shaped_pupil_a_sound_sensor_helps_and_a_miswired_one_does_little_harm() {
+    let setup = shaped_pupil_with_sensor();
+    let bench = || plugin::<dyn Backend>("Simulator(drift_nm_per_root_s: 0.3)", &setup);
+    let [fused, miswired, alone] =
+        [(bench(), true), (Box::new(Miswired(bench())), true), (bench(), false)].map(|(bench, uses)| {
+            let methods = ["SincCos()", &format!("Kalman(use_sensor: {uses})"), "StrokeMin()"];
+            held_contrast(&run(&setup, bench, vec![stage(&setup, methods, 50)]).unwrap())
+        });
+    assert!(fused < 0.7 * alone && miswired < 1.5 * alone, "{fused:e}, {miswired:e}, {alone:e}");
+}
+
 #[test]
 fn adaptation_mends_a_filter_that_would_be_overconfident() {
     let setup = small_lyot(1, "", "peak_counts_per_s: 1e9");

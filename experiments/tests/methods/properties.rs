@@ -1,8 +1,10 @@
+use std::sync::Arc;
+
 use darkhole_core::contract::Toy;
 use darkhole_core::*;
 use proptest::prelude::*;
 
-use crate::stand::{Stand, plugin, seeded};
+use crate::stand::{Stand, distance, plugin, seeded};
 
 const FILTERS: [&str; 4] = [
     "Kalman()",
@@ -55,5 +57,37 @@ proptest! {
             let [early, late] = [&mut early, &mut late].map(|filter| filter.update(&stand.context(), &frames).unwrap());
             prop_assert_eq!((early.field, early.variance), (late.field, late.variance));
         }
+    }
+}
+
+#[test]
+fn a_saved_filter_carries_over_to_another_basis() {
+    for text in FILTERS {
+        let mut stand = Stand::new(Toy::layout(1), 3);
+        let [mut unbroken, mut resumed] = [0, 1].map(|_| plugin::<dyn Estimator>(text, &stand.setup));
+        let frames = advance(&mut stand, 0, (1, 0.0, -1.0));
+        unbroken.update(&stand.context(), &frames).unwrap();
+
+        // Uneven gains leave the span of the fields as it is, but turn the basis within it.
+        let (model, rows) = (&stand.setup.model, 2 * stand.layout().samples());
+        let uneven = stand.jacobian.values().iter().enumerate().map(|(at, value)| value * (1 + at / rows % 2) as f64);
+        let basis = Arc::clone(Jacobian::new(stand.layout(), uneven.collect()).basis().unwrap());
+        assert!(basis.band_matrix(0).col(0) != stand.jacobian.basis().unwrap().band_matrix(0).col(0));
+        let other = Arc::new(model.jacobian(&Command::flat(stand.command.len())).with_basis(basis));
+        let in_other_basis = |stand: &Stand, work: &mut dyn FnMut(&Context<'_>)| {
+            work(&Context::new(&stand.setup.model, &other, &stand.gate, &stand.command, stand.contrast));
+        };
+        in_other_basis(&stand, &mut |context| resumed.restore(context, &unbroken.save()).unwrap());
+
+        let frames = advance(&mut stand, 1, (1, 0.0, -1.0));
+        let wanted = unbroken.update(&stand.context(), &frames).unwrap();
+        in_other_basis(&stand, &mut |context| {
+            let got = resumed.update(context, &frames).unwrap();
+            let errors = [
+                distance(&linalg::split_parts(&got.field), &linalg::split_parts(&wanted.field)),
+                distance(&got.variance, &wanted.variance),
+            ];
+            assert!(errors.iter().all(|&error| error < 1e-2), "{text}: {errors:?}");
+        });
     }
 }

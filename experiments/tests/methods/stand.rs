@@ -23,11 +23,6 @@ pub fn distance(got: &[f64], want: &[f64]) -> f64 {
     (squared / linalg::dot(want, want)).sqrt()
 }
 
-/// One band's field as real parts, then imaginary ones.
-pub fn parts(field: &[Complex64]) -> Vec<f64> {
-    field.iter().map(|sample| sample.re).chain(field.iter().map(|sample| sample.im)).collect()
-}
-
 pub struct Stand {
     pub setup: Setup,
     pub bench: ToyBench,
