@@ -4,7 +4,7 @@ use std::path::Path;
 
 use darkhole_backends::recording::{self, CommandCube, FitsFile};
 use darkhole_core::array::{self, Array, Image};
-use darkhole_core::{Command, Complex64, Estimate, Incoherent, Layout, Loop, Result};
+use darkhole_core::{Command, Complex64, Estimate, Incoherent, Layout, Loop, Result, linalg};
 
 /// Where a run stood after its start or an iteration.
 #[derive(Clone, Debug)]
@@ -40,7 +40,8 @@ pub fn read(folder: &Path, iteration: usize, layout: &Layout) -> Result<Iteratio
     let mut file = FitsFile::read(&recording::iteration_path(folder, iteration))?;
     let (bands, pixels) = (layout.bands.len(), layout.hole.len());
     let samples = |array: Array| array.with_shape(&[bands, pixels]).map(Array::into_values);
-    let field = |array: Array| array.with_shape(&[bands, 2, pixels]).map(|array| joined(array.values(), pixels));
+    let joined = |array: Array| array.values().chunks(2 * pixels).flat_map(linalg::join_parts).collect::<Vec<_>>();
+    let field = |array: Array| array.with_shape(&[bands, 2, pixels]).map(joined);
     let mut estimate = match file.extension("FIELD") {
         Some(array) => Some(Estimate::new(field(array)?, samples(file.required("VARIANCE")?)?)),
         None => None,
@@ -56,11 +57,4 @@ pub fn read(folder: &Path, iteration: usize, layout: &Layout) -> Result<Iteratio
 /// A field as (band, re/im, pixel).
 pub fn split(field: &[Complex64], pixels: usize) -> Vec<f64> {
     field.chunks(pixels).flat_map(darkhole_core::linalg::split_parts).collect()
-}
-
-fn joined(parts: &[f64], pixels: usize) -> Vec<Complex64> {
-    let band = |parts: &[f64]| {
-        (0..pixels).map(|pixel| Complex64::new(parts[pixel], parts[pixels + pixel])).collect::<Vec<_>>()
-    };
-    parts.chunks(2 * pixels).flat_map(band).collect()
 }

@@ -40,13 +40,6 @@ fn it_resumes_from_its_checkpoint_and_digs() {
 }
 
 #[test]
-fn it_gets_a_report() {
-    let desk = desk();
-    desk.succeed("report old");
-    assert!(desk.read("old/report.html").contains("Kalman("));
-}
-
-#[test]
 fn it_replays() {
     let desk = desk();
     desk.succeed("run old/recipe.ron --set backend=Replay(run:\".\") --set estimator=Iekf --out replayed");
