@@ -7,7 +7,7 @@ use darkhole_core::{Command, Complex64, Result};
 use rayon::prelude::*;
 
 use crate::Optics;
-use crate::propagation::{Beam, Fourier, Imager, Plane, frequency};
+use crate::propagation::{Fourier, Imager, Plane, frequency};
 
 /// A real image across the beam, which is only of use with the [`Optics`] that it was made for.
 #[derive(Clone, Debug)]
@@ -31,10 +31,9 @@ impl Aberrations {
     /// Applies the amplitude's error to the light over `window` of the grid.
     pub(crate) fn dapple(&self, light: &mut Plane, window: &Range<usize>) {
         let Some(Screen(errors)) = &self.amplitude else { return };
-        for (row, y) in window.clone().enumerate() {
-            let errors = &errors.row(y)[window.clone()];
-            light.row_mut(row).iter_mut().zip(errors).for_each(|(value, error)| *value *= 1.0 + error);
-        }
+        light.samples_mut().par_chunks_mut(window.len()).zip(window.clone()).for_each(|(row, y)| {
+            row.iter_mut().zip(&errors.row(y)[window.clone()]).for_each(|(value, error)| *value *= 1.0 + error);
+        });
     }
 }
 
@@ -72,8 +71,8 @@ impl Spectrum {
         for (&(place, amplitude), [re, im]) in self.waves.iter().zip(coefficients.as_chunks().0) {
             spectrum.values[place] = Complex64::new(*re, *im) * amplitude;
         }
-        self.fourier.synthesise(&mut spectrum, &mut Plane::default());
-        Screen(spectrum.map(|value| value.re))
+        let bin = |cycles: isize| if cycles < 0 { spectrum.width - cycles.unsigned_abs() } else { cycles as usize };
+        Screen(self.fourier.synthesis(|x, y| spectrum.at(bin(x), bin(y))).map(|value| value.re))
     }
 }
 
@@ -93,13 +92,13 @@ impl ModeFit {
     /// The fit of these modes.
     pub fn new(optics: &Optics, modes: &[Command]) -> Result<Self> {
         let relay = optics.relay(0);
-        let overlaps = |beam: &mut Beam, mode: &Command| {
-            relay.shape(beam, &optics.heights_nm(mode), &[]);
+        let overlaps = |mode: &Command| {
+            let surfaces = relay.shape(&optics.heights_nm(mode), &[]);
             let surface =
-                Plane::from_fn(relay.grid.size, |x, y| beam.surfaces.iter().map(|surface| surface.at(x, y)).sum());
+                Plane::from_fn(relay.grid.size, |x, y| surfaces.iter().map(|surface| surface.raised.at(x, y)).sum());
             Self::overlaps(optics, modes, &surface)
         };
-        let gram: Vec<Vec<f64>> = modes.par_iter().map_init(Beam::default, overlaps).collect();
+        let gram: Vec<Vec<f64>> = modes.par_iter().map(overlaps).collect();
         let ridge = Self::RIDGE * (0..modes.len()).map(|mode| gram[mode][mode]).sum::<f64>() / modes.len() as f64;
         let entry = |row: usize, column: usize| gram[row][column] + if row == column { ridge } else { 0.0 };
         let normal_equations = Cholesky::new(Mat::from_fn(modes.len(), modes.len(), entry).as_ref())?;

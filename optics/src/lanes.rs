@@ -148,7 +148,7 @@ pub(crate) trait Unit<R: Real>: Copy {
     }
 }
 
-/// What a unit needs for raising a surface from single-precision weights.
+/// What a unit needs for working through more memory than the caches hold.
 pub(crate) trait Streaming: Copy {
     /// sums + weights × scale.
     fn widened_plus(self, sums: [f64; 4], weights: [f32; 4], scale: f64) -> [f64; 4];
@@ -253,6 +253,12 @@ impl<U: Unit<R>, R: Real> Vector<U, R> {
     #[inline(always)]
     pub fn from_parts(unit: U, re: U::Register, im: U::Register) -> Self {
         Self { unit, re, im }
+    }
+
+    /// With real and imaginary parts exchanged, if `is_wanted`.
+    #[inline(always)]
+    pub fn swapped_if(self, is_wanted: bool) -> Self {
+        if is_wanted { Self { re: self.im, im: self.re, ..self } } else { self }
     }
 
     /// self + other × factor

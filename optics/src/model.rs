@@ -103,15 +103,18 @@ impl Optics {
         bands: std::ops::Range<usize>,
     ) -> Vec<Complex64> {
         let (relay, entry) = (self.relay(0), &self.imager.entry);
-        self.beams.lend(|beam| {
-            relay.shape(beam, &self.heights_nm(command), &aberrations.figures());
+        let heights_nm = self.heights_nm(command);
+        let with_beam = |beam: &mut Beam| {
+            let surfaces = relay.shape(&heights_nm, &aberrations.figures());
             let in_band = |band| {
-                relay.propagate(beam, self.wavelength_m(band), entry);
+                relay.propagate(beam, &surfaces, self.wavelength_m(band), entry);
                 aberrations.dapple(&mut beam.light, entry);
                 self.imager.image(beam, pixels, band)
             };
             bands.flat_map(in_band).collect()
-        })
+        };
+        // On one of the pool's threads, so that the others need not be woken afresh for each pass.
+        rayon::scope(|_| self.beams.lend(with_beam))
     }
 }
 

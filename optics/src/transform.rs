@@ -77,18 +77,19 @@ impl<R: Real> Transform<R> {
 }
 
 impl<R: Real> Stage<R> {
-    /// Unscrambling is the transpose of scrambling, so its twiddles come before the butterfly instead of after.
+    /// Unscrambling is the transpose of scrambling, so its twiddles come before the butterfly instead of after. It also
+    /// swaps real and imaginary parts going in and coming out, which turns a transform into its inverse.
     #[inline(always)]
     fn sweep<const RADIX: usize, const SCRAMBLING: bool>(&self, unit: impl Unit<R>, line: &mut [Lanes<R>]) {
         let (span, mut values) = (self.span, [unit.zero(); 5]);
         if span == 1 {
             for block in line.as_chunks_mut::<RADIX>().0 {
                 for leg in 0..RADIX {
-                    values[leg] = unit.load(&block[leg]);
+                    values[leg] = unit.load(&block[leg]).swapped_if(!SCRAMBLING);
                 }
                 butterfly(RADIX, &mut values);
                 for leg in 0..RADIX {
-                    block[leg] = values[leg].stored();
+                    block[leg] = values[leg].swapped_if(!SCRAMBLING).stored();
                 }
             }
             return;
@@ -105,13 +106,13 @@ impl<R: Real> Stage<R> {
             );
             for at in 0..span {
                 for leg in 0..RADIX {
-                    let value = unit.load(&legs[leg][at]);
+                    let value = unit.load(&legs[leg][at]).swapped_if(!SCRAMBLING);
                     values[leg] = if SCRAMBLING || leg == 0 { value } else { value * twiddles[at][leg] };
                 }
                 butterfly(RADIX, &mut values);
                 for leg in 0..RADIX {
-                    legs[leg][at] =
-                        if SCRAMBLING && leg > 0 { values[leg] * twiddles[at][leg] } else { values[leg] }.stored();
+                    let value = if SCRAMBLING && leg > 0 { values[leg] * twiddles[at][leg] } else { values[leg] };
+                    legs[leg][at] = value.swapped_if(!SCRAMBLING).stored();
                 }
             }
         }
@@ -127,8 +128,7 @@ macro_rules! in_precision {
                 with_unit!(|unit| self.run::<true>(unit, line));
             }
 
-            /// The same transform from a scrambled input to an output in order. Fed the spectrum at −f, it is the
-            /// inverse.
+            /// The inverse, times the length.
             pub fn unscramble(&self, line: &mut [Lanes<$real>]) {
                 with_unit!(|unit| self.run::<false>(unit, line));
             }
@@ -181,7 +181,7 @@ mod tests {
             let mut scrambled: Vec<Lanes> = (0..size).map(packed).collect();
             transform.scramble(&mut scrambled);
             let mut ordered: Vec<Lanes> =
-                transform.frequencies.iter().map(|at| packed(at.rem_euclid(size as isize) as usize)).collect();
+                transform.frequencies.iter().map(|at| packed((-at).rem_euclid(size as isize) as usize)).collect();
             let mut portable = ordered.clone();
             transform.unscramble(&mut ordered);
             transform.run::<false>(Portable, &mut portable);

@@ -9,7 +9,7 @@ use std::f64::consts::PI;
 use faer::{c32, c64};
 
 use crate::lanes::{Lanes, Unit, single, with_unit};
-use crate::propagation::{Beam, Grid, Imager, Plane, Relay, Stamps, reflect};
+use crate::propagation::{Beam, Grid, Imager, Plane, Relay, Stamps, Surface};
 use crate::transform::Transform;
 
 /// Columns gathered at once, so that memory is read in runs.
@@ -58,9 +58,7 @@ fn pick(output: &mut [Lanes], input: &[Lanes], slots: &[usize], gains: &[c32]) {
 /// The transpose of a focal mask's convolution.
 struct Focus {
     transform: Transform,
-    /// The slot of minus each slot's frequency.
-    opposite: Vec<usize>,
-    /// In the scrambled order, with a row for each frequency in x.
+    /// The mask's gain at minus each frequency, in the scrambled order, with a row for each frequency in x.
     gain: Plane<c32>,
 }
 
@@ -75,11 +73,10 @@ impl<'a> ToPupil<'a> {
         let focus = imager.convolution(band).map(|convolution| {
             let size = convolution.fourier.size();
             let transform = Transform::new(size);
-            let opposite = transform.frequencies.iter().map(|&frequency| transform.slot(-frequency)).collect();
-            let bins: Vec<usize> =
-                transform.frequencies.iter().map(|at| at.rem_euclid(size as isize) as usize).collect();
-            let gain = Plane::from_fn(size, |y, x| single(convolution.gain.at(bins[x], bins[y])));
-            Focus { transform, opposite, gain }
+            let opposite: Vec<usize> =
+                transform.frequencies.iter().map(|&frequency| transform.slot(-frequency)).collect();
+            let gain = Plane::from_fn(size, |y, x| single(convolution.gain.at(opposite[x], opposite[y])));
+            Focus { transform, gain }
         });
         Self { imager, focus }
     }
@@ -94,7 +91,7 @@ impl<'a> ToPupil<'a> {
                 *value = (unit.load(wave) * unit.load(&down[y]) * open as f32).stored();
             });
         };
-        let Some(Focus { transform, opposite, gain }) = &self.focus else {
+        let Some(Focus { transform, gain }) = &self.focus else {
             waves.reshape(entry, entry);
             return (0..entry).for_each(|y| fill(waves.row_mut(y), y));
         };
@@ -107,12 +104,13 @@ impl<'a> ToPupil<'a> {
             transform.scramble(row);
         }
         spare.reshape(entry, size);
-        let mut filtered = vec![Lanes::default(); size];
         for_each_column(waves, (size, exit.start), lines, |slot, line| {
             transform.scramble(line);
-            pick(&mut filtered, line, opposite, gain.row(opposite[slot]));
-            transform.unscramble(&mut filtered);
-            spare.row_mut(opposite[slot]).copy_from_slice(&filtered[..entry]);
+            with_unit!(|unit| for (value, &gain) in line.iter_mut().zip(gain.row(slot)) {
+                *value = (unit.load(value) * gain).stored();
+            });
+            transform.unscramble(line);
+            spare.row_mut(slot).copy_from_slice(&line[..entry]);
         });
         waves.reshape(entry, entry);
         let apodiser = focal.as_ref().and_then(|focal| focal.apodiser.as_ref());
@@ -144,7 +142,7 @@ impl Leg {
             // On a coarser grid the last frequency stands for two of the finer one's.
             let is_held = grid.size == from_size || 2 * frequency.unsigned_abs() < grid.size;
             let gain = grid.free_space(frequency, wavelength_m, distance_m) * f64::from(is_held) / grid.size as f64;
-            (from.slot(-frequency), single(gain))
+            (from.slot(frequency), single(gain))
         };
         let (slots, gains) = to.frequencies.iter().map(tap).unzip();
         Self { from, to, slots, gains }
@@ -182,22 +180,20 @@ pub(super) struct AcrossMirrors<'a> {
 }
 
 impl<'a> AcrossMirrors<'a> {
-    /// `beam` holds the surfaces on the relay's grid.
-    pub fn new(relay: &'a Relay, beam: &mut Beam, wavelength_m: f64) -> Self {
-        let (mut stops, grid) = (Vec::new(), &relay.grid);
-        let per_nm = c64::new(0.0, 4e-9 * PI / wavelength_m);
-        relay.meet_mirrors(beam, wavelength_m, |surface, light| {
-            let (mirror, distance_m) = (stops.len(), relay.legs_m[stops.len()]);
-            let mut reflection = Plane::filled(if mirror == 0 { 0 } else { grid.size }, c64::ONE);
-            reflect(&mut reflection, surface, wavelength_m);
-            stops.push(Stop {
+    pub fn new(relay: &'a Relay, surfaces: &[Surface<'_>], beam: &mut Beam, wavelength_m: f64) -> Self {
+        let (grid, per_nm) = (&relay.grid, c64::new(0.0, 4e-9 * PI / wavelength_m));
+        let stop = |(mirror, surface): (usize, &Surface<'_>)| {
+            let distance_m = relay.legs_m[mirror];
+            relay.meet_mirrors(beam, &surfaces[..=mirror], wavelength_m);
+            let reflection = if mirror == 0 { Plane::default() } else { surface.reflection(wavelength_m) };
+            Stop {
                 stamps: &relay.mirrors[mirror],
-                source: light.map(|value| single(value * per_nm)),
+                source: beam.light.map(|value| single(value * per_nm)),
                 reflection: reflection.map(|&value| single(value)),
                 leg: (mirror > 0 && distance_m != 0.0).then(|| Leg::new(grid.size, grid, wavelength_m, distance_m)),
-            });
-        });
-        Self { stops }
+            }
+        };
+        Self { stops: surfaces.iter().enumerate().map(stop).collect() }
     }
 
     /// The response to each actuator of the workspace's waves, which have reached the last mirror.

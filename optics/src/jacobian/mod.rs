@@ -61,10 +61,9 @@ struct WayBack<'a> {
 impl<'a> WayBack<'a> {
     fn new(optics: &'a Optics, heights_nm: &[Vec<f64>], band: usize, level: usize) -> Self {
         let relay = optics.relay(level);
-        let across_mirrors = optics.beams.lend(|beam| {
-            relay.shape(beam, heights_nm, &[]);
-            AcrossMirrors::new(relay, beam, optics.wavelength_m(band))
-        });
+        let surfaces = relay.shape(heights_nm, &[]);
+        let across_mirrors =
+            optics.beams.lend(|beam| AcrossMirrors::new(relay, &surfaces, beam, optics.wavelength_m(band)));
         Self { optics, band, level, to_last_mirror: OnceLock::new(), across_mirrors }
     }
 

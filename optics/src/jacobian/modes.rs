@@ -50,7 +50,7 @@ pub(super) struct Modes {
 impl Modes {
     /// One mode for each of these pixels of the hole.
     pub fn pixels(imager: &Imager, band: usize, products: Vec<(usize, usize)>) -> Self {
-        let [across, down] = imager.waves(&imager.hole, band).each_ref().map(Axis::pixels);
+        let [across, down] = imager.waves(band).each_ref().map(Axis::pixels);
         Self { across, down, products }
     }
 
@@ -62,7 +62,7 @@ impl Modes {
     }
 
     fn compressed(imager: &Imager, band: usize, tolerance: f64) -> Option<Self> {
-        let ([kernel_x, kernel_y], pupil) = (imager.waves(&imager.hole, band), imager.transmission.matrix());
+        let ([kernel_x, kernel_y], pupil) = (&imager.waves(band), imager.transmission.matrix());
         let (across, power_x) =
             Axis::strongest(kernel_x, &pupil.col_iter().map(|at| at.squared_norm_l2()).collect::<Vec<_>>())?;
         let (down, power_y) =

@@ -13,6 +13,8 @@ use faer::{Mat, c64};
 
 use super::fourier::Fourier;
 use super::plane::{Plane, centred, fast_size};
+use super::relay::Beam;
+use super::strips::Strips;
 
 /// What lies in the coronagraph's focal plane. Lengths are in λ₀/D.
 #[derive(Debug)]
@@ -124,7 +126,7 @@ fn quadrature(most: usize) -> Vec<(f64, f64)> {
 pub(crate) struct Convolution {
     pub fourier: Fourier,
     /// The kernel's spectrum over size².
-    pub gain: Plane,
+    pub gain: Strips,
     /// The stop's window, counted from the start of the pupil's.
     pub exit: Range<usize>,
 }
@@ -142,17 +144,16 @@ impl Convolution {
         // Lags from 0 to the last of the exit come first; the negative ones wrap round to the end.
         let source =
             |index: usize| if index < exit.end { Some(most + index) } else { (most + index).checked_sub(size) };
-        let mut gain = Plane::from_fn(size, |x, y| match (source(x), source(y)) {
+        let wrapped = Plane::from_fn(size, |x, y| match (source(x), source(y)) {
             (Some(x), Some(y)) => kernel.at(x, y) / (size * size) as f64,
             _ => c64::ZERO,
         });
         let fourier = Fourier::new(size);
-        fourier.transform(&mut gain, &mut Plane::default());
-        Self { fourier, gain, exit }
+        Self { gain: fourier.spectrum(&wrapped), fourier, exit }
     }
 
-    pub fn apply(&self, light: &mut Plane, spare: &mut Plane) {
-        self.fourier.filter(light, spare, &self.gain, &self.exit);
+    pub fn apply(&self, beam: &mut Beam) {
+        self.fourier.filter(&mut beam.light, &mut beam.spares, &self.gain, &self.exit);
     }
 }
 

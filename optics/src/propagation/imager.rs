@@ -7,6 +7,7 @@ use std::sync::OnceLock;
 use darkhole_core::{Error, Layout, Result};
 use faer::{Mat, c64};
 
+use super::projection::Projection;
 use super::{Beam, Convolution, FocalMask, Plane, centred, once};
 
 /// The instrument's fixed masks. All but the focal one are on the pupil's samples.
@@ -26,8 +27,8 @@ pub(crate) struct Pixels {
     pub down: Vec<f64>,
     /// The place of each pixel in those two lists. Empty for all of them.
     pub chosen: Vec<(usize, usize)>,
-    /// For each band, the waves of the columns and of the rows.
-    waves: Vec<OnceLock<[Mat<c64>; 2]>>,
+    /// For each band, the sums along x and along y.
+    projections: Vec<OnceLock<[Projection; 2]>>,
 }
 
 impl Pixels {
@@ -37,7 +38,7 @@ impl Pixels {
             across: columns.iter().map(|&column| camera.position(column).0).collect(),
             down: rows.iter().map(|&row| camera.position(row * camera.width).1).collect(),
             chosen,
-            waves: layout.bands.iter().map(|_| OnceLock::new()).collect(),
+            projections: layout.bands.iter().map(|_| OnceLock::new()).collect(),
         }
     }
 
@@ -101,7 +102,8 @@ impl Imager {
         }
         let (exit, last_pupil, focal) = match coronagraph {
             Some((focal_mask, stop)) => {
-                let (open, start) = (open_part(&stop), pupil.start - entry.start);
+                let open = open_lines(&stop, |at, line| stop.at(at, line) != 0.0 || stop.at(line, at) != 0.0);
+                let start = pupil.start - entry.start;
                 let kinds = if focal_mask.is_achromatic() { 1 } else { layout.bands.len() };
                 let convolutions = (0..kinds).map(|_| OnceLock::new()).collect();
                 let focal = Focal { mask: focal_mask, apodiser: mask, convolutions };
@@ -130,41 +132,44 @@ impl Imager {
         Some(once(&focal.convolutions[band], make))
     }
 
-    /// The camera's kernel along x and along y: a row for each column or row of pixels, over `exit`.
-    pub fn waves<'a>(&self, pixels: &'a Pixels, band: usize) -> &'a [Mat<c64>; 2] {
-        let first =
-            (self.entry.start + self.exit.start) as f64 - self.pupil.start as f64 + centred(0, self.pupil.len());
-        let kernel = |angles: &Vec<f64>| {
-            let wave =
-                |pixel: usize, at: usize| c64::cis(-TAU * angles[pixel] * self.units[band] * (first + at as f64));
-            Mat::from_fn(angles.len(), self.exit.len(), wave)
-        };
-        once(&pixels.waves[band], || [&pixels.across, &pixels.down].map(kernel))
+    /// The frequency of each column of pixels and of each row, in cycles per sample.
+    fn frequencies(&self, pixels: &Pixels, band: usize) -> [Vec<f64>; 2] {
+        [&pixels.across, &pixels.down].map(|angles| angles.iter().map(|angle| angle * self.units[band]).collect())
+    }
+
+    /// The position of the first sample of `exit`, in samples from the axis.
+    fn first_position(&self) -> f64 {
+        (self.entry.start + self.exit.start) as f64 - self.pupil.start as f64 + centred(0, self.pupil.len())
+    }
+
+    /// The camera's kernel along x and along y: a row for each column or row of the hole, over `exit`.
+    pub fn waves(&self, band: usize) -> [Mat<c64>; 2] {
+        let first = self.first_position();
+        self.frequencies(&self.hole, band).map(|frequencies| {
+            Mat::from_fn(frequencies.len(), self.exit.len(), |pixel, at| {
+                c64::cis(-TAU * frequencies[pixel] * (first + at as f64))
+            })
+        })
     }
 
     /// The field at `pixels` of the beam's light, which covers `entry`.
     pub fn image(&self, beam: &mut Beam, pixels: &Pixels, band: usize) -> Vec<c64> {
-        let multiply = |light: &mut Plane, factors: &Plane<f64>| {
-            light.values.iter_mut().zip(factors.samples()).for_each(|(value, factor)| *value *= factor);
-        };
         if let Some(apodiser) = self.focal.as_ref().and_then(|focal| focal.apodiser.as_ref()) {
-            multiply(&mut beam.light, apodiser);
+            beam.light.values.iter_mut().zip(apodiser.samples()).for_each(|(value, factor)| *value *= factor);
         }
         if let Some(convolution) = self.convolution(band) {
-            convolution.apply(&mut beam.light, &mut beam.spare);
+            convolution.apply(beam);
         }
-        multiply(&mut beam.light, &self.transmission);
-        let ([across, down], light) = (self.waves(pixels, band), beam.light.matrix());
-        // The first product costs most, so it is the one with fewer waves.
-        let field = if down.nrows() <= across.nrows() {
-            across * (light.transpose() * down.transpose())
-        } else {
-            (across * light.transpose()) * down.transpose()
-        };
+        let [across, down] = once(&pixels.projections[band], || {
+            let ([across, down], first) = (self.frequencies(pixels, band), self.first_position());
+            let open_rows = open_lines(&self.transmission, |x, y| self.transmission.at(x, y) != 0.0);
+            [Projection::new(&across, first, 0..self.exit.len()), Projection::new(&down, first, open_rows)]
+        });
+        let field = across.apply(&down.apply(&beam.light, Some(&self.transmission)), None);
         if pixels.chosen.is_empty() {
-            return field.col_iter().flat_map(|row| row.iter().copied()).collect();
+            return field.values;
         }
-        pixels.chosen.iter().map(|&place| field[place]).collect()
+        pixels.chosen.iter().map(|&(x, y)| field.at(x, y)).collect()
     }
 
     /// Puts in the beam the light of a source at (x, y) in λ₀/D, with flat mirrors.
@@ -179,9 +184,8 @@ impl Imager {
     }
 }
 
-/// The least range of rows and columns outside which a plane is opaque.
-fn open_part(plane: &Plane<f64>) -> Range<usize> {
-    let is_open = |line: &usize| (0..plane.width).any(|at| plane.at(at, *line) != 0.0 || plane.at(*line, at) != 0.0);
-    let lines = || (0..plane.width).filter(is_open);
+/// The least range of lines of a square outside which nothing `is_open(place, line)`.
+fn open_lines(plane: &Plane<f64>, is_open: impl Fn(usize, usize) -> bool) -> Range<usize> {
+    let lines = || (0..plane.width).filter(|&line| (0..plane.width).any(|at| is_open(at, line)));
     lines().next().unwrap_or(0)..lines().next_back().map_or(plane.width, |last| last + 1)
 }

@@ -5,15 +5,17 @@ mod fourier;
 mod imager;
 mod influence;
 mod plane;
+mod projection;
 mod relay;
 mod stamps;
+mod strips;
 
 pub(crate) use focal_mask::{Convolution, FocalMask};
 pub(crate) use fourier::Fourier;
 pub(crate) use imager::{Imager, Pixels, Planes};
 pub(crate) use influence::{Placement, Profile};
 pub(crate) use plane::{Grid, Plane, centred, fast_size, frequency};
-pub(crate) use relay::{Beam, Relay, reflect};
+pub(crate) use relay::{Beam, Relay, Surface};
 pub(crate) use stamps::Stamps;
 
 use std::sync::{Mutex, OnceLock, PoisonError};

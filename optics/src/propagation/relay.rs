@@ -2,23 +2,29 @@
 
 use std::f64::consts::TAU;
 use std::ops::Range;
+use std::sync::Arc;
 
 use faer::c64;
-use rayon::prelude::*;
 
 use super::fourier::Fourier;
 use super::influence::Placement;
-use super::plane::{Grid, Plane, frequency};
+use super::plane::{Grid, Plane};
 use super::stamps::Stamps;
+use super::strips::{Lines, Pass, Strip, Strips};
 use crate::lanes::{DOUBLE_LANES, Lanes, Unit, Vector, with_unit};
 
 /// The buffers of one propagation.
 #[derive(Default)]
 pub(crate) struct Beam {
-    /// Each mirror's surface in nm.
-    pub surfaces: Vec<Plane<f64>>,
     pub light: Plane,
-    pub spare: Plane,
+    pub spares: [Strips; 2],
+}
+
+/// One mirror's surface in nm.
+pub(crate) struct Surface<'a> {
+    /// What the actuators raise.
+    pub raised: Arc<Plane<f64>>,
+    figure: Option<&'a Plane<f64>>,
 }
 
 /// The mirrors and the free space between them, on one grid.
@@ -50,66 +56,96 @@ impl Relay {
         }
     }
 
-    /// Sets the beam's surfaces from each mirror's heights, on top of its figure if there is one.
-    pub fn shape(&self, beam: &mut Beam, heights_nm: &[Vec<f64>], figures_nm: &[&Plane<f64>]) {
-        beam.surfaces.resize_with(self.mirrors.len(), Plane::default);
-        for (index, (stamps, surface)) in self.mirrors.iter().zip(&mut beam.surfaces).enumerate() {
-            stamps.surface(&heights_nm[index], figures_nm.get(index).copied(), surface);
-        }
+    /// Each mirror's surface from its heights, on top of its figure if there is one.
+    pub fn shape<'a>(&self, heights_nm: &[Vec<f64>], figures_nm: &[&'a Plane<f64>]) -> Vec<Surface<'a>> {
+        let surface = |(index, stamps): (usize, &Stamps)| Surface {
+            raised: stamps.surface(&heights_nm[index]),
+            figure: figures_nm.get(index).copied(),
+        };
+        self.mirrors.iter().enumerate().map(surface).collect()
     }
 
     /// Leaves in the beam the field over `window` of the pupil, before its mask.
-    pub fn propagate(&self, beam: &mut Beam, wavelength_m: f64, window: &Range<usize>) {
-        self.meet_mirrors(beam, wavelength_m, |_, _| {});
-        self.travel(&mut beam.light, &mut beam.spare, wavelength_m, self.legs_m[self.mirrors.len()], window);
+    pub fn propagate(&self, beam: &mut Beam, surfaces: &[Surface<'_>], wavelength_m: f64, window: &Range<usize>) {
+        self.travel(beam, surfaces, &self.legs_m, wavelength_m, window);
     }
 
-    /// Takes the light as far as the last mirror, showing `visit` each surface and the field that leaves it.
-    pub fn meet_mirrors(&self, beam: &mut Beam, wavelength_m: f64, mut visit: impl FnMut(&Plane<f64>, &Plane)) {
-        let Beam { surfaces, light, spare } = beam;
-        let size = self.grid.size;
-        light.reshape(size, size);
-        match &self.aperture {
-            Some(aperture) => light.values.iter_mut().zip(aperture.samples()).for_each(|(to, from)| *to = from.into()),
-            None => light.samples_mut().fill(c64::ONE),
-        }
-        for (index, (surface, &leg_m)) in surfaces.iter().zip(&self.legs_m).enumerate() {
-            // Free space leaves an unbounded plane wave as it is.
-            if index > 0 || self.aperture.is_some() {
-                self.travel(light, spare, wavelength_m, leg_m, &(0..size));
-            }
-            reflect(light, surface, wavelength_m);
-            visit(surface, light);
-        }
+    /// Leaves in the beam the field that leaves the last of these mirrors, which are the first ones.
+    pub fn meet_mirrors(&self, beam: &mut Beam, surfaces: &[Surface<'_>], wavelength_m: f64) {
+        self.travel(beam, surfaces, &self.legs_m[..surfaces.len()], wavelength_m, &(0..self.grid.size));
     }
 
-    fn travel(&self, light: &mut Plane, spare: &mut Plane, wavelength_m: f64, distance_m: f64, window: &Range<usize>) {
+    /// Free space filters each axis by itself, in either order. So one pass ends a leg along its axis, meets the
+    /// mirrors that lie there, and begins the next leg.
+    fn travel(
+        &self,
+        beam: &mut Beam,
+        surfaces: &[Surface<'_>],
+        legs_m: &[f64],
+        wavelength_m: f64,
+        window: &Range<usize>,
+    ) {
         let size = self.grid.size;
-        if distance_m != 0.0 {
-            let gain = |bin| self.grid.free_space(frequency(bin, size), wavelength_m, distance_m) / size as f64;
-            self.fourier.filter_separably(light, spare, &(0..size).map(gain).collect::<Vec<_>>(), window);
-        } else if window.len() < size {
-            for (row, y) in window.clone().enumerate() {
-                light.values.copy_within(y * size + window.start..y * size + window.end, row * window.len());
+        // Free space leaves an unbounded plane wave as it is.
+        let matters = |&leg: &usize| legs_m[leg] != 0.0 && (leg > 0 || self.aperture.is_some());
+        let legs: Vec<usize> = (0..legs_m.len()).filter(matters).collect();
+        let gains = |&leg: &usize| -> Vec<c64> {
+            let gain = |&cycles: &isize| self.grid.free_space(cycles, wavelength_m, legs_m[leg]) / size as f64;
+            self.fourier.transform.frequencies.iter().map(gain).collect()
+        };
+        let gains: Vec<_> = legs.iter().map(gains).collect();
+
+        let work = |pass: usize, before: &Strips, first: usize, strip: &mut Strip| {
+            // The last pass runs along the rows.
+            let lines = if (legs.len() - pass).is_multiple_of(2) { Lines::Rows } else { Lines::Columns };
+            let ended = pass.checked_sub(1);
+            match (ended, &self.aperture) {
+                (Some(leg), _) => {
+                    before.across(first, strip);
+                    self.fourier.filter_lines(strip, &gains[leg]);
+                }
+                (None, Some(aperture)) => lines.read(aperture, first, strip),
+                (None, None) => strip.fill(Lanes::from_fn(|_| c64::ONE)),
             }
-            light.reshape(window.len(), window.len());
+            let met = ended.map_or(0, |leg| legs[leg])..legs.get(pass).copied().unwrap_or(surfaces.len());
+            surfaces[met].iter().for_each(|surface| surface.reflect(strip, lines, first, wavelength_m));
+            if let Some(gains) = gains.get(pass) {
+                self.fourier.filter_lines(strip, gains);
+            }
+        };
+        let [before, after] = &mut beam.spares;
+        for pass in 0..legs.len() {
+            Pass::square(size).to_strips(after, |first, strip| work(pass, before, first, strip));
+            std::mem::swap(before, after);
         }
+        let last = Pass { lines: window.len(), length: size, kept: window.clone() };
+        last.to_rows(&mut beam.light, |first, strip| work(legs.len(), before, window.start + first, strip));
     }
 }
 
-/// Multiplies the field by exp(+4πi h/λ).
-pub(crate) fn reflect(light: &mut Plane, surface_nm: &Plane<f64>, wavelength_m: f64) {
-    let turns_per_nm = 2e-9 / wavelength_m;
-    light.samples_mut().par_chunks_mut(8192).zip(surface_nm.samples().par_chunks(8192)).for_each(|(light, heights)| {
-        let ((groups, rest), (height_groups, other_heights)) =
-            (light.as_chunks_mut::<DOUBLE_LANES>(), heights.as_chunks());
-        with_unit!(|unit| for (values, heights) in groups.iter_mut().zip(height_groups) {
-            let light = unit.load(&Lanes::from_fn(|lane| values[lane]));
-            let reflected = (light * phasors(unit, *heights, turns_per_nm)).stored();
-            (0..DOUBLE_LANES).for_each(|lane| values[lane] = reflected.lane(lane));
+impl Surface<'_> {
+    /// What the mirror multiplies the field by.
+    pub fn reflection(&self, wavelength_m: f64) -> Plane {
+        let mut reflection = Plane::default();
+        Pass::square(self.raised.width).to_rows(&mut reflection, |first, strip| {
+            strip.fill(Lanes::from_fn(|_| c64::ONE));
+            self.reflect(strip, Lines::Rows, first, wavelength_m);
         });
-        rest.iter_mut().zip(other_heights).for_each(|(value, height)| *value *= c64::cis(TAU * height * turns_per_nm));
-    });
+        reflection
+    }
+
+    /// Multiplies the strip that begins with line `first` by exp(+4πi h/λ).
+    fn reflect(&self, strip: &mut Strip, lines: Lines, first: usize, wavelength_m: f64) {
+        let mut heights_nm = vec![[0.0; DOUBLE_LANES]; strip.len()];
+        for part in [&*self.raised].into_iter().chain(self.figure) {
+            lines.visit(part, first, |at, more| {
+                heights_nm[at] = std::array::from_fn(|lane| heights_nm[at][lane] + more[lane])
+            });
+        }
+        with_unit!(|unit| for (value, heights_nm) in strip.iter_mut().zip(&heights_nm) {
+            *value = (unit.load(value) * phasors(unit, *heights_nm, 2e-9 / wavelength_m)).stored();
+        });
+    }
 }
 
 /// exp(2πi × values × scale) to 1e-15. Unlike the library's, it has no branch.
@@ -147,14 +183,13 @@ fn resampled(image: &Plane<f64>, size: usize) -> Plane<f64> {
     if size == fine {
         return image.clone();
     }
-    let (mut spectrum, mut spare) = (image.map(|&value| c64::from(value)), Plane::default());
-    Fourier::new(fine).transform(&mut spectrum, &mut spare);
-    let source = |bin| frequency(bin, size).rem_euclid(fine as isize) as usize;
-    let mut coarse = Plane::from_fn(size, |x, y| {
-        if 2 * x == size || 2 * y == size { c64::ZERO } else { spectrum.at(source(x), source(y)) }
-    });
-    Fourier::new(size).synthesise(&mut coarse, &mut spare);
-    coarse.map(|value| value.re / (fine * fine) as f64)
+    let fourier = Fourier::new(fine);
+    let spectrum = fourier.spectrum(&image.map(|&value| c64::from(value)));
+    let wave = |x: isize, y: isize| {
+        let is_held = 2 * x.abs().max(y.abs()) < size as isize;
+        spectrum.at(fourier.transform.slot(x), fourier.transform.slot(y)) * f64::from(is_held)
+    };
+    Fourier::new(size).synthesis(wave).map(|value| value.re / (fine * fine) as f64)
 }
 
 #[cfg(test)]
@@ -164,8 +199,7 @@ mod tests {
     #[test]
     fn the_phasor_is_the_complex_exponential() {
         let heights_nm = Plane::from_fn(77, |x, y| ((x + 77 * y) as f64 - 3000.0) * 1.37e-3);
-        let mut light = Plane::filled(77, c64::ONE);
-        reflect(&mut light, &heights_nm, 2e-9);
+        let light = Surface { raised: Arc::new(heights_nm.clone()), figure: None }.reflection(2e-9);
         for (value, turns) in light.samples().iter().zip(heights_nm.samples()) {
             assert!((value - c64::cis(TAU * turns)).norm() < 5e-15, "{turns}");
         }
@@ -174,14 +208,15 @@ mod tests {
     #[test]
     fn travelling_there_and_back_returns_the_input_on_odd_and_even_grids() {
         for size in [45, 48] {
-            let relay = Relay::new(Grid { size, spacing_m: 1e-4, first_m: 0.0 }, &[], None);
-            let input = Plane::from_fn(size, |x, y| c64::cis((x * x + 3 * y * x) as f64) * (y % 7) as f64);
-            let (mut light, mut spare) = (input.clone(), Plane::default());
-            let distance = |light: &Plane| (light.matrix() - input.matrix()).norm_max();
-            relay.travel(&mut light, &mut spare, 635e-9, 0.8, &(0..size));
-            assert!(distance(&light) > 1.0);
-            relay.travel(&mut light, &mut spare, 635e-9, -0.8, &(0..size));
-            assert!(distance(&light) < 1e-13);
+            let input = Plane::from_fn(size, |x, y| ((x * x + 3 * y * x) as f64).cos() * (y % 7) as f64);
+            let relay = Relay::new(Grid { size, spacing_m: 1e-4, first_m: 0.0 }, &[], Some(&input));
+            let flat = [Surface { raised: Arc::new(Plane::filled(size, 0.0)), figure: None }];
+            let distance = |legs_m: &[f64]| {
+                let mut beam = Beam::default();
+                relay.travel(&mut beam, &flat, legs_m, 635e-9, &(3..size - 4));
+                (beam.light.matrix() - input.cropped(&(3..size - 4)).map(|&value| c64::from(value)).matrix()).norm_max()
+            };
+            assert!(distance(&[0.8, 0.0]) > 1.0 && distance(&[0.8, -0.8]) < 1e-13 && distance(&[0.0, 0.0]) == 0.0);
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Each actuator's influence function on the few samples of a grid that it touches.
 
 use std::ops::Range;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use rayon::prelude::*;
 
@@ -43,6 +44,8 @@ impl Stamp {
 pub(crate) struct Stamps {
     size: usize,
     pub actuators: Vec<Stamp>,
+    /// The last heights and their surface. A probe leaves the other mirrors alone, and a change of band all of them.
+    last: Mutex<(Vec<f64>, Arc<Plane<f64>>)>,
 }
 
 impl Stamps {
@@ -69,21 +72,29 @@ impl Stamps {
             };
             Stamp { columns, rows, weights, separable: table.is_none() }
         };
-        Self { size: grid.size, actuators: (0..mirror.actuators.pow(2)).into_par_iter().map(stamp).collect() }
+        let actuators = (0..mirror.actuators.pow(2)).into_par_iter().map(stamp).collect();
+        Self { size: grid.size, actuators, last: Mutex::default() }
     }
 
-    /// Overwrites `surface` with `figure`, if any, plus what the actuators raise, in the unit of `heights`.
-    pub fn surface(&self, heights: &[f64], figure: Option<&Plane<f64>>, surface: &mut Plane<f64>) {
+    /// What the actuators raise, in the unit of `heights`.
+    pub fn surface(&self, heights: &[f64]) -> Arc<Plane<f64>> {
+        let last = || self.last.lock().unwrap_or_else(PoisonError::into_inner);
+        let (last_heights, mut surface) = std::mem::take(&mut *last());
+        if last_heights != heights {
+            self.raise(heights, Arc::make_mut(&mut surface));
+        }
+        *last() = (heights.to_vec(), Arc::clone(&surface));
+        surface
+    }
+
+    fn raise(&self, heights: &[f64], surface: &mut Plane<f64>) {
         let size = self.size;
         surface.reshape(size, size);
         // Tall strips cut few stamps, so that the weights are read in long runs.
         let strip = size.div_ceil(2 * rayon::current_num_threads());
         surface.samples_mut().par_chunks_mut(strip * size).enumerate().for_each(|(index, values)| {
             let (top, bottom) = (index * strip, index * strip + values.len() / size);
-            match figure {
-                Some(figure) => values.copy_from_slice(&figure.samples()[top * size..bottom * size]),
-                None => values.fill(0.0),
-            }
+            values.fill(0.0);
             with_unit!(|unit| for (stamp, &height) in self.actuators.iter().zip(heights) {
                 if height == 0.0 {
                     continue;

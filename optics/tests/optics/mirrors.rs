@@ -20,6 +20,16 @@ fn drawn(places: impl Iterator<Item = (f64, f64)>) -> Command {
 }
 
 #[test]
+fn a_field_does_not_depend_on_the_commands_before_it() {
+    let build = || Sketch::new().mirrors(&["distance_to_pupil_mm: 300", "rotation_deg: 5"]).build();
+    let (used, mut command) = (build(), rough(&build(), 1, 15.0));
+    for actuator in [150, 20, 150, 150] {
+        command[actuator] = -command[actuator];
+        assert_eq!(used.field(&command), build().field(&command));
+    }
+}
+
+#[test]
 fn a_letter_turns_and_flips_with_its_mirror() {
     let (files, upright) = (Files::new(), Sketch::new().build());
     for (turns, flip_x, flip_y) in (0..16).map(|case| (case / 4, case & 1 == 1, case & 2 == 2)) {
