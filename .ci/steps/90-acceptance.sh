@@ -6,6 +6,5 @@ if [ ! -e "$checks" ]; then
     echo "not run: the acceptance checks, since $checks is not there" >&2
     exit
 fi
-# Two seeds keep CI short. `adaptive` is left out, as its limit has not been reached.
-reached=$(python3 -c 'import runpy, sys; print(*set(runpy.run_path(sys.argv[1])["CHECKS"]) - {"adaptive"})' "$checks")
-python3 "$checks" "$DARKHOLE" $reached --seeds 1 2
+# Two seeds keep CI short.
+python3 "$checks" "$DARKHOLE" --seeds 1 2

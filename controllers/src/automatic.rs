@@ -10,11 +10,12 @@ use darkhole_core::{Context, Result, State};
 
 use crate::problem::{Problem, threshold};
 
-/// An ordinary step's spill over the light that would remain without it.
-const SPILL_SHARE: f64 = 0.5;
-/// The share of the light that a step cancels which comes back, whatever its stroke, through errors
-/// that whole mirrors share.
-const RETURNING_SHARE: f64 = 0.1;
+/// An ordinary step may spill this share of the light that would remain without it, and this share
+/// of the light that it cancels, which errors that whole mirrors share would bring back anyway.
+const SPILL_SHARES: (f64, f64) = (0.5, 0.05);
+/// The same while the actuators are being learned. Steps into the weak modes resemble each other, so
+/// each spills less than the last, and those modes are cleared on the way down.
+const LEARNING_SPILL_SHARES: (f64, f64) = (2.0, 0.1);
 /// An ordinary step pays at least this share of the price at which spill cancels the gain. Weaker
 /// modes are not yet known while the hole is bright enough to afford them.
 const LEAST_ORDINARY_SHARE: f64 = 3e-3;
@@ -22,6 +23,8 @@ const LEAST_ORDINARY_SHARE: f64 = 3e-3;
 /// this many times what cannot be removed or is not known.
 const STALLED_SHARE: f64 = 0.6;
 const STALLED_MARGIN: f64 = 4.0;
+/// They have also stalled when their own spill has kept the contrast from halving for this long.
+const STALLED_ITERATIONS: usize = 3;
 /// An excursion brightens the hole no more than this many times, nor beyond this share of the
 /// brightest that it has been, nor moves the phase by more than this rms.
 const GREATEST_RISE: f64 = 1000.0;
@@ -38,27 +41,41 @@ pub(crate) struct Automatic {
     brightest: f64,
     before_last_excursion: f64,
     recovery_iterations: usize,
+    /// The contrast when it last halved, and the iterations since.
+    last_halving: (f64, usize),
 }
 
 impl Automatic {
     pub fn new(allows_excursions: bool) -> Self {
-        Self { allows_excursions, brightest: 0.0, before_last_excursion: f64::MAX, recovery_iterations: 0 }
+        Self {
+            allows_excursions,
+            brightest: 0.0,
+            before_last_excursion: f64::MAX,
+            recovery_iterations: 0,
+            last_halving: (f64::MAX, 0),
+        }
     }
 
     /// The least price that this iteration's step should pay.
     pub fn price(&mut self, problem: &Problem<'_>, context: &Context<'_>) -> f64 {
         self.brightest = self.brightest.max(context.contrast);
         self.recovery_iterations = self.recovery_iterations.saturating_sub(1);
+        let (halved_to, iterations) = self.last_halving;
+        let is_progress = context.contrast < halved_to / 2.0 || self.is_recovering();
+        self.last_halving = if is_progress { (context.contrast, 0) } else { (halved_to, iterations + 1) };
+
         let (lowest, highest) = problem.price_range();
         let (stays, uncertainty) = (problem.contrast_at(lowest), problem.uncertainty.unwrap_or(0.0));
         let removable_at = |price: f64| problem.contrast_at(price) - stays;
         let removable = problem.contrast() - stays;
+        let (of_rest, of_cancelled) = if problem.learns_actuators { LEARNING_SPILL_SHARES } else { SPILL_SHARES };
         let ordinary = threshold(lowest.max(LEAST_ORDINARY_SHARE * highest), highest, |price| {
-            problem.spill_at(price) <= SPILL_SHARE * (removable_at(price) + uncertainty + RETURNING_SHARE * removable)
+            problem.spill_at(price) <= of_rest * (removable_at(price) + uncertainty) + of_cancelled * removable
         });
 
-        let left = removable_at(ordinary);
-        let is_stalled = left > STALLED_SHARE * removable && left > STALLED_MARGIN * (uncertainty + stays);
+        let (left, floor) = (removable_at(ordinary), STALLED_MARGIN * (uncertainty + stays));
+        let is_stalled = left > floor.max(STALLED_SHARE * removable)
+            || (self.last_halving.1 >= STALLED_ITERATIONS && left + problem.spill_at(ordinary) > floor);
         // Without a covariance, what seems to lie in the weak modes may be noise.
         let may_go = self.allows_excursions && problem.uncertainty.is_some();
         if !(may_go && is_stalled && context.contrast < REQUIRED_PROGRESS * self.before_last_excursion) {
@@ -92,12 +109,15 @@ impl Automatic {
             .with("brightest", [self.brightest])
             .with("before_last_excursion", [self.before_last_excursion])
             .with_count("recovery_iterations", self.recovery_iterations)
+            .with("halved_to", [self.last_halving.0])
+            .with_count("iterations_since_halving", self.last_halving.1)
     }
 
     pub fn restore(&mut self, state: &State) -> Result<()> {
         self.brightest = state.number("brightest")?;
         self.before_last_excursion = state.number("before_last_excursion")?;
         self.recovery_iterations = state.count("recovery_iterations")?;
+        self.last_halving = (state.number("halved_to")?, state.count("iterations_since_halving")?);
         Ok(())
     }
 }

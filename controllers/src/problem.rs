@@ -22,6 +22,7 @@ pub(crate) struct Problem<'a> {
     /// between pixels mostly lie in no mode, so they do not compare with a step's.
     pub uncertainty: Option<f64>,
     model_error: f64,
+    pub learns_actuators: bool,
 }
 
 impl<'a> Problem<'a> {
@@ -33,6 +34,7 @@ impl<'a> Problem<'a> {
             amplitudes,
             uncertainty: variance,
             model_error: estimate.model_error.unwrap_or(Estimate::USUAL_MODEL_ERROR),
+            learns_actuators: estimate.learns_actuators,
         }
     }
 

@@ -13,7 +13,8 @@ const AUTOMATIC_DIM_PRICE: f64 = 0.01;
 
 pub(crate) struct Solver {
     pub automatic: Automatic,
-    dim_price: f64,
+    /// Unless it is automatic.
+    dim_price: Option<f64>,
     modes: Option<Modes>,
     /// Those that price all actuators alike, once a step has met a limit.
     even_modes: Option<Modes>,
@@ -22,7 +23,7 @@ pub(crate) struct Solver {
 impl Solver {
     /// Unless the settings give a `dim_price`, only the automatic regularisation favours dim actuators.
     pub fn new(dim_price: Option<f64>, is_automatic: bool, allows_excursions: bool) -> Self {
-        let dim_price = dim_price.unwrap_or(if is_automatic { AUTOMATIC_DIM_PRICE } else { 1.0 });
+        let dim_price = dim_price.or((!is_automatic).then_some(1.0));
         Self { automatic: Automatic::new(allows_excursions), dim_price, modes: None, even_modes: None }
     }
 
@@ -37,9 +38,10 @@ impl Solver {
             let amplitudes = modes.amplitudes(&estimate.field, context)?;
             Ok((choose(&Problem::new(modes, &amplitudes, context, estimate), automatic), amplitudes))
         };
-        if self.dim_price < 1.0 {
-            let (modes, mut automatic) =
-                (Modes::cached(&mut self.modes, self.dim_price, context)?, self.automatic.clone());
+        // Only a Jacobian that follows the mirrors can keep up with the large strokes of cheap actuators.
+        let dim_price = self.dim_price.unwrap_or(if estimate.jacobian.is_some() { AUTOMATIC_DIM_PRICE } else { 1.0 });
+        if dim_price < 1.0 {
+            let (modes, mut automatic) = (Modes::cached(&mut self.modes, dim_price, context)?, self.automatic.clone());
             let (price, amplitudes) = pose(modes, &mut automatic)?;
             let free = limited::free_step(modes, &amplitudes, price, context);
             if context.gate.allows(&(context.command + &free)) {

@@ -22,6 +22,9 @@ pub struct Estimate {
     pub jacobian: Option<Arc<Jacobian>>,
     /// How far a step's real field is expected to differ from the Jacobian's, as an rms fraction.
     pub model_error: Option<f64>,
+    /// Whether each actuator's own error is being learned. What a step spills then also calibrates the
+    /// mirrors, so the controllers step more boldly.
+    pub learns_actuators: bool,
     /// The last frames' squared innovations over their predicted variance: 1 for an honest filter,
     /// and more for one that is overconfident.
     pub consistency: Option<f64>,
@@ -43,6 +46,7 @@ impl Estimate {
             incoherent: None,
             jacobian: None,
             model_error: None,
+            learns_actuators: false,
             consistency: None,
             corrections: None,
         }

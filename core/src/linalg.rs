@@ -13,7 +13,9 @@ pub use faer::{Mat, MatMut, MatRef};
 use crate::{Complex64, Error, Result};
 
 /// Waking threads costs more than it saves on a job of fewer operations than this.
-const PARALLEL_OPERATIONS: usize = 1 << 22;
+const PARALLEL_OPERATIONS: usize = 1 << 21;
+/// An operation that waits for memory, as each does in a product with one column, counts as this many.
+const WAITING_COST: usize = 8;
 
 fn parallelism(operations: usize) -> Par {
     if operations < PARALLEL_OPERATIONS { Par::Seq } else { Par::rayon(0) }
@@ -75,7 +77,7 @@ pub fn stack(mut parts: Vec<Mat<f64>>) -> Mat<f64> {
 /// target += factor × left × right.
 #[inline(never)]
 pub fn add_product(target: MatMut<'_, f64>, factor: f64, left: MatRef<'_, f64>, right: MatRef<'_, f64>) {
-    let threads = parallelism(left.nrows() * left.ncols() * right.ncols());
+    let threads = parallelism(left.nrows() * left.ncols() * right.ncols().max(WAITING_COST));
     matmul::matmul(target, Accum::Add, left, right, factor, threads);
 }
 
@@ -94,6 +96,11 @@ pub fn product_with_lower(left: MatRef<'_, f64>, right: MatRef<'_, f64>) -> Mat<
     let (whole, lower) = (BlockStructure::Rectangular, BlockStructure::TriangularLower);
     triangular::matmul(result.as_mut(), whole, Accum::Add, left, whole, right, lower, 1.0, threads);
     result
+}
+
+/// Both results, found at once if there is a thread to spare.
+pub fn both<A: Send, B: Send>(first: impl FnOnce() -> A + Send, second: impl FnOnce() -> B + Send) -> (A, B) {
+    rayon::join(first, second)
 }
 
 /// matrix × vector.
@@ -128,8 +135,14 @@ pub fn add_symmetric(mut target: MatMut<'_, f64>, factor: f64, left: MatRef<'_, 
         factor,
         parallelism(size * size * left.ncols() / 2),
     );
+    mirror_lower(target);
+}
+
+/// Copies the lower triangle onto the upper.
+fn mirror_lower(mut target: MatMut<'_, f64>) {
     // In tiles, so that both the row and the column stay in cache.
     const TILE: usize = 32;
+    let size = target.nrows();
     for first_column in (0..size).step_by(TILE) {
         for row in first_column..size {
             for column in first_column..row.min(first_column + TILE) {
@@ -143,6 +156,43 @@ pub fn add_symmetric(mut target: MatMut<'_, f64>, factor: f64, left: MatRef<'_, 
 pub fn gram(matrix: MatRef<'_, f64>) -> Mat<f64> {
     let mut result = Mat::zeros(matrix.nrows(), matrix.nrows());
     add_symmetric(result.as_mut(), 1.0, matrix, matrix);
+    result
+}
+
+/// left × right in single precision, which takes half the time.
+#[inline(never)]
+pub fn rough_product(left: MatRef<'_, f32>, right: MatRef<'_, f32>) -> Mat<f32> {
+    let (mut result, threads) =
+        (Mat::zeros(left.nrows(), right.ncols()), parallelism(left.nrows() * left.ncols() * right.ncols() / 2));
+    matmul::matmul(result.as_mut(), Accum::Add, left, right, 1.0, threads);
+    result
+}
+
+/// [`gram`] in single precision.
+#[inline(never)]
+pub fn rough_gram(matrix: MatRef<'_, f32>) -> Mat<f64> {
+    let (size, whole) = (matrix.nrows(), BlockStructure::Rectangular);
+    let (mut half, threads) = (Mat::<f32>::zeros(size, size), parallelism(size * size * matrix.ncols() / 4));
+    triangular::matmul(
+        half.as_mut(),
+        BlockStructure::TriangularLower,
+        Accum::Add,
+        matrix,
+        whole,
+        matrix.transpose(),
+        whole,
+        1.0,
+        threads,
+    );
+    let mut result = Mat::zeros(size, size);
+    for column in 0..size {
+        result
+            .col_as_slice_mut(column)
+            .iter_mut()
+            .zip(half.col_as_slice(column))
+            .for_each(|(wide, &narrow)| *wide = narrow.into());
+    }
+    mirror_lower(result.as_mut());
     result
 }
 

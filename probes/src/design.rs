@@ -13,12 +13,13 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::brightness;
+use crate::place::Place;
 use crate::sinc::Sinc;
 
 /// A mode this much weaker than the mirrors' mean counts half as correctable.
 const WEAKEST_CORRECTABLE: f64 = 1e-5;
 
-/// The random shapes that are tried beside two sinc-cos ones.
+/// The random shapes that are tried beside four sinc-cos ones.
 const RANDOM_SHAPES: usize = 2;
 
 /// How a probe's frames are taken.
@@ -87,8 +88,9 @@ impl<'a> Designer<'a> {
     /// The best probe of this mean contrast that `steps` gradient steps find.
     pub fn next(&mut self, exposure: Exposure, contrast: f64, steps: usize, sinc: &Sinc) -> Result<Command> {
         let layout = self.context.layout;
-        let mut shapes: Vec<Command> =
-            (0..2).map(|turn| sinc.shape(FRAC_PI_2 * f64::from(turn), self.context.iteration / 2, layout)).collect();
+        let sweep = self.context.iteration / 2;
+        let both_turns = |place| [0.0, FRAC_PI_2].map(|theta_rad| sinc.shape(place, theta_rad, sweep, layout));
+        let mut shapes: Vec<Command> = [Place::Brightest, Place::Aside].into_iter().flat_map(both_turns).collect();
         shapes.extend((0..RANDOM_SHAPES).map(|_| self.random_shape()));
         let mut trials =
             shapes.into_iter().map(|shape| self.try_out(shape, exposure, contrast)).collect::<Result<Vec<_>>>()?;

@@ -8,6 +8,7 @@ mod control_shape;
 mod design;
 mod dither;
 mod optimal;
+mod place;
 mod sinc;
 mod sinc_cos;
 mod single_actuator;

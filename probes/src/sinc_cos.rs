@@ -7,7 +7,8 @@ use darkhole_core::{
 };
 
 use crate::brightness;
-use crate::sinc::{Sinc, check_mirror};
+use crate::place::{Place, check_mirror};
+use crate::sinc::Sinc;
 
 settings! {
     /// The paper's sinc-cos probes, sized from the dark hole. Their phase turns between iterations,
@@ -20,7 +21,9 @@ settings! {
         contrast: Option<f64> = None => 1e-16..=1e-1,
         /// The mirror to probe with, from 0. By default, the one that lets the most light through.
         mirror: Option<usize> = None,
-        /// The probe's centre (x, y), in pupil diameters. By default, where the most light gets through.
+        /// The probe's centre (x, y), in pupil diameters. By default it is where the most light gets
+        /// through; or, for one pair and a filter with a full covariance, near the edge of the light,
+        /// from where a pair sees nearly the whole field.
         centre_diameters: Option<(f64, f64)> = None => -1.0..=1.0,
     }
 }
@@ -46,11 +49,14 @@ impl ProbeStrategy for SincCos {
         let sinc = self.sinc.get_or_insert_with(|| Sinc::new(mirror, centre_diameters, context));
         let contrast = contrast.unwrap_or_else(|| brightness::for_pairs(context));
         let turn = turn_of(context);
+        // Only a covariance between pixels can make use of what one pair sees from the side.
+        let has_covariance = context.prediction.is_some_and(|estimate| estimate.covariance.is_some());
+        let place = if pairs == 1 && has_covariance { Place::Aside } else { Place::Brightest };
         // The pairs share half a turn, and each iteration falls between the last one's phases.
         let probe = |pair: usize| {
             let theta_rad = PI * (pair as f64 + turn as f64 / 2.0) / pairs as f64;
             let sweep = if pairs == 1 { turn / 2 } else { turn + pair * usize::from(pairs > 2) };
-            Probe::Pair(brightness::scaled(sinc.shape(theta_rad, sweep, context.layout), contrast, context))
+            Probe::Pair(brightness::scaled(sinc.shape(place, theta_rad, sweep, context.layout), contrast, context))
         };
         Ok((0..pairs).map(probe).collect())
     }

@@ -5,7 +5,7 @@ use darkhole_core::{
 };
 
 use crate::brightness;
-use crate::sinc::{actuator_light, brightest, check_mirror};
+use crate::place::{actuator_light, brightest, check_mirror};
 use crate::sinc_cos::pairs_given;
 
 /// The fewest actuators to cycle through. Any two leave lines where their fields are parallel.

@@ -7,6 +7,10 @@ use darkhole_core::{Command, Complex64, Layout};
 
 use super::parameters::{Errors, Parameter, Quantity};
 
+/// A poke's field is kept in units of this times the move's greatest height, so that the squares of
+/// the faintest stay within single precision.
+const POKE_UNIT_PER_NM: f64 = 1e-10;
+
 /// A step or a probe.
 pub(super) struct Move {
     pub command: Command,
@@ -24,8 +28,9 @@ pub(super) struct Effects<'a> {
     moves: Vec<(&'a Move, Vec<f64>)>,
     /// The places among the lit actuators from the first that moves to the last.
     moved: Range<usize>,
-    /// The field of each of those alone.
-    pokes: Mat<f64>,
+    /// The field of each of those alone, in `poke_unit`. It only weighs errors, so single precision serves.
+    pokes: Mat<f32>,
+    poke_unit: f64,
 }
 
 impl<'a> Effects<'a> {
@@ -41,16 +46,20 @@ impl<'a> Effects<'a> {
         let moves: Vec<_> = moves.iter().map(|one| (one, heights(one))).collect();
         let reach = |&actuator: &usize| moves.iter().map(|(_, heights)| heights[actuator].abs()).sum();
         let moved = linalg::nonzero_span(&errors.lit.iter().map(reach).collect::<Vec<f64>>());
+        let peak_nm = moves.iter().map(|(one, _)| one.command.peak_nm()).fold(1e-100, f64::max);
+        let poke_unit = POKE_UNIT_PER_NM * peak_nm;
         let mut pokes = Mat::zeros(moves.iter().map(|(one, _)| one.rows.len()).sum(), moved.len());
         for (column, &actuator) in errors.lit[moved.clone()].iter().enumerate() {
             let (mut rest, unit_field) = (pokes.col_as_slice_mut(column), linalg::column_of(gamma, actuator));
             for (one, heights) in &moves {
-                let (poke, height_nm);
-                ((poke, rest), height_nm) = (rest.split_at_mut(one.rows.len()), heights[actuator]);
-                poke.iter_mut().zip(&unit_field[one.rows.clone()]).for_each(|(poke, unit)| *poke = height_nm * unit);
+                let (poke, height);
+                ((poke, rest), height) = (rest.split_at_mut(one.rows.len()), heights[actuator] / poke_unit);
+                poke.iter_mut()
+                    .zip(&unit_field[one.rows.clone()])
+                    .for_each(|(poke, unit)| *poke = (height * unit) as f32);
             }
         }
-        Self { gamma, errors, layout, moves, moved, pokes }
+        Self { gamma, errors, layout, moves, moved, pokes, poke_unit }
     }
 
     /// The derivative of the fields with respect to each learned error.
@@ -60,11 +69,11 @@ impl<'a> Effects<'a> {
 
     /// The fields' covariance from the errors that are not learned.
     pub fn noise(&self) -> Mat<f64> {
-        let mut covariance = linalg::gram(self.derivatives(&self.errors.shared_noise, |one| one.deviation).as_ref());
+        let shared = || linalg::gram(self.derivatives(&self.errors.shared_noise, |one| one.deviation).as_ref());
+        let (mut covariance, own) = linalg::both(shared, || linalg::rough_gram(self.pokes.as_ref()));
+        linalg::add_scaled(covariance.as_mut(), (self.errors.gain_noise * self.poke_unit).powi(2), own.as_ref());
         // An error of phase does what one of gain does, times i.
-        let own = linalg::gram(self.pokes.as_ref());
-        linalg::add_scaled(covariance.as_mut(), self.errors.gain_noise.powi(2), own.as_ref());
-        linalg::add_turned(&mut covariance, self.errors.phase_noise_rad.powi(2), own.as_ref());
+        linalg::add_turned(&mut covariance, (self.errors.phase_noise_rad * self.poke_unit).powi(2), own.as_ref());
         covariance
     }
 
@@ -72,13 +81,18 @@ impl<'a> Effects<'a> {
     fn derivatives(&self, parameters: &[Parameter], unit: fn(&Parameter) -> f64) -> Mat<f64> {
         let has_ripples = parameters.iter().any(|parameter| matches!(parameter.quantity, Quantity::Aberration(_)));
         let ripples = self.errors.ripples.subrows(self.moved.start, self.moved.len());
-        let rippled = linalg::product(self.pokes.as_ref(), if has_ripples { ripples } else { ripples.subcols(0, 0) });
+        let rippled =
+            linalg::rough_product(self.pokes.as_ref(), if has_ripples { ripples } else { ripples.subcols(0, 0) });
         let mut result = Mat::zeros(self.pokes.nrows(), parameters.len());
         for (index, parameter) in parameters.iter().enumerate() {
             let column = result.col_as_slice_mut(index);
-            match parameter.quantity {
-                Quantity::Aberration(number) => column.copy_from_slice(rippled.col_as_slice(number)),
-                quantity => column.copy_from_slice(&self.equivalent_field(quantity)),
+            if let Quantity::Aberration(number) = parameter.quantity {
+                column
+                    .iter_mut()
+                    .zip(rippled.col_as_slice(number))
+                    .for_each(|(wide, &narrow)| *wide = self.poke_unit * f64::from(narrow));
+            } else {
+                column.copy_from_slice(&self.equivalent_field(parameter.quantity));
             }
             let is_phase = matches!(parameter.quantity, Quantity::Aberration(_) | Quantity::Phase(_));
             linalg::scale_pairs(column, unit(parameter) * if is_phase { Complex64::I } else { Complex64::ONE });

@@ -43,8 +43,7 @@ impl Gain {
         linalg::add_symmetric(innovation.as_mut(), 1.0, reach.as_ref(), effective);
         let innovation_factor = Cholesky::new(innovation.as_ref())?;
         let mut whitened = effective.to_owned();
-        innovation_factor.whiten(whitened.as_mut());
-        innovation_factor.whiten(reach.as_mut());
+        linalg::both(|| innovation_factor.whiten(whitened.as_mut()), || innovation_factor.whiten(reach.as_mut()));
         Ok(Self { rows, compression, innovation_factor, whitened, reach })
     }
 
@@ -104,10 +103,21 @@ impl Gain {
     }
 
     /// Updates the covariance of a state whose covariance with the unknowns is `cross`, and returns
-    /// the change of its mean.
-    pub fn condition(&self, fit: &Fit, cross: MatRef<'_, f64>, covariance: &mut Mat<f64>) -> Vec<f64> {
-        let reach = linalg::product(cross, self.whitened.transpose());
-        linalg::add_symmetric(covariance.as_mut(), -1.0, reach.as_ref(), reach.as_ref());
+    /// the change of its mean. The first unknowns are the state's `selected`.
+    pub fn condition(
+        &self,
+        fit: &Fit,
+        cross: MatRef<'_, f64>,
+        selected: &[usize],
+        covariance: &mut Mat<f64>,
+    ) -> Vec<f64> {
+        // W × crossᵀ is known already for the leading part of the state that is also among the unknowns.
+        let known = selected.iter().enumerate().take_while(|(unknown, index)| unknown == *index).count();
+        let mut reach = Mat::zeros(self.reach.nrows(), cross.nrows());
+        let (mut first, rest) = reach.split_at_col_mut(known);
+        first.copy_from(self.reach.subcols(0, known));
+        linalg::add_product(rest, 1.0, self.whitened.as_ref(), cross.split_at_row(known).1.transpose());
+        linalg::add_symmetric(covariance.as_mut(), -1.0, reach.transpose(), reach.transpose());
         linalg::apply(cross, &fit.pull)
     }
 }

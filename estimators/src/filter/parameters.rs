@@ -2,7 +2,7 @@
 
 use std::f64::consts::{FRAC_PI_2, TAU};
 
-use darkhole_core::linalg::{self, Mat};
+use darkhole_core::linalg::Mat;
 use darkhole_core::{Complex64, Layout, MirrorCorrection, MirrorLayout};
 
 use super::options::{Learn, Options};
@@ -68,7 +68,7 @@ pub(super) struct Errors {
     /// The actuators that have errors of their own.
     pub lit: Vec<usize>,
     /// The beam's smooth phase errors at each lit actuator, one column each.
-    pub ripples: Mat<f64>,
+    pub ripples: Mat<f32>,
 }
 
 /// The actuators that put enough light in the hole for their own errors to matter.
@@ -116,22 +116,24 @@ impl Errors {
             layout.mirrors.iter().flat_map(|mirror| (0..mirror.actuators()).map(|one| mirror.position(one))).collect();
         let ripples = Mat::from_fn(lit.len(), ripples.len(), |row, column| {
             let (Ripple { cycles, theta_rad }, (x, y)) = (ripples[column].0, places[lit[row]]);
-            (TAU * (cycles.0 * x + cycles.1 * y) - theta_rad).cos()
+            (TAU * (cycles.0 * x + cycles.1 * y) - theta_rad).cos() as f32
         });
         Self { learned, shared_noise, gain_noise, phase_noise_rad, lit, ripples }
     }
 
     /// exp(iφ) for the beam's phase φ at each actuator, given the learned errors' `values`, if they include it.
     pub fn phasors(&self, values: &[f64], layout: &Layout) -> Option<Vec<Complex64>> {
-        let (mut smooth, mut phases) = (vec![0.0; self.ripples.ncols()], vec![0.0; layout.actuators()]);
+        let mut phases = vec![0.0; layout.actuators()];
         for (parameter, &value) in self.learned.iter().zip(values) {
             match parameter.quantity {
-                Quantity::Aberration(number) => smooth[number] = value,
-                Quantity::Phase(actuator) => phases[actuator] = value,
+                Quantity::Aberration(number) => {
+                    let ripple = self.lit.iter().zip(self.ripples.col_as_slice(number));
+                    ripple.for_each(|(&actuator, &shape)| phases[actuator] += value * f64::from(shape));
+                }
+                Quantity::Phase(actuator) => phases[actuator] += value,
                 _ => {}
             }
         }
-        self.lit.iter().zip(linalg::apply(self.ripples.as_ref(), &smooth)).for_each(|(&at, phase)| phases[at] += phase);
         phases.iter().any(|&phase| phase != 0.0).then(|| phases.into_iter().map(Complex64::cis).collect())
     }
 }
@@ -191,6 +193,9 @@ impl Motion {
     /// The heights that would change the surface as one unit of this motion does: −v·∇h, where v is
     /// how far it carries each actuator.
     pub fn equivalent_shape(self, mirror: &MirrorLayout, heights_nm: &[f64]) -> Vec<f64> {
+        if heights_nm.iter().all(|&height| height == 0.0) {
+            return Vec::new();
+        }
         let height = |column: usize, row: usize| {
             if column < mirror.width && row < mirror.height { heights_nm[row * mirror.width + column] } else { 0.0 }
         };

@@ -218,7 +218,12 @@ impl Running {
 
     /// The measurement update: x ← x + K ν and P ← P − K S Kᵀ.
     fn condition(&mut self, window: &Window, solution: &Solution) -> Result<()> {
-        let change = solution.gain.condition(&solution.fit, window.cross.as_ref(), &mut self.belief.covariance);
+        let change = solution.gain.condition(
+            &solution.fit,
+            window.cross.as_ref(),
+            &window.selected,
+            &mut self.belief.covariance,
+        );
         self.apply(&change)
     }
 
@@ -240,6 +245,7 @@ impl Running {
         estimate.covariance = Some(Covariance::from_matrix(Arc::clone(basis), &belief.covariance));
         estimate.jacobian = self.mirrors.is_nonlinear().then(|| Arc::clone(&self.mirrors.jacobian));
         (estimate.model_error, estimate.consistency) = (Some(self.model_error()), self.consistency);
+        estimate.learns_actuators = self.options.learn.contains(&Learn::Gains);
         estimate.corrections =
             self.options.learn.iter().any(|what| *what != Learn::Phases).then(|| self.mirrors.corrections());
         if !belief.incoherent.is_empty() {

@@ -105,7 +105,8 @@ impl Sensor {
         let innovation: Vec<f64> = mean.iter().zip(&belief.modes_nm).map(|(read, believed)| read - believed).collect();
         let cross = belief.covariance.subcols(range.start, modes).to_owned();
         let gain = Gain::new(rows, cross.subrows(range.start, modes))?;
-        let change = gain.condition(&gain.fit(&factor.whitened(&innovation)), cross.as_ref(), &mut belief.covariance);
+        let change =
+            gain.condition(&gain.fit(&factor.whitened(&innovation)), cross.as_ref(), &[], &mut belief.covariance);
         self.claimed = linalg::apply(fields.as_ref(), &change[range]);
         Ok(Some(change))
     }

@@ -163,8 +163,11 @@ impl Window {
             }
         }
 
-        let (prior, cross) = covariances(&selected, &probes, belief, mirrors, error_scale)?;
-        let probe_fields = probe_fields(shots, mirrors, context)?;
+        let (covariances, probe_fields) = linalg::both(
+            || covariances(&selected, &probes, belief, mirrors, error_scale),
+            || probe_fields(shots, mirrors, context),
+        );
+        let ((prior, cross), probe_fields) = (covariances?, probe_fields?);
         Ok(Some(Self { shots: shots.to_vec(), probe_fields, measurements, selected, prior, cross }))
     }
 

@@ -87,6 +87,17 @@ fn a_dim_actuator_pays_less_for_its_stroke() {
 }
 
 #[test]
+fn steps_are_bolder_while_the_actuators_are_being_learned() {
+    let stand = Stand::new(Toy::layout(1), 6);
+    let [plain, learning] = [false, true].map(|learns| {
+        let mut estimate = stand.perfect_estimate();
+        (estimate.learns_actuators, estimate.model_error) = (learns, Some(1.0));
+        contrast_after(&step_of("Efc()", &stand, &estimate), &stand, &estimate)
+    });
+    assert!(learning < 0.7 * plain, "{learning:e} against {plain:e}");
+}
+
+#[test]
 fn a_target_out_of_reach_gets_a_modest_step_that_helps() {
     let mut layout = Toy::layout(1);
     layout.mirrors.truncate(1);
@@ -132,8 +143,7 @@ fn best_within(height_nm: f64, neighbour_nm: f64, stand: &Stand, estimate: &Esti
 fn a_step_within_the_limits_is_near_the_best_that_they_allow() {
     let free = Stand::new(Toy::layout(1), 6);
     let estimate = free.perfect_estimate();
-    // The limits must bind the step that prices all actuators alike, or it is the price that holds it back.
-    let wanted = step_of("Efc(dim_actuator_price: 1)", &free, &estimate);
+    let wanted = step_of("Efc()", &free, &estimate);
     for (height, neighbour) in [(0.3, 10.0), (0.3, 0.35), (10.0, 0.3)] {
         let (mut layout, limits) = (Toy::layout(1), (height * wanted.peak_nm(), neighbour * wanted.peak_nm()));
         layout.mirrors.iter_mut().for_each(|mirror| (mirror.max_height_nm, mirror.max_neighbour_nm) = limits);
@@ -143,8 +153,8 @@ fn a_step_within_the_limits_is_near_the_best_that_they_allow() {
         for controller in ["StrokeMin()", "Efc()"] {
             let step = step_of(controller, &limited, &estimate);
             assert!(distance(&limited.gate.admit(&step).unwrap(), &step) < 1e-6);
-            let evenly_priced = controller.replace("()", "(dim_actuator_price: 1)");
-            assert_eq!(step, step_of(&evenly_priced, &limited, &estimate));
+            let unevenly_priced = controller.replace("()", "(dim_actuator_price: 0.01)");
+            assert_eq!(step, step_of(&unevenly_priced, &limited, &estimate));
             let reached = contrast_after(&step, &limited, &estimate);
             assert!(
                 reached < 1.15 * best && reached < clipped,

@@ -97,3 +97,21 @@ fn a_new_estimator_starts_from_the_last_estimate() {
     let contrasts = run(&setup, plugin("Simulator()", &setup), stages).unwrap().contrasts();
     assert!(contrasts[4] < contrasts[3] && contrasts[6] < 0.3 * contrasts[3], "{contrasts:?}");
 }
+
+/// Its spot leaks so much light that cheap strokes on dim actuators would leave the first Jacobian far behind.
+#[test]
+fn a_linear_filter_digs_both_sides_behind_a_lyot_spot() {
+    let text = "Experiment(
+        instrument: Instrument(
+            wavelength_nm: 575, pupil: (diameter_mm: 46.3, samples: 128, aperture: Circle()),
+            mirrors: [(actuators: 32, pitch_um: 1480), (actuators: 32, pitch_um: 1480, distance_to_pupil_mm: -3000)],
+            coronagraph: Lyot(spot_radius: 2.7, stop: Circle(diameter: 0.8)),
+            camera: (size: (45, 45), pixels_per_lambda_d: 2.5),
+        ),
+        dark_hole: Annulus(radius: (3.5, 8)),
+    )";
+    let setup =
+        darkhole_core::Setup::new(darkhole::Recipe::from_text(text, ".").and_then(|recipe| recipe.model()).unwrap(), 1);
+    let trace = simulate(&setup, "", ["SincCos()", "Kalman()", "StrokeMin()"], 7);
+    assert!(trace.last_contrast() < trace.contrasts()[0] / 30.0, "{:?}", trace.contrasts());
+}

@@ -1,7 +1,7 @@
 use darkhole_core::contract::Toy;
 use darkhole_core::*;
 
-use crate::stand::{Stand, distance, median, plugin};
+use crate::stand::{Stand, distance, median, plugin, simulate, small_lyot};
 
 fn shapes(text: &str, stand: &Stand, context: &Context<'_>) -> Vec<Command> {
     let shape = |probe| match probe {
@@ -66,17 +66,45 @@ fn control_shape_is_the_last_step_or_its_sum_on_one_mirror() {
     );
 }
 
+/// The filter's variance and its true squared error after the first pair.
+fn left_by_one_pair(probes: &str) -> [f64; 2] {
+    let mut stand = Stand::new(Toy::layout(1), 1);
+    let mut filter = plugin::<dyn Estimator>("Kalman()", &stand.setup);
+    let (prior, mut context) = (filter.predict(&stand.context()).unwrap(), stand.context());
+    context.prediction = prior.as_ref();
+    let frames = stand.pairs(&shapes(probes, &stand, &context));
+    let estimate = filter.update(&stand.context(), &frames).unwrap();
+    let errors =
+        estimate.field.iter().zip(stand.perfect_estimate().field).map(|(found, real)| (found - real).norm_sqr());
+    [stand.layout().mean(estimate.variance.iter().copied()), stand.layout().mean(errors)]
+}
+
 #[test]
-fn an_optimal_pair_leaves_the_filter_less_uncertain_than_a_sinc_cos_one() {
-    let left = ["SincCos(contrast: 1e-5)", "Optimal(contrast: 1e-5)"].map(|probes| {
-        let mut stand = Stand::new(Toy::layout(1), 1);
-        let mut filter = plugin::<dyn Estimator>("Kalman()", &stand.setup);
-        let (prior, mut context) = (filter.predict(&stand.context()).unwrap(), stand.context());
-        context.prediction = prior.as_ref();
-        let frames = stand.pairs(&shapes(probes, &stand, &context));
-        stand.layout().mean(filter.update(&stand.context(), &frames).unwrap().variance)
+fn a_pair_from_the_side_or_an_optimal_one_leaves_far_less_unknown_than_one_in_the_middle() {
+    let [middle, aside, optimal] =
+        ["SincCos(contrast: 1e-5, centre_diameters: (0, 0))", "SincCos(contrast: 1e-5)", "Optimal(contrast: 1e-5)"]
+            .map(left_by_one_pair);
+    for kind in 0..2 {
+        assert!(aside[kind].max(optimal[kind]) < 0.5 * middle[kind], "{middle:?}, {aside:?}, {optimal:?}");
+    }
+    assert!(optimal[0] < aside[0], "{aside:?}, {optimal:?}");
+}
+
+#[test]
+fn a_pair_lights_both_halves_of_a_hole_behind_a_vortex() {
+    let trace = simulate(
+        &small_lyot(1, "", "peak_counts_per_s: 1e12"),
+        "start_contrast: 1e-9",
+        ["SincCos(contrast: 1e-5)", "Kalman()", "Efc()"],
+        1,
+    );
+    let layout = small_lyot(1, "", "").model.layout().clone();
+    let [left, right] = [-1.0, 1.0].map(|side| {
+        let in_half =
+            trace.frames[1].contrast.iter().zip(&layout.hole).filter(|(_, pixel)| pixel.position.0 * side > 0.0);
+        in_half.map(|(contrast, _)| contrast).sum::<f64>()
     });
-    assert!(left[1] < 0.5 * left[0], "{left:?}");
+    assert!((0.5..2.0).contains(&(left / right)), "{left:e} and {right:e}");
 }
 
 #[test]
