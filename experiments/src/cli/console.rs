@@ -52,6 +52,11 @@ impl Console {
 
     pub fn error(&self, error: &Error) {
         print_line(&diagnostic::render(error, &if self.has_colour() { Renderer::styled() } else { Renderer::plain() }));
+        self.error_as_json(error);
+    }
+
+    /// Only the line that `--json` adds for an error.
+    pub fn error_as_json(&self, error: &Error) {
         if self.json {
             let kind = format!("{:?}", error.kind()).to_lowercase();
             let details =

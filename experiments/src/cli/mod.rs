@@ -129,12 +129,20 @@ pub fn command_line(
     program: impl IntoIterator<Item = impl Into<OsString>>,
     arguments: impl IntoIterator<Item = impl Into<OsString>>,
 ) -> u8 {
-    let words = std::iter::once("darkhole".into()).chain(arguments.into_iter().map(Into::into));
-    let arguments = match Arguments::try_parse_from(words) {
+    let words: Vec<OsString> =
+        std::iter::once("darkhole".into()).chain(arguments.into_iter().map(Into::into)).collect();
+    let arguments = match Arguments::try_parse_from(&words) {
         Ok(arguments) => arguments,
         Err(usage) => {
             let _ = usage.print();
-            return if usage.use_stderr() { 2 } else { 0 };
+            if !usage.use_stderr() {
+                return 0;
+            }
+            let text = usage.to_string();
+            let problem = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
+            let console = Console::new(words.iter().any(|word| word == "--json"), false);
+            console.error_as_json(&Error::input(problem).advise("`--help` shows the arguments"));
+            return 2;
         }
     };
     let session = Session {

@@ -1,15 +1,20 @@
 //! `darkhole field` and `darkhole jacobian`.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::PathBuf;
 
 use clap::Args;
 use darkhole_core::array::{self, Image};
-use darkhole_core::{Command, Model, Result};
+use darkhole_core::{Command, Error, Model, Result};
 use darkhole_optics::Optics;
 use serde_json::json;
 
 use super::{RecipeArguments, Session};
 use crate::{folder, read_command};
+
+/// What these files say in their `ORIGIN` card.
+const ORIGIN: &str = "darkhole model";
 
 /// Write the model's field as FITS of shape (band, re/im, y, x)
 #[derive(Args)]
@@ -34,7 +39,7 @@ struct Request {
     /// The mirrors' shape: an array of (mirror, y, x) in nm, or a run folder [default: flat]
     #[arg(long, value_name = "FILE")]
     command: Option<PathBuf>,
-    /// The FITS file to write
+    /// The FITS file to write. It may replace only an earlier field or Jacobian
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
 }
@@ -59,6 +64,7 @@ impl Jacobian {
 
 impl Request {
     fn prepare(&self, session: &Session) -> Result<(Optics, Command)> {
+        self.check_out()?;
         let optics = self.recipe.load()?.optics()?;
         optics.warnings().iter().for_each(|warning| session.console.warning(warning));
         let command =
@@ -66,9 +72,24 @@ impl Request {
         Ok((optics, command))
     }
 
+    /// A slip of the hand must not replace a recipe or a mask.
+    fn check_out(&self) -> Result<()> {
+        let mut header = Vec::new();
+        if self.out.is_file() {
+            let read = File::open(&self.out).and_then(|file| file.take(2880).read_to_end(&mut header));
+            read.map_err(folder::disk::failed(&self.out))?;
+        }
+        if header.is_empty() || String::from_utf8_lossy(&header).contains(&format!("ORIGIN  = '{ORIGIN}'")) {
+            return Ok(());
+        }
+        Err(Error::input(format!("{} is already there, and is not an earlier field or Jacobian", self.out.display()))
+            .advise("choose another name, or remove it first")
+            .within("--out"))
+    }
+
     fn write(&self, shape: &[usize], values: &[f64], session: &Session) -> Result<()> {
         self.out.parent().map_or(Ok(()), std::fs::create_dir_all).map_err(folder::disk::failed(&self.out))?;
-        array::write_fits(&self.out, &[Image::new(shape, values)])?;
+        array::write_fits(&self.out, &[Image::new(shape, values).card("ORIGIN", ORIGIN)])?;
         let lengths: Vec<_> = shape.iter().map(usize::to_string).collect();
         let line = format!("wrote {} values: {}", lengths.join(" x "), self.out.display());
         session.console.result(&line, &json!({"file": self.out.to_string_lossy(), "shape": shape}))

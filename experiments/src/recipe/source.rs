@@ -80,6 +80,10 @@ pub fn parse<T: DeserializeOwned>(text: &str, folder: &Path) -> Result<T, Mistak
             message.strip_prefix('`').and_then(|rest| rest.split_once("`: ")).unwrap_or(("", &message));
         let [at, cursor] = [failure.span.start, failure.span.end].map(|at| byte_offset(&mended, at.line, at.col));
         let place = Place::find(&mended, &root, path, problem, at, cursor);
+        // A whole number is read up to its point or exponent, so a check of ours may have judged only that much.
+        let span = place.node(&root).span.clone();
+        let is_cut_short = span.start < cursor && cursor < span.end && mended[span].parse::<f64>().is_ok();
+        let problem = if is_cut_short && !is_about_form(problem) { "Expected integer" } else { problem };
         budget = budget.saturating_sub(mended.len());
         match mends(&mended, &root, &place, problem).filter(|_| budget > 0) {
             Some(edits) => mended = outline::edited(&mended, edits),

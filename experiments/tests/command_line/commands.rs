@@ -101,6 +101,35 @@ fn the_settings_page_is_current() {
 }
 
 #[test]
+fn a_field_or_jacobian_replaces_only_an_earlier_one() {
+    let desk = Desk::new();
+    array::write_fits(desk.path("mask.fits"), &[Image::new(&[1, 1], &[1.0])]).unwrap();
+    let before = desk.files(".");
+    for words in ["field small.ron --out small.ron", "jacobian small.ron --out mask.fits"] {
+        desk.attempt(words, &[]).assert_fails(2, "already there");
+    }
+    assert!(desk.files(".") == before);
+    desk.succeed("field small.ron --out out.fits");
+    desk.succeed("jacobian small.ron --out out.fits");
+    assert_eq!(array::read(desk.path("out.fits")).unwrap().shape()[0], 196);
+}
+
+#[test]
+fn a_count_is_judged_whole_and_not_by_the_digits_before_its_point() {
+    let desk = Desk::new();
+    desk.attempt("check small.ron --set stop.iterations=0.5", &[]).assert_fails(2, "a whole number");
+    let resolved =
+        desk.succeed("check small.ron --set stop.iterations=0.7e1 --set instrument.pupil.samples=1e2").output;
+    assert!(resolved.contains("iterations: 7") && resolved.contains("samples: 100"), "{resolved}");
+}
+
+#[test]
+fn a_mistake_in_the_arguments_is_given_as_json_too() {
+    let reply = Desk::new().attempt("check small.ron --bogus --json", &[]);
+    assert!(reply.json()["error"]["message"].as_str().unwrap().contains("--bogus"), "{reply:?}");
+}
+
+#[test]
 fn field_and_jacobian_files_agree_with_each_other_on_mirrors_of_two_sizes() {
     let desk = Desk::new();
     let mirrors = "mirrors: [(actuators: 5, pitch_um: 1500, distance_to_pupil_mm: 300),";
