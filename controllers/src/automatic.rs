@@ -15,7 +15,7 @@ use crate::problem::{Problem, threshold};
 const SPILL_SHARES: (f64, f64) = (0.5, 0.05);
 /// The same while the actuators are being learned. Steps into the weak modes resemble each other, so
 /// each spills less than the last, and those modes are cleared on the way down.
-const LEARNING_SPILL_SHARES: (f64, f64) = (2.0, 0.1);
+const LEARNING_SPILL_SHARES: (f64, f64) = (1.0, 0.15);
 /// An ordinary step pays at least this share of the price at which spill cancels the gain. Weaker
 /// modes are not yet known while the hole is bright enough to afford them.
 const LEAST_ORDINARY_SHARE: f64 = 3e-3;

@@ -32,8 +32,8 @@ settings! {
         /// The share of the estimated field that a step tries to cancel.
         gain: f64 = 1.0 => 0.001..=1.0,
         /// What stroke costs on an actuator that puts no light in the hole, over its cost on a typical
-        /// one. By default 0.01 if the regularisation is automatic and the estimator renews the Jacobian,
-        /// and otherwise 1.
+        /// one. By default 1; or, if the regularisation is automatic and the estimator renews the
+        /// Jacobian, 0.1 while the steps are large and then 0.01.
         dim_actuator_price: Option<f64> = None => 1e-6..=1.0,
         /// Let the automatic regularisation brighten the hole for a few iterations, when only that can
         /// clear the mirrors' weak modes and the stage has time to recover.

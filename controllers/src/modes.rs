@@ -13,6 +13,7 @@ use darkhole_core::{Command, Complex64, Context, Jacobian, Result};
 /// error spills in proportion to its own light, so one that the masks dim can afford to move further.
 pub(crate) struct Modes {
     jacobian: Arc<Jacobian>,
+    dim_price: f64,
     /// For each band, L with L Lᵀ = Uᵀ W U, where U is the basis and W holds the weights.
     metrics: Vec<Cholesky>,
     /// The left singular vectors.
@@ -30,7 +31,8 @@ pub(crate) struct Modes {
 impl Modes {
     /// The modes of the context's Jacobian, from `cache` if they are there.
     pub fn cached<'a>(cache: &'a mut Option<Self>, dim_price: f64, context: &Context<'_>) -> Result<&'a Self> {
-        let kept = cache.take().filter(|modes| Arc::ptr_eq(&modes.jacobian, context.jacobian));
+        let kept =
+            cache.take().filter(|modes| Arc::ptr_eq(&modes.jacobian, context.jacobian) && modes.dim_price == dim_price);
         Ok(cache.insert(kept.map_or_else(|| Self::new(dim_price, context), Ok)?))
     }
 
@@ -72,6 +74,7 @@ impl Modes {
         let (powers, directions) = linalg::eigen(linalg::gram(weighted.as_ref()).as_ref())?;
         Ok(Self {
             jacobian: Arc::clone(jacobian),
+            dim_price,
             metrics,
             powers: powers.into_iter().map(|power| power.max(0.0)).collect(),
             weighted,

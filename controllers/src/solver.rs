@@ -7,9 +7,10 @@ use crate::limited;
 use crate::modes::Modes;
 use crate::problem::Problem;
 
-/// The price of a dim actuator's stroke under the automatic regularisation. Any lower, and the large
-/// strokes at the edges of the masks leave the linear model.
-const AUTOMATIC_DIM_PRICE: f64 = 0.01;
+/// The price of a dim actuator's stroke under the automatic regularisation: at first, and once no actuator
+/// has stepped by more than this phase. Any lower, and the strokes at the edges of the masks leave the linear model.
+const AUTOMATIC_DIM_PRICES: (f64, f64) = (0.1, 0.01);
+const SMALL_STEP_RAD: f64 = 0.2;
 
 pub(crate) struct Solver {
     pub automatic: Automatic,
@@ -38,8 +39,7 @@ impl Solver {
             let amplitudes = modes.amplitudes(&estimate.field, context)?;
             Ok((choose(&Problem::new(modes, &amplitudes, context, estimate), automatic), amplitudes))
         };
-        // Only a Jacobian that follows the mirrors can keep up with the large strokes of cheap actuators.
-        let dim_price = self.dim_price.unwrap_or(if estimate.jacobian.is_some() { AUTOMATIC_DIM_PRICE } else { 1.0 });
+        let dim_price = self.dim_price.unwrap_or_else(|| automatic_dim_price(context, estimate));
         if dim_price < 1.0 {
             let (modes, mut automatic) = (Modes::cached(&mut self.modes, dim_price, context)?, self.automatic.clone());
             let (price, amplitudes) = pose(modes, &mut automatic)?;
@@ -54,5 +54,15 @@ impl Solver {
         let modes = Modes::cached(&mut self.even_modes, 1.0, context)?;
         let (price, amplitudes) = pose(modes, &mut self.automatic)?;
         limited::step(modes, &amplitudes, price, context)
+    }
+}
+
+fn automatic_dim_price(context: &Context<'_>, estimate: &Estimate) -> f64 {
+    let small_nm = SMALL_STEP_RAD * context.layout.wavelength_nm / (4.0 * std::f64::consts::PI);
+    match (&estimate.jacobian, context.last_step) {
+        // Only a Jacobian that follows the mirrors can keep up with the large strokes of cheap actuators.
+        (None, _) => 1.0,
+        (_, Some(step)) if step.peak_nm() <= small_nm => AUTOMATIC_DIM_PRICES.1,
+        _ => AUTOMATIC_DIM_PRICES.0,
     }
 }

@@ -7,8 +7,7 @@ use darkhole_core::{
 };
 
 use crate::brightness;
-use crate::place::{Place, check_mirror};
-use crate::sinc::Sinc;
+use crate::place::{Places, check_mirror};
 use crate::sinc_cos::{pairs_given, turn_of};
 
 /// The most second-order light that a probe may make, over the hole's own.
@@ -47,12 +46,7 @@ impl ProbeStrategy for ControlShape {
             (Some(step), Some(mirror)) => collapsed(step, mirror, context.layout),
             (None, _) => {
                 let turn = turn_of(context);
-                Sinc::new(onto, None, context).shape(
-                    Place::Brightest,
-                    FRAC_PI_2 * turn as f64,
-                    turn / 2,
-                    context.layout,
-                )
+                Places::new(onto, None, context).brightest.shape(FRAC_PI_2 * turn as f64, turn / 2, context.layout)
             }
         };
         let contrast = self.0.contrast.unwrap_or_else(|| brightness::for_pairs(context));

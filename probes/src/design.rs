@@ -13,7 +13,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::brightness;
-use crate::place::Place;
+use crate::place::Places;
 use crate::sinc::Sinc;
 
 /// A mode this much weaker than the mirrors' mean counts half as correctable.
@@ -86,11 +86,11 @@ impl<'a> Designer<'a> {
     }
 
     /// The best probe of this mean contrast that `steps` gradient steps find.
-    pub fn next(&mut self, exposure: Exposure, contrast: f64, steps: usize, sinc: &Sinc) -> Result<Command> {
+    pub fn next(&mut self, exposure: Exposure, contrast: f64, steps: usize, places: &Places) -> Result<Command> {
         let layout = self.context.layout;
         let sweep = self.context.iteration / 2;
-        let both_turns = |place| [0.0, FRAC_PI_2].map(|theta_rad| sinc.shape(place, theta_rad, sweep, layout));
-        let mut shapes: Vec<Command> = [Place::Brightest, Place::Aside].into_iter().flat_map(both_turns).collect();
+        let both_turns = |sinc: Sinc| [0.0, FRAC_PI_2].map(|theta_rad| sinc.shape(theta_rad, sweep, layout));
+        let mut shapes: Vec<Command> = [places.brightest, places.aside].into_iter().flat_map(both_turns).collect();
         shapes.extend((0..RANDOM_SHAPES).map(|_| self.random_shape()));
         let mut trials =
             shapes.into_iter().map(|shape| self.try_out(shape, exposure, contrast)).collect::<Result<Vec<_>>>()?;

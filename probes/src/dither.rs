@@ -5,7 +5,7 @@ use darkhole_core::{
 };
 
 use crate::design::{Designer, Exposure};
-use crate::sinc::Sinc;
+use crate::place::Places;
 use crate::single_frame::is_lost;
 
 settings! {
@@ -26,7 +26,7 @@ settings! {
 struct Dither {
     settings: DitherSettings,
     seed: u64,
-    sinc: Option<Sinc>,
+    places: Option<Places>,
 }
 register!(ProbeStrategy: Dither);
 
@@ -34,20 +34,20 @@ impl Plugin for Dither {
     type Settings = DitherSettings;
 
     fn build(settings: &DitherSettings, setup: &Setup) -> Result<Self> {
-        Ok(Self { settings: settings.clone(), seed: setup.seed, sinc: None })
+        Ok(Self { settings: settings.clone(), seed: setup.seed, places: None })
     }
 }
 
 impl ProbeStrategy for Dither {
     fn plan(&mut self, context: &Context<'_>) -> Result<Vec<Probe>> {
         let DitherSettings { contrast, share, fall_back_above, search_steps } = self.settings;
-        let sinc = self.sinc.get_or_insert_with(|| Sinc::new(None, None, context));
+        let places = self.places.get_or_insert_with(|| Places::new(None, None, context));
         let contrast = contrast.unwrap_or(share * context.contrast);
         let mut designer = Designer::new(context, self.seed)?;
         Ok(vec![if is_lost(context, fall_back_above) {
-            Probe::Pair(designer.next(Exposure::Pair, contrast, search_steps, sinc)?)
+            Probe::Pair(designer.next(Exposure::Pair, contrast, search_steps, places)?)
         } else {
-            Probe::Single(designer.next(Exposure::Single, contrast, search_steps, sinc)?)
+            Probe::Single(designer.next(Exposure::Single, contrast, search_steps, places)?)
         }])
     }
 

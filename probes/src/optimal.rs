@@ -6,7 +6,7 @@ use darkhole_core::{
 
 use crate::brightness;
 use crate::design::{Designer, Exposure};
-use crate::sinc::Sinc;
+use crate::place::Places;
 use crate::sinc_cos::pairs_given;
 
 settings! {
@@ -26,7 +26,7 @@ settings! {
 struct Optimal {
     settings: OptimalSettings,
     seed: u64,
-    sinc: Option<Sinc>,
+    places: Option<Places>,
 }
 register!(ProbeStrategy: Optimal);
 
@@ -34,17 +34,17 @@ impl Plugin for Optimal {
     type Settings = OptimalSettings;
 
     fn build(settings: &OptimalSettings, setup: &Setup) -> Result<Self> {
-        Ok(Self { settings: settings.clone(), seed: setup.seed, sinc: None })
+        Ok(Self { settings: settings.clone(), seed: setup.seed, places: None })
     }
 }
 
 impl ProbeStrategy for Optimal {
     fn plan(&mut self, context: &Context<'_>) -> Result<Vec<Probe>> {
         let OptimalSettings { pairs, contrast, search_steps } = self.settings;
-        let sinc = self.sinc.get_or_insert_with(|| Sinc::new(None, None, context));
+        let places = self.places.get_or_insert_with(|| Places::new(None, None, context));
         let contrast = contrast.unwrap_or_else(|| brightness::for_pairs(context));
         let mut designer = Designer::new(context, self.seed)?;
-        (0..pairs).map(|_| designer.next(Exposure::Pair, contrast, search_steps, sinc).map(Probe::Pair)).collect()
+        (0..pairs).map(|_| designer.next(Exposure::Pair, contrast, search_steps, places).map(Probe::Pair)).collect()
     }
 
     fn capabilities(&self) -> Capabilities {

@@ -1,8 +1,10 @@
 //! Where on the mirrors a probe should lie.
 
+use std::f64::consts::{FRAC_PI_2, FRAC_PI_4};
+
 use darkhole_core::{Context, Error, Layout, MirrorLayout, Result};
 
-use crate::sinc::sinc;
+use crate::sinc::Sinc;
 
 /// So many of the brightest actuators are tried as the probe's centre.
 const CANDIDATES: usize = 64;
@@ -13,15 +15,19 @@ const SIDE_CANDIDATES: usize = 400;
 const DIMNESS_COST: f64 = 0.002;
 /// An actuator with less than this share of the best one's light is not tried.
 const DIMMEST_CENTRE: f64 = 1e-3;
+/// A focal mask or free space may carry the light for part of the hole past the edge of the masks. A probe
+/// aside must light the hole at least this evenly, beside one in the brightest place; and each share of
+/// evenness that it loses counts as this much of the field left unseen.
+const LEAST_EVENNESS: f64 = 0.5;
+const UNEVENNESS_COST: f64 = 0.3;
 
-/// Where a probe lies.
-#[derive(Clone, Copy)]
-pub(crate) enum Place {
+/// The sinc-cos probe in its two places.
+pub(crate) struct Places {
     /// Where the most light gets through.
-    Brightest,
+    pub brightest: Sinc,
     /// Near the edge of the light. A pair centred on c measures E(c + d) + E*(c − d) in the pupil, so
     /// from the middle it sees half of the field, and from the edge nearly all, as in off-axis holography.
-    Aside,
+    pub aside: Sinc,
 }
 
 /// Refuses a mirror that the instrument does not have.
@@ -55,24 +61,50 @@ pub(crate) fn brightest(light: &[f64], mirror: Option<usize>, layout: &Layout) -
     all
 }
 
-/// The mirror, unless it is given, and the actuator at each [`Place`] on it, for a probe that lights
-/// rectangles of these widths.
-pub(crate) fn choose(mirror: Option<usize>, widths: [f64; 2], context: &Context<'_>) -> (usize, [usize; 2]) {
-    let (layout, light) = (context.layout, actuator_light(context));
-    let light_around = |(mirror, actuator): (usize, usize)| {
-        Lighting::around(actuator, widths, &layout.mirrors[mirror], &light[layout.mirror_range(mirror)])
-    };
-    let scored = brightest(&light, mirror, layout).into_iter().map(|place| (light_around(place).total, place));
-    let (most, (mirror, best)) = scored.max_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default();
+impl Places {
+    /// Chooses whichever of the mirror and the centre are not given.
+    pub fn new(mirror: Option<usize>, centre: Option<(f64, f64)>, context: &Context<'_>) -> Self {
+        let (layout, light, sinc) = (context.layout, actuator_light(context), Sinc::new(context.layout));
+        let on = |(mirror, actuator): (usize, usize)| sinc.at(mirror, layout.mirrors[mirror].position(actuator));
+        let lighting = |place: (usize, usize)| {
+            Lighting::of(&on(place), &layout.mirrors[place.0], &light[layout.mirror_range(place.0)])
+        };
+        let scored = brightest(&light, mirror, layout).into_iter().map(|place| (lighting(place).total, place));
+        let (most, (mirror, best)) = scored.max_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default();
+        if let Some(given) = centre.map(|centre| sinc.at(mirror, centre)) {
+            return Self { brightest: given, aside: given };
+        }
 
-    let light = &light[layout.mirror_range(mirror)];
-    let lit: Vec<usize> = (0..light.len()).filter(|&actuator| light[actuator] > DIMMEST_CENTRE * light[best]).collect();
-    let cost = |actuator: usize| {
-        let Lighting { total, middle } = light_around((mirror, actuator));
-        unseen_share(light, &layout.mirrors[mirror], middle) + DIMNESS_COST * most / total
-    };
-    let costs = lit.iter().step_by(lit.len() / SIDE_CANDIDATES + 1).map(|&actuator| (cost(actuator), actuator));
-    (mirror, [best, costs.min_by(|a, b| a.0.total_cmp(&b.0)).map_or(best, |cheapest| cheapest.1)])
+        // The cheapest place along each axis and each diagonal.
+        let (grid, light) = (&layout.mirrors[mirror], &light[layout.mirror_range(mirror)]);
+        let lit: Vec<usize> =
+            (0..light.len()).filter(|&actuator| light[actuator] > DIMMEST_CENTRE * light[best]).collect();
+        let mut finalists = [(f64::INFINITY, best); 4];
+        for &actuator in lit.iter().step_by(lit.len() / SIDE_CANDIDATES + 1) {
+            let (Lighting { total, middle }, (x, y)) = (lighting((mirror, actuator)), grid.position(actuator));
+            let cost = unseen_share(light, grid, middle) + DIMNESS_COST * most / total;
+            let finalist = &mut finalists[(y.atan2(x) / FRAC_PI_4).round().rem_euclid(4.0) as usize % 4];
+            if cost < finalist.0 {
+                *finalist = (cost, actuator);
+            }
+        }
+        let (brightest, most_even) = (on((mirror, best)), evenness(&on((mirror, best)), context));
+        let judged = finalists.into_iter().filter_map(|(cost, actuator)| {
+            let (sinc, share) = (on((mirror, actuator)), evenness(&on((mirror, actuator)), context) / most_even);
+            (share >= LEAST_EVENNESS).then(|| (cost - UNEVENNESS_COST * share.min(1.0), sinc))
+        });
+        Self { brightest, aside: judged.min_by(|a, b| a.0.total_cmp(&b.0)).map_or(brightest, |best| best.1) }
+    }
+}
+
+/// The harmonic mean of a probe's light in the hole, over the plain one: near 1 if it is even.
+fn evenness(sinc: &Sinc, context: &Context<'_>) -> f64 {
+    let [even, odd] =
+        [0.0, FRAC_PI_2].map(|theta_rad| context.first_jacobian.apply(&sinc.shape(theta_rad, 0, context.layout)));
+    let light = || even.iter().zip(&odd).map(|(even, odd)| even.norm_sqr() + odd.norm_sqr());
+    let mean = context.layout.mean(light());
+    // The floor keeps a few dark pixels from deciding it.
+    context.layout.mean(light().map(|light| (light / mean + 0.05).recip())).recip()
 }
 
 /// The light that a probe puts into the hole.
@@ -83,12 +115,10 @@ struct Lighting {
 }
 
 impl Lighting {
-    /// For a probe on this actuator that lights rectangles of these widths.
-    fn around(centre: usize, widths: [f64; 2], mirror: &MirrorLayout, light: &[f64]) -> Self {
-        let (centre, mut total, mut moments) = (mirror.position(centre), 0.0, [0.0; 2]);
+    fn of(sinc: &Sinc, mirror: &MirrorLayout, light: &[f64]) -> Self {
+        let (mut total, mut moments) = (0.0, [0.0; 2]);
         for (actuator, light) in light.iter().enumerate() {
-            let (x, y) = mirror.position(actuator);
-            let seen = light * (sinc((x - centre.0) * widths[0]) * sinc((y - centre.1) * widths[1])).powi(2);
+            let seen = light * sinc.envelope(mirror.position(actuator)).powi(2);
             total += seen;
             moments[0] += seen * (actuator % mirror.width) as f64;
             moments[1] += seen * (actuator / mirror.width) as f64;

@@ -7,8 +7,7 @@ use darkhole_core::{
 };
 
 use crate::brightness;
-use crate::place::{Place, check_mirror};
-use crate::sinc::Sinc;
+use crate::place::{Places, check_mirror};
 
 settings! {
     /// The paper's sinc-cos probes, sized from the dark hole. Their phase turns between iterations,
@@ -30,7 +29,7 @@ settings! {
 
 struct SincCos {
     settings: SincCosSettings,
-    sinc: Option<Sinc>,
+    places: Option<Places>,
 }
 register!(ProbeStrategy: SincCos);
 
@@ -39,24 +38,24 @@ impl Plugin for SincCos {
 
     fn build(settings: &SincCosSettings, setup: &Setup) -> Result<Self> {
         check_mirror(settings.mirror, setup.model.layout()).map_err(|error| error.within("mirror"))?;
-        Ok(Self { settings: settings.clone(), sinc: None })
+        Ok(Self { settings: settings.clone(), places: None })
     }
 }
 
 impl ProbeStrategy for SincCos {
     fn plan(&mut self, context: &Context<'_>) -> Result<Vec<Probe>> {
         let SincCosSettings { pairs, contrast, mirror, centre_diameters } = self.settings;
-        let sinc = self.sinc.get_or_insert_with(|| Sinc::new(mirror, centre_diameters, context));
+        let places = self.places.get_or_insert_with(|| Places::new(mirror, centre_diameters, context));
         let contrast = contrast.unwrap_or_else(|| brightness::for_pairs(context));
         let turn = turn_of(context);
         // Only a covariance between pixels can make use of what one pair sees from the side.
         let has_covariance = context.prediction.is_some_and(|estimate| estimate.covariance.is_some());
-        let place = if pairs == 1 && has_covariance { Place::Aside } else { Place::Brightest };
+        let sinc = if pairs == 1 && has_covariance { places.aside } else { places.brightest };
         // The pairs share half a turn, and each iteration falls between the last one's phases.
         let probe = |pair: usize| {
             let theta_rad = PI * (pair as f64 + turn as f64 / 2.0) / pairs as f64;
             let sweep = if pairs == 1 { turn / 2 } else { turn + pair * usize::from(pairs > 2) };
-            Probe::Pair(brightness::scaled(sinc.shape(place, theta_rad, sweep, context.layout), contrast, context))
+            Probe::Pair(brightness::scaled(sinc.shape(theta_rad, sweep, context.layout), contrast, context))
         };
         Ok((0..pairs).map(probe).collect())
     }

@@ -6,7 +6,7 @@ use darkhole_core::{
 
 use crate::brightness;
 use crate::design::{Designer, Exposure};
-use crate::sinc::Sinc;
+use crate::place::Places;
 
 settings! {
     /// One probed frame in each iteration, chosen from the filter's covariance. Intensity alone
@@ -25,7 +25,7 @@ settings! {
 struct SingleFrame {
     settings: SingleFrameSettings,
     seed: u64,
-    sinc: Option<Sinc>,
+    places: Option<Places>,
     /// The iteration that it began in, which is not 0 in a later stage.
     first_iteration: Option<usize>,
 }
@@ -35,24 +35,24 @@ impl Plugin for SingleFrame {
     type Settings = SingleFrameSettings;
 
     fn build(settings: &SingleFrameSettings, setup: &Setup) -> Result<Self> {
-        Ok(Self { settings: settings.clone(), seed: setup.seed, sinc: None, first_iteration: None })
+        Ok(Self { settings: settings.clone(), seed: setup.seed, places: None, first_iteration: None })
     }
 }
 
 impl ProbeStrategy for SingleFrame {
     fn plan(&mut self, context: &Context<'_>) -> Result<Vec<Probe>> {
         let SingleFrameSettings { warm_up_pairs, fall_back_above, search_steps } = self.settings;
-        let sinc = self.sinc.get_or_insert_with(|| Sinc::new(None, None, context));
+        let places = self.places.get_or_insert_with(|| Places::new(None, None, context));
         let is_warming_up = context.iteration < *self.first_iteration.get_or_insert(context.iteration) + warm_up_pairs;
         let mut designer = Designer::new(context, self.seed)?;
         Ok(vec![if is_warming_up || is_lost(context, fall_back_above) {
-            Probe::Pair(designer.next(Exposure::Pair, brightness::for_pairs(context), search_steps, sinc)?)
+            Probe::Pair(designer.next(Exposure::Pair, brightness::for_pairs(context), search_steps, places)?)
         } else {
             Probe::Single(designer.next(
                 Exposure::Single,
                 brightness::for_single_frames(context),
                 search_steps,
-                sinc,
+                places,
             )?)
         }])
     }
