@@ -103,6 +103,11 @@ pub fn both<A: Send, B: Send>(first: impl FnOnce() -> A + Send, second: impl FnO
     rayon::join(first, second)
 }
 
+/// Does `work` on one of the pool's threads, so that each parallel step in it need not wake the pool afresh.
+pub fn in_pool<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    rayon::scope(|_| work())
+}
+
 /// matrix × vector.
 pub fn apply(matrix: MatRef<'_, f64>, vector: &[f64]) -> Vec<f64> {
     product(matrix, column(vector)).col_as_slice(0).to_vec()
@@ -121,20 +126,25 @@ pub fn dot(left: &[f64], right: &[f64]) -> f64 {
 
 /// target += factor × left × rightᵀ, for a target and a product that are both symmetric. Half is
 /// computed and mirrored, so the result is symmetric to the last bit.
+pub fn add_symmetric(target: MatMut<'_, f64>, factor: f64, left: MatRef<'_, f64>, right: MatRef<'_, f64>) {
+    add_half_and_mirror(target, factor, (left, BlockStructure::Rectangular), right);
+}
+
+/// [`add_symmetric`] for a `left` that is zero below its diagonal, in a third of the operations.
+pub fn add_symmetric_with_upper(target: MatMut<'_, f64>, left: MatRef<'_, f64>, right: MatRef<'_, f64>) {
+    add_half_and_mirror(target, 1.0, (left, BlockStructure::TriangularUpper), right);
+}
+
 #[inline(never)]
-pub fn add_symmetric(mut target: MatMut<'_, f64>, factor: f64, left: MatRef<'_, f64>, right: MatRef<'_, f64>) {
-    let size = target.nrows();
-    triangular::matmul(
-        target.as_mut(),
-        BlockStructure::TriangularLower,
-        Accum::Add,
-        left,
-        BlockStructure::Rectangular,
-        right.transpose(),
-        BlockStructure::Rectangular,
-        factor,
-        parallelism(size * size * left.ncols() / 2),
-    );
+fn add_half_and_mirror(
+    mut target: MatMut<'_, f64>,
+    factor: f64,
+    (left, structure): (MatRef<'_, f64>, BlockStructure),
+    right: MatRef<'_, f64>,
+) {
+    let (half, whole) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
+    let threads = parallelism(target.nrows().pow(2) * left.ncols() / 2);
+    triangular::matmul(target.as_mut(), half, Accum::Add, left, structure, right.transpose(), whole, factor, threads);
     mirror_lower(target);
 }
 

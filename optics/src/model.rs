@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
-use darkhole_core::{Command, Complex64, Error, Jacobian, Layout, MirrorCorrection, Model, Result};
+use darkhole_core::{Command, Complex64, Error, Jacobian, Layout, MirrorCorrection, Model, Result, linalg};
 
 use crate::aberration::Aberrations;
 use crate::assembly::place;
@@ -113,8 +113,7 @@ impl Optics {
             };
             bands.flat_map(in_band).collect()
         };
-        // On one of the pool's threads, so that the others need not be woken afresh for each pass.
-        rayon::scope(|_| self.beams.lend(with_beam))
+        linalg::in_pool(|| self.beams.lend(with_beam))
     }
 }
 

@@ -35,12 +35,15 @@ impl Gain {
     pub fn new(rows: Mat<f64>, prior: MatRef<'_, f64>) -> Result<Self> {
         let compression = (rows.nrows() > rows.ncols()).then(|| compress(rows.as_ref())).transpose()?;
         let effective = compression.as_ref().map_or(rows.as_ref(), |factor| factor.lower().transpose());
-        let mut reach = match &compression {
-            Some(factor) => linalg::product_with_lower(prior, factor.lower()).transpose().to_owned(),
-            None => linalg::product(effective, prior),
-        };
         let mut innovation = Mat::identity(effective.nrows(), effective.nrows());
-        linalg::add_symmetric(innovation.as_mut(), 1.0, reach.as_ref(), effective);
+        let mut reach;
+        if let Some(factor) = &compression {
+            reach = linalg::product_with_lower(prior, factor.lower()).transpose().to_owned();
+            linalg::add_symmetric_with_upper(innovation.as_mut(), effective, reach.as_ref());
+        } else {
+            reach = linalg::product(effective, prior);
+            linalg::add_symmetric(innovation.as_mut(), 1.0, effective, reach.as_ref());
+        }
         let innovation_factor = Cholesky::new(innovation.as_ref())?;
         let mut whitened = effective.to_owned();
         linalg::both(|| innovation_factor.whiten(whitened.as_mut()), || innovation_factor.whiten(reach.as_mut()));

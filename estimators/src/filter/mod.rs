@@ -19,7 +19,7 @@ mod tuning;
 mod window;
 
 use darkhole_core::{
-    Capabilities, Capability, Context, Error, Estimate, Estimator, Frame, Layout, Result, Shot, State,
+    Capabilities, Capability, Context, Error, Estimate, Estimator, Frame, Layout, Result, Shot, State, linalg,
 };
 
 use dynamics::Dynamics;
@@ -59,28 +59,34 @@ impl LowRankFilter {
         Ok(Self { options, dynamics, running: None })
     }
 
-    /// The running filter, carried forward to the mirrors' present command.
-    fn at<'a>(running: &'a mut Option<Running>, options: &Options, context: &Context<'_>) -> Result<&'a mut Running> {
-        let running = match running {
-            Some(running) => running,
-            None => running.insert(Running::start(options, None, context)?),
-        };
-        running.move_to(context)?;
-        Ok(running)
+    /// Gives `work` the running filter, carried forward to the mirrors' present command.
+    fn with_running<T: Send>(
+        &mut self,
+        context: &Context<'_>,
+        work: impl FnOnce(&mut Running, &Dynamics) -> Result<T> + Send,
+    ) -> Result<T> {
+        linalg::in_pool(|| {
+            let running = match &mut self.running {
+                Some(running) => running,
+                None => self.running.insert(Running::start(&self.options, None, context)?),
+            };
+            running.move_to(context)?;
+            work(running, &self.dynamics)
+        })
     }
 }
 
 impl Estimator for LowRankFilter {
     fn prepare(&mut self, context: &Context<'_>, shots: &[Shot]) -> Result<()> {
-        Self::at(&mut self.running, &self.options, context)?.prepare(shots, &self.dynamics, context)
+        self.with_running(context, |running, dynamics| running.prepare(shots, dynamics, context))
     }
 
     fn update(&mut self, context: &Context<'_>, frames: &[Frame]) -> Result<Estimate> {
-        Self::at(&mut self.running, &self.options, context)?.update(frames, &self.dynamics, context)
+        self.with_running(context, |running, dynamics| running.update(frames, dynamics, context))
     }
 
     fn predict(&mut self, context: &Context<'_>) -> Result<Option<Estimate>> {
-        Ok(Some(Self::at(&mut self.running, &self.options, context)?.estimate()))
+        self.with_running(context, |running, _| Ok(Some(running.estimate())))
     }
 
     fn capabilities(&self) -> Capabilities {
