@@ -7,13 +7,17 @@ if [ "${1:-}" != inside ]; then
     apt_install slurm-wlm munge iproute2
     as_root=()
     [ "$(id -u)" = 0 ] || as_root=(sudo)
-    exec "${as_root[@]}" unshare --net --pid --fork --kill-child --mount-proc \
-        bash "$0" inside "$(realpath "$DARKHOLE")" "$(realpath experiments/tests/command_line/small.ron)"
+    # The daemons write in this folder until their namespace ends, so it is removed from outside.
+    work=$(mktemp -d)
+    trap '"${as_root[@]}" rm -rf "$work"' EXIT
+    "${as_root[@]}" unshare --net --pid --fork --kill-child --mount-proc \
+        bash "$0" inside "$(realpath "$DARKHOLE")" "$(realpath experiments/tests/command_line/small.ron)" "$work"
+    exit
 fi
 
 darkhole=$2
-work=$(mktemp -d)
-trap 'status=$?; [ $status = 0 ] || tail -n 20 "$work"/*.log; rm -rf "$work"' EXIT
+work=$4
+trap '[ $? = 0 ] || tail -n 20 "$work"/*.log' EXIT
 cp "$3" "$work/small.ron"
 chmod 755 "$work"
 cd "$work"
