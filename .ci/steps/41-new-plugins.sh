@@ -14,6 +14,8 @@ done
 
 cd "$copy/examples/outside-crate"
 cp ../../Cargo.lock .
+# The Python package turns on this crate's default feature; without it here, faer would be compiled again.
+sed --in-place '/^\[dependencies\]/a num-traits = "0.2"' Cargo.toml
 # Other people's crates are reused from the workspace's build. Ours must be built again, so they are not optimised.
 settings=()
 for crate in darkhole darkhole-{core,optics,estimators,controllers,probes,backends}; do
