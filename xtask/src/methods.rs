@@ -6,7 +6,7 @@ use crate::sweep::{Flags, counts, fresh_folder, sweep};
 use crate::{Result, publish};
 
 /// Probes and estimator.
-const METHODS: [(&str, &str); 9] = [
+const METHODS: [(&str, &str); 10] = [
     ("SincCos(pairs: 2)", "Batch()"),
     ("SincCos()", "Kalman(covariance: PerPixel)"),
     ("SincCos()", "Kalman()"),
@@ -16,6 +16,7 @@ const METHODS: [(&str, &str); 9] = [
     ("SincCos()", "Iekf()"),
     ("Optimal()", "Iekf(learn: [MirrorGains, Registration])"),
     ("SingleFrame()", "IntensityEkf()"),
+    ("SingleFrame()", "IntensityEkf(learn: [MirrorGains, Registration])"),
 ];
 
 /// The camera, the contrast to reach, and the most frames to spend on it.
