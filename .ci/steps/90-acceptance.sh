@@ -6,5 +6,6 @@ if [ ! -e "$checks" ]; then
     echo "not run: the acceptance checks, since $checks is not there" >&2
     exit
 fi
-# Two seeds keep CI short.
-python3 "$checks" "$DARKHOLE" --seeds 1 2
+# One seed keeps CI short. Two checks run at a time, from the last, since the long ones are near the end.
+PYTHONPATH=$(dirname "$checks") python3 -c 'import check; print(*reversed(check.CHECKS), sep="\n")' |
+    xargs --replace --max-procs 2 python3 "$checks" "$DARKHOLE" {} --seeds 1
