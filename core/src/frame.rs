@@ -43,12 +43,19 @@ pub struct Shot {
     pub command: Arc<Command>,
     /// Its length.
     pub exposure_s: f64,
+    /// The rest of the time since the frame before: the [`Overheads`](crate::Overheads) that it took.
+    pub overhead_s: f64,
 }
 
 impl Shot {
     /// An exposure with the mirrors at `command`.
     pub fn new(band: usize, purpose: Purpose, command: Arc<Command>, exposure_s: f64) -> Self {
-        Self { band, purpose, command, exposure_s }
+        Self { band, purpose, command, exposure_s, overhead_s: 0.0 }
+    }
+
+    /// The time for which the bench drifts from the frame before to this one.
+    pub fn duration_s(&self) -> f64 {
+        self.exposure_s + self.overhead_s
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::{Command, Complex64, Voltages};
+use crate::{Command, Complex64, Emccd, Overheads, Voltages};
 
 /// What there is to command and to measure.
 #[derive(Clone, Debug)]
@@ -22,6 +22,8 @@ pub struct Layout {
     pub score_weights: Option<Vec<f64>>,
     /// The modes that another sensor reads, each as the command that one unit of it resembles.
     pub sensor_modes: Vec<Command>,
+    /// What the bench spends besides exposing.
+    pub overheads: Overheads,
 }
 
 /// One filter.
@@ -86,6 +88,8 @@ pub struct CameraLayout {
     pub exposure_s: f64,
     /// The places in a frame of the pixels that always count as missing.
     pub bad_pixels: Vec<usize>,
+    /// How it is read, if it multiplies its electrons.
+    pub emccd: Option<Emccd>,
 }
 
 /// One pixel of the dark hole.
@@ -103,8 +107,8 @@ pub struct HolePixel {
 impl Layout {
     /// A layout with one band, at `wavelength_nm`, and no other sensor.
     pub fn new(wavelength_nm: f64, mirrors: Vec<MirrorLayout>, camera: CameraLayout, hole: Vec<HolePixel>) -> Self {
-        let bands = vec![Band::new(wavelength_nm, 1.0)];
-        Self { wavelength_nm, bands, mirrors, camera, hole, score_weights: None, sensor_modes: Vec::new() }
+        let (bands, overheads) = (vec![Band::new(wavelength_nm, 1.0)], Overheads::default());
+        Self { wavelength_nm, bands, mirrors, camera, hole, score_weights: None, sensor_modes: Vec::new(), overheads }
     }
 
     /// The length of a [`Command`].
@@ -222,6 +226,7 @@ impl CameraLayout {
             saturation_counts: f64::INFINITY,
             exposure_s: 1.0,
             bad_pixels: Vec::new(),
+            emccd: None,
         }
     }
 
@@ -236,21 +241,33 @@ impl CameraLayout {
         ((column - self.star_pixel.0) / self.pixels_per_lambda_d, (row - self.star_pixel.1) / self.pixels_per_lambda_d)
     }
 
+    /// The electrons that light and dark current made in a pixel with these counts. Only an EMCCD's differ.
+    #[doc(hidden)]
+    pub fn electrons(&self, counts: f64) -> f64 {
+        self.emccd.as_ref().map_or(counts, |emccd| emccd.electrons(counts))
+    }
+
+    /// The variance of faint light's electrons over Poisson's: 1, or more for an EMCCD.
+    pub fn excess_variance(&self) -> f64 {
+        self.emccd.as_ref().map_or(1.0, Emccd::excess_variance)
+    }
+
     /// The contrast of a pixel with these counts, or NaN if it is saturated or not finite.
     pub fn contrast(&self, counts: f64, exposure_s: f64) -> f64 {
         if counts.is_finite() && counts < self.saturation_counts {
-            (counts / exposure_s - self.dark_counts_per_s) / self.peak_counts_per_s
+            (self.electrons(counts) / exposure_s - self.dark_counts_per_s) / self.peak_counts_per_s
         } else {
             f64::NAN
         }
     }
 
-    /// The variance, in contrast², of a pixel's reading: (counts + read²) / (peak counts)².
-    /// It is at least that of one count, so that it can always be divided by.
+    /// The variance, in contrast², of a pixel's reading: (counts + read²) / (peak counts)², with an EMCCD's own law in
+    /// place of the counts. It is at least that of one count, so that it can always be divided by.
     pub fn variance(&self, contrast: f64, exposure_s: f64) -> f64 {
         let peak_counts = self.peak_counts_per_s * exposure_s;
         let counts = contrast.max(0.0) * peak_counts + self.dark_counts_per_s * exposure_s;
-        (counts + self.read_noise_counts.powi(2)).max(1.0) / peak_counts.powi(2)
+        let shot_variance = self.emccd.as_ref().map_or(counts, |emccd| emccd.variance(counts));
+        (shot_variance + self.read_noise_counts.powi(2)).max(1.0) / peak_counts.powi(2)
     }
 }
 

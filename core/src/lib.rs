@@ -20,6 +20,7 @@
 mod basis;
 mod command;
 pub mod contract;
+mod emccd;
 mod estimate;
 mod frame;
 mod gate;
@@ -45,6 +46,7 @@ pub use darkhole_arrays as array;
 pub use darkhole_error::{Error, ErrorKind, Result};
 #[doc(hidden)]
 pub use darkhole_linalg::{self as linalg, statistics};
+pub use emccd::{AnalogueGain, Emccd, PhotonCounting};
 pub use estimate::{Covariance, Estimate, Incoherent, NoiseScales};
 pub use frame::{Frame, Measurement, Pair, Purpose, Readout, SensorReading, Shot};
 pub use gate::{DriverRange, Gate};
@@ -58,7 +60,8 @@ pub use planets::Planet;
 pub use plugin::{Backend, Capabilities, Capability, Context, Controller, Estimator, Probe, ProbeStrategy};
 pub use registry::{Choice, Plugin, Role, Setup};
 pub use run::{
-    AutomaticExposure, BandSchedule, Cue, Exposure, Loop, Observer, Outcome, Record, Recording, Safety, Stage, Stop,
+    AutomaticExposure, BandSchedule, Cue, Exposure, Loop, Observer, Outcome, Overheads, Record, Recording, Safety,
+    Stage, Stop,
 };
 #[doc(hidden)]
 pub use run::{Diagnosis, Learned, Rig};

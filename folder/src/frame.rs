@@ -31,6 +31,9 @@ pub fn write(path: &Path, layout: &Layout, frame: &Frame, iteration: usize, unix
         .card("BAND", shot.band)
         .card("WAVE_NM", layout.bands[shot.band].wavelength_nm)
         .card("EXPTIME", shot.exposure_s);
+    if shot.overhead_s > 0.0 {
+        primary = primary.card("OVERHEAD", shot.overhead_s);
+    }
     if let Some(pair) = pair {
         primary = primary.card("PAIR", pair);
     }
@@ -63,7 +66,8 @@ pub fn read(folder: &Path, number: usize, layout: &Layout) -> Result<(Shot, Read
     })?;
     let exposure_s =
         Some(file.number("EXPTIME")?).filter(|&seconds| seconds > 0.0).ok_or_else(|| file.lacks("EXPTIME"))?;
-    let command = command_from(layout, file.required("COMMAND")?)?;
+    let mut shot = Shot::new(band, purpose, Arc::new(command_from(layout, file.required("COMMAND")?)?), exposure_s);
+    shot.overhead_s = file.number("OVERHEAD").map_or(0.0, |seconds| seconds.max(0.0));
     let sensor = match file.extension("SENSOR") {
         Some(modes) => {
             Some(SensorReading::new(modes.into_values(), file.required("SENSOR_COVARIANCE")?.into_values())?)
@@ -73,7 +77,7 @@ pub fn read(folder: &Path, number: usize, layout: &Layout) -> Result<(Shot, Read
     let mut readout =
         Readout::new(file.primary.with_shape(&[layout.camera.height, layout.camera.width])?.into_values());
     readout.sensor = sensor;
-    Ok((Shot::new(band, purpose, Arc::new(command), exposure_s), readout))
+    Ok((shot, readout))
 }
 
 /// When a real bench's frame was read.

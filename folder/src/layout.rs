@@ -4,7 +4,7 @@
 use std::path::Path;
 
 use darkhole_core::array::{self, Image};
-use darkhole_core::{Band, CameraLayout, HolePixel, Layout, MirrorLayout, Result};
+use darkhole_core::{Band, CameraLayout, Emccd, HolePixel, Layout, MirrorLayout, Result, settings};
 
 use crate::fits_file::FitsFile;
 
@@ -26,7 +26,7 @@ pub fn write(folder: &Path, layout: &Layout) -> Result<()> {
         [size, mirror.column_step, mirror.row_step, mirror.centre, limits].map(<[f64; 2]>::from)
     };
     let mirrors: Vec<f64> = layout.mirrors.iter().flat_map(mirror_row).flatten().collect();
-    let hole = Image::new(&[camera.height, camera.width], &weights)
+    let mut hole = Image::new(&[camera.height, camera.width], &weights)
         .card("WAVE_NM", layout.wavelength_nm)
         .card("PIX_LOD", camera.pixels_per_lambda_d)
         .card("STAR_X", camera.star_pixel.0)
@@ -36,6 +36,14 @@ pub fn write(folder: &Path, layout: &Layout) -> Result<()> {
         .card("RDNOISE", camera.read_noise_counts)
         .card("SATURATE", camera.saturation_counts)
         .card("EXPTIME", camera.exposure_s);
+    match &camera.emccd {
+        Some(Emccd::Analogue(gain)) => hole = hole.card("EM_CIC", gain.clock_charge_counts),
+        Some(Emccd::PhotonCounting(counting)) => {
+            hole = hole.card("EM_CIC", counting.clock_charge_counts);
+            hole = hole.card("EM_READS", counting.reads).card("EM_EFFIC", counting.efficiency);
+        }
+        _ => {}
+    }
     let bands = Image::new(&[layout.bands.len(), 2], &bands).named("BANDS");
     let mirrors = Image::new(&[layout.mirrors.len(), MIRROR_COLUMNS], &mirrors).named("MIRRORS");
     array::write_fits(folder.join(FILE), &[hole, bands, mirrors])
@@ -53,6 +61,7 @@ pub fn read(folder: &Path) -> Result<Layout> {
     camera.read_noise_counts = file.number("RDNOISE")?;
     camera.saturation_counts = file.number("SATURATE").unwrap_or(f64::INFINITY);
     camera.exposure_s = positive("EXPTIME")?;
+    camera.emccd = read_emccd(&file)?;
     let wavelength_nm = positive("WAVE_NM")?;
     let weights = file.primary.values().iter().enumerate().filter(|(_, weight)| **weight > 0.0);
     let hole: Vec<_> = weights.map(|(index, &weight)| HolePixel::new(&camera, index, weight)).collect();
@@ -76,4 +85,17 @@ pub fn read(folder: &Path) -> Result<Layout> {
     } else {
         Ok(layout)
     }
+}
+
+/// It is parsed as a recipe's is, which checks the ranges.
+fn read_emccd(file: &FitsFile) -> Result<Option<Emccd>> {
+    let Ok(charge) = file.number("EM_CIC") else { return Ok(None) };
+    let text = match file.count("EM_READS") {
+        Ok(reads) => {
+            let efficiency = file.number("EM_EFFIC")?;
+            format!("PhotonCounting(reads: {reads}, efficiency: {efficiency:e}, clock_charge_counts: {charge:e})")
+        }
+        Err(_) => format!("Analogue(clock_charge_counts: {charge:e})"),
+    };
+    settings::parse(&text).map(Some).map_err(|_| file.lacks("EMCCD"))
 }

@@ -27,7 +27,7 @@ pub struct Summary {
     pub threads: usize,
     /// Whether it has ended, and how.
     pub status: Status,
-    /// Why it ended: the stop that it reached (`iterations`, `frames`, `contrast` or `recording`), or the error.
+    /// Why it ended: the stop that it reached (`iterations`, `frames`, `seconds`, `contrast` or `recording`), or the error.
     pub reason: Option<String>,
     /// The whole iterations.
     pub iterations: usize,
@@ -35,6 +35,8 @@ pub struct Summary {
     pub frames: usize,
     /// Those of them that had a probe on.
     pub probe_frames: usize,
+    /// See [`Record::seconds`].
+    pub seconds: Option<f64>,
     /// The last mean contrast of all the light, if a monitor's frame measured it.
     pub contrast_measured: Option<f64>,
     /// See [`Record::measured_uncertainty`].
@@ -137,6 +139,7 @@ impl Summary {
 
     pub fn advance_to(&mut self, record: &Record) {
         (self.iterations, self.frames, self.probe_frames) = (record.iteration, record.frames, record.probe_frames);
+        self.seconds = record.seconds;
         self.contrast_measured = record.contrast_measured;
         self.contrast_estimated = record.contrast_estimated;
         self.contrast_true = record.contrast_true;

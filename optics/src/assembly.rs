@@ -99,6 +99,7 @@ fn without_hole(instrument: &Instrument, doubts: &mut Doubts) -> Result<(Layout,
     let camera = instrument.camera.layout().map_err(|error| error.within("camera"))?;
     let mut layout = Layout::new(instrument.wavelength_nm, Vec::new(), camera, Vec::new());
     layout.bands = instrument.bands()?;
+    layout.overheads = instrument.overheads;
     let (mut placements, mut drive) = (Vec::new(), Drive::default());
     for (index, mirror) in instrument.mirrors.iter().enumerate() {
         let in_mirror = |error: Error| error.within(format!("mirrors.{index}"));

@@ -20,6 +20,8 @@ mod assembly;
 mod drive;
 mod jacobian;
 mod lanes;
+#[doc(hidden)]
+pub mod misplacement;
 mod model;
 mod propagation;
 mod recipe;

@@ -8,7 +8,7 @@ const LARGEST_PHASE_RAD: f64 = 0.6;
 /// The contrast whose photon noise equals the camera's noise in the dark.
 fn read_noise_contrast(context: &Context<'_>) -> f64 {
     let (camera, exposure_s) = (&context.layout.camera, exposure_s(context));
-    camera.variance(0.0, exposure_s) * camera.peak_counts_per_s * exposure_s
+    camera.variance(0.0, exposure_s) * camera.peak_counts_per_s * exposure_s / camera.excess_variance()
 }
 
 /// The length of a frame whose probe is as bright as the hole.

@@ -85,6 +85,8 @@ class Record:
     is_saturated: bool
     is_excursion: bool
     is_return: bool
+    seconds: float | None
+    """The exposures and overheads so far."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,19 +1,25 @@
 //! The `Simulator` backend: the instrument with errors that the model does not know, and a noisy camera.
 
+mod actuators;
+mod detector;
+mod flaws;
 mod noise;
+mod sampling;
 mod settings;
 mod truth;
 
 use std::any::Any;
 
 use darkhole_core::{
-    Backend, CameraLayout, Command, Complex64, Error, Layout, Model, Plugin, Readout, Result, SensorReading, Setup,
-    Shot, State, register,
+    Backend, Command, Complex64, Error, Layout, Model, Plugin, Readout, Result, SensorReading, Setup, Shot, State,
+    register,
 };
 use darkhole_optics::Optics;
 use darkhole_optics::aberration::Spectrum;
 
 use self::settings::SimulatorSettings;
+use actuators::Actuators;
+use detector::Detector;
 use noise::{Noise, Source};
 use truth::Truth;
 
@@ -25,15 +31,14 @@ struct Simulator {
     model: Optics,
     /// The real instrument, before its random errors.
     nominal: Optics,
-    /// The real camera.
-    camera: CameraLayout,
+    detector: Detector,
     /// Made on first use, since it takes a few propagations.
     truth: Option<Truth>,
-    command: Command,
+    actuators: Actuators,
     frames: usize,
     /// The drift so far, as coefficients of the truth's spectrum. Empty until there is some.
     drift_nm: Vec<f64>,
-    /// Each band's field on the camera, until the mirrors or the drift change it.
+    /// Each band's field over the whole image, until the mirrors or the drift change it.
     fields: Vec<Option<Vec<Complex64>>>,
 }
 
@@ -59,18 +64,14 @@ impl Plugin for Simulator {
                 .advise("give (lowest, highest), such as (2, 40)")
                 .within("spectrum_cycles"));
         }
-        let mut camera = nominal.layout().camera.clone();
-        camera.read_noise_counts = settings.read_noise_counts.unwrap_or(camera.read_noise_counts);
-        camera.dark_counts_per_s = settings.dark_counts_per_s.unwrap_or(camera.dark_counts_per_s);
-        camera.saturation_counts = settings.saturation_counts.unwrap_or(camera.saturation_counts);
         Ok(Self {
             settings: settings.clone(),
             seed: setup.seed,
             model: model.clone(),
+            detector: Detector::new(settings, &nominal.layout().camera, setup.seed),
+            actuators: Actuators::new(&settings.flaws.flaws(), nominal.layout(), setup.seed),
             nominal,
-            camera,
             truth: None,
-            command: Command::flat(layout.actuators()),
             frames: 0,
             drift_nm: Vec::new(),
             fields: vec![None; layout.bands.len()],
@@ -123,8 +124,8 @@ impl Simulator {
         if let Some(field) = &self.fields[band] {
             return Ok(field.clone());
         }
-        let command = self.command.clone();
-        let field = self.truth()?.field(&command, band);
+        let heights = self.actuators.heights();
+        let field = self.truth()?.field(&heights, band);
         Ok(self.fields[band].insert(field).clone())
     }
 
@@ -140,6 +141,15 @@ impl Simulator {
         Ok(())
     }
 
+    /// Lets the time pass that leads up to the next frame's image.
+    fn wait(&mut self, seconds: f64) -> Result<()> {
+        self.detector.wait(seconds, self.frames);
+        if self.actuators.creep_for(seconds) {
+            self.fields.fill(None);
+        }
+        self.drift_for(seconds)
+    }
+
     fn drift_for(&mut self, seconds: f64) -> Result<()> {
         let (rms_nm, seed, frame) = (self.settings.drift_nm_per_root_s * seconds.sqrt(), self.seed, self.frames);
         if rms_nm == 0.0 {
@@ -148,19 +158,6 @@ impl Simulator {
         let mut drift_nm = self.truth()?.draw(seed, Source::Drift, frame, rms_nm);
         drift_nm.iter_mut().zip(&self.drift_nm).for_each(|(step, so_far)| *step += so_far);
         self.drift_to(drift_nm)
-    }
-
-    /// The counts of a frame of this contrast.
-    fn detect(&self, contrast: impl Iterator<Item = f64>, seconds: f64) -> Vec<f64> {
-        let (camera, mut noise) = (&self.camera, Noise::new(self.seed, Source::Camera, self.frames));
-        let count = |(pixel, contrast): (usize, f64)| {
-            let is_hidden = self.settings.core_mask.as_ref().is_some_and(|mask| mask.hides(camera.position(pixel)));
-            let light = if is_hidden { 0.0 } else { contrast * camera.peak_counts_per_s };
-            let mean = (light + camera.dark_counts_per_s) * seconds;
-            let counts = if self.settings.photon_noise { noise.poisson(mean) } else { mean };
-            (counts + noise.normal(camera.read_noise_counts)).min(camera.saturation_counts)
-        };
-        contrast.enumerate().map(count).collect()
     }
 
     fn sense(&self) -> Result<Option<SensorReading>> {
@@ -180,11 +177,12 @@ impl Backend for Simulator {
     }
 
     fn set_mirrors(&mut self, command: &Command) -> Result<()> {
-        if command.len() != self.command.len() || !command.iter().all(|height| height.is_finite()) {
-            return Err(Error::device(format!("the simulated mirrors take {} finite heights", self.command.len())));
+        let held = &mut self.actuators.command;
+        if command.len() != held.len() || !command.iter().all(|height| height.is_finite()) {
+            return Err(Error::device(format!("the simulated mirrors take {} finite heights", held.len())));
         }
-        if *command != self.command {
-            self.command.clone_from(command);
+        if command != held {
+            held.clone_from(command);
             self.fields.fill(None);
         }
         Ok(())
@@ -192,14 +190,16 @@ impl Backend for Simulator {
 
     fn expose(&mut self, shot: &Shot) -> Result<Readout> {
         let (band, seconds) = (shot.band, shot.exposure_s);
-        if band >= self.fields.len() || !(0.0..f64::INFINITY).contains(&seconds) {
+        if band >= self.fields.len()
+            || ![seconds, shot.overhead_s].iter().all(|time| (0.0..f64::INFINITY).contains(time))
+        {
             return Err(Error::device(format!("the simulated camera cannot take {seconds} s in band {band}")));
         }
-        self.drift_for(seconds)?;
-        let field = self.field(band)?;
-        let contrast: Vec<f64> =
-            field.iter().zip(&self.truth()?.incoherent[band]).map(|(star, rest)| star.norm_sqr() + rest).collect();
-        let mut readout = Readout::new(self.detect(contrast.into_iter(), seconds));
+        self.wait(shot.duration_s())?;
+        let (starlight, truth) = (self.field(band)?.iter().map(Complex64::norm_sqr).collect(), self.truth()?);
+        let mut contrast = truth.on_pixels(starlight);
+        contrast.iter_mut().zip(&truth.incoherent[band]).for_each(|(star, rest)| *star += rest);
+        let mut readout = Readout::new(self.detector.counts(&contrast, seconds, self.frames));
         readout.sensor = self.sense()?;
         self.frames += 1;
         Ok(readout)
@@ -208,24 +208,24 @@ impl Backend for Simulator {
     fn true_field(&mut self) -> Option<Vec<Complex64>> {
         let mut samples = Vec::new();
         for band in 0..self.fields.len() {
-            let field = self.field(band).ok()?;
-            samples.extend(self.model.layout().hole.iter().map(|pixel| field[pixel.index]));
+            let (field, truth) = (self.field(band).ok()?, self.truth.as_ref()?);
+            samples.extend(self.model.layout().hole.iter().map(|pixel| truth.at_pixel(&field, pixel.index)));
         }
         Some(samples)
     }
 
     fn save(&self) -> State {
-        State::new()
-            .with_count("frames", self.frames)
-            .with("command_nm", &*self.command)
-            .with("drift_nm", &*self.drift_nm)
+        let state = State::new().with_count("frames", self.frames).with("drift_nm", &*self.drift_nm);
+        self.detector.save(self.actuators.save(state))
     }
 
     fn restore(&mut self, state: &State) -> Result<()> {
         let has_drifted = state.get("drift_nm").is_some_and(|drift| !drift.is_empty());
         let drift_nm = state.values("drift_nm", if has_drifted { self.truth()?.terms() } else { 0 })?.to_vec();
         self.frames = state.count("frames")?;
-        self.set_mirrors(&state.values("command_nm", self.command.len())?.to_vec().into())?;
+        self.set_mirrors(&state.values("command_nm", self.actuators.command.len())?.to_vec().into())?;
+        self.actuators.restore(state)?;
+        self.detector.restore(state)?;
         self.drift_to(drift_nm)
     }
 }

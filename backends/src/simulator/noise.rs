@@ -1,8 +1,12 @@
 //! Random numbers that depend on the seed and on what they are for, and never on what was drawn before.
 
+use std::f64::consts::TAU;
+
+use darkhole_core::Complex64;
+use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use rand_distr::{Poisson, StandardNormal};
+use rand_distr::{Binomial, Gamma, Poisson, StandardNormal};
 
 /// Above this many counts, Poisson noise is as good as normal.
 const MANY_COUNTS: f64 = 1e6;
@@ -16,6 +20,12 @@ pub(super) enum Source {
     Drift,
     Camera,
     Sensor,
+    Pixels,
+    FirstFlux,
+    Flux,
+    DarkLevel,
+    Stuck,
+    Places,
 }
 
 pub(super) struct Noise(ChaCha8Rng);
@@ -30,6 +40,33 @@ impl Noise {
 
     pub fn normal(&mut self, rms: f64) -> f64 {
         rms * self.0.sample::<f64, _>(StandardNormal)
+    }
+
+    /// From 0 up to 1.
+    pub fn uniform(&mut self) -> f64 {
+        self.0.random()
+    }
+
+    /// An x + iy of this length, in any direction.
+    pub fn offset(&mut self, length: f64) -> Complex64 {
+        Complex64::from_polar(length, TAU * self.uniform())
+    }
+
+    /// So many of `items`, or all.
+    pub fn choose(&mut self, mut items: Vec<usize>, count: usize) -> Vec<usize> {
+        items.shuffle(&mut self.0);
+        items.truncate(count);
+        items
+    }
+
+    pub fn binomial(&mut self, tries: usize, chance: f64) -> f64 {
+        Binomial::new(tries as u64, chance).map_or(f64::NAN, |hits| self.0.sample(hits) as f64)
+    }
+
+    /// Each has a mean of 1.
+    pub fn sum_of_exponentials(&mut self, count: f64) -> f64 {
+        // A count of 0 is refused.
+        Gamma::new(count, 1.0).map_or(0.0, |sum| self.0.sample(sum))
     }
 
     pub fn poisson(&mut self, mean: f64) -> f64 {

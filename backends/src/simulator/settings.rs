@@ -3,6 +3,8 @@
 use darkhole_core::settings;
 use darkhole_optics::Instrument;
 
+use super::flaws::{FlawChoice, Flaws};
+
 settings! {
     /// A simulated bench. Its truth differs from the model as a laboratory's does, in ways that the seed chooses.
     pub struct SimulatorSettings {
@@ -29,6 +31,8 @@ settings! {
         pub rotation_error_deg: f64 = 0.1 => 0.0..=10.0,
         /// The real instrument, to which the errors above are added. By default the recipe's.
         pub instrument: Option<Instrument> = None,
+        /// What a bench has and no recipe says. `Laboratory()` turns on a typical laboratory's worth.
+        pub flaws: FlawChoice = FlawChoice::Only(Flaws::default()),
         /// Whether counts have Poisson noise.
         pub photon_noise: bool = true,
         /// The camera's real read noise. By default the instrument's.
@@ -43,7 +47,7 @@ settings! {
         pub planets: Vec<Planet> = Vec::new(),
         /// Even incoherent light, as a contrast.
         pub background_contrast: f64 = 0.0 => 0.0..=1.0,
-        /// The random walk of the first mirror's surface, in rms per root second of exposure.
+        /// The random walk of the first mirror's surface, in rms per root second of exposures and overheads.
         pub drift_nm_per_root_s: f64 = 0.0 => 0.0..=1e3,
         /// The rms noise of each mode that the instrument's `sensor` reads, in each frame.
         pub sensor_noise_nm: f64 = 0.001 => 1e-9..=1e3,

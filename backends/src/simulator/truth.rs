@@ -5,8 +5,11 @@ use std::f64::consts::PI;
 use darkhole_core::{Command, Complex64, Layout, MirrorCorrection, MirrorLayout, Model, Result};
 use darkhole_optics::Optics;
 use darkhole_optics::aberration::{Aberrations, ModeFit, Spectrum};
+use darkhole_optics::misplacement::Misplacement;
 
+use super::flaws::Flaws;
 use super::noise::{Noise, Source};
+use super::sampling::Sampling;
 use super::settings::SimulatorSettings;
 
 /// The amplitude's error over the phase's. One mirror cannot correct both on two sides, so it is kept small.
@@ -15,6 +18,8 @@ const AMPLITUDE_PER_RADIAN: f64 = 0.05;
 /// The instrument with all its errors, at one moment of its drift.
 pub(super) struct Truth {
     optics: Optics,
+    /// How the pixels take the optics' image, unless they are its samples.
+    sampling: Option<Sampling>,
     spectrum: Spectrum,
     aberrations: Aberrations,
     /// The first mirror's figure before any drift, as coefficients of the spectrum.
@@ -37,17 +42,10 @@ impl Truth {
         let mut noise = Noise::new(seed, Source::Mirrors, 0);
         let errors: Vec<_> = layout.mirrors.iter().map(|mirror| mirror_errors(settings, mirror, &mut noise)).collect();
         let optics = nominal.with_corrections(&errors)?;
-        let incoherent = |band: usize| {
-            let mut image = vec![settings.background_contrast; layout.camera.pixels()];
-            for planet in &settings.planets {
-                let source = optics.source_image(planet.position, band);
-                image.iter_mut().zip(source).for_each(|(sum, light)| *sum += planet.contrast * light);
-            }
-            image
-        };
         let has_sensor = !layout.sensor_modes.is_empty();
         let mut truth = Self {
-            incoherent: (0..layout.bands.len()).map(incoherent).collect(),
+            incoherent: Vec::new(),
+            sampling: None,
             spectrum: Spectrum::new(&optics, cycles(settings, layout), settings.spectrum_exponent),
             sensor: has_sensor.then(|| ModeFit::new(nominal, &layout.sensor_modes)).transpose()?,
             aberrations: Aberrations::default(),
@@ -59,7 +57,39 @@ impl Truth {
         truth.aberrate(surface_nm, seed);
         let amplitude = settings.amplitude_error.unwrap_or(AMPLITUDE_PER_RADIAN * surface_nm * radians_per_nm(layout));
         truth.aberrations.amplitude = Some(truth.spectrum.screen(&truth.draw(seed, Source::Amplitude, 0, amplitude)));
+        // Only now, so that a seed has the same aberrations with flaws and without.
+        let origin = truth.misplace(&settings.flaws.flaws(), seed)?;
+        let incoherent = |band: usize| {
+            let mut image = vec![settings.background_contrast; layout.camera.pixels()];
+            for planet in &settings.planets {
+                let position = (planet.position.0 - origin.re, planet.position.1 - origin.im);
+                let source = truth.on_pixels(truth.optics.source_image(position, band));
+                image.iter_mut().zip(source).for_each(|(sum, light)| *sum += planet.contrast * light);
+            }
+            image
+        };
+        truth.incoherent = (0..layout.bands.len()).map(incoherent).collect();
         Ok(truth)
+    }
+
+    /// Moves the masks and the camera. Returns where the focal mask went, from which the optics now count positions.
+    fn misplace(&mut self, flaws: &Flaws, seed: u64) -> Result<Complex64> {
+        let mut noise = Noise::new(seed, Source::Places, 0);
+        let [pupil_mask, stop, focal_mask, star] = [
+            flaws.pupil_mask_offset_diameters,
+            flaws.stop_offset_diameters,
+            flaws.focal_mask_offset,
+            flaws.camera_offset_pixels,
+        ]
+        .map(|length| noise.offset(length));
+        self.sampling =
+            Sampling::new(flaws, &self.optics.layout().camera, star, focal_mask, self.optics.finest_detail())?;
+        if self.sampling.is_some() || [pupil_mask, stop] != [Complex64::ZERO; 2] {
+            let [pupil_mask, stop, focal_mask] = [pupil_mask, stop, focal_mask].map(|offset| (offset.re, offset.im));
+            let image_grid = self.sampling.as_ref().map(|sampling| sampling.grid.clone());
+            self.optics = self.optics.misplaced(&Misplacement { pupil_mask, stop, focal_mask, image_grid })?;
+        }
+        Ok(focal_mask)
     }
 
     /// Random coefficients for a screen of this rms.
@@ -110,9 +140,22 @@ impl Truth {
         self.sensor.as_ref().map(|sensor| sensor.coefficients(&self.spectrum.screen(drift_nm)))
     }
 
-    /// The star's field over the whole camera.
+    /// The star's field over the whole image, with the actuators at these heights.
     pub fn field(&self, command: &Command, band: usize) -> Vec<Complex64> {
         self.optics.aberrated_field(command, &self.aberrations, band)
+    }
+
+    /// What each of the camera's pixels collects of an intensity over the whole image.
+    pub fn on_pixels(&self, intensity: Vec<f64>) -> Vec<f64> {
+        match &self.sampling {
+            Some(sampling) => sampling.collect(&intensity),
+            None => intensity,
+        }
+    }
+
+    /// A field over the whole image, at the centre of one of the camera's pixels.
+    pub fn at_pixel(&self, field: &[Complex64], pixel: usize) -> Complex64 {
+        self.sampling.as_ref().map_or_else(|| field[pixel], |sampling| sampling.at_centre(field, pixel))
     }
 }
 

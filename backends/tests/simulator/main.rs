@@ -1,5 +1,8 @@
 //! The `Simulator` backend, through the interface that the loop uses.
 
+mod emccd;
+mod flaws;
+
 use std::sync::Arc;
 
 use darkhole_backends as _;
@@ -194,7 +197,7 @@ fn the_sensor_reads_the_drift_and_not_the_commands() {
 #[test]
 fn a_restored_bench_goes_on_number_for_number() {
     let model = model("bands_nm: [550, 650], sensor: Fourier(cycles: (3, 4))");
-    for settings in ["", "drift_nm_per_root_s: 0.3"] {
+    for settings in ["", "drift_nm_per_root_s: 0.3", "flaws: Laboratory()"] {
         let go_on = |bench: &mut dyn Backend| {
             let (field, readout) = (bench.true_field(), expose(bench, 1, 0.2));
             (field, readout.counts, readout.sensor, bench.save())
@@ -203,6 +206,7 @@ fn a_restored_bench_goes_on_number_for_number() {
         let at_start = bench.save();
         let first = go_on(&mut *bench);
         bench.set_mirrors(&ripples(&model, 3.0)).unwrap();
+        expose(&mut *bench, 0, 0.4);
         let mut resumed = open(&model, settings, 5);
         resumed.restore(&bench.save()).unwrap();
         assert!(go_on(&mut *resumed) == go_on(&mut *bench));

@@ -27,6 +27,7 @@ impl Loop {
             .with("contrast", [known.contrast])
             .with("glare", [self.known.glare])
             .with_part("prediction", known.prediction.as_ref().map(save_estimate).unwrap_or_default())
+            .with_part("clock", self.clock.save())
             .with_part("watch", self.watch.save())
             .with_part("best", self.best.save())
             .with_part("ledger", self.ledger.save())
@@ -88,6 +89,7 @@ impl Loop {
         }
         self.unproven_iterations = count_or_zero(state, "unproven_iterations")?;
         self.known.glare = positive(state, "glare")?;
+        self.clock.restore(&state.part("clock"), &self.known.command)?;
         self.watch = Watch::restored(&state.part("watch"), layout)?;
         self.best = Best::restored(state, layout)?;
         self.ledger = Ledger::restored(&state.part("ledger"), layout)?;
@@ -178,6 +180,7 @@ fn restore_estimate(state: &State, layout: &Layout) -> Result<Estimate> {
 fn save_frame(frame: &Frame) -> State {
     let state = State::new()
         .with("exposure_s", [frame.shot.exposure_s])
+        .with("overhead_s", [frame.shot.overhead_s])
         .with("counts", &*frame.readout.counts)
         .with("contrast", &*frame.contrast);
     match &frame.readout.sensor {
@@ -191,7 +194,10 @@ fn restore_frame(state: &State, layout: &Layout, band: usize, command: &Command)
     if let (Some(modes), Some(covariance)) = (state.get("modes_nm"), state.get("covariance_nm2")) {
         readout.sensor = Some(SensorReading::new(modes.to_vec(), covariance.to_vec())?);
     }
-    let shot = Shot::new(band, Purpose::Unprobed, Arc::new(command.clone()), positive(state, "exposure_s")?);
+    let mut shot = Shot::new(band, Purpose::Unprobed, Arc::new(command.clone()), positive(state, "exposure_s")?);
+    if state.get("overhead_s").is_some() {
+        shot.overhead_s = finite(state, "overhead_s", 1)?[0];
+    }
     let mut frame = Frame::new(layout, shot, readout)?;
     // The counts alone do not say which pixels were rejected.
     frame.contrast = state.values("contrast", layout.hole.len())?.to_vec();

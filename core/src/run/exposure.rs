@@ -87,7 +87,7 @@ pub(super) fn bright_contrast(layout: &Layout, frame: &Frame) -> f64 {
     let counts = if is_saturated(layout, frame) {
         OVER_SATURATION * camera.saturation_counts
     } else {
-        bright_counts(layout, frame)
+        camera.electrons(bright_counts(layout, frame))
     };
     (counts / frame.shot.exposure_s - camera.dark_counts_per_s) / camera.peak_counts_per_s
 }

@@ -63,7 +63,7 @@ impl Loop {
 
         let command = match &plan.recorded {
             Some(cue) => cue.command.clone(),
-            None => self.control(frames.len())?,
+            None => self.control(&frames)?,
         };
         let before = self.known.prediction.as_ref().map(|estimate| estimate.field.clone()).unwrap_or_default();
         self.step_to(command)?;
@@ -124,8 +124,8 @@ impl Loop {
     }
 
     /// The command that the controller's step really leads to.
-    fn control(&mut self, frames_per_iteration: usize) -> Result<Command> {
-        let spare_iterations = self.spare_iterations(frames_per_iteration);
+    fn control(&mut self, frames: &[Frame]) -> Result<Command> {
+        let spare_iterations = self.spare_iterations(frames);
         let context = Context { spare_iterations, ..self.known.context(self.record.iteration) };
         let Some(estimate) = context.prediction else { return Ok(context.command.clone()) };
         let step = self.parts.controller.step(&context, estimate)?;
@@ -135,17 +135,21 @@ impl Loop {
         self.rig.realise(&(context.command + &(&step * self.watch.gain())))
     }
 
-    fn spare_iterations(&self, frames_per_iteration: usize) -> usize {
+    /// How many more iterations with such `frames` the stage has room for.
+    fn spare_iterations(&self, frames: &[Frame]) -> usize {
         if self.parts.takes_science_frames() {
             return 0;
         }
         let taken = self.record.iteration + 1 - self.stage_start.0;
         let by_iterations = self.parts.stop.iteration_limit().map_or(usize::MAX, |limit| limit.saturating_sub(taken));
-        by_iterations.min(self.frames_left() / frames_per_iteration.max(1))
+        let each_s: f64 = frames.iter().map(|frame| frame.shot.duration_s()).sum();
+        let by_seconds = self.parts.stop.seconds.map_or(f64::INFINITY, |limit| (limit - self.clock.stage_s()) / each_s);
+        by_iterations.min(self.frames_left() / frames.len().max(1)).min(by_seconds as usize)
     }
 
     pub(super) fn step_to(&mut self, command: Command) -> Result<()> {
         self.rig.set_mirrors(&command)?;
+        self.clock.note_step(&command);
         self.known.move_to(command);
         self.record.iteration += 1;
         Ok(())
@@ -179,6 +183,7 @@ impl Loop {
     pub(super) fn finish_iteration(&mut self, observer: &mut dyn Observer) -> Result<()> {
         self.true_field = self.rig.backend().true_field();
         self.record.contrast_true = self.true_field().map(|field| self.model().layout().contrast(field));
+        self.record.seconds = self.record.seconds.and(Some(self.clock.run_s()));
         self.record_scores();
         self.check_fit();
         self.check_depth();

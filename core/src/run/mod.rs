@@ -6,6 +6,7 @@
 mod best;
 mod brightness;
 mod checkpoint;
+mod clock;
 mod compatibility;
 mod diagnosis;
 mod divergence;
@@ -25,11 +26,14 @@ mod shots;
 mod stage;
 
 use std::collections::{HashSet, VecDeque};
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
 use crate::{Backend, Command, Complex64, Error, ErrorKind, Estimate, Frame, Model, Result, Setup};
 use best::{Best, Shape};
 use brightness::Brightness;
+use clock::Clock;
+pub use clock::Overheads;
 pub use diagnosis::Diagnosis;
 use divergence::Watch;
 pub use exposure::{AutomaticExposure, Exposure};
@@ -57,6 +61,7 @@ pub struct Loop {
     best: Best,
     ledger: Ledger,
     record: Record,
+    clock: Clock,
     /// The iterations and frames that earlier stages took.
     stage_start: (usize, usize),
     /// Unprobed frames at the present command, which the estimator has yet to see.
@@ -131,11 +136,12 @@ impl Loop {
             watch: Watch::new(setup.model.layout()),
             best: Best::new(Shape::unseen(known.command.clone())),
             ledger: Ledger::new(setup.model.layout()),
+            clock: Clock::new(setup.model.layout().overheads, &known.command),
             rig,
             parts,
             later,
             known,
-            record: Record::default(),
+            record: Record { seconds: Some(0.0), ..Record::default() },
             stage_start: (0, 0),
             waiting: Vec::new(),
             recorded_iterations,
@@ -240,8 +246,8 @@ impl Loop {
             let outcome = match self.stage_outcome() {
                 Some(outcome) => outcome,
                 None => match self.plan()? {
-                    Some(plan) => return self.iterate(plan, observer).map(|()| None),
-                    None => Outcome::Frames,
+                    Continue(plan) => return self.iterate(plan, observer).map(|()| None),
+                    Break(outcome) => outcome,
                 },
             };
             let Some(next) = self.later.pop_front() else { return self.conclude(outcome, observer) };
@@ -253,6 +259,7 @@ impl Loop {
             self.enter(next);
             self.record.stage += 1;
             self.stage_start = (self.record.iteration, self.record.frames);
+            self.clock.start_stage();
             self.refresh_prediction()?;
         }
     }

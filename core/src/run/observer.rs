@@ -64,6 +64,8 @@ pub struct Record {
     pub score_estimated: Option<f64>,
     /// `contrast_true`, likewise.
     pub score_true: Option<f64>,
+    /// The exposures and [`Overheads`](crate::Overheads) so far. A run that the first release began has none.
+    pub seconds: Option<f64>,
     /// Whether the controller has let the hole brighten on purpose, and is yet to recover.
     pub is_excursion: bool,
     /// Whether the step was the loop's own, back to a darker shape that the mirrors held before.
@@ -85,7 +87,7 @@ impl Record {
 
     /// Each figure, with the name of its column in a history. New ones go last.
     #[doc(hidden)]
-    pub fn figures(&mut self) -> [(&'static str, &mut Option<f64>); 15] {
+    pub fn figures(&mut self) -> [(&'static str, &mut Option<f64>); 16] {
         [
             ("contrast_measured", &mut self.contrast_measured),
             ("contrast_estimated", &mut self.contrast_estimated),
@@ -102,6 +104,7 @@ impl Record {
             ("score_measured", &mut self.score_measured),
             ("score_estimated", &mut self.score_estimated),
             ("score_true", &mut self.score_true),
+            ("seconds", &mut self.seconds),
         ]
     }
 
@@ -128,4 +131,6 @@ pub enum Outcome {
     Contrast,
     /// The backend's recording has no more iterations.
     Recording,
+    /// The last stage had too little time left for another iteration.
+    Seconds,
 }

@@ -45,7 +45,7 @@ pub(super) fn is_saturated_by_light(camera: &CameraLayout, counts: &[f64], pixel
     }
     let noise_counts = camera.read_noise_counts.max(1.0);
     sharpness(camera.pixels_per_lambda_d)
-        .is_none_or(|sharpness| !is_hit(window(camera, counts, pixel, 1), sharpness, noise_counts))
+        .is_none_or(|sharpness| !is_hit(camera, window(camera, counts, pixel, 1), sharpness, noise_counts))
 }
 
 /// How many times brighter than the next pixel light can make a peak. A camera that samples too
@@ -68,8 +68,9 @@ impl Image<'_> {
         for spacing in SPACINGS {
             let Some(sharpness) = sharpness(pixels_per_lambda_d / spacing as f64) else { return };
             for _ in 0..PASSES {
-                let is_hit =
-                    |&pixel: &usize| is_hit(window(self.camera, &self.counts, pixel, spacing), sharpness, noise_counts);
+                let is_hit = |&pixel: &usize| {
+                    is_hit(self.camera, window(self.camera, &self.counts, pixel, spacing), sharpness, noise_counts)
+                };
                 let hits: Vec<usize> = pixels().filter(is_hit).collect();
                 if hits.is_empty() {
                     break;
@@ -102,7 +103,7 @@ fn window(camera: &CameraLayout, counts: &[f64], pixel: usize, spacing: usize) -
 }
 
 /// Whether the middle of a window is too bright to be light.
-fn is_hit(window: [f64; 9], sharpness: f64, noise_counts: f64) -> bool {
+fn is_hit(camera: &CameraLayout, window: [f64; 9], sharpness: f64, noise_counts: f64) -> bool {
     let (mut known, mut brightest, mut second) = (0, 0.0_f64, 0.0_f64);
     for &counts in window[..4].iter().chain(&window[5..]).filter(|counts| counts.is_finite()) {
         (known, brightest, second) = (known + 1, brightest.max(counts), second.max(brightest.min(counts)));
@@ -113,5 +114,5 @@ fn is_hit(window: [f64; 9], sharpness: f64, noise_counts: f64) -> bool {
         3.. => (2.0 * sharpness).powi(2) * brightest,
         _ => return false,
     };
-    window[4] > light + SIGNIFICANCE * (light + noise_counts * noise_counts).sqrt()
+    window[4] > light + SIGNIFICANCE * (camera.excess_variance() * (light + noise_counts * noise_counts)).sqrt()
 }

@@ -86,7 +86,7 @@ impl Loop {
             last.estimated = last.estimated.max(spill);
         }
 
-        let (can_look, recent) = (self.frames_left() >= context.layout.bands.len(), &self.best.recent);
+        let (can_look, recent) = (self.has_room_for(&self.monitor_shots()), &self.best.recent);
         let may_drift = self.may_be_drifting() || (!can_look && self.ledger.shows_drift());
         // At the worst, all of that shape's light was the drift of one iteration.
         let drifted = (1 + self.record.iteration.saturating_sub(recent.iteration)) as f64 * recent.level();

@@ -1,10 +1,11 @@
 //! Planning an iteration's frames, and taking them.
 
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
 use super::brightness::{noise_of_mean, probe_contrast, with_saturated_pixels};
-use super::{Cue, Exposure, Loop, Observer, Record, Rig, exposure};
-use crate::{Command, Context, Error, ErrorKind, Frame, Probe, Purpose, Result, Shot};
+use super::{Clock, Cue, Exposure, Loop, Observer, Outcome, Record, Rig, exposure};
+use crate::{Context, Error, ErrorKind, Frame, Probe, Purpose, Result, Shot};
 
 /// The frames that an iteration takes before its step.
 pub(super) struct Plan {
@@ -14,13 +15,12 @@ pub(super) struct Plan {
 }
 
 impl Loop {
-    /// The next iteration's frames, unless the stage has too few left for them.
-    pub(super) fn plan(&mut self) -> Result<Option<Plan>> {
-        let frames_left = self.frames_left();
+    /// The next iteration's frames, or the limit of the stage that they would pass.
+    pub(super) fn plan(&mut self) -> Result<ControlFlow<Outcome, Plan>> {
         if let Some(recording) = self.rig.backend().recording() {
             let mut cue = recording.cue(self.record.iteration + 1)?;
             let shots = std::mem::take(&mut cue.probing);
-            return Ok((shots.len() <= frames_left).then_some(Plan { shots, recorded: Some(cue) }));
+            return Ok(self.limit_passed_by(&shots).map_or(Continue(Plan { shots, recorded: Some(cue) }), Break));
         }
         let probed_band = self.parts.probed_band(self.model().layout().bands.len(), self.record.iteration);
         let context = Context { probed_band, ..self.known.context(self.record.iteration) };
@@ -34,12 +34,39 @@ impl Loop {
         for (number, probe) in probes.iter().enumerate() {
             shots.extend(self.shots_of(&context, number, probe)?);
         }
-        if shots.len() > frames_left {
+        let shots = self.clock.schedule(shots);
+        if let Some(limit) = self.limit_passed_by(&shots) {
             // The next stage may keep these probes, which must not count a plan that was never used.
             self.parts.probes.restore(&context, &before)?;
-            return Ok(None);
+            return Ok(Break(limit));
         }
-        Ok(Some(Plan { shots, recorded: None }))
+        Ok(Continue(Plan { shots, recorded: None }))
+    }
+
+    /// The limit that an iteration with these shots and a step would pass.
+    fn limit_passed_by(&self, shots: &[Shot]) -> Option<Outcome> {
+        if shots.len() > self.frames_left() {
+            return Some(Outcome::Frames);
+        }
+        let (layout, limit_s) = (self.model().layout(), self.parts.stop.seconds?);
+        let step_s = layout.overheads.mirror_move_s;
+        let is_late = if shots.is_empty() {
+            // Each counts as an exposure at least, or iterations without frames would never stop.
+            let idle_s = (self.record.iteration + 1 - self.stage_start.0) as f64 * layout.camera.exposure_s;
+            idle_s.max(self.clock.stage_s() + step_s) > limit_s
+        } else {
+            self.clock.fitting(shots, limit_s, step_s) < shots.len()
+        };
+        is_late.then_some(Outcome::Seconds)
+    }
+
+    /// How many of `shots` the stage's frames and seconds allow.
+    fn room_for(&self, shots: &[Shot]) -> usize {
+        self.clock.fitting(shots, self.parts.stop.seconds.unwrap_or(f64::INFINITY), 0.0).min(self.frames_left())
+    }
+
+    pub(super) fn has_room_for(&self, shots: &[Shot]) -> bool {
+        self.room_for(shots) == shots.len()
     }
 
     /// One probe's shots, which have passed the gate. They share one exposure time.
@@ -80,7 +107,8 @@ impl Loop {
         std::thread::scope(|scope| {
             let preparation = scope.spawn(|| estimator.prepare(&context, &all_shots));
             let taken = shots.iter().try_for_each(|shot| {
-                take(&mut self.rig, &mut self.record, &context, shot, observer).map(|frame| frames.push(frame))
+                take(&mut self.rig, &mut self.record, &mut self.clock, &context, shot, observer)
+                    .map(|frame| frames.push(frame))
             });
             taken.and(preparation.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         })?;
@@ -91,29 +119,41 @@ impl Loop {
     pub(super) fn monitor_shots(&self) -> Vec<Shot> {
         let layout = self.model().layout();
         let exposure_s = self.known.exposure.length_s(layout, || self.known.contrast, self.known.glare);
-        unprobed(&self.known.command, layout.bands.len(), exposure_s)
+        self.unprobed_shots(exposure_s)
+    }
+
+    fn unprobed_shots(&self, exposure_s: f64) -> Vec<Shot> {
+        let (layout, command) = (self.model().layout(), Arc::new(self.known.command.clone()));
+        let shot = |band| Shot::new(band, Purpose::Unprobed, Arc::clone(&command), exposure_s);
+        let mut shots: Vec<Shot> = (0..layout.bands.len()).map(shot).collect();
+        if layout.overheads.filter_change_s > 0.0 {
+            // They end in the band that is probed next.
+            let next = self.parts.probed_band(shots.len(), self.record.iteration);
+            shots.sort_by_key(|shot| Some(shot.band) == next);
+        }
+        self.clock.schedule(shots)
     }
 
     /// Takes the run's first frames, and takes them again for as long as that cures saturation.
     pub(super) fn look_first(&mut self, observer: &mut dyn Observer) -> Result<()> {
         let model = Arc::clone(self.model());
-        let (layout, bands) = (model.layout(), model.layout().bands.len());
+        let layout = model.layout();
         let mut next_s = Some(self.known.exposure.first_s(layout));
         while let Some(exposure_s) = next_s {
-            self.monitor(unprobed(&self.known.command, bands, exposure_s), observer)?;
+            self.monitor(self.unprobed_shots(exposure_s), observer)?;
             next_s = self.waiting.iter().find_map(|frame| self.known.exposure.retake_s(layout, frame));
-            next_s = next_s.filter(|_| self.frames_left() >= bands);
+            next_s = next_s.filter(|&exposure_s| self.has_room_for(&self.unprobed_shots(exposure_s)));
         }
         Ok(())
     }
 
-    /// Takes unprobed shots, as far as the stage's frames allow, and keeps the last in each band
+    /// Takes unprobed shots, as far as the stage allows, and keeps the last in each band
     /// for the estimator. They give the measured contrast if they cover all bands.
     pub(super) fn monitor(&mut self, mut shots: Vec<Shot>, observer: &mut dyn Observer) -> Result<()> {
-        shots.truncate(self.frames_left());
+        shots.truncate(self.room_for(&shots));
         let context = self.known.context(self.record.iteration);
         for shot in &shots {
-            let frame = take(&mut self.rig, &mut self.record, &context, shot, observer)?;
+            let frame = take(&mut self.rig, &mut self.record, &mut self.clock, &context, shot, observer)?;
             self.waiting.retain(|earlier| earlier.shot.band != shot.band);
             self.waiting.push(frame);
         }
@@ -148,11 +188,6 @@ impl Loop {
     }
 }
 
-fn unprobed(command: &Command, bands: usize, exposure_s: f64) -> Vec<Shot> {
-    let command = Arc::new(command.clone());
-    (0..bands).map(|band| Shot::new(band, Purpose::Unprobed, Arc::clone(&command), exposure_s)).collect()
-}
-
 fn expected_contrast(context: &Context<'_>, shot: &Shot) -> f64 {
     context.contrast + probe_contrast(context, shot)
 }
@@ -161,6 +196,7 @@ fn expected_contrast(context: &Context<'_>, shot: &Shot) -> f64 {
 fn take(
     rig: &mut Rig,
     record: &mut Record,
+    clock: &mut Clock,
     context: &Context<'_>,
     shot: &Shot,
     observer: &mut dyn Observer,
@@ -174,6 +210,7 @@ fn take(
         context.warn("a frame has no good pixel in the dark hole");
     }
     observer.frame(record.frames, &frame)?;
+    clock.note_frame(shot);
     record.frames += 1;
     record.probe_frames += usize::from(shot.purpose != Purpose::Unprobed);
     Ok(frame)

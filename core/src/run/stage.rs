@@ -14,6 +14,8 @@ crate::settings! {
         pub iterations: Option<usize> = None => 1..=10_000_000,
         /// Before an iteration that would take the frames, probed or not, past this many.
         pub frames: Option<usize> = None => 1..=100_000_000,
+        /// Before an iteration that would take the exposures and the instrument's `overheads` past this long.
+        pub seconds: Option<f64> = None => 1e-9..=1e9,
         /// Once the mean contrast is this or lower: all the light, as unprobed frames measure it. They
         /// are taken when the estimate gets there, whatever `monitor_every` says.
         pub contrast: Option<f64> = None => 1e-20..=1.0,
@@ -21,12 +23,12 @@ crate::settings! {
 }
 
 impl Stop {
-    /// The most iterations that a stage may take, unless only its frames are limited.
+    /// The most iterations that a stage may take, unless only its frames or seconds are limited.
     #[doc(hidden)]
     pub fn iteration_limit(&self) -> Option<usize> {
-        match (self.iterations, self.frames, self.contrast) {
-            (None, None, None) => Some(ITERATIONS_IF_UNSAID),
-            (None, None, Some(_)) => Some(ITERATIONS_FOR_A_CONTRAST),
+        match (self.iterations, self.frames, self.seconds, self.contrast) {
+            (None, None, None, None) => Some(ITERATIONS_IF_UNSAID),
+            (None, None, None, Some(_)) => Some(ITERATIONS_FOR_A_CONTRAST),
             (iterations, ..) => iterations,
         }
     }

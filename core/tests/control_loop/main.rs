@@ -1,5 +1,6 @@
 //! The loop, its gate and the contract checker, on the toy instrument.
 
+mod clock;
 mod contract;
 mod divergence;
 mod exposure;

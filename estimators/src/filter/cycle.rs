@@ -161,8 +161,7 @@ impl<C: Covariance> Cycle<C> {
         }
         self.mirrors.follow(context.command)?;
         let rate_nm2_per_s = self.options.drift_nm_per_root_s.powi(2) + self.tuning.drift_nm2_per_s;
-        let elapsed_s =
-            shots.iter().map(|shot| shot.exposure_s).sum::<f64>() + self.mirrors.idle_s(rate_nm2_per_s, context);
+        let elapsed_s = shots.iter().map(Shot::duration_s).sum::<f64>() + self.mirrors.idle_s(rate_nm2_per_s, context);
         self.phi.advance(&mut self.field, elapsed_s, context.layout);
         self.covariance.carry(&self.phi, elapsed_s, &self.mirrors);
         for noise in Noise::of_wait(&self.options, &self.tuning, elapsed_s) {

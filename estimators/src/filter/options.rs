@@ -48,7 +48,7 @@ choices! {
 }
 
 settings! {
-    /// A field that is multiplied by exp((−decay + i turn) t) over t seconds of exposure.
+    /// A field that is multiplied by exp((−decay + i turn) t) over t seconds of exposures and overheads.
     pub(crate) struct Exponential {
         /// The rate of decay of its amplitude.
         pub decay_per_s: f64 = 0.0 => 0.0..=1e6,
@@ -172,7 +172,7 @@ macro_rules! filter_settings {
                 mirror_errors: MirrorErrors = MirrorErrors::default(),
                 /// Φ, what the field does by itself.
                 transition: Transition = Transition::Identity,
-                /// The random walk of the surface at each actuator, per root second of exposure.
+                /// The random walk of the surface at each actuator, per root second of exposures and overheads.
                 drift_nm_per_root_s: f64 = 0.0 => 0.0..=1e3,
                 /// Fold in the readings of the instrument's `sensor`, where the backend gives any.
                 use_sensor: bool = true,

@@ -151,7 +151,7 @@ impl Estimator for PerPixel {
         self.move_to(context);
         self.mirrors.follow(context.command)?;
         let idle_s = self.mirrors.idle_s(self.options.drift_nm_per_root_s.powi(2), context);
-        self.wait(context, frames.iter().map(|frame| frame.shot.exposure_s).sum::<f64>() + idle_s);
+        self.wait(context, frames.iter().map(|frame| frame.shot.duration_s()).sum::<f64>() + idle_s);
         let pairs = Pair::among(frames);
         let surprises: Vec<f64> = pairs.iter().flat_map(|pair| self.correct(context, pair)).collect();
         for _ in (1..self.options.passes).filter(|_| !surprises.is_empty()) {

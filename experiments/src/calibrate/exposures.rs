@@ -132,8 +132,11 @@ impl<'a> Exposures<'a> {
         let mut counts =
             self.rig.take(self.layout, &Shot::new(self.band, purpose, Arc::clone(&command), seconds))?.readout.counts;
         self.taken += 1;
-        let is_usable = |counts: f64| counts.is_finite() && counts < self.layout.camera.saturation_counts;
-        counts.iter_mut().filter(|counts| !is_usable(**counts)).for_each(|counts| *counts = f64::NAN);
+        let camera = &self.layout.camera;
+        let is_usable = |counts: f64| counts.is_finite() && counts < camera.saturation_counts;
+        counts
+            .iter_mut()
+            .for_each(|counts| *counts = if is_usable(*counts) { camera.electrons(*counts) } else { f64::NAN });
         Ok(Image { command, counts })
     }
 

@@ -25,7 +25,7 @@ pub struct Report {
     out: Option<PathBuf>,
 }
 
-/// Overlay runs, and tabulate the frames that each needed to reach a contrast
+/// Overlay runs, and tabulate the frames and seconds that each needed to reach a contrast
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
@@ -77,7 +77,8 @@ impl Compare {
         let comparison = Comparison::new(groups, self.by, self.contrast);
         write_elsewhere(&self.out, &comparison.page("comparison", "Runs compared"))?;
         let path = self.out.to_string_lossy();
-        let text = format!("frames to reach a contrast\n{}{path}", aligned(&comparison.table()));
+        let tables = comparison.tables().map(|(name, rows)| format!("{name} to reach a contrast\n{}", aligned(&rows)));
+        let text = format!("{}{path}", tables.collect::<String>());
         session.console.result(&text, &json!({"report": path, "rows": comparison.json()}))
     }
 }

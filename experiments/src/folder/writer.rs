@@ -93,11 +93,17 @@ impl Writer {
         for folder in [frame::FOLDER, iteration::FOLDER].map(|name| absolute.join(name)) {
             fs::create_dir_all(&folder).map_err(disk::failed(&folder))?;
         }
+        let is_simulated = recipe.is_simulated() && !summary.own_parts.iter().any(|role| role == "backend");
+        let mut instrument = recipe.instrument().clone();
+        if is_simulated {
+            // What is learned are the simulator's own errors, which it must not add to the learned file again.
+            instrument.simulated = Some(instrument.before_calibration());
+        }
         Ok(Self {
-            is_simulated: recipe.is_simulated() && !summary.own_parts.iter().any(|role| role == "backend"),
+            is_simulated,
             summary,
             layout: layout.clone(),
-            instrument: recipe.instrument().clone(),
+            instrument,
             mirrors: super::mirrors_of(recipe.instrument(), layout),
             iteration: 0,
             unsynced: Vec::new(),

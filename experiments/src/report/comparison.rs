@@ -3,7 +3,7 @@
 use darkhole_core::Record;
 use serde_json::{Value, json};
 
-use super::group::{Group, Source, Spread};
+use super::group::{Count, Group, Source, Spread};
 use super::page::Page;
 use crate::sweep::Sweep;
 
@@ -59,8 +59,12 @@ impl Comparison {
             page.figure("contrast");
         });
         let spread = if self.has_seeds() { " Each figure is a median, with the quartiles in brackets." } else { "" };
-        let caption = format!("Every frame counts, probed or not. A dash means never.{spread}");
-        page.section("Frames to reach a contrast", &caption, |page| page.table("frames", &self.table()));
+        let meanings =
+            ["Every frame counts, probed or not.", "The exposures, and the overheads that each recipe gives."];
+        for ((name, rows), meaning) in self.tables().zip(meanings) {
+            let title = format!("{}{} to reach a contrast", name[..1].to_uppercase(), &name[1..]);
+            page.section(&title, &format!("{meaning} A dash means never.{spread}"), |page| page.table(name, &rows));
+        }
         if self.has_seeds() {
             let caption = "A dot for each seed, a bar over the middle half, and a stroke at the median.";
             page.section("Last contrast", caption, |page| page.figure("last-contrast"));
@@ -69,8 +73,14 @@ impl Comparison {
         page.finish(&json!({"name": title, "lines": lines}), SCRIPT)
     }
 
+    /// The tables of frames and, if any run knows them, of seconds, each with its name.
+    pub fn tables(&self) -> impl Iterator<Item = (&'static str, Vec<Vec<String>>)> {
+        let is_timed = self.groups.iter().flat_map(|group| &group.histories).flatten().any(|row| row.seconds.is_some());
+        [("frames", self.table(frames))].into_iter().chain(is_timed.then(|| ("seconds", self.table(seconds))))
+    }
+
     /// A header and a row for each group.
-    pub fn table(&self) -> Vec<Vec<String>> {
+    fn table(&self, spent: Count) -> Vec<Vec<String>> {
         let header = [if self.has_seeds() { "case" } else { "run" }, "finished", "last contrast"].map(str::to_owned);
         let header = header.into_iter().chain(self.targets.iter().map(|target| format!("to {target:e}")));
         let row = |group: &Group| {
@@ -80,10 +90,11 @@ impl Comparison {
                 }
                 spread => spread.map_or_else(String::new, |spread| text(spread.median)),
             };
-            let count = |frames: f64| if frames.is_finite() { frames.to_string() } else { "-".to_owned() };
+            let count =
+                |count: f64| if count.is_finite() { ((count * 1e6).round() / 1e6).to_string() } else { "-".to_owned() };
             let label = group.label.replace(char::is_control, " ");
             let last = cell(group.last_contrasts(self.source), |contrast| format!("{contrast:.1e}"));
-            let needed = self.targets.iter().map(|&target| cell(group.needed(self.source, target, frames), count));
+            let needed = self.targets.iter().map(|&target| cell(group.needed(self.source, target, spent), count));
             [label, format!("{}/{}", group.finished, group.runs), last].into_iter().chain(needed).collect()
         };
         [header.collect()].into_iter().chain(self.groups.iter().map(row)).collect()
@@ -94,7 +105,7 @@ impl Comparison {
         let row = |group: &Group| {
             let reached = |&target: &f64| {
                 let needed = |count| Spread::of(group.needed(self.source, target, count));
-                json!({"contrast": target, "frames": needed(frames), "probe_frames": needed(probe_frames)})
+                json!({"contrast": target, "frames": needed(frames), "probe_frames": needed(probe_frames), "seconds": needed(seconds)})
             };
             json!({
                 "name": group.label, "runs": group.runs, "finished": group.finished,
@@ -146,17 +157,22 @@ impl Comparison {
             "label": group.label,
             "frames": group.curve(self.source, frames),
             "probeFrames": group.curve(self.source, probe_frames),
-            "iterations": group.curve(self.source, |record| record.iteration),
+            "iterations": group.curve(self.source, |record| Some(record.iteration as f64)),
+            "seconds": group.curve(self.source, seconds),
             "last": last[..last.len().min(500)],
             "lastSpread": Spread::of(last.iter().copied()),
         })
     }
 }
 
-fn frames(record: &Record) -> usize {
-    record.frames
+fn frames(record: &Record) -> Option<f64> {
+    Some(record.frames as f64)
 }
 
-fn probe_frames(record: &Record) -> usize {
-    record.probe_frames
+fn probe_frames(record: &Record) -> Option<f64> {
+    Some(record.probe_frames as f64)
+}
+
+fn seconds(record: &Record) -> Option<f64> {
+    record.seconds
 }

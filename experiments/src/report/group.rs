@@ -11,6 +11,9 @@ use crate::{RunFolder, Status};
 
 const MAX_CURVE_POINTS: usize = 400;
 
+/// What a run has spent by a row of its history, if that is known.
+pub type Count = fn(&Record) -> Option<f64>;
+
 /// Which of a history's contrasts runs are compared by.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub enum Source {
@@ -130,27 +133,27 @@ impl Group {
         self.histories.iter().filter_map(last).collect()
     }
 
-    /// Each run's `count` when it first reached `target`, or infinity.
-    pub fn needed(&self, source: Source, target: f64, count: fn(&Record) -> usize) -> Vec<f64> {
+    /// Each run's `count` when it first reached `target`, or infinity. Runs that lack the count are left out.
+    pub fn needed(&self, source: Source, target: f64, count: Count) -> Vec<f64> {
         let needed = |history: &Vec<Record>| {
             let first = history.iter().find(|record| source.has_reached(record, target));
-            first.map_or(f64::INFINITY, |record| count(record) as f64)
+            first.map_or(count(history.first()?).and(Some(f64::INFINITY)), count)
         };
-        self.histories.iter().map(needed).collect()
+        self.histories.iter().filter_map(needed).collect()
     }
 
     /// The spread of the contrast against `count`. Between its rows, and after its last, a run keeps
     /// the contrast that it had.
-    pub fn curve(&self, source: Source, count: fn(&Record) -> usize) -> Vec<(usize, Spread)> {
-        let points = |history: &Vec<Record>| -> Vec<(usize, f64)> {
-            history.iter().filter_map(|record| Some((count(record), source.of(record)?))).collect()
+    pub fn curve(&self, source: Source, count: Count) -> Vec<(f64, Spread)> {
+        let points = |history: &Vec<Record>| -> Vec<(f64, f64)> {
+            history.iter().filter_map(|record| Some((count(record)?, source.of(record)?))).collect()
         };
         let runs: Vec<_> = self.histories.iter().map(points).collect();
         let mut counts: Vec<_> = runs.iter().flatten().map(|&(count, _)| count).collect();
-        counts.sort_unstable();
+        counts.sort_by(f64::total_cmp);
         counts.dedup();
-        let point = |limit: usize| {
-            let latest = |run: &Vec<(usize, f64)>| {
+        let point = |limit: f64| {
+            let latest = |run: &Vec<(f64, f64)>| {
                 run[..run.partition_point(|&(count, _)| count <= limit)].last().map(|&(_, contrast)| contrast)
             };
             Some((limit, Spread::of(runs.iter().filter_map(latest))?))

@@ -60,3 +60,18 @@ fn read_noise_above_the_signal_leaves_negative_pixels_and_means_in_a_whole_repor
     let table = desk.succeed("compare run --by measured").output;
     assert!(!table.contains("NaN") && !table.contains("inf"), "{table}");
 }
+
+#[test]
+fn a_photon_counting_camera_digs_within_its_range_and_its_folder_knows_its_law() {
+    let desk = Desk::new();
+    let counting = "instrument.camera.emccd=PhotonCounting(reads: 20000, efficiency: 0.6, clock_charge_counts: 0.02)";
+    let folder = run(&desk, &[counting, "exposure=Automatic(target_counts: 1e9, shortest_s: 1e-6)"]);
+    let rows = folder.history();
+    assert!(rows[6].contrast_true.unwrap() < rows[0].contrast_true.unwrap() / 10.0);
+    for (iteration, row) in rows.iter().enumerate().skip(1) {
+        let image = folder.image(iteration).unwrap().unwrap();
+        let shown = folder.layout().mean(folder.layout().hole.iter().map(|pixel| image[pixel.index]));
+        assert!(!row.is_saturated && (shown / row.contrast_measured.unwrap() - 1.0).abs() < 1e-9);
+        assert!((shown - row.contrast_true.unwrap()).abs() < 4.0 * row.measured_uncertainty.unwrap(), "{row:?}");
+    }
+}

@@ -166,5 +166,5 @@ fn a_sweep_gives_medians_and_quartiles_that_count_the_runs_that_failed() {
     assert!(page.contains("run 3 (small) failed"));
     // At 5 frames the four stand at 1e-8, 2e-8, 1e-4 and 1e-3.
     let point = &data(&page)["lines"][0]["frames"][2];
-    assert!(point[0] == 5 && (point[1]["median"].as_f64().unwrap() - 5.001e-5).abs() < 1e-12, "{point}");
+    assert!(point[0] == 5.0 && (point[1]["median"].as_f64().unwrap() - 5.001e-5).abs() < 1e-12, "{point}");
 }

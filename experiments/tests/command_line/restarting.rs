@@ -32,3 +32,20 @@ fn it_is_handed_on_from_run_to_run_and_never_counted_twice() {
     assert!(desk.succeed(told).errors.contains("what that run learned about them is not added"));
     assert!(!desk.path("told/learned-instrument.ron").exists());
 }
+
+#[test]
+fn the_simulator_stays_the_same_bench_for_a_learned_instrument() {
+    let desk = Desk::new();
+    desk.succeed(&format!("run small.ron --out first {LEARNING}"));
+    let again = |from: &str, out: &str| {
+        let told = format!("--set start=first --set instrument=File(\"{from}/learned-instrument.ron\")");
+        desk.succeed(&format!("run small.ron --out {out} {told} {LEARNING}"));
+    };
+    again("first", "second");
+    again("second", "third");
+    let history = |run: &str| darkhole::RunFolder::open(desk.path(run)).unwrap().history().to_vec();
+    let dug = history("first").last().unwrap().contrast_true.unwrap();
+    for run in ["second", "third"] {
+        assert!((history(run)[0].contrast_true.unwrap() / dug - 1.0).abs() < 1e-6, "{run}");
+    }
+}

@@ -17,7 +17,7 @@ use super::relay::Beam;
 use super::strips::Strips;
 
 /// What lies in the coronagraph's focal plane. Lengths are in λ₀/D.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum FocalMask {
     Spot {
         radius: f64,
@@ -32,7 +32,7 @@ pub(crate) enum FocalMask {
 }
 
 /// A focal mask whose pixels are points.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct FocalImage {
     pub image: Plane,
     /// The (column, row) of the optical axis.

@@ -16,6 +16,7 @@ use super::{Beam, Cache, Convolution, FocalMask, Pixels, Plane, centred, of_band
 const RINGING_SAMPLES: usize = 3;
 
 /// The instrument's fixed parts. Each list is empty, or has one item for all bands, or one for each.
+#[derive(Clone)]
 pub(crate) struct Planes {
     /// Along each side of the aperture, the mask and the stop.
     pub samples: usize,

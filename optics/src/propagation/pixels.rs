@@ -36,6 +36,18 @@ impl Pixels {
         Self::new(layout, &all(camera.width), &all(camera.height), all(camera.pixels()))
     }
 
+    /// Any grid of points. A field stop gives each the value of the nearest pixel.
+    pub fn grid(layout: &Layout, across: Vec<f64>, down: Vec<f64>) -> Self {
+        let camera = &layout.camera;
+        let nearest = |angle: f64, star: f64, count: usize| {
+            ((star + angle * camera.pixels_per_lambda_d).round() as usize).min(count - 1)
+        };
+        let columns: Vec<usize> = across.iter().map(|&x| nearest(x, camera.star_pixel.0, camera.width)).collect();
+        let rows = down.iter().map(|&y| nearest(y, camera.star_pixel.1, camera.height));
+        let indices = rows.flat_map(|row| columns.iter().map(move |column| row * camera.width + column)).collect();
+        Self { across, down, ..Self::new(layout, &[], &[], indices) }
+    }
+
     pub fn hole(layout: &Layout) -> Self {
         let indices = layout.hole.iter().map(|pixel| pixel.index);
         let places = indices.clone().map(|index| (index % layout.camera.width, index / layout.camera.width));

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use darkhole_core::array::{self, Image, write_fits};
 use darkhole_core::settings::FilePath;
-use darkhole_core::{Band, CameraLayout, Error, MirrorCorrection, Result, choices, settings};
+use darkhole_core::{Band, CameraLayout, Emccd, Error, MirrorCorrection, Overheads, Result, choices, settings};
 
 use super::{Coronagraph, DarkHole, Mirror, Sensor, Shape, Uncalibrated};
 
@@ -35,7 +35,9 @@ settings! {
         pub camera: Camera,
         /// The modes that a wavefront sensor reads, if there is one.
         pub sensor: Option<Sensor> = None,
-        /// Written by `darkhole calibrate` on the simulator, which takes these values in place of the measured ones.
+        /// What the bench spends besides exposing.
+        pub overheads: Overheads = Overheads::default(),
+        /// Written when the simulator is calibrated or learned. It takes these values in place of the measured ones.
         pub simulated: Option<Uncalibrated> = None,
     }
 }
@@ -108,6 +110,8 @@ settings! {
         pub exposure_s: f64 = 0.1 => 1e-7..=1e5,
         /// An image the size of the camera that is not 0 at each pixel that always counts as missing.
         pub bad_pixels: Option<FilePath> = None,
+        /// How it is read, if it multiplies its electrons. Rates and noise are then in electrons before the gain.
+        pub emccd: Option<Emccd> = None,
     }
 }
 
@@ -192,6 +196,11 @@ impl Camera {
         camera.dark_counts_per_s = self.dark_counts_per_s;
         camera.saturation_counts = self.saturation_counts.unwrap_or(f64::INFINITY);
         camera.exposure_s = self.exposure_s;
+        camera.emccd.clone_from(&self.emccd);
+        if let Some(Emccd::PhotonCounting(counting)) = &self.emccd {
+            camera.read_noise_counts = 0.0;
+            camera.saturation_counts = camera.saturation_counts.min(counting.reads as f64);
+        }
         if let Some(path) = &self.bad_pixels {
             camera.bad_pixels = read_bad_pixels(path, &camera).map_err(|error| error.within("bad_pixels"))?;
         }

@@ -9,7 +9,7 @@ use darkhole_core::{Error, Result, settings};
 use super::{Coronagraph, Instrument};
 
 settings! {
-    /// The values that `darkhole calibrate` replaced when it measured the simulator. The simulator goes on adding its
+    /// The values that were replaced by calibrating or learning the simulator. The simulator goes on adding its
     /// errors to these, so that it remains the same bench. Nothing else uses them.
     #[derive(PartialEq)]
     pub struct Uncalibrated {

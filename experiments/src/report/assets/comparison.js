@@ -1,7 +1,7 @@
 // The figures of a comparison or a sweep.
 
 const COLOURS = "#2f6db3 #e8590c #1b9e77 #932667 #d9a400 #1c2230 #4db6e2 #d6589f #7a9a1e #8a6d52".split(" ");
-const COUNTS = { frames: "frames", probeFrames: "probe frames", iterations: "iteration" };
+const COUNTS = { frames: "frames", probeFrames: "probe frames", iterations: "iteration", seconds: "seconds" };
 const MOST_LABEL_CHARACTERS = 80;
 
 const lines = data.lines.map((one, index) => {
@@ -54,6 +54,7 @@ function lastContrastFigure() {
   return svg;
 }
 
+document.querySelector("#against [value=seconds]").disabled = lines.every(({ seconds }) => !seconds.length);
 const drawContrast = mount("contrast", contrastFigure);
 document.getElementById("against").onchange = drawContrast;
 drawContrast();

@@ -1,0 +1,74 @@
+//! What a simulation needs for masks and pixels that are not where the model has them.
+
+use std::sync::Arc;
+
+use darkhole_core::{MirrorCorrection, MirrorLayout, Result};
+use faer::c64;
+
+use crate::Optics;
+use crate::propagation::{Imager, Pixels, Placement, Plane};
+
+/// Each is an (x, y).
+#[derive(Clone, Debug, Default)]
+pub struct Misplacement {
+    /// The shaped pupil or apodiser, in pupil diameters.
+    pub pupil_mask: (f64, f64),
+    /// The Lyot stop, likewise.
+    pub stop: (f64, f64),
+    /// The focal mask, in λ₀/D. Positions in the image are then counted from its new centre.
+    pub focal_mask: (f64, f64),
+    /// The columns' x and the rows' y at which whole images are sampled, in place of the camera's pixels.
+    pub image_grid: Option<[Vec<f64>; 2]>,
+}
+
+impl Optics {
+    /// The size of λ/D on the camera in the band where it is least, in λ₀/D.
+    #[doc(hidden)]
+    pub fn finest_detail(&self) -> f64 {
+        let bands = self.layout.bands.iter().zip(self.imager.planes.magnifications.iter().cycle());
+        let sizes = bands.map(|(band, magnification)| band.wavelength_nm * magnification.abs());
+        sizes.fold(f64::INFINITY, f64::min) / self.layout.wavelength_nm
+    }
+
+    /// The same optics with parts out of place. It serves for whole images, and not as a model.
+    #[doc(hidden)]
+    pub fn misplaced(&self, misplacement: &Misplacement) -> Result<Self> {
+        let Misplacement { pupil_mask, stop, focal_mask, image_grid } = misplacement.clone();
+        let mut planes = self.imager.planes.clone();
+        // A mask that cuts the beam may fill its samples, so it stays, and all else moves the other way.
+        let origin = if planes.aperture.is_empty() { pupil_mask } else { (0.0, 0.0) };
+        for (images, (x, y)) in [(&mut planes.mask, pupil_mask), (&mut planes.stop, stop)] {
+            let samples = [x - origin.0, y - origin.1].map(|diameters| diameters * planes.diameter_samples);
+            images.iter_mut().for_each(|image| *image = shifted(image, samples));
+        }
+        planes.star_offset = (planes.star_offset.0 - focal_mask.0, planes.star_offset.1 - focal_mask.1);
+        let mut imager = Imager::new(planes, &self.layout, self.grid.size)?;
+        if let Some([across, down]) = image_grid {
+            imager.camera = Pixels::grid(&self.layout, across, down);
+        }
+        let correction = |(mirror, layout): (&Placement, &MirrorLayout)| {
+            let (mut correction, pitches) =
+                (MirrorCorrection::none(layout.actuators()), self.diameter_m / mirror.pitch_m);
+            correction.offset_pitches = (-origin.0 * pitches, -origin.1 * pitches);
+            correction
+        };
+        let corrections: Vec<_> = self.mirrors.iter().zip(&self.layout.mirrors).map(correction).collect();
+        Ok(Self { imager: Arc::new(imager), ..self.with_corrections(&corrections)? })
+    }
+}
+
+/// An image moved by (x, y) samples. Each sample is shared among those that it then overlaps.
+fn shifted(image: &Plane, shift: [f64; 2]) -> Plane {
+    let sources = |to: usize, shift: f64| {
+        let from = to as f64 - shift;
+        let shares = [(from.floor(), 1.0 - (from - from.floor())), (from.floor() + 1.0, from - from.floor())];
+        shares
+            .into_iter()
+            .filter(|(at, _)| (0.0..image.width as f64).contains(at))
+            .map(|(at, share)| (at as usize, share))
+    };
+    Plane::from_fn(image.width, |x, y| {
+        let along_row = |row| sources(x, shift[0]).map(|(column, share)| image.at(column, row) * share).sum::<c64>();
+        sources(y, shift[1]).map(|(row, share)| along_row(row) * share).sum()
+    })
+}
