@@ -11,7 +11,7 @@ use rayon::prelude::*;
 
 use crate::basis::range_of;
 use crate::linalg::{self, Mat, MatMut, MatRef, join_parts, split_parts};
-use crate::{Basis, Complex64, Layout, Result};
+use crate::{Basis, Complex64, Layout, Result, memory};
 
 /// The most real coefficients of the field for which a Jacobian is held. A dense filter costs their cube.
 const MOST_HELD_COEFFICIENTS: f64 = 2000.0;
@@ -77,6 +77,7 @@ pub struct Jacobian {
     reduced: OnceLock<Vec<f64>>,
     /// The first weights that [`Jacobian::actuator_contrasts`] was asked about, and its answer.
     contrasts: OnceLock<(Vec<f64>, Vec<f64>)>,
+    dense: OnceLock<Arc<Jacobian>>,
 }
 
 impl Jacobian {
@@ -106,8 +107,8 @@ impl Jacobian {
     }
 
     fn of_shape((bands, pixels, actuators): (usize, usize, usize), form: Form) -> Self {
-        let (values, basis, reduced, contrasts) = Default::default();
-        Self { bands, pixels, actuators, form, values, basis, reduced, contrasts }
+        let (values, basis, reduced, contrasts, dense) = Default::default();
+        Self { bands, pixels, actuators, form, values, basis, reduced, contrasts, dense }
     }
 
     /// Whether it is held as a matrix or its factors, so that [`Jacobian::basis`] is affordable.
@@ -154,6 +155,28 @@ impl Jacobian {
     /// and take 16 bytes for each pixel, band and actuator.
     pub fn values(&self) -> &[f64] {
         once(&self.values, || self.fresh_values()).as_slice()
+    }
+
+    /// The same as its values alone, for a plugin that sees both the values and their products: those of factors in
+    /// single precision would not agree to the last digits. It is made once, and refused if it would not fit in memory.
+    pub fn dense(self: &Arc<Self>) -> Result<Arc<Self>> {
+        if let Form::Dense = self.form {
+            return Ok(Arc::clone(self));
+        }
+        if self.dense.get().is_none() {
+            memory::check("the Jacobian as a matrix", 8.0 * self.rows() as f64 * self.actuators as f64)?;
+        }
+        let copy = || {
+            let values = self.values.get().cloned().unwrap_or_else(|| self.fresh_values());
+            let shape = (self.bands, self.pixels, self.actuators);
+            Arc::new(Self { values: OnceLock::from(values), ..Self::of_shape(shape, Form::Dense) })
+        };
+        Ok(Arc::clone(once(&self.dense, copy)))
+    }
+
+    /// Whether it has the bands, pixels and actuators of `layout`.
+    pub(crate) fn fits(&self, layout: &Layout) -> bool {
+        (self.bands, self.pixels, self.actuators) == (layout.bands.len(), layout.hole.len(), layout.actuators())
     }
 
     fn fresh_values(&self) -> Vec<f64> {
@@ -378,7 +401,7 @@ impl Jacobian {
 
 /// Fills `cell` on first use. Unlike `get_or_init` it holds no lock while `make` runs: a rayon thread that waits
 /// inside `make` takes up other work, which may ask for the same cell.
-fn once<T>(cell: &OnceLock<T>, make: impl FnOnce() -> T) -> &T {
+pub(crate) fn once<T>(cell: &OnceLock<T>, make: impl FnOnce() -> T) -> &T {
     cell.get().unwrap_or_else(|| {
         let value = make();
         cell.get_or_init(|| value)

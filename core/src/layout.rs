@@ -111,6 +111,24 @@ impl Layout {
         Self { wavelength_nm, bands, mirrors, camera, hole, score_weights: None, sensor_modes: Vec::new(), overheads }
     }
 
+    /// Whether a command, a frame and a field of `other` fit this one too.
+    #[doc(hidden)]
+    pub fn has_sizes_of(&self, other: &Self) -> bool {
+        let sizes = |layout: &Self| {
+            let mirrors: Vec<_> = layout.mirrors.iter().map(|mirror| (mirror.width, mirror.height)).collect();
+            let hole: Vec<_> = layout.hole.iter().map(|pixel| pixel.index).collect();
+            (mirrors, layout.camera.width, layout.camera.height, hole, layout.bands.len())
+        };
+        sizes(self) == sizes(other)
+    }
+
+    /// The spatial frequency (x, y) that lights each dark-hole pixel in one band, in cycles across the pupil.
+    #[doc(hidden)]
+    pub fn frequencies(&self, band: usize) -> Vec<(f64, f64)> {
+        let scale = self.wavelength_nm / self.bands[band].wavelength_nm;
+        self.hole.iter().map(|pixel| (scale * pixel.position.0, scale * pixel.position.1)).collect()
+    }
+
     /// The length of a [`Command`].
     pub fn actuators(&self) -> usize {
         self.mirrors.iter().map(MirrorLayout::actuators).sum()

@@ -20,12 +20,15 @@
 mod basis;
 mod command;
 pub mod contract;
+mod custom;
 mod emccd;
 mod estimate;
 mod frame;
 mod gate;
 mod jacobian;
 mod layout;
+#[doc(hidden)]
+pub mod memory;
 mod model;
 mod planets;
 mod plugin;
@@ -40,6 +43,7 @@ mod voltages;
 
 pub use basis::Basis;
 pub use command::Command;
+pub use custom::CustomModel;
 #[doc(inline)]
 pub use darkhole_arrays as array;
 #[doc(inline)]
@@ -57,7 +61,9 @@ pub use layout::{Band, CameraLayout, HolePixel, Layout, MirrorLayout};
 pub use model::{MirrorCorrection, Model};
 pub use num_complex::Complex64;
 pub use planets::Planet;
-pub use plugin::{Backend, Capabilities, Capability, Context, Controller, Estimator, Probe, ProbeStrategy};
+pub use plugin::{
+    Backend, Capabilities, Capability, Context, Controller, Estimator, ModelSource, Probe, ProbeStrategy,
+};
 pub use registry::{Choice, Plugin, Role, Setup};
 pub use run::{
     AutomaticExposure, BandSchedule, Cue, Exposure, Loop, Observer, Outcome, Overheads, Record, Recording, Safety,

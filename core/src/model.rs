@@ -3,12 +3,22 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use crate::{Command, Complex64, Jacobian, Layout, Result};
+use crate::{Command, Complex64, Error, Jacobian, Layout, Result};
 
 /// The instrument as its operators know it, without aberrations. Fields are in √contrast.
 pub trait Model: Any + Send + Sync {
     /// Its sizes, positions and limits.
     fn layout(&self) -> &Layout;
+
+    /// Whether it knows the field itself. If not, its fields are only the change from flat mirrors.
+    fn knows_field(&self) -> bool {
+        true
+    }
+
+    /// What its user should know about it, though that does not stop a run.
+    fn warnings(&self) -> &[String] {
+        &[]
+    }
 
     /// The field at the dark-hole pixels of one band.
     fn band_field(&self, command: &Command, band: usize) -> Vec<Complex64>;
@@ -18,7 +28,7 @@ pub trait Model: Any + Send + Sync {
         (0..self.layout().bands.len()).flat_map(|band| self.band_field(command, band)).collect()
     }
 
-    /// The field at every pixel of the camera in one band, row by row.
+    /// The field at every pixel of the camera in one band, row by row. It is NaN where it is not known.
     fn camera_field(&self, command: &Command, band: usize) -> Vec<Complex64>;
 
     /// The derivative of [`Model::field`] per nanometre of each actuator, about `command`.
@@ -48,5 +58,23 @@ impl MirrorCorrection {
     /// The correction that changes nothing on a mirror with this many actuators.
     pub fn none(actuators: usize) -> Self {
         Self { gains: vec![1.0; actuators], offset_pitches: (0.0, 0.0), rotation_deg: 0.0 }
+    }
+
+    /// Refuses corrections that are not finite, or do not match mirrors with these numbers of actuators.
+    #[doc(hidden)]
+    pub fn check(corrections: &[Self], actuators: impl Iterator<Item = usize>) -> Result<()> {
+        if !corrections.iter().map(|correction| correction.gains.len()).eq(actuators) {
+            return Err(Error::input("the corrections do not match the mirrors")
+                .advise("give one for each mirror, with a gain for each actuator"));
+        }
+        let is_finite = |correction: &Self| {
+            let registration = [correction.offset_pitches.0, correction.offset_pitches.1, correction.rotation_deg];
+            correction.gains.iter().chain(&registration).all(|value| value.is_finite())
+        };
+        if corrections.iter().all(is_finite) {
+            Ok(())
+        } else {
+            Err(Error::numerical("a mirror's correction is not finite"))
+        }
     }
 }

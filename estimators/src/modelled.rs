@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use darkhole_core::{
-    Command, Context, Estimate, Estimator, Frame, Jacobian, Plugin, Result, Setup, register, settings,
+    Command, Context, Error, Estimate, Estimator, Frame, Jacobian, Plugin, Result, Setup, register, settings,
 };
 
 settings! {
@@ -25,7 +25,11 @@ register!(Estimator: Modelled);
 impl Plugin for Modelled {
     type Settings = ModelledSettings;
 
-    fn build(settings: &ModelledSettings, _: &Setup) -> Result<Self> {
+    fn build(settings: &ModelledSettings, setup: &Setup) -> Result<Self> {
+        if !setup.model.knows_field() {
+            return Err(Error::input("it needs the model's own field, and this model has only the mirrors' effect")
+                .advise("it would work with `model: Optics()`, or with an estimator that uses the frames"));
+        }
         Ok(Self { model_error: settings.model_error, linearisation: None })
     }
 }

@@ -28,7 +28,10 @@ mod run;
 mod sweep;
 
 // Naming a crate links it, and with it the plugins that it registers.
-use {darkhole_backends as _, darkhole_controllers as _, darkhole_estimators as _, darkhole_probes as _};
+use {
+    darkhole_backends as _, darkhole_controllers as _, darkhole_estimators as _, darkhole_models as _,
+    darkhole_probes as _,
+};
 
 pub use cli::main;
 pub use darkhole_backends::hardware;

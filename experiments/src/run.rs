@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use darkhole_core::{
-    Backend, Command, Error, ErrorKind, Estimate, Estimator, Frame, Loop, Model, Observer, Outcome, Record, Result,
+    Backend, Command, Error, ErrorKind, Estimate, Estimator, Frame, Loop, Model, ModelSource, Observer, Outcome,
+    Record, Result,
 };
 
 use crate::folder::disk::Lock;
@@ -16,6 +17,7 @@ use crate::{Recipe, RunFolder, Status, Summary};
 #[derive(Default)]
 pub struct RunOptions {
     out: Option<PathBuf>,
+    model: Option<Box<dyn ModelSource>>,
     backend: Option<Box<dyn Backend>>,
     estimator: Option<Box<dyn Estimator>>,
     observer: Option<Box<dyn Observer + Send>>,
@@ -31,6 +33,12 @@ impl RunOptions {
     #[must_use]
     pub fn out(self, folder: impl Into<PathBuf>) -> Self {
         Self { out: Some(folder.into()), ..self }
+    }
+
+    /// A model in place of the recipe's.
+    #[must_use]
+    pub fn model(self, model: Box<dyn ModelSource>) -> Self {
+        Self { model: Some(model), ..self }
     }
 
     /// A backend in place of the recipe's.
@@ -52,13 +60,17 @@ impl RunOptions {
     }
 
     fn own_parts(&self) -> Vec<String> {
-        let roles = [("backend", self.backend.is_some()), ("estimator", self.estimator.is_some())];
+        let roles = [
+            ("backend", self.backend.is_some()),
+            ("estimator", self.estimator.is_some()),
+            ("model", self.model.is_some()),
+        ];
         roles.into_iter().filter(|(_, is_own)| *is_own).map(|(role, _)| role.to_owned()).collect()
     }
 
     /// The recipe's parts with these in their places, checked against each other.
     fn parts(&mut self, recipe: &mut Recipe) -> Result<Parts> {
-        let mut parts = recipe.parts()?;
+        let mut parts = recipe.parts_with(self.model.as_deref())?;
         if let Some(backend) = self.backend.take() {
             parts.backend = backend;
         }
@@ -93,7 +105,7 @@ impl Run {
     }
 
     /// Continues the run in `folder` from its last whole iteration, or gives `None` if it is
-    /// finished. A run that began with a program's own backend or estimator needs such again.
+    /// finished. A run that began with a program's own parts needs such again.
     pub fn resume(folder: impl AsRef<Path>, mut options: RunOptions) -> Result<Option<Self>> {
         let folder = folder.as_ref();
         // Nothing may be touched in a folder that is finished or of a newer format, not even the lock.
@@ -122,7 +134,8 @@ impl Run {
         mut audience: Audience,
         state: Option<darkhole_core::State>,
     ) -> Result<Self> {
-        let Parts { setup, backend, stages, start, learned, warnings } = parts;
+        let Parts { setup, backend, stages, start, learned, warnings, instrument } = parts;
+        audience.writer.is_optical = Arc::ptr_eq(&setup.model, &instrument.model);
         warnings.iter().for_each(|warning| audience.warning(warning));
         let opened = match state {
             Some(state) => Loop::resume(&setup, backend, stages, &state).map(|mut control| {

@@ -22,7 +22,7 @@ impl Optics {
     /// An error's field is a path from the top of a recipe, so it starts with `instrument` or `dark_hole`.
     pub fn new(instrument: &Instrument, dark_hole: &DarkHole) -> Result<Self> {
         let in_instrument = |error: Error| error.within("instrument");
-        check_ranges(instrument).map_err(in_instrument)?;
+        check_ranges(instrument).and_then(|()| instrument.check_lengths()).map_err(in_instrument)?;
         check_ranges(dark_hole).map_err(|error| error.within("dark_hole"))?;
         let mut doubts = Doubts::default();
         let (mut layout, mirrors, drive) = without_hole(instrument, &mut doubts).map_err(in_instrument)?;
@@ -60,31 +60,46 @@ impl Optics {
 
     /// The same, with a part of the dark hole to be scored by itself: see [`Layout::score`].
     pub fn with_scoring_region(mut self, region: &DarkHole) -> Result<Self> {
-        let (layout, in_region) = (&mut self.layout, |error: Error| error.within("scoring_region"));
-        let mut weights = vec![0.0; layout.hole.len()];
-        for scored in check_ranges(region).and_then(|()| region.pixels(&layout.camera)).map_err(in_region)? {
-            let (x, y) = scored.position;
-            let outside = |_| {
-                Error::input(format!(
-                    "its pixel at ({x:.2}, {y:.2}) λ/D is not in the dark hole, where alone the field is known"
-                ))
-                .advise("make it smaller, or the dark hole larger")
-            };
-            let place = layout.hole.binary_search_by_key(&scored.index, |pixel| pixel.index).map_err(outside);
-            weights[place.map_err(in_region)?] = scored.weight;
-        }
-        layout.score_weights = Some(weights);
+        add_scoring_region(&mut self.layout, region)?;
         Ok(self)
     }
 }
 
+pub(crate) fn add_scoring_region(layout: &mut Layout, region: &DarkHole) -> Result<()> {
+    let in_region = |error: Error| error.within("scoring_region");
+    let mut weights = vec![0.0; layout.hole.len()];
+    for scored in check_ranges(region).and_then(|()| region.pixels(&layout.camera)).map_err(in_region)? {
+        let (x, y) = scored.position;
+        let outside = |_| {
+            Error::input(format!(
+                "its pixel at ({x:.2}, {y:.2}) λ/D is not in the dark hole, where alone the field is known"
+            ))
+            .advise("make it smaller, or the dark hole larger")
+        };
+        let place = layout.hole.binary_search_by_key(&scored.index, |pixel| pixel.index).map_err(outside);
+        weights[place.map_err(in_region)?] = scored.weight;
+    }
+    layout.score_weights = Some(weights);
+    Ok(())
+}
+
 /// Ranges are checked while parsing, but a program may have changed the fields since. So it is parsed again.
-fn check_ranges<S: Settings>(value: &S) -> Result<()> {
+pub(crate) fn check_ranges<S: Settings>(value: &S) -> Result<()> {
     let text = settings::rewriting_files(|_| Ok("file".into()), || settings::to_line(value));
     settings::parse::<S>(&text).map(|_| ()).map_err(|error| match error.message().split('`').collect::<Vec<_>>()[..] {
         [_, field, message] => Error::input(message.trim_start_matches(": ")).within(field),
         _ => error,
     })
+}
+
+/// The layout's camera and bands.
+pub(crate) fn without_mirrors(instrument: &Instrument) -> Result<Layout> {
+    instrument.check_mirror_count()?;
+    let camera = instrument.camera.layout().map_err(|error| error.within("camera"))?;
+    let mut layout = Layout::new(instrument.wavelength_nm, Vec::new(), camera, Vec::new());
+    layout.bands = instrument.bands()?;
+    layout.overheads = instrument.overheads;
+    Ok(layout)
 }
 
 /// The layout so far, each mirror's placement, and how commands move them.
@@ -95,11 +110,7 @@ fn without_hole(instrument: &Instrument, doubts: &mut Doubts) -> Result<(Layout,
             .advise(format!("raise `samples` to {}", across.ceil()))
             .within("pupil.diameter_samples"));
     }
-    instrument.check_mirror_count()?;
-    let camera = instrument.camera.layout().map_err(|error| error.within("camera"))?;
-    let mut layout = Layout::new(instrument.wavelength_nm, Vec::new(), camera, Vec::new());
-    layout.bands = instrument.bands()?;
-    layout.overheads = instrument.overheads;
+    let mut layout = without_mirrors(instrument)?;
     let (mut placements, mut drive) = (Vec::new(), Drive::default());
     for (index, mirror) in instrument.mirrors.iter().enumerate() {
         let in_mirror = |error: Error| error.within(format!("mirrors.{index}"));
@@ -146,11 +157,14 @@ fn check_scale(mirror: &MirrorLayout, pupil: &Pupil, index: usize) -> Result<()>
     Ok(())
 }
 
+pub(crate) fn spill_warning(layout: &Layout, dark_hole: &DarkHole) -> Option<String> {
+    dark_hole
+        .spills_off(&layout.camera)
+        .then(|| "dark_hole: part of it lies off the camera, and is left out".to_owned())
+}
+
 fn warnings(layout: &Layout, dark_hole: &DarkHole) -> Vec<String> {
-    let mut warnings = Vec::new();
-    if dark_hole.spills_off(&layout.camera) {
-        warnings.push("dark_hole: part of it lies off the camera, and is left out".to_owned());
-    }
+    let mut warnings = Vec::from_iter(spill_warning(layout, dark_hole));
     // A mirror makes up to half a cycle a pitch along each of its own axes.
     let scale = layout.wavelength_nm / sizing::shortest_nm(layout);
     let reaches = |mirror: &MirrorLayout, (x, y): (f64, f64)| {

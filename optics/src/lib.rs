@@ -23,6 +23,7 @@ mod lanes;
 #[doc(hidden)]
 pub mod misplacement;
 mod model;
+mod outline;
 mod propagation;
 mod recipe;
 mod sizing;
@@ -31,6 +32,8 @@ mod transform;
 pub mod views;
 
 pub use model::Optics;
+#[doc(hidden)]
+pub use outline::Outline;
 pub use recipe::{
     Annulus, Camera, Circle, ComplexMask, Coronagraph, Crosstalk, DarkHole, FieldStop, FourQuadrant, FourierModes,
     Gaussian, Hexagons, Influence, Instrument, Lyot, Map, Mirror, MirrorVoltages, Outside, Pupil, PupilImage,

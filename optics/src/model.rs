@@ -3,9 +3,7 @@
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
-use darkhole_core::{
-    Command, Complex64, Error, Jacobian, Layout, MirrorCorrection, MirrorLayout, Model, Result, linalg,
-};
+use darkhole_core::{Command, Complex64, Jacobian, Layout, MirrorCorrection, MirrorLayout, Model, Result, linalg};
 
 use crate::aberration::Aberrations;
 use crate::assembly::place;
@@ -80,7 +78,7 @@ impl Optics {
     /// [`Model::corrected`], without hiding the type.
     #[doc(hidden)]
     pub fn with_corrections(&self, corrections: &[MirrorCorrection]) -> Result<Self> {
-        check_corrections(corrections, self.layout.mirrors.iter().map(MirrorLayout::actuators))?;
+        MirrorCorrection::check(corrections, self.layout.mirrors.iter().map(MirrorLayout::actuators))?;
         let mut optics = self.clone();
         optics.original.get_or_insert_with(|| Arc::new(self.clone()));
         for (index, correction) in corrections.iter().enumerate() {
@@ -146,29 +144,13 @@ impl Optics {
     }
 }
 
-/// Refuses corrections that are not finite, or do not match mirrors with these numbers of actuators.
-pub(crate) fn check_corrections(
-    corrections: &[MirrorCorrection],
-    actuators: impl Iterator<Item = usize>,
-) -> Result<()> {
-    if !corrections.iter().map(|correction| correction.gains.len()).eq(actuators) {
-        return Err(Error::input("the corrections do not match the mirrors")
-            .advise("give one for each mirror, with a gain for each actuator"));
-    }
-    let is_finite = |correction: &MirrorCorrection| {
-        let registration = [correction.offset_pitches.0, correction.offset_pitches.1, correction.rotation_deg];
-        correction.gains.iter().chain(&registration).all(|value| value.is_finite())
-    };
-    if corrections.iter().all(is_finite) {
-        Ok(())
-    } else {
-        Err(Error::numerical("a mirror's correction is not finite"))
-    }
-}
-
 impl Model for Optics {
     fn layout(&self) -> &Layout {
         &self.layout
+    }
+
+    fn warnings(&self) -> &[String] {
+        &self.warnings
     }
 
     fn band_field(&self, command: &Command, band: usize) -> Vec<Complex64> {

@@ -1,7 +1,6 @@
 //! How large a grid an instrument needs, and whether the problem fits the machine.
 
-use std::fs::read_to_string;
-
+pub(crate) use darkhole_core::memory::available_bytes;
 use darkhole_core::{Error, Jacobian, Layout, Result};
 
 use crate::Pupil;
@@ -15,9 +14,6 @@ const CYCLES_PER_PITCH: f64 = 2.0;
 
 /// The coarser grids that a Jacobian may use, in samples to the finest pitch.
 const COARSE_SAMPLES_PER_PITCH: [f64; 8] = [8.0, 5.5, 4.0, 3.2, 2.5, 2.0, 1.7, 1.45];
-
-/// Where the machine does not say how much memory it has.
-const ASSUMED_MEMORY_BYTES: f64 = 64e9;
 
 fn finest_pitch_m(mirrors: &[Placement]) -> f64 {
     mirrors.iter().map(Placement::finest_pitch_m).fold(f64::INFINITY, f64::min)
@@ -155,26 +151,4 @@ pub(crate) fn check_memory(
     ))
     .advise(advice)
     .within(field))
-}
-
-/// The least of the machine's memory, the container's limit and the process's own.
-pub(crate) fn available_bytes() -> f64 {
-    let number_after = |path: &str, label: &str| -> Option<f64> {
-        read_to_string(path)
-            .ok()?
-            .lines()
-            .find_map(|line| line.strip_prefix(label))?
-            .split_whitespace()
-            .next()?
-            .parse()
-            .ok()
-    };
-    let machine =
-        number_after("/proc/meminfo", "MemTotal:").map_or(ASSUMED_MEMORY_BYTES, |kibibytes| kibibytes * 1024.0);
-    let limits = [
-        number_after("/sys/fs/cgroup/memory.max", ""),
-        number_after("/sys/fs/cgroup/memory/memory.limit_in_bytes", ""),
-        number_after("/proc/self/limits", "Max address space"),
-    ];
-    limits.into_iter().flatten().fold(machine, f64::min)
 }

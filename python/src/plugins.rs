@@ -64,24 +64,16 @@ impl Backend for PythonBackend {
 pub struct PythonEstimator {
     adapter: Py<PyAny>,
     raised: Raised,
-    /// The loop's last Jacobian, and the same as its values alone.
-    dense: Option<[Arc<darkhole::core::Jacobian>; 2]>,
 }
 
 impl PythonEstimator {
     pub fn new(adapter: Py<PyAny>, raised: Raised) -> Self {
-        Self { adapter, raised, dense: None }
+        Self { adapter, raised }
     }
 
-    /// The context's Jacobian as a matrix, if it can be held. Python sees its values as well as its products, and those
-    /// of factors in single precision would not agree to the last digits.
-    fn dense_jacobian(&mut self, context: &Context<'_>) -> Arc<darkhole::core::Jacobian> {
-        if !context.jacobian.is_held() {
-            return Arc::clone(context.jacobian);
-        }
-        self.dense.take_if(|[source, _]| !Arc::ptr_eq(source, context.jacobian));
-        let dense = || darkhole::core::Jacobian::new(context.layout, context.jacobian.values().to_vec());
-        Arc::clone(&self.dense.get_or_insert_with(|| [Arc::clone(context.jacobian), Arc::new(dense())])[1])
+    /// The context's Jacobian as a matrix, if it can be held.
+    fn dense_jacobian(&self, context: &Context<'_>) -> Result<Arc<darkhole::core::Jacobian>> {
+        if context.jacobian.is_held() { context.jacobian.dense() } else { Ok(Arc::clone(context.jacobian)) }
     }
 
     fn call<T>(&self, work: impl FnOnce(&Bound<'_, PyAny>) -> PyResult<T>) -> Result<T> {
@@ -95,7 +87,7 @@ impl PythonEstimator {
 
 impl Estimator for PythonEstimator {
     fn update(&mut self, context: &Context<'_>, frames: &[Frame]) -> Result<Estimate> {
-        let (jacobian, mut context) = (self.dense_jacobian(context), *context);
+        let (jacobian, mut context) = (self.dense_jacobian(context)?, *context);
         context.jacobian = &jacobian;
         let measure = |pair: &Pair<'_>| (pair.band(), pair.measurements(context.jacobian, context.command));
         let pairs: Vec<_> = Pair::among(frames).iter().map(measure).collect();
@@ -116,7 +108,7 @@ impl Estimator for PythonEstimator {
     }
 
     fn predict(&mut self, context: &Context<'_>) -> Result<Option<Estimate>> {
-        let (jacobian, mut context) = (self.dense_jacobian(context), *context);
+        let (jacobian, mut context) = (self.dense_jacobian(context)?, *context);
         context.jacobian = &jacobian;
         self.call(|adapter| {
             let reply = adapter.call_method1("predict", (described(adapter.py(), &context)?,))?;

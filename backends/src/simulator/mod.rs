@@ -14,8 +14,8 @@ use darkhole_core::{
     Backend, Command, Complex64, Error, Layout, Model, Plugin, Readout, Result, SensorReading, Setup, Shot, State,
     register,
 };
-use darkhole_optics::Optics;
 use darkhole_optics::aberration::Spectrum;
+use darkhole_optics::{Optics, Outline};
 
 use self::settings::SimulatorSettings;
 use actuators::Actuators;
@@ -48,11 +48,7 @@ impl Plugin for Simulator {
     type Settings = SimulatorSettings;
 
     fn build(settings: &SimulatorSettings, setup: &Setup) -> Result<Self> {
-        let Some(model) = (&*setup.model as &dyn Any).downcast_ref::<Optics>() else {
-            return Err(
-                Error::input("the simulator needs the model of a recipe's instrument").advise("use another backend")
-            );
-        };
+        let model = &optics_of(settings, setup)?;
         let layout = model.layout();
         let nominal = match &settings.instrument {
             Some(instrument) => model.with_instrument(instrument)?,
@@ -76,6 +72,17 @@ impl Plugin for Simulator {
             drift_nm: Vec::new(),
             fields: vec![None; layout.bands.len()],
         })
+    }
+}
+
+/// The recipe's optics, or the simulator's own if the recipe has none.
+fn optics_of(settings: &SimulatorSettings, setup: &Setup) -> Result<Optics> {
+    let model = &*setup.model as &dyn Any;
+    match (model.downcast_ref::<Optics>(), model.downcast_ref::<Outline>().zip(settings.instrument.as_ref())) {
+        (Some(optics), _) => Ok(optics.clone()),
+        (None, Some((outline, instrument))) => outline.with_optics_of(instrument),
+        (None, None) => Err(Error::input("the simulator needs the optics of a recipe's instrument")
+            .advise("give that a `pupil` and each mirror's `pitch_um`, or the simulator an `instrument` of its own")),
     }
 }
 

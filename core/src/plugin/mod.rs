@@ -1,10 +1,11 @@
-//! The four traits that the loop is assembled from.
+//! The five traits that the loop is assembled from.
 
 mod backend;
 mod capability;
 mod context;
 mod controller;
 mod estimator;
+mod model;
 mod probes;
 
 pub use backend::Backend;
@@ -12,4 +13,5 @@ pub use capability::{Capabilities, Capability};
 pub use context::Context;
 pub use controller::Controller;
 pub use estimator::Estimator;
+pub use model::ModelSource;
 pub use probes::{Probe, ProbeStrategy};

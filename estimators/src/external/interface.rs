@@ -1,6 +1,6 @@
 //! The header's structs, and the memory that they point into.
 
-use darkhole_core::{Complex64, Context, Frame, Pair, Setup};
+use darkhole_core::{Complex64, Context, Frame, Pair, Result, Setup};
 
 #[repr(C)]
 pub(super) struct CSetup {
@@ -88,10 +88,12 @@ impl Constants {
 }
 
 /// Gives `call` an iteration whose pointers hold until it returns.
-pub(super) fn with_iteration<T>(context: &Context<'_>, frames: &[Frame], call: impl FnOnce(&CIteration) -> T) -> T {
-    // The plugin sees the values as well as their products, and those of factors in single precision would not agree.
-    let (jacobian, command) =
-        (&darkhole_core::Jacobian::new(context.layout, context.jacobian.values().to_vec()), context.command);
+pub(super) fn with_iteration<T>(
+    context: &Context<'_>,
+    frames: &[Frame],
+    call: impl FnOnce(&CIteration) -> T,
+) -> Result<T> {
+    let (jacobian, command) = (&*context.jacobian.dense()?, context.command);
     let probe_of = |frame: &Frame| jacobian.apply_in_band(&(&*frame.shot.command - command), frame.shot.band);
     let probes: Vec<Vec<Complex64>> = frames.iter().map(probe_of).collect();
     let c_frame = |(frame, probe): (&Frame, &Vec<Complex64>)| CFrame {
@@ -126,7 +128,7 @@ pub(super) fn with_iteration<T>(context: &Context<'_>, frames: &[Frame], call: i
     // Lists of pointers, rather than of structs, let the structs grow.
     let frame_pointers: Vec<_> = c_frames.iter().map(std::ptr::from_ref).collect();
     let pair_pointers: Vec<_> = c_pairs.iter().map(std::ptr::from_ref).collect();
-    call(&CIteration {
+    Ok(call(&CIteration {
         number: context.iteration,
         contrast: context.contrast,
         command_nm: command.as_ptr(),
@@ -136,5 +138,5 @@ pub(super) fn with_iteration<T>(context: &Context<'_>, frames: &[Frame], call: i
         frames: frame_pointers.as_ptr(),
         pair_count: c_pairs.len(),
         pairs: pair_pointers.as_ptr(),
-    })
+    }))
 }

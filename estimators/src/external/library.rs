@@ -91,7 +91,7 @@ impl Library {
             with_message(|message| unsafe {
                 (self.update)(&constants.for_c(), iteration, state.as_mut_ptr(), field, variance, message)
             })
-        });
+        })?;
         status.map_err(|reason| Error::new(ErrorKind::Plugin, format!("the estimator {} failed: {reason}", self.name)))
     }
 }

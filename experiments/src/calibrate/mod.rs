@@ -55,7 +55,9 @@ pub(crate) fn calibrate(
     progress: Progress<'_>,
     warn: &dyn Fn(&str),
 ) -> Result<Calibration> {
-    let parts = recipe.parts()?;
+    // What it measures are the lengths and angles of the optics, whatever model the recipe digs with.
+    recipe.optics()?;
+    let parts = recipe.clone().with("model=Optics()")?.parts()?;
     let layout = parts.setup.model.layout();
     parts.backend.warnings().iter().for_each(|warning| warn(warning));
     let rig = Rig::open_with(parts.backend, layout, recipe.experiment().safety.clone())?;

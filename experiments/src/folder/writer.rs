@@ -33,6 +33,8 @@ pub struct Writer {
     /// It names the copies of its files.
     instrument: Instrument,
     mirrors: Mirrors,
+    /// Whether the model is that instrument's optics, so that what is learned about the mirrors corrects them.
+    pub is_optical: bool,
     /// Whether the frames can be had again, so that nothing need wait for the disk.
     is_simulated: bool,
     /// The iteration under way.
@@ -105,6 +107,7 @@ impl Writer {
             layout: layout.clone(),
             instrument,
             mirrors: super::mirrors_of(recipe.instrument(), layout),
+            is_optical: true,
             iteration: 0,
             unsynced: Vec::new(),
             checkpoints: Checkpoints::new(&absolute),
@@ -171,7 +174,7 @@ impl Writer {
         self.summary.take_in(run.diagnosis());
         results::write(&self.path, run, &self.mirrors)?;
         let learned = run.learned();
-        let Some(corrections) = learned.corrections() else { return Ok(()) };
+        let Some(corrections) = learned.corrections().filter(|_| self.is_optical) else { return Ok(()) };
         let stem = self.path.join(LEARNED_INSTRUMENT);
         inputs::write_with_copies(
             &stem.with_extension("ron"),

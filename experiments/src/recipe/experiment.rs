@@ -2,14 +2,15 @@
 
 use darkhole_core::settings::FilePath;
 use darkhole_core::{
-    Backend, BandSchedule, Choice, Command, Controller, Error, Estimator, Exposure, Layout, ProbeStrategy, Result,
-    Role, Safety, Setup, Stage, Stop, choices, settings,
+    Backend, BandSchedule, Choice, Command, Controller, Error, Estimator, Exposure, Layout, ModelSource, ProbeStrategy,
+    Result, Role, Safety, Setup, Stage, Stop, choices, settings,
 };
 use darkhole_optics::{DarkHole, Instrument};
 
 use crate::folder::{CommandFiles, CommandUnit};
 
 // What a recipe that names no methods gets.
+const MODEL: &str = "Optics()";
 const BACKEND: &str = "Simulator()";
 const ESTIMATOR: &str = "Iekf(learn: [MirrorGains, Registration])";
 const CONTROLLER: &str = "StrokeMin()";
@@ -27,6 +28,8 @@ settings! {
         pub dark_hole: DarkHole,
         /// A part of that whose contrast the history gives as well. It changes nothing in the digging.
         pub scoring_region: Option<DarkHole> = None,
+        /// Where the mirrors' effect on the field comes from.
+        pub model: Choice<dyn ModelSource> = built_in(MODEL),
         /// Where the frames come from.
         pub backend: Choice<dyn Backend> = built_in(BACKEND),
         /// The mirrors' first shape: a command file, or a run folder for its final command and what it

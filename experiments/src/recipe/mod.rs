@@ -11,8 +11,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use darkhole_core::settings::FilePath;
-use darkhole_core::{Backend, Command, Error, ErrorKind, Learned, Loop, Model, Result, Setup, Stage, array};
-use darkhole_optics::{Instrument, Optics};
+use darkhole_core::{
+    Backend, Command, Error, ErrorKind, Layout, Learned, Loop, Model, ModelSource, Result, Setup, Stage, array,
+};
+use darkhole_optics::{Instrument, Optics, Outline};
 
 use crate::folder;
 pub(crate) use experiment::Experiment;
@@ -40,6 +42,8 @@ pub struct Recipe {
 /// All that a run is made of. None of it has touched a device.
 pub(crate) struct Parts {
     pub setup: Setup,
+    /// The recipe's instrument, which is the model too unless another is named.
+    pub instrument: Setup,
     pub backend: Box<dyn Backend>,
     pub stages: Vec<Stage>,
     pub start: Command,
@@ -102,9 +106,18 @@ impl Recipe {
         pretty::to_ron("Experiment", &self.experiment)
     }
 
-    /// The instrument's optical model, with the most exact Jacobian that it can give.
+    /// The model that it names, with the most exact Jacobian that that can give.
     pub fn model(&self) -> Result<Arc<dyn Model>> {
-        Ok(Arc::new(self.optics()?))
+        let instrument = self.instrument_setup(None)?;
+        // Only a model that is linearised once cares about the start, so a start that cannot be read is no obstacle.
+        let layout = instrument.model.layout();
+        let start = self.experiment.start_command(layout, &mut Vec::new());
+        self.model_from(None, &instrument, &start.unwrap_or_else(|_| Command::flat(layout.actuators())))
+    }
+
+    /// The sizes, the camera and the hole that any model of it must have. It needs no optics.
+    pub fn layout(&self) -> Result<Layout> {
+        Ok(self.instrument_setup(None)?.model.layout().clone())
     }
 
     /// Makes every check that needs no frame, and returns the warnings.
@@ -172,20 +185,56 @@ impl Recipe {
         Optics::new(self.instrument(), dark_hole).and_then(scored).map_err(|error| self.point_at(error))
     }
 
+    /// The instrument alone: its optics if it has any, with this tolerance of the Jacobian, or else its outline.
+    fn instrument_setup(&self, tolerance: Option<f64>) -> Result<Setup> {
+        let Experiment { dark_hole, scoring_region, seed, .. } = &self.experiment;
+        let model: Arc<dyn Model> = if self.instrument().has_optics() {
+            Arc::new(tolerance.into_iter().fold(self.optics()?, Optics::with_jacobian_tolerance))
+        } else {
+            let outline = Outline::new(self.instrument(), dark_hole, scoring_region.as_ref());
+            Arc::new(outline.map_err(|error| self.point_at(error))?)
+        };
+        Ok(Setup::new(model, *seed))
+    }
+
+    /// The model of a program's `own` source, or else of the recipe's.
+    fn model_from(&self, own: Option<&dyn ModelSource>, instrument: &Setup, start: &Command) -> Result<Arc<dyn Model>> {
+        let model = match own {
+            Some(source) => source.model(instrument, start),
+            None => self.experiment.model.build(instrument).and_then(|source| source.model(instrument, start)),
+        };
+        let model = model.and_then(|model| check_sizes(model.layout(), instrument.model.layout()).map(|()| model));
+        let model = model.map_err(|error| self.point_at(error.within("model")))?;
+        if Arc::ptr_eq(&model, &instrument.model) && !self.instrument().has_optics() {
+            // An outline is no model, and this says which length is missing.
+            self.optics()?;
+        }
+        Ok(model)
+    }
+
     pub(crate) fn parts(&self) -> Result<Parts> {
+        self.parts_with(None)
+    }
+
+    /// Its parts, with a program's own model in place of the one that it names.
+    pub(crate) fn parts_with(&self, own_model: Option<&dyn ModelSource>) -> Result<Parts> {
         let experiment = &self.experiment;
-        let optics = self.optics()?.with_jacobian_tolerance(experiment.jacobian_tolerance);
-        let mut warnings = optics.warnings().to_vec();
-        let setup = Setup::new(Arc::new(optics), experiment.seed);
+        let instrument = self.instrument_setup(Some(experiment.jacobian_tolerance))?;
+        let mut warnings = instrument.model.warnings().to_vec();
         let build = || {
-            let start = experiment.start_command(setup.model.layout(), &mut warnings)?;
-            let layout = setup.model.layout();
-            let learned = folder::mirrors_of(self.instrument(), layout)
-                .read(experiment.start.as_deref(), layout, &mut warnings)
+            let start = experiment.start_command(instrument.model.layout(), &mut warnings)?;
+            let model = self.model_from(own_model, &instrument, &start)?;
+            if !Arc::ptr_eq(&model, &instrument.model) {
+                warnings.extend(model.warnings().iter().map(|warning| format!("model: {warning}")));
+            }
+            let learned = folder::mirrors_of(self.instrument(), model.layout())
+                .read(experiment.start.as_deref(), model.layout(), &mut warnings)
                 .map_err(|error| error.within("start"))?;
+            let setup = Setup::new(model, experiment.seed);
             let stages = experiment.stages(&setup)?;
-            let backend = experiment.backend.build(&setup).map_err(|error| error.within("backend"))?;
-            Ok(Parts { setup: setup.clone(), backend, stages, start, learned, warnings })
+            // A simulator simulates the instrument, whatever the model.
+            let backend = experiment.backend.build(&instrument).map_err(|error| error.within("backend"))?;
+            Ok(Parts { setup, instrument: instrument.clone(), backend, stages, start, learned, warnings })
         };
         build().map_err(|error| self.point_at(error))
     }
@@ -225,4 +274,13 @@ impl Recipe {
         }
         Ok(())
     }
+}
+
+/// Refuses a model of other mirrors, pixels or bands than the recipe's.
+fn check_sizes(model: &Layout, recipe: &Layout) -> Result<()> {
+    if model.has_sizes_of(recipe) {
+        return Ok(());
+    }
+    Err(Error::input("its mirrors, camera, dark hole or bands are not those of the recipe")
+        .advise("make it from the recipe's layout"))
 }

@@ -89,10 +89,7 @@ fn the_binary_has_every_plugin() {
 fn list_shows_units_ranges_and_defaults() {
     let desk = Desk::new();
     let page = desk.succeed("list mirror").output;
-    assert!(
-        page.contains("pitch_um  (required; number, 5 to 100000 µm)") && page.contains("rotation_deg: 0.0"),
-        "{page}"
-    );
+    assert!(page.contains("pitch_um: 0.0  (number, 0 to 100000 µm)") && page.contains("rotation_deg: 0.0"), "{page}");
     assert!(desk.succeed("list estimator").output.starts_with("estimator\n"));
     desk.attempt("list Kalmann", &[]).assert_fails(2, "did you mean `Kalman`");
 }

@@ -14,6 +14,7 @@ mod limits;
 #[cfg(unix)]
 mod looking;
 mod mistakes;
+mod models;
 mod overheads;
 mod reports;
 mod restarting;

@@ -10,6 +10,8 @@ use super::{Coronagraph, DarkHole, Mirror, Sensor, Shape, Uncalibrated};
 
 const MOST_BANDS: usize = 64;
 const MOST_MIRRORS: usize = 8;
+const LEAST_DIAMETER_MM: f64 = 0.1;
+const LEAST_PITCH_UM: f64 = 5.0;
 
 settings! {
     /// A coronagraph with its deformable mirrors and camera, as its operators know it.
@@ -21,8 +23,8 @@ settings! {
         pub bands_nm: Vec<f64> = Vec::new() => 100.0..=30000.0,
         /// Each band's weight in the mean contrast. Empty for equal weights.
         pub band_weights: Vec<f64> = Vec::new() => 1e-6..=1e6,
-        /// The pupil, and how finely it is sampled.
-        pub pupil: Pupil,
+        /// The pupil, and how finely it is sampled. A recipe with another `model` than `Optics()` may leave it out.
+        pub pupil: Pupil = Pupil::unknown(),
         /// The deformable mirrors, in the order that the light meets them.
         pub mirrors: Vec<Mirror>,
         /// The focal mask and Lyot stop. A shaped pupil needs none.
@@ -46,8 +48,8 @@ settings! {
     /// The pupil. With neither an aperture nor a mask, the mask is a circle.
     #[derive(PartialEq)]
     pub struct Pupil {
-        /// The D of λ₀/D, in the beam that meets the mirrors.
-        pub diameter_mm: f64 => 0.1..=1000.0,
+        /// The D of λ₀/D, in the beam that meets the mirrors. 0 if it is not known.
+        pub diameter_mm: f64 => 0.0..=1000.0,
         /// Samples along each side of a pupil plane. A mask file has this many rows and columns.
         pub samples: usize = 256 => 8..=4096,
         /// How many of those lie across D, whole or not, if the planes are padded. By default all.
@@ -60,6 +62,10 @@ settings! {
 }
 
 impl Pupil {
+    fn unknown() -> Self {
+        settings::parse("(diameter_mm: 0)").expect("a pupil needs only its diameter")
+    }
+
     /// Samples across D.
     pub(crate) fn across(&self) -> f64 {
         self.diameter_samples.unwrap_or(self.samples as f64)
@@ -135,7 +141,7 @@ impl Instrument {
     /// Gains live in files, so those of mirror i are written to `<stem>-gains-<i>.fits` if they change.
     #[doc(hidden)]
     pub fn corrected(&self, corrections: &[MirrorCorrection], stem: &Path) -> Result<Self> {
-        crate::model::check_corrections(corrections, self.mirrors.iter().map(|mirror| mirror.actuators.pow(2)))?;
+        MirrorCorrection::check(corrections, self.mirrors.iter().map(|mirror| mirror.actuators.pow(2)))?;
         let mut instrument = self.clone();
         for (index, (mirror, correction)) in instrument.mirrors.iter_mut().zip(corrections).enumerate() {
             mirror.offset_pitches.0 += correction.offset_pitches.0;
@@ -152,6 +158,30 @@ impl Instrument {
             }
         }
         Ok(instrument)
+    }
+
+    /// Whether it has the lengths that its optics need. Without them it is only an [`Outline`](crate::Outline).
+    #[doc(hidden)]
+    pub fn has_optics(&self) -> bool {
+        self.pupil.diameter_mm != 0.0 && self.mirrors.iter().all(|mirror| mirror.pitch_um != 0.0)
+    }
+
+    /// Refuses a length that the optics need, if it is missing or in the wrong unit.
+    pub(crate) fn check_lengths(&self) -> Result<()> {
+        let pitches = self.mirrors.iter().enumerate();
+        let pitches =
+            pitches.map(|(index, mirror)| (format!("mirrors.{index}.pitch_um"), mirror.pitch_um, LEAST_PITCH_UM));
+        let mut lengths =
+            [("pupil.diameter_mm".to_owned(), self.pupil.diameter_mm, LEAST_DIAMETER_MM)].into_iter().chain(pitches);
+        match lengths.find(|(_, length, least)| length < least) {
+            None => Ok(()),
+            Some((field, 0.0, _)) => Err(Error::input("missing, and the optics need it")
+                .advise("add it; only a run with another `model` than `Optics()` can do without")
+                .within(field)),
+            Some((field, length, least)) => Err(Error::input(format!("{length} is out of range"))
+                .advise(format!("give at least {least}, in the unit that its name ends with"))
+                .within(field)),
+        }
     }
 
     pub(crate) fn check_mirror_count(&self) -> Result<()> {

@@ -18,8 +18,8 @@ settings! {
     pub struct Mirror {
         /// Actuators along each side.
         pub actuators: usize => 1..=256,
-        /// The distance between actuators.
-        pub pitch_um: f64 => 5.0..=1e5,
+        /// The distance between actuators. A recipe with another `model` than `Optics()` may leave it out.
+        pub pitch_um: f64 = 0.0 => 0.0..=1e5,
         /// How far ahead of the pupil it lies. Negative: behind it.
         pub distance_to_pupil_mm: f64 = 0.0 => -1e5..=1e5,
         /// The surface that one nanometre on one actuator raises.

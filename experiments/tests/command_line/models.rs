@@ -1,0 +1,248 @@
+//! Models other than the recipe's optics.
+
+use std::sync::Arc;
+
+use darkhole::core::array::{Image, write_fits};
+use darkhole::core::{
+    Command, Complex64, CustomModel, ErrorKind, Jacobian, JacobianOperator, MirrorCorrection, Model, ModelSource,
+    Result, Setup, registry,
+};
+use darkhole::{Recipe, Run, RunFolder, RunOptions};
+use proptest::prelude::*;
+use proptest::sample::Index;
+use proptest::test_runner::RngSeed;
+
+use crate::resuming::interrupt_after;
+use crate::{Desk, small};
+
+/// A vortex whose mirror is turned and flipped.
+pub const BENCH: &str = "Instrument(
+    wavelength_nm: 635, pupil: (diameter_mm: 3.3, samples: 32, aperture: Circle()), coronagraph: Vortex(charge: 4),
+    mirrors: [(actuators: 12, pitch_um: 300, rotation_deg: 70, flip_y: true)],
+    camera: (size: (21, 21), pixels_per_lambda_d: 2.2),
+)";
+const HOLE: &str = "dark_hole: Sector(radius: (2, 4.4), angle_deg: (-75, 75))";
+
+pub fn with_optics(desk: &Desk) -> Recipe {
+    Recipe::from_text(&format!("Experiment(instrument: {BENCH}, {HOLE}, stop: (iterations: 8))"), desk.path(""))
+        .unwrap()
+}
+
+/// The same bench, with a recipe that knows only its sizes.
+pub fn without_optics(desk: &Desk, model: &str) -> Recipe {
+    let instrument =
+        "wavelength_nm: 635, mirrors: [(actuators: 12)], camera: (size: (21, 21), pixels_per_lambda_d: 2.2)";
+    let text = format!(
+        "Experiment(instrument: Instrument({instrument}), {HOLE}, model: {model},
+            backend: Simulator(instrument: {BENCH}), stop: (iterations: 8))"
+    );
+    Recipe::from_text(&text, desk.path("")).unwrap()
+}
+
+/// The true contrast at the end over that at the start.
+pub fn darkening(recipe: &Recipe, options: RunOptions) -> f64 {
+    let folder = tempfile::tempdir().unwrap();
+    Run::start(recipe, options.out(folder.path())).unwrap().finish().unwrap();
+    let history = RunFolder::open(folder.path()).unwrap().history().to_vec();
+    history[history.len() - 1].contrast_true.unwrap() / history[0].contrast_true.unwrap()
+}
+
+fn flat(model: &dyn Model) -> Command {
+    Command::flat(model.layout().actuators())
+}
+
+fn write_jacobian(desk: &Desk, model: &dyn Model) {
+    let layout = model.layout();
+    let shape = [layout.actuators(), layout.bands.len(), 2, layout.hole.len()];
+    write_fits(desk.path("jacobian.fits"), &[Image::new(&shape, model.jacobian(&flat(model)).values())]).unwrap();
+}
+
+fn distance(found: &[Complex64], wanted: &[Complex64]) -> f64 {
+    let error: f64 = found.iter().zip(wanted).map(|(found, wanted)| (found - wanted).norm_sqr()).sum();
+    (error / wanted.iter().map(Complex64::norm_sqr).sum::<f64>()).sqrt()
+}
+
+fn complex_npy(shape: &[usize], values: impl Iterator<Item = Complex64>) -> Vec<u8> {
+    let lengths: String = shape.iter().map(|length| format!("{length},")).collect();
+    let header = format!("{{'descr': '<c16', 'fortran_order': False, 'shape': ({lengths}), }}");
+    let numbers = values.flat_map(|value| [value.re, value.im]).flat_map(f64::to_le_bytes);
+    b"\x93NUMPY\x01\x00\x76\x00".iter().copied().chain(format!("{header:117}\n").bytes()).chain(numbers).collect()
+}
+
+#[test]
+fn every_method_digs_with_a_jacobian_alone_or_says_why_not() {
+    let desk = Desk::new();
+    write_jacobian(&desk, &*with_optics(&desk).model().unwrap());
+    let recipe = without_optics(&desk, "Jacobian(\"jacobian.fits\")");
+    assert_eq!(recipe.check().unwrap(), [""; 0]);
+    for plugin in registry::plugins() {
+        let partner = match (plugin.role(), plugin.name()) {
+            (_, name) if name.starts_with("My") || ["External", "Modelled"].contains(&name) => continue,
+            ("probes", "SingleFrame" | "Dither") => "estimator=IntensityEkf",
+            ("probes" | "estimator" | "controller", _) => "seed=1",
+            _ => continue,
+        };
+        let choose = |recipe: Recipe| recipe.with(partner)?.with(&format!("{}={}", plugin.role(), plugin.name()));
+        let [own, optical] =
+            [recipe.clone(), with_optics(&desk)].map(|recipe| darkening(&choose(recipe).unwrap(), RunOptions::new()));
+        // At least half as many decades as with the optics.
+        assert!(own < optical.sqrt(), "{}: {own:e} against {optical:e}", plugin.name());
+    }
+    let refusal = recipe.with("estimator=Modelled").unwrap().check().unwrap_err();
+    assert!(refusal.advice().unwrap().contains("`model: Optics()`"), "{refusal}");
+    let refusal = without_optics(&desk, "Optics()").check().unwrap_err();
+    assert_eq!(refusal.field(), Some("instrument.pupil.diameter_mm"));
+}
+
+#[test]
+fn a_jacobian_shows_how_the_mirror_lies_and_follows_a_correction() {
+    let optics = with_optics(&Desk::new()).model().unwrap();
+    let upright = without_optics(&Desk::new(), "Optics()").layout().unwrap();
+    let custom = CustomModel::new(&upright, optics.jacobian(&flat(&*optics))).unwrap();
+    let [found, real] = [custom.layout(), optics.layout()].map(|layout| &layout.mirrors[0]);
+    let apart = |a: (f64, f64), b: (f64, f64)| (a.0 - b.0).hypot(a.1 - b.1) / real.pitch();
+    assert!(apart(found.column_step, real.column_step).max(apart(found.row_step, real.row_step)) < 0.05, "{found:?}");
+    // The centre is that of the light, which a vortex carries sideways.
+    assert!(apart(found.centre, real.centre) < 1.5, "{found:?}");
+
+    let mut correction = MirrorCorrection::none(144);
+    (correction.offset_pitches, correction.rotation_deg) = ((0.3, -0.2), 3.0);
+    correction.gains = (0..144).map(|actuator| 1.0 + 0.2 * f64::from(actuator).sin()).collect();
+    let bump = |(x, y): (f64, f64)| (-20.0 * (x * x + y * y)).exp() * (18.0 * x + 6.0 * y).cos();
+    let step: Command = (0..144).map(|actuator| bump(real.position(actuator))).collect();
+    let field_of = |model: &dyn Model| model.jacobian(&flat(model)).apply(&step);
+    let (wanted, corrected) =
+        (field_of(&*optics.corrected(&[correction.clone()]).unwrap()), custom.corrected(&[correction]).unwrap());
+    assert!(distance(&field_of(&custom), &wanted) > 0.3);
+    assert!(distance(&field_of(&*corrected), &wanted) < 0.06, "{}", distance(&field_of(&*corrected), &wanted));
+    assert!(distance(&corrected.field(&step), &field_of(&*corrected)) < 1e-9);
+}
+
+struct Products(Jacobian);
+
+impl JacobianOperator for Products {
+    fn product(&self, band: usize, heights_nm: &[Complex64]) -> Vec<Complex64> {
+        self.0.product(band, heights_nm)
+    }
+
+    fn adjoint_product(&self, band: usize, field: &[Complex64]) -> Vec<Complex64> {
+        self.0.adjoint_product(band, field)
+    }
+}
+
+/// Somebody's own optics, which give a field alone, or else products alone.
+struct Theirs(Arc<dyn Model>, bool);
+
+impl ModelSource for Theirs {
+    fn model(&self, setup: &Setup, start: &Command) -> Result<Arc<dyn Model>> {
+        let (layout, optics) = (setup.model.layout(), Arc::clone(&self.0));
+        Ok(Arc::new(if self.1 {
+            CustomModel::poked(layout, start, move |command, band| optics.band_field(command, band))?
+        } else {
+            CustomModel::new(layout, Jacobian::from_operator(layout, Products(optics.jacobian(start))))?
+        }))
+    }
+}
+
+#[test]
+fn a_program_digs_with_its_own_field_or_its_own_products() {
+    let desk = Desk::new();
+    let (optics, recipe) = (with_optics(&desk).model().unwrap(), without_optics(&desk, "Optics()"));
+    let optical = darkening(&with_optics(&desk), RunOptions::new());
+    for has_field in [true, false] {
+        let own = darkening(&recipe, RunOptions::new().model(Box::new(Theirs(Arc::clone(&optics), has_field))));
+        assert!(own < 10.0 * optical, "{has_field}: {own:e} against {optical:e}");
+    }
+    let (start, step): (_, Vec<f64>) = (flat(&*optics), (0..144).map(|actuator| f64::from(actuator).sin()).collect());
+    let poked = Theirs(Arc::clone(&optics), true).model(&Setup::new(Arc::clone(&optics), 1), &start).unwrap();
+    assert!(distance(&poked.jacobian(&start).apply(&step), &optics.jacobian(&start).apply(&step)) < 3e-3);
+    let short = CustomModel::poked(optics.layout(), &start, |_, _| vec![Complex64::ONE; 3]).unwrap_err();
+    assert!(short.message().contains("3 samples"), "{short}");
+}
+
+#[test]
+fn the_folder_keeps_the_file_and_resumes_without_it() {
+    let desk = Desk::new();
+    write_jacobian(&desk, &*small().model().unwrap());
+    let model = format!("model=Jacobian({:?})", desk.path("jacobian.fits"));
+    let recipe = small().with(&model).unwrap().with("estimator=Iekf(learn: [Gains, Registration])").unwrap();
+    Run::start(&recipe, RunOptions::new().out(desk.path("whole"))).unwrap().finish().unwrap();
+    interrupt_after(3, &recipe, &desk, "halting");
+    std::fs::remove_file(desk.path("jacobian.fits")).unwrap();
+    Run::resume(desk.path("halting"), RunOptions::new()).unwrap().unwrap().finish().unwrap();
+    desk.assert_same("whole", "halting");
+    // What was learned corrects the file, and not the recipe's optics.
+    assert!(!desk.path("whole/learned-instrument.ron").exists());
+}
+
+#[test]
+fn complex_files_are_read_in_each_order_and_wrong_ones_are_explained() {
+    let desk = Desk::new();
+    let recipe = small().with("instrument.bands_nm=[620, 650]").unwrap();
+    let optics = recipe.model().unwrap();
+    let (jacobian, layout) = (optics.jacobian(&flat(&*optics)), optics.layout());
+    let (values, pixels) = (jacobian.values(), layout.hole.len());
+    let at = |actuator: usize, band: usize, pixel: usize| {
+        let place = (2 * actuator + band) * 2 * pixels + pixel;
+        Complex64::new(values[place], values[place + pixels])
+    };
+    let read = |shape: &[usize], value: &dyn Fn(usize) -> Complex64| {
+        desk.write("g.npy", complex_npy(shape, (0..shape.iter().product()).map(value)));
+        recipe.clone().with(&format!("model=Jacobian({:?})", desk.path("g.npy")))?.model()
+    };
+    let own = |n: usize| at(n / pixels / 2, n / pixels % 2, n % pixels);
+    let on_camera = |n: usize| {
+        let pixel = layout.hole.iter().position(|pixel| pixel.index == n % 429);
+        pixel.map_or(Complex64::new(f64::NAN, 0.0), |pixel| at(n / 429 / 2, n / 429 % 2, pixel))
+    };
+    for model in [
+        read(&[196, 2, pixels], &own),
+        read(&[1, 14, 14, 2, pixels], &own),
+        read(&[2 * pixels, 196], &|n| at(n % 196, n / 196 / pixels, n / 196 % pixels)),
+        read(&[pixels, 196, 2], &|n| at(n / 2 % 196, n % 2, n / 2 / 196)),
+        read(&[196, 2, 13, 33], &on_camera),
+    ] {
+        assert_eq!(model.unwrap().jacobian(&flat(&*optics)).values(), values);
+    }
+    for (model, words) in [
+        (read(&[195, 2, pixels], &own), "`instrument.mirrors`"),
+        (read(&[196, pixels], &own), "196 actuators x 2 bands x 25 dark-hole pixels"),
+        (read(&[2, 196, pixels], &own), "reshape it"),
+        (read(&[196, 2, pixels], &|n| own(n) * 1e9), "per nanometre"),
+        (read(&[196, 2, pixels], &|n| own(n) * 0.0), "no light"),
+        (read(&[196, 2, pixels], &|n| own(n) / f64::from(n != 50)), "actuator 2"),
+    ] {
+        let error = model.err().unwrap();
+        assert!(error.to_string().contains(words) && error.field() == Some("model"), "{error}");
+    }
+    let scrambled = read(&[196, 2, pixels], &|n| own(n * n % (392 * pixels))).unwrap();
+    assert!(scrambled.warnings()[0].contains("row by row"));
+}
+
+#[test]
+fn a_damaged_jacobian_is_refused_or_used_and_never_a_panic() {
+    let desk = Desk::new();
+    write_jacobian(&desk, &*small().model().unwrap());
+    let whole = std::fs::read(desk.path("jacobian.fits")).unwrap();
+    let recipe = small().with(&format!("model=Jacobian({:?})", desk.path("damaged.fits"))).unwrap();
+    let config =
+        ProptestConfig { cases: 150, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() };
+    let changes = prop::collection::vec((any::<bool>(), any::<Index>(), any::<u8>()), 1..6);
+    proptest!(config, |(changes in changes, cut in prop::option::weighted(0.2, any::<Index>()))| {
+        let mut bytes = whole.clone();
+        for (is_in_header, place, byte) in changes {
+            // The last digit of a number in the header, or the exponent of a value.
+            if is_in_header {
+                bytes[80 * place.index(7) + 29] = b'0' + byte % 10;
+            } else {
+                bytes[2880 + 8 * place.index(1000)] = byte;
+            }
+        }
+        bytes.truncate(cut.map_or(usize::MAX, |cut| cut.index(whole.len())));
+        desk.write("damaged.fits", bytes);
+        match recipe.model() {
+            Ok(model) => prop_assert!(model.jacobian(&flat(&*model)).values().iter().all(|value| value.is_finite())),
+            Err(error) => prop_assert!(error.kind() == ErrorKind::Input && error.field() == Some("model"), "{error}"),
+        }
+    });
+}

@@ -1,0 +1,130 @@
+//! Reading a Jacobian, in any of the orders that codes keep one in.
+
+use std::path::Path;
+
+use darkhole_core::{Error, Jacobian, Layout, Result, array, memory};
+
+/// The file's bytes, its numbers, the Jacobian and the copy of it with the mirrors moved.
+const COPIES: f64 = 4.0;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Axis {
+    Actuator,
+    Band,
+    Part,
+    Pixel,
+}
+use Axis::{Actuator, Band, Part, Pixel};
+
+/// darkhole's own, that of a matrix, and FALCO's. Where two fit, the first is taken.
+const ORDERS: [[Axis; 4]; 3] =
+    [[Actuator, Band, Part, Pixel], [Band, Part, Pixel, Actuator], [Part, Pixel, Actuator, Band]];
+
+/// One way to lay a Jacobian out.
+struct Arrangement<'a> {
+    order: [Axis; 4],
+    is_complex: bool,
+    /// Whether it has every pixel of the camera, and not only those of the hole.
+    is_whole: bool,
+    layout: &'a Layout,
+}
+
+pub fn read(path: &Path, layout: &Layout) -> Result<Jacobian> {
+    let length = 2 * layout.samples() * layout.actuators();
+    memory::check("a Jacobian from a file", COPIES * 8.0 * length as f64)?;
+    let (real, imaginary) = array::read_complex(path)?;
+    let is_complex = imaginary.is_some();
+    let mut arrangements = ORDERS
+        .into_iter()
+        .flat_map(|order| [false, true].map(|is_whole| Arrangement { order, is_complex, is_whole, layout }));
+    let arrangement = arrangements
+        .find(|arrangement| arrangement.fits(real.shape()))
+        .ok_or_else(|| misshapen(real.origin(), real.shape(), is_complex, layout))?;
+
+    let [per_actuator, per_band, per_part, per_pixel] =
+        [Actuator, Band, Part, Pixel].map(|axis| arrangement.stride(axis));
+    let parts = [real.values(), imaginary.as_ref().map_or_else(|| &real.values()[per_part..], |array| array.values())];
+    let place = |(number, index)| per_pixel * if arrangement.is_whole { index } else { number };
+    let places: Vec<usize> = layout.hole.iter().map(|pixel| pixel.index).enumerate().map(place).collect();
+    let mut values = Vec::with_capacity(length);
+    for actuator in 0..layout.actuators() {
+        for band in 0..layout.bands.len() {
+            let (first, done) = (actuator * per_actuator + band * per_band, values.len());
+            values.extend(parts.iter().flat_map(|part| places.iter().map(move |place| part[first + place])));
+            if !values[done..].iter().all(|value| value.is_finite()) {
+                let origin = real.origin();
+                return Err(Error::input(format!("{origin} is blank or not finite for actuator {actuator}"))
+                    .advise("give 0 for an actuator that is absent or was not computed"));
+            }
+        }
+    }
+    Ok(Jacobian::new(layout, values))
+}
+
+impl Arrangement<'_> {
+    fn length(&self, axis: Axis) -> usize {
+        match axis {
+            Actuator => self.layout.actuators(),
+            Band => self.layout.bands.len(),
+            Part => 2 - usize::from(self.is_complex),
+            Pixel if self.is_whole => self.layout.camera.pixels(),
+            Pixel => self.layout.hole.len(),
+        }
+    }
+
+    fn stride(&self, axis: Axis) -> usize {
+        self.order.iter().rev().take_while(|other| **other != axis).map(|&faster| self.length(faster)).product()
+    }
+
+    /// The ways in which one axis may appear: whole, or as the grids that it runs over.
+    fn forms(&self, axis: Axis) -> Vec<Vec<usize>> {
+        let (mirrors, camera) = (&self.layout.mirrors, &self.layout.camera);
+        let (first, mut forms) = (&mirrors[0], vec![vec![self.length(axis)]]);
+        if axis == Actuator && mirrors.iter().all(|mirror| (mirror.width, mirror.height) == (first.width, first.height))
+        {
+            forms.extend([vec![mirrors.len(), first.height, first.width], vec![mirrors.len(), first.actuators()]]);
+        } else if axis == Pixel && self.is_whole {
+            forms.push(vec![camera.height, camera.width]);
+        }
+        forms
+    }
+
+    /// Axes of length one do not count. A real matrix never fits, since it does not say where its imaginary parts lie.
+    fn fits(&self, shape: &[usize]) -> bool {
+        let long = |shape: &[usize]| shape.iter().copied().filter(|&length| length != 1).collect::<Vec<_>>();
+        let mut shapes = vec![Vec::new()];
+        for axis in self.order {
+            let forms = self.forms(axis);
+            shapes = shapes.iter().flat_map(|start| forms.iter().map(|form| [&start[..], form].concat())).collect();
+        }
+        let (actuators, samples) = (self.length(Actuator), self.length(Band) * self.length(Pixel));
+        match self.order {
+            [Actuator, ..] if self.is_complex => shapes.push(vec![actuators, samples]),
+            [.., Actuator] if self.is_complex => shapes.push(vec![samples, actuators]),
+            _ => {}
+        }
+        shapes.iter().any(|wanted| long(wanted) == long(shape))
+    }
+}
+
+/// Says what is needed, and guesses what went wrong.
+fn misshapen(origin: &str, shape: &[usize], is_complex: bool, layout: &Layout) -> Error {
+    let (actuators, bands, pixels) = (layout.actuators(), layout.bands.len(), layout.hole.len());
+    let found = shape.iter().map(usize::to_string).collect::<Vec<_>>().join(" x ");
+    let (kind, parts) = if is_complex { ("complex", "") } else { ("real", " x 2 (re/im)") };
+    let message = format!(
+        "{origin} holds {found} {kind} values, where {actuators} actuators x {bands} bands{parts} x {pixels} dark-hole \
+         pixels are needed"
+    );
+    let (count, needed) = (shape.iter().product::<usize>(), actuators * bands * pixels);
+    let advice = if !is_complex && count == needed {
+        "it has no imaginary parts: save it as complex numbers in .npy, .npz or .mat, or add the axis of re/im"
+    } else if count == needed * (2 - usize::from(is_complex)) {
+        "it has the right number of values: reshape it to those axes"
+    } else if count % actuators != 0 {
+        "check `instrument.mirrors`: every place of every mirror's grid counts, lit or not"
+    } else {
+        "check `dark_hole`, `camera` and `bands_nm`; a file with every pixel of the camera suits any hole"
+    };
+    Error::input(message).advise(advice)
+}
