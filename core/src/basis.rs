@@ -71,15 +71,7 @@ impl Basis {
         join_parts(&linalg::apply(self.band_matrix(band).subcols(0, coefficients.len()), coefficients))
     }
 
-    /// The expected |error|² of each sample, given the covariance of the coefficients: rank × rank numbers.
-    ///
-    /// # Panics
-    /// If there are not that many.
-    pub fn sample_variances(&self, covariance: &[f64]) -> Vec<f64> {
-        self.variances(MatRef::from_column_major_slice(covariance, self.rank(), self.rank()))
-    }
-
-    /// [`Basis::sample_variances`] from a matrix.
+    /// The expected |error|² of each sample, given the covariance of the coefficients.
     #[doc(hidden)]
     pub fn variances(&self, covariance: MatRef<'_, f64>) -> Vec<f64> {
         let in_band = |band: usize| {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::linalg::{Mat, MatRef};
+use crate::mixture::Mixed;
 use crate::{Basis, Complex64, Jacobian, Layout, MirrorCorrection};
 
 /// The field in the dark hole with the mirrors at the control command, and whatever else the
@@ -39,6 +40,8 @@ pub struct Estimate {
     pub noise_scales: Option<NoiseScales>,
     /// What has been learned about each mirror, relative to the context's model.
     pub corrections: Option<Vec<MirrorCorrection>>,
+    /// The loop adds it where the light is a mixture. `field` is then the mean.
+    pub(crate) mixed: Option<Box<Mixed>>,
 }
 
 impl Estimate {
@@ -60,6 +63,7 @@ impl Estimate {
             consistency: None,
             noise_scales: None,
             corrections: None,
+            mixed: None,
         }
     }
 
@@ -70,7 +74,18 @@ impl Estimate {
 
     /// The expected mean contrast of the star's light: that of the field, and its uncertainty.
     pub fn contrast(&self, layout: &Layout) -> f64 {
-        layout.mean(self.field.iter().zip(&self.variance).map(|(field, variance)| field.norm_sqr() + variance))
+        layout.mean(self.sample_contrasts())
+    }
+
+    /// The same for each sample, with all the fields of a mixture.
+    pub(crate) fn sample_contrasts(&self) -> Vec<f64> {
+        let own = self.field.iter().zip(&self.variance).map(|(field, variance)| field.norm_sqr() + variance);
+        own.enumerate().map(|(sample, own)| own + self.rest_of_mixture(sample)).collect()
+    }
+
+    /// The contrast of a sample's other fields.
+    pub(crate) fn rest_of_mixture(&self, sample: usize) -> f64 {
+        self.mixed.as_ref().and_then(|mixed| mixed.rest.get(sample)).copied().unwrap_or(0.0)
     }
 }
 

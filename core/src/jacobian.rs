@@ -39,8 +39,8 @@ pub trait JacobianOperator: Send + Sync {
 /// A Jacobian that goes by way of a few modes in each band. Fields are columns: real parts above imaginary ones.
 #[doc(hidden)]
 pub trait JacobianFactors: Send + Sync {
-    /// How many complex modes there are.
-    fn modes(&self, band: usize) -> usize;
+    /// How many complex modes there are, if that is near its rank.
+    fn modes(&self, band: usize) -> Option<usize>;
 
     /// Sets `target` to the fields of these actuators.
     fn write_columns(&self, band: usize, actuators: Range<usize>, target: MatMut<'_, f64>);
@@ -123,7 +123,8 @@ impl Jacobian {
     /// Whether darkhole's own optics hold the Jacobian of a problem of this size.
     pub fn is_held_for(layout: &Layout) -> bool {
         // A speckle takes about two complex coefficients, once the hole's edges are counted.
-        4.0 * layout.samples() as f64 / layout.camera.pixels_per_lambda_d.powi(2) <= MOST_HELD_COEFFICIENTS
+        4.0 * (layout.pixels() * layout.bands.len()) as f64 / layout.camera.pixels_per_lambda_d.powi(2)
+            <= MOST_HELD_COEFFICIENTS
     }
 
     /// The Jacobian with each actuator's column times its factor. It shares this one's numbers and its basis.
@@ -334,9 +335,7 @@ impl Jacobian {
             return parent.basis();
         }
         let range = |band| match self.factors() {
-            Some(factors) => {
-                range_of(self.actuators, Some(factors.modes(band)), |commands| factors.fields(band, commands))
-            }
+            Some(factors) => range_of(self.actuators, factors.modes(band), |commands| factors.fields(band, commands)),
             None => range_of(self.actuators, None, |commands| linalg::product(self.band_matrix(band), commands)),
         };
         let basis = Basis::new(&(0..self.bands).into_par_iter().map(range).collect::<Result<Vec<_>>>()?);

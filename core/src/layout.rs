@@ -24,6 +24,8 @@ pub struct Layout {
     pub sensor_modes: Vec<Command>,
     /// What the bench spends besides exposing.
     pub overheads: Overheads,
+    /// What each field of a mixture comes from. Empty for one field.
+    pub(crate) causes: Vec<&'static str>,
 }
 
 /// One filter.
@@ -108,7 +110,17 @@ impl Layout {
     /// A layout with one band, at `wavelength_nm`, and no other sensor.
     pub fn new(wavelength_nm: f64, mirrors: Vec<MirrorLayout>, camera: CameraLayout, hole: Vec<HolePixel>) -> Self {
         let (bands, overheads) = (vec![Band::new(wavelength_nm, 1.0)], Overheads::default());
-        Self { wavelength_nm, bands, mirrors, camera, hole, score_weights: None, sensor_modes: Vec::new(), overheads }
+        Self {
+            wavelength_nm,
+            bands,
+            mirrors,
+            camera,
+            hole,
+            score_weights: None,
+            sensor_modes: Vec::new(),
+            overheads,
+            causes: Vec::new(),
+        }
     }
 
     /// Whether a command, a frame and a field of `other` fit this one too.
@@ -127,6 +139,27 @@ impl Layout {
     pub fn frequencies(&self, band: usize) -> Vec<(f64, f64)> {
         let scale = self.wavelength_nm / self.bands[band].wavelength_nm;
         self.hole.iter().map(|pixel| (scale * pixel.position.0, scale * pixel.position.1)).collect()
+    }
+
+    /// The layout of a [`Model::mixture`](crate::Model::mixture) with a field for each of these causes, such as
+    /// `"bandwidth"`. The first is the mean, which probes modulate.
+    ///
+    /// Its hole lists the pixels once for each field. Each field is multiplied by the root of their number, so that
+    /// [`Layout::contrast`] is that of them all, and a pixel's contrast is the mean of its |fields|².
+    #[must_use]
+    pub fn mixed(&self, causes: Vec<&'static str>) -> Self {
+        let score_weights = self.score_weights.as_ref().map(|weights| weights.repeat(causes.len()));
+        Self { hole: self.hole.repeat(causes.len()), score_weights, causes, ..self.clone() }
+    }
+
+    /// How many fields add in intensity at each pixel: 1, unless it is [`mixed`](Self::mixed).
+    pub fn fields_per_pixel(&self) -> usize {
+        self.causes.len().max(1)
+    }
+
+    /// The camera's pixels in the dark hole.
+    pub fn pixels(&self) -> usize {
+        self.hole.len() / self.fields_per_pixel()
     }
 
     /// The length of a [`Command`].

@@ -29,6 +29,7 @@ mod jacobian;
 mod layout;
 #[doc(hidden)]
 pub mod memory;
+mod mixture;
 mod model;
 mod planets;
 mod plugin;

@@ -40,6 +40,12 @@ pub trait Model: Any + Send + Sync {
 
     /// The same instrument with one correction applied to each mirror.
     fn corrected(&self, corrections: &[MirrorCorrection]) -> Result<Arc<dyn Model>>;
+
+    /// Where a frame is the sum of several fields' intensities, as through a wide filter, the model of all those
+    /// fields. Its layout is [`Layout::mixed`]. This model is then the one field that stands for them.
+    fn mixture(&self) -> Option<Arc<dyn Model>> {
+        None
+    }
 }
 
 /// How a mirror differs from its model.

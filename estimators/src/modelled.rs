@@ -36,6 +36,7 @@ impl Plugin for Modelled {
 
 impl Estimator for Modelled {
     fn update(&mut self, context: &Context<'_>, _: &[Frame]) -> Result<Estimate> {
+        let context = &context.mixed();
         if self.linearisation.as_ref().is_none_or(|(command, _)| command != context.command) {
             let (first, mut jacobian) = (context.first_jacobian, context.model.jacobian(context.command));
             if first.is_held() {

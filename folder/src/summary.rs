@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use std::collections::BTreeMap;
+
 use darkhole_core::{Diagnosis, Error, Record, Result, array};
 use serde::{Deserialize, Serialize};
 
@@ -51,6 +53,8 @@ pub struct Summary {
     pub contrast_true: Option<f64>,
     /// All the light that is left, and its parts, if unsaturated frames showed it.
     pub light: Option<Light>,
+    /// Where the light is a mixture, the mean contrast that the last estimate puts down to each of its causes.
+    pub mixture: BTreeMap<String, f64>,
     /// What holds the hole back: `frames`, `noise`, `incoherent`, `drift`, `stroke` or `model`, if the frames can tell.
     pub limit: Option<String>,
     /// One sentence with that cause, its evidence and what to try.
@@ -145,12 +149,14 @@ impl Summary {
         self.contrast_true = record.contrast_true;
         (self.measured_uncertainty, self.is_saturated) = (record.measured_uncertainty, record.is_saturated);
         self.estimated_uncertainty = record.estimated_uncertainty;
-        (self.light, self.limit, self.diagnosis) = (None, None, None);
+        (self.light, self.limit, self.diagnosis, self.mixture) = Default::default();
     }
 
     #[doc(hidden)]
     pub fn take_in(&mut self, diagnosis: Diagnosis) {
-        let Diagnosis { limit, sentence, light: (all, uncertainty), is_measured, parts, .. } = diagnosis;
+        let Diagnosis { limit, sentence, light: (all, uncertainty), is_measured, parts, mixture, .. } = diagnosis;
+        let known = mixture.into_iter().filter(|(_, contrast)| contrast.is_finite());
+        self.mixture = known.map(|(cause, contrast)| (cause.to_owned(), contrast)).collect();
         let [coherent, incoherent, noise] = parts;
         let light = Light { all, uncertainty, is_measured, coherent, incoherent, noise };
         self.light = [all, uncertainty, coherent, incoherent, noise]

@@ -15,7 +15,7 @@ pub use faer::{Mat, MatMut, MatRef};
 use num_complex::Complex64;
 
 pub use decomposition::{Cholesky, Failure, eigen};
-pub use rough::{narrowed, rough_gram, rough_product, rough_product_with_lower, widened};
+pub use rough::{add_slopes, narrowed, rough_gram, rough_product, rough_product_with_lower, widened};
 
 /// Waking threads costs more than it saves on a job of fewer operations than this.
 const PARALLEL_OPERATIONS: usize = 1 << 21;

@@ -4,7 +4,7 @@ use faer::Accum;
 use faer::linalg::matmul;
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 
-use crate::{Mat, MatRef, mirror_lower, parallelism};
+use crate::{Complex64, Mat, MatMut, MatRef, column_of, mirror_lower, parallelism};
 
 /// A copy in single precision.
 pub fn narrowed(matrix: MatRef<'_, f64>) -> Mat<f32> {
@@ -35,6 +35,31 @@ pub fn rough_product_with_lower(left: MatRef<'_, f32>, right: MatRef<'_, f32>) -
     let (whole, lower) = (BlockStructure::Rectangular, BlockStructure::TriangularLower);
     triangular::matmul(last, whole, Accum::Replace, left, whole, triangle, lower, 1.0, threads);
     result
+}
+
+/// Adds to each row of `target` the derivative of Re(slope* × field) along each column of `fields`.
+///
+/// Those have their real parts above their imaginary ones, unless they are real and as many as the rows. Where they
+/// are several times as long, each stretch of them has its own slopes, and all add to the same rows.
+#[inline(never)]
+pub fn add_slopes(mut target: MatMut<'_, f32>, slopes: &[Complex64], fields: MatRef<'_, f32>) {
+    let (along_real, along_imaginary): (Vec<f32>, Vec<f32>) =
+        slopes.iter().map(|slope| (slope.re as f32, slope.im as f32)).unzip();
+    let rows = target.nrows();
+    for column in 0..fields.ncols() {
+        let entries =
+            target.as_mut().col_mut(column).try_as_col_major_mut().expect("columns are contiguous").as_slice_mut();
+        let parts = column_of(fields, column);
+        let (real, imaginary) = parts.split_at((parts.len() / 2).max(rows));
+        for (parts, slopes) in [(real, &along_real), (imaginary, &along_imaginary)] {
+            for (parts, slopes) in parts.chunks(rows).zip(slopes.chunks(rows)) {
+                entries
+                    .iter_mut()
+                    .zip(parts.iter().zip(slopes))
+                    .for_each(|(entry, (part, slope))| *entry += slope * part);
+            }
+        }
+    }
 }
 
 /// matrix × matrixᵀ.

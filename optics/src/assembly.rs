@@ -6,6 +6,7 @@ use darkhole_core::settings::{self, Settings};
 use darkhole_core::{Error, Layout, MirrorLayout, Result};
 
 use crate::drive::Drive;
+use crate::mixture::{self, Mixtures};
 use crate::propagation::{Imager, Placement, Profile};
 use crate::recipe::Doubts;
 use crate::{DarkHole, Instrument, Optics, Pupil, sizing};
@@ -27,20 +28,22 @@ impl Optics {
         let mut doubts = Doubts::default();
         let (mut layout, mirrors, drive) = without_hole(instrument, &mut doubts).map_err(in_instrument)?;
         layout.hole = dark_hole.pixels(&layout.camera).map_err(|error| error.within("dark_hole"))?;
-        let held = sizing::farthest_held(&layout, &instrument.pupil);
+        let widest = mixture::with_all_wavelengths(instrument, &layout).map_err(in_instrument)?;
+        let held = sizing::farthest_held(&widest, &instrument.pupil);
         if sizing::farthest_wanted(&layout) > held {
             return Err(Error::input(format!("it reaches beyond the {held:.1} λ/D that the pupil's samples hold"))
                 .advise("move it in, or raise `instrument.pupil.samples`")
                 .within("dark_hole"));
         }
-        let grid = sizing::grid(&instrument.pupil, &mirrors, &layout).map_err(in_instrument)?;
+        let grid = sizing::grid(&instrument.pupil, &mirrors, &widest).map_err(in_instrument)?;
         sizing::check_memory(&layout, &grid, &mirrors, instrument.coronagraph.is_some(), sizing::available_bytes())?;
         if let Some(sensor) = &instrument.sensor {
             layout.sensor_modes = sensor.modes(&layout).map_err(|error| error.within("instrument.sensor"))?;
         }
         let imager = instrument.planes(&layout, &mut doubts).and_then(|planes| Imager::new(planes, &layout, grid.size));
         let is_measured = |mirror: &Placement| matches!(*mirror.profile, Profile::Measured { .. });
-        Ok(Self {
+        let nominal = Self {
+            mixtures: None,
             warnings: [doubts.0, warnings(&layout, dark_hole)].concat(),
             tolerance: if mirrors.iter().any(is_measured) { MEASURED_TOLERANCE } else { FORMULA_TOLERANCE },
             relays: sizing::levels(&grid, &mirrors).into_iter().map(|size| (size, OnceLock::new())).collect(),
@@ -55,7 +58,9 @@ impl Optics {
             grid,
             mirrors,
             drive,
-        })
+        };
+        let mixtures = Mixtures::new(instrument, &nominal).map_err(in_instrument)?;
+        Ok(Self { mixtures: mixtures.map(Arc::new), ..nominal })
     }
 
     /// The same, with a part of the dark hole to be scored by itself: see [`Layout::score`].

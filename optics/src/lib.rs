@@ -22,6 +22,7 @@ mod jacobian;
 mod lanes;
 #[doc(hidden)]
 pub mod misplacement;
+mod mixture;
 mod model;
 mod outline;
 mod propagation;
@@ -30,12 +31,18 @@ mod sizing;
 mod transform;
 #[doc(hidden)]
 pub mod views;
+mod zernike;
 
+#[doc(hidden)]
+pub use mixture::Starlight;
 pub use model::Optics;
 #[doc(hidden)]
 pub use outline::Outline;
 pub use recipe::{
     Annulus, Camera, Circle, ComplexMask, Coronagraph, Crosstalk, DarkHole, FieldStop, FourQuadrant, FourierModes,
-    Gaussian, Hexagons, Influence, Instrument, Lyot, Map, Mirror, MirrorVoltages, Outside, Pupil, PupilImage,
-    Rectangle, Ripple, Sector, Sensor, Shape, Sides, Star, Uncalibrated, Vortex,
+    Gaussian, Hexagons, Influence, Instrument, JitteringMode, Jones, Lyot, Map, Mirror, MirrorVoltages, Neighbour,
+    Outside, Polarisation, Pupil, PupilImage, Rectangle, Ripple, Sector, Sensor, Shape, Sides, Star, Uncalibrated,
+    Vortex,
 };
+#[doc(hidden)]
+pub use zernike::zernike;

@@ -9,6 +9,7 @@ use crate::aberration::Aberrations;
 use crate::assembly::place;
 use crate::drive::Drive;
 use crate::jacobian::{Factored, Memory, Operator};
+use crate::mixture::Mixtures;
 use crate::propagation::{Beam, Grid, Imager, Light, Pixels, Placement, Pool, Relay, once};
 use crate::{DarkHole, Instrument, sizing};
 
@@ -28,6 +29,8 @@ pub struct Optics {
     pub(crate) imager: Arc<Imager>,
     pub(crate) beams: Arc<Pool<Beam>>,
     pub(crate) memory: Arc<Memory>,
+    /// `None` where the light is one field.
+    pub(crate) mixtures: Option<Arc<Mixtures>>,
     /// What it was before any correction, if it has had one. The two share their memory.
     pub(crate) original: Option<Arc<Self>>,
     /// The Jacobian's rms relative error.
@@ -46,10 +49,8 @@ impl Optics {
     /// better than 0.005, which takes less time.
     #[must_use]
     pub fn with_jacobian_tolerance(self, tolerance: f64) -> Self {
-        // A loop will want more than one Jacobian.
-        let memory = Arc::new(Memory::default());
-        memory.start_keeping();
-        Self { tolerance: self.tolerance.max(tolerance).min(0.1), memory, original: None, ..self }
+        let (memory, mixtures) = (Memory::keeping(), self.mixtures.as_deref().map(Mixtures::forgetful).map(Arc::new));
+        Self { tolerance: self.tolerance.max(tolerance).min(0.1), memory, mixtures, original: None, ..self }
     }
 
     /// [`Model::jacobian`] without a matrix, whatever its size.
@@ -178,6 +179,10 @@ impl Model for Optics {
 
     fn corrected(&self, corrections: &[MirrorCorrection]) -> Result<Arc<dyn Model>> {
         Ok(Arc::new(self.with_corrections(corrections)?))
+    }
+
+    fn mixture(&self) -> Option<Arc<dyn Model>> {
+        self.mixtures.as_ref().map(|mixtures| mixtures.model(self))
     }
 }
 

@@ -107,6 +107,21 @@ pub(crate) fn check_values(layout: &Layout, available_bytes: f64) -> Result<()> 
     .within("dark_hole"))
 }
 
+/// Refuses a mixture whose basis, which has rows for each of its `fields`, would not fit in `available_bytes`.
+pub(crate) fn check_mixture(layout: &Layout, fields: usize, available_bytes: f64) -> Result<()> {
+    // Finding it takes three copies, of up to twice the rank of one field.
+    let rank = if Jacobian::is_held_for(layout) { 2.0 * coefficients(layout) } else { 2.0 };
+    let needed = 3.0 * 16.0 * (fields * layout.hole.len()) as f64 * rank;
+    if needed <= available_bytes {
+        return Ok(());
+    }
+    let (needed, available) = (needed / 1e9, available_bytes / 1e9);
+    Err(Error::input(format!(
+        "its light is {fields} fields, which need about {needed:.1} GB of the machine's {available:.1}"
+    ))
+    .advise("lower `wavelengths` or `star.pointing_degree`, list fewer `star.modes`, or make the dark hole smaller"))
+}
+
 /// Refuses a problem whose run would not fit in `available_bytes`, naming the part that is largest.
 pub(crate) fn check_memory(
     layout: &Layout,

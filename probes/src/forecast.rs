@@ -59,15 +59,16 @@ impl<'a> Forecast<'a> {
         random: &mut ChaCha8Rng,
         context: &'a Context<'a>,
     ) -> Result<Option<Self>> {
-        let Some(covariance) = context.prediction.and_then(|estimate| estimate.covariance.as_ref()) else {
+        let mixed = context.mixed();
+        let Some(covariance) = mixed.prediction.and_then(|estimate| estimate.covariance.as_ref()) else {
             return Ok(None);
         };
-        let basis = context.jacobian.basis()?;
+        let basis = mixed.jacobian.basis()?;
         if !std::sync::Arc::ptr_eq(covariance.basis(), basis) {
             return Ok(None);
         }
         let (range, whole) = (basis.band_range(band), linalg::matrix(covariance.values(), basis.rank()));
-        let gamma = linalg::matrix(context.jacobian.reduced_values()?, basis.rank()).subrows(range.start, range.len());
+        let gamma = linalg::matrix(mixed.jacobian.reduced_values()?, basis.rank()).subrows(range.start, range.len());
         let block = whole.submatrix(range.start, range.start, range.len(), range.len());
 
         // The share of a field that a regularised step cancels is G (G + ε)⁻¹ = I − ε (G + ε)⁻¹, with G = Γ Γᵀ.
@@ -83,8 +84,17 @@ impl<'a> Forecast<'a> {
 
         let factor = Cholesky::new(block.submatrix(0, 0, size, size))?;
         let draws = linalg::product(factor.lower().transpose(), (signs - uncorrected).as_ref());
-        let fields =
-            linalg::narrowed(linalg::matrix(basis.band_values(band), 2 * context.layout.hole.len()).subcols(0, size));
+        // Of a mixture, a probe shows little but the mean field.
+        let (samples, pixels) = (mixed.layout.hole.len(), context.layout.hole.len());
+        let (whole, scale) =
+            (linalg::matrix(basis.band_values(band), 2 * samples), (pixels as f64 / samples as f64).sqrt());
+        let mut fields = Mat::zeros(2 * pixels, size);
+        for column in 0..size {
+            let parts = linalg::column_of(whole, column).chunks(samples).map(|parts| &parts[..pixels]);
+            for (narrow, wide) in fields.col_as_slice_mut(column).chunks_mut(pixels).zip(parts) {
+                narrow.iter_mut().zip(wide).for_each(|(narrow, wide)| *narrow = (scale * wide) as f32);
+            }
+        }
         let root = linalg::rough_product_with_lower(fields.as_ref(), linalg::narrowed(factor.lower()).as_ref());
         Ok(Some(Self { context, band, exposure, contrast, root, draws }))
     }
@@ -92,18 +102,9 @@ impl<'a> Forecast<'a> {
     pub fn of(&self, shape: &Command) -> Result<Trial> {
         let (shape, field) = brightness::scaled_in_band(shape.clone(), self.contrast, self.band, self.context);
         let noise = self.noise(&field);
-        let slopes =
-            field.iter().zip(&noise).map(|(probe, noise)| ((probe.re / noise) as f32, (probe.im / noise) as f32));
-        let (along_real, along_imaginary): (Vec<f32>, Vec<f32>) = slopes.unzip();
+        let slopes: Vec<_> = field.iter().zip(&noise).map(|(probe, noise)| probe / noise).collect();
         let mut rows = Mat::zeros(field.len(), self.root.ncols());
-        for column in 0..rows.ncols() {
-            let (real, imaginary) = self.root.col_as_slice(column).split_at(field.len());
-            let terms = along_real.iter().zip(real).zip(along_imaginary.iter().zip(imaginary));
-            rows.col_as_slice_mut(column)
-                .iter_mut()
-                .zip(terms)
-                .for_each(|(entry, ((a, re), (b, im)))| *entry = a * re + b * im);
-        }
+        linalg::add_slopes(rows.as_mut(), &slopes, self.root.as_ref());
         let mut information = linalg::rough_gram(rows.transpose());
         (0..rows.ncols()).for_each(|index| information[(index, index)] += 1.0);
         let (factor, mut solved) = (Cholesky::new(information.as_ref())?, self.draws.clone());

@@ -15,7 +15,7 @@ use darkhole_core::{
     register,
 };
 use darkhole_optics::aberration::Spectrum;
-use darkhole_optics::{Optics, Outline};
+use darkhole_optics::{Optics, Outline, Starlight};
 
 use self::settings::SimulatorSettings;
 use actuators::Actuators;
@@ -38,8 +38,8 @@ struct Simulator {
     frames: usize,
     /// The drift so far, as coefficients of the truth's spectrum. Empty until there is some.
     drift_nm: Vec<f64>,
-    /// Each band's field over the whole image, until the mirrors or the drift change it.
-    fields: Vec<Option<Vec<Complex64>>>,
+    /// Each band's starlight at the camera's pixels, until the mirrors or the drift change it.
+    fields: Vec<Option<Starlight>>,
 }
 
 register!(Backend: Simulator);
@@ -127,13 +127,23 @@ impl Simulator {
         Ok(self.truth.insert(truth))
     }
 
-    fn field(&mut self, band: usize) -> Result<Vec<Complex64>> {
+    fn field(&mut self, band: usize) -> Result<Starlight> {
         if let Some(field) = &self.fields[band] {
             return Ok(field.clone());
         }
         let heights = self.actuators.heights();
-        let field = self.truth()?.field(&heights, band);
+        let field = self.truth()?.starlight(&heights, band);
         Ok(self.fields[band].insert(field).clone())
+    }
+
+    /// A figure of the starlight at each sample of the dark hole.
+    fn in_hole<T>(&mut self, figure: impl Fn(&Starlight, usize) -> T) -> Option<Vec<T>> {
+        let mut samples = Vec::new();
+        for band in 0..self.fields.len() {
+            let light = self.field(band).ok()?;
+            samples.extend(self.model.layout().hole.iter().map(|pixel| figure(&light, pixel.index)));
+        }
+        Some(samples)
     }
 
     fn drift_to(&mut self, drift_nm: Vec<f64>) -> Result<()> {
@@ -203,9 +213,8 @@ impl Backend for Simulator {
             return Err(Error::device(format!("the simulated camera cannot take {seconds} s in band {band}")));
         }
         self.wait(shot.duration_s())?;
-        let (starlight, truth) = (self.field(band)?.iter().map(Complex64::norm_sqr).collect(), self.truth()?);
-        let mut contrast = truth.on_pixels(starlight);
-        contrast.iter_mut().zip(&truth.incoherent[band]).for_each(|(star, rest)| *star += rest);
+        let mut contrast = self.field(band)?.contrast;
+        contrast.iter_mut().zip(&self.truth()?.incoherent[band]).for_each(|(star, rest)| *star += rest);
         let mut readout = Readout::new(self.detector.counts(&contrast, seconds, self.frames));
         readout.sensor = self.sense()?;
         self.frames += 1;
@@ -213,12 +222,11 @@ impl Backend for Simulator {
     }
 
     fn true_field(&mut self) -> Option<Vec<Complex64>> {
-        let mut samples = Vec::new();
-        for band in 0..self.fields.len() {
-            let (field, truth) = (self.field(band).ok()?, self.truth.as_ref()?);
-            samples.extend(self.model.layout().hole.iter().map(|pixel| truth.at_pixel(&field, pixel.index)));
-        }
-        Some(samples)
+        self.in_hole(|light, pixel| light.field[pixel])
+    }
+
+    fn true_contrast(&mut self) -> Option<Vec<f64>> {
+        self.in_hole(|light, pixel| light.contrast[pixel])
     }
 
     fn save(&self) -> State {

@@ -3,9 +3,9 @@
 use std::f64::consts::PI;
 
 use darkhole_core::{Command, Complex64, Layout, MirrorCorrection, MirrorLayout, Model, Result};
-use darkhole_optics::Optics;
 use darkhole_optics::aberration::{Aberrations, ModeFit, Spectrum};
 use darkhole_optics::misplacement::Misplacement;
+use darkhole_optics::{Optics, Starlight};
 
 use super::flaws::Flaws;
 use super::noise::{Noise, Source};
@@ -140,22 +140,28 @@ impl Truth {
         self.sensor.as_ref().map(|sensor| sensor.coefficients(&self.spectrum.screen(drift_nm)))
     }
 
-    /// The star's field over the whole image, with the actuators at these heights.
-    pub fn field(&self, command: &Command, band: usize) -> Vec<Complex64> {
+    /// All the star's light at the camera's pixels, with the actuators at these heights. Its field is that at their centres.
+    pub fn starlight(&self, heights: &Command, band: usize) -> Starlight {
+        let light = self.optics.starlight(heights, &self.aberrations, band);
+        let Some(sampling) = &self.sampling else { return light };
+        let contrast = sampling.collect(&light.contrast);
+        Starlight {
+            field: (0..contrast.len()).map(|pixel| sampling.at_centre(&light.field, pixel)).collect(),
+            contrast,
+        }
+    }
+
+    /// The field of a band's own wavelength over the whole image.
+    fn field(&self, command: &Command, band: usize) -> Vec<Complex64> {
         self.optics.aberrated_field(command, &self.aberrations, band)
     }
 
     /// What each of the camera's pixels collects of an intensity over the whole image.
-    pub fn on_pixels(&self, intensity: Vec<f64>) -> Vec<f64> {
+    fn on_pixels(&self, intensity: Vec<f64>) -> Vec<f64> {
         match &self.sampling {
             Some(sampling) => sampling.collect(&intensity),
             None => intensity,
         }
-    }
-
-    /// A field over the whole image, at the centre of one of the camera's pixels.
-    pub fn at_pixel(&self, field: &[Complex64], pixel: usize) -> Complex64 {
-        self.sampling.as_ref().map_or_else(|| field[pixel], |sampling| sampling.at_centre(field, pixel))
     }
 }
 

@@ -48,6 +48,11 @@ pub trait Backend: Send {
         None
     }
 
+    /// Likewise the contrast of all the star's light, where that is a mixture and the field only its mean.
+    fn true_contrast(&mut self) -> Option<Vec<f64>> {
+        None
+    }
+
     /// The past run that it plays back, if it does. It may be asked before [`open`](Self::open).
     fn recording(&mut self) -> Option<&mut dyn Recording> {
         None

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
+use crate::mixture::Mixture;
 use crate::{Command, Estimate, Exposure, Gate, Jacobian, Layout, Model};
 
 /// The state of the loop as a plugin may see it. The simulator's truth is never part of it.
@@ -39,6 +40,7 @@ pub struct Context<'a> {
     pub idle_s: f64,
     /// The rule for a frame's length, and the contrast of the bright pixels over the mean.
     pub(crate) exposure: (&'a Exposure, f64),
+    pub(crate) mixture: Option<&'a Mixture>,
     pub(crate) warnings: Option<&'a Mutex<Vec<String>>>,
 }
 
@@ -68,7 +70,21 @@ impl<'a> Context<'a> {
             iteration: 0,
             exposure: (&Exposure::Fixed, 1.0),
             warnings: None,
+            mixture: None,
         }
+    }
+
+    /// The same context for all the fields of a [`Model::mixture`]: its model, layout, Jacobians and prediction are
+    /// theirs. Without a mixture it is this one.
+    ///
+    /// An estimator may work in either, and give its estimate in the same. Frames and incoherent light keep one sample
+    /// for each pixel and band. A controller is always given this one, and so darkens the sum.
+    #[must_use]
+    pub fn mixed(&self) -> Self {
+        let Some(Mixture { model, first_jacobian }) = self.mixture else { return *self };
+        let prediction = self.prediction.and_then(|estimate| estimate.mixed.as_ref()).map(|mixed| &mixed.estimate);
+        let jacobian = prediction.and_then(|estimate| estimate.jacobian.as_ref()).unwrap_or(first_jacobian);
+        Self { model, layout: model.layout(), jacobian, first_jacobian, prediction, mixture: None, ..*self }
     }
 
     /// The length that the loop would give a frame with this mean contrast, the hole's and the probe's together.

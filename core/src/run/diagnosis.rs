@@ -34,6 +34,8 @@ pub struct Diagnosis {
     /// Its parts: coherent light that the frames resolve, light that probes do not modulate, and
     /// coherent light below the camera's noise.
     pub parts: [f64; 3],
+    /// Where the light is a mixture, what the estimate puts down to each of its causes, the mean field's first.
+    pub mixture: Vec<(&'static str, f64)>,
 }
 
 /// The light at the present command.
@@ -45,6 +47,11 @@ struct Light {
     /// With its uncertainty.
     incoherent: (f64, f64),
     noise: f64,
+}
+
+/// The light of a mixture that is not in its mean field.
+fn unmodulated(mixture: &[(&str, f64)]) -> f64 {
+    mixture.iter().skip(1).fold(0.0, |sum, (_, contrast)| sum + contrast)
 }
 
 impl Loop {
@@ -59,7 +66,9 @@ impl Loop {
             sentence[..1].make_ascii_uppercase();
         }
         let all = light.all.max(0.0);
-        let incoherent = if light.incoherent.0 > 2.0 * light.incoherent.1 { light.incoherent.0.min(all) } else { 0.0 };
+        let mixture = self.known.causes();
+        let unexplained = if light.incoherent.0 > 2.0 * light.incoherent.1 { light.incoherent.0 } else { 0.0 };
+        let incoherent = (unexplained + unmodulated(&mixture)).min(all);
         let noise = light.noise.max(0.0).min(all - incoherent);
         let parts = [all - incoherent - noise, incoherent, noise];
         Diagnosis {
@@ -68,6 +77,7 @@ impl Loop {
             light: (light.all, light.uncertainty),
             is_measured: light.is_measured,
             parts,
+            mixture,
         }
     }
 
@@ -119,7 +129,7 @@ impl Loop {
         let poor_agreement = ledger.change.agreement().filter(|&agreement| agreement < POOR_AGREEMENT);
         let has_dug = all < DUG * ledger.first_light.0;
         let (incoherent, doubt) = light.incoherent;
-        let at_limits = self.actuators_at_limits();
+        let (at_limits, mut mixture) = (self.actuators_at_limits(), self.known.causes());
 
         let (limit, sentence) = if self.record.is_saturated || ledger.is_saturated {
             let advice = "use `exposure: Automatic()`, or shorten `camera.exposure_s`";
@@ -146,6 +156,16 @@ impl Loop {
             let sentence = format!(
                 "incoherent light limits the hole: probes do not modulate {incoherent:.1e} ± {doubt:.0e} of it, against \
                  {coherent:.1e} that they do; look for stray light, jitter, a filter's width or a stale dark frame"
+            );
+            ("incoherent", sentence)
+        } else if 2.0 * unmodulated(&mixture) > light.coherent {
+            mixture[1..].sort_by(|a, b| b.1.total_cmp(&a.1));
+            let parts: Vec<_> = mixture[1..].iter().map(|(cause, light)| format!("{light:.1e} to {cause}")).collect();
+            let sentence = format!(
+                "the mixture of light limits the hole: the estimate puts {} and {:.1e} to the mean field; narrow the \
+                 spread that leaves most, or dig a smaller hole",
+                parts.join(", "),
+                mixture[0].1
             );
             ("incoherent", sentence)
         } else if ledger.shows_drift() {

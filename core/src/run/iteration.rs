@@ -5,7 +5,7 @@ use super::brightness::{self, Brightness};
 use super::divergence::{Sight, Verdict};
 use super::shots::Plan;
 use super::{Cue, Loop, Observer};
-use crate::{Command, Context, Error, ErrorKind, Frame, Result};
+use crate::{Command, Complex64, Context, Error, ErrorKind, Frame, Result};
 
 /// The loop warns of a misfit that lasts this many iterations.
 const MISFIT_ITERATIONS: usize = 4;
@@ -126,7 +126,7 @@ impl Loop {
     /// The command that the controller's step really leads to.
     fn control(&mut self, frames: &[Frame]) -> Result<Command> {
         let spare_iterations = self.spare_iterations(frames);
-        let context = Context { spare_iterations, ..self.known.context(self.record.iteration) };
+        let context = Context { spare_iterations, ..self.known.context(self.record.iteration).mixed() };
         let Some(estimate) = context.prediction else { return Ok(context.command.clone()) };
         let step = self.parts.controller.step(&context, estimate)?;
         if step.len() != context.command.len() {
@@ -166,25 +166,30 @@ impl Loop {
 
     pub(super) fn refresh_prediction(&mut self) -> Result<()> {
         let prediction = self.parts.estimator.predict(&self.known.context(self.record.iteration))?;
-        prediction.map_or(Ok(()), |prediction| self.known.accept(prediction))
+        match prediction {
+            Some(prediction) => self.known.accept(prediction)?,
+            None => self.known.fill_out(),
+        }
+        Ok(())
     }
 
-    fn record_scores(&mut self) {
-        let layout = self.model().layout();
-        let estimated = self.estimate().filter(|_| self.record.contrast_estimated.is_some()).and_then(|estimate| {
-            layout.score(
-                estimate.field.iter().zip(&estimate.variance).map(|(field, variance)| field.norm_sqr() + variance),
-            )
-        });
-        let truth = self.true_field().and_then(|field| layout.score(field.iter().map(|sample| sample.norm_sqr())));
-        (self.record.score_estimated, self.record.score_true) = (estimated, truth);
+    fn record_truth_and_scores(&mut self) {
+        self.true_field = self.rig.backend().true_field();
+        let mixed = self.rig.backend().true_contrast();
+        let truth = mixed.or_else(|| self.true_field().map(|field| field.iter().map(Complex64::norm_sqr).collect()));
+        let (layout, estimate) =
+            (self.model().layout(), self.estimate().filter(|_| self.record.contrast_estimated.is_some()));
+        let score = truth.as_ref().and_then(|truth| layout.score(truth.iter().copied()));
+        (self.record.score_estimated, self.record.score_true, self.record.contrast_true) = (
+            estimate.and_then(|estimate| layout.score(estimate.sample_contrasts())),
+            score,
+            truth.map(|truth| layout.mean(truth)),
+        );
     }
 
     pub(super) fn finish_iteration(&mut self, observer: &mut dyn Observer) -> Result<()> {
-        self.true_field = self.rig.backend().true_field();
-        self.record.contrast_true = self.true_field().map(|field| self.model().layout().contrast(field));
         self.record.seconds = self.record.seconds.and(Some(self.clock.run_s()));
-        self.record_scores();
+        self.record_truth_and_scores();
         self.check_fit();
         self.check_depth();
         self.pass_on_warnings(observer);

@@ -3,7 +3,8 @@
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::Learned;
-use crate::{Command, Context, Error, ErrorKind, Estimate, Exposure, Gate, Jacobian, Model, Result};
+use crate::mixture::Mixture;
+use crate::{Command, Complex64, Context, Error, ErrorKind, Estimate, Exposure, Gate, Jacobian, Model, Result};
 
 pub(super) struct Knowledge {
     /// The recipe's model.
@@ -15,6 +16,7 @@ pub(super) struct Knowledge {
     /// The command that the first Jacobian is about.
     pub first_command: Command,
     first_jacobian: Arc<Jacobian>,
+    mixture: Option<Mixture>,
     pub command: Command,
     pub last_step: Option<Command>,
     pub prediction: Option<Estimate>,
@@ -35,6 +37,7 @@ impl Knowledge {
             inherited,
             gate: Arc::clone(gate),
             first_jacobian: Arc::new(model.jacobian(&command)),
+            mixture: Mixture::of(&model, &command),
             corrected: model,
             first_command: command.clone(),
             command,
@@ -62,7 +65,11 @@ impl Knowledge {
             self.corrected = corrected(&self.nominal, &learned)?;
             self.first_jacobian = Arc::new(self.corrected.jacobian(&self.command));
             (self.inherited, self.first_command) = (learned, self.command.clone());
-            self.prediction.iter_mut().for_each(|estimate| estimate.jacobian = None);
+            self.mixture = Mixture::of(&self.corrected, &self.command);
+            if let Some(estimate) = &mut self.prediction {
+                estimate.jacobian = None;
+                estimate.mixed.iter_mut().for_each(|mixed| mixed.estimate.jacobian = None);
+            }
         }
         Ok(())
     }
@@ -78,19 +85,28 @@ impl Knowledge {
             idle_s: self.idle_s,
             exposure: (&self.exposure, self.glare),
             warnings: Some(&self.warnings),
+            mixture: self.mixture.as_ref(),
             ..Context::new(&self.corrected, jacobian, &self.gate, &self.command, self.contrast)
         }
     }
 
     /// Takes an estimator's word for the field at the present command, if it is well formed.
-    pub fn accept(&mut self, estimate: Estimate) -> Result<()> {
+    pub fn accept(&mut self, mut estimate: Estimate) -> Result<()> {
         let samples = self.corrected.layout().samples();
+        let is_whole = |mixture: &&Mixture| {
+            [estimate.field.len(), estimate.variance.len()] == [mixture.model.layout().samples(); 2]
+        };
+        let is_finite = estimate.field.iter().all(|sample| sample.is_finite());
+        match self.mixture.as_ref().filter(is_whole) {
+            Some(mixture) => estimate = mixture.cut_down(estimate, self.prediction.as_ref(), self.corrected.layout()),
+            None => estimate.mixed = None,
+        }
         let incoherent = estimate.incoherent.iter().flat_map(|light| [light.contrast.len(), light.variance.len()]);
         if [estimate.field.len(), estimate.variance.len()].into_iter().chain(incoherent).any(|length| length != samples)
         {
             return Err(Error::new(ErrorKind::Plugin, "an estimate does not have one sample for each pixel and band"));
         }
-        if !estimate.field.iter().all(|sample| sample.is_finite()) {
+        if !is_finite {
             return Err(Error::numerical("the estimated field is not finite")
                 .advise("an estimator must leave out missing pixels, which are NaN"));
         }
@@ -99,7 +115,30 @@ impl Knowledge {
             return Err(Error::new(ErrorKind::Plugin, "an estimate does not have one correction for each actuator"));
         }
         self.prediction = Some(estimate);
+        self.fill_out();
         Ok(())
+    }
+
+    /// Gives the estimate of a mixture's mean its other fields, unless the estimator has given them at this command.
+    pub fn fill_out(&mut self) {
+        let lacking =
+            self.prediction.as_mut().filter(|estimate| estimate.mixed.as_ref().is_none_or(|mixed| !mixed.is_estimated));
+        if let Some((mixture, estimate)) = self.mixture.as_ref().zip(lacking) {
+            mixture.fill_out(estimate, &self.command);
+        }
+    }
+
+    /// Puts an earlier estimate at the present command in the place of the one that was carried there.
+    pub fn recall(&mut self, field: &[Complex64], variance: &[f64]) {
+        let Some(estimate) = &mut self.prediction else { return };
+        (estimate.field, estimate.variance) = (field.to_vec(), variance.to_vec());
+        self.mixture.iter().for_each(|mixture| mixture.fill_out(estimate, &self.command));
+    }
+
+    /// The mean contrast that the estimate puts down to each cause of a mixture.
+    pub fn causes(&self) -> Vec<(&'static str, f64)> {
+        let both = self.mixture.as_ref().zip(self.prediction.as_ref());
+        both.map(|(mixture, estimate)| mixture.causes(estimate, self.corrected.layout())).unwrap_or_default()
     }
 
     /// Sets the contrast to the estimate's, if that is above zero, and returns the estimate's.
@@ -117,6 +156,8 @@ impl Knowledge {
         if let Some(estimate) = &mut self.prediction {
             let change = estimate.jacobian.as_ref().unwrap_or(&self.first_jacobian).apply(&step);
             estimate.field.iter_mut().zip(change).for_each(|(field, change)| *field += change);
+            // A mixture's other fields are renewed by the estimator's prediction, or else by `fill_out`.
+            estimate.mixed.iter_mut().for_each(|mixed| mixed.is_estimated = false);
         }
         (self.command, self.last_step) = (command, Some(step));
     }

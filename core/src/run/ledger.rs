@@ -377,7 +377,9 @@ fn of_single(context: &Context<'_>, frame: &Frame) -> Vec<Sample> {
     let incoherent = context.prediction.and_then(|estimate| estimate.incoherent.as_ref());
     let sample = |(pixel, probe): (usize, Complex64)| {
         let (field, variance) = (predicted(context, band, pixel), frame.variance[pixel]);
-        let other = incoherent.map_or(0.0, |light| light.contrast[context.layout.band_range(band).start + pixel]);
+        let sample = context.layout.band_range(band).start + pixel;
+        let other = incoherent.map_or(0.0, |light| light.contrast[sample])
+            + context.prediction.map_or(0.0, |estimate| estimate.rest_of_mixture(sample));
         let probed = (field + probe).norm_sqr();
         Sample {
             light: [frame.contrast[pixel] - probed + field.norm_sqr(), variance],

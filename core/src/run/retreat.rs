@@ -160,9 +160,8 @@ impl Loop {
     pub(super) fn recall_estimate(&mut self) {
         let shape = &self.best.recent;
         let recalled = shape.estimate.as_ref().filter(|_| self.record.is_return && shape.command == self.known.command);
-        if let Some((estimate, (field, variance))) = self.known.prediction.as_mut().zip(recalled) {
-            estimate.field.clone_from(field);
-            estimate.variance.clone_from(variance);
+        if let Some((field, variance)) = recalled {
+            self.known.recall(field, variance);
         }
     }
 

@@ -60,19 +60,18 @@ impl<C: Covariance> Fitter<'_, C> {
 
     fn linearise(&self, expected: &Expectation<C>, is_usable: impl Fn(usize) -> bool) -> Result<(Rows, C::Gain)> {
         let Expectation { measurement, point, unfitted, .. } = expected;
-        let (rows, intensities) = measurement.linearise(self.mean, &expected.probe_fields, point);
-        let linear =
-            Linearised { measurement, mean: self.mean, point, unfitted, rows: &rows, intensities: &intensities };
+        let line = measurement.linearise(self.mean, &expected.probe_fields, point);
+        let linear = Linearised { measurement, mean: self.mean, point, unfitted, line: &line };
         let weight = |(row, variance): (usize, f64)| if is_usable(row) { variance.sqrt().recip() } else { 0.0 };
         let weights = self.noise.variances(&linear).into_iter().enumerate().map(weight).collect();
-        let rows = Rows::new(rows, weights);
+        let rows = Rows::new(line, weights, self.mean.layout);
         let gain = self.covariance.gain(&expected.prior, measurement, &rows, self.mirrors)?;
         Ok((rows, gain))
     }
 
     /// Fits the frames, unless all their pixels are missing.
     pub fn fit(&self, mut expected: Expectation<C>, frames: &[Frame]) -> Result<Option<Fitted<C>>> {
-        let measured = expected.measurement.measured(frames, self.mean.layout.hole.len());
+        let measured = expected.measurement.measured(frames, self.mean.layout.pixels());
         let mut usable: Vec<bool> = measured.iter().map(|value| value.is_finite()).collect();
         if !usable.contains(&true) {
             return Ok(None);
@@ -85,7 +84,7 @@ impl<C: Covariance> Fitter<'_, C> {
             let Expectation { measurement, prior, point, unfitted, .. } = &mut expected;
             let mut innovation = rows.apply(measurement, &point.offsets);
             for row in (0..measured.len()).filter(|&row| usable[row]) {
-                innovation[row] += rows.weights[row] * (measured[row] - rows.rows[row].expected);
+                innovation[row] += rows.weights[row] * (measured[row] - rows.expected[row]);
             }
             let problem = Problem { measurement, prior, rows: &rows, gain: &gain, stream: self.stream };
             let mut solution = self.covariance.solve(&problem, &innovation, self.mirrors);

@@ -2,7 +2,8 @@
 //!
 //! A frame is I = |E + p ± δp|² + b, where E is the star's field, p the model's field of the probe, δp the error of
 //! that, and b the incoherent light. The unknowns are the errors of E and b in each band exposed, and δp for each probe.
-//! A row of H has one pixel of each.
+//! A row of H has one pixel of each. Where the light is a mixture, E, p and δp have several fields at each pixel, whose
+//! intensities are averaged, and a row has that pixel of them all.
 
 use darkhole_core::{Command, Complex64, Context, Frame, Layout, Purpose, Shot};
 
@@ -75,17 +76,27 @@ pub(super) struct Point {
     pub variances: Vec<f64>,
 }
 
-/// h and H at one pixel of an image. A change of the unknowns adds Re(slope* × change) for each.
+/// H at one pixel of an image, for one of its fields. A change of the unknowns adds Re(slope* × change) for each.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Row {
-    pub expected: f64,
     pub along_field: Complex64,
     pub along_probe: Complex64,
     pub along_light: f64,
 }
 
-/// R^(-1/2) H.
+/// h and H.
+pub(super) struct Line {
+    /// For each image and pixel.
+    pub expected: Vec<f64>,
+    /// For each image, field and pixel.
+    pub rows: Vec<Row>,
+    /// Those expected of each shot.
+    pub intensities: Vec<Vec<f64>>,
+}
+
+/// h, and R^(-1/2) H.
 pub(super) struct Rows {
+    pub expected: Vec<f64>,
     pub rows: Vec<Row>,
     /// One over each row's noise, or zero for a row that is left out. The slopes have been multiplied by it.
     pub weights: Vec<f64>,
@@ -156,30 +167,41 @@ impl Measurement {
         self.images.iter().flat_map(|image| (0..pixels).map(move |pixel| at(image, pixel))).collect()
     }
 
-    /// h and H: the best straight line over the spread of `point`. Also each shot's expected intensities.
-    pub fn linearise(&self, mean: Mean<'_>, probe_fields: &Fields, point: &Point) -> (Vec<Row>, Vec<Vec<f64>>) {
-        let (pixels, mut rows) = (mean.layout.hole.len(), Vec::new());
+    /// The best straight line over the spread of `point`.
+    pub fn linearise(&self, mean: Mean<'_>, probe_fields: &Fields, point: &Point) -> Line {
+        let (pixels, share) = (mean.layout.pixels(), (mean.layout.fields_per_pixel() as f64).recip());
+        let (mut rows, mut expected) = (Vec::new(), Vec::new());
         let mut intensities = vec![vec![0.0; pixels]; self.shots.len()];
         for image in &self.images {
             // The squares of the unknowns' errors add to every frame.
             let spread = point.variances[image.field] + image.probe.map_or(0.0, |probe| point.variances[probe]);
-            for (pixel, sample) in mean.layout.band_range(image.band).enumerate() {
-                let star = mean.field[sample] + point.offsets[image.field][pixel];
-                let probe_error = image.probe.map_or(Complex64::ZERO, |probe| point.offsets[probe][pixel]);
-                let light = image.light.map_or(0.0, |light| mean.light[sample] + point.offsets[light][pixel].re);
+            let light = |pixel: usize| {
+                image
+                    .light
+                    .map_or(0.0, |light| mean.light[image.band * pixels + pixel] + point.offsets[light][pixel].re)
+            };
+            image
+                .terms
+                .iter()
+                .for_each(|term| intensities[term.shot] = (0..pixels).map(|at| spread + light(at)).collect());
+            for ((place, sample), pixel) in mean.layout.band_range(image.band).enumerate().zip((0..pixels).cycle()) {
+                let star = mean.field[sample] + point.offsets[image.field][place];
+                let probe_error = image.probe.map_or(Complex64::ZERO, |probe| point.offsets[probe][place]);
                 let mut row = Row::default();
                 for &Term { shot, weight, sign } in &image.terms {
-                    let field = star + probe_fields[shot][pixel] + sign * probe_error;
-                    intensities[shot][pixel] = field.norm_sqr() + spread + light;
-                    row.expected += weight * intensities[shot][pixel];
-                    row.along_field += 2.0 * weight * field;
-                    row.along_probe += 2.0 * weight * sign * field;
-                    row.along_light += weight;
+                    let field = star + probe_fields[shot][place] + sign * probe_error;
+                    intensities[shot][pixel] += share * field.norm_sqr();
+                    row.along_field += 2.0 * share * weight * field;
+                    row.along_probe += 2.0 * share * weight * sign * field;
+                    row.along_light += if place == pixel { weight } else { 0.0 };
                 }
                 rows.push(row);
             }
+            let at =
+                |pixel: usize| image.terms.iter().map(|term| term.weight * intensities[term.shot][pixel]).sum::<f64>();
+            expected.extend((0..pixels).map(at));
         }
-        (rows, intensities)
+        Line { expected, rows, intensities }
     }
 }
 
@@ -198,12 +220,14 @@ fn groups(shots: &[Shot], takes_raw_frames: bool) -> Vec<(usize, Option<usize>)>
 }
 
 impl Rows {
-    pub fn new(mut rows: Vec<Row>, weights: Vec<f64>) -> Self {
-        for (row, weight) in rows.iter_mut().zip(&weights) {
-            (row.along_field, row.along_probe) = (row.along_field * weight, row.along_probe * weight);
-            row.along_light *= weight;
+    pub fn new(Line { expected, mut rows, .. }: Line, weights: Vec<f64>, layout: &Layout) -> Self {
+        for (rows, weights) in rows.chunks_mut(layout.hole.len()).zip(weights.chunks(layout.pixels())) {
+            for (row, weight) in rows.iter_mut().zip(weights.iter().cycle()) {
+                (row.along_field, row.along_probe) = (row.along_field * weight, row.along_probe * weight);
+                row.along_light *= weight;
+            }
         }
-        Self { rows, weights }
+        Self { expected, rows, weights }
     }
 
     /// Each image with its rows.
@@ -213,11 +237,13 @@ impl Rows {
 
     /// H × unknowns.
     pub fn apply(&self, measurement: &Measurement, unknowns: &Fields) -> Vec<f64> {
-        let mut values = vec![0.0; self.rows.len()];
-        for ((image, rows), values) in self.by_image(measurement).zip(values.chunks_mut(unknowns[0].len())) {
+        let (mut values, pixels) = (vec![0.0; self.weights.len()], self.weights.len() / measurement.images.len());
+        for ((image, rows), values) in self.by_image(measurement).zip(values.chunks_mut(pixels)) {
             for (place, slope) in image.unknowns() {
-                let terms = rows.iter().zip(&unknowns[place]).map(|(row, &unknown)| along(slope(row), unknown));
-                values.iter_mut().zip(terms).for_each(|(value, term)| *value += term);
+                for (rows, unknowns) in rows.chunks(pixels).zip(unknowns[place].chunks(pixels)) {
+                    let terms = rows.iter().zip(unknowns).map(|(row, &unknown)| along(slope(row), unknown));
+                    values.iter_mut().zip(terms).for_each(|(value, term)| *value += term);
+                }
             }
         }
         values
@@ -225,10 +251,10 @@ impl Rows {
 
     /// Hᵀ × values, for the fields of the bands alone.
     pub fn pull(&self, measurement: &Measurement, values: &[f64]) -> Fields {
-        let pixels = values.len() / measurement.images.len();
-        let mut pull = vec![vec![Complex64::ZERO; pixels]; measurement.bands.len()];
-        for ((image, rows), values) in self.by_image(measurement).zip(values.chunks(pixels)) {
-            for ((pull, row), value) in pull[image.field].iter_mut().zip(rows).zip(values) {
+        let images = measurement.images.len();
+        let mut pull = vec![vec![Complex64::ZERO; self.rows.len() / images]; measurement.bands.len()];
+        for ((image, rows), values) in self.by_image(measurement).zip(values.chunks(values.len() / images)) {
+            for ((pull, row), value) in pull[image.field].iter_mut().zip(rows).zip(values.iter().cycle()) {
                 *pull += row.along_field * value;
             }
         }
@@ -250,7 +276,11 @@ mod tests {
     /// h is quadratic, so a central difference gives its slope exactly.
     #[test]
     fn the_rows_are_the_slopes_of_the_expected_frames() {
-        let layout = Toy::layout(1);
+        let plain = Toy::layout(1);
+        [plain.mixed(vec!["mean", "bandwidth", "pointing"]), plain].iter().for_each(check_slopes);
+    }
+
+    fn check_slopes(layout: &Layout) {
         let pixels = layout.hole.len();
         let speckle = |seed: usize| (0..pixels).map(|at| Complex64::cis((at * at * seed) as f64)).collect::<Vec<_>>();
         let image = |weights: [f64; 2]| Image {
@@ -264,15 +294,15 @@ mod tests {
         let images = vec![image([1.0, -1.0]), image([1.0, 1.0])];
         let measurement =
             Measurement { shots, images, bands: vec![0], lights: 1, probes: vec![(0, Command::default())] };
-        let mean = Mean { field: &speckle(1), light: &vec![0.5; pixels], layout: &layout };
+        let mean = Mean { field: &speckle(1), light: &vec![0.5; pixels], layout };
         let change: Fields = vec![speckle(2), vec![Complex64::from(0.3); pixels], speckle(3)];
         let [below, middle, above] = [-1.0, 0.0, 1.0].map(|factor| {
             let offsets = change.iter().map(|field| field.iter().map(|sample| sample * factor).collect()).collect();
-            measurement.linearise(mean, &vec![speckle(4), speckle(5)], &Point { offsets, variances: vec![0.1; 3] }).0
+            measurement.linearise(mean, &vec![speckle(4), speckle(5)], &Point { offsets, variances: vec![0.1; 3] })
         });
-        let slopes = Rows::new(middle, vec![1.0; 2 * pixels]).apply(&measurement, &change);
-        for ((below, above), slope) in below.iter().zip(&above).zip(slopes) {
-            assert!(((above.expected - below.expected) / 2.0 - slope).abs() < 1e-12);
+        let slopes = Rows::new(middle, vec![1.0; 2 * layout.pixels()], layout).apply(&measurement, &change);
+        for ((below, above), slope) in below.expected.iter().zip(&above.expected).zip(slopes) {
+            assert!(((above - below) / 2.0 - slope).abs() < 1e-12);
         }
     }
 }

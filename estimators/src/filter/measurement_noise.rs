@@ -1,6 +1,6 @@
 //! R: all that is in a row of z and not in its straight line.
 
-use super::measurement::{Image, Mean, Measurement, Point, Row};
+use super::measurement::{Image, Line, Mean, Measurement, Point, Row};
 use super::options::MeasurementNoise;
 
 /// However many photons it has, a frame is trusted to this fraction in a pair's difference, and to this one where its
@@ -28,9 +28,7 @@ pub(super) struct Linearised<'a> {
     pub point: &'a Point,
     /// The mean |error|² of each unknown that the fit cannot find.
     pub unfitted: &'a [f64],
-    pub rows: &'a [Row],
-    /// Those expected of each shot.
-    pub intensities: &'a [Vec<f64>],
+    pub line: &'a Line,
 }
 
 impl NoiseModel {
@@ -39,24 +37,28 @@ impl NoiseModel {
         let Linearised { measurement, mean: Mean { layout, .. }, .. } = *linear;
         // Errors that are speckle are alike in this many pixels, which therefore do not average them away.
         let oversampling = (layout.camera.pixels_per_lambda_d.powi(2) / 4.0).max(1.0);
-        let mut variances = Vec::with_capacity(linear.rows.len());
-        for (image, rows) in measurement.images.iter().zip(linear.rows.chunks(layout.hole.len())) {
+        let mut variances = Vec::with_capacity(linear.line.expected.len());
+        for (image, rows) in measurement.images.iter().zip(linear.line.rows.chunks(layout.hole.len())) {
             let plain = image.moments()[0];
             let precision = if plain == 0.0 { DIFFERENCE_PRECISION } else { INTENSITY_PRECISION };
             let curvature = oversampling * curvature(image, linear);
             let probe_error = oversampling * image.probe.map_or(0.0, |probe| linear.unfitted[probe]);
-            for (pixel, row) in rows.iter().enumerate() {
+            for pixel in 0..layout.pixels() {
                 let of_frame = |shot: usize| {
                     let intensity = match self.kind {
-                        MeasurementNoise::PerPixel => linear.intensities[shot][pixel],
+                        MeasurementNoise::PerPixel => linear.line.intensities[shot][pixel],
                         MeasurementNoise::Constant => 0.0,
                     };
                     layout.camera.variance(intensity, measurement.shots[shot].exposure_s)
                         + (precision * intensity).powi(2)
                 };
                 let camera: f64 = image.terms.iter().map(|term| of_frame(term.shot)).sum();
-                let fields =
-                    row.along_field.norm_sqr() * self.outside_variance + row.along_probe.norm_sqr() * probe_error;
+                let of_field = |row: &Row| {
+                    row.along_field.norm_sqr() * self.outside_variance + row.along_probe.norm_sqr() * probe_error
+                };
+                // The errors are those of all a mixture's fields together, and may lie in any one of them.
+                let fields: f64 = rows[pixel..].iter().step_by(layout.pixels()).map(of_field).sum();
+                let fields = fields * layout.fields_per_pixel() as f64;
                 variances.push(self.scale * (camera + curvature + fields / 2.0));
             }
         }

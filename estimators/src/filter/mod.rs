@@ -62,8 +62,13 @@ impl Filter {
         Ok(Self { options, phi: Arc::new(phi), chosen: form, form, running: None })
     }
 
+    /// The context that it works in. Only the full form follows all the fields of a mixture, and Φ from a file is for one.
+    fn own<'a>(&self, context: &Context<'a>) -> Context<'a> {
+        if self.form == Form::Full && !matches!(*self.phi, Phi::Matrix(_)) { context.mixed() } else { *context }
+    }
+
     fn begin(&self, context: &Context<'_>, saved: Option<&State>) -> Result<Box<dyn Estimator>> {
-        let (options, phi) = (&self.options, &self.phi);
+        let (options, phi, context) = (&self.options, &self.phi, &self.own(context));
         Ok(match self.form {
             Form::Full => Box::new(Cycle::<full::Full>::new(options, phi, context, saved)?),
             Form::Windowed => Box::new(Cycle::<windowed::Windowed>::new(options, phi, context, saved)?),
@@ -74,11 +79,12 @@ impl Filter {
     fn with_running<T: Send>(
         &mut self,
         context: &Context<'_>,
-        work: impl FnOnce(&mut dyn Estimator) -> Result<T> + Send,
+        work: impl FnOnce(&mut dyn Estimator, &Context<'_>) -> Result<T> + Send,
     ) -> Result<T> {
         darkhole_linalg::in_pool(|| {
             let running = self.running.take().map_or_else(|| self.begin(context, None), Ok)?;
-            work(self.running.insert(running).as_mut())
+            let context = self.own(context);
+            work(self.running.insert(running).as_mut(), &context)
         })
     }
 }
@@ -119,15 +125,15 @@ impl Form {
 
 impl Estimator for Filter {
     fn prepare(&mut self, context: &Context<'_>, shots: &[Shot]) -> Result<()> {
-        self.with_running(context, |running| running.prepare(context, shots))
+        self.with_running(context, |running, context| running.prepare(context, shots))
     }
 
     fn update(&mut self, context: &Context<'_>, frames: &[Frame]) -> Result<Estimate> {
-        self.with_running(context, |running| running.update(context, frames))
+        self.with_running(context, |running, context| running.update(context, frames))
     }
 
     fn predict(&mut self, context: &Context<'_>) -> Result<Option<Estimate>> {
-        self.with_running(context, |running| running.predict(context))
+        self.with_running(context, |running, context| running.predict(context))
     }
 
     fn capabilities(&self) -> Capabilities {

@@ -147,7 +147,7 @@ pub(crate) struct Options {
 impl Options {
     /// The length of b.
     pub fn light_samples(&self, layout: &Layout) -> usize {
-        if self.has_incoherent_state() { layout.samples() } else { 0 }
+        if self.has_incoherent_state() { layout.pixels() * layout.bands.len() } else { 0 }
     }
 
     pub fn has_incoherent_state(&self) -> bool {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 use darkhole_core::{Command, Complex64, Error, HolePixel, Layout, Model, Result};
-use darkhole_optics::Optics;
+use darkhole_optics::{Optics, zernike};
 use serde_json::{Value, json};
 
 use super::Session;
@@ -15,21 +15,18 @@ use crate::{Recipe, RunFolder};
 /// The width of the rings that the hole is cut into, in λ₀/D.
 const RING: f64 = 0.5;
 
-/// A mode's name, the square of its norm, and its polynomial in x, y and r².
-type Zernike = (&'static str, f64, fn(f64, f64, f64) -> f64);
-
 /// Noll's modes 2 to 11.
-const ZERNIKES: [Zernike; 10] = [
-    ("tilt x", 4.0, |x, _, _| x),
-    ("tilt y", 4.0, |_, y, _| y),
-    ("focus", 3.0, |_, _, r2| 2.0 * r2 - 1.0),
-    ("oblique astigmatism", 6.0, |x, y, _| 2.0 * x * y),
-    ("upright astigmatism", 6.0, |x, y, _| x * x - y * y),
-    ("coma y", 8.0, |_, y, r2| (3.0 * r2 - 2.0) * y),
-    ("coma x", 8.0, |x, _, r2| (3.0 * r2 - 2.0) * x),
-    ("trefoil y", 8.0, |x, y, _| (3.0 * x * x - y * y) * y),
-    ("trefoil x", 8.0, |x, y, _| (x * x - 3.0 * y * y) * x),
-    ("spherical", 5.0, |_, _, r2| 6.0 * r2 * r2 - 6.0 * r2 + 1.0),
+const ZERNIKES: [&str; 10] = [
+    "tilt x",
+    "tilt y",
+    "focus",
+    "oblique astigmatism",
+    "upright astigmatism",
+    "coma y",
+    "coma x",
+    "trefoil y",
+    "trefoil x",
+    "spherical",
 ];
 
 /// Tabulate a run's planet throughput, contrast against separation and sensitivity to Zernike modes
@@ -162,8 +159,8 @@ fn against_separation(run: &RunFolder, last: usize, rings: &[Vec<usize>], optics
 /// For each mode, the mean contrast of the change in the field that 1 nm rms of wavefront makes.
 fn sensitivities(optics: &Optics, command: &Command) -> Vec<Vec<Value>> {
     let plain = optics.field(command);
-    let row = |(noll, (name, norm, polynomial)): (usize, Zernike)| {
-        let field = optics.field_with_error(command, |x, y| norm.sqrt() * polynomial(x, y, x * x + y * y));
+    let row = |(noll, name): (usize, &str)| {
+        let field = optics.field_with_error(command, |x, y| zernike(noll, x, y));
         let change = optics.layout().mean(field.iter().zip(&plain).map(|(with, without)| (with - without).norm_sqr()));
         vec![json!(noll), json!(name), json!(change)]
     };

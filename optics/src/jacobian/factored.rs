@@ -110,8 +110,8 @@ impl JacobianOperator for Factored {
 }
 
 impl JacobianFactors for Factored {
-    fn modes(&self, band: usize) -> usize {
-        self.bands[band].expansion.modes()
+    fn modes(&self, band: usize) -> Option<usize> {
+        Some(self.bands[band].expansion.modes())
     }
 
     fn write_columns(&self, band: usize, actuators: Range<usize>, target: MatMut<'_, f64>) {

@@ -91,6 +91,11 @@ impl Waves {
 }
 
 impl Memory {
+    /// One for a program that will want more than one Jacobian.
+    pub(crate) fn keeping() -> Arc<Self> {
+        Arc::new(Self { is_keeping: true.into(), ..Self::default() })
+    }
+
     pub(crate) fn start_keeping(&self) {
         self.is_keeping.store(true, Ordering::Relaxed);
     }

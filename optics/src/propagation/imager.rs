@@ -22,12 +22,12 @@ pub(crate) struct Planes {
     pub samples: usize,
     /// Across D.
     pub diameter_samples: f64,
-    pub aperture: Vec<Plane>,
-    pub mask: Vec<Plane>,
-    pub focal_mask: Option<FocalMask>,
-    pub stop: Vec<Plane>,
+    pub aperture: Arc<[Plane]>,
+    pub mask: Arc<[Plane]>,
+    pub focal_mask: Option<Arc<FocalMask>>,
+    pub stop: Arc<[Plane]>,
     /// On the camera's pixels.
-    pub field_stop: Vec<Plane>,
+    pub field_stop: Arc<[Plane]>,
     /// Of the camera's image.
     pub magnifications: Vec<f64>,
     /// From the axis, in λ₀/D.
@@ -83,15 +83,15 @@ pub(crate) struct Imager {
     pub entry: Range<usize>,
     /// Counted from the start of the grid.
     exit: Range<usize>,
-    pub camera: Pixels,
-    pub hole: Pixels,
+    pub camera: Arc<Pixels>,
+    pub hole: Arc<Pixels>,
     /// For each band, one λ₀/D of the sky in cycles per sample.
     units: Vec<f64>,
     peaks: Vec<f64>,
     // These go by band and size of grid.
     apertures: Cache<(usize, usize), Plane>,
-    convolutions: Cache<(usize, usize), Convolution>,
-    trains: Cache<(usize, usize), Train>,
+    convolutions: Arc<Cache<(usize, usize), Convolution>>,
+    trains: Arc<Cache<(usize, usize), Train>>,
 }
 
 impl Imager {
@@ -109,18 +109,41 @@ impl Imager {
         let unit = |band_nm: f64| layout.wavelength_nm / band_nm / planes.diameter_samples;
         Ok(Self {
             exit: if planes.stop.is_empty() { entry.clone() } else { pupil.start + open.start..pupil.start + open.end },
-            camera: Pixels::whole(layout),
-            hole: Pixels::hole(layout),
+            camera: Arc::new(Pixels::whole(layout)),
+            hole: Arc::new(Pixels::hole(layout)),
             units: layout.bands.iter().map(|band| unit(band.wavelength_nm)).collect(),
             apertures: Cache::default(),
-            convolutions: Cache::default(),
-            trains: Cache::default(),
+            convolutions: Arc::default(),
+            trains: Arc::default(),
             planes,
             size,
             pupil,
             entry,
             peaks,
         })
+    }
+
+    /// The same with other light or another focal mask, and with this one's peaks. Also whether the way from the pupil
+    /// on is unchanged, so that all that has been worked out for it is shared.
+    pub fn varied(&self, planes: Planes) -> (Self, bool) {
+        let focal_mask = |planes: &Planes| planes.focal_mask.as_ref().map(Arc::as_ptr);
+        let has_same_mask = focal_mask(&planes) == focal_mask(&self.planes);
+        let has_same_train = has_same_mask && !planes.aperture.is_empty();
+        let varied = Self {
+            planes,
+            size: self.size,
+            pupil: self.pupil.clone(),
+            entry: self.entry.clone(),
+            exit: self.exit.clone(),
+            camera: if has_same_train { Arc::clone(&self.camera) } else { Arc::new(self.camera.afresh()) },
+            hole: if has_same_train { Arc::clone(&self.hole) } else { Arc::new(self.hole.afresh()) },
+            units: self.units.clone(),
+            peaks: self.peaks.clone(),
+            apertures: Cache::default(),
+            convolutions: if has_same_mask { Arc::clone(&self.convolutions) } else { Arc::default() },
+            trains: if has_same_train { Arc::clone(&self.trains) } else { Arc::default() },
+        };
+        (varied, has_same_train)
     }
 
     /// The light that enters, over the whole of a grid of this size. `None` for an unbounded wave.

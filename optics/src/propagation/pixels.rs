@@ -31,6 +31,19 @@ impl Pixels {
         }
     }
 
+    /// The same pixels, for another pupil.
+    pub fn afresh(&self) -> Self {
+        let Self { across, down, chosen, indices, projections } = self;
+        let projections = projections.iter().map(|_| OnceLock::new()).collect();
+        Self {
+            across: across.clone(),
+            down: down.clone(),
+            chosen: chosen.clone(),
+            indices: indices.clone(),
+            projections,
+        }
+    }
+
     pub fn whole(layout: &Layout) -> Self {
         let (camera, all) = (&layout.camera, |count| (0..count).collect::<Vec<_>>());
         Self::new(layout, &all(camera.width), &all(camera.height), all(camera.pixels()))

@@ -51,6 +51,10 @@ settings! {
     pub struct Vortex {
         /// Even, and not 0.
         pub charge: i32 => -32..=32,
+        /// The share of the light that gets the opposite charge: 0.5 for a vector vortex without circular polarisers.
+        pub opposite_share: f64 = 0.0 => 0.0..=0.5,
+        /// The share of the light that passes a vector vortex with no phase: sin²(half its error of retardance).
+        pub leak: f64 = 0.0 => 0.0..=0.5,
         /// The Lyot stop.
         pub stop: Shape = round_stop(0.9),
     }

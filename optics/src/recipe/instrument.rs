@@ -6,7 +6,7 @@ use darkhole_core::array::{self, Image, write_fits};
 use darkhole_core::settings::FilePath;
 use darkhole_core::{Band, CameraLayout, Emccd, Error, MirrorCorrection, Overheads, Result, choices, settings};
 
-use super::{Coronagraph, DarkHole, Mirror, Sensor, Shape, Uncalibrated};
+use super::{Coronagraph, DarkHole, Mirror, Polarisation, Sensor, Shape, Star, Uncalibrated};
 
 const MOST_BANDS: usize = 64;
 const MOST_MIRRORS: usize = 8;
@@ -23,6 +23,12 @@ settings! {
         pub bands_nm: Vec<f64> = Vec::new() => 100.0..=30000.0,
         /// Each band's weight in the mean contrast. Empty for equal weights.
         pub band_weights: Vec<f64> = Vec::new() => 1e-6..=1e6,
+        /// The full width of each band's filter, over its wavelength.
+        pub bandwidth: f64 = 0.0 => 0.0..=0.6,
+        /// In its place, each band's filter as a table of wavelengths in nm and transmissions.
+        pub filters: Vec<FilePath> = Vec::new(),
+        /// How many wavelengths stand for a filter. By default, what its width and the hole's size need.
+        pub wavelengths: Option<usize> = None => 2..=24,
         /// The pupil, and how finely it is sampled. A recipe with another `model` than `Optics()` may leave it out.
         pub pupil: Pupil = Pupil::unknown(),
         /// The deformable mirrors, in the order that the light meets them.
@@ -31,8 +37,10 @@ settings! {
         pub coronagraph: Option<Coronagraph> = None,
         /// What multiplies the image, in a plane conjugate to the camera.
         pub field_stop: Option<FieldStop> = None,
-        /// Where the star lies.
+        /// Where the star lies, and how its light is spread.
         pub star: Star = Star::default(),
+        /// The aberrations that depend on the polarisation.
+        pub polarisation: Option<Polarisation> = None,
         /// The science camera.
         pub camera: Camera,
         /// The modes that a wavefront sensor reads, if there is one.
@@ -80,15 +88,6 @@ choices! {
         Opening(DarkHole),
         /// One file for all bands, or one for each: a real or complex image the size of the camera.
         Files(Vec<FilePath>),
-    }
-}
-
-settings! {
-    /// The star.
-    #[derive(PartialEq)]
-    pub struct Star {
-        /// Its (x, y) in λ₀/D from the focal mask's centre. The dark hole and `camera.star_pixel` stay with the mask.
-        pub offset: (f64, f64) = (0.0, 0.0) => -2000.0..=2000.0,
     }
 }
 

@@ -6,6 +6,7 @@ mod dark_hole;
 mod doubts;
 mod image;
 mod instrument;
+mod light;
 mod mirror;
 mod planes;
 mod sensor;
@@ -18,7 +19,8 @@ pub use crosstalk::Crosstalk;
 pub use dark_hole::{Annulus, DarkHole, Rectangle, Sector, Sides};
 pub(crate) use doubts::Doubts;
 pub use image::PupilImage;
-pub use instrument::{Camera, FieldStop, Instrument, Pupil, Star};
+pub use instrument::{Camera, FieldStop, Instrument, Pupil};
+pub use light::{JitteringMode, Jones, Neighbour, Polarisation, Star};
 pub use mirror::{Gaussian, Influence, Mirror};
 pub use sensor::{FourierModes, Sensor};
 pub use shape::{Circle, Hexagons, Ripple, Shape};
@@ -40,7 +42,7 @@ fn plane(image: Array) -> Plane<f64> {
 }
 
 /// Refuses a list of `what` unless it has one item for all bands, or one for each.
-fn per_band<'a, T>(items: &'a [T], bands: usize, what: &str) -> Result<&'a [T]> {
+pub(crate) fn per_band<'a, T>(items: &'a [T], bands: usize, what: &str) -> Result<&'a [T]> {
     if [1, bands].contains(&items.len()) {
         return Ok(items);
     }

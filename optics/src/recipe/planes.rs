@@ -34,14 +34,20 @@ impl Instrument {
         Ok(Planes {
             samples: pupil.samples,
             diameter_samples: pupil.across(),
-            aperture,
-            mask,
-            focal_mask: focal_mask.transpose().map_err(|error| error.within("coronagraph"))?,
-            stop,
-            field_stop: field_stop.map_err(|error| error.within("field_stop"))?,
+            aperture: aperture.into(),
+            mask: mask.into(),
+            focal_mask: focal_mask.transpose().map_err(|error| error.within("coronagraph"))?.map(Into::into),
+            stop: stop.into(),
+            field_stop: field_stop.map_err(|error| error.within("field_stop"))?.into(),
             magnifications: magnifications.map_err(|error| error.within("camera"))?,
             star_offset: self.star.offset,
         })
+    }
+
+    /// A shape that multiplies the pupil, on its own scale: once for all bands, or once for each.
+    pub(crate) fn factor(&self, shape: &Shape, layout: &Layout) -> Result<Vec<Plane>> {
+        Sampler { pupil: &self.pupil, layout, field: "", defines_beam: false, doubts: &mut Doubts::default() }
+            .sampled(shape)
     }
 }
 

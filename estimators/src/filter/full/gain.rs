@@ -48,20 +48,12 @@ impl Matrix {
 
 impl Gain {
     pub(super) fn new(prior: &Prior, measurement: &Measurement, rows: &Rows) -> Result<Self> {
-        let mut rough = Mat::<f32>::zeros(rows.rows.len(), prior.size());
+        let pixels = rows.weights.len() / measurement.images.len();
+        let mut rough = Mat::<f32>::zeros(rows.weights.len(), prior.size());
         for (number, (image, rows)) in rows.by_image(measurement).enumerate() {
             for (unknown, slope) in image.unknowns() {
-                let (slopes, fields): (Vec<_>, _) = (rows.iter().map(slope).collect(), &prior.fields[unknown]);
-                let (along_real, along_imaginary): (Vec<f32>, Vec<f32>) =
-                    slopes.iter().map(|slope| (slope.re as f32, slope.im as f32)).unzip();
-                for column in 0..fields.ncols() {
-                    let (real, imaginary) = fields.col_as_slice(column).split_at(rows.len());
-                    // The incoherent light has no imaginary part, and no slope along it.
-                    let imaginary = if imaginary.is_empty() { real } else { imaginary };
-                    let entries = &mut rough.col_as_slice_mut(column)[number * rows.len()..][..rows.len()];
-                    let terms = along_real.iter().zip(real).zip(along_imaginary.iter().zip(imaginary));
-                    entries.iter_mut().zip(terms).for_each(|(entry, ((a, re), (b, im)))| *entry += a * re + b * im);
-                }
+                let slopes: Vec<_> = rows.iter().map(slope).collect();
+                linalg::add_slopes(rough.subrows_mut(number * pixels, pixels), &slopes, prior.fields[unknown].as_ref());
             }
         }
         let has_few_rows = rough.nrows() < rough.ncols();
@@ -122,12 +114,14 @@ impl Gain {
         };
         // Kᵀ.
         let [left, right] = if self.has_few_rows { [&inverse, rough] } else { [rough, &inverse] };
-        let (gains, mut force) = (linalg::rough_product(left.as_ref(), right.as_ref()), measurement.zeros(pixels));
+        let (gains, mut force) =
+            (linalg::rough_product(left.as_ref(), right.as_ref()), measurement.zeros(prior.samples));
+        let share = pixels as f64 / prior.samples as f64;
         for (number, image) in measurement.images.iter().enumerate() {
             let ([plain, odd, even], unknowns) = (image.moments(), [Some(image.field), image.probe]);
             for (source, couplings) in unknowns.into_iter().flatten().zip([[plain, odd], [odd, even]]) {
                 // How each row moves this unknown at the row's own pixel.
-                let (fields, mut moved) = (&prior.fields[source], vec![0.0_f32; 2 * pixels]);
+                let (fields, mut moved) = (&prior.fields[source], vec![0.0_f32; prior.fields[source].nrows()]);
                 for column in 0..fields.ncols() {
                     let gains = &gains.col_as_slice(column)[number * pixels..][..pixels];
                     for (sums, parts) in moved.chunks_mut(pixels).zip(fields.col_as_slice(column).chunks(pixels)) {
@@ -137,9 +131,12 @@ impl Gain {
                     }
                 }
                 for (target, coupling) in unknowns.into_iter().flatten().zip(couplings) {
-                    for (pixel, weight) in rows.weights[number * pixels..][..pixels].iter().enumerate() {
-                        let moved = Complex64::new(moved[pixel].into(), moved[pixels + pixel].into());
-                        force[target][pixel] -= 2.0 * coupling * weight * moved;
+                    let (real, imaginary) = moved.split_at(moved.len() / 2);
+                    let weights = rows.weights[number * pixels..][..pixels].iter().cycle();
+                    for ((force, weight), (&re, &im)) in
+                        force[target].iter_mut().zip(weights).zip(real.iter().zip(imaginary))
+                    {
+                        *force -= 2.0 * share * coupling * weight * Complex64::new(re.into(), im.into());
                     }
                 }
             }

@@ -6,6 +6,7 @@
 mod checkpoint;
 mod effects;
 mod gain;
+mod modulated;
 mod prior;
 mod sensor;
 mod start;
@@ -33,7 +34,7 @@ const LARGEST_STATE: usize = 12_000;
 
 pub(super) struct Full {
     basis: Arc<Basis>,
-    /// Each band's basis in single precision.
+    /// Each band's basis in single precision, at the samples that probes modulate.
     fields: Vec<Mat<f32>>,
     matrix: Mat<f64>,
     /// The places in it of the learned errors and the incoherent light.
@@ -90,7 +91,7 @@ impl Covariance for Full {
         for (index, parameter) in learned.clone().zip(&mirrors.errors.learned) {
             matrix[(index, index)] = parameter.deviation.powi(2);
         }
-        let fields = (0..layout.bands.len()).map(|band| linalg::narrowed(fields_of(&basis, band))).collect();
+        let fields = modulated::fields(&basis, &drift, layout);
         Ok(Self {
             basis,
             fields,
@@ -204,8 +205,8 @@ impl Covariance for Full {
     fn weigh(&mut self, measurement: &Measurement, pulls: &[Fields], _: &Mirrors) -> Vec<[f64; 2]> {
         let mut reduced = Mat::zeros(self.basis.rank(), pulls.len());
         for (unknown, &band) in measurement.bands.iter().enumerate() {
-            let (fields, range) =
-                (prior::as_columns(pulls.iter().map(|pull| &pull[unknown])), self.basis.band_range(band));
+            let fields = prior::as_columns(pulls.iter().map(|pull| &pull[unknown][..self.fields[band].nrows() / 2]));
+            let range = self.basis.band_range(band);
             let coefficients = linalg::rough_product(self.fields[band].transpose(), fields.as_ref());
             reduced.subrows_mut(range.start, range.len()).copy_from(linalg::widened(coefficients.as_ref()));
         }
@@ -233,9 +234,13 @@ impl Covariance for Full {
         self.light.clone().map(|index| self.matrix[(index, index)].max(0.0)).collect()
     }
 
-    fn estimate(&self, field: Vec<Complex64>, _: &Mirrors) -> Estimate {
+    fn estimate(&self, field: Vec<Complex64>, mirrors: &Mirrors) -> Estimate {
         let rank = self.basis.rank();
-        let variances = (0..self.fields.len()).flat_map(|band| self.variances(band));
+        let variances = self.fields.iter().enumerate().flat_map(|(band, fields)| {
+            let range = self.basis.band_range(band);
+            let block = self.matrix.submatrix(range.start, range.start, range.len(), range.len());
+            modulated::variances(fields, block, mirrors.layout().hole.len())
+        });
         let mut estimate = Estimate::new(field, variances.collect());
         let values = (0..rank).map(|column| &self.matrix.col_as_slice(column)[..rank]).collect::<Vec<_>>().concat();
         estimate.covariance = Some(darkhole_core::Covariance::new(Arc::clone(&self.basis), values));
@@ -264,23 +269,6 @@ impl Full {
             light: change[self.light.clone()].to_vec(),
             learned: change[self.learned.clone()].to_vec(),
         }
-    }
-
-    /// The expected |error|² of each sample of a band.
-    fn variances(&self, band: usize) -> Vec<f64> {
-        let (range, pixels) = (self.basis.band_range(band), self.fields[band].nrows() / 2);
-        let block = self.matrix.submatrix(range.start, range.start, range.len(), range.len());
-        // Im E = Re(−i E), so the real rows serve for both parts; and xᵀ C x needs only half of C.
-        let (real, mut both) = (self.fields[band].subrows(0, pixels), block.to_owned());
-        linalg::add_turned(&mut both, 1.0, block);
-        (0..range.len()).for_each(|index| both[(index, index)] /= 2.0);
-        let halves = linalg::rough_product_with_lower(real, linalg::narrowed(both.as_ref()).as_ref());
-        let mut sums = vec![0.0_f32; pixels];
-        for column in 0..range.len() {
-            let terms = halves.col_as_slice(column).iter().zip(linalg::column_of(real, column));
-            sums.iter_mut().zip(terms).for_each(|(sum, (half, field))| *sum += half * field);
-        }
-        sums.into_iter().map(|half| f64::from(2.0 * half).max(0.0)).collect()
     }
 }
 

@@ -29,6 +29,8 @@ pub(crate) struct Prior {
     /// For each unknown, its field per unit of each y that it depends on: real parts above any imaginary ones.
     pub fields: Vec<Mat<f32>>,
     pixels: usize,
+    /// The length of an unknown. Its `fields` may be shorter, and the rest of it is then zero.
+    pub samples: usize,
 }
 
 impl Prior {
@@ -39,8 +41,8 @@ impl Prior {
         mirrors: &Mirrors,
     ) -> Result<(Self, Doubts)> {
         let (basis, gamma, layout) = (&full.basis, reduced(mirrors)?, mirrors.layout());
-        let (bands, pixels) = (measurement.bands.iter().copied(), layout.hole.len());
-        let lights = bands.clone().take(measurement.lights).flat_map(|band| layout.band_range(band));
+        let (bands, pixels, samples) = (measurement.bands.iter().copied(), layout.pixels(), layout.hole.len());
+        let lights = bands.clone().take(measurement.lights).flat_map(|band| band * pixels..(band + 1) * pixels);
         let fields = bands.clone().flat_map(|band| basis.band_range(band));
         let selected: Vec<usize> = fields.chain(lights.map(|sample| full.light.start + sample)).collect();
         let others: Vec<usize> =
@@ -54,7 +56,7 @@ impl Prior {
         for (band, command) in &measurement.probes {
             let (rows, dropped) = leading_rows(command, gamma, basis.band_range(*band), UNFITTED_PROBE_ERROR);
             sizes.push((Some(*band), rows.len()));
-            unfitted.push(relative_variance * dropped / pixels as f64);
+            unfitted.push(relative_variance * dropped / samples as f64);
             probes.push(Move { command: command.clone(), rows });
         }
 
@@ -69,15 +71,20 @@ impl Prior {
                 Some(band) => linalg::rough_product_with_lower(full.fields[band].subcols(0, size), rows.as_ref()),
                 None => rows,
             });
-            fitted.push(linalg::trace(joint.submatrix(first, first, size, size)).max(0.0) / pixels as f64);
+            fitted.push(linalg::trace(joint.submatrix(first, first, size, size)).max(0.0) / samples as f64);
             first += size;
         }
-        Ok((Self { selected, others, cross, root, fields, pixels }, Doubts { fitted, unfitted }))
+        Ok((Self { selected, others, cross, root, fields, pixels, samples }, Doubts { fitted, unfitted }))
     }
 
     /// The number of y.
     pub fn size(&self) -> usize {
         self.root.lower().nrows()
+    }
+
+    /// The samples that an unknown's `fields` cover.
+    fn length(&self, fields: &Mat<f32>) -> usize {
+        (fields.nrows() / 2).max(self.pixels)
     }
 
     /// The unknowns for each column of y.
@@ -86,9 +93,11 @@ impl Prior {
         for fields in &self.fields {
             let parts = linalg::rough_product(fields.as_ref(), whitened.subrows(0, fields.ncols()));
             for (column, unknowns) in all.iter_mut().enumerate() {
-                let (real, imaginary) = parts.col_as_slice(column).split_at(self.pixels);
+                let (real, imaginary) = parts.col_as_slice(column).split_at(self.length(fields));
                 let parts = real.iter().zip(imaginary.iter().chain(std::iter::repeat(&0.0)));
-                unknowns.push(parts.map(|(&re, &im)| Complex64::new(re.into(), im.into())).collect());
+                let mut unknown: Vec<_> = parts.map(|(&re, &im)| Complex64::new(re.into(), im.into())).collect();
+                unknown.resize(self.samples, Complex64::ZERO);
+                unknowns.push(unknown);
             }
         }
         all
@@ -98,8 +107,10 @@ impl Prior {
     pub fn reduce(&self, unknowns: &Fields) -> Vec<f64> {
         let mut sums = vec![0.0; self.size()];
         for (fields, unknown) in self.fields.iter().zip(unknowns) {
-            let terms =
-                linalg::rough_product(fields.transpose(), as_columns([unknown].into_iter()).subrows(0, fields.nrows()));
+            let terms = linalg::rough_product(
+                fields.transpose(),
+                as_columns([&unknown[..self.length(fields)]].into_iter()).subrows(0, fields.nrows()),
+            );
             sums.iter_mut().zip(terms.col_as_slice(0)).for_each(|(sum, &term)| *sum += f64::from(term));
         }
         sums
@@ -107,7 +118,7 @@ impl Prior {
 }
 
 /// Fields as columns: real parts above imaginary ones.
-pub(super) fn as_columns<'a>(fields: impl Iterator<Item = &'a Vec<Complex64>>) -> Mat<f32> {
+pub(super) fn as_columns<'a>(fields: impl Iterator<Item = &'a [Complex64]>) -> Mat<f32> {
     let fields: Vec<_> = fields.collect();
     let pixels = fields[0].len();
     let mut columns = Mat::zeros(2 * pixels, fields.len());

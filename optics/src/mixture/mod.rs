@@ -1,0 +1,144 @@
+//! Light that does not interfere: a frame is the sum of the intensities of several fields.
+//!
+//! The recipe's [`spreads`] give the coherent [`part`]s, a [`blend`] makes fields of them, and the [`model`] lays
+//! those side by side.
+
+mod blend;
+mod model;
+mod part;
+mod quadrature;
+mod spectrum;
+mod spreads;
+
+use std::sync::Arc;
+
+use darkhole_core::{Command, Complex64, Error, Layout, Model, Result};
+use rayon::prelude::*;
+
+use crate::aberration::Aberrations;
+use crate::{Instrument, Optics, sizing};
+use blend::{Blend, Spread};
+use model::Mixed;
+use part::Part;
+use spectrum::Spectra;
+
+/// The causes of the star's mean field, and of all the light of its neighbours.
+const STAR: &str = "mean";
+const NEIGHBOURS: &str = "neighbours";
+const MOST_NEIGHBOURS: usize = 8;
+
+/// An instrument's light, twice over.
+pub(crate) struct Mixtures {
+    /// In the fewest fields that serve.
+    model: Blend,
+    /// For a simulation, which must not flatter the model. It has one more wavelength, and every other spread at each.
+    truth: Blend,
+    /// The places in that of the star's mean field at each wavelength, and their weights in each band.
+    means: Vec<(usize, Vec<f64>)>,
+}
+
+/// The layout with a band at each end of each filter, which the grid has to serve.
+pub(crate) fn with_all_wavelengths(instrument: &Instrument, layout: &Layout) -> Result<Layout> {
+    Ok(Spectra::new(instrument, layout)?.map_or_else(|| layout.clone(), |spectra| spectra.ends(layout)))
+}
+
+impl Mixtures {
+    /// `None` if the light is one field.
+    pub fn new(instrument: &Instrument, optics: &Optics) -> Result<Option<Self>> {
+        let (layout, nominal) = (&optics.layout, Part::nominal(optics));
+        let (spectra, others) = (Spectra::new(instrument, layout)?, spreads::about(&nominal, instrument, optics)?);
+        let neighbours = &instrument.star.neighbours;
+        if spectra.is_none() && others.is_empty() && neighbours.is_empty() {
+            return Ok(None);
+        }
+        check_neighbours(instrument, layout)?;
+        let stars = neighbours.iter().map(|star| star.offset).chain([(0.0, 0.0)]);
+        let distances =
+            stars.flat_map(|(x, y)| layout.hole.iter().map(move |at| (at.position.0 - x).hypot(at.position.1 - y)));
+        let farthest = distances.fold(0.0, f64::max);
+        let across_filters = |more: usize| {
+            let spread = |spectra: &Spectra| {
+                let count = instrument.wavelengths.unwrap_or_else(|| spectra.wavelengths(farthest, layout));
+                spreads::wavelengths(&spectra.nodes(count + more)?, instrument, optics)
+            };
+            spectra.as_ref().map(spread).transpose()
+        };
+        let (few, more, bands) = (across_filters(0)?, across_filters(1)?, layout.bands.len());
+
+        let (mut model, mut truth, mut means) = (Blend::default(), Blend::default(), Vec::new());
+        let all = few.iter().map(Spread::clone).chain(others).collect();
+        model.add(STAR, nominal.clone(), all, &vec![1.0; bands], false);
+        let centres = more.as_ref().map_or(std::slice::from_ref(&nominal), |spread| &spread.states);
+        for (node, centre) in centres.iter().enumerate() {
+            let weight = |band: usize| more.as_ref().map_or(1.0, |spread| spread.shares[band].weights[node]);
+            let weights: Vec<f64> = (0..bands).map(weight).collect();
+            means.push((truth.fields.len(), weights.clone()));
+            truth.add(STAR, centre.clone(), spreads::about(centre, instrument, optics)?, &weights, true);
+        }
+        // A star off the mask hardly feels a small change of its tilt or its wavefront.
+        for (blend, filters) in [(&mut model, &few), (&mut truth, &more)] {
+            for star in neighbours {
+                let moved = |spread: &Spread| Spread {
+                    states: spread.states.iter().map(|part| part.tilted(star.offset).alone()).collect(),
+                    ..spread.clone()
+                };
+                let (centre, weights) = (nominal.tilted(star.offset), vec![star.flux_ratio; bands]);
+                blend.add(NEIGHBOURS, centre.alone(), filters.iter().map(moved).collect(), &weights, true);
+            }
+        }
+        sizing::check_mixture(layout, model.fields.len(), sizing::available_bytes())?;
+        Ok(Some(Self { model, truth, means }))
+    }
+
+    /// The same, with nothing yet worked out for a Jacobian.
+    pub fn forgetful(&self) -> Self {
+        let model = Blend { parts: self.model.parts.iter().map(Part::forgetful).collect(), ..self.model.clone() };
+        Self { model, truth: self.truth.clone(), means: self.means.clone() }
+    }
+
+    pub fn model(&self, nominal: &Optics) -> Arc<dyn Model> {
+        Arc::new(Mixed::new(&self.model, nominal))
+    }
+}
+
+fn check_neighbours(instrument: &Instrument, layout: &Layout) -> Result<()> {
+    let (star, held) =
+        (&instrument.star, sizing::farthest_held(&with_all_wavelengths(instrument, layout)?, &instrument.pupil));
+    if star.neighbours.len() > MOST_NEIGHBOURS {
+        let message = format!("{} stars pass the limit of {MOST_NEIGHBOURS}", star.neighbours.len());
+        return Err(Error::input(message).advise("list the brightest").within("star.neighbours"));
+    }
+    let is_far = |(x, y): (f64, f64)| (x + star.offset.0).abs().max((y + star.offset.1).abs()) > held;
+    star.neighbours.iter().position(|other| is_far(other.offset)).map_or(Ok(()), |number| {
+        Err(Error::input(format!("it lies beyond the {held:.1} λ/D that the pupil's samples hold"))
+            .advise("give it in λ/D, or raise `pupil.samples`")
+            .within(format!("star.neighbours.{number}.offset")))
+    })
+}
+
+/// The starlight at every pixel of the camera in one band, row by row.
+#[doc(hidden)]
+#[derive(Clone, Debug)]
+pub struct Starlight {
+    /// Its mean field, which probes modulate.
+    pub field: Vec<Complex64>,
+    /// The contrast of all of it.
+    pub contrast: Vec<f64>,
+}
+
+impl Optics {
+    /// All the parts of the starlight together, through imperfect optics.
+    #[doc(hidden)]
+    pub fn starlight(&self, command: &Command, aberrations: &Aberrations, band: usize) -> Starlight {
+        let Some(Mixtures { truth, means, .. }) = self.mixtures.as_deref() else {
+            let field = self.aberrated_field(command, aberrations, band);
+            return Starlight { contrast: field.iter().map(Complex64::norm_sqr).collect(), field };
+        };
+        let of_part = |part: &Part| part.optics(self).aberrated_field(command, aberrations, band);
+        let parts: Vec<_> = truth.parts.par_iter().map(of_part).collect();
+        let fields: Vec<_> = truth.fields.iter().map(|field| model::sum(&field.terms[band], 1.0, &parts)).collect();
+        let means: Vec<_> = means.iter().map(|(field, weights)| (*field, weights[band].sqrt())).collect();
+        let contrast = (0..parts[0].len()).map(|pixel| fields.iter().map(|field| field[pixel].norm_sqr()).sum());
+        Starlight { field: model::sum(&means, 1.0, &fields), contrast: contrast.collect() }
+    }
+}

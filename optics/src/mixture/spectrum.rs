@@ -1,0 +1,153 @@
+//! The wavelengths within each filter.
+
+use std::f64::consts::PI;
+use std::path::Path;
+
+use darkhole_core::{Error, Layout, Result, array};
+
+use super::quadrature::{Node, finely, gauss};
+use crate::Instrument;
+use crate::recipe::per_band;
+
+/// The model's wavelengths leave out no more than this share of the change of a speckle across a filter.
+const LEFT_OUT: f64 = 1e-4;
+const MOST_WAVELENGTHS: usize = 24;
+/// A filter ends where it passes less than this share of its peak.
+const CUT_OFF: f64 = 1e-3;
+
+/// The light in each band, over its wavelength, weighted by its share in the star's peak.
+pub(super) struct Spectra(Vec<Vec<Node>>);
+
+impl Spectra {
+    /// `None` if every band is one wavelength.
+    pub fn new(instrument: &Instrument, layout: &Layout) -> Result<Option<Self>> {
+        let Instrument { bandwidth, filters, star, .. } = instrument;
+        if *bandwidth > 0.0 && !filters.is_empty() {
+            return Err(Error::input("`filters` gives the widths too").advise("remove one").within("bandwidth"));
+        }
+        if *bandwidth == 0.0 && filters.is_empty() {
+            let needless = Error::input("the bands have no width").advise("give `bandwidth` or `filters` too");
+            return star.spectrum.as_ref().map_or(Ok(None), |_| Err(needless.within("star.spectrum")));
+        }
+        if !filters.is_empty() {
+            per_band(filters, layout.bands.len(), "files").map_err(|error| error.within("filters"))?;
+        }
+        let source = star.spectrum.as_deref().map(Curve::read).transpose();
+        let source = source.map_err(|error| error.within("star.spectrum"))?;
+        let of_band = |band: usize| {
+            let centre_nm = layout.bands[band].wavelength_nm;
+            let filter = match filters.get(band).or(filters.first()) {
+                Some(path) => Curve::filter(path, centre_nm).map_err(|error| error.within("filters"))?,
+                None => Curve([-0.5, 0.5].map(|side| (centre_nm * (1.0 + side * bandwidth), 1.0)).into()),
+            };
+            let (low_nm, high_nm) = filter.span_nm();
+            // The peak of a fixed number of photons falls as 1/λ², as their image spreads.
+            let density = |ratio: f64| {
+                let photons = source.as_ref().map_or(1.0, |source| source.at(ratio * centre_nm));
+                filter.at(ratio * centre_nm) * photons / (ratio * ratio)
+            };
+            let points = finely((low_nm / centre_nm, high_nm / centre_nm), density);
+            let is_covered = |source: &Curve| source.span_nm().0 <= low_nm && high_nm <= source.span_nm().1;
+            let lit = points.iter().filter(|(_, weight)| *weight > 0.0).count();
+            if source.as_ref().is_none_or(is_covered) && lit > MOST_WAVELENGTHS {
+                return Ok(points);
+            }
+            Err(Error::input(format!("it does not light all of the band from {low_nm:.1} to {high_nm:.1} nm"))
+                .advise("give its wavelengths in nanometres, over the whole band")
+                .within(if source.is_some() { "star.spectrum" } else { "filters" }))
+        };
+        (0..layout.bands.len()).map(of_band).collect::<Result<_>>().map(|bands| Some(Self(bands)))
+    }
+
+    /// The layout with a band at each end of each filter.
+    pub fn ends(&self, layout: &Layout) -> Layout {
+        let mut ends = layout.clone();
+        ends.bands.clear();
+        for (band, points) in layout.bands.iter().zip(&self.0) {
+            for (ratio, _) in [points[0], points[points.len() - 1]] {
+                ends.bands.push(darkhole_core::Band::new(ratio * band.wavelength_nm, band.weight));
+            }
+        }
+        ends
+    }
+
+    /// How many wavelengths a hole needs that reaches this far from the star, in λ₀/D.
+    ///
+    /// The light from a place x of the pupil turns by 2π x r δ at a wavelength δ off, where x has an rms of 1/4. For a
+    /// flat filter whose edges turn it by φ, n nodes leave out (2n + 1) jₙ(φ)² of it: its nth Legendre term.
+    pub fn wavelengths(&self, farthest: f64, layout: &Layout) -> usize {
+        let turn = |(band, points): (&darkhole_core::Band, &Vec<Node>)| {
+            let moment = |power| points.iter().map(|(ratio, weight)| weight * ratio.powi(power)).sum::<f64>();
+            let half_width = (3.0 * (moment(2) / moment(0) - (moment(1) / moment(0)).powi(2))).max(0.0).sqrt();
+            PI / 2.0 * farthest * layout.wavelength_nm / band.wavelength_nm * half_width
+        };
+        let turn_rad = layout.bands.iter().zip(&self.0).map(turn).fold(0.0, f64::max);
+        let bessel = |count: usize| (1..=count).map(|term| turn_rad / (2 * term + 1) as f64).product::<f64>();
+        let is_enough = |&count: &usize| (2 * count + 1) as f64 * bessel(count).powi(2) <= LEFT_OUT;
+        (2..MOST_WAVELENGTHS).find(is_enough).unwrap_or(MOST_WAVELENGTHS)
+    }
+
+    /// For each band, so many wavelengths over its own.
+    pub fn nodes(&self, count: usize) -> Result<Vec<Vec<Node>>> {
+        self.0.iter().map(|points| gauss(points, count)).collect()
+    }
+}
+
+/// Values at rising wavelengths in nm, joined by straight lines.
+struct Curve(Vec<(f64, f64)>);
+
+impl Curve {
+    fn read(path: &Path) -> Result<Self> {
+        let table = array::read(path)?.two_dimensional()?.finite()?;
+        let (values, origin) = (table.values(), table.origin());
+        let mut points: Vec<(f64, f64)> = match *table.shape() {
+            [(2..), 2] => values.as_chunks().0.iter().map(|&[wavelength_nm, value]| (wavelength_nm, value)).collect(),
+            [2, count @ (3..)] => (0..count).map(|at| (values[at], values[count + at])).collect(),
+            _ => {
+                return Err(Error::input(format!("{origin} has the shape {:?}", table.shape()))
+                    .advise("give two columns: wavelengths in nanometres, and their values"));
+            }
+        };
+        points.sort_by(|a, b| a.0.total_cmp(&b.0));
+        // A measured curve dips below zero in its noise.
+        let peak = points.iter().map(|(_, value)| *value).fold(0.0, f64::max);
+        if peak <= 0.0 {
+            return Err(Error::input(format!("{origin} has no value above 0")).advise("put the wavelengths first"));
+        }
+        Ok(Self(points.into_iter().map(|(wavelength_nm, value)| (wavelength_nm, value.max(0.0) / peak)).collect()))
+    }
+
+    /// The part of a file's curve that passes light without a gap on either side of a band's wavelength.
+    fn filter(path: &Path, centre_nm: f64) -> Result<Self> {
+        let curve = Self::read(path)?;
+        if curve.at(centre_nm) < CUT_OFF {
+            let (low_nm, high_nm) = curve.span_nm();
+            let found = format!("{} runs from {low_nm} to {high_nm}", path.display());
+            return Err(Error::input(format!("{found}, and passes no light at the band's {centre_nm} nm"))
+                .advise("give its wavelengths in nanometres, and the files in the order of `bands_nm`"));
+        }
+        let (below, above) = curve.0.split_at(curve.0.partition_point(|point| point.0 < centre_nm));
+        let first = below.iter().rposition(|point| point.1 < CUT_OFF).unwrap_or(0);
+        let last = below.len() + above.iter().position(|point| point.1 < CUT_OFF).unwrap_or(above.len() - 1);
+        let filter = Self(curve.0[first..=last].to_vec());
+        match filter.span_nm() {
+            (low_nm, high_nm) if low_nm >= centre_nm / 2.0 && high_nm <= 2.0 * centre_nm => Ok(filter),
+            (low_nm, high_nm) => Err(Error::input(format!("{} passes {low_nm} to {high_nm} nm", path.display()))
+                .advise(format!("cut it to within a factor of 2 of the band's {centre_nm} nm"))),
+        }
+    }
+
+    fn span_nm(&self) -> (f64, f64) {
+        (self.0[0].0, self.0[self.0.len() - 1].0)
+    }
+
+    /// It is 0 beyond its ends.
+    fn at(&self, wavelength_nm: f64) -> f64 {
+        let after = self.0.partition_point(|point| point.0 < wavelength_nm);
+        match (after.checked_sub(1).map(|before| self.0[before]), self.0.get(after)) {
+            (Some(low), Some(high)) => low.1 + (high.1 - low.1) * (wavelength_nm - low.0) / (high.0 - low.0),
+            (None, Some(first)) if first.0 == wavelength_nm => first.1,
+            _ => 0.0,
+        }
+    }
+}
