@@ -167,7 +167,7 @@ fn limit_section(page: &mut Page, summary: &Summary) {
         light.map(|(figure, kind)| ["All light".to_owned(), figure, kind.to_owned()]),
         summary.contrast_estimated.map(|contrast| {
             [
-                "Coherent light".to_owned(),
+                if summary.mixture.is_empty() { "Coherent light" } else { "The mixture of starlight" }.to_owned(),
                 in_powers_of_ten(contrast),
                 format!("estimated{}", uncertain.unwrap_or_default()),
             ]
@@ -175,7 +175,13 @@ fn limit_section(page: &mut Page, summary: &Summary) {
         summary.contrast_true.map(|contrast| [truth.to_owned(), in_powers_of_ten(contrast), "simulated".to_owned()]),
     ];
     let header = ["At the end", "Mean contrast", "How it is known"].map(str::to_owned);
-    let rows: Vec<_> = [header].into_iter().chain(figures.into_iter().flatten()).map(Vec::from).collect();
+    let part = |(cause, contrast): (&String, &f64)| {
+        let name = if cause == "mean" { "Its mean field".to_owned() } else { format!("Its spread from {cause}") };
+        [name, in_powers_of_ten(*contrast), "estimated".to_owned()]
+    };
+    let [all, estimated, simulated] = figures;
+    let figures = all.into_iter().chain(estimated).chain(summary.mixture.iter().map(part)).chain(simulated);
+    let rows: Vec<_> = [header].into_iter().chain(figures).map(Vec::from).collect();
     let sentence = summary.diagnosis.as_deref().unwrap_or("This run has not recorded what limits its hole.");
     page.section("What limits the hole", sentence, |page| {
         page.figure("limit");

@@ -36,7 +36,7 @@ fn killed_again_and_again_it_ends_with_the_same_bytes() {
 
 #[test]
 fn every_method_resumes_number_for_number_after_every_iteration() {
-    let cases: [&[&str]; 8] = [
+    let cases: [&[&str]; 10] = [
         &[
             "estimator=Iekf(learn: [Gains, Registration])",
             "stop.iterations=3",
@@ -52,6 +52,14 @@ fn every_method_resumes_number_for_number_after_every_iteration() {
             "then=[(estimator: IntensityEkf(), stop: (frames: 6)), (probes: Dither(), stop: (iterations: 3))]",
         ],
         &["estimator.covariance=PerPixel", "exposure=Automatic"],
+        &["probes=Optimal", "estimator=Iekf(learn: [Gains])", "instrument.bandwidth=0.05", "stop.iterations=3"],
+        &[
+            "estimator=Batch",
+            "probes.pairs=2",
+            "instrument.star.jitter=0.01",
+            "stop.iterations=2",
+            "then=[(estimator: Kalman(), stop: (iterations: 2))]",
+        ],
     ];
     for changes in cases {
         let desk = Desk::new();

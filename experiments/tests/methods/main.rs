@@ -8,6 +8,7 @@ mod exposures;
 mod future_work;
 mod laboratory_day;
 mod matrix_free;
+mod mixtures;
 mod probes;
 mod properties;
 mod stand;

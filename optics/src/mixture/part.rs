@@ -102,7 +102,8 @@ impl Part {
     /// is taken out again at the camera, and the mirrors then do nearly the same to both.
     pub fn with_charge(&self, charge: i32, own: i32, layout: &Layout) -> Self {
         let (mut planes, camera) = (self.imager.planes.clone(), &layout.camera);
-        planes.focal_mask = (charge != 0).then(|| Arc::new(FocalMask::Vortex { charge }));
+        let clear = FocalMask::Spot { radius: 1.0, transmission: c64::ONE };
+        planes.focal_mask = Some(Arc::new(if charge == 0 { clear } else { FocalMask::Vortex { charge } }));
         let in_band = |band: usize| {
             let turned = |pixel: usize| {
                 let ((x, y), stop) = (camera.position(pixel), of_band(&planes.field_stop, band));

@@ -9,6 +9,7 @@ mod holes;
 mod jacobian;
 mod mirrors;
 mod mistakes;
+mod mixtures;
 mod plain;
 mod stored;
 

@@ -36,6 +36,7 @@ pub fn bench(arguments: &[String]) -> Result {
     }
     if has("--large") {
         publish("large", bench.large_table()?)?;
+        publish("mixtures", bench.mixture_table()?)?;
         publish("scaling", bench.scaling_table()?)?;
     }
     if let Some(binaries) = against {
@@ -167,6 +168,23 @@ impl Bench {
         ] {
             let (cost, contrast) = self.dig(&cases::shipped(name)?)?;
             table += &format!("| `darkhole run {name}.ron`: {size} | {cost} | {contrast:.1e} |\n");
+        }
+        Ok(table)
+    }
+
+    fn mixture_table(&self) -> Result<String> {
+        let recipe = cases::shipped("white-light")?;
+        let [narrow, steady] = ["bandwidth: 0.1,", "star: (jitter: 0.005),"];
+        let mut table =
+            "| Light | Parts | Time, peak memory | Over one field | Ends at |\n|---|---|---|---|---|\n".to_owned();
+        let mut first_s = None;
+        for (light, parts, left_out) in
+            [("One field", 1, &[narrow, steady][..]), ("A filter of 10%", 3, &[steady]), ("That, and jitter", 8, &[])]
+        {
+            let (cost, contrast) =
+                self.dig(&left_out.iter().fold(recipe.clone(), |text, line| text.replace(line, "")))?;
+            let ratio = cost.seconds / *first_s.get_or_insert(cost.seconds);
+            table += &format!("| {light} | {parts} | {cost} | {ratio:.1} | {contrast:.1e} |\n");
         }
         Ok(table)
     }
