@@ -76,7 +76,7 @@ pub(crate) fn double(value: c32) -> c64 {
 macro_rules! with_unit {
     (|$unit:ident| $body:expr) => {
         match $crate::lanes::wide_unit() {
-            #[cfg(target_arch = "x86_64")]
+            #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
             Some($unit) => $crate::lanes::on_wide_unit(
                 $unit,
                 #[inline(always)]
@@ -91,21 +91,21 @@ macro_rules! with_unit {
 }
 pub(crate) use with_unit;
 
-/// AVX2 with fused multiply-add, if this processor has it.
-#[cfg(target_arch = "x86_64")]
+/// The vector instructions of this kind of processor, if this one has them.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 #[inline(always)]
-pub(crate) fn wide_unit() -> Option<pulp::x86::V3> {
-    pulp::x86::V3::try_new()
+pub(crate) fn wide_unit() -> Option<Wide> {
+    Wide::try_new()
 }
 
 /// The bound makes the closure `FnOnce` itself. Any other kind is called through a shim, which is not inlined.
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 #[inline(always)]
-pub(crate) fn on_wide_unit<T>(unit: pulp::x86::V3, kernel: impl FnOnce() -> T) -> T {
+pub(crate) fn on_wide_unit<T>(unit: Wide, kernel: impl FnOnce() -> T) -> T {
     unit.vectorize(kernel)
 }
 
-#[cfg(not(target_arch = "x86_64"))]
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
 pub(crate) fn wide_unit() -> Option<Portable> {
     None
 }
@@ -212,68 +212,13 @@ impl Streaming for Portable {
 }
 
 #[cfg(target_arch = "x86_64")]
-macro_rules! wide {
-    ($real:ty, $register:ty, $splat:ident, $add:ident, $sub:ident, $mul:ident, $mul_add:ident, $mul_sub:ident) => {
-        unit! { pulp::x86::V3, $real, $register, self,
-            pack(values: <$real as Real>::Array) -> Self::Register = pulp::cast(values);
-            unpack(values: Self::Register) -> <$real as Real>::Array = pulp::cast(values);
-            repeat(value: $real) -> Self::Register = self.$splat(value);
-            sum(a: Self::Register, b: Self::Register) -> Self::Register = self.$add(a, b);
-            difference(a: Self::Register, b: Self::Register) -> Self::Register = self.$sub(a, b);
-            product(a: Self::Register, b: Self::Register) -> Self::Register = self.$mul(a, b);
-            product_plus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
-                self.$mul_add(a, b, c);
-            product_minus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
-                self.$mul_sub(a, b, c);
-        }
-    };
-}
+mod avx2;
 #[cfg(target_arch = "x86_64")]
-wide!(f32, pulp::f32x8, splat_f32x8, add_f32x8, sub_f32x8, mul_f32x8, mul_add_f32x8, mul_sub_f32x8);
-#[cfg(target_arch = "x86_64")]
-wide!(f64, pulp::f64x4, splat_f64x4, add_f64x4, sub_f64x4, mul_f64x4, mul_add_f64x4, mul_sub_f64x4);
-
-#[cfg(target_arch = "x86_64")]
-impl Streaming for pulp::x86::V3 {
-    #[inline(always)]
-    fn widened_plus(self, sums: [f64; 4], weights: [f32; 4], scale: f64) -> [f64; 4] {
-        let weights = self.convert_f32x4_to_f64x4(pulp::cast(weights));
-        pulp::cast(self.mul_add_f64x4(weights, self.splat_f64x4(scale), pulp::cast(sums)))
-    }
-
-    #[inline(always)]
-    fn fetch(self, address: *const f32) {
-        self.sse._mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
-    }
-
-    #[inline(always)]
-    fn transpose(self, block: &[Lanes; LANES], turned: &mut [Lanes; LANES]) {
-        let avx = self.avx;
-        for is_real in [true, false] {
-            for half in [0, 4] {
-                // Each 128 bits hold a square of four by four, which is turned in two rounds of shuffles.
-                let mut rows = [avx._mm256_setzero_ps(); 4];
-                for (index, row) in rows.iter_mut().enumerate() {
-                    let (near, far) = (&block[index], &block[index + 4]);
-                    let (near, far) = if is_real { (&near.re, &far.re) } else { (&near.im, &far.im) };
-                    *row = pulp::cast([near.as_chunks::<4>().0[half / 4], far.as_chunks().0[half / 4]]);
-                }
-                let [a, b, c, d] = rows;
-                let (low, high) = (avx._mm256_unpacklo_ps(a, c), avx._mm256_unpackhi_ps(a, c));
-                let (other_low, other_high) = (avx._mm256_unpacklo_ps(b, d), avx._mm256_unpackhi_ps(b, d));
-                let columns = [
-                    avx._mm256_unpacklo_ps(low, other_low),
-                    avx._mm256_unpackhi_ps(low, other_low),
-                    avx._mm256_unpacklo_ps(high, other_high),
-                    avx._mm256_unpackhi_ps(high, other_high),
-                ];
-                for (lanes, column) in turned[half..].iter_mut().zip(columns) {
-                    *if is_real { &mut lanes.re } else { &mut lanes.im } = pulp::cast(column);
-                }
-            }
-        }
-    }
-}
+pub(crate) use avx2::Wide;
+#[cfg(target_arch = "aarch64")]
+mod neon;
+#[cfg(target_arch = "aarch64")]
+pub(crate) use neon::Wide;
 
 /// The numbers in registers.
 #[derive(Clone, Copy)]
@@ -378,5 +323,32 @@ impl<U: Unit<R>, R: Real> Mul<Complex<R>> for Vector<U, R> {
     #[inline(always)]
     fn mul(self, factor: Complex<R>) -> Self {
         self * Self { re: self.unit.repeat(factor.re), im: self.unit.repeat(factor.im), ..self }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Every operation of a unit, on whole numbers, for which fused and separate arithmetic agree exactly.
+    #[inline(always)]
+    fn results<U: Unit<f32> + Unit<f64> + Streaming>(unit: U) -> String {
+        let value = |index: usize, lane: usize| c64::new((8 * index + lane) as f64, 3.0 - (index * lane * lane) as f64);
+        let singles: [Lanes; LANES] = from_fn(|index| Lanes::from_fn(|lane| single(value(index, lane))));
+        let doubles: [Lanes<f64>; 2] = from_fn(|index| Lanes::from_fn(|lane| value(index + 1, lane)));
+        let (a, b) = (unit.load(&singles[2]), unit.load(&singles[5]));
+        let (c, d) = (unit.load(&doubles[0]), unit.load(&doubles[1]));
+        let mut turned = [Lanes::default(); LANES];
+        unit.transpose(&singles, &mut turned);
+        let widened = unit.widened_plus([1.0, 2.0, 3.0, 4.0], [5.0, -6.0, 7.0, 9.0], 3.0);
+        let in_single = [a + b, a - b, a * b, a.plus(b, 3.0)].map(Vector::stored);
+        let in_double = [c + d, c - d, c * d, c.plus(d, 3.0)].map(Vector::stored);
+        format!("{in_single:?} {in_double:?} {turned:?} {widened:?}")
+    }
+
+    #[test]
+    fn this_processors_unit_agrees_with_plain_loops() {
+        assert!(wide_unit().is_some() || !cfg!(target_arch = "aarch64"));
+        assert_eq!(with_unit!(|unit| results(unit)), results(Portable));
     }
 }
