@@ -11,6 +11,7 @@ mod limits;
 mod mat;
 mod npy;
 mod npz;
+mod rename;
 mod source;
 #[cfg(test)]
 mod tests;
@@ -22,6 +23,7 @@ pub use source::{read, read_complex};
 pub use {
     encoding::{decode_text, read_text},
     fits::write_fits_to,
+    rename::rename,
     source::{read_all, read_first, read_fits_bytes, split_selector},
 };
 

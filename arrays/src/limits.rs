@@ -15,6 +15,10 @@ pub(super) const AXES: usize = 16;
 pub(super) const BYTES: usize = 8 * VALUES + (1 << 20);
 /// The most bytes in a recipe or other text that is not an array.
 pub(super) const TEXT_BYTES: usize = 16 << 20;
+/// The start of a file, which is looked at before the rest takes any memory.
+const START_BYTES: u64 = 1 << 16;
+/// A file no larger than this holds less than [`VALUES`] bytes even if deflated, which shrinks by at most 1032.
+pub(super) const HARMLESS_BYTES: u64 = VALUES as u64 / 1032;
 /// The most variables in a `.mat` or `.npz` file, or fields in a struct.
 const VARIABLES: usize = 100_000;
 /// The most cards in all the headers of a FITS file. Those of the first count again with each image that inherits them.
@@ -78,6 +82,13 @@ fn word_starts(text: &[u8]) -> usize {
     let separates = |byte: u8| (byte.wrapping_sub(1) < b' ') | (byte == b',') | (byte == b';') | (byte == b'|');
     let starts = text.iter().zip(&text[1..]).map(|(&before, &byte)| separates(before) & !separates(byte));
     starts.fold(0_u16, |count, starts| count.wrapping_add(starts.into())).into()
+}
+
+/// The first bytes that a decoder gives. If it is damaged, reading it whole will say so.
+pub(super) fn start_of(decoder: impl Read) -> Vec<u8> {
+    let mut start = Vec::new();
+    let _ = decoder.take(START_BYTES).read_to_end(&mut start);
+    start
 }
 
 pub(super) fn read_exactly(mut decoder: impl Read, length: usize) -> Result<Vec<u8>> {

@@ -7,18 +7,7 @@ use crate::{Error, Result};
 pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
 
 pub(super) fn read(bytes: &[u8]) -> Result<Array> {
-    let (header_length, rest) = match &bytes[MAGIC.len()..] {
-        [1, _, a, b, rest @ ..] => (u32::from_le_bytes([*a, *b, 0, 0]), rest),
-        [2 | 3, _, a, b, c, d, rest @ ..] => (u32::from_le_bytes([*a, *b, *c, *d]), rest),
-        [major @ (0 | 4..), ..] => {
-            return Err(Error::input(format!("it is a .npy file of version {major}, and only 1 to 3 can be read"))
-                .advise("save it with numpy.lib.format.write_array(file, array, version=(1, 0))"));
-        }
-        _ => return Err(truncated()),
-    };
-    let (header, data) = rest.split_at_checked(header_length as usize).ok_or_else(truncated)?;
-    let header = str::from_utf8(header).map_err(|_| damaged("its header is not text"))?;
-
+    let (header, data) = header_and_data(bytes)?;
     let (element, order, parts) = number_type(entry(header, "descr")?)?;
     let shape = shape(entry(header, "shape")?).ok_or_else(|| damaged("its shape makes no sense"))?;
     let by_columns = match entry(header, "fortran_order")? {
@@ -35,6 +24,26 @@ pub(super) fn read(bytes: &[u8]) -> Result<Array> {
     let part = |first: usize| arrange(numbers.iter().skip(first).step_by(2).copied().collect());
     let (values, imaginary) = if parts == 2 { (part(0), Some(part(1))) } else { (arrange(numbers), None) };
     Ok(Array { imaginary, ..Array::new(shape, values) })
+}
+
+/// The shape that the start of a file declares, if that is a `.npy` file.
+pub(super) fn declared_shape(start: &[u8]) -> Option<Vec<usize>> {
+    let (header, _) = start.starts_with(MAGIC).then(|| header_and_data(start))?.ok()?;
+    shape(entry(header, "shape").ok()?)
+}
+
+fn header_and_data(bytes: &[u8]) -> Result<(&str, &[u8])> {
+    let (header_length, rest) = match &bytes[MAGIC.len()..] {
+        [1, _, a, b, rest @ ..] => (u32::from_le_bytes([*a, *b, 0, 0]), rest),
+        [2 | 3, _, a, b, c, d, rest @ ..] => (u32::from_le_bytes([*a, *b, *c, *d]), rest),
+        [major @ (0 | 4..), ..] => {
+            return Err(Error::input(format!("it is a .npy file of version {major}, and only 1 to 3 can be read"))
+                .advise("save it with numpy.lib.format.write_array(file, array, version=(1, 0))"));
+        }
+        _ => return Err(truncated()),
+    };
+    let (header, data) = rest.split_at_checked(header_length as usize).ok_or_else(truncated)?;
+    Ok((str::from_utf8(header).map_err(|_| damaged("its header is not text"))?, data))
 }
 
 /// The header from the start of this key's value.

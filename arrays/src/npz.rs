@@ -37,6 +37,7 @@ pub(crate) fn read(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
             Error::input("it is compressed in a way that NumPy does not use").advise("save it with numpy.savez")
         );
     }
+    npy::declared_shape(&limits::start_of(decoder())).map(|shape| limits::count(&shape)).transpose()?;
     let content = limits::inflate(|| member.verifying_reader(decoder()))?;
     if content.starts_with(npy::MAGIC) { npy::read(&content) } else { Err(damaged("a member is not a .npy file")) }
 }

@@ -53,7 +53,7 @@ pub fn read_complex(path: impl AsRef<Path>) -> Result<(Array, Option<Array>)> {
 #[doc(hidden)]
 pub fn read_all(path: impl AsRef<Path>) -> Result<Vec<Array>> {
     let origin = path.as_ref().display().to_string();
-    let arrays = load(path.as_ref(), limits::BYTES).and_then(gunzip).and_then(|bytes| fits::read_all(&bytes));
+    let arrays = load_array(path.as_ref(), Choice::First).and_then(gunzip).and_then(|bytes| fits::read_all(&bytes));
     let arrays = arrays.map_err(|error| unreadable(&origin, &error))?;
     Ok(arrays.into_iter().map(|array| Array { origin: origin.clone(), ..array }).collect())
 }
@@ -80,7 +80,7 @@ pub fn split_selector(path: &Path) -> (PathBuf, Option<String>) {
 fn read_choosing(path: &Path, unnamed: Choice<'_>) -> Result<Array> {
     let (file, selector) = split_selector(path);
     let choice = selector.as_deref().map_or(unnamed, Choice::Named);
-    labelled(path.display().to_string(), load(&file, limits::BYTES).and_then(|bytes| parse(bytes, choice)))
+    labelled(path.display().to_string(), load_array(&file, choice).and_then(|bytes| parse(bytes, choice)))
 }
 
 pub(super) fn parse(bytes: Vec<u8>, choice: Choice<'_>) -> Result<Array> {
@@ -128,6 +128,25 @@ fn gunzip(bytes: Vec<u8>) -> Result<Vec<u8>> {
         || decode_text(&start).is_err();
     let length = limits::survey(decoder(), limits::BYTES, if is_binary { usize::MAX } else { limits::WORDS })?;
     limits::read_exactly(decoder(), length)
+}
+
+/// The bytes of an array's file, unless its header shows that the wanted array is too large.
+fn load_array(path: &Path, choice: Choice<'_>) -> Result<Vec<u8>> {
+    // A name may choose a small extension behind a large primary image.
+    let is_first = !matches!(choice, Choice::Named(_));
+    let is_large = path.metadata().is_ok_and(|file| file.is_file() && file.len() > limits::HARMLESS_BYTES);
+    if is_first
+        && is_large
+        && let Ok(file) = File::open(path)
+    {
+        let mut start = limits::start_of(file);
+        if start.starts_with(GZIP_MAGIC) {
+            start = limits::start_of(MultiGzDecoder::new(&start[..]));
+        }
+        let shape = npy::declared_shape(&start).or_else(|| fits::declared_shape(&start));
+        shape.map(|shape| limits::count(&shape)).transpose()?;
+    }
+    load(path, limits::BYTES)
 }
 
 /// The bytes of a file of at most `limit` bytes.

@@ -41,6 +41,12 @@ pub(crate) fn read_all(bytes: &[u8]) -> Result<Vec<Array>> {
     units.iter().filter(|unit| shape(unit).is_some()).map(|unit| decode(bytes, unit, &units[0])).collect()
 }
 
+/// The shape of the primary image, if `start` is the start of a FITS file with one.
+pub(crate) fn declared_shape(start: &[u8]) -> Option<Vec<usize>> {
+    let (cards, length) = start.starts_with(b"SIMPLE").then(|| cards(start))?.ok()?;
+    shape(&Hdu::from_cards(cards, 0, length).ok()?)
+}
+
 /// Every header and data unit. The library's own walk stops in silence at a damaged extension, which could make
 /// another image look like the only one.
 fn units(bytes: &[u8]) -> Result<Vec<Hdu>> {

@@ -124,7 +124,7 @@ pub fn write_fits(path: impl AsRef<Path>, images: &[Image<'_>]) -> Result<()> {
     let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
     let draft =
         target.with_file_name(format!(".{}-{}.partial", std::process::id(), SERIAL.fetch_add(1, Ordering::Relaxed)));
-    write(&draft).and_then(|()| fs::rename(&draft, &target)).map_err(|cause| {
+    write(&draft).and_then(|()| crate::rename(&draft, &target)).map_err(|cause| {
         let _ = fs::remove_file(&draft);
         Error::storage(path, cause)
     })

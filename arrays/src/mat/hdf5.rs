@@ -25,10 +25,10 @@ pub(crate) fn read(bytes: Vec<u8>, choice: Choice<'_>) -> Result<Array> {
 
 /// The variables of a group, each with its path. MATLAB's own records have names that start with `#`.
 fn members(group: &Group, prefix: &str) -> Result<Variables<String>> {
-    let (datasets, groups) = (group.datasets().map_err(unreadable)?, group.groups().map_err(unreadable)?);
+    // Opening each by its name would search the whole group each time.
+    let (datasets, groups) = (group.iter_datasets().map_err(unreadable)?, group.iter_groups().map_err(unreadable)?);
     limits::variables(datasets.len() + groups.len())?;
-    let matrix = |name: &String| {
-        let dataset = group.dataset(name)?;
+    let matrix = |name: &str, dataset: Dataset| {
         let (notes, shape) = (dataset.attrs()?, lengths(&dataset.shape()?));
         let class = notes.get("MATLAB_class").and_then(|class| class.as_str());
         Ok(Summary {
@@ -39,17 +39,16 @@ fn members(group: &Group, prefix: &str) -> Result<Variables<String>> {
             obstacle: class.is_none_or(|class| !NUMERIC_CLASSES.contains(&class)).then_some(NOT_NUMERIC),
         })
     };
-    let folder = |name: &String| {
-        let obstacle = if group.group(name)?.attrs()?.contains_key("MATLAB_sparse") { SPARSE } else { STRUCT };
+    let folder = |name: &str, group: Group| {
+        let obstacle = if group.attrs()?.contains_key("MATLAB_sparse") { SPARSE } else { STRUCT };
         Ok(Summary { name: name.escape_debug().collect(), shape: vec![1, 1], complex: false, obstacle: Some(obstacle) })
     };
-    let is_variable = |name: &&String| !name.starts_with('#');
-    let all = datasets.iter().filter(is_variable).map(|name| (name, matrix(name)));
-    let all = all.chain(groups.iter().filter(is_variable).map(|name| (name, folder(name))));
-    all.map(|(name, summary): (_, Result<Summary, hdf5_pure::Error>)| {
+    let datasets = datasets.filter(|(name, _)| !name.starts_with('#')).map(|(name, it)| (matrix(&name, it), name));
+    let groups = groups.filter(|(name, _)| !name.starts_with('#')).map(|(name, it)| (folder(&name, it), name));
+    let with_path = |(summary, name): (Result<Summary, hdf5_pure::Error>, String)| {
         Ok((summary.map_err(unreadable)?, format!("{prefix}{name}")))
-    })
-    .collect()
+    };
+    datasets.chain(groups).map(with_path).collect()
 }
 
 /// MATLAB 7.4 used a layout that the HDF5 reader does not know.

@@ -77,6 +77,7 @@ pub(super) fn read_level_5(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
         cursor.summary().map(|_| cursor)
     };
     let (summary, place) = find(variables, choice, |place| content(place)?.fields())?;
+    limits::count(&summary.shape)?;
     let mut variable = content(place)?;
     summary.array(|count| variable.numbers(count))
 }

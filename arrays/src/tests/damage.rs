@@ -4,13 +4,13 @@ use std::io::Write;
 use std::sync::LazyLock;
 
 use flate2::Compression;
-use flate2::write::GzEncoder;
+use flate2::write::{DeflateEncoder, GzEncoder, ZlibEncoder};
 use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 
 use super::{assert_refused, parse, samples};
-use crate::{Image, limits, write_fits_to};
+use crate::{Choice, Image, limits, source, write_fits_to};
 
 /// The same cases on every run. `PROPTEST_CASES` asks for a longer search.
 pub(super) fn seeded(cases: u32) -> ProptestConfig {
@@ -38,6 +38,30 @@ fn with_card(mut bytes: Vec<u8>, keyword: &str, value: i64) -> Vec<u8> {
     bytes
 }
 
+fn npy(shape: &str) -> Vec<u8> {
+    let header = format!("{{'descr': '|u1', 'fortran_order': False, 'shape': ({shape})}}");
+    [b"\x93NUMPY\x01\0", &[header.len() as u8, 0][..], header.as_bytes()].concat()
+}
+
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+/// A zip archive with `content` deflated as `a.npy`. `checksum` need not be right.
+fn npz(content: &[u8], checksum: u32) -> Vec<u8> {
+    let mut encoder = DeflateEncoder::new(Vec::new(), Compression::fast());
+    encoder.write_all(content).unwrap();
+    let data = encoder.finish().unwrap();
+    let words = |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
+    let facts = [&[20, 0, 0, 0, 8, 0][..], &words(&[0, checksum, data.len() as u32, content.len() as u32, 5])].concat();
+    let member = [b"PK\x03\x04", &facts[..], b"a.npy", &data].concat();
+    let directory = [b"PK\x01\x02\x14\0", &facts[..], &[0; 14], b"a.npy"].concat();
+    let end = words(&[0, 0x10001, directory.len() as u32, member.len() as u32]);
+    [&member[..], &directory, b"PK\x05\x06", &end, &[0, 0]].concat()
+}
+
 #[test]
 fn a_binary_file_cut_short_is_refused_or_still_whole() {
     for (name, bytes) in SAMPLES.iter().filter(|(name, bytes)| bytes.contains(&0) && !name.ends_with(".csv")) {
@@ -61,6 +85,33 @@ fn a_header_cannot_ask_for_unlimited_memory() {
         parse([b"\x93NUMPY\x01\0", &[header.len() as u8, 0][..], header.as_bytes()].concat()),
         "the limit is",
     );
+}
+
+/// Each file is damaged after its header, so reading on would give another error.
+#[test]
+fn an_array_past_the_limit_is_refused_by_its_header_alone() {
+    let (header, words) = (npy("30000, 30000"), "30000 x 30000 values, and the limit");
+    let fits = ["NAXIS1", "NAXIS2"].iter().fold(sample("whole-u1.fits"), |bytes, axis| with_card(bytes, axis, 30_000));
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for start in [&header, &fits, &gzip(&header), &gzip(&fits)] {
+        std::fs::write(&file, start).and_then(|()| file.as_file().set_len(limits::BYTES as u64 + 1)).unwrap();
+        assert_refused(crate::read(&file), words);
+    }
+    assert_refused(parse(npz(&header, 1)), words);
+
+    let variable =
+        [14_u32, 900_000_056, 6, 8, 9, 0, 5, 8, 30_000, 30_000, 0x10001, 97, 2, 900_000_000].map(u32::to_le_bytes);
+    let mut encoder = ZlibEncoder::new(Vec::new(), Compression::none());
+    encoder.write_all(&[variable.as_flattened(), &[0; 100_000]].concat()).unwrap();
+    let cut = &encoder.finish().unwrap()[..90_000];
+    let tag = [15, cut.len() as u32].map(u32::to_le_bytes);
+    assert_refused(parse([&sample("cube-octave-6.mat")[..128], tag.as_flattened(), cut].concat()), words);
+}
+
+#[test]
+fn a_gzip_of_168_million_numbers_on_one_line_is_refused_before_its_end() {
+    let bytes = [gzip(&b"0 ".repeat(1 << 20)).repeat(160), b"damage".to_vec()].concat();
+    assert_refused(parse(bytes), "more than the limit of 134217728 values");
 }
 
 #[test]
@@ -97,9 +148,7 @@ fn missing_or_short_tiles_are_not_read_as_zeros() {
 
 #[test]
 fn decompression_stops_at_its_limit() {
-    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
-    encoder.write_all(&[0; 5000]).unwrap();
-    let zipped = encoder.finish().unwrap();
+    let zipped = gzip(&[0; 5000]);
     assert_refused(limits::survey(flate2::read::GzDecoder::new(&zipped[..]), 4999, usize::MAX), "more than the limit");
 }
 
@@ -127,6 +176,37 @@ proptest! {
             bytes[*place.get(&places)] = if digit { b'0' + byte % 10 } else { byte };
         }
         if let Ok(array) = parse(bytes) {
+            prop_assert_eq!(array.shape().iter().product::<usize>(), array.values().len());
+        }
+    }
+
+    /// With a right checksum, damage reaches the reader of the member.
+    #[test]
+    fn no_member_of_an_archive_panics(file: Index, changes in prop::collection::vec((0..128_usize, any::<u8>()), 0..3)) {
+        let files: Vec<_> = SAMPLES.iter().filter(|(name, _)| name.ends_with(".npy")).collect();
+        let mut member = file.get(&files).1.clone();
+        changes.into_iter().for_each(|(place, byte)| member[place] = byte);
+        let mut checksum = flate2::Crc::new();
+        checksum.update(&member);
+        let (archived, alone) = (parse(npz(&member, checksum.sum())), parse(member.clone()));
+        if member.starts_with(b"\x93NUMPY") {
+            prop_assert_eq!(format!("{archived:?}"), format!("{alone:?}"));
+        }
+    }
+
+    /// HDF5 keeps its lengths and addresses in words of eight bytes.
+    #[test]
+    fn no_length_or_address_in_a_matlab_7_3_file_panics(
+        file: Index,
+        word: Index,
+        value in prop::sample::select(vec![0, 1, 8, 96, 1 << 16, 1 << 31, 1 << 40, u64::MAX - 1, u64::MAX]),
+        name in prop::sample::select(vec![None, Some("out.dm1.V"), Some("out")]),
+    ) {
+        let files: Vec<_> = SAMPLES.iter().filter(|(name, _)| name.ends_with("7.3.mat")).collect();
+        let mut bytes = file.get(&files).1.clone();
+        let mut words: Vec<_> = bytes[512..].as_chunks_mut::<8>().0.iter_mut().filter(|word| **word != [0; 8]).collect();
+        **word.get_mut(&mut words) = value.to_le_bytes();
+        if let Ok(array) = source::parse(bytes, name.map_or(Choice::Obvious, Choice::Named)) {
             prop_assert_eq!(array.shape().iter().product::<usize>(), array.values().len());
         }
     }

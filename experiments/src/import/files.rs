@@ -100,8 +100,8 @@ impl Files<'_> {
 
 pub fn refuse_pointer(path: &Path) -> Result<()> {
     let mut start = [0; POINTER.len()];
-    // A file that cannot be read is reported by whatever reads it next.
-    if File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok() && start == POINTER {
+    // A file that cannot be read is reported by whatever reads it next. Opening a pipe could wait for ever.
+    if path.is_file() && File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok() && start == POINTER {
         return Err(Error::input(format!("{} is a Git LFS pointer, not the data", path.display()))
             .advise("run `git lfs pull` in its repository"));
     }
@@ -119,6 +119,11 @@ fn expanded(path: &str) -> Result<String> {
         whole += &(std::env::var(name).map_err(unset)? + rest);
     }
     Ok(whole)
+}
+
+/// The limits that `docs/files.md` states. Repeats through aliases count towards the values.
+pub fn yaml_limits() -> serde_saphyr::Options {
+    serde_saphyr::options! { budget: serde_saphyr::budget! { max_nodes: 250_000, max_depth: 64, max_documents: 1024 } }
 }
 
 /// What is wrong with a YAML file, and where.

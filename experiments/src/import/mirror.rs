@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use darkhole_core::{Error, Result, array};
 
-use super::files::{Files, misread};
+use super::files::{Files, misread, yaml_limits};
 use super::model::{Diagonal, Mirror, Registration, Start};
 use super::{Frame, pair};
 
@@ -66,7 +66,8 @@ pub fn settings(mirror: &Mirror, start: &Start, index: usize, frame: &Frame, fil
 /// For each step in (columns, rows), the share that each actuator takes of the one that lies that far from it.
 fn crosstalk(name: &str, side: usize, files: &Files<'_>) -> Result<BTreeMap<(isize, isize), Vec<f64>>> {
     let path = files.path(name)?;
-    let diagonals: Vec<Diagonal> = serde_saphyr::from_multiple(&array::read_text(&path)?).map_err(misread(&path))?;
+    let diagonals: Vec<Diagonal> =
+        serde_saphyr::from_multiple_with_options(&array::read_text(&path)?, yaml_limits()).map_err(misread(&path))?;
     let (mut shares, actuators) = (BTreeMap::new(), side * side);
     for Diagonal { k_diag, crosstalk } in diagonals {
         if crosstalk.len() != actuators {

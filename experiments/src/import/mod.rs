@@ -14,7 +14,7 @@ use darkhole_folder::disk;
 
 use crate::Recipe;
 use crate::recipe::pretty;
-use files::{Files, misread, refuse_pointer};
+use files::{Files, misread, refuse_pointer, yaml_limits};
 use model::Model;
 use planes::{APERTURE, MASK, Planes, STOP};
 
@@ -36,7 +36,8 @@ struct Frame {
 /// Writes the recipe and its files into `folder`, checks that they make an instrument, and returns the warnings.
 pub fn import(path: &Path, folder: &Path) -> Result<Vec<String>> {
     refuse_pointer(path)?;
-    let model: Model = serde_saphyr::from_str(&array::read_text(path)?).map_err(misread(path))?;
+    let model: Model =
+        serde_saphyr::from_str_with_options(&array::read_text(path)?, yaml_limits()).map_err(misread(path))?;
     let (files, mut warnings) = (Files { source: path.parent().unwrap_or(Path::new("")), target: folder }, Vec::new());
     let text = pretty::laid_out("Experiment", &recipe(&model, &files, &mut warnings)?)?;
     disk::replace(&folder.join(RECIPE), HEADING.to_owned() + &text)?;

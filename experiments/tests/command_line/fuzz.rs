@@ -67,7 +67,9 @@ fn nonsense() -> impl Strategy<Value = String> {
     prop::collection::vec(select(PIECES), 0..6).prop_map(|pieces| pieces.concat())
 }
 
-fn seeded(cases: u32) -> ProptestConfig {
+/// The same cases on every run. `PROPTEST_CASES` asks for a longer search.
+pub fn seeded(cases: u32) -> ProptestConfig {
+    let cases = std::env::var("PROPTEST_CASES").map_or(cases, |cases| cases.parse().unwrap());
     ProptestConfig { rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..ProptestConfig::with_cases(cases) }
 }
 

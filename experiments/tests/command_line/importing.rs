@@ -5,6 +5,8 @@ use std::f64::consts::{PI, TAU};
 use darkhole::Recipe;
 use darkhole::core::array::{self, Image};
 use darkhole::core::{Command, Complex64};
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
 
 use crate::Desk;
 
@@ -187,4 +189,60 @@ fn what_cannot_be_imported_says_why_and_leaves_nothing() {
     }
     desk.write("here/notes.txt", "mine");
     desk.attempt("import model.yaml --out here", &[]).assert_fails(2, "never overwrites");
+}
+
+#[test]
+fn yaml_past_a_limit_is_refused() {
+    let desk = Desk::new();
+    write_model(&desk);
+    let tenfold = |level: usize| format!("a{level}: &a{level} [{}]\n", format!("*a{},", level - 1).repeat(10));
+    for (text, words) in [
+        (format!("k_diag: 1\ncrosstalk: [{}]", "0,".repeat(250_001)), "Nodes"),
+        (format!("note: {}{}", "[".repeat(65), "]".repeat(65)), "Depth"),
+        ("---\n{k_diag: 1, crosstalk: []}\n".repeat(1025), "Documents"),
+        ((1..12).map(tenfold).fold("a0: &a0 0\n".to_owned(), |text, line| text + &line), "budget"),
+        ("#".repeat((16 << 20) + 1), "the limit is 16777216"),
+    ] {
+        desk.write("crosstalk.yaml", text);
+        desk.attempt("import model.yaml --out here", &[]).assert_fails(2, words);
+    }
+}
+
+#[test]
+fn no_value_in_a_model_causes_a_panic() {
+    let desk = Desk::new();
+    let text = write_model(&desk);
+    let starts: Vec<usize> = text.match_indices(": ").map(|(place, _)| place + 2).collect();
+    let values = [
+        "0",
+        "-1",
+        "1e-300",
+        "1e300",
+        "-1e300",
+        "1e9",
+        "18446744073709551615",
+        ".nan",
+        ".inf",
+        "null",
+        "[]",
+        "{}",
+        "*a",
+        "true",
+        "\"\"",
+        "$",
+        "${",
+        "gain.fits",
+        "zeros.fits",
+        "influence.fits",
+        "model.yaml",
+        ".",
+    ];
+    proptest!(crate::fuzz::seeded(60), |(start: Index, value in select(values.to_vec()))| {
+        let start = *start.get(&starts);
+        let end = start + text[start..].find([',', '}', '\n']).unwrap();
+        desk.write("changed.yaml", [&text[..start], value, &text[end..]].concat());
+        let reply = desk.attempt("import changed.yaml --out here", &[]);
+        prop_assert!(matches!(reply.status, Some(0 | 2)), "{value} for {}: {}", &text[start.saturating_sub(12)..end], reply.errors);
+        let _ = std::fs::remove_dir_all(desk.path("here"));
+    });
 }

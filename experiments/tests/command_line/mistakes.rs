@@ -97,7 +97,7 @@ fn input_past_a_limit_is_refused() {
     refused(&"(a: ".repeat(100_000), "nest more than");
     refused(&format!("(bands_nm: [{}])", "1,".repeat(1_000_001)), "more than 1000000 values");
     refused(&SMALL.replace("stop:", &format!("then: [{}], stop:", "(),".repeat(1000))), "more than 1000 stages");
-    refused(&format!("({}: 1)", "é".repeat(100_000)), "unknown field");
+    refused(&format!("({}: 1)", "é".repeat(5_000_000)), "unknown field");
     refused(&"/*".repeat(100_000), "never ends");
     refused("", "the text ends");
     let stages = small().with(&format!("then=[{}]", "(),".repeat(100))).unwrap();
