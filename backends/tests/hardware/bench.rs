@@ -19,10 +19,16 @@ pub const BIAS: f64 = 200.0;
 
 /// An instrument with these mirrors and this camera size.
 pub fn setup(mirrors: &str, size: (usize, usize), bands_nm: &str) -> Setup {
+    exposing_for(0.1, mirrors, size, bands_nm)
+}
+
+/// The same, with a source that gives as much light in `exposure_s`.
+fn exposing_for(exposure_s: f64, mirrors: &str, size: (usize, usize), bands_nm: &str) -> Setup {
+    let peak_rate = 4e7 / exposure_s;
     let instrument = format!(
         "(wavelength_nm: 635, bands_nm: [{bands_nm}], pupil: (diameter_mm: 10, samples: 48, aperture: Circle()), mirrors: [{mirrors}],
           coronagraph: Vortex(charge: 4, stop: Circle(diameter: 0.9)),
-          camera: (size: {size:?}, pixels_per_lambda_d: 3, peak_counts_per_s: 4e8, read_noise_counts: 2))"
+          camera: (size: {size:?}, pixels_per_lambda_d: 3, peak_counts_per_s: {peak_rate:e}, exposure_s: {exposure_s}, read_noise_counts: 2))"
     );
     let hole =
         if size == FRAME { "Rectangle(x: (2, 4), y: (-1.5, 1.5), sides: Both)" } else { "Annulus(radius: (0, 0.34))" };
@@ -59,8 +65,12 @@ impl Observer for Silent {}
 
 impl Bench {
     pub fn new(bands_nm: &str) -> Self {
+        Self::exposing_for(0.1, bands_nm)
+    }
+
+    pub fn exposing_for(exposure_s: f64, bands_nm: &str) -> Self {
         let mirror = |distance_mm| format!("(actuators: {SIDE}, pitch_um: 900, distance_to_pupil_mm: {distance_mm})");
-        let setup = setup(&format!("{}, {}", mirror(0), mirror(3000)), FRAME, bands_nm);
+        let setup = exposing_for(exposure_s, &format!("{}, {}", mirror(0), mirror(3000)), FRAME, bands_nm);
         let state = Arc::new(Mutex::new((open(&setup, "Simulator()").unwrap(), Command::flat(2 * ACTUATORS))));
         Self { setup, state }
     }

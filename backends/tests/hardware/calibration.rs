@@ -3,8 +3,8 @@
 use std::time::{Duration, Instant};
 
 use darkhole_backends::hardware::{Device, MirrorDriver};
-use darkhole_core::ErrorKind::{self, Input, Transient};
-use darkhole_core::{Backend, Command, Gate, Plugin, Result, Rig, Setup};
+use darkhole_core::ErrorKind::{self, Input};
+use darkhole_core::{Command, Gate, Plugin, Result, Rig, Setup};
 use proptest::prelude::*;
 
 use crate::bench::{build, expose, open, setup, tiny};
@@ -274,6 +274,9 @@ fn a_move_returns_only_once_the_mirror_has_settled() {
 #[cfg(unix)]
 #[test]
 fn a_program_changes_the_band_only_when_it_must() {
+    use darkhole_core::Backend;
+    use darkhole_core::ErrorKind::Transient;
+
     let stand_in = stand_in(&[]);
     let with_script = |script: &str, timeout_s: f64| -> Box<dyn Backend> {
         let filter = format!(

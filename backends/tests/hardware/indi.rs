@@ -18,7 +18,7 @@ use crate::stand_in::StandIn;
 use crate::{assert_fails, seeded};
 
 /// One message about a property, with the single quotes and padding that servers use.
-fn vector(verb: &str, kind: &str, name: &str, state: &str, members: &[(&str, &str)]) -> String {
+pub fn vector(verb: &str, kind: &str, name: &str, state: &str, members: &[(&str, &str)]) -> String {
     let tag = if verb == "def" { "def" } else { "one" };
     let member =
         |(name, value): &(&str, &str)| format!("  <{tag}{kind} name='{name}'>\n   {value}\n  </{tag}{kind}>\n");
@@ -116,7 +116,7 @@ fn serve(size: (usize, usize), answer: impl Fn(usize, f64) -> String + Send + Sy
     port
 }
 
-fn address(port: u16) -> String {
+pub fn address(port: u16) -> String {
     format!(r#"device: "R&D", host: "127.0.0.1", port: {port}"#)
 }
 

@@ -294,3 +294,34 @@ fn an_exposure_that_the_camera_clamps_still_gives_the_right_counts() {
     // The darks of a calibration must keep their read noise.
     assert_eq!(expose(&mut backend, 0, 0.0).unwrap(), [32.0; 15]);
 }
+
+#[test]
+fn two_zwo_cameras_of_one_model_are_told_apart_by_their_ids() {
+    let stand_in = with_setting("cameras", 3.0);
+    let all = r#"ZWO ASI178MM (ID "science1"), ZWO ASI120MC, ZWO ASI178MM (ID "3")"#;
+    assert_fails(open_tiny(&stand_in, BOSTON, r#"id: "science""#), Device, all);
+    assert_eq!(["ASIOpenCamera", "ASICloseCamera"].map(|event| stand_in.heard(event).len()), [3, 3]);
+    // Only the first can be initialised.
+    expose(&mut open_tiny(&stand_in, BOSTON, r#"id: "science1""#).unwrap(), 0, 0.01).unwrap();
+    assert_fails(open_tiny(&stand_in, BOSTON, r#"model: "178", id: "3""#), Device, "ASIInitCamera");
+}
+
+#[test]
+fn a_camera_with_steps_and_an_offset_gives_the_right_counts_once_it_has_its_timing() {
+    // A step begins at 1 µs and every 33 µs after. The first lasts 96 µs, and each microsecond gives 4 counts.
+    let stand_in = StandIn::new(|event, data| {
+        if event == "ASIStartExposure" {
+            data.fill(4.0 * (96.0 + 33.0 * (((data[0] * 1e6).round() - 1.0) / 33.0).floor()));
+        }
+        0
+    });
+    let plain = tiny_backend(&stand_in, BOSTON, "");
+    assert_eq!(expose(&mut open(&tiny(""), &plain).unwrap(), 0, 200e-6).unwrap()[0], 4.0 * 294.0);
+    let timed = plain.replace("camera: (", "camera: (timing: (step_s: 33e-6, base_s: 50e-6, offset_s: 79e-6), ");
+    let mut backend = open(&tiny(""), &timed).unwrap();
+    for microseconds in [10.0, 140.0, 200.0, 213.0, 5000.0] {
+        let counts = expose(&mut backend, 0, microseconds / 1e6).unwrap()[0];
+        assert!((counts / (4.0 * microseconds) - 1.0).abs() < 1e-9, "{counts} in {microseconds} µs");
+    }
+    assert_eq!(stand_in.heard("ASIStartExposure").len(), 1 + 5);
+}

@@ -4,6 +4,8 @@ mod bench;
 mod calibration;
 mod indi;
 mod libraries;
+#[cfg(target_os = "linux")]
+mod magao_x;
 mod real;
 mod stand_in;
 #[cfg(target_os = "linux")]

@@ -5,7 +5,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use darkhole_core::ErrorKind::{Device, Transient};
 use darkhole_core::{Backend, Command, Result};
@@ -22,7 +22,7 @@ const WRITING: u64 = 288;
 const FROM_THE_LIBRARY: &[u8] = include_bytes!("u16.im.shm");
 
 /// The file of a stream of f32 with two keywords and ten semaphores.
-fn blank(width: usize, height: usize) -> Vec<u8> {
+pub fn blank(width: usize, height: usize) -> Vec<u8> {
     let data_bytes = 4 * width * height;
     let mut bytes = vec![0; 384 + data_bytes.next_multiple_of(8) + 2 * 128 + 11 * 32 + 4 * 40 + 10 * 64];
     bytes[..4].copy_from_slice(b"2.00");
@@ -44,7 +44,7 @@ fn blank(width: usize, height: usize) -> Vec<u8> {
 }
 
 /// Makes a stream as the library does, in a new file.
-fn make(folder: &Path, name: &str, bytes: &[u8]) -> File {
+pub fn make(folder: &Path, name: &str, bytes: &[u8]) -> File {
     let (draft, path) = (folder.join("draft"), folder.join(format!("{name}.im.shm")));
     std::fs::write(&draft, bytes).and_then(|()| std::fs::rename(draft, &path)).unwrap();
     File::options().read(true).write(true).open(path).unwrap()
@@ -56,7 +56,7 @@ fn read<const N: usize>(stream: &File, offset: u64) -> [u8; N] {
     bytes
 }
 
-fn publish(stream: &File, pixels: &[f64]) {
+pub fn publish(stream: &File, pixels: &[f64]) {
     let bytes: Vec<u8> = pixels.iter().flat_map(|&pixel| (pixel as f32).to_le_bytes()).collect();
     let updates = (u64::from_le_bytes(read(stream, UPDATES)) + 1).to_le_bytes();
     for (bytes, offset) in [(&[1][..], WRITING), (&bytes, PIXELS), (&updates, UPDATES), (&[0], WRITING)] {
@@ -85,19 +85,22 @@ pub fn while_running<T>(mut tick: impl FnMut() + Send, work: impl FnOnce() -> T)
     })
 }
 
-/// The tiny instrument on the streams `dm` and `camera`.
-pub fn open_tiny(folder: &Path, timeout_s: f64) -> Result<Box<dyn Backend>> {
-    let settings = format!(
-        r#"Hardware(timeout_s: {timeout_s},
+/// The tiny instrument's backend on the streams `dm` and `camera`, with more settings for that camera and for itself.
+pub fn tiny_backend(folder: &Path, camera: &str, more: &str) -> String {
+    format!(
+        r#"Hardware(
             mirrors: [(driver: ImageStream(name: "dm", folder: {folder:?}, range: (-0.1, 0.1)), flat_voltage: Uniform(0), gain_nm: Uniform(1000), settle_s: 0)],
-            camera: (driver: ImageStream(name: "camera", folder: {folder:?}, frame_s: 0.001)))"#
-    );
-    open(&tiny(""), &settings)
+            camera: (driver: ImageStream(name: "camera", folder: {folder:?}, {camera})), {more})"#
+    )
+}
+
+pub fn open_tiny(folder: &Path, timeout_s: f64) -> Result<Box<dyn Backend>> {
+    open(&tiny(""), &tiny_backend(folder, "frame_s: 0.001", &format!("timeout_s: {timeout_s}")))
 }
 
 #[test]
 fn a_hole_is_dug_although_two_frames_are_always_under_way() {
-    let (bench, folder) = (Bench::new(""), tempfile::tempdir().unwrap());
+    let (bench, folder) = (Bench::exposing_for(0.002, ""), tempfile::tempdir().unwrap());
     let mirrors = ["dm0", "dm1"].map(|name| make(folder.path(), name, &blank(SIDE, SIDE)));
     let camera = make(folder.path(), "camera", &blank(FRAME.0, FRAME.1));
     let follow_mirrors = || {
@@ -111,7 +114,7 @@ fn a_hole_is_dug_although_two_frames_are_always_under_way() {
     let mut under_way = VecDeque::new();
     let tick = || {
         follow_mirrors();
-        under_way.push_back(bench.frame(0, 0.05));
+        under_way.push_back(bench.frame(0, 0.001));
         if under_way.len() == 2 {
             publish(&camera, &under_way.pop_front().unwrap());
         }
@@ -123,7 +126,7 @@ fn a_hole_is_dug_although_two_frames_are_always_under_way() {
             stream(name)
         )
     };
-    let camera = format!("(driver: {}, frame_s: 0.05), bias_counts: Uniform({BIAS}))", stream("camera"));
+    let camera = format!("(driver: {}, frame_s: 0.001), bias_counts: Uniform({BIAS}))", stream("camera"));
     while_running(tick, || {
         bench.assert_digs(&format!("Hardware(mirrors: [{}, {}], camera: {camera})", mirror("dm0"), mirror("dm1")))
     });
@@ -136,6 +139,35 @@ fn a_file_that_the_library_wrote_is_read() {
     let mut backend = open_tiny(folder.path(), 10.0).unwrap();
     let counts = while_running(|| publish(&camera, &[]), || expose(&mut backend, 0, 0.001)).unwrap();
     assert_eq!(counts, (0..15).map(|pixel| f64::from(1000 * pixel + 7)).collect::<Vec<_>>());
+}
+
+#[test]
+fn version_2_01_is_read_and_written() {
+    let (folder, newer) = (tempfile::tempdir().unwrap(), |bytes: &[u8]| [b"2.01", &bytes[4..]].concat());
+    let mirror = make(folder.path(), "dm", &newer(&blank(3, 3)));
+    let camera = make(folder.path(), "camera", &newer(FROM_THE_LIBRARY));
+    let mut backend = open_tiny(folder.path(), 10.0).unwrap();
+    backend.set_mirrors(&Command::flat(9)).unwrap();
+    assert_eq!(u64::from_le_bytes(read(&mirror, UPDATES)), 1);
+    assert_eq!(while_running(|| publish(&camera, &[]), || expose(&mut backend, 0, 0.001)).unwrap()[2], 2007.0);
+}
+
+/// The count of updates follows the clock, as a camera's does however busy the computer is.
+#[test]
+fn frames_cannot_be_longer_than_the_time_between_them() {
+    let folder = tempfile::tempdir().unwrap();
+    let (_mirror, camera) = (make(folder.path(), "dm", &blank(3, 3)), make(folder.path(), "camera", FROM_THE_LIBRARY));
+    let began = Instant::now();
+    let at_100_hz = || camera.write_all_at(&(began.elapsed().as_millis() as u64 / 10).to_le_bytes(), UPDATES).unwrap();
+    let first_frame = |frame_s: f64| {
+        let camera = format!("frame_s: {frame_s}, skip_frames: 20");
+        expose(&mut open(&tiny(""), &tiny_backend(folder.path(), &camera, "")).unwrap(), 0, frame_s)
+    };
+    while_running(at_100_hz, || {
+        assert_fails(first_frame(0.1), Device, "frames a second, which cannot each last 0.1 s");
+        // The second is a camera that spends most of its time reading out.
+        [0.01, 0.002].into_iter().for_each(|frame_s| assert_eq!(first_frame(frame_s).unwrap()[1], 1007.0));
+    });
 }
 
 #[test]

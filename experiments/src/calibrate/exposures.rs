@@ -125,7 +125,8 @@ impl<'a> Exposures<'a> {
         Ok(())
     }
 
-    fn expose(&mut self, shape: &Command, seconds: f64) -> Result<Image> {
+    /// A frame of `seconds`, with cosmic rays left in.
+    pub fn expose(&mut self, shape: &Command, seconds: f64) -> Result<Image> {
         self.report()?;
         let command = Arc::new(self.rig.realise(&(&self.start + shape))?);
         let purpose = if *command == self.start { Purpose::Unprobed } else { Purpose::Single };

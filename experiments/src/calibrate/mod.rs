@@ -13,6 +13,7 @@ mod geometry;
 mod residuals;
 mod shapes;
 mod spots;
+pub(crate) mod timing;
 
 use darkhole_core::{Command, Complex64, Error, Layout, Result, Rig};
 use darkhole_optics::{Coronagraph, Instrument};

@@ -10,6 +10,7 @@ use serde_json::json;
 
 use super::interrupt::Interrupt;
 use super::{RecipeArguments, Session};
+use crate::calibrate::timing::{Timing, measure_timing};
 use crate::calibrate::{Calibration, HEIGHT_WAVES, calibrate};
 use crate::folder::inputs::write_with_copies;
 
@@ -34,6 +35,10 @@ pub struct Calibrate {
     /// The height of the shapes, as far as the mirrors' limits allow [default: a twentieth of the wavelength]
     #[arg(long, value_name = "NM", allow_negative_numbers = true)]
     height_nm: Option<f64>,
+    /// Measure only the steps and the offset of the camera's exposures, with exposures of up to this length
+    #[arg(long, value_name = "SECONDS", num_args = 0..=1, require_equals = true, default_missing_value = "0.001")]
+    #[arg(conflicts_with_all = ["out", "force"], value_parser = longest_exposure)]
+    timing: Option<f64>,
 }
 
 impl Calibrate {
@@ -45,8 +50,6 @@ impl Calibrate {
             return Err(Error::input(format!("--height-nm {height_nm} is out of range"))
                 .advise(format!("give from 0.01 to {} nm, a quarter of the wavelength", wavelength_nm / 4.0)));
         }
-        let out = self.free_path()?;
-
         let (last_step, interrupt) = (RefCell::new(String::new()), Interrupt::listen(session.console));
         let progress = |step: &str| {
             if last_step.replace(step.to_owned()) != step {
@@ -54,7 +57,12 @@ impl Calibrate {
             }
             interrupt.check()
         };
-        let calibration = calibrate(&recipe, height_nm, &progress, &|warning| session.console.warning(warning))?;
+        let warn = |warning: &str| session.console.warning(warning);
+        if let Some(longest_s) = self.timing {
+            return show_timing(&measure_timing(&recipe, height_nm, longest_s, &progress, &warn)?, session);
+        }
+        let out = self.free_path()?;
+        let calibration = calibrate(&recipe, height_nm, &progress, &warn)?;
         let instrument =
             rounded(calibration.instrument.corrected(&corrections(&calibration), &out.with_extension(""))?);
         write_with_copies(&out, "Instrument", &instrument)?;
@@ -104,6 +112,24 @@ impl Calibrate {
         });
         session.console.result(&lines.join("\n"), &json)
     }
+}
+
+fn longest_exposure(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|seconds| (1e-4..=1.0).contains(seconds)).ok_or("give from 0.0001 to 1 s")
+}
+
+fn show_timing(timing: &Timing, session: &Session) -> Result<()> {
+    let Timing { step_s, base_s, offset_s, uncertainty_s, frames } = *timing;
+    let steps = if step_s > 0.0 { format!("steps of {:.2} µs", 1e6 * step_s) } else { "no steps found".to_owned() };
+    let text = format!(
+        "exposures: {steps}, offset {:.1} ± {:.1} µs, from {frames} frames\n\
+         in a Hardware backend's camera, write\n\
+         timing: (step_s: {step_s:.4e}, base_s: {base_s:.3e}, offset_s: {offset_s:.3e})",
+        1e6 * offset_s,
+        1e6 * uncertainty_s
+    );
+    let timing = json!({"step_s": step_s, "base_s": base_s, "offset_s": offset_s});
+    session.console.result(&text, &json!({"timing": timing, "offset_uncertainty_s": uncertainty_s, "frames": frames}))
 }
 
 fn corrections(calibration: &Calibration) -> Vec<MirrorCorrection> {

@@ -334,3 +334,13 @@ fn every_shape_is_within_the_limits_and_the_mirrors_end_at_the_start() {
         assert!((found.0 - real.0).hypot(found.1 - real.1) < 0.15 * pitch);
     }
 }
+
+#[test]
+fn the_simulators_camera_has_no_steps_and_no_offset() {
+    let desk = Desk::new();
+    let timing =
+        desk.succeed("calibrate small.ron --timing --json --set instrument.camera.peak_counts_per_s=1e10").json();
+    let (offset_s, uncertainty_s) = (timing["timing"]["offset_s"].as_f64(), timing["offset_uncertainty_s"].as_f64());
+    assert!(timing["timing"]["step_s"] == 0.0 && offset_s.unwrap().abs() < 4.0 * uncertainty_s.unwrap(), "{timing}");
+    assert!(!desk.path("calibrated.ron").exists());
+}

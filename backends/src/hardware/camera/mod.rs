@@ -1,6 +1,7 @@
 //! The camera: where its frame lies on the sensor, and adding up frames into one exposure.
 
 mod calibration;
+mod timing;
 
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use super::orientation::Orientation;
 use super::worker::{TimeLimits, Worker};
 use super::{CameraDriver, Region};
 use calibration::{Calibration, Files};
+use timing::Timing;
 
 darkhole_core::settings! {
     /// The science camera: its driver and its calibration. Files are in the sensor's own rows and columns, and cover
@@ -40,6 +42,8 @@ darkhole_core::settings! {
         bad_pixels: Option<FilePath> = None,
         /// Electrons for each of the camera's counts. The instrument's counts are electrons, for the photon noise.
         electrons_per_count: f64 = 1.0 => 1e-6..=1e6,
+        /// The steps and the offset of its exposures, which matter when those are short.
+        timing: Timing = Timing::default(),
         /// How many exposures are averaged into each frame.
         average: usize = 1 => 1..=100_000,
     }
@@ -104,14 +108,17 @@ impl Camera {
         let (read, calibration) = self.reading.as_ref().ok_or_else(|| Error::device("the camera is not open"))?;
         let name = self.driver.name().to_owned();
         let unusable = |what: String| Error::device(format!("{name} gave a frame of {what}"));
-        let wait_s =
-            self.driver.call(Duration::ZERO, move |driver| driver.discard_frames().map(|()| driver.wait_s(seconds)))?;
+        let request_s = self.settings.timing.request_s(seconds);
+        let wait_s = self
+            .driver
+            .call(Duration::ZERO, move |driver| driver.discard_frames().map(|()| driver.wait_s(request_s)))?;
         let duration =
             Duration::try_from_secs_f64(wait_s).map_err(|_| Error::device(format!("cannot expose for {seconds} s")))?;
 
         let (mut sum, mut total_s) = (vec![0.0; self.layout.pixels()], 0.0);
         loop {
-            let frame = self.driver.call(duration, move |driver| driver.expose(seconds))?;
+            let mut frame = self.driver.call(duration, move |driver| driver.expose(request_s))?;
+            frame.exposure_s = self.settings.timing.real_s(frame.exposure_s);
             if frame.counts.len() != read.pixels() {
                 return Err(unusable(format!("{} pixels instead of {}", frame.counts.len(), read.pixels())));
             }

@@ -15,15 +15,17 @@ use crate::hardware::{Device, MirrorDriver};
 const SEARCH: Search = Search {
     variable: "DARKHOLE_BOSTON_LIBRARY",
     usual: if cfg!(windows) {
-        &["BMC2.dll", "BMC.dll"]
+        &["BMC2.dll", "BMC.dll", "BMC3.dll", "BMC4.dll"]
     } else {
-        &["libBMC.so.3", "libBMC.so", "/opt/Boston Micromachines/lib/libBMC.so"]
+        &[
+            "libBMC.so.3",
+            "libBMC.so",
+            "libBMC.so.4",
+            "/opt/Boston Micromachines/lib/libBMC.so",
+            "/opt/Boston Micromachines/lib/libBMC.so.4",
+        ]
     },
-    companions: if cfg!(windows) {
-        &["BMC_PCIeAPI.dll", "BMC_USBAPI.dll"]
-    } else {
-        &["libBMC_PCIeAPI.so", "libBMC_USBAPI.so"]
-    },
+    companions: if cfg!(windows) { &["BMC_PCIeAPI", "BMC_USBAPI"] } else { &["libBMC_PCIeAPI", "libBMC_USBAPI"] },
 };
 const MAX_ACTUATORS: usize = 4096;
 const MAX_PATH_BYTES: usize = 259;

@@ -1,9 +1,10 @@
 //! Finding a vendor's library, and its functions.
 #![allow(unsafe_code)]
 
+use std::env::consts::DLL_SUFFIX;
 use std::error::Error as _;
 use std::ffi::{CStr, CString};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use darkhole_core::settings::Location;
 use darkhole_core::{Error, Result};
@@ -14,7 +15,7 @@ pub(super) struct Search {
     pub(super) variable: &'static str,
     /// Its usual names and places on this system.
     pub(super) usual: &'static [&'static str],
-    /// Libraries beside it that it may need but not name.
+    /// Libraries beside it that it may need but not name, without the version and suffix that they share with it.
     pub(super) companions: &'static [&'static str],
 }
 
@@ -32,7 +33,7 @@ impl Search {
             named.or_else(|| std::env::var_os(self.variable).filter(|path| !path.is_empty()).map(PathBuf::from));
         let mut failures = Vec::new();
         for path in named.map_or_else(|| self.usual.iter().map(PathBuf::from).collect(), |path| vec![path]) {
-            self.companions.iter().for_each(|companion| preload(path.with_file_name(companion)));
+            self.companions_of(&path).for_each(preload);
             // SAFETY: loading runs the library's own code, which the user chose to trust by naming this driver.
             match unsafe { libloading::Library::new(&path) } {
                 Ok(loaded) => return Ok(Library { path, loaded: Box::leak(Box::new(loaded)) }),
@@ -43,6 +44,16 @@ impl Search {
             "install the vendor's software, or name the file with the driver's `library` or the variable {}",
             self.variable
         )))
+    }
+
+    /// Each with the library's own version, as `BMC3.dll` has `BMC_USBAPI3.dll`, and then with none.
+    fn companions_of(&self, library: &Path) -> impl Iterator<Item = PathBuf> {
+        let name = library.file_name().unwrap_or_default().to_string_lossy();
+        let ending = name.trim_start_matches(char::is_alphabetic).to_owned();
+        let endings = [ending, DLL_SUFFIX.to_owned()];
+        let names =
+            self.companions.iter().flat_map(move |stem| endings.clone().map(|ending| format!("{stem}{ending}")));
+        names.map(|name| library.with_file_name(name))
     }
 }
 
@@ -98,4 +109,18 @@ pub(super) fn c_string(text: impl Into<Vec<u8>>, field: &str) -> Result<CString>
 /// The text in a buffer that a C library filled.
 pub(super) fn text_in(buffer: &[u8]) -> String {
     String::from_utf8_lossy(CStr::from_bytes_until_nul(buffer).map_or(buffer, CStr::to_bytes)).trim().to_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn companions_are_sought_beside_the_library_with_its_version_and_without() {
+        let search = Search { variable: "", usual: &[], companions: &["USB"] };
+        for (library, first) in [("sdk/BMC3.dll", "sdk/USB3.dll"), ("sdk/libBMC.so.4", "sdk/USB.so.4")] {
+            let found: Vec<_> = search.companions_of(Path::new(library)).collect();
+            assert_eq!(found, [first, &format!("sdk/USB{DLL_SUFFIX}")].map(PathBuf::from));
+        }
+    }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use darkhole_core::settings::Location;
 use darkhole_core::{Error, ErrorKind, Plugin, Result, Setup};
 
-use super::library::{Search, functions, text_in};
+use super::library::{Library, Search, functions, text_in};
 use super::{not_open, overdue, poll, transient};
 use crate::hardware::{CameraDriver, Device, RawFrame, Region};
 
@@ -83,6 +83,8 @@ darkhole_core::settings! {
     pub struct ZwoSettings {
         /// Part of its name, such as "ASI178", if several cameras are connected.
         model: Option<String> = None,
+        /// The ID of up to 8 characters that ZWO's software has stored in it, which tells two of one model apart.
+        id: Option<String> = None,
         /// Which of those that match, counted from 0, if several still do.
         index: Option<usize> = None => 0..=127,
         /// Its gain, in the SDK's steps. Default: as it is.
@@ -138,7 +140,7 @@ fn check(call: &str, code: c_int) -> Result<()> {
 }
 
 impl Zwo {
-    fn find(&self, api: &Api) -> Result<CameraInfo> {
+    fn find(&self, library: &Library, api: &Api) -> Result<CameraInfo> {
         let mut cameras = Vec::new();
         // SAFETY: the count comes first, as the SDK demands, and each struct is plain numbers with room for all that it
         // writes.
@@ -152,14 +154,38 @@ impl Zwo {
                 Error::device("no camera is connected").advise("check its cable, and on Linux the udev rule asi.rules")
             );
         }
-        let names = cameras.iter().map(|info| text_in(&info.name)).collect::<Vec<_>>().join(", ");
         let model = self.settings.model.as_deref().unwrap_or_default().to_lowercase();
-        cameras.retain(|info| text_in(&info.name).to_lowercase().contains(&model));
-        let index = self.settings.index.or((cameras.len() == 1).then_some(0));
-        index.and_then(|index| cameras.into_iter().nth(index)).ok_or_else(|| {
-            Error::device(format!("the settings do not pick one of {names}"))
-                .advise("choose one with `model` and `index`")
+        let (mut names, mut matching) = (Vec::new(), Vec::new());
+        for info in cameras {
+            let name = text_in(&info.name);
+            let is_model = name.to_lowercase().contains(&model);
+            let id = if is_model && self.settings.id.is_some() { stored_id(library, api, info.id)? } else { None };
+            names.push(id.as_ref().map_or_else(|| name.clone(), |id| format!("{name} (ID {id:?})")));
+            if is_model && id.as_deref() == self.settings.id.as_deref().map(str::trim) {
+                matching.push(info);
+            }
+        }
+        let index = self.settings.index.or((matching.len() == 1).then_some(0));
+        index.and_then(|index| matching.into_iter().nth(index)).ok_or_else(|| {
+            Error::device(format!("the settings do not pick one of {}", names.join(", ")))
+                .advise("choose one with `model`, `id` or `index`")
         })
+    }
+}
+
+/// The ID in a camera's flash memory, unless it is a USB 2 camera, which has none, or cannot be opened.
+fn stored_id(library: &Library, api: &Api, camera: c_int) -> Result<Option<String>> {
+    let mut id = [0; 8];
+    // SAFETY: the declaration follows the header, and `ASI_ID` is eight bytes. The header says that opening a camera,
+    // without initialising it, does not disturb a capture.
+    unsafe {
+        let get_id: unsafe extern "C" fn(c_int, *mut [u8; 8]) -> c_int = library.function("ASIGetID")?;
+        if (api.open)(camera) != 0 {
+            return Ok(None);
+        }
+        let code = get_id(camera, &raw mut id);
+        check("ASICloseCamera", (api.close)(camera))?;
+        Ok((code == 0).then(|| text_in(&id)))
     }
 }
 
@@ -179,7 +205,7 @@ impl Connection {
     }
 
     fn set_exactly(&self, control: Control, value: i32) -> Result<()> {
-        match self.set(control, value.into())? {
+        match self.set(control, c_long::from(value))? {
             actual if actual == c_long::from(value) => Ok(()),
             actual => Err(Error::device(format!("{control:?} became {actual} instead of {value}"))
                 .advise("give a value within the camera's range")),
@@ -207,7 +233,7 @@ impl Device for Zwo {
     fn open(&mut self, timeout: Duration) -> Result<()> {
         let library = SEARCH.load(self.settings.library.as_ref())?;
         let api = Api::load(&library)?;
-        let CameraInfo { id, max_width, max_height, has_trigger, .. } = self.find(&api)?;
+        let CameraInfo { id, max_width, max_height, has_trigger, .. } = self.find(&library, &api)?;
         let sensor = (max_width.clamp(0, 1 << 16) as usize, max_height.clamp(0, 1 << 16) as usize);
         // SAFETY: the calls come in the order that the header gives, with the camera's id, which is not its index.
         check("ASIOpenCamera", unsafe { (api.open)(id) })?;

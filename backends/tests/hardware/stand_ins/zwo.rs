@@ -12,6 +12,7 @@ const HIGH_SPEED: i32 = 14;
 
 struct Camera {
     counted: bool,
+    opened: Option<i32>,
     ready: bool,
     /// Left by another program, like the flip.
     dark_counts: f64,
@@ -26,6 +27,7 @@ struct Camera {
 
 static CAMERA: Mutex<Camera> = Mutex::new(Camera {
     counted: false,
+    opened: None,
     ready: false,
     dark_counts: 40.0,
     awaits_trigger: false,
@@ -56,7 +58,7 @@ extern "C" fn ASIGetNumOfConnectedCameras() -> i32 {
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn ASIGetCameraProperty(info: *mut u8, index: i32) -> i32 {
-    let (name, id) = if index == 0 { (b"ZWO ASI178MM", ID) } else { (b"ZWO ASI120MC", 0) };
+    let (name, id) = [(b"ZWO ASI178MM", ID), (b"ZWO ASI120MC", 0), (b"ZWO ASI178MM", 1)][index as usize];
     let (height, width, trigger) = if size_of::<c_long>() == 8 { (72, 80, 228) } else { (68, 72, 220) };
     let has_trigger = super::setting("IsTriggerCam", 0.0) != 0.0;
     camera().awaits_trigger = has_trigger;
@@ -73,17 +75,32 @@ unsafe extern "C" fn ASIGetCameraProperty(info: *mut u8, index: i32) -> i32 {
 
 #[unsafe(no_mangle)]
 extern "C" fn ASIOpenCamera(id: i32) -> i32 {
-    if id == ID { event("ASIOpenCamera", &mut []) } else { 2 }
+    camera().opened = Some(id);
+    event("ASIOpenCamera", &mut [])
+}
+
+/// The first camera's ID fills all eight bytes. The second is a USB 2 camera, which has none.
+#[unsafe(no_mangle)]
+extern "C" fn ASIGetID(id: i32, stored: &mut [u8; 8]) -> i32 {
+    match id {
+        _ if camera().opened != Some(id) => return 4,
+        ID => *stored = *b"science1",
+        0 => return 16,
+        _ => *stored = *b"3\0\0\0\0\0\0\0",
+    }
+    0
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn ASIInitCamera(id: i32) -> i32 {
-    camera().ready = id == ID;
+    let is_open = camera().opened == Some(ID);
+    camera().ready = is_open && id == ID;
     with(id, |_| 0)
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn ASICloseCamera(_id: i32) -> i32 {
+    camera().opened = None;
     camera().ready = false;
     event("ASICloseCamera", &mut [])
 }

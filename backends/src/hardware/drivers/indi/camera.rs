@@ -52,7 +52,8 @@ impl Plugin for Indi {
     type Settings = IndiSettings;
 
     fn build(settings: &IndiSettings, _setup: &Setup) -> Result<Self> {
-        Ok(Self { link: Link::new(&settings.host, settings.port, &settings.device)?, sensor: (0, 0), region: None })
+        let link = Link::new(&settings.host, settings.port, &settings.device, EXPOSURE)?;
+        Ok(Self { link, sensor: (0, 0), region: None })
     }
 }
 

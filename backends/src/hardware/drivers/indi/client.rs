@@ -1,6 +1,6 @@
 //! A connection to one device of an INDI server, and what is known of the device's properties.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::time::{Duration, Instant};
@@ -19,6 +19,8 @@ pub(super) struct Address {
     pub(super) host: String,
     pub(super) port: u16,
     pub(super) device: String,
+    /// A property that it has once it is connected.
+    pub(super) property: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -36,7 +38,7 @@ pub(super) enum State {
 struct Property {
     state: State,
     is_read_only: bool,
-    values: HashMap<String, String>,
+    values: BTreeMap<String, String>,
     /// The least and greatest value of those numbers that have them.
     ranges: HashMap<String, (f64, f64)>,
 }
@@ -71,7 +73,7 @@ fn lost(cause: io::Error) -> Error {
 }
 
 impl Client {
-    /// Connects to the server, and has it connect to the device.
+    /// Connects to the server, and has it connect to the device. MagAO-X's devices have no `CONNECTION`.
     pub(super) fn connect(address: &Address, timeout: Duration) -> Result<Self> {
         let reach = || {
             let mut attempt = Err(io::ErrorKind::NotFound.into());
@@ -93,9 +95,10 @@ impl Client {
             image: None,
         };
         client.send(&format!("<getProperties version=\"1.7\" device=\"{}\"/>\n", escape(&address.device)))?;
-        client
-            .wait(|client| client.has("CONNECTION"))
-            .map_err(|error| error.advise("check that the server has this `device`; indi_getprop lists them"))?;
+        client.wait(|client| client.has("CONNECTION") || client.has(&address.property)).map_err(|error| {
+            let advice = format!("check that the server has this `device`, with {}", address.property);
+            error.advise(advice + "; indi_getprop lists them")
+        })?;
         client.switch_on("CONNECTION", "CONNECT")?;
         Ok(client)
     }
@@ -117,7 +120,12 @@ impl Client {
         self.properties.get(property).is_some_and(|property| property.is_read_only)
     }
 
-    fn value(&self, property: &str, member: &str) -> Option<&str> {
+    /// The names of a property's members, in alphabetical order.
+    pub(super) fn members(&self, property: &str) -> Vec<&str> {
+        self.properties.get(property).into_iter().flat_map(|known| known.values.keys().map(String::as_str)).collect()
+    }
+
+    pub(super) fn value(&self, property: &str, member: &str) -> Option<&str> {
         self.properties.get(property)?.values.get(member).map(String::as_str)
     }
 

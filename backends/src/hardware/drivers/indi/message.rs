@@ -82,9 +82,10 @@ impl Element {
 
 /// A request to change a property whose kind is `Number` or `Switch`.
 pub(super) fn request(kind: &str, device: &str, property: &str, members: &[(&str, String)]) -> String {
-    let members: String =
-        members.iter().map(|(name, value)| format!("<one{kind} name=\"{name}\">{value}</one{kind}>")).collect();
-    format!("<new{kind}Vector device=\"{}\" name=\"{property}\">{members}</new{kind}Vector>\n", escape(device))
+    let member = |(name, value): &(&str, String)| format!("<one{kind} name=\"{}\">{value}</one{kind}>", escape(*name));
+    let (device, property, members) =
+        (escape(device), escape(property), members.iter().map(member).collect::<String>());
+    format!("<new{kind}Vector device=\"{device}\" name=\"{property}\">{members}</new{kind}Vector>\n")
 }
 
 /// A decimal, or a sexagesimal number such as `-12:30:00`.

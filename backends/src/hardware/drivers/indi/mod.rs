@@ -1,8 +1,11 @@
-//! Cameras and filter wheels behind an INDI server.
+//! Cameras, filter wheels and the exposure of a stream's camera, behind an INDI server.
 
 mod camera;
 mod client;
+#[cfg(all(target_os = "linux", target_env = "gnu", target_pointer_width = "64", target_endian = "little"))]
+pub(super) mod exposure;
 mod message;
+mod number;
 mod wheel;
 
 use std::time::Duration;
@@ -19,11 +22,13 @@ struct Link {
 }
 
 impl Link {
-    fn new(host: &str, port: u16, device: &str) -> Result<Self> {
-        if device.trim().is_empty() {
-            return Err(Error::input("it is empty").advise("give the name that indi_getprop shows").within("device"));
+    fn new(host: &str, port: u16, device: &str, property: &str) -> Result<Self> {
+        for (field, name) in [("device", device), ("property", property)] {
+            if name.trim().is_empty() {
+                return Err(Error::input("it is empty").advise("give the name that indi_getprop shows").within(field));
+            }
         }
-        let address = Address { host: host.to_owned(), port, device: device.to_owned() };
+        let address = Address { host: host.to_owned(), port, device: device.to_owned(), property: property.to_owned() };
         Ok(Self { address, timeout: Duration::ZERO, client: None })
     }
 

@@ -5,19 +5,24 @@ use std::time::Duration;
 use darkhole_core::{Error, Plugin, Result, Setup};
 
 use super::Link;
-use super::client::Client;
+use super::client::{Client, State};
+use super::number::Number;
 use crate::hardware::{Device, FilterDriver};
 
-const SLOT: &str = "FILTER_SLOT";
-const VALUE: &str = "FILTER_SLOT_VALUE";
+/// MagAO-X works a wheel's slot out from its encoder, so it is not a whole number.
+const SLOT_TOLERANCE: f64 = 0.05;
 
 darkhole_core::settings! {
-    /// A filter wheel behind an INDI server.
+    /// A filter wheel behind an INDI server. Give either `slots` or `names`.
     pub struct IndiWheelSettings {
         /// Its name on the server, such as "Filter Simulator".
         device: String,
         /// The slot of each of the instrument's bands, counted from 1.
-        slots: Vec<u16> => 1..=1000,
+        slots: Vec<u16> = Vec::new() => 1..=1000,
+        /// The filter of each band, where `property` has a switch for each filter.
+        names: Vec<String> = Vec::new(),
+        /// The property that turns it, or `property.member`. MagAO-X has "filter" for slots and "filterName" for names.
+        property: String = "FILTER_SLOT".to_owned(),
         /// The server's computer.
         host: String = "localhost".to_owned(),
         /// The server's port.
@@ -27,7 +32,15 @@ darkhole_core::settings! {
 
 struct IndiWheel {
     link: Link,
-    slots: Vec<u16>,
+    number: Number,
+    /// One for each band.
+    filters: Vec<Filter>,
+}
+
+#[derive(PartialEq)]
+enum Filter {
+    Slot(f64),
+    Name(String),
 }
 
 darkhole_core::register!(FilterDriver: IndiWheel);
@@ -36,18 +49,51 @@ impl Plugin for IndiWheel {
     type Settings = IndiWheelSettings;
 
     fn build(settings: &IndiWheelSettings, setup: &Setup) -> Result<Self> {
-        let (slots, bands) = (settings.slots.clone(), setup.model.layout().bands.len());
-        if slots.len() != bands || (1..bands).any(|band| slots[..band].contains(&slots[band])) {
+        let IndiWheelSettings { slots, names, .. } = settings;
+        if !slots.is_empty() && !names.is_empty() {
+            return Err(Error::input("`slots` chooses the filters too")
+                .advise("give only one of them")
+                .within("names"));
+        }
+        let slots = slots.iter().map(|&slot| Filter::Slot(slot.into()));
+        let filters: Vec<_> = slots.chain(names.iter().cloned().map(Filter::Name)).collect();
+        let bands = setup.model.layout().bands.len();
+        if filters.len() != bands || (1..bands).any(|band| filters[..band].contains(&filters[band])) {
             return Err(Error::input(format!("the instrument has {bands} bands"))
                 .advise("give each a slot of its own")
-                .within("slots"));
+                .within(if names.is_empty() { "slots" } else { "names" }));
         }
-        Ok(Self { link: Link::new(&settings.host, settings.port, &settings.device)?, slots })
+        let number = Number::named(&settings.property);
+        let link = Link::new(&settings.host, settings.port, &settings.device, &number.property)?;
+        Ok(Self { link, number, filters })
     }
 }
 
-fn prepare(client: &mut Client) -> Result<()> {
-    client.wait(|client| client.has(SLOT)).map_err(|error| error.advise("check that the device is a filter wheel"))
+impl Filter {
+    fn check_exists(&self, number: &Number, client: &Client) -> Result<()> {
+        match self {
+            Self::Slot(slot) => match number.range(client)? {
+                Some((first, last)) if !(first..=last).contains(slot) => {
+                    Err(Error::device(format!("it has slots {first} to {last}, but no slot {slot}"))
+                        .advise("correct `slots`"))
+                }
+                _ => Ok(()),
+            },
+            Self::Name(name) if matches!(client.value(&number.property, name), Some("On" | "Off")) => Ok(()),
+            Self::Name(name) => {
+                let (property, members) = (&number.property, client.members(&number.property));
+                Err(Error::device(format!("its {property} has no switch {name:?}, but {members:?}"))
+                    .advise("correct `names` or `property`"))
+            }
+        }
+    }
+
+    fn is_in_place(&self, number: &Number, client: &Client) -> bool {
+        match self {
+            Self::Slot(slot) => number.value(client).is_ok_and(|found| (found - slot).abs() <= SLOT_TOLERANCE),
+            Self::Name(name) => client.value(&number.property, name) == Some("On"),
+        }
+    }
 }
 
 impl Device for IndiWheel {
@@ -57,15 +103,11 @@ impl Device for IndiWheel {
 
     fn open(&mut self, timeout: Duration) -> Result<()> {
         self.link.timeout = timeout;
-        let range = self.link.with(prepare, |client| Ok(client.range(SLOT, VALUE)))?;
-        let (first, last) = range.unwrap_or((1.0, f64::INFINITY));
-        match self.slots.iter().find(|&&slot| !(first..=last).contains(&slot.into())) {
-            Some(slot) => {
-                Err(Error::device(format!("it has slots {first} to {last}, but no slot {slot}"))
-                    .advise("correct `slots`"))
-            }
-            None => Ok(()),
-        }
+        let (number, filters) = (&self.number, &self.filters);
+        self.link.with(
+            |client| number.prepare(client),
+            |client| filters.iter().try_for_each(|filter| filter.check_exists(number, client)),
+        )
     }
 
     fn close(&mut self) -> Result<()> {
@@ -76,7 +118,19 @@ impl Device for IndiWheel {
 
 impl FilterDriver for IndiWheel {
     fn select(&mut self, band: usize) -> Result<()> {
-        let slot = *self.slots.get(band).ok_or_else(|| Error::device(format!("there is no band {band}")))?;
-        self.link.with(prepare, |client| client.set_numbers(SLOT, &[(VALUE, slot.into())]))
+        let filter = self.filters.get(band).ok_or_else(|| Error::device(format!("there is no band {band}")))?;
+        let (number, property) = (&self.number, &self.number.property);
+        let turn = |client: &mut Client| {
+            // MagAO-X may not answer a request that changes nothing.
+            if matches!(client.state(property), Some(State::Idle | State::Ok)) && filter.is_in_place(number, client) {
+                return Ok(());
+            }
+            match filter {
+                Filter::Slot(slot) => number.ask(client, *slot)?,
+                Filter::Name(name) => client.ask("Switch", property, &[(name, "On".to_owned())])?,
+            }
+            client.settle(property, |client| filter.is_in_place(number, client))
+        };
+        self.link.with(|client| number.prepare(client), turn)
     }
 }

@@ -1,4 +1,4 @@
-//! The layout of an ImageStreamIO 2.00 file (`ImageStruct.h`), checked before any of it is trusted.
+//! The layout of an ImageStreamIO 2.00 or 2.01 file (`ImageStruct.h`), checked before any of it is trusted.
 
 use darkhole_core::{Error, Result};
 
@@ -84,8 +84,8 @@ impl Header {
             metadata[offset..offset + bytes].iter().rfold(0, |sum, &byte| sum << 8 | usize::from(byte))
         };
         let version = text_in(&metadata[..32]);
-        if version != "2.00" {
-            return Err(Error::device(format!("its version is {version:?}, and only 2.00 can be used"))
+        if !["2.00", "2.01"].contains(&version.as_str()) {
+            return Err(Error::device(format!("its version is {version:?}, and only 2.00 and 2.01 can be used"))
                 .advise("update ImageStreamIO, or connect through the `Process` backend"));
         }
         if metadata[240] != u8::MAX {

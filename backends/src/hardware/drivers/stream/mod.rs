@@ -3,6 +3,7 @@
 mod camera;
 mod header;
 mod mirror;
+mod rate;
 mod shared;
 
 use std::path::{Path, PathBuf};
