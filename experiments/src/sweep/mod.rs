@@ -2,6 +2,7 @@
 
 mod local;
 mod plan;
+mod queue;
 mod slurm;
 mod table;
 

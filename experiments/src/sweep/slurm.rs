@@ -1,11 +1,13 @@
 //! Carrying out a sweep's runs as a Slurm job array.
 
 use std::fs;
+use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use darkhole_core::{Error, Result, array};
 
+use super::queue::{self, Job, output};
 use super::{Sweep, Worker};
 use crate::Status;
 use crate::folder::disk;
@@ -17,6 +19,9 @@ exec "$@" --share="$SLURM_ARRAY_TASK_ID" >>"${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_T
 "#;
 /// Slurm's own default for `MaxArraySize`.
 const USUAL_ARRAY_SIZE: usize = 1001;
+/// What `sbatch` says of an array with more tasks than the user may queue, as in `QOSMaxSubmitJobPerUserLimit` and
+/// `AssocGrpSubmitJobsLimit`, or than the cluster allows.
+const TOO_MANY_TASKS: [&str; 2] = ["SubmitJob", "Invalid job array specification"];
 /// The queue is asked less and less often, between these.
 const POLLS: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(30));
 
@@ -26,19 +31,24 @@ pub fn run_on_slurm(sweep: &Sweep, sbatch: &[String], worker: &mut Worker<'_>, t
     if waiting.is_empty() {
         return Ok(());
     }
-    let record = sweep.folder.join(FOLDER).join("job");
-    let earlier = array::read_text(&record).ok().and_then(|text| text.trim().parse().ok());
-    let job = match earlier.map(|job| is_queued(job).map(|queued| queued.then_some(job))).transpose()?.flatten() {
-        Some(job) => job,
-        None => submit(sweep, &waiting, sbatch, worker)?,
+    let folder = sweep.folder.join(FOLDER);
+    let folder = fs::create_dir_all(&folder).and_then(|()| folder.canonicalize()).map_err(disk::failed(&folder))?;
+    let (record, clusters) = (folder.join("job"), queue::clusters(sbatch));
+    let job = match array::read_text(&record).ok().and_then(|text| Job::parse(&text)) {
+        Some(job) if job.is_queued()? => job,
+        // A job has no record if this command was killed, or `sbatch` timed out, just as Slurm took it.
+        _ => match Job::working_in(&folder, clusters.as_deref())? {
+            Some(job) => job,
+            None => submit(sweep, &folder, &waiting, sbatch, worker, tell)?,
+        },
     };
     disk::replace(&record, job.to_string())?;
-    tell(&format!("waiting for Slurm job {job}, which goes on if you leave"));
+    tell(&format!("waiting for {}, which goes on if you leave", job.in_words()));
 
     let began = Instant::now();
     loop {
         // A busy controller may fail to answer, which says nothing about the job.
-        let is_over = is_queued(job).is_ok_and(|queued| !queued);
+        let is_over = job.is_queued().is_ok_and(|queued| !queued);
         let has_ended = |run: &mut usize| {
             sweep.standing(*run).status == Some(Status::Finished) || sweep.failure_path(*run).exists()
         };
@@ -48,19 +58,55 @@ pub fn run_on_slurm(sweep: &Sweep, sbatch: &[String], worker: &mut Worker<'_>, t
         }
         let due = Instant::now() + (began.elapsed() / 10).clamp(POLLS.0, POLLS.1);
         while Instant::now() < due {
-            (worker.check_interrupt)()
-                .map_err(|error| error.advise(format!("the Slurm job goes on; `scancel {job}` would stop it")))?;
+            (worker.check_interrupt)().map_err(|error| {
+                error.advise(format!("the Slurm job goes on; `{}` would stop it", job.cancelling_command()))
+            })?;
             std::thread::sleep(Duration::from_millis(50));
         }
     }
 }
 
-fn submit(sweep: &Sweep, runs: &[usize], sbatch: &[String], worker: &Worker<'_>) -> Result<u64> {
-    let configuration = output(Command::new("scontrol").args(["show", "config"]))?;
-    let tasks = runs.len().min(array_limit(&configuration)?);
-    let folder = sweep.folder.join(FOLDER);
-    fs::create_dir_all(&folder).map_err(disk::failed(&folder))?;
+/// Slurm's limits on a user's queued jobs count every task. They come from several places and depend on what else is
+/// queued, so only its refusal can tell them. The array is halved until it fits.
+fn submit(
+    sweep: &Sweep,
+    folder: &Path,
+    runs: &[usize],
+    sbatch: &[String],
+    worker: &Worker<'_>,
+    tell: &dyn Fn(&str),
+) -> Result<Job> {
+    // `scontrol` can ask only one cluster.
+    let cluster = queue::clusters(sbatch).filter(|clusters| !clusters.contains(',') && clusters != "all");
+    let configuration = output(queue::asking("scontrol", cluster.as_deref()).args(["show", "config"]))?;
+    let mut tasks = runs.len().min(array_limit(&configuration)?);
     disk::replace(&folder.join("task.sh"), SCRIPT)?;
+    loop {
+        match submit_array(sweep, folder, runs, tasks, sbatch, worker) {
+            Err(error) if TOO_MANY_TASKS.iter().any(|words| error.message().contains(words)) => {
+                if tasks == 1 {
+                    return Err(error.advise("wait until some of your other jobs have ended"));
+                }
+                tasks = tasks.div_ceil(2);
+            }
+            Ok(job) if tasks < runs.len() => {
+                let most = runs.len().div_ceil(tasks);
+                tell(&format!("to keep within Slurm's limits, each of {tasks} tasks takes up to {most} runs in turn"));
+                return Ok(job);
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+fn submit_array(
+    sweep: &Sweep,
+    folder: &Path,
+    runs: &[usize],
+    tasks: usize,
+    sbatch: &[String],
+    worker: &Worker<'_>,
+) -> Result<Job> {
     let mut shares = vec![String::new(); tasks];
     for (place, &run) in runs.iter().enumerate() {
         shares[place % tasks] += &format!("{run} ");
@@ -70,16 +116,18 @@ fn submit(sweep: &Sweep, runs: &[usize], sbatch: &[String], worker: &Worker<'_>)
 
     let throttle = sweep.means.jobs.map_or_else(String::new, |jobs| format!("%{jobs}"));
     let mut command = Command::new("sbatch");
+    // It would keep the job's number to itself until the end.
+    command.env_remove("SBATCH_WAIT");
     // Slurm reads patterns in the whole path of its log, and a job whose log cannot be opened dies.
-    let is_plain = folder.canonicalize().is_ok_and(|folder| !folder.to_string_lossy().contains(['%', '\\']));
+    let is_plain = !folder.to_string_lossy().contains(['%', '\\']);
     let log = if is_plain { "--output=%A_%a.log" } else { "--output=/dev/null" };
-    command.current_dir(&folder).args(["--job-name=darkhole-sweep", log, "--open-mode=append", "--ntasks=1"]);
+    command.current_dir(folder).args(["--job-name=darkhole-sweep", log, "--open-mode=append", "--ntasks=1"]);
     command.arg(format!("--cpus-per-task={}", sweep.means.threads)).args(sbatch);
     command
         .args(["--parsable", &format!("--array=0-{}{throttle}", tasks - 1), "task.sh"])
         .args(worker.task_words(sweep)?);
     let reply = output(&mut command)?;
-    let job = reply.lines().rev().find_map(|line| line.split(';').next()?.trim().parse().ok());
+    let job = reply.lines().rev().find_map(Job::parse);
     job.ok_or_else(|| Error::device(format!("sbatch gave no job number, but `{}`", reply.trim())))
 }
 
@@ -111,25 +159,4 @@ fn array_limit(configuration: &str) -> Result<usize> {
             .advise("run the sweep within one job, without `--slurm`")),
         limit => Ok(limit),
     }
-}
-
-fn is_queued(job: u64) -> Result<bool> {
-    match output(Command::new("squeue").args(["--noheader", "--format=%i", &format!("--jobs={job}")])) {
-        // Slurm forgets a job some minutes after its end.
-        Err(error) if error.message().contains("Invalid job id") => Ok(false),
-        reply => Ok(!reply?.trim().is_empty()),
-    }
-}
-
-fn output(command: &mut Command) -> Result<String> {
-    let name = command.get_program().to_string_lossy().into_owned();
-    let output = command.output().map_err(|cause| {
-        Error::device(format!("cannot start {name}: {cause}"))
-            .advise("use `--slurm` on a machine that can submit Slurm jobs")
-    })?;
-    if !output.status.success() {
-        return Err(Error::device(format!("{name} failed: {}", String::from_utf8_lossy(&output.stderr).trim()))
-            .advise("pass what the cluster needs with `--sbatch`, as in `--sbatch=--partition=short`"));
-    }
-    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
