@@ -4,7 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use darkhole_core::{Error, ErrorKind, Result};
+use darkhole_core::{Error, ErrorKind, Result, array};
 
 const LOCK: &str = ".lock";
 /// The end of the name of anything that is still being written.
@@ -17,7 +17,8 @@ pub struct Lock(File);
 impl Lock {
     pub fn take(folder: &Path) -> Result<Self> {
         let path = folder.join(LOCK);
-        let file = File::options().create(true).append(true).open(&path).map_err(failed(&path))?;
+        // Windows cannot lock a file that is open only for appending.
+        let file = File::options().create(true).write(true).truncate(false).open(&path).map_err(failed(&path))?;
         match file.try_lock() {
             Err(TryLockError::WouldBlock) => {
                 Err(Error::new(ErrorKind::Storage, format!("another darkhole is writing in {}", folder.display()))
@@ -56,9 +57,11 @@ pub fn create(folder: &Path, fill: impl FnOnce(&Path) -> Result<()>) -> Result<L
         fs::create_dir_all(&draft).map_err(failed(folder))?;
         let lock = Lock::take(&draft)?;
         fill(&draft)?;
-        fs::rename(&draft, folder)
+        // Windows cannot rename a folder that has an open file in it.
+        let lock = cfg!(not(windows)).then_some(lock);
+        array::rename(&draft, folder)
             .map_err(|cause| if folder.exists() { taken() } else { Error::storage(folder, cause) })?;
-        Ok(lock)
+        lock.map_or_else(|| Lock::take(folder), Ok)
     };
     build().inspect_err(|_| drop(fs::remove_dir_all(&draft)))
 }
@@ -83,7 +86,7 @@ pub fn create_numbered(name: &str, fill: impl Fn(&Path) -> Result<()>) -> Result
 pub fn replace(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
     let draft = draft_of(path);
     let write = || File::create(&draft)?.write_all(content.as_ref());
-    write().and_then(|()| fs::rename(&draft, path)).map_err(|cause| {
+    write().and_then(|()| array::rename(&draft, path)).map_err(|cause| {
         let _ = fs::remove_file(&draft);
         Error::storage(path, cause)
     })
@@ -91,7 +94,8 @@ pub fn replace(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
 
 /// Waits until a file, or a folder's list of names, would survive a power cut.
 pub fn sync(path: &Path) -> Result<()> {
-    match File::open(path).and_then(|file| file.sync_all()) {
+    // Windows flushes only a file that is open for writing.
+    match File::options().read(true).write(cfg!(windows)).open(path).and_then(|file| file.sync_all()) {
         // Not every system can do this for a folder.
         Err(_) if path.is_dir() => Ok(()),
         outcome => outcome.map_err(failed(path)),

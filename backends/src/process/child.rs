@@ -177,7 +177,11 @@ mod group {
         launch.creation_flags(CREATE_NEW_PROCESS_GROUP);
     }
 
+    /// Ends a child with whatever it started, such as the interpreter behind a `.bat` file or a launcher.
     pub fn kill(child: &mut Child) {
+        if let Ok(None) = child.try_wait() {
+            Command::new("taskkill").args(["/T", "/F", "/PID", &child.id().to_string()]).output().ok();
+        }
         child.kill().ok();
     }
 }

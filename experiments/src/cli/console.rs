@@ -80,6 +80,11 @@ impl Console {
     }
 
     fn has_colour(&self) -> bool {
+        // Asking is also what makes a Windows console understand the codes.
+        #[cfg(windows)]
+        if !console::colors_enabled_stderr() {
+            return false;
+        }
         self.is_terminal && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
     }
 }

@@ -40,10 +40,9 @@ impl Import {
         let warnings = import(&self.model, draft.path())?;
         let publish = || {
             std::fs::create_dir_all(&out)?;
-            draft
-                .path()
-                .read_dir()?
-                .try_for_each(|file| file.and_then(|file| std::fs::rename(file.path(), out.join(file.file_name()))))
+            draft.path().read_dir()?.try_for_each(|file| {
+                file.and_then(|file| darkhole_core::array::rename(&file.path(), &out.join(file.file_name())))
+            })
         };
         publish().map_err(disk::failed(&out))?;
         warnings.iter().for_each(|warning| session.console.warning(warning));

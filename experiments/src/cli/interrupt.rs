@@ -63,13 +63,24 @@ fn catch_signals(interrupt: Interrupt, console: Console) -> std::io::Result<()> 
 /// Whether a signal is known not to be ignored. Catching one that `nohup` has set aside would stop
 /// the run at logout.
 #[cfg(unix)]
+#[allow(unsafe_code)]
 fn ends_the_process(signal: i32) -> bool {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let ignored = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
-    ignored.is_some_and(|ignored| ignored >> (signal - 1) & 1 == 0)
+    // SAFETY: zeros are a valid `sigaction`, and without a new action the call only fills it in.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &raw mut action) == 0 && action.sa_sigaction != libc::SIG_IGN
+    }
 }
 
+/// Windows has no signals to wait for, so the flag is watched. Ctrl-Break is left to end the process.
 #[cfg(not(unix))]
-fn catch_signals(interrupt: Interrupt, _: Console) -> std::io::Result<()> {
-    signal_hook::flag::register(signal_hook::consts::SIGINT, interrupt.0).map(drop)
+fn catch_signals(interrupt: Interrupt, console: Console) -> std::io::Result<()> {
+    signal_hook::flag::register(signal_hook::consts::SIGINT, Arc::clone(&interrupt.0))?;
+    let watch = move || {
+        while interrupt.check().is_ok() {
+            std::thread::sleep(std::time::Duration::from_millis(100));
+        }
+        console.note("stopping safely; if that takes long, Ctrl-Break leaves at once, even with a probe on");
+    };
+    std::thread::Builder::new().spawn(watch).map(drop)
 }

@@ -38,7 +38,8 @@ impl Copier {
         if let Some(inside) =
             path.strip_prefix(&self.folder).ok().filter(|inside| !inside.iter().any(|part| part == ".."))
         {
-            return Ok(inside.to_owned());
+            // With `/` between its parts, a folder from Windows opens elsewhere.
+            return Ok(inside.iter().collect::<Vec<_>>().join("/".as_ref()).into());
         }
         let (file, selector) = array::split_selector(path);
         let file = fs::canonicalize(&file).ok().filter(|file| file.is_file()).ok_or_else(|| {

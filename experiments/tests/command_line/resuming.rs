@@ -5,9 +5,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use darkhole::core::{Backend, Choice, Command, Error, ErrorKind, Readout, Result, Setup, Shot, settings};
-use darkhole::{Recipe, Run, RunFolder, RunOptions, Status};
+use darkhole::{Recipe, Run, RunOptions, Status};
 
-use crate::{Desk, Reply, small};
+use crate::{Desk, small};
 
 const LONG: &str = "run small.ron --set stop.iterations=150 --set backend.drift_nm_per_root_s=0.05";
 
@@ -103,8 +103,8 @@ fn a_full_disk_stops_the_run_and_loses_nothing() {
     let script = format!("ulimit -f 56; exec \"$0\" {} --out full", run.replace('(', "\\(").replace(')', "\\)"));
     let mut shell = std::process::Command::new("sh");
     shell.args(["-c", &script, env!("CARGO_BIN_EXE_darkhole")]).current_dir(desk.path(""));
-    Reply::from(shell.output().unwrap()).assert_fails(1, "cannot write");
-    let folder = RunFolder::open(desk.path("full")).unwrap();
+    crate::Reply::from(shell.output().unwrap()).assert_fails(1, "cannot write");
+    let folder = darkhole::RunFolder::open(desk.path("full")).unwrap();
     assert!(folder.summary().status == Status::Failed && folder.history().len() > 10, "{:?}", folder.summary());
     desk.succeed("resume full");
     desk.assert_same("whole", "full");
@@ -121,12 +121,32 @@ fn a_signal_stops_the_run_cleanly_and_a_second_writer_is_refused() {
         crate::signal(&child, name);
         crate::signal(&child, name);
         assert_eq!(child.wait().unwrap().code(), Some(130));
-        let folder = RunFolder::open(desk.path("run")).unwrap();
+        let folder = darkhole::RunFolder::open(desk.path("run")).unwrap();
         assert_eq!(
             (folder.summary().status, folder.summary().iterations + 1),
             (Status::Interrupted, folder.history().len())
         );
         folder.command().unwrap();
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn a_closed_terminal_stops_the_run_cleanly_unless_it_is_under_nohup() {
+    for start in ["", "trap '' HUP;"] {
+        let desk = Desk::new();
+        let script = format!("{start} exec \"$0\" run small.ron --quiet --out run --set stop.iterations=1000000");
+        let mut shell = std::process::Command::new("sh");
+        shell.args(["-c", &script, env!("CARGO_BIN_EXE_darkhole")]).current_dir(desk.path(""));
+        let mut child = shell.stderr(std::process::Stdio::null()).spawn().unwrap();
+        desk.wait_for("run/iterations/000002.fits");
+        crate::signal(&child, "HUP");
+        if !start.is_empty() {
+            let later = desk.read("run/history.csv").lines().count() + 50;
+            desk.wait_for(&format!("run/iterations/{later:06}.fits"));
+            crate::signal(&child, "TERM");
+        }
+        assert_eq!(child.wait().unwrap().code(), Some(130));
     }
 }
 
@@ -177,7 +197,7 @@ fn a_bench_that_never_answers_exits_with_1_and_can_be_tried_again() {
     desk.attempt("run small.ron --out run --set", &[backend]).assert_fails(1, "bench");
     desk.attempt("resume run", &[]).assert_fails(1, "bench");
     assert_eq!(desk.read("starts").lines().count(), 2);
-    assert!(RunFolder::open(desk.path("run")).unwrap().history().is_empty());
+    assert!(darkhole::RunFolder::open(desk.path("run")).unwrap().history().is_empty());
 }
 
 #[test]
