@@ -119,3 +119,46 @@ fn a_step_that_a_modest_target_keeps_gentle_is_no_excursion() {
     let [bold, modest] = ["StrokeMin()", "StrokeMin(target: Share(0.6))"].map(marked);
     assert!(bold > 0 && modest == 0, "{bold}, {modest}");
 }
+
+const VORTEX: &str = "Instrument(
+    wavelength_nm: 635, pupil: (diameter_mm: 4.6, samples: 48, aperture: Circle()),
+    mirrors: [(actuators: 16, pitch_um: 300)], coronagraph: Vortex(charge: 6, stop: Circle(diameter: 0.9)),
+    camera: (size: (27, 27), pixels_per_lambda_d: 2.2, peak_counts_per_s: 1e11),
+)";
+
+fn vortex(seed: u64) -> Setup {
+    setup_of(
+        &format!("Experiment(instrument: {VORTEX}, dark_hole: Sector(radius: (2.5, 5), angle_deg: (-80, 80)))"),
+        seed,
+    )
+}
+
+#[test]
+fn backing_off_from_a_wild_step_leaves_a_dark_hole_no_worse() {
+    for seed in 1..=2 {
+        let setup = vortex(seed);
+        let mut stages = vec![
+            stage(&setup, ["Optimal()", "Iekf()", "StrokeMin(excursions: false)"], 8),
+            stage(&setup, ["", "", "Efc(log_regularisation: Schedule([-12]))"], 1),
+            stage(&setup, ["", "", "StrokeMin()"], 12),
+        ];
+        stages.iter_mut().for_each(|stage| stage.monitor_every = Some(1));
+        let trace = run(&setup, plugin("Simulator()", &setup), stages).unwrap();
+        let contrasts = trace.contrasts();
+        assert!(trace.records.iter().any(|record| record.is_return), "seed {seed}: {contrasts:?}");
+        assert!(trace.last_contrast() <= contrasts[8], "seed {seed}: {contrasts:?}");
+    }
+}
+
+#[test]
+fn behind_a_stop_that_is_too_small_a_run_with_excursions_ends_near_its_best() {
+    for seed in 1..=2 {
+        let (setup, real) = (vortex(seed), VORTEX.replace("diameter: 0.9", "diameter: 0.855"));
+        let mut stage = stage(&setup, ["Optimal()", "Iekf()", "StrokeMin()"], 55);
+        stage.monitor_every = Some(1);
+        let trace = run(&setup, plugin(&format!("Simulator(instrument: {real})"), &setup), vec![stage]).unwrap();
+        let best = trace.contrasts().into_iter().fold(f64::MAX, f64::min);
+        assert!(trace.records.iter().any(|record| record.is_excursion), "seed {seed}");
+        assert!(trace.last_contrast() < 2.0 * best, "seed {seed}: {:?}", trace.contrasts());
+    }
+}

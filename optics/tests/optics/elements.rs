@@ -124,6 +124,10 @@ fn an_uneven_border_goes_on_outwards_unless_the_outside_is_given() {
         "quadrants",
     );
 
+    let bow_tie = |x: f64, y: f64| f64::from(x.clamp(-20.0, 20.0).abs() > 2.0 * y.clamp(-20.0, 20.0).abs());
+    let [small, large] = [41, 61].map(|side| from(&files.image(side, side, bow_tie), ""));
+    assert_near(&small, &large, 1e-3, "a bow tie");
+
     let knife = |x: f64, _| f64::from(x > 10.0);
     for (outside, plate) in [("Opaque", 0.0), ("Clear", 1.0)] {
         let padded = files.image(161, 161, |x, y| if x.abs().max(y.abs()) > 75.0 { plate } else { knife(x, y) });
