@@ -11,6 +11,7 @@ use darkhole_core::{
 use crate::folder::disk::Lock;
 use crate::folder::{self, Writer};
 use crate::recipe::Parts;
+use crate::report::LiveReport;
 use crate::{Recipe, RunFolder, Status, Summary};
 
 /// What a program can add to a recipe.
@@ -101,7 +102,7 @@ impl Run {
         let (mut recipe, own_parts) = (recipe.clone(), options.own_parts());
         let parts = options.parts(&mut recipe)?;
         let writer = Writer::create(options.out.as_deref(), &recipe, parts.setup.model.layout(), own_parts)?;
-        Self::begin(recipe, parts, Audience { writer, observer: options.observer }, None)
+        Self::begin(recipe, parts, Audience::new(writer, options.observer), None)
     }
 
     /// Continues the run in `folder` from its last whole iteration, or gives `None` if it is
@@ -125,7 +126,7 @@ impl Run {
         let mut recipe = Recipe::load(folder.join(folder::RECIPE))?;
         let parts = options.parts(&mut recipe)?;
         let (writer, state) = Writer::reopen(folder, lock, &recipe, parts.setup.model.layout())?;
-        Self::begin(recipe, parts, Audience { writer, observer: options.observer }, state).map(Some)
+        Self::begin(recipe, parts, Audience::new(writer, options.observer), state).map(Some)
     }
 
     fn begin(
@@ -229,10 +230,17 @@ impl Drop for Run {
     }
 }
 
-/// The folder, and after it the caller's observer.
+/// The folder and its report, and after them the caller's observer.
 struct Audience {
     writer: Writer,
+    report: LiveReport,
     observer: Option<Box<dyn Observer + Send>>,
+}
+
+impl Audience {
+    fn new(writer: Writer, observer: Option<Box<dyn Observer + Send>>) -> Self {
+        Self { writer, report: LiveReport::new(), observer }
+    }
 }
 
 impl Observer for Audience {
@@ -243,6 +251,7 @@ impl Observer for Audience {
 
     fn iteration(&mut self, run: &Loop) -> Result<()> {
         self.writer.iteration(run)?;
+        self.report.refresh(self.writer.path());
         self.observer.as_mut().map_or(Ok(()), |observer| observer.iteration(run))
     }
 

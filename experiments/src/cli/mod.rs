@@ -10,6 +10,7 @@ mod init;
 mod interrupt;
 mod list;
 mod model;
+mod pace;
 mod progress;
 mod report;
 mod run;
@@ -199,7 +200,8 @@ fn execute(command: Command, session: &Session) -> Result<()> {
 fn suggested(command: &str, path: &Path) -> String {
     let path = path.display().to_string();
     let is_plain = path.chars().all(|c| c.is_alphanumeric() || "_-+.,:/".contains(c) || c == std::path::MAIN_SEPARATOR);
-    format!("`darkhole {command} {}`", if is_plain { path } else { format!("'{}'", path.replace('\'', r"'\''")) })
+    let quoted = if cfg!(windows) { format!("\"{path}\"") } else { format!("'{}'", path.replace('\'', r"'\''")) };
+    format!("`darkhole {command} {}`", if is_plain { path } else { quoted })
 }
 
 /// Only the first call in a process counts, and only if nothing has been computed yet.

@@ -3,18 +3,18 @@
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use darkhole_core::{Frame, Loop, Observer, Record, Result, Stop};
-use indicatif::{HumanDuration, ProgressBar};
+use darkhole_core::{Frame, Loop, Observer, Record, Result};
+use indicatif::ProgressBar;
 
 use super::Console;
 use super::interrupt::Interrupt;
+use super::pace::{Pace, Standing};
 
 /// A computation is shown once it has taken this long.
 const PATIENCE: Duration = Duration::from_millis(500);
-/// Off a terminal, a computation gets a line this often.
+/// Off a terminal, a computation gets a line this often, and a run's lines give the time left once it has taken this long.
 const LINE_EVERY: Duration = Duration::from_secs(10);
-/// The bar's length for each stage.
-const STAGE_LENGTH: usize = 1000;
+const BAR_LENGTH: usize = 1000;
 
 /// Prints a line for each iteration, above a bar if there is a terminal, and stops the run when the
 /// user asks.
@@ -22,51 +22,17 @@ pub struct RunProgress {
     console: Console,
     interrupt: Interrupt,
     bar: Option<ProgressBar>,
-    stops: Vec<Stop>,
-    /// The stage, iterations and frames when last seen.
-    last: (usize, usize, usize),
-    last_shown: Instant,
-    /// The iterations and frames that earlier stages took.
-    stage_start: (usize, usize),
-    /// When the pace of the present stage began to be timed, and how many stages were then done.
-    began: Option<(Instant, f64)>,
+    pace: Pace,
+    /// When the first line was printed.
+    began: Option<Instant>,
 }
 
 impl RunProgress {
-    pub fn new(console: Console, interrupt: Interrupt, stops: Vec<Stop>) -> Self {
-        let bar = console.bar(Some(STAGE_LENGTH * stops.len()).filter(|&length| length > 0));
-        Self {
-            console,
-            interrupt,
-            bar,
-            stops,
-            last: (0, 0, 0),
-            last_shown: Instant::now(),
-            stage_start: (0, 0),
-            began: None,
-        }
-    }
-
-    /// The stages done, with the share of the present one.
-    fn place(&self, record: &Record) -> f64 {
-        let Some(stop) = self.stops.get(record.stage) else { return 0.0 };
-        let share = |done: usize, limit: Option<usize>| limit.map_or(0.0, |limit| done as f64 / limit.max(1) as f64);
-        let by_iterations = share(record.iteration - self.stage_start.0, stop.iteration_limit());
-        record.stage as f64 + by_iterations.max(share(record.frames - self.stage_start.1, stop.frames)).min(1.0)
-    }
-
-    /// How long the present stage will take yet at its pace so far, if that is worth knowing.
-    fn time_left(&self, elapsed: Duration, first_place: f64, place: f64) -> Option<String> {
-        let stage = self.last.0;
-        let left = elapsed.as_secs_f64() * (stage as f64 + 1.0 - place) / (place - first_place);
-        let left =
-            Duration::try_from_secs_f64(left).ok().filter(|&left| elapsed >= LINE_EVERY && left >= LINE_EVERY)?;
-        let bound = if self.stops.get(stage)?.contrast.is_some() { "at most" } else { "about" };
-        Some(format!(
-            "{bound} {} left{}",
-            HumanDuration(left),
-            if self.stops.len() > 1 { " in this stage" } else { "" }
-        ))
+    pub fn new(console: Console, interrupt: Interrupt, pace: Pace) -> Self {
+        let bar = console.bar(Some(BAR_LENGTH));
+        // Its clock goes on through a long exposure.
+        bar.iter().for_each(|bar| bar.enable_steady_tick(Duration::from_secs(1)));
+        Self { console, interrupt, bar, pace, began: None }
     }
 }
 
@@ -107,19 +73,14 @@ impl Observer for RunProgress {
             let truth = record.contrast_true.map_or("", |_| "         true");
             self.console.note(&format!("iteration  frames   measured        ±  estimated  uncertain{truth}"));
         }
-        if record.stage != self.last.0 {
-            self.stage_start = (self.last.1, self.last.2);
-            self.began = self.began.map(|_| (self.last_shown, record.stage as f64));
+        let elapsed = self.began.get_or_insert_with(Instant::now).elapsed();
+        let standing = self.pace.advance(record, elapsed);
+        if let (Some(bar), Some(Standing { share, place, time_left })) = (&self.bar, &standing) {
+            bar.set_position((BAR_LENGTH as f64 * share) as u64);
+            bar.set_message(time_left.as_ref().map_or_else(|| place.clone(), |left| format!("{left}: {place}")));
         }
-        (self.last, self.last_shown) = ((record.stage, record.iteration, record.frames), Instant::now());
-        let place = self.place(record);
-        let (began, first_place) = *self.began.get_or_insert((Instant::now(), place));
-        let left = self.time_left(began.elapsed(), first_place, place);
-        if let Some(bar) = &self.bar {
-            bar.set_position((STAGE_LENGTH as f64 * place) as u64);
-            bar.set_message(left.clone().unwrap_or_default());
-        }
-        self.console.note(&row(record, left.filter(|_| self.bar.is_none())));
+        let time_left = standing.and_then(|standing| standing.time_left);
+        self.console.note(&row(record, time_left.filter(|_| self.bar.is_none() && elapsed >= LINE_EVERY)));
         self.interrupt.check()
     }
 

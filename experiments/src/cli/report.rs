@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::Session;
 use crate::RunFolder;
-use crate::folder::disk;
+use crate::folder::{RECIPE, disk};
 use crate::report::{self, Comparison, Group, Source};
 use crate::sweep::{self, Sweep};
 
@@ -63,15 +63,18 @@ impl Report {
 
 impl Compare {
     pub fn execute(self, session: &Session) -> Result<()> {
+        // A sweep has no recipe of its own, and its cases have their labels.
+        let recipe = |folder: &PathBuf| array::read_text(folder.join(RECIPE)).unwrap_or_default();
+        let differences = report::differences(&self.folders.iter().map(recipe).collect::<Vec<_>>());
         let mut groups = Vec::new();
-        for folder in &self.folders {
+        for (folder, settings) in self.folders.iter().zip(differences) {
             let name = folder.components().as_path().to_string_lossy();
             if Sweep::is_in(folder) {
                 let prefix = if self.folders.len() > 1 { format!("{name}: ") } else { String::new() };
                 let cases = Group::of_sweep(&Sweep::open(folder)?).into_iter();
                 groups.extend(cases.map(|case| Group { label: format!("{prefix}{}", case.label), ..case }));
             } else {
-                groups.push(Group::of_run(name.into_owned(), &RunFolder::open(folder)?));
+                groups.push(Group::of_run(name.into_owned(), settings, &RunFolder::open(folder)?));
             }
         }
         let comparison = Comparison::new(groups, self.by, self.contrast);

@@ -3,10 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use darkhole_core::Result;
+use darkhole_core::{Record, Result};
 use serde_json::json;
 
 use super::interrupt::Interrupt;
+use super::pace::Pace;
 use super::progress::RunProgress;
 use super::{RecipeArguments, Session, use_threads};
 use crate::sweep::Sweep;
@@ -39,7 +40,7 @@ pub struct Resume {
 impl Start {
     pub fn execute(self, session: &Session) -> Result<()> {
         let recipe = self.recipe.load()?;
-        let options = self.out.into_iter().fold(watched(session, &recipe), RunOptions::out);
+        let options = self.out.into_iter().fold(watched(session, &recipe, &[]), RunOptions::out);
         complete(Run::start(&recipe, options)?, session)
     }
 }
@@ -53,12 +54,13 @@ impl Resume {
         // Sums are split among the threads, so the same count is needed for the same numbers.
         use_threads(summary.threads.min(1024));
         let recipe = Recipe::load(self.folder.join(folder::RECIPE));
-        match Run::resume(&self.folder, recipe.map_or_else(|_| RunOptions::new(), |recipe| watched(session, &recipe)))?
-        {
+        let history = folder::history::read(&self.folder).unwrap_or_default();
+        let options = recipe.map_or_else(|_| RunOptions::new(), |recipe| watched(session, &recipe, &history));
+        match Run::resume(&self.folder, options)? {
             Some(run) => complete(run, session),
             None => {
                 // The run may have been killed between its end and its report.
-                if !self.folder.join(report::FILE).exists()
+                if !report::is_final(&self.folder)
                     && let Err(error) = RunFolder::open(&self.folder).and_then(|folder| folder.write_report())
                 {
                     session.console.warning(error.message());
@@ -69,16 +71,27 @@ impl Resume {
     }
 }
 
-fn watched(session: &Session, recipe: &Recipe) -> RunOptions {
-    let stops = recipe.experiment().stops().cloned().collect();
-    RunOptions::new().observer(Box::new(RunProgress::new(session.console, Interrupt::listen(session.console), stops)))
+/// `history` is what a run that is resumed has done already.
+fn watched(session: &Session, recipe: &Recipe, history: &[Record]) -> RunOptions {
+    let pace = Pace::new(recipe.experiment().stops().cloned().collect(), history);
+    RunOptions::new().observer(Box::new(RunProgress::new(session.console, Interrupt::listen(session.console), pace)))
 }
 
-fn complete(run: Run, session: &Session) -> Result<()> {
+fn complete(mut run: Run, session: &Session) -> Result<()> {
     let here = std::env::current_dir().unwrap_or_default();
     let folder = run.path().strip_prefix(here).unwrap_or(run.path());
     let folder = if folder.as_os_str().is_empty() { Path::new(".") } else { folder }.to_owned();
-    let summary = run.finish().inspect_err(|_| {
+    let page = folder.join(report::FILE);
+    let finish = || {
+        while run.step()? {
+            if page.exists() {
+                session.console.note(&format!("to watch the run, open {}", page.display()));
+                break;
+            }
+        }
+        run.finish()
+    };
+    let summary = finish().inspect_err(|_| {
         session
             .console
             .note(&format!("what was measured is kept; continue with {}", super::suggested("resume", &folder)));

@@ -9,6 +9,7 @@ use darkhole_core::{Error, ErrorKind, Result};
 use serde_json::json;
 
 use super::interrupt::Interrupt;
+use super::pace::Pace;
 use super::progress::RunProgress;
 use super::{Session, load_with};
 use crate::folder::disk::Lock;
@@ -168,7 +169,7 @@ impl Task {
             let _ = std::io::stdin().read(&mut [0]);
             orphaned.request();
         });
-        let progress = RunProgress::new(session.console, interrupt, Vec::new());
+        let progress = RunProgress::new(session.console, interrupt, Pace::new(Vec::new(), &[]));
         sweep::run_one(&sweep, run, RunOptions::new().observer(Box::new(progress)))
     }
 }

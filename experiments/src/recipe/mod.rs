@@ -1,7 +1,7 @@
 //! Recipes: from a file and its overrides to the parts of a run.
 
 mod experiment;
-mod outline;
+pub(crate) mod outline;
 mod overrides;
 pub(crate) mod pretty;
 mod source;

@@ -92,7 +92,7 @@ impl Comparison {
             };
             let count =
                 |count: f64| if count.is_finite() { ((count * 1e6).round() / 1e6).to_string() } else { "-".to_owned() };
-            let label = group.label.replace(char::is_control, " ");
+            let label = group.title().replace(char::is_control, " ");
             let last = cell(group.last_contrasts(self.source), |contrast| format!("{contrast:.1e}"));
             let needed = self.targets.iter().map(|&target| cell(group.needed(self.source, target, spent), count));
             [label, format!("{}/{}", group.finished, group.runs), last].into_iter().chain(needed).collect()
@@ -108,7 +108,7 @@ impl Comparison {
                 json!({"contrast": target, "frames": needed(frames), "probe_frames": needed(probe_frames), "seconds": needed(seconds)})
             };
             json!({
-                "name": group.label, "runs": group.runs, "finished": group.finished,
+                "name": group.label, "settings": group.settings, "runs": group.runs, "finished": group.finished,
                 "last_contrast": Spread::of(group.last_contrasts(self.source)),
                 "reached": self.targets.iter().map(reached).collect::<Value>(),
             })
@@ -154,7 +154,7 @@ impl Comparison {
     fn line(&self, group: &Group) -> Value {
         let last = group.last_contrasts(self.source);
         json!({
-            "label": group.label,
+            "label": group.title(),
             "frames": group.curve(self.source, frames),
             "probeFrames": group.curve(self.source, probe_frames),
             "iterations": group.curve(self.source, |record| Some(record.iteration as f64)),

@@ -59,6 +59,8 @@ impl Source {
 /// Runs that are summed up together.
 pub struct Group {
     pub label: String,
+    /// The settings in which a run differs from the others.
+    pub settings: String,
     /// The history of each run that counts.
     pub histories: Vec<Vec<Record>>,
     /// The runs that were planned, and those of them that finished.
@@ -93,11 +95,11 @@ impl Spread {
 
 impl Group {
     /// One run, as far as it has come.
-    pub fn of_run(label: String, folder: &RunFolder) -> Self {
+    pub fn of_run(label: String, settings: String, folder: &RunFolder) -> Self {
         let (status, histories) = (folder.summary().status, vec![folder.history().to_vec()]);
         let troubles = trouble(&label, status, folder.summary().reason.as_deref().unwrap_or_default());
         let finished = usize::from(status == Status::Finished);
-        Self { label, histories, runs: 1, finished, troubles: troubles.into_iter().collect() }
+        Self { label, settings, histories, runs: 1, finished, troubles: troubles.into_iter().collect() }
     }
 
     /// Each case of a sweep. A run that failed counts as far as it came, since leaving it out would
@@ -106,7 +108,8 @@ impl Group {
         let cases = sweep.plan.cases.len();
         let group = |case: usize| {
             let (label, runs) = (sweep.plan.label(case), sweep.plan.runs() / cases);
-            let mut group = Self { label, histories: Vec::new(), runs, finished: 0, troubles: Vec::new() };
+            let mut group =
+                Self { label, settings: String::new(), histories: Vec::new(), runs, finished: 0, troubles: Vec::new() };
             for run in (case..sweep.plan.runs()).step_by(cases) {
                 let standing = sweep.standing(run);
                 let Some(status) = standing.status else { continue };
@@ -120,6 +123,11 @@ impl Group {
             group
         };
         (0..cases).map(group).collect()
+    }
+
+    /// What the table and the figures call it.
+    pub fn title(&self) -> String {
+        if self.settings.is_empty() { self.label.clone() } else { format!("{} ({})", self.settings, self.label) }
     }
 
     /// Every contrast of every run.

@@ -7,6 +7,8 @@
 mod comparison;
 mod group;
 mod instrument;
+mod labels;
+mod live;
 mod page;
 mod run;
 mod snapshot;
@@ -20,6 +22,8 @@ use crate::folder::disk;
 pub(crate) use comparison::Comparison;
 pub(crate) use group::{Group, Source, Spread};
 pub(crate) use instrument::instrument_page;
+pub(crate) use labels::differences;
+pub(crate) use live::{LiveReport, is_final};
 pub(crate) use page::may_be_replaced;
 pub(crate) use run::run_page;
 
@@ -40,13 +44,15 @@ pub(crate) fn write(folder: &Path, page: &str) -> Result<PathBuf> {
 }
 
 /// At most `most` of the numbers below `count`, in order. The last is among them, and so are all the
-/// early ones, since that is when a hole changes fastest.
+/// early ones, since that is when a hole changes fastest. The others are the multiples of a power of
+/// two, so that they stay the same while a run grows.
 fn thinned(count: usize, most: usize) -> Vec<usize> {
     let most = most.max(2);
     if count <= most {
         return (0..count).collect();
     }
     let early = most.div_ceil(3);
-    let later = (1..=most - early).map(|step| early - 1 + step * (count - early) / (most - early));
-    (0..early).chain(later).collect()
+    let stride = (count - 1 - early).div_ceil((most - 1 - early).max(1)).next_power_of_two();
+    let later = (early.next_multiple_of(stride)..count - 1).step_by(stride).take(most - 1 - early);
+    (0..early).chain(later).chain([count - 1]).collect()
 }

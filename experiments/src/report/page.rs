@@ -9,8 +9,8 @@ use serde_json::Value;
 
 /// How every report begins.
 const OPENING: &str = "<!DOCTYPE html>\n<html lang=\"en\" data-darkhole-report>";
-/// The browser is to fetch nothing, whatever the page holds.
-const POLICY: &str = "default-src 'none'; img-src data: blob:; style-src 'unsafe-inline'; script-src 'unsafe-inline'";
+/// The browser is to fetch nothing, whatever the page holds, but a newer copy of the page itself.
+const POLICY: &str = "default-src 'none'; img-src data: blob:; style-src 'unsafe-inline'; script-src 'unsafe-inline'; frame-src 'self' file:";
 const STYLE: &str = include_str!("assets/style.css");
 const SHARED_SCRIPT: &str =
     concat!(include_str!("assets/drawing.js"), include_str!("assets/chart.js"), include_str!("assets/figure.js"));

@@ -1,5 +1,7 @@
 //! The report of one run.
 
+use std::collections::BTreeMap;
+
 use darkhole_core::{Layout, Record};
 use rayon::prelude::*;
 use serde_json::{Value, json};
@@ -7,31 +9,55 @@ use serde_json::{Value, json};
 use super::page::{Page, in_powers_of_ten};
 use super::snapshot::{Snapshot, Window};
 use super::thinned;
-use crate::folder::read_planets;
+use crate::folder::{best_contrast, read_planets};
 use crate::{RunFolder, Status, Summary};
 
-const SCRIPT: &str =
-    concat!(include_str!("assets/map.js"), include_str!("assets/limit.js"), include_str!("assets/run.js"));
+const SCRIPT: &str = concat!(
+    include_str!("assets/map.js"),
+    include_str!("assets/limit.js"),
+    include_str!("assets/live.js"),
+    include_str!("assets/run.js")
+);
+/// In the page of a run that may yet go on, which therefore looks for news.
+pub const LIVE_MARK: &str = "<p id=\"live\" hidden></p>\n";
 /// A long or large run shows only some of its iterations, so that its report stays quick and small.
 const MAX_SNAPSHOTS: usize = 120;
 const SNAPSHOT_BYTES: usize = 4_000_000;
 const MAX_CURVE_POINTS: usize = 2000;
 const MAX_PLANETS: usize = 100;
 
+/// The pictures of a report, by iteration.
+pub type Snapshots = BTreeMap<usize, Snapshot>;
+
 /// The report of a run as far as it has come. What cannot be read becomes a warning in it.
 pub fn run_page(folder: &RunFolder) -> String {
+    page_of(folder, &mut Snapshots::new(), false)
+}
+
+/// The same, without reading again the snapshots that are `known` from the last page. `is_going_on` if the run itself
+/// asks.
+pub fn page_of(folder: &RunFolder, known: &mut Snapshots, is_going_on: bool) -> String {
     let (summary, layout, history) = (folder.summary(), folder.layout(), folder.history());
     let window = Window::around_the_hole(layout);
     let chosen = thinned(history.len(), MAX_SNAPSHOTS.min(SNAPSHOT_BYTES / Snapshot::most_bytes(layout, &window)));
-    let read: Vec<_> = chosen.par_iter().map(|&iteration| Snapshot::read(folder, &window, iteration)).collect();
-    let snapshots: Vec<_> = read.iter().flatten().collect();
-    let planets = read_planets(folder.path(), MAX_PLANETS);
+    // The last one's image may have come with the next iteration's frames.
+    known.pop_last();
+    known.retain(|iteration, _| chosen.binary_search(iteration).is_ok());
+    let unread = chosen.par_iter().filter(|iteration| !known.contains_key(iteration));
+    let read: Vec<_> = unread.map(|&iteration| (iteration, Snapshot::read(folder, &window, iteration))).collect();
 
-    let mut warnings: Vec<_> = standing(summary).into_iter().chain(summary.warnings.iter().cloned()).collect();
-    if let Some(error) = read.iter().find_map(|snapshot| snapshot.as_ref().err()) {
+    let standing = standing(summary).filter(|_| !is_going_on);
+    let mut warnings: Vec<_> = standing.into_iter().chain(summary.warnings.iter().cloned()).collect();
+    if let Some(error) = read.iter().find_map(|(_, snapshot)| snapshot.as_ref().err()) {
         warnings.push(format!("iterations whose files cannot be read have no pictures: {}", error.message()));
     }
+    known.extend(read.into_iter().filter_map(|(iteration, snapshot)| Some((iteration, snapshot.ok()?))));
+    let (snapshots, planets) = (known.values().collect::<Vec<_>>(), read_planets(folder.path(), MAX_PLANETS));
+
     let mut page = Page::new("run", &summary.name, &about(folder));
+    if summary.status != Status::Finished {
+        page.markup(LIVE_MARK);
+    }
     page.tiles(&tiles(folder));
     page.warnings(&warnings);
     if !snapshots.is_empty() {
@@ -40,8 +66,8 @@ pub fn run_page(folder: &RunFolder) -> String {
                        made negative take the darkest colour, and missing ones are grey.";
         page.section("The dark hole", caption, |page| page.figure("dark-hole"));
     }
-    if !history.is_empty() {
-        limit_section(&mut page, summary);
+    if let Some(last) = history.last() {
+        limit_section(&mut page, summary, last);
         let caption = "Every frame counts, probed or not. Frames measure all the light, and the estimate is of its \
                        coherent part. Shading marks an excursion, in which the controller brightens the hole on \
                        purpose. Consistency is the squared innovations over their \
@@ -64,6 +90,7 @@ pub fn run_page(folder: &RunFolder) -> String {
 
     let data = json!({
         "name": summary.name,
+        "isRunning": summary.status == Status::Running,
         "history": curves(history, chosen),
         "camera": window.describe(&layout.camera),
         "hole": layout.hole.iter().map(|pixel| pixel.index).collect::<Vec<_>>(),
@@ -124,12 +151,29 @@ fn tiles(folder: &RunFolder) -> Vec<[String; 3]> {
         (Status::Finished, Some("frames")) => "until its frames ran out".to_owned(),
         (status, _) => format!("{status:?}").to_lowercase(),
     };
-    vec![
-        all_light("First contrast", first),
-        all_light("Last contrast", summary.all_light(in_powers_of_ten)),
-        ["Frames".to_owned(), summary.frames.to_string(), format!("{} with a probe on", summary.probe_frames)],
-        ["Iterations".to_owned(), summary.iterations.to_string(), ending],
-    ]
+    let score = history.last().and_then(|last| {
+        let measured = last.score_measured.filter(|_| !last.is_saturated);
+        best_contrast(last.score_true, measured, last.score_estimated)
+    });
+    let tiles = [
+        Some(all_light("First contrast", first)),
+        Some(all_light("Last contrast", summary.all_light(in_powers_of_ten))),
+        score.map(|(contrast, kind)| ["Scoring region".to_owned(), in_powers_of_ten(contrast), kind.to_owned()]),
+        Some(["Frames".to_owned(), summary.frames.to_string(), format!("{} with a probe on", summary.probe_frames)]),
+        Some(["Iterations".to_owned(), summary.iterations.to_string(), ending]),
+    ];
+    tiles.into_iter().flatten().collect()
+}
+
+/// What is known of the scoring region: which light, its contrast, and how it is known.
+fn scores(record: &Record) -> impl Iterator<Item = (&'static str, String, &'static str)> {
+    let measured = if record.is_saturated { "measured, but saturated" } else { "measured in the last frames" };
+    let all = [
+        ("All light", record.score_measured, measured),
+        ("Coherent light", record.score_estimated, "estimated"),
+        ("The star's light", record.score_true, "simulated"),
+    ];
+    all.into_iter().filter_map(|(light, contrast, kind)| Some((light, in_powers_of_ten(contrast?), kind)))
 }
 
 fn recipe_caption(summary: &Summary) -> String {
@@ -150,6 +194,9 @@ fn curves(history: &[Record], shown: Vec<usize>) -> Value {
         "measured": column(|record| record.contrast_measured.into()),
         "estimated": column(|record| record.contrast_estimated.into()),
         "true": column(|record| record.contrast_true.into()),
+        "scoreMeasured": column(|record| record.score_measured.into()),
+        "scoreEstimated": column(|record| record.score_estimated.into()),
+        "scoreTrue": column(|record| record.score_true.into()),
         "consistency": column(|record| record.consistency.into()),
         "predictedChange": column(|record| record.change_predicted.into()),
         "measuredChange": column(|record| record.change_measured.into()),
@@ -159,7 +206,7 @@ fn curves(history: &[Record], shown: Vec<usize>) -> Value {
     })
 }
 
-fn limit_section(page: &mut Page, summary: &Summary) {
+fn limit_section(page: &mut Page, summary: &Summary, last: &Record) {
     let (light, truth) = (summary.all_light(in_powers_of_ten), "The star's light");
     let uncertain =
         summary.estimated_uncertainty.map(|part| format!(", with {} of uncertainty", in_powers_of_ten(part)));
@@ -174,15 +221,20 @@ fn limit_section(page: &mut Page, summary: &Summary) {
         }),
         summary.contrast_true.map(|contrast| [truth.to_owned(), in_powers_of_ten(contrast), "simulated".to_owned()]),
     ];
-    let header = ["At the end", "Mean contrast", "How it is known"].map(str::to_owned);
+    let is_running = summary.status == Status::Running;
+    let header =
+        [if is_running { "So far" } else { "At the end" }, "Mean contrast", "How it is known"].map(str::to_owned);
+    let scored =
+        scores(last).map(|(light, figure, kind)| [format!("{light} in the scoring region"), figure, kind.to_owned()]);
     let part = |(cause, contrast): (&String, &f64)| {
         let name = if cause == "mean" { "Its mean field".to_owned() } else { format!("Its spread from {cause}") };
         [name, in_powers_of_ten(*contrast), "estimated".to_owned()]
     };
     let [all, estimated, simulated] = figures;
     let figures = all.into_iter().chain(estimated).chain(summary.mixture.iter().map(part)).chain(simulated);
-    let rows: Vec<_> = [header].into_iter().chain(figures).map(Vec::from).collect();
-    let sentence = summary.diagnosis.as_deref().unwrap_or("This run has not recorded what limits its hole.");
+    let rows: Vec<_> = [header].into_iter().chain(figures).chain(scored).map(Vec::from).collect();
+    let unknown = if is_running { "That is not known yet." } else { "This run has not recorded what limits its hole." };
+    let sentence = summary.diagnosis.as_deref().unwrap_or(unknown);
     page.section("What limits the hole", sentence, |page| {
         page.figure("limit");
         page.table("light", &rows);

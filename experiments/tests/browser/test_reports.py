@@ -223,3 +223,61 @@ def test_check_draws_each_plane_and_actuator_where_the_model_has_it(visit, tmp_p
     first = page.locator("#mirrors .first").evaluate(measure)
     assert first[:2] == pytest.approx([x + width * 4.5 / 13, y + width * 4.5 / 13], abs=0.2)
     assert page.locator("#image .hole").count() == 1
+
+
+def test_an_open_page_follows_a_run_and_keeps_the_readers_place(visit, tmp_path):
+    """A finished run's history is given back a few rows at a time, so that the test sets the pace."""
+    folder, report = tmp_path / "run", tmp_path / "run/report.html"
+    summary = json.loads((run(folder, "stop.iterations=12") / "summary.json").read_text())
+    history = (folder / "history.csv").read_text().splitlines(keepends=True)
+
+    def advance_to(rows, **changes):
+        (folder / "history.csv").write_text("".join(history[: 1 + rows]))
+        (folder / "summary.json").write_text(json.dumps(summary | {"status": "running"} | changes))
+        darkhole("report", folder)
+
+    advance_to(0)
+    page = visit(report)
+    page.set_viewport_size({"width": 600, "height": 700})
+    page.evaluate("window.isTheSamePage = true")
+    assert "In progress" in page.inner_text("#live")
+    advance_to(4)
+    page.wait_for_selector("output:has-text('Iteration 3 of 3')")
+    advance_to(6)
+    page.wait_for_selector("output:has-text('Iteration 5 of 5')")
+
+    page.locator("#colours input").first.fill("-13")
+    page.locator("#iteration").fill("2")
+    page.locator("#limit").evaluate("figure => figure.scrollIntoView()")
+    top = page.locator("#limit").bounding_box()["y"]
+    advance_to(9, warnings=["A long warning, which pushes everything down. " * 20])
+    page.wait_for_selector("output:has-text('Iteration 2 of 8')")
+    assert page.locator("#limit").bounding_box()["y"] == pytest.approx(top, abs=1)
+    assert page.evaluate("document.activeElement.id") == "iteration"
+    assert page.locator("#colours input").first.input_value() == "-13"
+
+    advance_to(13, status="finished")
+    page.wait_for_selector("#live", state="detached")
+    assert page.evaluate("isTheSamePage") and page.locator("iframe").count() == 0
+    page.locator("#iteration").fill("12")
+    followed = page.inner_text(".tiles"), page.locator("#contrast").inner_html()
+    assert followed == (visit(report).inner_text(".tiles"), page.locator("#contrast").inner_html())
+
+
+@pytest.mark.parametrize("width", [360, 800, 1280])
+def test_nothing_is_cut_off_on_any_screen(visit, noisy, tmp_path, width):
+    other = run(tmp_path / "other", "estimator=IntensityEkf", "scoring_region=Rectangle(x: (4, 5), y: (0, 1))")
+    darkhole("sweep", SMALL, "--seeds=2", "--set=stop.iterations=2", "--out", tmp_path / "sweep")
+    darkhole("compare", noisy, other, tmp_path / "sweep", "--out", tmp_path / "compare.html")
+    darkhole("check", SMALL, "--out", tmp_path / "instrument.html")
+    sticking_out = """() => [...document.querySelectorAll("figure text, .tiles dd")].filter(element => {
+        const inner = element.getBoundingClientRect(), outer = element.closest("svg, div").getBoundingClientRect();
+        const right = element.tagName === "DD" ? inner.left + element.scrollWidth : inner.right;
+        return Math.max(outer.left - inner.left, right - outer.right, inner.bottom - outer.bottom) > 2;
+    }).map(element => element.textContent)"""
+    for path in (other / "report.html", tmp_path / "compare.html", tmp_path / "instrument.html"):
+        page = visit(path)
+        page.set_viewport_size({"width": width, "height": 800})
+        page.wait_for_selector(f"svg[viewBox^='0 0 {440 if width < 760 else 1150} ']")
+        assert page.evaluate("document.documentElement.scrollWidth") == width
+        assert page.evaluate(sticking_out) == [], path.name

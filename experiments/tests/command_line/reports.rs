@@ -1,7 +1,7 @@
 //! `report.html`, `darkhole report` and `darkhole compare`. `tests/browser/` looks at their figures.
 
 use base64::Engine;
-use darkhole::RunFolder;
+use darkhole::{Run, RunFolder, RunOptions};
 use serde_json::{Value, json};
 
 use crate::Desk;
@@ -167,4 +167,68 @@ fn a_sweep_gives_medians_and_quartiles_that_count_the_runs_that_failed() {
     // At 5 frames the four stand at 1e-8, 2e-8, 1e-4 and 1e-3.
     let point = &data(&page)["lines"][0]["frames"][2];
     assert!(point[0] == 5.0 && (point[1]["median"].as_f64().unwrap() - 5.001e-5).abs() < 1e-12, "{point}");
+}
+
+#[test]
+fn the_report_follows_a_run_and_ends_as_if_written_once() {
+    let desk = Desk::new();
+    let recipe = crate::small().with("stop.iterations=1000000").and_then(|recipe| recipe.with("monitor_every=3"));
+    let mut run = Run::start(&recipe.unwrap(), RunOptions::new().out(desk.path("run"))).unwrap();
+    for _ in 0..2 {
+        let older = desk.read("run/report.html");
+        while desk.read("run/report.html") == older {
+            std::thread::sleep(std::time::Duration::from_millis(100));
+            run.step().unwrap();
+        }
+    }
+    let live = desk.read("run/report.html");
+    assert!(live.contains(r#"<p id="live""#) && !live.contains("the run is unfinished"));
+    desk.succeed("report run --out fresh.html");
+    assert!(data(&live) == data(&desk.read("fresh.html")));
+    assert_eq!(data(&live)["snapshots"].as_array().unwrap().len(), run.record().iteration + 1);
+
+    // A run that is killed just as it finishes leaves the report of one that goes on.
+    desk.succeed("run small.ron --out other");
+    let last = desk.read("other/report.html");
+    desk.write("other/report.html", live);
+    desk.succeed("resume other");
+    assert!(desk.read("other/report.html") == last && !last.contains(r#"<p id="live""#));
+}
+
+#[test]
+fn the_scoring_regions_contrast_is_shown_if_there_is_one() {
+    let desk = Desk::new();
+    desk.succeed("run small.ron --out plain");
+    desk.succeed("run small.ron --out scored --set scoring_region=Rectangle(x:(4,5),y:(-1,1))");
+    let (page, folder) = (desk.read("scored/report.html"), RunFolder::open(desk.path("scored")).unwrap());
+    let scores: Vec<_> = folder.history().iter().map(|record| record.score_true.unwrap()).collect();
+    assert_eq!(data(&page)["history"]["scoreTrue"], json!(scores));
+    assert!(
+        page.contains(&format!("s light in the scoring region</td><td>{} × 10", &format!("{:.1e}", scores[6])[..3]))
+    );
+    assert!(page.contains("Scoring region") && !desk.read("plain/report.html").contains("coring region"));
+}
+
+#[test]
+fn compare_labels_runs_by_the_settings_in_which_they_differ() {
+    let desk = Desk::new();
+    for (name, changes) in [
+        ("a", "--set probes.pairs=2"),
+        ("b", "--set probes.pairs=2 --set estimator.covariance=PerPixel --set dark_hole.x=(4,5)"),
+        ("c", "--set probes.pairs=3 --set estimator=Batch"),
+        ("twin", "--set probes.pairs=2"),
+    ] {
+        desk.succeed(&format!("run small.ron --set stop.iterations=1 --out {name} {changes}"));
+    }
+    let settings = |folders: &str| -> Vec<Value> {
+        let reply = desk.succeed(&format!("compare {folders} --json")).json();
+        reply["rows"].as_array().unwrap().iter().map(|row| row["settings"].clone()).collect()
+    };
+    assert_eq!(settings("a twin"), ["", ""]);
+    assert_eq!(settings("a c"), ["estimator=Kalman probes.pairs=2", "estimator=Batch probes.pairs=3"]);
+    let all = settings("a b c");
+    assert_eq!(all[1], "estimator=Kalman probes.pairs=2 estimator.covariance=PerPixel dark_hole.x=(4.0,5.0)");
+    assert_eq!(all[2], "estimator=Batch probes.pairs=3 dark_hole.x=(4.0,6.0)");
+    assert!(desk.succeed("compare a c").output.contains("\nestimator=Batch probes.pairs=3 (c)  "));
+    assert_eq!(data(&desk.read("compare.html"))["lines"][0]["label"], "estimator=Kalman probes.pairs=2 (a)");
 }

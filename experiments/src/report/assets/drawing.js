@@ -1,7 +1,9 @@
 // SVG elements, numbers as text, and axes. All style is in attributes, so that a saved figure is whole.
 
-const data = JSON.parse(document.getElementById("data").textContent);
-const FIGURE_WIDTH = 1150;
+let data = JSON.parse(document.getElementById("data").textContent);
+/** On a narrow screen, a figure is narrow too and has its panels one above another. */
+const narrow = matchMedia("screen and (max-width: 760px)");
+const figureWidth = () => (narrow.matches ? 440 : 1150);
 const INK = "#1c2230";
 const MUTED = "#5d6678";
 const GRID = "#e6e8ee";
@@ -20,7 +22,7 @@ function add(parent, tag, attributes = {}) {
 
 function newFigure(height) {
   return add(null, "svg", {
-    viewBox: `0 0 ${FIGURE_WIDTH} ${Math.ceil(height)}`,
+    viewBox: `0 0 ${figureWidth()} ${Math.ceil(height)}`,
     role: "img",
     fill: INK,
     "font-family": "Helvetica, Arial, 'Liberation Sans', sans-serif",

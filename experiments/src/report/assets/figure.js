@@ -1,12 +1,23 @@
 // A figure's place on the page, and saving it.
 
-/** A PNG is 3450 pixels wide: 480 to the inch across a journal's page. */
+/** A wide figure's PNG has 3450 pixels across: 480 to the inch on a journal's page. */
 const PNG_MAGNIFICATION = 3;
 
-/** If the page has a place for this figure, gives the function that fills it with what `draw` makes. */
+/** Gives the function that fills this figure's place, if the page has one, with what `draw` makes. */
 function mount(name, draw) {
-  const place = document.getElementById(name);
-  if (!place) return () => {};
+  const fill = () => {
+    const place = document.getElementById(name);
+    if (!place) return;
+    if (!place.parentNode.querySelector(".save")) place.before(saveButtons(name, place));
+    const svg = draw();
+    svg.setAttribute("aria-label", place.parentNode.querySelector("h2").textContent);
+    place.replaceChildren(svg);
+  };
+  narrow.addEventListener("change", () => document.querySelector(`#${name} svg`) && fill());
+  return fill;
+}
+
+function saveButtons(name, place) {
   const buttons = html("div", { className: "save" });
   for (const [suffix, convert] of [
     ["svg", asSvg],
@@ -17,12 +28,7 @@ function mount(name, draw) {
     button.onclick = async () => download(`${data.name}-${name}.${suffix}`, await convert(place.firstChild));
     buttons.append(button);
   }
-  place.before(buttons);
-  return () => {
-    const svg = draw();
-    svg.setAttribute("aria-label", place.parentNode.querySelector("h2").textContent);
-    place.replaceChildren(svg);
-  };
+  return buttons;
 }
 
 /** The figure on white, without what only marks the slider's place. */

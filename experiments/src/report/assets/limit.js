@@ -1,27 +1,29 @@
 // What limits the hole: the parts of the light that is left, and how well each step did as predicted.
 
 function limitFigure() {
-  const svg = newFigure(300);
-  const box = { y: MARGIN.top, height: 220 };
-  lightParts(svg, { ...box, x: 20, width: 290 });
-
   // A row tells of the step before its own.
   const points = name => rows[name].map((value, row) => [rows.iteration[row] - 1, value]).filter(([, y]) => y !== null);
   const series = [
     { name: "predicted", colour: "#2f6db3", dashes: "5 3", points: points("predictedChange") },
     { name: "measured", colour: "#e8590c", dots: true, unjoined: true, points: points("measuredChange") },
   ];
-  if (!series[0].points.length) {
-    write(svg, 740, 140, "No step has been compared with the frames that followed it.", {
+  const hasSteps = series[0].points.length > 0;
+  const svg = newFigure(narrow.matches ? (hasSteps ? 820 : 260) : 300);
+  const place = (x, width, stackedY) =>
+    narrow.matches ? { x: 68, y: stackedY, width: 360, height: 220 } : { x, y: MARGIN.top, width, height: 220 };
+  lightParts(svg, place(20, 290, MARGIN.top));
+  if (!hasSteps) {
+    const [x, y] = narrow.matches ? [figureWidth() / 2, 245] : [740, 140];
+    write(svg, x, y, "No step has been compared with the frames that followed it.", {
       "text-anchor": "middle",
       fill: MUTED,
     });
     return svg;
   }
-  const sizes = { ...box, x: 410, width: 320 };
+  const sizes = place(410, 320, 250);
   chart(svg, sizes, { series, title: "Each step's change of the image", xLabel: "step", yLabel: "rms contrast" });
-  series.forEach((one, index) => legendEntry(svg, sizes.x + sizes.width - 100, box.y + 16 + 18 * index, one));
-  correlations(svg, { ...box, x: 820, width: FIGURE_WIDTH - 832 }, points("correlation"));
+  series.forEach((one, index) => legendEntry(svg, sizes.x + sizes.width - 100, sizes.y + 16 + 18 * index, one));
+  correlations(svg, place(820, figureWidth() - 832, 550), points("correlation"));
   return svg;
 }
 

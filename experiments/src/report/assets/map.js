@@ -190,11 +190,11 @@ function showReadout(event, { across, up }, values) {
 
 /** A figure of maps in rows of up to `columns`. `decorate` is given each one's placing functions. */
 function gallery(panels, columns, mostHeight, decorate = () => {}) {
-  const perRow = Math.min(columns, panels.length);
-  const sizes = panels.map(({ grid }) => mapSize(grid, FIGURE_WIDTH / perRow - 8, mostHeight));
+  const perRow = narrow.matches ? 1 : Math.min(columns, panels.length);
+  const sizes = panels.map(({ grid }) => mapSize(grid, figureWidth() / perRow - 8, mostHeight));
   const [width, height] = ["width", "height"].map(side => extent(sizes.map(size => size[side]))[1]);
-  const pitch = Math.min(FIGURE_WIDTH / perRow, width + MARGIN.left + MARGIN.right + 60);
-  const [left, rowHeight] = [(FIGURE_WIDTH - perRow * pitch) / 2, height + MARGIN.top + MARGIN.bottom];
+  const pitch = Math.min(figureWidth() / perRow, width + MARGIN.left + MARGIN.right + 60);
+  const [left, rowHeight] = [(figureWidth() - perRow * pitch) / 2, height + MARGIN.top + MARGIN.bottom];
   const inset = (pitch - width - MARGIN.right + MARGIN.left) / 2;
   const svg = newFigure(Math.ceil(panels.length / perRow) * rowHeight);
   panels.forEach((panel, index) => {

@@ -1,12 +1,12 @@
 // The figures of one run, and the slider that steps through it.
 
-const { history: rows, snapshots, camera } = data;
+const { camera } = data;
+/** These are renewed while the run goes on. `shown` is the iteration that the slider is at. */
+let rows, snapshots, shown, greatestHeight;
 const SKY_LABELS = { xLabel: "x (λ/D)", yLabel: "y (λ/D)" };
 const holePixels = data.hole.map(index => [index % camera.width, Math.floor(index / camera.width)]);
 const rowOf = snapshot => rows.iteration.indexOf(snapshot.iteration);
 const inLambdaD = (pixel, axis) => (pixel - camera.star[axis]) / camera.pixelsPerLambdaD;
-/** The iteration that the slider is at. */
-let shown = snapshots.at(-1);
 
 const [cameraGrid, holeGrid] = [cameraStrip, holeStrip].map(along => ({
   across: along(0),
@@ -45,7 +45,9 @@ const outlineHole = (svg, place) => outline(svg, place, holePixels, inLambdaD);
 /** The history's contrasts against one of its counts, with the slider's place and the stages marked. */
 function contrastChart(svg, box, count, labels) {
   const points = name => rows[name].map((value, row) => [rows[count][row], value]).filter(point => point[1] !== null);
+  const score = ["True", "Measured", "Estimated"].find(kind => points(`score${kind}`).length) ?? "True";
   const series = [
+    { name: `score${score}`, label: `scored, ${score.toLowerCase()}`, colour: "#1b9e77", dashes: "2 3" },
     { name: "true", label: "star, true", colour: INK },
     { name: "estimated", label: "coherent, estimated", colour: "#2f6db3", dashes: "5 3" },
     { name: "measured", label: "all light, measured", colour: "#e8590c", dots: true, unjoined: points("true").length > 0 },
@@ -90,8 +92,10 @@ function contrastOf(snapshot) {
   return rows[kindOf(snapshot)]?.[rowOf(snapshot)];
 }
 
-/** The powers of ten at the ends of the images' colour bar, which the reader can change. */
-const colourLimits = (() => {
+/** The powers of ten at the ends of the images' colour bar. They follow the run until the reader changes them. */
+let [colourLimits, areLimitsChosen] = [null, false];
+
+function fittingLimits() {
   const [darkest, brightest] = extent(snapshots.map(contrastOf), [1e-9, 1e-4]).map(Math.log10);
   // Negative pixels tell the noise, below which colours would only make a dark hole look speckled.
   const image = unpack(snapshots.findLast(snapshot => snapshot.image)?.image ?? "");
@@ -99,14 +103,16 @@ const colourLimits = (() => {
   const noise = negative.length > 10 ? Math.log10(-negative[negative.length >> 1]) : -Infinity;
   const high = Math.round(brightest + 1.3);
   return [Math.min(Math.round(Math.max(darkest, noise) - 0.3), high - 2), high];
-})();
+}
 
 function darkHoleFigure() {
   const size = mapSize(cameraGrid, 412, 280);
   const height = Math.max(size.height, 180);
-  const svg = newFigure(height + MARGIN.top + MARGIN.bottom);
-  const image = (snapshot, letter, x) => {
-    const box = { x, y: MARGIN.top + (height - size.height) / 2, ...size };
+  const rowHeight = height + MARGIN.top + MARGIN.bottom;
+  const svg = newFigure((narrow.matches ? 3 : 1) * rowHeight);
+  const top = panel => MARGIN.top + (narrow.matches ? panel * rowHeight : 0);
+  const image = (snapshot, letter, x, y) => {
+    const box = { x, y: y + (height - size.height) / 2, ...size };
     const isEstimated = !snapshot.image && snapshot.contrast;
     const values = snapshot.image ? unpack(snapshot.image) : isEstimated ? laidOn(cameraGrid, snapshot.contrast) : [];
     const when = snapshot.iteration ? `After iteration ${snapshot.iteration}` : "Before";
@@ -122,20 +128,22 @@ function darkHoleFigure() {
     }
   };
   const side = size.width + MARGIN.left + MARGIN.right;
-  image(snapshots[0], "a", MARGIN.left);
-  const box = { x: side + 80, y: MARGIN.top, width: FIGURE_WIDTH - 2 * side - 92, height };
+  const inset = narrow.matches ? (figureWidth() - side) / 2 : 0;
+  image(snapshots[0], "a", inset + MARGIN.left, top(0));
+  const [x, right] = narrow.matches ? [68, 12] : [side + 80, side + 12];
+  const box = { x, y: top(1), width: figureWidth() - x - right, height };
   contrastChart(svg, box, "iteration", { title: "(b) Contrast", xLabel: "iteration" });
-  image(shown, "c", FIGURE_WIDTH - side + MARGIN.left);
+  image(shown, "c", figureWidth() - inset - side + MARGIN.left, top(2));
   return svg;
 }
 
 function contrastFigure() {
-  const svg = newFigure(370);
   const points = rows.consistency.map((value, row) => [rows.frames[row], value]).filter(point => point[1] > 0);
-  const box = { x: 68, y: MARGIN.top, width: points.length ? 680 : FIGURE_WIDTH - 80, height: 290 };
+  const svg = newFigure(points.length && narrow.matches ? 610 : 370);
+  const box = { x: 68, y: MARGIN.top, width: points.length && !narrow.matches ? 680 : figureWidth() - 80, height: 290 };
   contrastChart(svg, box, "frames", { title: "Contrast", xLabel: "frames" });
   if (points.length) {
-    const beside = { ...box, x: 840, width: FIGURE_WIDTH - 852 };
+    const beside = { ...box, ...(narrow.matches ? { y: 400, height: 160 } : { x: 840, width: figureWidth() - 852 }) };
     const series = [{ name: "consistency", colour: "#21918c", points }];
     const labels = { title: "Consistency", xLabel: "frames", yLabel: "innovations² / predicted" };
     const { x, y } = chart(svg, beside, { series, include: [0.1, 10], ...labels });
@@ -144,9 +152,6 @@ function contrastFigure() {
   }
   return svg;
 }
-
-/** One scale serves every iteration, so that the shapes are seen to grow. */
-const greatestHeight = extent(snapshots.map(({ command }) => extent(unpack(command).map(Math.abs))[1]))[1] || 1;
 
 function mirrorsFigure() {
   const command = unpack(shown.command);
@@ -169,7 +174,7 @@ function mirrorsFigure() {
 
 function absent(what) {
   const svg = newFigure(60);
-  write(svg, FIGURE_WIDTH / 2, 35, `There is no ${what} at iteration ${shown.iteration}.`, {
+  write(svg, figureWidth() / 2, 35, `There is no ${what} at iteration ${shown.iteration}.`, {
     "text-anchor": "middle",
     fill: MUTED,
   });
@@ -251,8 +256,9 @@ function addColourLimits() {
   const fields = html("fieldset", { id: "colours" });
   fields.append(html("legend", { textContent: "Colours, in powers of ten," }));
   ["from", "to"].forEach((textContent, end) => {
-    const input = html("input", { type: "number", min: -30, max: 3, value: colourLimits[end] });
+    const input = html("input", { type: "number", min: -30, max: 3 });
     input.oninput = () => {
+      areLimitsChosen = true;
       const [low, high] = colourLimits.with(end, input.valueAsNumber);
       if (!input.validity.valid || !(low < high)) return;
       colourLimits[end] = input.valueAsNumber;
@@ -263,38 +269,55 @@ function addColourLimits() {
   document.getElementById("dark-hole").after(fields);
 }
 
+function show(place) {
+  shown = snapshots[place];
+  Object.assign(document.getElementById("iteration"), { max: snapshots.length - 1, value: place });
+  const position = `Iteration ${shown.iteration} of ${rows.iteration.at(-1)}`;
+  document.querySelector("#slider output").value = `${position} · frame ${rows.frames[rowOf(shown)]}`;
+  figures.forEach(draw => draw());
+}
+
 function addSlider() {
   const [slider, play] = ["iteration", "play"].map(id => document.getElementById(id));
-  const last = snapshots.length - 1;
   let timer = null;
-  const show = place => {
-    [slider.value, shown] = [place, snapshots[place]];
-    const position = `Iteration ${shown.iteration} of ${rows.iteration.at(-1)}`;
-    document.querySelector("#slider output").value = `${position} · frame ${rows.frames[rowOf(shown)]}`;
-    figures.forEach(draw => draw());
-  };
-  const playFrom = place => {
-    show(place);
-    if (place < last) [timer, play.textContent] = [setTimeout(playFrom, 200, place + 1), "Pause"];
-    else pause();
+  const advance = () => {
+    show((slider.valueAsNumber + 1) % snapshots.length);
+    if (shown === snapshots.at(-1)) pause();
+    else [timer, play.textContent] = [setTimeout(advance, 200), "Pause"];
   };
   const pause = () => {
     clearTimeout(timer);
     [timer, play.textContent] = [null, "Play"];
   };
-  play.onclick = () => (timer ? pause() : playFrom((slider.valueAsNumber + 1) % snapshots.length));
+  play.onclick = () => (timer ? pause() : advance());
   slider.oninput = () => {
     pause();
     show(slider.valueAsNumber);
   };
-  slider.max = last;
-  document.getElementById("slider").hidden = last === 0;
-  show(last);
 }
 
-if (shown) {
-  addColourLimits();
-  addSlider();
-} else {
-  figures.forEach(draw => draw());
+/** A slider at the end goes on with the run. Anywhere else, it stays at its iteration. */
+function drawRun() {
+  // Another run has taken this one's place.
+  if (JSON.stringify(data.camera) !== JSON.stringify(camera)) return location.reload();
+  const wanted = shown && shown !== snapshots.at(-1) ? shown.iteration : Infinity;
+  ({ history: rows, snapshots } = data);
+  if (!snapshots.length) {
+    shown = null;
+    return figures.forEach(draw => draw());
+  }
+  if (!document.getElementById("colours")) {
+    addColourLimits();
+    addSlider();
+  }
+  if (!areLimitsChosen) {
+    colourLimits = fittingLimits();
+    document.querySelectorAll("#colours input").forEach((input, end) => (input.value = colourLimits[end]));
+  }
+  // One scale serves every iteration, so that the shapes are seen to grow.
+  greatestHeight = extent(snapshots.map(({ command }) => extent(unpack(command).map(Math.abs))[1]))[1] || 1;
+  document.getElementById("slider").hidden = snapshots.length === 1;
+  show(Math.max(snapshots.findLastIndex(({ iteration }) => iteration <= wanted), 0));
 }
+
+follow(drawRun);
