@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use darkhole_core::{MirrorCorrection, MirrorLayout, Result};
+use darkhole_core::{Layout, MirrorCorrection, MirrorLayout, Result};
 use faer::c64;
 
 use crate::Optics;
-use crate::propagation::{Imager, Pixels, Placement, Plane};
+use crate::propagation::{Imager, Pixels, Placement, Plane, Planes};
 
 /// Each is an (x, y).
 #[derive(Clone, Debug, Default)]
@@ -34,18 +34,22 @@ impl Optics {
     #[doc(hidden)]
     pub fn misplaced(&self, misplacement: &Misplacement) -> Result<Self> {
         let Misplacement { pupil_mask, stop, focal_mask, image_grid } = misplacement.clone();
-        let mut planes = self.imager.planes.clone();
         // A mask that cuts the beam may fill its samples, so it stays, and all else moves the other way.
-        let origin = if planes.aperture.is_empty() { pupil_mask } else { (0.0, 0.0) };
-        for (images, (x, y)) in [(&mut planes.mask, pupil_mask), (&mut planes.stop, stop)] {
-            let samples = [x - origin.0, y - origin.1].map(|diameters| diameters * planes.diameter_samples);
-            images.iter_mut().for_each(|image| *image = shifted(image, samples));
-        }
-        planes.star_offset = (planes.star_offset.0 - focal_mask.0, planes.star_offset.1 - focal_mask.1);
-        let mut imager = Imager::new(planes, &self.layout, self.grid.size)?;
+        let origin = if self.imager.planes.aperture.is_empty() { pupil_mask } else { (0.0, 0.0) };
+        let moved = |planes: &Planes| {
+            let by = |images: &[Plane], (x, y): (f64, f64)| {
+                let samples = [x - origin.0, y - origin.1].map(|diameters| diameters * planes.diameter_samples);
+                images.iter().map(|image| shifted(image, samples)).collect()
+            };
+            let star_offset = (planes.star_offset.0 - focal_mask.0, planes.star_offset.1 - focal_mask.1);
+            Planes { mask: by(&planes.mask, pupil_mask), stop: by(&planes.stop, stop), star_offset, ..planes.clone() }
+        };
+        let mut imager = Imager::new(moved(&self.imager.planes), &self.layout, self.grid.size)?;
         if let Some([across, down]) = image_grid {
-            imager.camera = Pixels::grid(&self.layout, across, down);
+            imager.camera = Arc::new(Pixels::grid(&self.layout, across, down));
         }
+        let of_part = |part: &Imager, layout: &Layout| part.moved(moved(&part.planes), [&self.imager, &imager], layout);
+        let mixtures = self.mixtures.as_ref().map(|mixtures| Arc::new(mixtures.simulated_with(of_part, &self.layout)));
         let correction = |(mirror, layout): (&Placement, &MirrorLayout)| {
             let (mut correction, pitches) =
                 (MirrorCorrection::none(layout.actuators()), self.diameter_m / mirror.pitch_m);
@@ -53,7 +57,7 @@ impl Optics {
             correction
         };
         let corrections: Vec<_> = self.mirrors.iter().zip(&self.layout.mirrors).map(correction).collect();
-        Ok(Self { imager: Arc::new(imager), ..self.with_corrections(&corrections)? })
+        Ok(Self { imager: Arc::new(imager), mixtures, ..self.with_corrections(&corrections)? })
     }
 }
 

@@ -16,6 +16,7 @@ use darkhole_core::{Command, Complex64, Error, Layout, Model, Result};
 use rayon::prelude::*;
 
 use crate::aberration::Aberrations;
+use crate::propagation::Imager;
 use crate::{Instrument, Optics, sizing};
 use blend::{Blend, Spread};
 use model::Mixed;
@@ -94,6 +95,17 @@ impl Mixtures {
     pub fn forgetful(&self) -> Self {
         let model = Blend { parts: self.model.parts.iter().map(Part::forgetful).collect(), ..self.model.clone() };
         Self { model, truth: self.truth.clone(), means: self.means.clone() }
+    }
+
+    /// The same, with another `imager` for each part of a simulation, given its own and its layout.
+    pub fn simulated_with(&self, imager: impl Fn(&Imager, &Layout) -> Imager, layout: &Layout) -> Self {
+        let mut truth = self.truth.clone();
+        for part in &mut truth.parts {
+            let mut layout = layout.clone();
+            layout.bands.clone_from(&part.bands);
+            part.imager = Arc::new(imager(&part.imager, &layout));
+        }
+        Self { model: self.model.clone(), truth, means: self.means.clone() }
     }
 
     pub fn model(&self, nominal: &Optics) -> Arc<dyn Model> {

@@ -96,18 +96,28 @@ pub(crate) struct Imager {
 
 impl Imager {
     pub fn new(planes: Planes, layout: &Layout, size: usize) -> Result<Self> {
-        let pupil = (size - planes.samples) / 2..(size - planes.samples) / 2 + planes.samples;
-        let entry = if planes.mask.is_empty() { 0..pupil.start + pupil.end } else { pupil.clone() };
         let peaks: Vec<f64> = (0..layout.bands.len()).map(|band| planes.peak(band)).collect();
         if peaks.iter().any(|peak| peak.abs() < 0.5) {
             return Err(Error::input("together, the aperture, mask and stop make no image of the star")
                 .advise("check that their openings overlap")
                 .within("pupil"));
         }
+        Ok(Self::with_peaks(planes, peaks, layout, size))
+    }
+
+    /// With its masks moved, and its peaks changed as those of `before` are in `after`.
+    pub fn moved(&self, planes: Planes, [before, after]: [&Self; 2], layout: &Layout) -> Self {
+        let peaks = (0..self.peaks.len()).map(|band| self.peaks[band] * after.peaks[band] / before.peaks[band]);
+        Self { camera: Arc::new(after.camera.afresh()), ..Self::with_peaks(planes, peaks.collect(), layout, self.size) }
+    }
+
+    fn with_peaks(planes: Planes, peaks: Vec<f64>, layout: &Layout, size: usize) -> Self {
+        let pupil = (size - planes.samples) / 2..(size - planes.samples) / 2 + planes.samples;
+        let entry = if planes.mask.is_empty() { 0..pupil.start + pupil.end } else { pupil.clone() };
         let is_open = |x, y| planes.stop.iter().any(|stop| stop.at(x, y) != c64::ZERO || stop.at(y, x) != c64::ZERO);
         let open = open_lines(planes.samples, is_open);
         let unit = |band_nm: f64| layout.wavelength_nm / band_nm / planes.diameter_samples;
-        Ok(Self {
+        Self {
             exit: if planes.stop.is_empty() { entry.clone() } else { pupil.start + open.start..pupil.start + open.end },
             camera: Arc::new(Pixels::whole(layout)),
             hole: Arc::new(Pixels::hole(layout)),
@@ -120,7 +130,7 @@ impl Imager {
             pupil,
             entry,
             peaks,
-        })
+        }
     }
 
     /// The same with other light or another focal mask, and with this one's peaks. Also whether the way from the pupil
