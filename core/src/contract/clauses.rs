@@ -15,7 +15,9 @@ const TIMES_DARKER: f64 = 20.0;
 /// Long enough to be past any warm-up.
 const SHORT_RUN: usize = 6;
 
-pub(super) fn check(plugin: &str, subject: &Subject) -> Result<()> {
+/// Checks a plugin that need not be registered. Errors call it `plugin`.
+#[doc(hidden)]
+pub fn check(plugin: &str, subject: &Subject) -> Result<()> {
     let plain = || (0..1000_u64).prop_map(Case::plain);
     let history = |case: &Case, iterations| case.assemble(subject, iterations)?.history(None);
     let digs = |case: Case| {

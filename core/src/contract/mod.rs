@@ -28,25 +28,27 @@ mod toy;
 mod toy_bench;
 mod trial;
 
-use crate::{Result, Setup, settings};
+use crate::{Choice, Result, Role, Setup, settings};
 pub use toy::Toy;
 pub use toy_bench::ToyBench;
-use trial::Subject;
+use trial::Maker;
+#[doc(hidden)]
+pub use {clauses::check, trial::Subject};
 
 /// Checks an estimator, such as `"Kalman()"`, with two probe pairs in each iteration.
 pub fn check_estimator(plugin: &str) -> Result<()> {
-    clauses::check(plugin, &Subject::Estimator(settings::parse(plugin)?))
+    check(plugin, &Subject::Estimator(named(plugin)?))
 }
 
 /// Checks a controller, such as `"Efc()"`, with an ideal estimator.
 pub fn check_controller(plugin: &str) -> Result<()> {
-    clauses::check(plugin, &Subject::Controller(settings::parse(plugin)?))
+    check(plugin, &Subject::Controller(named(plugin)?))
 }
 
 /// Checks a probe strategy, such as `"SincCos()"`, with an estimator that learns all that its
 /// frames can tell and nothing else.
 pub fn check_probes(plugin: &str) -> Result<()> {
-    clauses::check(plugin, &Subject::Probes(settings::parse(plugin)?))
+    check(plugin, &Subject::Probes(named(plugin)?))
 }
 
 /// Checks a backend, such as `"Simulator()"`, against the model in `setup`, which may be a [`Toy`].
@@ -57,4 +59,9 @@ pub fn check_probes(plugin: &str) -> Result<()> {
 /// repeat itself, and continue from a checkpoint, number for number.
 pub fn check_backend(plugin: &str, setup: &Setup) -> Result<()> {
     backend::check(plugin, &settings::parse(plugin)?, setup)
+}
+
+fn named<R: Role + ?Sized>(plugin: &str) -> Result<Maker<R>> {
+    let choice: Choice<R> = settings::parse(plugin)?;
+    Ok(Box::new(move |setup| choice.build(setup)))
 }

@@ -4,20 +4,23 @@ use super::ideal::Ideal;
 use super::partners::{Conjugation, EvenProbes};
 use super::{Toy, ToyBench};
 use crate::{
-    Backend, Capabilities, Choice, Command, Complex64, Context, Controller, Error, ErrorKind, Estimate, Estimator,
-    Frame, Layout, Loop, Observer, ProbeStrategy, Record, Result, Safety, Setup, Stage, State,
+    Backend, Capabilities, Command, Complex64, Context, Controller, Error, ErrorKind, Estimate, Estimator, Frame,
+    Layout, Loop, Observer, ProbeStrategy, Record, Result, Safety, Setup, Stage, State,
 };
 
-/// The plugin under test.
-pub(super) enum Subject {
-    Probes(Choice<dyn ProbeStrategy>),
-    Estimator(Choice<dyn Estimator>),
-    Controller(Choice<dyn Controller>),
+pub(super) type Maker<R> = Box<dyn Fn(&Setup) -> Result<Box<R>>>;
+
+/// The plugin under test, as a way to make one afresh.
+#[doc(hidden)]
+pub enum Subject {
+    Probes(Maker<dyn ProbeStrategy>),
+    Estimator(Maker<dyn Estimator>),
+    Controller(Maker<dyn Controller>),
 }
 
 impl Subject {
     /// The part of a checkpoint that is its own.
-    pub fn state_name(&self) -> &'static str {
+    pub(super) fn state_name(&self) -> &'static str {
         match self {
             Self::Probes(_) => "probes",
             Self::Estimator(_) => "estimator",
@@ -61,10 +64,10 @@ impl Case {
         bench.missing_share = self.missing_share;
         let mut stage = stage(Box::new(Ideal::new(&bench)), iterations);
         match subject {
-            Subject::Probes(choice) => stage.probes = Some(choice.build(&setup)?),
-            Subject::Controller(choice) => stage.controller = Some(choice.build(&setup)?),
-            Subject::Estimator(choice) if self.calls == Calls::AsUsual => stage.estimator = Some(choice.build(&setup)?),
-            Subject::Estimator(choice) => stage.estimator = Some(Box::new(Unusual(choice.build(&setup)?, self.calls))),
+            Subject::Probes(make) => stage.probes = Some(make(&setup)?),
+            Subject::Controller(make) => stage.controller = Some(make(&setup)?),
+            Subject::Estimator(make) if self.calls == Calls::AsUsual => stage.estimator = Some(make(&setup)?),
+            Subject::Estimator(make) => stage.estimator = Some(Box::new(Unusual(make(&setup)?, self.calls))),
         }
         Ok(Trial { setup, backend: Box::new(bench), stage })
     }

@@ -21,6 +21,12 @@ pub trait Backend: Send {
         Vec::new()
     }
 
+    /// Tells it of the next frames, in their order, before the mirrors move for the first. Every shot is announced, with
+    /// a command that has passed the gate. A failure or an interruption may leave some untaken.
+    fn announce(&mut self, _shots: &[Shot]) -> Result<()> {
+        Ok(())
+    }
+
     /// Moves the mirrors to a command that has passed the gate, and returns once they have settled.
     fn set_mirrors(&mut self, command: &Command) -> Result<()>;
 

@@ -24,6 +24,8 @@ pub struct Rig {
     held: Option<Command>,
     /// The shape to leave them in. There is none until they have been touched.
     resting: Option<Command>,
+    /// The shots that the backend has been told of and has yet to take.
+    announced: usize,
     warnings: Vec<String>,
 }
 
@@ -51,7 +53,16 @@ impl Rig {
     ) -> Result<Self> {
         let gate = Arc::new(Gate::new(layout, None)?);
         // From here on, a failure drops the rig, which closes whatever did open.
-        let mut rig = Self { backend, gate, safety, is_open: true, held: None, resting: None, warnings: Vec::new() };
+        let mut rig = Self {
+            backend,
+            gate,
+            safety,
+            is_open: true,
+            held: None,
+            resting: None,
+            announced: 0,
+            warnings: Vec::new(),
+        };
         rig.retrying(open)?;
         if let Some(range) = rig.backend.driver_range() {
             rig.gate = Arc::new(Gate::new(layout, Some(&range))?);
@@ -87,9 +98,21 @@ impl Rig {
         Ok(())
     }
 
+    /// Tells the backend that these are the next shots to be taken.
+    pub fn announce(&mut self, shots: &[Shot]) -> Result<()> {
+        let safe = |shot: &Shot| Ok(Shot { command: Arc::new(self.realise(&shot.command)?), ..shot.clone() });
+        let shots = shots.iter().map(safe).collect::<Result<Vec<_>>>()?;
+        self.announced = shots.len();
+        if shots.is_empty() { Ok(()) } else { self.retrying(|backend| backend.announce(&shots)) }
+    }
+
     /// Moves the mirrors to the shot's command and takes its frame, in which dead pixels and
     /// cosmic rays are missing.
     pub fn take(&mut self, layout: &Layout, shot: &Shot) -> Result<Frame> {
+        if self.announced == 0 {
+            self.announce(std::slice::from_ref(shot))?;
+        }
+        self.announced -= 1;
         self.move_to(&shot.command)?;
         let readout = self.retrying(|backend| backend.expose(shot))?;
         let mut frame = Frame::new(layout, shot.clone(), readout)?;

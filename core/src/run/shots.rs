@@ -103,16 +103,17 @@ impl Loop {
         let mut frames = std::mem::take(&mut self.waiting);
         let all_shots: Vec<Shot> = frames.iter().map(|frame| &frame.shot).chain(shots).cloned().collect();
         let context = self.known.context(self.record.iteration);
-        let estimator = &mut self.parts.estimator;
-        std::thread::scope(|scope| {
-            let preparation = scope.spawn(|| estimator.prepare(&context, &all_shots));
-            let taken = shots.iter().try_for_each(|shot| {
+        let (estimator, mut prepared) = (&mut self.parts.estimator, Ok(()));
+        // A thread of its own would compute in the global pool, whichever pool the loop was started in.
+        rayon::in_place_scope(|scope| {
+            scope.spawn(|_| prepared = estimator.prepare(&context, &all_shots));
+            self.rig.announce(shots)?;
+            shots.iter().try_for_each(|shot| {
                 take(&mut self.rig, &mut self.record, &mut self.clock, &context, shot, observer)
                     .map(|frame| frames.push(frame))
-            });
-            taken.and(preparation.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            })
         })?;
-        Ok(frames)
+        prepared.map(|()| frames)
     }
 
     /// An unprobed shot in each band.
@@ -151,6 +152,7 @@ impl Loop {
     /// for the estimator. They give the measured contrast if they cover all bands.
     pub(super) fn monitor(&mut self, mut shots: Vec<Shot>, observer: &mut dyn Observer) -> Result<()> {
         shots.truncate(self.room_for(&shots));
+        self.rig.announce(&shots)?;
         let context = self.known.context(self.record.iteration);
         for shot in &shots {
             let frame = take(&mut self.rig, &mut self.record, &mut self.clock, &context, shot, observer)?;
