@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use darkhole_core::{
-    Backend, Command, Error, ErrorKind, Estimate, Estimator, Frame, Loop, Model, ModelSource, Observer, Outcome,
-    Record, Result,
+    Backend, Command, Controller, Error, ErrorKind, Estimate, Estimator, Frame, Loop, Model, ModelSource, Observer,
+    Outcome, ProbeStrategy, Record, Result,
 };
 
 use crate::folder::disk::Lock;
@@ -21,6 +21,8 @@ pub struct RunOptions {
     model: Option<Box<dyn ModelSource>>,
     backend: Option<Box<dyn Backend>>,
     estimator: Option<Box<dyn Estimator>>,
+    controller: Option<Box<dyn Controller>>,
+    probes: Option<Box<dyn ProbeStrategy>>,
     observer: Option<Box<dyn Observer + Send>>,
 }
 
@@ -54,6 +56,18 @@ impl RunOptions {
         Self { estimator: Some(estimator), ..self }
     }
 
+    /// Likewise a controller.
+    #[must_use]
+    pub fn controller(self, controller: Box<dyn Controller>) -> Self {
+        Self { controller: Some(controller), ..self }
+    }
+
+    /// Likewise a probe strategy.
+    #[must_use]
+    pub fn probes(self, probes: Box<dyn ProbeStrategy>) -> Self {
+        Self { probes: Some(probes), ..self }
+    }
+
     /// An observer, which is told of each frame, iteration and warning once the folder has it.
     #[must_use]
     pub fn observer(self, observer: Box<dyn Observer + Send>) -> Self {
@@ -64,6 +78,8 @@ impl RunOptions {
         let roles = [
             ("backend", self.backend.is_some()),
             ("estimator", self.estimator.is_some()),
+            ("controller", self.controller.is_some()),
+            ("probes", self.probes.is_some()),
             ("model", self.model.is_some()),
         ];
         roles.into_iter().filter(|(_, is_own)| *is_own).map(|(role, _)| role.to_owned()).collect()
@@ -77,6 +93,12 @@ impl RunOptions {
         }
         if let Some(estimator) = self.estimator.take() {
             parts.stages[0].estimator = Some(estimator);
+        }
+        if let Some(controller) = self.controller.take() {
+            parts.stages[0].controller = Some(controller);
+        }
+        if let Some(probes) = self.probes.take() {
+            parts.stages[0].probes = Some(probes);
         }
         recipe.fit_together(&mut parts)?;
         Ok(parts)

@@ -1,17 +1,20 @@
 """Dig a coronagraph's dark hole in as few frames as possible.
 
 A `Recipe` says what to do. `run` does it, or a `Run` does it step by step, and both write a folder
-that `RunFolder` reads. A `Backend` or an `Estimator` can be a plain class of your own.
+that `RunFolder` reads. A `Backend`, an `Estimator`, a `Controller` or a `ProbeStrategy` can be a plain
+class of your own, and a `Loop` leaves the taking of frames to you.
 
 Shapes are in NumPy's order. A command is (mirror, y, x) in nanometres, an image is (y, x), and a
 field in the dark hole is (band, pixel) in √contrast.
 """
 
 from . import _native
-from ._data import Estimate, Frame, Iteration, Layout, Record
+from ._contract import check_controller, check_estimator, check_probes
+from ._data import Estimate, Frame, Iteration, Layout, Record, Shot
 from ._errors import DeviceError, Error, InputError, RunWarning, TransientError
 from ._folder import RunFolder
-from ._plugins import Backend, Context, Estimator, Pair, Readout
+from ._loop import Loop
+from ._plugins import Backend, Context, Controller, Estimator, Pair, Probe, ProbeStrategy, Readout
 from ._recipe import Model, Recipe
 from ._run import Run, resume, run
 
@@ -20,6 +23,7 @@ __version__: str = _native.VERSION
 __all__ = [
     "Backend",
     "Context",
+    "Controller",
     "DeviceError",
     "Error",
     "Estimate",
@@ -28,15 +32,22 @@ __all__ = [
     "InputError",
     "Iteration",
     "Layout",
+    "Loop",
     "Model",
     "Pair",
+    "Probe",
+    "ProbeStrategy",
     "Readout",
     "Recipe",
     "Record",
     "Run",
     "RunFolder",
     "RunWarning",
+    "Shot",
     "TransientError",
+    "check_controller",
+    "check_estimator",
+    "check_probes",
     "resume",
     "run",
 ]

@@ -1,19 +1,22 @@
-"""Between the native module and a user's backend or estimator: shapes, checks and optional methods."""
+"""Between the native module and a user's objects: shapes, checks and optional methods."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from . import _native
-from ._data import ESTIMATE_ARRAYS, Complex, Estimate, Layout, Real, command_from, estimate_from, frame_from
+from ._data import ESTIMATE_ARRAYS, Complex, Estimate, Layout, Real, command_from, estimate_from, frame_from, heights_of
 from ._errors import DeviceError, Error, InputError
-from ._plugins import Backend, Context, Estimator, Pair, Readout
+from ._plugins import Context, Pair, Probe, Readout
 from ._recipe import Model
 
 # A checkpoint holds only lists of floats, so each saved array's kind and shape go into its name.
 KINDS = {"b": np.bool_, "i": np.int64, "u": np.uint64, "f": np.float64, "c": np.complex128}
+
+Counts: TypeAlias = tuple[Real, tuple[list[float], ...] | None]
+"""A flat frame, and a sensor's modes and their covariance."""
 
 
 class Adapter:
@@ -59,12 +62,14 @@ def unpacked(key: str, values: Real) -> tuple[str, Any]:
     name, kind, lengths = key.rsplit(" ", 2)
     if kind == "none":
         return name, None
+    if kind in "iu" and not ((abs(values) < 2**53) & (values == np.round(values))).all():
+        raise Error(f"the checkpoint is damaged: {name!r} no longer holds whole numbers")
     array: Any = values.view(np.complex128) if kind == "c" else values.astype(KINDS[kind])
     return name, array.reshape([int(length) for length in lengths.split(",")]) if lengths else array.item()
 
 
 class BackendAdapter(Adapter):
-    def __init__(self, backend: Backend, layout: Layout) -> None:
+    def __init__(self, backend: object, layout: Layout) -> None:
         super().__init__(backend, "backend", ["set_mirrors", "expose"])
         self.layout = layout
 
@@ -74,59 +79,158 @@ class BackendAdapter(Adapter):
     def close(self) -> None:
         self.call_if_present("close")
 
+    def announce(self, shots: list[dict[str, Any]]) -> None:
+        pass
+
     def set_mirrors(self, heights_nm: Real) -> None:
         planes = zip(command_from(self.layout, heights_nm), self.layout.mirror_shapes, strict=True)
         self.plugin.set_mirrors([plane[:rows, :columns].copy() for plane, (rows, columns) in planes])
 
-    def expose(self, seconds: float, band: int) -> tuple[Real, tuple[list[float], ...] | None]:
-        counts, sensor = self.plugin.expose(seconds, self.layout.bands_nm[band]), None
-        if isinstance(counts, Readout):
-            reading = counts.sensor_modes_nm, counts.sensor_covariance_nm2
-            counts, sensor = counts.counts, tuple(np.asarray(part, dtype=float).ravel().tolist() for part in reading)
-        if np.shape(counts) != self.layout.camera_shape or np.iscomplexobj(counts):
-            wanted, got = self.layout.camera_shape, np.asarray(counts)
-            raise DeviceError(f"`expose` must give real counts of shape (y, x) = {wanted}, not {got.dtype} {got.shape}")
-        return np.asarray(np.ma.asarray(counts, dtype=np.float64).filled(np.nan)).ravel(), sensor
+    def expose(self, seconds: float, band: int) -> Counts:
+        return counts_of(self.plugin.expose(seconds, self.layout.bands_nm[band]), self.layout, "`expose` must give")
 
 
-class EstimatorAdapter(Adapter):
-    def __init__(self, estimator: Estimator) -> None:
-        super().__init__(estimator, "estimator", ["update"])
-        self.uses_single_frames = bool(getattr(estimator, "uses_single_frames", False))
-        needs_pairs = getattr(estimator, "needs_pairs", 0)
-        if needs_pairs not in (0, 1, 2):
-            raise InputError(f"the estimator's `needs_pairs` must be 0, 1 or 2, not {needs_pairs!r}")
-        self.needs_pairs = int(needs_pairs)
-        self.needs_unprobed_frame = bool(getattr(estimator, "needs_unprobed_frame", False))
-        self.model: Model | None = None
+def counts_of(counts: Any, layout: Layout, demand: str) -> Counts:
+    sensor = None
+    if isinstance(counts, Readout):
+        reading = counts.sensor_modes_nm, counts.sensor_covariance_nm2
+        counts, sensor = counts.counts, tuple(np.asarray(part, dtype=float).ravel().tolist() for part in reading)
+    if np.shape(counts) != layout.camera_shape or np.iscomplexobj(counts):
+        wanted, got = layout.camera_shape, np.asarray(counts)
+        raise DeviceError(f"{demand} real counts of shape (y, x) = {wanted}, not {got.dtype} {got.shape}")
+    # A copy, as a camera may use its buffer again.
+    return np.array(np.ma.asarray(counts, dtype=np.float64).filled(np.nan)).ravel(), sensor
+
+
+class PartAdapter(Adapter):
+    """For what is given a context. `gives` and `needs` name its capabilities."""
+
+    def __init__(self, plugin: object, role: str, method: str) -> None:
+        super().__init__(plugin, role, [method])
+        self.role = role
+        self.gives: list[str] = []
+        self.needs: list[str] = []
+        self.models: dict[int, Model] = {}
         self.jacobians: dict[int, Callable[[], Complex]] = {}
+
+    def declared(self, **capabilities: str) -> list[str]:
+        """The capabilities whose flags the plugin has set."""
+        return [capability for flag, capability in capabilities.items() if getattr(self.plugin, flag, False)]
+
+    def declared_pairs(self, attribute: str, default: int) -> list[str]:
+        pairs = getattr(self.plugin, attribute, default)
+        if pairs not in (0, 1, 2):
+            raise InputError(f"`{attribute}` of the {self.role} must be 0, 1 or 2, not {pairs!r}")
+        return ["pairs", "two_pairs"][: int(pairs)]
+
+    def context(self, parts: dict[str, Any], pairs: Iterable[Pair] = ()) -> Context:
+        if (address := parts["model_address"]) not in self.models:
+            self.models = {address: Model(parts["model"])}
+        model = self.models[address]
+        if (address := parts["jacobian_address"]) not in self.jacobians:
+            self.jacobians = {address: converted_on_first_use(parts["jacobian"], model.layout)}
+        return Context(
+            model=model,
+            iteration=parts["iteration"],
+            command=command_from(model.layout, parts["command"]),
+            last_step=None if parts["last_step"] is None else command_from(model.layout, parts["last_step"]),
+            prediction=estimate_from(model.layout, parts["prediction"]),
+            contrast=parts["contrast"],
+            pairs=list(pairs),
+            probed_band=parts["probed_band"],
+            spare_iterations=parts["spare_iterations"],
+            _gate=parts["gate"],
+            _covariance=parts["covariance"],
+            _jacobian=parts["jacobian"],
+            _jacobian_values=self.jacobians[address],
+        )
+
+
+class EstimatorAdapter(PartAdapter):
+    def __init__(self, estimator: object) -> None:
+        super().__init__(estimator, "estimator", "update")
+        self.gives = self.declared(uses_single_frames="single_frames", gives_covariance="covariance")
+        self.needs = self.declared_pairs("needs_pairs", 0)
+        self.needs_unprobed_frame = bool(getattr(estimator, "needs_unprobed_frame", False))
 
     def update(self, parts: dict[str, Any], frames: list[dict[str, Any]], pairs: list[Any]) -> dict[str, Any]:
         context = self.context(parts, [Pair(**pair) for pair in pairs])
         estimate = self.plugin.update(context, [frame_from(context.layout, frame) for frame in frames])
-        return flattened(estimate, context.layout, "update")
+        return self.checked(estimate, context.layout, "update")
 
     def predict(self, parts: dict[str, Any]) -> dict[str, Any] | None:
-        context = self.context(parts, [])
+        context = self.context(parts)
         estimate = self.call_if_present("predict", context)
-        return None if estimate is None else flattened(estimate, context.layout, "predict")
+        return None if estimate is None else self.checked(estimate, context.layout, "predict")
 
-    def context(self, parts: dict[str, Any], pairs: list[Pair]) -> Context:
-        self.model = self.model or Model(parts["model"])
-        layout, address = self.model.layout, parts["jacobian_address"]
-        if address not in self.jacobians:
-            self.jacobians = {address: converted_on_first_use(parts["jacobian"], layout)}
-        return Context(
-            model=self.model,
-            iteration=parts["iteration"],
-            command=command_from(layout, parts["command"]),
-            last_step=None if parts["last_step"] is None else command_from(layout, parts["last_step"]),
-            prediction=estimate_from(layout, parts["prediction"]),
-            contrast=parts["contrast"],
-            pairs=pairs,
-            _jacobian=parts["jacobian"],
-            _jacobian_values=self.jacobians[address],
-        )
+    def checked(self, estimate: Any, layout: Layout, method: str) -> dict[str, Any]:
+        parts = flattened(estimate, layout, method)
+        if estimate.covariance is None and "covariance" in self.gives:
+            raise Error(f"the estimator has `gives_covariance`, but `{method}` gave an Estimate without one")
+        return parts | {"covariance": flat_covariance(estimate.covariance, layout, method)}
+
+
+class ControllerAdapter(PartAdapter):
+    def __init__(self, controller: object) -> None:
+        super().__init__(controller, "controller", "step")
+        self.needs = self.declared(needs_covariance="covariance")
+
+    @property
+    def expects_brighter_hole(self) -> bool:
+        return bool(getattr(self.plugin, "expects_brighter_hole", False))
+
+    def step(self, parts: dict[str, Any], estimate: dict[str, Any]) -> Real:
+        context = self.context(parts)
+        return heights_from(self.plugin.step(context, estimate_from(context.layout, estimate)), context.layout, "step")
+
+
+class ProbesAdapter(PartAdapter):
+    def __init__(self, probes: object) -> None:
+        super().__init__(probes, "probes", "plan")
+        self.gives = self.declared_pairs("gives_pairs", 1)
+        self.needs = self.declared(needs_single_frames="single_frames", needs_covariance="covariance")
+
+    def plan(self, parts: dict[str, Any]) -> list[tuple[Real | None, bool]]:
+        context = self.context(parts)
+        planned = self.plugin.plan(context)
+        if not isinstance(planned, Iterable):
+            raise Error(f"`plan` must give a list of shapes or of darkhole.Probe, not {type(planned).__name__}")
+        probes = [probe if isinstance(probe, Probe) else Probe(probe) for probe in planned]
+        pairs = sum(probe.heights_nm is not None and bool(probe.is_pair) for probe in probes)
+        if pairs < len(self.gives):
+            raise Error(f"`plan` gave {pairs} pairs, and `gives_pairs` promises {len(self.gives)}; set it to {pairs}")
+        return [
+            (
+                None if probe.heights_nm is None else heights_from(probe.heights_nm, context.layout, "plan"),
+                bool(probe.is_pair),
+            )
+            for probe in probes
+        ]
+
+
+PARTS: dict[str, Callable[[object], PartAdapter]] = {
+    "estimator": EstimatorAdapter,
+    "controller": ControllerAdapter,
+    "probes": ProbesAdapter,
+}
+
+
+def adapters_for(layout: Callable[[], Layout], backend: object, **parts: object) -> dict[str, object]:
+    """An adapter for each object that is given, by its role."""
+    adapters: dict[str, object] = {role: PARTS[role](part) for role, part in parts.items() if part is not None}
+    if backend is not None:
+        adapters["backend"] = backend if isinstance(backend, BackendAdapter) else BackendAdapter(backend, layout())
+    return adapters
+
+
+def heights_from(shape: Any, layout: Layout, method: str) -> Real:
+    try:
+        heights_nm = heights_of(layout, shape)
+    except InputError as error:
+        raise Error(f"`{method}` gave a wrong shape: {error}") from None
+    if not np.isfinite(heights_nm).all():
+        raise Error(f"`{method}` gave heights that are not finite")
+    return heights_nm
 
 
 def converted_on_first_use(jacobian: _native.Jacobian, layout: Layout) -> Callable[[], Complex]:
@@ -152,3 +256,15 @@ def flattened(estimate: object, layout: Layout, method: str) -> dict[str, Any]:
             raise Error(f"`{method}` must give as its {name} {wanted}, not {array.dtype} {array.shape}")
         arrays[name] = array.astype(np.complex128 if is_field else np.float64).ravel()
     return parts | arrays
+
+
+def flat_covariance(covariance: Any, layout: Layout, method: str) -> Real | None:
+    if covariance is None:
+        return None
+    matrix, side = np.asarray(covariance), 2 * layout.weights.size
+    if matrix.shape != (side, side) or matrix.dtype.kind not in "iuf":
+        wanted = f"a real matrix of {side} x {side}, over (band, re/im, pixel)"
+        raise Error(f"`{method}` must give as its covariance {wanted}, not {matrix.dtype} {matrix.shape}")
+    if not np.isfinite(matrix).all() or (matrix.diagonal() < 0).any():
+        raise Error(f"`{method}` gave a covariance that is not finite, or has a negative variance")
+    return np.asarray((matrix + matrix.T) / 2, dtype=np.float64).ravel()

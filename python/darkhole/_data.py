@@ -103,6 +103,24 @@ class Estimate:
     """The variance of that, in contrast²."""
     consistency: float | None = None
     """The last frames' squared innovations over their predicted variance."""
+    covariance: Real | None = None
+    """From an estimator of your own: that of the field's error, a positive definite matrix whose rows and columns run
+    over (band, re/im, pixel). The loop's own is `Context.covariance`."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Shot:
+    """One exposure, before it is taken."""
+
+    command: Real = field(repr=False)
+    """What the mirrors must hold, probe included: (mirror, y, x) in nm. It has passed the recipe's limits."""
+    exposure_s: float
+    wavelength_nm: float
+    band: int
+    """That wavelength's place in `Layout.bands_nm`."""
+    purpose: Literal["unprobed", "plus", "minus", "single"]
+    pair: int | None
+    """As in `Frame`."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -166,6 +184,11 @@ def estimate_from(layout: Layout, parts: dict[str, Any] | None) -> Estimate | No
         return None
     shaped = {name: parts[name].reshape(layout.field_shape) for name in ESTIMATE_ARRAYS if parts[name] is not None}
     return Estimate(**parts | shaped)
+
+
+def shot_from(layout: Layout, parts: dict[str, Any]) -> Shot:
+    shaped: dict[str, Any] = {"command": command_from(layout, parts["command"])}
+    return Shot(wavelength_nm=layout.bands_nm[parts["band"]], **parts | shaped)
 
 
 def frame_from(layout: Layout, parts: dict[str, Any]) -> Frame:

@@ -1,15 +1,17 @@
 """Looking into a run folder."""
 
+from __future__ import annotations
+
 import json
 import operator
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _native
+from . import _display, _native
 from ._data import (
     Estimate,
     Frame,
@@ -23,6 +25,10 @@ from ._data import (
     frame_from,
     layout_from,
 )
+from ._errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class RunFolder:
@@ -80,6 +86,29 @@ class RunFolder:
     def write_report(self) -> Path:
         """Writes `report.html` anew."""
         return self._native.write_report()
+
+    def plot_contrast(self, axes: Axes | None = None, *, label: str | None = None) -> Axes:
+        """Draws the contrasts against the frames, into Matplotlib's `axes` or new ones.
+
+        With a `label` it draws only the best known of them, so that several runs can share the axes.
+        """
+        return _display.plot_contrast(self, axes, label)
+
+    def plot_image(
+        self, axes: Axes | None = None, *, iteration: int = -1, limits: tuple[float, float] | None = None
+    ) -> Axes:
+        """Draws `image(iteration)`, with the dark hole outlined. `limits` are the contrasts at the scale's ends."""
+        if (image := self.image(iteration)) is None:
+            raise InputError(f"no frame without a probe followed iteration {iteration}; `monitor_every` sets which do")
+        return _display.plot_image(self.layout, image, axes, limits)
+
+    def plot_command(self, axes: Axes | None = None, *, iteration: int = -1, mirror: int = 0) -> Axes:
+        """Draws a mirror's heights after an iteration."""
+        rows, columns = self.layout.mirror_shapes[among(mirror, len(self.layout.mirror_shapes), "mirror")]
+        return _display.plot_heights(self.iteration(iteration).command[mirror, :rows, :columns], axes)
+
+    def _repr_html_(self) -> str:
+        return _display.html(self)
 
     def __fspath__(self) -> str:
         return str(self.path)

@@ -1,13 +1,15 @@
-"""What a backend or an estimator of one's own is given, and must give."""
+"""What a backend, an estimator, a controller or a probe strategy of one's own is given, and must give."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _native
-from ._data import Complex, Estimate, Frame, Layout, Real, heights_of
+from ._data import Complex, Estimate, Frame, Layout, Real, command_from, heights_of
+from ._errors import InputError
 from ._recipe import Model
 
 
@@ -51,7 +53,7 @@ class Pair:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Context:
-    """The loop as an estimator may see it. A simulation's truth is never part of it."""
+    """The loop as its parts may see it. A simulation's truth is never part of it."""
 
     model: Model
     iteration: int
@@ -66,6 +68,12 @@ class Context:
     """The best knowledge of the mean contrast at `command`."""
     pairs: list[Pair] = field(repr=False)
     """The probe pairs among the frames that `update` is given."""
+    probed_band: int | None
+    """While probes are planned, the one band that they will be exposed in; `None` for all of them."""
+    spare_iterations: int
+    """While a step is chosen, about how many more iterations may pass before the hole has to be dark."""
+    _gate: _native.Gate = field(repr=False)
+    _covariance: _native.Covariance | None = field(repr=False)
     _jacobian: _native.Jacobian = field(repr=False)
     _jacobian_values: Callable[[], Complex] = field(repr=False)
 
@@ -76,12 +84,32 @@ class Context:
 
     @property
     def jacobian(self) -> Complex:
-        """The loop's Jacobian per nm, (actuator, band, pixel). It cannot be written to."""
+        """The loop's Jacobian per nm, (actuator, band, pixel). It cannot be written to.
+
+        One that would not fit in memory is refused. `field_of` and `adjoint` work at any size.
+        """
         return self._jacobian_values()
+
+    @property
+    def covariance(self) -> Real | None:
+        """That of the prediction's error over (band, re/im, pixel), if the estimator keeps one as a matrix."""
+        side = 2 * self.layout.weights.size
+        return None if self._covariance is None else self._covariance.values().reshape(side, side)
 
     def field_of(self, step_nm: ArrayLike) -> Complex:
         """The Jacobian's field of a small change of the mirrors: (band, pixel)."""
         return self._jacobian.apply(heights_of(self.layout, step_nm)).reshape(self.layout.field_shape)
+
+    def adjoint(self, field: ArrayLike) -> Real:
+        """The adjoint of `field_of`: Re(Gᴴ field) as (mirror, y, x), for a field of (band, pixel)."""
+        field = np.asarray(field, dtype=np.complex128)
+        if self.layout.field_shape not in (field.shape, (1, *field.shape)):
+            raise InputError(f"a field has the shape (band, pixel) = {self.layout.field_shape}, not {field.shape}")
+        return command_from(self.layout, self._jacobian.adjoint(field.ravel()))
+
+    def limited(self, command: ArrayLike) -> Real:
+        """`command` if it is within the mirrors' limits, and otherwise what the loop would bend it to."""
+        return command_from(self.layout, self._gate.admit(heights_of(self.layout, command)))
 
 
 class Estimator(Protocol):
@@ -94,8 +122,44 @@ class Estimator(Protocol):
     - `save()`, which gives all that it remembers as a dictionary of arrays and numbers, and
       `restore(state)`, which takes that back to resume a run or to back off from a divergence.
     - `needs_pairs`, the probe pairs that it needs in every iteration: 0, as by default, 1 or 2.
-    - the flags `uses_single_frames` and `needs_unprobed_frame`.
+    - the flags `uses_single_frames`, `needs_unprobed_frame`, and `gives_covariance` if every `Estimate` has one.
     """
 
     def update(self, context: Context, frames: list[Frame], /) -> Estimate:
         """Estimates the field at `context.command` from the frames since the mirrors moved there, if any."""
+
+
+class Controller(Protocol):
+    """From a field to a step of the mirrors. Any class with `step` is one, and need not inherit from this.
+
+    It may also have `save()` and `restore(state)` as an `Estimator` may, and these flags:
+
+    - `needs_covariance`, if it cannot work without `Context.covariance`.
+    - `expects_brighter_hole`, set while it has brightened the hole on purpose, so that the loop does not back off.
+    """
+
+    def step(self, context: Context, estimate: Estimate, /) -> ArrayLike:
+        """The step to add to `context.command`, in nm: (mirror, y, x), or one list of all actuators."""
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """A shape to add to the control command, for one frame or two in each band that the iteration exposes in."""
+
+    heights_nm: ArrayLike | None
+    """As a step is given. `None` asks for one frame without a probe."""
+    is_pair: bool = True
+    """Whether a second frame has it subtracted."""
+
+
+class ProbeStrategy(Protocol):
+    """Which frames to take. Any class with `plan` is one, and need not inherit from this.
+
+    It may also have `save()` and `restore(state)` as an `Estimator` may, and:
+
+    - `gives_pairs`, the pairs that no iteration has fewer of: 0, 1 as by default, or 2.
+    - the flags `needs_single_frames`, if the estimator must use unpaired frames, and `needs_covariance`.
+    """
+
+    def plan(self, context: Context, /) -> Iterable[Probe | ArrayLike]:
+        """This iteration's probes. A bare shape is exposed as a pair."""

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import warnings
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
+from typing import TypeAlias
 
 from . import _native
-from ._adapters import BackendAdapter, EstimatorAdapter
+from ._adapters import adapters_for
 from ._data import Estimate, PathName, Real, Record, command_from, estimate_from
 from ._errors import InputError, RunWarning
 from ._folder import RunFolder
-from ._plugins import Backend, Estimator
-from ._recipe import Model, Overrides, Recipe
+from ._plugins import Backend, Controller, Estimator, ProbeStrategy
+from ._recipe import MOST_THREADS, Model, Overrides, Recipe, thread_count
+
+RecipeLike: TypeAlias = Recipe | PathName | Mapping[str, object]
 
 
 class Run:
@@ -23,7 +27,8 @@ class Run:
     is written. One that is closed early, as on leaving a `with` block, can be resumed.
 
     `seed` and `overrides` change the recipe. `out` is the run's folder, which must be new or empty;
-    by default it is a numbered one under `runs/`. `backend` and `estimator` replace the recipe's.
+    by default it is a numbered one under `runs/`. It computes on so many `threads`, by default one for each core.
+    `backend`, `estimator`, `controller` and `probes` are objects that replace the recipe's.
     """
 
     path: Path
@@ -38,29 +43,50 @@ class Run:
 
     def __init__(
         self,
-        recipe: Recipe | PathName,
+        recipe: RecipeLike,
         overrides: Overrides | None = None,
         *,
         seed: int | None = None,
         out: PathName | None = None,
+        threads: int | None = None,
         backend: Backend | None = None,
         estimator: Estimator | None = None,
+        controller: Controller | None = None,
+        probes: ProbeStrategy | None = None,
     ) -> None:
         recipe = (recipe if isinstance(recipe, Recipe) else Recipe(recipe)).replace(overrides or {})
         if seed is not None:
             recipe = recipe.replace({"seed": seed})
-        bench = None if backend is None else BackendAdapter(backend, recipe.model().layout)
-        self._begin(_native.Run.start(recipe._native, out, bench, adapted(estimator)))
+        adapters = adapters_for(
+            lambda: recipe.model().layout, backend=backend, estimator=estimator, controller=controller, probes=probes
+        )
+        self._begin(_native.Run.start(recipe._native, out, adapters, thread_count(threads)), recipe, threads)
 
     @classmethod
-    def resume(cls, folder: PathName, *, backend: Backend | None = None, estimator: Estimator | None = None) -> Run:
-        """Takes up an unfinished run. One that began with objects of your own needs such again."""
-        bench = None if backend is None else BackendAdapter(backend, RunFolder(folder).layout)
-        native = _native.Run.resume(folder, bench, adapted(estimator))
+    def resume(
+        cls,
+        folder: PathName,
+        *,
+        threads: int | None = None,
+        backend: Backend | None = None,
+        estimator: Estimator | None = None,
+        controller: Controller | None = None,
+        probes: ProbeStrategy | None = None,
+    ) -> Run:
+        """Takes up an unfinished run. One that began with objects of your own needs such again.
+
+        By default it has the threads that it began with, as another count gives other rounding.
+        """
+        opened = RunFolder(folder)
+        threads = thread_count(threads) or min(opened.summary["threads"], MOST_THREADS) or None
+        adapters = adapters_for(
+            lambda: opened.layout, backend=backend, estimator=estimator, controller=controller, probes=probes
+        )
+        native = _native.Run.resume(folder, adapters, threads)
         if native.standing() is None:
             raise InputError(f"the run in {Path(folder)} is finished; open it with RunFolder")
         run = cls.__new__(cls)
-        run._begin(native)
+        run._begin(native, Recipe(opened.path / "recipe.ron"), threads)
         return run
 
     def step(self) -> bool:
@@ -96,8 +122,11 @@ class Run:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _begin(self, native: _native.Run) -> None:
-        self._native = native
+    def _repr_html_(self) -> str:
+        return RunFolder(self.path)._repr_html_()
+
+    def _begin(self, native: _native.Run, recipe: Recipe, threads: int | None) -> None:
+        self._native, self._remake_model = native, partial(recipe.model, threads=threads)
         # This runs at exit too, while there is still an interpreter for a Python backend to close in.
         self._close = weakref.finalize(self, native.close)
         self._warned = 0
@@ -111,7 +140,7 @@ class Run:
         if (standing := self._native.standing()) is None:
             return
         if not hasattr(self, "model"):
-            self.path, self.model = standing["folder"], Model(standing["model"])
+            self.path, self.model = standing["folder"], Model(standing["model"], self._remake_model)
         self.record = Record(**standing["record"])
         self.command = command_from(self.model.layout, standing["command"])
         self.estimate = estimate_from(self.model.layout, standing["estimate"])
@@ -120,26 +149,45 @@ class Run:
             warnings.warn_explicit(message, RunWarning, str(self.path / "recipe.ron"), 0)
 
 
-def adapted(estimator: Estimator | None) -> EstimatorAdapter | None:
-    return None if estimator is None else EstimatorAdapter(estimator)
-
-
 def run(
-    recipe: Recipe | PathName,
+    recipe: RecipeLike,
     overrides: Overrides | None = None,
     *,
     seed: int | None = None,
     out: PathName | None = None,
+    threads: int | None = None,
     backend: Backend | None = None,
     estimator: Estimator | None = None,
+    controller: Controller | None = None,
+    probes: ProbeStrategy | None = None,
 ) -> RunFolder:
     """Runs a recipe to its end, and gives its folder. `Run` explains the arguments."""
-    return Run(recipe, overrides, seed=seed, out=out, backend=backend, estimator=estimator).finish()
+    return Run(
+        recipe,
+        overrides,
+        seed=seed,
+        out=out,
+        threads=threads,
+        backend=backend,
+        estimator=estimator,
+        controller=controller,
+        probes=probes,
+    ).finish()
 
 
-def resume(folder: PathName, *, backend: Backend | None = None, estimator: Estimator | None = None) -> RunFolder:
+def resume(
+    folder: PathName,
+    *,
+    threads: int | None = None,
+    backend: Backend | None = None,
+    estimator: Estimator | None = None,
+    controller: Controller | None = None,
+    probes: ProbeStrategy | None = None,
+) -> RunFolder:
     """Continues an interrupted run to its end. A finished one is left as it is."""
     opened = RunFolder(folder)
     if opened.summary["status"] == "finished":
         return opened
-    return Run.resume(folder, backend=backend, estimator=estimator).finish()
+    return Run.resume(
+        folder, threads=threads, backend=backend, estimator=estimator, controller=controller, probes=probes
+    ).finish()

@@ -1,21 +1,23 @@
 //! A run folder, open for reading.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use numpy::{IntoPyArray, PyArray1, ToPyArray};
 use pyo3::prelude::*;
 
 use crate::errors::exception;
+use crate::threads::Threads;
 use crate::values::{self, Dictionary, dictionary};
 
 #[pyclass(frozen, module = "darkhole._native")]
-pub struct RunFolder(darkhole::RunFolder);
+pub struct RunFolder(Arc<darkhole::RunFolder>);
 
 #[pymethods]
 impl RunFolder {
     #[new]
     fn open(path: PathBuf) -> PyResult<Self> {
-        darkhole::RunFolder::open(path).map(Self).map_err(exception)
+        darkhole::RunFolder::open(path).map(Arc::new).map(Self).map_err(exception)
     }
 
     fn summary(&self) -> String {
@@ -52,6 +54,7 @@ impl RunFolder {
     }
 
     fn write_report(&self, py: Python<'_>) -> PyResult<PathBuf> {
-        py.detach(|| self.0.write_report()).map_err(exception)
+        let folder = Arc::clone(&self.0);
+        Threads::USUAL.finish(py, move || folder.write_report())
     }
 }

@@ -3,11 +3,15 @@
 //! Everything crosses as flat arrays, tuples and dictionaries. The package gives them their shapes,
 //! names and documentation, and `_native.pyi` lists what is here.
 
+mod catkit2;
+mod context;
 mod errors;
 mod folder;
 mod model;
 mod plugins;
+mod recipe;
 mod run;
+mod threads;
 mod values;
 
 #[pyo3::pymodule]
@@ -18,8 +22,11 @@ mod _native {
 
     #[pymodule_export]
     use crate::{
+        context::{Covariance, Gate},
         folder::RunFolder,
-        model::{Jacobian, Model, Recipe},
+        model::{Jacobian, Model},
+        plugins::check_contract,
+        recipe::{Recipe, plugin_schemas, schemas},
         run::Run,
     };
 

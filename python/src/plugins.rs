@@ -1,45 +1,99 @@
-//! A backend and an estimator that call the adapters of `_adapters.py`, and through them a user's objects.
+//! The loop's parts, as calls to the adapters of `_adapters.py` and through them to a user's objects.
 
 use std::sync::Arc;
 
+use darkhole::core::contract::{self, Subject};
 use darkhole::core::{
-    Backend, Capabilities, Capability, Command, Context, ErrorKind, Estimate, Estimator, Frame, Measurement, Pair,
-    Readout, Result, SensorReading, Shot, State,
+    Backend, Capabilities, Capability, Command, Context, Controller, Error, ErrorKind, Estimate, Estimator, Frame,
+    Jacobian, Measurement, Pair, Probe, ProbeStrategy, Readout, Result, SensorReading, Setup, Shot, State,
 };
 use numpy::{PyArray1, ToPyArray};
 use pyo3::prelude::*;
 
-use crate::errors::{Raised, exception};
-use crate::model::{Jacobian, Model};
-use crate::values::{self, Dictionary, dictionary, values_of};
+use crate::context::{self, Scene};
+use crate::errors::exception;
+use crate::model::dense_bytes;
+use crate::threads::{self, Threads, or_unwind};
+use crate::values::{self, dictionary, values_of};
 
-pub struct PythonBackend {
-    adapter: Py<PyAny>,
-    raised: Raised,
+/// The largest Jacobian that is written out for an estimator that has not asked for it. It takes a tenth of a second.
+const UNASKED_BYTES: f64 = 64e6;
+
+/// By the names that the adapters use.
+const CAPABILITIES: [(&str, Capability); 5] = [
+    ("pairs", Capability::PAIRS),
+    ("two_pairs", Capability::TWO_PAIRS),
+    ("single_frames", Capability::SINGLE_FRAMES),
+    ("covariance", Capability::COVARIANCE),
+    ("joint", Capability::JOINT),
+];
+
+/// An adapter, which is a backend, a controller or a probe strategy as it stands.
+#[derive(Clone)]
+pub struct Adapter {
+    object: Arc<Py<PyAny>>,
+    /// What its exceptions are to the loop.
+    kind: ErrorKind,
 }
 
-impl PythonBackend {
-    pub fn new(adapter: Py<PyAny>, raised: Raised) -> Self {
-        Self { adapter, raised }
+impl Adapter {
+    pub fn new(object: Py<PyAny>, kind: ErrorKind) -> Self {
+        Self { object: Arc::new(object), kind }
     }
 
-    fn call<T>(&self, work: impl FnOnce(&Bound<'_, PyAny>) -> PyResult<T>) -> Result<T> {
-        self.raised.call(ErrorKind::Device, |py| work(self.adapter.bind(py)))
+    pub fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Bound<'_, PyAny>) -> PyResult<T> + Send + 'static,
+    ) -> Result<T> {
+        let object = Arc::clone(&self.object);
+        threads::call(self.kind, move |py| work(object.bind(py)))
+    }
+
+    fn declares(&self, flag: &'static str) -> bool {
+        or_unwind(self.call(move |adapter| adapter.getattr(flag)?.is_truthy()))
+    }
+
+    fn declared_capabilities(&self) -> Capabilities {
+        let named = |list: &'static str| {
+            let names: Vec<String> = or_unwind(self.call(move |adapter| adapter.getattr(list)?.extract()));
+            let is_named = move |(name, _): &(&str, Capability)| names.iter().any(|other| other == name);
+            CAPABILITIES.into_iter().filter(is_named).map(|(_, capability)| capability)
+        };
+        Capabilities::new().giving(named("gives")).needing(named("needs"))
+    }
+
+    fn saved(&self) -> State {
+        or_unwind(self.call(|adapter| values::state_from(&adapter.call_method0("save")?)))
+    }
+
+    fn take_back(&self, state: &State) -> Result<()> {
+        let state = state.clone();
+        self.call(move |adapter| adapter.call_method1("restore", (values::state(adapter.py(), &state)?,)).map(drop))
     }
 }
 
-impl Backend for PythonBackend {
+impl Backend for Adapter {
     fn open(&mut self) -> Result<()> {
         self.call(|adapter| adapter.call_method0("open").map(drop))
     }
 
+    fn announce(&mut self, shots: &[Shot]) -> Result<()> {
+        let shots = shots.to_vec();
+        self.call(move |adapter| {
+            let shots = shots.iter().map(|shot| values::shot(adapter.py(), shot)).collect::<PyResult<Vec<_>>>()?;
+            adapter.call_method1("announce", (shots,)).map(drop)
+        })
+    }
+
     fn set_mirrors(&mut self, command: &Command) -> Result<()> {
-        self.call(|adapter| adapter.call_method1("set_mirrors", (command.to_pyarray(adapter.py()),)).map(drop))
+        let command = command.clone();
+        self.call(move |adapter| adapter.call_method1("set_mirrors", (command.to_pyarray(adapter.py()),)).map(drop))
     }
 
     fn expose(&mut self, shot: &Shot) -> Result<Readout> {
-        self.call(|adapter| {
-            let reply = adapter.call_method1("expose", (shot.exposure_s, shot.band))?;
+        let request = (shot.exposure_s, shot.band);
+        self.call(move |adapter| {
+            let reply = adapter.call_method1("expose", request)?;
             let mut readout = Readout::new(values_of(&reply.get_item(0)?)?);
             if let Some((modes_nm, covariance_nm2)) = reply.get_item(1)?.extract()? {
                 readout.sensor = Some(SensorReading::new(modes_nm, covariance_nm2).map_err(exception)?);
@@ -53,45 +107,115 @@ impl Backend for PythonBackend {
     }
 
     fn save(&self) -> State {
-        saved(&self.adapter, &self.raised)
+        self.saved()
     }
 
     fn restore(&mut self, state: &State) -> Result<()> {
-        self.call(|adapter| restore(adapter, state))
+        self.take_back(state)
+    }
+}
+
+impl Controller for Adapter {
+    fn step(&mut self, context: &Context<'_>, estimate: &Estimate) -> Result<Command> {
+        let (scene, estimate) = (Scene::of(context), estimate.clone());
+        self.call(move |adapter| {
+            let arguments = (scene.described(adapter.py())?, values::estimate(adapter.py(), Some(&estimate))?);
+            Ok(values_of::<f64>(&adapter.call_method1("step", arguments)?)?.into())
+        })
+    }
+
+    fn expects_brighter_hole(&self) -> bool {
+        self.declares("expects_brighter_hole")
+    }
+
+    fn capabilities(&self) -> Capabilities {
+        self.declared_capabilities()
+    }
+
+    fn save(&self) -> State {
+        self.saved()
+    }
+
+    fn restore(&mut self, _: &Context<'_>, state: &State) -> Result<()> {
+        self.take_back(state)
+    }
+}
+
+impl ProbeStrategy for Adapter {
+    fn plan(&mut self, context: &Context<'_>) -> Result<Vec<Probe>> {
+        let scene = Scene::of(context);
+        self.call(move |adapter| {
+            let probes: Vec<(Option<Bound<'_, PyAny>>, bool)> =
+                adapter.call_method1("plan", (scene.described(adapter.py())?,))?.extract()?;
+            let probe = |probe: &(Option<Bound<'_, PyAny>>, bool)| match probe {
+                (None, _) => Ok(Probe::Unprobed),
+                (Some(shape), true) => Ok(Probe::Pair(values_of::<f64>(shape)?.into())),
+                (Some(shape), false) => Ok(Probe::Single(values_of::<f64>(shape)?.into())),
+            };
+            probes.iter().map(probe).collect()
+        })
+    }
+
+    fn capabilities(&self) -> Capabilities {
+        self.declared_capabilities()
+    }
+
+    fn save(&self) -> State {
+        self.saved()
+    }
+
+    fn restore(&mut self, _: &Context<'_>, state: &State) -> Result<()> {
+        self.take_back(state)
     }
 }
 
 pub struct PythonEstimator {
-    adapter: Py<PyAny>,
-    raised: Raised,
+    adapter: Adapter,
+    /// The loop's last Jacobian, and the same as its values alone.
+    dense: Option<[Arc<Jacobian>; 2]>,
 }
 
 impl PythonEstimator {
-    pub fn new(adapter: Py<PyAny>, raised: Raised) -> Self {
-        Self { adapter, raised }
+    pub fn new(adapter: Adapter) -> Self {
+        Self { adapter, dense: None }
     }
 
-    /// The context's Jacobian as a matrix, if it can be held.
-    fn dense_jacobian(&self, context: &Context<'_>) -> Result<Arc<darkhole::core::Jacobian>> {
-        if context.jacobian.is_held() { context.jacobian.dense() } else { Ok(Arc::clone(context.jacobian)) }
+    /// The context, with its Jacobian as a matrix if that is small. Python sees its values as well as its products, and
+    /// those of factors in single precision would not agree to the last digits.
+    fn scene(&mut self, context: &Context<'_>) -> Scene {
+        let mut scene = Scene::of(context);
+        if context.jacobian.is_held() && dense_bytes(context.layout) <= UNASKED_BYTES {
+            self.dense.take_if(|[source, _]| !Arc::ptr_eq(source, context.jacobian));
+            let dense = || Arc::new(Jacobian::new(context.layout, context.jacobian.values().to_vec()));
+            scene.jacobian = Arc::clone(&self.dense.get_or_insert_with(|| [Arc::clone(context.jacobian), dense()])[1]);
+        }
+        scene
     }
+}
 
-    fn call<T>(&self, work: impl FnOnce(&Bound<'_, PyAny>) -> PyResult<T>) -> Result<T> {
-        self.raised.call(ErrorKind::Plugin, |py| work(self.adapter.bind(py)))
-    }
+/// An estimate, and its covariance over (band, re/im, pixel).
+type Reply = (Estimate, Option<Vec<f64>>);
 
-    fn declares(&self, flag: &str) -> bool {
-        Python::attach(|py| self.adapter.bind(py).getattr(flag)?.is_truthy()).unwrap_or(false)
+fn reply_from(parts: &Bound<'_, PyAny>) -> PyResult<Reply> {
+    let covariance = parts.get_item("covariance")?;
+    Ok((values::estimate_from(parts)?, (!covariance.is_none()).then(|| values_of(&covariance)).transpose()?))
+}
+
+/// Where the Jacobian is too large to have a basis, the built-in parts can use only that the estimate is joint.
+fn with_covariance((mut estimate, covariance): Reply, context: &Context<'_>) -> Result<Estimate> {
+    estimate.joint = covariance.is_some();
+    if let Some(covariance) = covariance.filter(|_| context.jacobian.is_held()) {
+        estimate.covariance = Some(context::reduced(&covariance, context.jacobian.basis()?, context.layout));
     }
+    Ok(estimate)
 }
 
 impl Estimator for PythonEstimator {
     fn update(&mut self, context: &Context<'_>, frames: &[Frame]) -> Result<Estimate> {
-        let (jacobian, mut context) = (self.dense_jacobian(context)?, *context);
-        context.jacobian = &jacobian;
-        let measure = |pair: &Pair<'_>| (pair.band(), pair.measurements(context.jacobian, context.command));
-        let pairs: Vec<_> = Pair::among(frames).iter().map(measure).collect();
-        self.call(|adapter| {
+        let (scene, frames) = (self.scene(context), frames.to_vec());
+        let measure = |pair: &Pair<'_>| (pair.band(), pair.measurements(&scene.jacobian, context.command));
+        let pairs: Vec<_> = Pair::among(&frames).iter().map(measure).collect();
+        let reply = self.adapter.call(move |adapter| {
             let py = adapter.py();
             let pair = |(band, pixels): (usize, Vec<Measurement>)| {
                 Ok(dictionary!(py,
@@ -103,57 +227,48 @@ impl Estimator for PythonEstimator {
             };
             let pairs = pairs.into_iter().map(pair).collect::<PyResult<Vec<_>>>()?;
             let frames = frames.iter().map(|frame| values::frame(py, frame)).collect::<PyResult<Vec<_>>>()?;
-            values::estimate_from(&adapter.call_method1("update", (described(py, &context)?, frames, pairs))?)
-        })
+            reply_from(&adapter.call_method1("update", (scene.described(py)?, frames, pairs))?)
+        })?;
+        with_covariance(reply, context)
     }
 
     fn predict(&mut self, context: &Context<'_>) -> Result<Option<Estimate>> {
-        let (jacobian, mut context) = (self.dense_jacobian(context)?, *context);
-        context.jacobian = &jacobian;
-        self.call(|adapter| {
-            let reply = adapter.call_method1("predict", (described(adapter.py(), &context)?,))?;
-            (!reply.is_none()).then(|| values::estimate_from(&reply)).transpose()
-        })
+        let scene = self.scene(context);
+        let reply = self.adapter.call(move |adapter| {
+            let reply = adapter.call_method1("predict", (scene.described(adapter.py())?,))?;
+            (!reply.is_none()).then(|| reply_from(&reply)).transpose()
+        })?;
+        reply.map(|reply| with_covariance(reply, context)).transpose()
     }
 
     fn needs_unprobed_frame(&self, _: &Context<'_>) -> bool {
-        self.declares("needs_unprobed_frame")
+        self.adapter.declares("needs_unprobed_frame")
     }
 
     fn capabilities(&self) -> Capabilities {
-        let pairs = Python::attach(|py| self.adapter.bind(py).getattr("needs_pairs")?.extract()).unwrap_or(0);
-        Capabilities::new()
-            .giving(self.declares("uses_single_frames").then_some(Capability::SINGLE_FRAMES))
-            .needing([Capability::PAIRS, Capability::TWO_PAIRS].into_iter().take(pairs))
+        self.adapter.declared_capabilities()
     }
 
     fn save(&self) -> State {
-        saved(&self.adapter, &self.raised)
+        self.adapter.saved()
     }
 
     fn restore(&mut self, _: &Context<'_>, state: &State) -> Result<()> {
-        self.call(|adapter| restore(adapter, state))
+        self.adapter.take_back(state)
     }
 }
 
-fn described<'py>(py: Python<'py>, context: &Context<'_>) -> PyResult<Dictionary<'py>> {
-    Ok(dictionary!(py,
-        model: Model(Arc::clone(context.model)),
-        jacobian: Jacobian { jacobian: Arc::clone(context.jacobian), model: Arc::clone(context.model) },
-        // It tells the adapter, which holds on to the last Jacobian, whether this is another.
-        jacobian_address: Arc::as_ptr(context.jacobian).addr(),
-        command: context.command.to_pyarray(py),
-        last_step: context.last_step.map(|step| step.to_pyarray(py)),
-        prediction: values::estimate(py, context.prediction)?,
-        contrast: context.contrast,
-        iteration: context.iteration,
-    ))
-}
-
-fn saved(adapter: &Py<PyAny>, raised: &Raised) -> State {
-    raised.call_or_unwind(|py| values::state_from(&adapter.bind(py).call_method0("save")?))
-}
-
-fn restore(adapter: &Bound<'_, PyAny>, state: &State) -> PyResult<()> {
-    adapter.call_method1("restore", (values::state(adapter.py(), state)?,)).map(drop)
+/// Holds what `make` gives, an adapter in this role, to the contract. It gives the words for a broken clause.
+#[pyfunction]
+pub fn check_contract(py: Python<'_>, role: String, name: String, make: Py<PyAny>) -> PyResult<Option<String>> {
+    let make = Adapter::new(make, ErrorKind::Plugin);
+    let fresh = move |_: &Setup| make.call(|make| Ok(Adapter::new(make.call0()?.unbind(), ErrorKind::Plugin)));
+    Threads::USUAL.despite_exceptions(py, move || {
+        let subject = match role.as_str() {
+            "estimator" => Subject::Estimator(Box::new(move |setup| Ok(Box::new(PythonEstimator::new(fresh(setup)?))))),
+            "controller" => Subject::Controller(Box::new(move |setup| Ok(Box::new(fresh(setup)?)))),
+            _ => Subject::Probes(Box::new(move |setup| Ok(Box::new(fresh(setup)?)))),
+        };
+        Ok(contract::check(&name, &subject).err().as_ref().map(Error::to_string))
+    })
 }

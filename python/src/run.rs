@@ -1,23 +1,31 @@
-//! A run that Python steps. The interpreter is released while it computes.
+//! A run that Python steps.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use darkhole::RunOptions;
-use darkhole::core::{ErrorKind, Frame, Loop, Observer, Result};
+use darkhole::core::{Error, ErrorKind, Frame, Loop, Observer, Result};
 use numpy::ToPyArray;
 use pyo3::prelude::*;
 
-use crate::errors::Raised;
-use crate::model::{Model, Recipe};
-use crate::plugins::{PythonBackend, PythonEstimator};
+use crate::errors::exception;
+use crate::model::Model;
+use crate::plugins::{Adapter, PythonEstimator};
+use crate::recipe::Recipe;
+use crate::threads::{self, Threads};
 use crate::values::{self, Dictionary, dictionary};
+
+/// The adapter of each of a user's objects, by its role.
+type Adapters = HashMap<String, Py<PyAny>>;
 
 #[pyclass(module = "darkhole._native")]
 pub struct Run {
-    /// There until it is closed. Python's borrow is the real lock; this one only makes the class `Sync`.
-    run: Mutex<Option<darkhole::Run>>,
-    raised: Raised,
+    /// There until it is closed. Python's borrow is the real lock; this one lets the run cross to a pool.
+    run: Arc<Mutex<Option<darkhole::Run>>>,
+    threads: Threads,
+    /// A forked process has a copy of the run, but the mirrors and the folder are not its to touch.
+    process: u32,
 }
 
 #[pymethods]
@@ -27,39 +35,34 @@ impl Run {
         py: Python<'_>,
         recipe: &Recipe,
         out: Option<PathBuf>,
-        backend: Option<Py<PyAny>>,
-        estimator: Option<Py<PyAny>>,
+        adapters: Adapters,
+        threads: Threads,
     ) -> PyResult<Self> {
-        let raised = Raised::default();
-        let options = out.into_iter().fold(options(&raised, backend, estimator), RunOptions::out);
-        let run = py.detach(|| darkhole::Run::start(&recipe.0, options)).map_err(|error| raised.behind(error))?;
-        Ok(Self { run: Mutex::new(Some(run)), raised })
+        let (recipe, options) = (recipe.0.clone(), out.into_iter().fold(options(adapters), RunOptions::out));
+        Self::opened(py, threads, move || darkhole::Run::start(&recipe, options).map(Some))
     }
 
     #[staticmethod]
-    fn resume(
-        py: Python<'_>,
-        folder: PathBuf,
-        backend: Option<Py<PyAny>>,
-        estimator: Option<Py<PyAny>>,
-    ) -> PyResult<Self> {
-        let raised = Raised::default();
-        let options = options(&raised, backend, estimator);
-        let run = py.detach(|| darkhole::Run::resume(folder, options)).map_err(|error| raised.behind(error))?;
-        Ok(Self { run: Mutex::new(run), raised })
+    fn resume(py: Python<'_>, folder: PathBuf, adapters: Adapters, threads: Threads) -> PyResult<Self> {
+        let options = options(adapters);
+        Self::opened(py, threads, move || darkhole::Run::resume(folder, options))
     }
 
     fn step(&mut self, py: Python<'_>) -> PyResult<bool> {
-        let stepped = self.open().as_mut().map_or(Ok(false), |run| py.detach(|| run.step()));
-        stepped.map_err(|error| self.raised.behind(error))
+        if self.is_inherited() {
+            let error = Error::input("this run belongs to the process that began it");
+            return Err(exception(error.advise("send the recipe to the other process, and begin a run there")));
+        }
+        self.work_on(py, |run| run.as_mut().map_or(Ok(false), darkhole::Run::step))
     }
 
     /// Where it stands, unless it is closed.
     fn standing<'py>(&mut self, py: Python<'py>) -> PyResult<Option<Dictionary<'py>>> {
-        let Some(run) = self.open() else { return Ok(None) };
+        let open = (!self.is_inherited()).then(|| locked(&self.run));
+        let Some(Some(run)) = open.as_deref() else { return Ok(None) };
         Ok(Some(dictionary!(py,
             folder: run.path(),
-            model: Model(run.model().clone()),
+            model: Model { model: run.model().clone(), threads: self.threads },
             warnings: &run.summary().warnings,
             record: values::record(py, run.record())?,
             command: run.command().to_pyarray(py),
@@ -69,39 +72,67 @@ impl Run {
 
     /// Lets go of the backend and the folder. A run that has not ended is left ready to resume.
     fn close(&mut self, py: Python<'_>) -> PyResult<()> {
-        let run = self.open().take();
-        py.detach(|| drop(run));
-        self.raised.unreported()
+        if self.is_inherited() {
+            std::mem::forget(Arc::clone(&self.run));
+            return Ok(());
+        }
+        self.work_on(py, |run| {
+            *run = None;
+            Ok(())
+        })
     }
 }
 
 impl Run {
-    fn open(&mut self) -> &mut Option<darkhole::Run> {
-        self.run.get_mut().unwrap_or_else(PoisonError::into_inner)
+    fn opened(
+        py: Python<'_>,
+        threads: Threads,
+        open: impl FnOnce() -> Result<Option<darkhole::Run>> + Send + 'static,
+    ) -> PyResult<Self> {
+        let mut this = Self { run: Arc::default(), threads, process: std::process::id() };
+        this.work_on(py, |run| open().map(|opened| *run = opened)).inspect_err(|_| drop(this.close(py)))?;
+        Ok(this)
+    }
+
+    fn work_on<T: Send + 'static>(
+        &self,
+        py: Python<'_>,
+        work: impl FnOnce(&mut Option<darkhole::Run>) -> Result<T> + Send + 'static,
+    ) -> PyResult<T> {
+        let run = Arc::clone(&self.run);
+        self.threads.finish(py, move || work(&mut locked(&run)))
+    }
+
+    fn is_inherited(&self) -> bool {
+        self.process != std::process::id()
     }
 }
 
-fn options(raised: &Raised, backend: Option<Py<PyAny>>, estimator: Option<Py<PyAny>>) -> RunOptions {
-    let mut options = RunOptions::new().observer(Box::new(Signals(raised.clone())));
-    if let Some(adapter) = backend {
-        options = options.backend(Box::new(PythonBackend::new(adapter, raised.clone())));
-    }
-    if let Some(adapter) = estimator {
-        options = options.estimator(Box::new(PythonEstimator::new(adapter, raised.clone())));
-    }
-    options
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn options(adapters: Adapters) -> RunOptions {
+    adapters.into_iter().fold(RunOptions::new().observer(Box::new(Signals)), |options, (role, object)| {
+        let adapter = Adapter::new(object, if role == "backend" { ErrorKind::Device } else { ErrorKind::Plugin });
+        match role.as_str() {
+            "backend" => options.backend(Box::new(adapter)),
+            "estimator" => options.estimator(Box::new(PythonEstimator::new(adapter))),
+            "controller" => options.controller(Box::new(adapter)),
+            _ => options.probes(Box::new(adapter)),
+        }
+    })
 }
 
 /// Lets Python's signal handlers run after each frame and iteration, so that Ctrl-C ends the run.
-struct Signals(Raised);
+struct Signals;
 
 impl Observer for Signals {
     fn frame(&mut self, _: usize, _: &Frame) -> Result<()> {
-        self.0.forget_passing_fault();
-        self.0.call(ErrorKind::Interrupted, |py| py.check_signals())
+        threads::call(ErrorKind::Interrupted, |py| py.check_signals())
     }
 
     fn iteration(&mut self, _: &Loop) -> Result<()> {
-        self.0.call(ErrorKind::Interrupted, |py| py.check_signals())
+        threads::call(ErrorKind::Interrupted, |py| py.check_signals())
     }
 }

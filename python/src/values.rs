@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use darkhole::Summary;
-use darkhole::core::{Estimate, Frame, Incoherent, Layout, Record, State};
+use darkhole::core::{Estimate, Frame, Incoherent, Layout, Record, Shot, State};
 use numpy::{Element, PyReadonlyArray1, ToPyArray};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -59,18 +59,23 @@ pub fn summary(summary: &Summary) -> String {
     serde_json::json!(summary).to_string()
 }
 
-pub fn frame<'py>(py: Python<'py>, frame: &Frame) -> PyResult<Dictionary<'py>> {
-    let (purpose, pair) = frame.shot.purpose.name_and_pair();
+pub fn shot<'py>(py: Python<'py>, shot: &Shot) -> PyResult<Dictionary<'py>> {
+    let (purpose, pair) = shot.purpose.name_and_pair();
     Ok(dictionary!(py,
-        band: frame.shot.band,
+        band: shot.band,
         purpose: purpose,
         pair: pair,
-        exposure_s: frame.shot.exposure_s,
-        command: frame.shot.command.to_pyarray(py),
-        counts: frame.readout.counts.to_pyarray(py),
-        contrast: frame.contrast.to_pyarray(py),
-        variance: frame.variance.to_pyarray(py),
+        exposure_s: shot.exposure_s,
+        command: shot.command.to_pyarray(py),
     ))
+}
+
+pub fn frame<'py>(py: Python<'py>, frame: &Frame) -> PyResult<Dictionary<'py>> {
+    let parts = shot(py, &frame.shot)?;
+    parts.set_item("counts", frame.readout.counts.to_pyarray(py))?;
+    parts.set_item("contrast", frame.contrast.to_pyarray(py))?;
+    parts.set_item("variance", frame.variance.to_pyarray(py))?;
+    Ok(parts)
 }
 
 pub fn estimate<'py>(py: Python<'py>, estimate: Option<&Estimate>) -> PyResult<Option<Dictionary<'py>>> {

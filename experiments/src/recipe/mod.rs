@@ -106,6 +106,11 @@ impl Recipe {
         pretty::to_ron("Experiment", &self.experiment)
     }
 
+    /// Writes the resolved recipe to a file, with copies of the files that it names in `inputs/` beside that.
+    pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        folder::inputs::write_with_copies(path.as_ref(), "Experiment", &self.experiment)
+    }
+
     /// The model that it names, with the most exact Jacobian that that can give.
     pub fn model(&self) -> Result<Arc<dyn Model>> {
         let instrument = self.instrument_setup(None)?;
@@ -132,12 +137,12 @@ impl Recipe {
         Ok(parts.warnings)
     }
 
-    /// Refuses parts that cannot work together. If the recipe names no probes, it and `parts` get
+    /// Refuses parts that cannot work together. If `parts` have no probes, they and the recipe get
     /// the first default ones that can.
     pub(crate) fn fit_together(&mut self, parts: &mut Parts) -> Result<()> {
         parts.warnings.extend(parts.backend.warnings());
         let check = |parts: &mut Parts| Loop::check(&parts.setup, parts.backend.as_mut(), &parts.stages);
-        if self.experiment.probes.is_some() {
+        if parts.stages[0].probes.is_some() {
             return check(parts).map_err(|error| self.point_at(error));
         }
         let mut outcome = Ok(());

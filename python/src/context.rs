@@ -1,0 +1,121 @@
+//! The loop's context, on its way to a user's object.
+
+use std::sync::Arc;
+
+use darkhole::core::linalg::{self, Mat};
+use darkhole::core::{self, Basis, Command, Context, Estimate, Layout};
+use numpy::{IntoPyArray, PyArray1, ToPyArray};
+use pyo3::prelude::*;
+
+use crate::errors::exception;
+use crate::model::{Jacobian, Model, check_room, command_for};
+use crate::threads::Threads;
+use crate::values::{self, Dictionary, dictionary};
+
+/// A copy of a context, which can be sent to Python's thread.
+pub struct Scene {
+    model: Arc<dyn core::Model>,
+    pub jacobian: Arc<core::Jacobian>,
+    gate: core::Gate,
+    command: Command,
+    last_step: Option<Command>,
+    prediction: Option<Estimate>,
+    contrast: f64,
+    iteration: usize,
+    probed_band: Option<usize>,
+    spare_iterations: usize,
+    threads: Threads,
+}
+
+impl Scene {
+    pub fn of(context: &Context<'_>) -> Self {
+        Self {
+            model: Arc::clone(context.model),
+            jacobian: Arc::clone(context.jacobian),
+            gate: context.gate.clone(),
+            command: context.command.clone(),
+            last_step: context.last_step.cloned(),
+            prediction: context.prediction.cloned(),
+            contrast: context.contrast,
+            iteration: context.iteration,
+            probed_band: context.probed_band,
+            spare_iterations: context.spare_iterations,
+            threads: Threads::present(),
+        }
+    }
+
+    pub fn described(self, py: Python<'_>) -> PyResult<Dictionary<'_>> {
+        let (model, threads) = (|| Arc::clone(&self.model), self.threads);
+        let covariance = self.prediction.as_ref().and_then(|estimate| estimate.covariance.clone());
+        Ok(dictionary!(py,
+            model: Model { model: model(), threads },
+            // They tell the adapter, which holds on to the last of each, whether this is another.
+            model_address: Arc::as_ptr(&self.model).addr(),
+            jacobian_address: Arc::as_ptr(&self.jacobian).addr(),
+            jacobian: Jacobian { jacobian: self.jacobian, model: model(), threads },
+            gate: Gate { gate: self.gate, model: model() },
+            covariance: covariance.map(|covariance| Covariance { covariance, model: model(), threads }),
+            command: self.command.to_pyarray(py),
+            last_step: self.last_step.map(|step| step.to_pyarray(py)),
+            prediction: values::estimate(py, self.prediction.as_ref())?,
+            contrast: self.contrast,
+            iteration: self.iteration,
+            probed_band: self.probed_band,
+            spare_iterations: self.spare_iterations,
+        ))
+    }
+}
+
+#[pyclass(frozen, module = "darkhole._native")]
+pub struct Gate {
+    gate: core::Gate,
+    model: Arc<dyn core::Model>,
+}
+
+#[pymethods]
+impl Gate {
+    fn admit<'py>(&self, py: Python<'py>, command: &Bound<'_, PyAny>) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        Ok(self.gate.admit(&command_for(self.model.layout(), command)?).map_err(exception)?.to_pyarray(py))
+    }
+}
+
+#[pyclass(frozen, module = "darkhole._native")]
+pub struct Covariance {
+    covariance: core::Covariance,
+    model: Arc<dyn core::Model>,
+    threads: Threads,
+}
+
+#[pymethods]
+impl Covariance {
+    /// B P Bᵀ, whose rows and columns run over (band, re/im, pixel).
+    fn values<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        let (covariance, model) = (self.covariance.clone(), Arc::clone(&self.model));
+        let expand = move || {
+            let (layout, side) = (model.layout(), 2 * model.layout().samples());
+            check_room(&format!("a covariance of {side} x {side}"), 8.0 * (side as f64).powi(2))?;
+            let fields = fields_of(covariance.basis(), layout);
+            let half = linalg::product(fields.as_ref(), covariance.matrix());
+            let whole = linalg::product(half.as_ref(), fields.transpose());
+            Ok((0..side).flat_map(|column| whole.col_as_slice(column)).copied().collect::<Vec<_>>())
+        };
+        Ok(self.threads.compute(py, expand)?.into_pyarray(py))
+    }
+}
+
+/// The part of a covariance over (band, re/im, pixel) that lies in the basis: Bᵀ C B.
+pub fn reduced(covariance: &[f64], basis: &Arc<Basis>, layout: &Layout) -> core::Covariance {
+    let fields = fields_of(basis, layout);
+    let half = linalg::product(linalg::matrix(covariance, fields.nrows()), fields.as_ref());
+    core::Covariance::from_matrix(Arc::clone(basis), &linalg::product(fields.transpose(), half.as_ref()))
+}
+
+/// B, with a block for each band.
+fn fields_of(basis: &Basis, layout: &Layout) -> Mat<f64> {
+    let (mut fields, rows) = (Mat::zeros(2 * layout.samples(), basis.rank()), 2 * layout.hole.len());
+    for band in 0..layout.bands.len() {
+        let columns = basis.band_range(band);
+        fields.submatrix_mut(band * rows, columns.start, rows, columns.len()).copy_from(basis.band_matrix(band));
+    }
+    fields
+}

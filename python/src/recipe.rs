@@ -1,0 +1,66 @@
+//! Recipes, and the types of their settings.
+
+use std::path::PathBuf;
+
+use darkhole::core::{registry, settings};
+use pyo3::prelude::*;
+
+use crate::errors::exception;
+use crate::model::Model;
+use crate::threads::Threads;
+
+#[pyclass(frozen, module = "darkhole._native")]
+pub struct Recipe(pub darkhole::Recipe);
+
+#[pymethods]
+impl Recipe {
+    #[staticmethod]
+    fn load(path: PathBuf) -> PyResult<Self> {
+        darkhole::Recipe::load(path).map(Self).map_err(exception)
+    }
+
+    #[staticmethod]
+    fn from_text(text: &str, folder: PathBuf) -> PyResult<Self> {
+        darkhole::Recipe::from_text(text, folder).map(Self).map_err(exception)
+    }
+
+    /// It builds the optics if it has to choose the probes.
+    fn with_override(&self, py: Python<'_>, assignment: String) -> PyResult<Self> {
+        let recipe = self.0.clone();
+        Threads::USUAL.compute(py, move || recipe.with(&assignment)).map(Self)
+    }
+
+    fn to_ron(&self) -> PyResult<String> {
+        self.0.to_ron().map_err(exception)
+    }
+
+    fn save(&self, path: PathBuf) -> PyResult<()> {
+        self.0.save(path).map_err(exception)
+    }
+
+    fn check(&self, py: Python<'_>) -> PyResult<Vec<String>> {
+        let recipe = self.0.clone();
+        Threads::USUAL.compute(py, move || recipe.check())
+    }
+
+    fn model(&self, py: Python<'_>, threads: Threads) -> PyResult<Model> {
+        let recipe = self.0.clone();
+        Ok(Model { model: threads.compute(py, move || recipe.model())?, threads })
+    }
+}
+
+type Entries = Vec<(&'static str, &'static str)>;
+
+/// Each type of settings: its name, whether it is a choice, and each entry's name and Rust type.
+#[pyfunction]
+pub fn schemas() -> Vec<(&'static str, bool, Entries)> {
+    let entries =
+        |schema: &settings::Schema| schema.entries().iter().map(|entry| (entry.name, entry.type_name)).collect();
+    settings::schemas().into_iter().map(|schema| (schema.name(), schema.is_choice(), entries(schema))).collect()
+}
+
+/// Each plugin's name, and that of its type of settings.
+#[pyfunction]
+pub fn plugin_schemas() -> Entries {
+    registry::plugins().iter().map(|plugin| (plugin.name(), plugin.schema().name())).collect()
+}
