@@ -10,7 +10,7 @@ for crate in pyo3 pyo3-ffi numpy darkhole-python; do
 done
 maturin build --profile dev "${settings[@]}" --compatibility linux --out "$wheels"
 pip install --quiet --force-reinstall --no-deps "$wheels"/*.whl
-ruff format --check python
+ruff format --check python examples/python
 mypy --strict python/darkhole
 python3 -m mypy.stubtest darkhole._native
 pytest --quiet python/tests

@@ -1,7 +1,7 @@
 """Dig a coronagraph's dark hole in as few frames as possible.
 
 A `Recipe` says what to do. `run` does it, or a `Run` does it step by step, and both write a folder
-that `RunFolder` reads. A `Backend`, an `Estimator`, a `Controller` or a `ProbeStrategy` can be a plain
+that `RunFolder` reads. A `Backend`, an `Estimator`, a `Controller`, a `ProbeStrategy` or an `OwnModel` can be a plain
 class of your own, and a `Loop` leaves the taking of frames to you.
 
 Shapes are in NumPy's order. A command is (mirror, y, x) in nanometres, an image is (y, x), and a
@@ -14,7 +14,7 @@ from ._data import Estimate, Frame, Iteration, Layout, Record, Shot
 from ._errors import DeviceError, Error, InputError, RunWarning, TransientError
 from ._folder import RunFolder
 from ._loop import Loop
-from ._plugins import Backend, Context, Controller, Estimator, Pair, Probe, ProbeStrategy, Readout
+from ._plugins import Backend, Context, Controller, Estimator, OwnModel, Pair, Probe, ProbeStrategy, Readout
 from ._recipe import Model, Recipe
 from ._run import Run, resume, run
 
@@ -34,6 +34,7 @@ __all__ = [
     "Layout",
     "Loop",
     "Model",
+    "OwnModel",
     "Pair",
     "Probe",
     "ProbeStrategy",

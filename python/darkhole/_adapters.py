@@ -215,14 +215,6 @@ PARTS: dict[str, Callable[[object], PartAdapter]] = {
 }
 
 
-def adapters_for(layout: Callable[[], Layout], backend: object, **parts: object) -> dict[str, object]:
-    """An adapter for each object that is given, by its role."""
-    adapters: dict[str, object] = {role: PARTS[role](part) for role, part in parts.items() if part is not None}
-    if backend is not None:
-        adapters["backend"] = backend if isinstance(backend, BackendAdapter) else BackendAdapter(backend, layout())
-    return adapters
-
-
 def heights_from(shape: Any, layout: Layout, method: str) -> Real:
     try:
         heights_nm = heights_of(layout, shape)

@@ -43,7 +43,7 @@ class Loop:
 
     def __init__(self, recipe: RecipeLike, overrides: Overrides | None = None, **options: Any) -> None:
         recipe = (recipe if isinstance(recipe, Recipe) else Recipe(recipe)).replace(overrides or {})
-        self._begin(recipe.model().layout, partial(Run, recipe), options)
+        self._begin(recipe.layout, partial(Run, recipe), options)
 
     @classmethod
     def resume(cls, folder: PathName, **options: Any) -> Loop:

@@ -1,4 +1,4 @@
-"""What a backend, an estimator, a controller or a probe strategy of one's own is given, and must give."""
+"""What the objects of one's own in a run are given, and must give."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -22,6 +22,22 @@ class Readout:
     """A coefficient for each mode of the instrument's `sensor`."""
     sensor_covariance_nm2: ArrayLike
     """The covariance of their noise, or its diagonal."""
+
+
+class OwnModel(Protocol):
+    """Optics in any code. Any class with `field` is a model, and need not inherit from this.
+
+    With that alone, each actuator is poked once, about the run's first command. It may also have:
+
+    - `jacobian(command, wavelength_nm)`: the derivative of `field` per nm of each actuator. The actuators come first,
+      in one axis or as (mirror, y, x).
+    - or both `product(command, step, wavelength_nm)`, the Jacobian G about `command` times a real step, and
+      `adjoint(command, field, wavelength_nm)`, which gives Gᴴ field, or its real part, for each actuator. That `field`
+      is (y, x), with zeros outside the dark hole.
+    """
+
+    def field(self, command: Real, wavelength_nm: float, /) -> ArrayLike:
+        """The field in √contrast for heights of (mirror, y, x) in nm: the camera, flat or (y, x), or the hole alone."""
 
 
 class Backend(Protocol):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import os
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -54,8 +54,13 @@ class Recipe:
         """Makes every check that needs no frame, as `darkhole check` does, and gives the warnings."""
         return self._native.check()
 
+    @cached_property
+    def layout(self) -> Layout:
+        """Its mirrors' sizes, its camera and its dark hole. It needs no optics."""
+        return layout_from(self._native.layout())
+
     def model(self, *, threads: int | None = None) -> Model:
-        """The instrument's optics, without aberrations, which compute on so many `threads`."""
+        """The model that it names, by default the instrument's optics. It computes on so many `threads`."""
         return Model(self._native.model(thread_count(threads)), partial(self.model, threads=threads))
 
     def to_ron(self) -> str:
@@ -126,7 +131,7 @@ class Model:
 
     def __reduce__(self) -> tuple[object, ...]:
         if self._remake is None:
-            raise Error("a context's model, with what the run has learned, cannot be pickled; pickle `Run.model`")
+            raise Error("only a model that comes from a recipe alone can be pickled, as that of `Recipe.model` does")
         return self._remake, ()
 
     def _heights(self, command: ArrayLike | PathName | None) -> Real:

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import warnings
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import TypeAlias
 
 from . import _native
-from ._adapters import adapters_for
-from ._data import Estimate, PathName, Real, Record, command_from, estimate_from
+from ._adapters import PARTS, BackendAdapter
+from ._data import Estimate, Layout, PathName, Real, Record, command_from, estimate_from
 from ._errors import InputError, RunWarning
 from ._folder import RunFolder
-from ._plugins import Backend, Controller, Estimator, ProbeStrategy
+from ._own_model import ModelAdapter
+from ._plugins import Backend, Controller, Estimator, OwnModel, ProbeStrategy
 from ._recipe import MOST_THREADS, Model, Overrides, Recipe, thread_count
 
 RecipeLike: TypeAlias = Recipe | PathName | Mapping[str, object]
@@ -28,7 +29,7 @@ class Run:
 
     `seed` and `overrides` change the recipe. `out` is the run's folder, which must be new or empty;
     by default it is a numbered one under `runs/`. It computes on so many `threads`, by default one for each core.
-    `backend`, `estimator`, `controller` and `probes` are objects that replace the recipe's.
+    `model`, `backend`, `estimator`, `controller` and `probes` are objects that replace the recipe's.
     """
 
     path: Path
@@ -49,6 +50,7 @@ class Run:
         seed: int | None = None,
         out: PathName | None = None,
         threads: int | None = None,
+        model: OwnModel | Model | None = None,
         backend: Backend | None = None,
         estimator: Estimator | None = None,
         controller: Controller | None = None,
@@ -58,9 +60,15 @@ class Run:
         if seed is not None:
             recipe = recipe.replace({"seed": seed})
         adapters = adapters_for(
-            lambda: recipe.model().layout, backend=backend, estimator=estimator, controller=controller, probes=probes
+            lambda: recipe.layout,
+            model=model,
+            backend=backend,
+            estimator=estimator,
+            controller=controller,
+            probes=probes,
         )
-        self._begin(_native.Run.start(recipe._native, out, adapters, thread_count(threads)), recipe, threads)
+        native = _native.Run.start(recipe._native, out, adapters, thread_count(threads))
+        self._begin(native, recipe, threads, has_own_model=model is not None)
 
     @classmethod
     def resume(
@@ -68,6 +76,7 @@ class Run:
         folder: PathName,
         *,
         threads: int | None = None,
+        model: OwnModel | Model | None = None,
         backend: Backend | None = None,
         estimator: Estimator | None = None,
         controller: Controller | None = None,
@@ -80,13 +89,18 @@ class Run:
         opened = RunFolder(folder)
         threads = thread_count(threads) or min(opened.summary["threads"], MOST_THREADS) or None
         adapters = adapters_for(
-            lambda: opened.layout, backend=backend, estimator=estimator, controller=controller, probes=probes
+            lambda: opened.layout,
+            model=model,
+            backend=backend,
+            estimator=estimator,
+            controller=controller,
+            probes=probes,
         )
         native = _native.Run.resume(folder, adapters, threads)
         if native.standing() is None:
             raise InputError(f"the run in {Path(folder)} is finished; open it with RunFolder")
         run = cls.__new__(cls)
-        run._begin(native, Recipe(opened.path / "recipe.ron"), threads)
+        run._begin(native, Recipe(opened.path / "recipe.ron"), threads, has_own_model=model is not None)
         return run
 
     def step(self) -> bool:
@@ -125,8 +139,10 @@ class Run:
     def _repr_html_(self) -> str:
         return RunFolder(self.path)._repr_html_()
 
-    def _begin(self, native: _native.Run, recipe: Recipe, threads: int | None) -> None:
-        self._native, self._remake_model = native, partial(recipe.model, threads=threads)
+    def _begin(self, native: _native.Run, recipe: Recipe, threads: int | None, has_own_model: bool) -> None:
+        # The recipe holds the files of its arrays, which the run reads again at its end.
+        self._native, self._recipe = native, recipe
+        self._remake_model = None if has_own_model else partial(recipe.model, threads=threads)
         # This runs at exit too, while there is still an interpreter for a Python backend to close in.
         self._close = weakref.finalize(self, native.close)
         self._warned = 0
@@ -149,6 +165,16 @@ class Run:
             warnings.warn_explicit(message, RunWarning, str(self.path / "recipe.ron"), 0)
 
 
+def adapters_for(layout: Callable[[], Layout], model: object, backend: object, **parts: object) -> dict[str, object]:
+    """An adapter for each object that is given, by its role."""
+    adapters: dict[str, object] = {role: PARTS[role](part) for role, part in parts.items() if part is not None}
+    if model is not None:
+        adapters["model"] = model._native if isinstance(model, Model) else ModelAdapter(model)
+    if backend is not None:
+        adapters["backend"] = backend if isinstance(backend, BackendAdapter) else BackendAdapter(backend, layout())
+    return adapters
+
+
 def run(
     recipe: RecipeLike,
     overrides: Overrides | None = None,
@@ -156,6 +182,7 @@ def run(
     seed: int | None = None,
     out: PathName | None = None,
     threads: int | None = None,
+    model: OwnModel | Model | None = None,
     backend: Backend | None = None,
     estimator: Estimator | None = None,
     controller: Controller | None = None,
@@ -168,6 +195,7 @@ def run(
         seed=seed,
         out=out,
         threads=threads,
+        model=model,
         backend=backend,
         estimator=estimator,
         controller=controller,
@@ -179,6 +207,7 @@ def resume(
     folder: PathName,
     *,
     threads: int | None = None,
+    model: OwnModel | Model | None = None,
     backend: Backend | None = None,
     estimator: Estimator | None = None,
     controller: Controller | None = None,
@@ -189,5 +218,5 @@ def resume(
     if opened.summary["status"] == "finished":
         return opened
     return Run.resume(
-        folder, threads=threads, backend=backend, estimator=estimator, controller=controller, probes=probes
+        folder, threads=threads, model=model, backend=backend, estimator=estimator, controller=controller, probes=probes
     ).finish()

@@ -8,6 +8,7 @@ mod context;
 mod errors;
 mod folder;
 mod model;
+mod own_model;
 mod plugins;
 mod recipe;
 mod run;

@@ -87,11 +87,7 @@ pub fn dense_bytes(layout: &Layout) -> f64 {
 
 /// Refuses an array for Python that would not fit in memory beside the one that it is copied from.
 pub fn check_room(what: &str, bytes: f64) -> Result<()> {
-    let (needed, available) = (2.0 * bytes / 1e9, core::memory::available_bytes() / 1e9);
-    if needed <= available {
-        return Ok(());
-    }
-    Err(Error::input(format!("{what} needs {needed:.1} GB as an array, and the machine allows {available:.1} GB")))
+    core::memory::check(&format!("as an array, {what}"), 2.0 * bytes)
 }
 
 pub fn command_for(layout: &Layout, heights_nm: &Bound<'_, PyAny>) -> PyResult<Command> {

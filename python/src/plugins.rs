@@ -5,7 +5,7 @@ use std::sync::Arc;
 use darkhole::core::contract::{self, Subject};
 use darkhole::core::{
     Backend, Capabilities, Capability, Command, Context, Controller, Error, ErrorKind, Estimate, Estimator, Frame,
-    Jacobian, Measurement, Pair, Probe, ProbeStrategy, Readout, Result, SensorReading, Setup, Shot, State,
+    Measurement, Pair, Probe, ProbeStrategy, Readout, Result, SensorReading, Setup, Shot, State,
 };
 use numpy::{PyArray1, ToPyArray};
 use pyo3::prelude::*;
@@ -16,7 +16,7 @@ use crate::model::dense_bytes;
 use crate::threads::{self, Threads, or_unwind};
 use crate::values::{self, dictionary, values_of};
 
-/// The largest Jacobian that is written out for an estimator that has not asked for it. It takes a tenth of a second.
+/// The largest Jacobian that is written out for an estimator that has not asked for it.
 const UNASKED_BYTES: f64 = 64e6;
 
 /// By the names that the adapters use.
@@ -28,7 +28,7 @@ const CAPABILITIES: [(&str, Capability); 5] = [
     ("joint", Capability::JOINT),
 ];
 
-/// An adapter, which is a backend, a controller or a probe strategy as it stands.
+/// The adapter of a user's object, in any role.
 #[derive(Clone)]
 pub struct Adapter {
     object: Arc<Py<PyAny>>,
@@ -169,28 +169,13 @@ impl ProbeStrategy for Adapter {
     }
 }
 
-pub struct PythonEstimator {
-    adapter: Adapter,
-    /// The loop's last Jacobian, and the same as its values alone.
-    dense: Option<[Arc<Jacobian>; 2]>,
-}
-
-impl PythonEstimator {
-    pub fn new(adapter: Adapter) -> Self {
-        Self { adapter, dense: None }
+/// An estimator's context, with its Jacobian as a matrix if that is small.
+fn scene_for_estimator(context: &Context<'_>) -> Result<Scene> {
+    let mut scene = Scene::of(context);
+    if context.jacobian.is_held() && dense_bytes(context.layout) <= UNASKED_BYTES {
+        scene.jacobian = context.jacobian.dense()?;
     }
-
-    /// The context, with its Jacobian as a matrix if that is small. Python sees its values as well as its products, and
-    /// those of factors in single precision would not agree to the last digits.
-    fn scene(&mut self, context: &Context<'_>) -> Scene {
-        let mut scene = Scene::of(context);
-        if context.jacobian.is_held() && dense_bytes(context.layout) <= UNASKED_BYTES {
-            self.dense.take_if(|[source, _]| !Arc::ptr_eq(source, context.jacobian));
-            let dense = || Arc::new(Jacobian::new(context.layout, context.jacobian.values().to_vec()));
-            scene.jacobian = Arc::clone(&self.dense.get_or_insert_with(|| [Arc::clone(context.jacobian), dense()])[1]);
-        }
-        scene
-    }
+    Ok(scene)
 }
 
 /// An estimate, and its covariance over (band, re/im, pixel).
@@ -210,12 +195,12 @@ fn with_covariance((mut estimate, covariance): Reply, context: &Context<'_>) -> 
     Ok(estimate)
 }
 
-impl Estimator for PythonEstimator {
+impl Estimator for Adapter {
     fn update(&mut self, context: &Context<'_>, frames: &[Frame]) -> Result<Estimate> {
-        let (scene, frames) = (self.scene(context), frames.to_vec());
+        let (scene, frames) = (scene_for_estimator(context)?, frames.to_vec());
         let measure = |pair: &Pair<'_>| (pair.band(), pair.measurements(&scene.jacobian, context.command));
         let pairs: Vec<_> = Pair::among(&frames).iter().map(measure).collect();
-        let reply = self.adapter.call(move |adapter| {
+        let reply = self.call(move |adapter| {
             let py = adapter.py();
             let pair = |(band, pixels): (usize, Vec<Measurement>)| {
                 Ok(dictionary!(py,
@@ -233,8 +218,8 @@ impl Estimator for PythonEstimator {
     }
 
     fn predict(&mut self, context: &Context<'_>) -> Result<Option<Estimate>> {
-        let scene = self.scene(context);
-        let reply = self.adapter.call(move |adapter| {
+        let scene = scene_for_estimator(context)?;
+        let reply = self.call(move |adapter| {
             let reply = adapter.call_method1("predict", (scene.described(adapter.py())?,))?;
             (!reply.is_none()).then(|| reply_from(&reply)).transpose()
         })?;
@@ -242,19 +227,19 @@ impl Estimator for PythonEstimator {
     }
 
     fn needs_unprobed_frame(&self, _: &Context<'_>) -> bool {
-        self.adapter.declares("needs_unprobed_frame")
+        self.declares("needs_unprobed_frame")
     }
 
     fn capabilities(&self) -> Capabilities {
-        self.adapter.declared_capabilities()
+        self.declared_capabilities()
     }
 
     fn save(&self) -> State {
-        self.adapter.saved()
+        self.saved()
     }
 
     fn restore(&mut self, _: &Context<'_>, state: &State) -> Result<()> {
-        self.adapter.take_back(state)
+        self.take_back(state)
     }
 }
 
@@ -265,7 +250,7 @@ pub fn check_contract(py: Python<'_>, role: String, name: String, make: Py<PyAny
     let fresh = move |_: &Setup| make.call(|make| Ok(Adapter::new(make.call0()?.unbind(), ErrorKind::Plugin)));
     Threads::USUAL.despite_exceptions(py, move || {
         let subject = match role.as_str() {
-            "estimator" => Subject::Estimator(Box::new(move |setup| Ok(Box::new(PythonEstimator::new(fresh(setup)?))))),
+            "estimator" => Subject::Estimator(Box::new(move |setup| Ok(Box::new(fresh(setup)?)))),
             "controller" => Subject::Controller(Box::new(move |setup| Ok(Box::new(fresh(setup)?)))),
             _ => Subject::Probes(Box::new(move |setup| Ok(Box::new(fresh(setup)?)))),
         };

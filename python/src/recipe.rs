@@ -8,6 +8,7 @@ use pyo3::prelude::*;
 use crate::errors::exception;
 use crate::model::Model;
 use crate::threads::Threads;
+use crate::values::{self, Dictionary};
 
 #[pyclass(frozen, module = "darkhole._native")]
 pub struct Recipe(pub darkhole::Recipe);
@@ -41,6 +42,11 @@ impl Recipe {
     fn check(&self, py: Python<'_>) -> PyResult<Vec<String>> {
         let recipe = self.0.clone();
         Threads::USUAL.compute(py, move || recipe.check())
+    }
+
+    fn layout<'py>(&self, py: Python<'py>) -> PyResult<Dictionary<'py>> {
+        let recipe = self.0.clone();
+        values::layout(py, &Threads::USUAL.compute(py, move || recipe.layout())?)
     }
 
     fn model(&self, py: Python<'_>, threads: Threads) -> PyResult<Model> {

@@ -11,7 +11,7 @@ use pyo3::prelude::*;
 
 use crate::errors::exception;
 use crate::model::Model;
-use crate::plugins::{Adapter, PythonEstimator};
+use crate::plugins::Adapter;
 use crate::recipe::Recipe;
 use crate::threads::{self, Threads};
 use crate::values::{self, Dictionary, dictionary};
@@ -117,7 +117,8 @@ fn options(adapters: Adapters) -> RunOptions {
         let adapter = Adapter::new(object, if role == "backend" { ErrorKind::Device } else { ErrorKind::Plugin });
         match role.as_str() {
             "backend" => options.backend(Box::new(adapter)),
-            "estimator" => options.estimator(Box::new(PythonEstimator::new(adapter))),
+            "model" => options.model(Box::new(adapter)),
+            "estimator" => options.estimator(Box::new(adapter)),
             "controller" => options.controller(Box::new(adapter)),
             _ => options.probes(Box::new(adapter)),
         }

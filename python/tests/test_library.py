@@ -43,8 +43,9 @@ def test_the_manuals_examples_run_and_dig(manual):
     names = {}
     for example in re.findall(r"```python\n(.*?)```", manual, re.DOTALL):
         exec(example, names)  # noqa: S102
-    for name, column in [("result", "contrast_true"), ("on_bench", "contrast_measured"), ("nudged", "contrast_true")]:
-        contrast = names[name].history[column]
+    names["looped"] = names["loop"].folder
+    for name in "result", "on_bench", "looped", "nudged", "by_hand":
+        contrast = names[name].history["contrast_measured" if name in ("on_bench", "looped") else "contrast_true"]
         assert contrast[-1] < contrast[0] / 10, name
 
 

@@ -226,7 +226,7 @@ def test_a_jacobian_too_large_for_memory_is_refused_and_still_multiplies(recipe)
     limits = resource.getrlimit(resource.RLIMIT_AS)
     resource.setrlimit(resource.RLIMIT_AS, (32 * 10**9, limits[1]))
     try:
-        with pytest.raises(darkhole.InputError, match=r"(?s)10000 actuators .* needs 5\d\.\d GB.*`field_of`"):
+        with pytest.raises(darkhole.InputError, match=r"(?s)10000 actuators .* needs about 5\d\.\d GB.*`field_of`"):
             darkhole.Run(recipe, wide, estimator=Greedy(), backend=Blank())
     finally:
         resource.setrlimit(resource.RLIMIT_AS, limits)
