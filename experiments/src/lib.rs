@@ -16,6 +16,7 @@
 //!
 //! What these pages show keeps working in every later release. Items hidden from them may change.
 
+mod bound;
 mod calibrate;
 mod cli;
 mod diagnostic;

@@ -34,6 +34,19 @@ pub(crate) fn uncertainty(context: &Context<'_>) -> f64 {
     context.prediction.map_or(context.contrast, |estimate| context.layout.mean(estimate.variance.iter().copied()))
 }
 
+/// The contrast that the drift which the filter has found will add by the end of the next frame. The hole's own leaves
+/// that out, and a single frame cannot tell the sign of a field that is much brighter than its probe.
+pub(crate) fn coming_drift(context: &Context<'_>) -> f64 {
+    let scales = context.prediction.and_then(|estimate| estimate.noise_scales);
+    let Some(rate_nm2_per_s) = scales.map(|scales| scales.drift_nm2_per_s).filter(|&rate| rate > 0.0) else {
+        return 0.0;
+    };
+    // The mirrors move for the step, and again for the probe.
+    let overheads = context.layout.overheads;
+    let seconds = exposure_s(context) + overheads.readout_s + 2.0 * overheads.mirror_move_s;
+    rate_nm2_per_s * seconds * context.jacobian.actuator_contrasts(context.layout).iter().sum::<f64>()
+}
+
 /// The relative error of a field that the mirrors make.
 pub(crate) fn model_error(context: &Context<'_>) -> f64 {
     context.prediction.and_then(|estimate| estimate.model_error).unwrap_or(Estimate::USUAL_MODEL_ERROR)

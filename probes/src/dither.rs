@@ -4,6 +4,7 @@ use darkhole_core::{
     Capabilities, Capability, Context, Plugin, Probe, ProbeStrategy, Result, Setup, register, settings,
 };
 
+use crate::brightness;
 use crate::design::Designer;
 use crate::forecast::Exposure;
 use crate::single_frame::is_lost;
@@ -14,7 +15,7 @@ settings! {
     struct DitherSettings {
         /// The dither's mean contrast in the hole. By default, `share` of the hole's own.
         contrast: Option<f64> = None => 1e-16..=1e-1,
-        /// The dither's contrast over the hole's.
+        /// The dither's contrast over the hole's, with the drift that the filter has learned to expect by then.
         share: f64 = 0.5 => 0.001..=100.0,
         /// Take both signs of the dither after an iteration whose consistency figure is above this.
         fall_back_above: f64 = 1.5 => 1.0..=1e6,
@@ -40,7 +41,7 @@ impl Plugin for Dither {
 impl ProbeStrategy for Dither {
     fn plan(&mut self, context: &Context<'_>) -> Result<Vec<Probe>> {
         let DitherSettings { contrast, share, fall_back_above, .. } = self.settings;
-        let contrast = contrast.unwrap_or(share * context.contrast);
+        let contrast = contrast.unwrap_or_else(|| share * (context.contrast + brightness::coming_drift(context)));
         let exposure = if is_lost(context, fall_back_above) { Exposure::Pair } else { Exposure::Single };
         self.designer.probes(1, exposure, contrast, context)
     }

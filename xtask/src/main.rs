@@ -21,7 +21,7 @@ const CHORES: &[Chore] = &[
     ("new ROLE NAME", "write an estimator, controller, probes or backend, with a test and a recipe", new::plugin),
     ("bench [FLAGS]", "measure speed and memory, as docs/performance.md describes", bench::bench),
     ("paper [--seeds N] [--write]", "run the paper's experiments, and print them beside its results", paper::paper),
-    ("methods [--seeds N] [--write]", "count the frames that each method needs, for docs/methods.md", methods::methods),
+    ("methods [--seeds N] [--write]", "measure the methods against each other and the bound", methods::methods),
 ];
 
 fn main() -> ExitCode {
@@ -56,6 +56,11 @@ fn cargo_test() -> Command {
 fn root() -> PathBuf {
     let xtask = std::env::var_os("CARGO_MANIFEST_DIR").unwrap_or_else(|| env!("CARGO_MANIFEST_DIR").into());
     Path::new(&xtask).parent().unwrap_or(Path::new(".")).to_owned()
+}
+
+/// Where Cargo builds.
+fn target() -> PathBuf {
+    root().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or_else(|| "target".into()))
 }
 
 /// Cargo, in the root of the workspace.

@@ -1,6 +1,7 @@
 //! The command line. Each command has a file with its arguments and an `execute`.
 
 mod assess;
+mod bound;
 mod calibrate;
 mod check;
 mod console;
@@ -64,6 +65,7 @@ enum Command {
     Report(report::Report),
     Compare(report::Compare),
     Assess(assess::Assess),
+    Bound(bound::Bound),
     Check(check::Check),
     Calibrate(calibrate::Calibrate),
     Field(model::Field),
@@ -179,6 +181,7 @@ fn execute(command: Command, session: &Session) -> Result<()> {
         Command::Hold(command) => command.execute(session),
         Command::Report(command) => command.execute(session),
         Command::Compare(command) => command.execute(session),
+        Command::Bound(command) => command.execute(session),
         Command::Assess(command) => command.execute(session),
         Command::Check(command) => command.execute(session),
         Command::Calibrate(command) => command.execute(session),

@@ -86,7 +86,7 @@ impl Compare {
     }
 }
 
-fn contrast(text: &str) -> Result<f64, &'static str> {
+pub(super) fn contrast(text: &str) -> Result<f64, &'static str> {
     let number = text.trim().parse().ok();
     number.filter(|&contrast| contrast > 0.0 && contrast <= 1.0).ok_or("write a contrast between 0 and 1, such as 1e-7")
 }

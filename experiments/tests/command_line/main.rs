@@ -1,6 +1,7 @@
 //! The `darkhole` command and library, used as a user would, on a small instrument.
 
 mod assessing;
+mod bound;
 mod calibration;
 mod cameras;
 mod commands;

@@ -62,7 +62,7 @@ struct Costs {
 impl Bench {
     fn build() -> Result<Self> {
         run(cargo().args(["build", "--release", "--bin", "darkhole", "--example", "timings"]))?;
-        let target = root().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or_else(|| "target".into()));
+        let target = crate::target();
         let bench = Self { binaries: target.join("release"), folder: target.join("bench") };
         std::fs::create_dir_all(&bench.folder)?;
         cases::write_files(&bench.folder)?;

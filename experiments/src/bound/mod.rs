@@ -1,0 +1,131 @@
+//! How near a run came to the information bound, in photons for digging and in contrast for holding.
+
+mod law;
+
+use std::sync::Arc;
+
+use darkhole_core::linalg::{self, Mat};
+use darkhole_core::{Backend, Command, Complex64, Error, Frame, Jacobian, Purpose, Result, Shot};
+use serde::Serialize;
+
+use crate::report::Source;
+use crate::{Recipe, RunFolder, folder};
+use law::Modes;
+
+/// The frames of drift that are drawn for each field of the basis. The roots of their covariance's eigenvalues, and so
+/// the bound, are then low by at most about 1 / (8 × this).
+const DRAWS_PER_FIELD: usize = 3;
+
+#[derive(Serialize)]
+pub struct Distance {
+    /// Unless the run never had the contrast.
+    pub digging: Option<Digging>,
+    /// If it was on a simulator that drifts.
+    pub holding: Option<Holding>,
+}
+
+/// Counts are the peak's, summed over all frames.
+#[derive(Serialize)]
+pub struct Digging {
+    pub contrast: f64,
+    pub peak_counts: f64,
+    pub least_peak_counts: f64,
+}
+
+/// The mean of the last frames, probes included.
+#[derive(Serialize)]
+pub struct Holding {
+    pub frames: usize,
+    pub contrast: f64,
+    pub least_contrast: f64,
+}
+
+impl Distance {
+    /// Digging counts up to `goal`, or else to the run's darkest hole. No device is touched.
+    pub fn of(run: &RunFolder, goal: Option<f64>) -> Result<Self> {
+        let recipe = Recipe::load(run.path().join(folder::RECIPE))?;
+        let mut parts = recipe.parts()?;
+        let model = Arc::clone(&parts.setup.model);
+        if model.layout().samples() != run.layout().samples() {
+            return Err(
+                Error::input("the folder's recipe has another hole than its run").advise("copy the folder again")
+            );
+        }
+        let flat = Command::flat(model.layout().actuators());
+        let jacobian = model.jacobian(&flat);
+        if !jacobian.is_held() {
+            return Err(Error::input(
+                "the bound needs the Jacobian's matrix, and this instrument's is too large to hold",
+            )
+            .advise("try a smaller hole, or fewer bands"));
+        }
+        let is_simulated = recipe.is_simulated() && !run.summary().own_parts.iter().any(|role| role == "backend");
+        Ok(Self {
+            digging: digging(run, &jacobian, goal)?,
+            holding: if is_simulated { holding(run, &jacobian, &mut *parts.backend)? } else { None },
+        })
+    }
+}
+
+fn digging(run: &RunFolder, jacobian: &Jacobian, goal: Option<f64>) -> Result<Option<Digging>> {
+    let rows =
+        || run.history().iter().filter_map(|row| Some((Source::best(row)?.0, row.frames))).filter(|row| row.0 > 0.0);
+    let contrast = goal.unwrap_or_else(|| rows().map(|row| row.0).fold(1.0, f64::min));
+    let Some(((start, _), (_, frames))) = rows().next().zip(rows().find(|row| row.0 <= contrast)) else {
+        return Ok(None);
+    };
+    let exposure_s = (0..frames).map(|number| Ok(run.frame(number)?.shot.exposure_s)).sum::<Result<f64>>()?;
+    // The first light is taken for that of white noise on the actuators, as the filters take it.
+    let layout = run.layout();
+    let speckle = modes(jacobian.reduced()?, layout.samples())?.scaled_to(start);
+    Ok(Some(Digging {
+        contrast,
+        peak_counts: layout.camera.peak_counts_per_s * exposure_s,
+        least_peak_counts: speckle.counts_to_dig(contrast) * layout.bands.len() as f64,
+    }))
+}
+
+/// Over the second half of the last stage, which leaves the first half for it to settle.
+fn holding(run: &RunFolder, jacobian: &Jacobian, simulator: &mut dyn Backend) -> Result<Option<Holding>> {
+    let (layout, Some(last)) = (run.layout(), run.history().last()) else { return Ok(None) };
+    let before = run.history().iter().rfind(|row| row.stage < last.stage).map_or(0, |row| row.frames);
+    let numbers = before.midpoint(last.frames)..last.frames;
+    let figures = |frame: Frame| [layout.mean(frame.contrast), frame.shot.exposure_s, frame.shot.duration_s()];
+    let frames = numbers.map(|number| run.frame(number).map(figures)).collect::<Result<Vec<_>>>()?;
+    if frames.is_empty() {
+        return Ok(None);
+    }
+    let mean = |figure: fn(&[f64; 3]) -> f64| frames.iter().map(figure).sum::<f64>() / frames.len() as f64;
+    let exposure_s = mean(|frame| frame[1]);
+    let Some(drift) = drift(simulator, jacobian, mean(|frame| frame[2]), layout.samples())? else { return Ok(None) };
+    Ok(Some(Holding {
+        frames: frames.len(),
+        contrast: mean(|frame| frame[0] * frame[1]) / exposure_s,
+        least_contrast: drift.contrast_held(&layout.camera, exposure_s, layout.bands.len()),
+    }))
+}
+
+/// What the simulator's true field does by itself in so long, with the mirrors flat; `None` if it does nothing.
+fn drift(simulator: &mut dyn Backend, jacobian: &Jacobian, seconds: f64, samples: usize) -> Result<Option<Modes>> {
+    let (basis, shot) = (jacobian.basis()?, Shot::new(0, Purpose::Unprobed, Arc::default(), seconds));
+    simulator.open()?;
+    let draws = DRAWS_PER_FIELD * basis.rank();
+    let (mut steps, mut field) = (Mat::zeros(basis.rank(), draws), simulator.true_field().unwrap_or_default());
+    for draw in 0..draws {
+        simulator.expose(&shot)?;
+        let next = simulator.true_field().unwrap_or_default();
+        if next == field {
+            return Ok(None);
+        }
+        let step: Vec<Complex64> =
+            next.iter().zip(&field).map(|(new, old)| (new - old) / (draws as f64).sqrt()).collect();
+        steps.col_as_slice_mut(draw).copy_from_slice(&basis.reduce(&step));
+        field = next;
+    }
+    modes(steps.as_ref(), samples).map(Some)
+}
+
+/// Those of a sum of these columns, each with a random factor of variance 1.
+fn modes(columns: linalg::MatRef<'_, f64>, samples: usize) -> Result<Modes> {
+    Ok(Modes { variances: linalg::eigen(linalg::gram(columns).as_ref())?.0, samples })
+}

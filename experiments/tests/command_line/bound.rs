@@ -1,0 +1,39 @@
+//! `darkhole bound`.
+
+use crate::Desk;
+
+#[test]
+fn a_run_spends_more_photons_than_the_bound_which_goes_as_one_over_the_contrast() {
+    let desk = Desk::new();
+    desk.succeed("run small.ron --out run");
+    let bound = |flags: &str| desk.succeed(&format!("bound run --json {flags}")).json();
+    let figures = |reply: serde_json::Value| {
+        ["contrast", "peak_counts", "least_peak_counts"].map(|key| reply["digging"][key].as_f64().unwrap())
+    };
+    let [contrast, spent, least] = figures(bound(""));
+    // 19 frames of 1e9 counts. The hole has more pixels than the mirror has fields.
+    assert!(
+        (spent / 19e9 - 1.0).abs() < 1e-9 && (0.1..1.0).contains(&(least * contrast)),
+        "{spent} {least} {contrast}"
+    );
+    assert!((2.0..2.5).contains(&(least / figures(bound(&format!("--contrast {:e}", 2.0 * contrast)))[2])));
+    assert!(bound("--contrast 1e-15")["digging"].is_null() && bound("")["holding"].is_null());
+    assert!(desk.succeed("bound run --contrast 0.1").output.contains("began at"));
+}
+
+/// With plenty of photons all that cannot be known is one frame's drift, which the simulator also gives as a figure.
+#[test]
+fn a_bright_star_is_bound_by_one_frames_drift_overheads_included() {
+    let desk = Desk::new();
+    let bright = "--set instrument.camera.peak_counts_per_s=1e14 --set instrument.overheads.readout_s=3.9";
+    desk.succeed(&format!("run small.ron --out run {bright} --set backend.drift_nm_per_root_s=0.5"));
+    let holding = &desk.succeed("bound run --json").json()["holding"];
+    let figure = |seed: usize| {
+        let flags = "--set backend.surface_error_nm=1 --set backend.amplitude_error=0 --set stop.frames=1 --json";
+        desk.succeed(&format!("run small.ron --seed {seed} {flags}")).json()["contrast_true"].as_f64().unwrap()
+    };
+    let perfect = desk.succeed("run small.ron --set backend.surface_error_nm=0 --set stop.frames=1 --json").json();
+    let added = (0..12).map(figure).sum::<f64>() / 12.0 - perfect["contrast_true"].as_f64().unwrap();
+    let least = holding["least_contrast"].as_f64().unwrap();
+    assert!((least / added - 1.0).abs() < 0.35 && holding["contrast"].as_f64().unwrap() > least, "{holding} {added}");
+}
