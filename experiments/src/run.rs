@@ -87,10 +87,7 @@ impl RunOptions {
 
     /// The recipe's parts with these in their places, checked against each other.
     fn parts(&mut self, recipe: &mut Recipe) -> Result<Parts> {
-        let mut parts = recipe.parts_with(self.model.as_deref())?;
-        if let Some(backend) = self.backend.take() {
-            parts.backend = backend;
-        }
+        let mut parts = recipe.parts_with(self.model.as_deref(), self.backend.take())?;
         if let Some(estimator) = self.estimator.take() {
             parts.stages[0].estimator = Some(estimator);
         }

@@ -49,8 +49,10 @@ class Layout:
         return len(rows), max(rows), max(columns)
 
     def on_camera(self, values: ArrayLike) -> NDArray[Any]:
-        """Turns (..., pixel) into (..., y, x), with NaN outside the dark hole."""
-        values = np.asarray(values)
+        """Turns (..., pixel) into (..., y, x), with NaN outside the dark hole. A mixture gives (..., field, y, x)."""
+        values, pixels = np.asarray(values), self.hole.sum()
+        if values.shape[-1:] == self.field_shape[1:] != (pixels,):
+            values = values.reshape(*values.shape[:-1], -1, pixels)
         image = np.full(values.shape[:-1] + self.camera_shape, np.nan, dtype=np.result_type(values, float))
         image[..., self.hole] = values
         return image
@@ -82,11 +84,11 @@ class Record:
     """The three contrasts again, over the recipe's `scoring_region`."""
     score_estimated: float | None
     score_true: float | None
+    seconds: float | None
+    """The exposures and overheads so far."""
     is_saturated: bool
     is_excursion: bool
     is_return: bool
-    seconds: float | None
-    """The exposures and overheads so far."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +184,9 @@ def layout_from(parts: dict[str, Any]) -> Layout:
 def estimate_from(layout: Layout, parts: dict[str, Any] | None) -> Estimate | None:
     if parts is None:
         return None
-    shaped = {name: parts[name].reshape(layout.field_shape) for name in ESTIMATE_ARRAYS if parts[name] is not None}
+    # Incoherent light has one sample for each pixel, however many fields a mixture has.
+    bands = len(layout.bands_nm)
+    shaped = {name: parts[name].reshape(bands, -1) for name in ESTIMATE_ARRAYS if parts[name] is not None}
     return Estimate(**parts | shaped)
 
 

@@ -152,6 +152,8 @@ class Controller(Protocol):
 
     - `needs_covariance`, if it cannot work without `Context.covariance`.
     - `expects_brighter_hole`, set while it has brightened the hole on purpose, so that the loop does not back off.
+
+    Where the light is a mixture, its context and estimate list the hole's pixels once for each field, the mean first.
     """
 
     def step(self, context: Context, estimate: Estimate, /) -> ArrayLike:

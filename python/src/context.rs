@@ -20,6 +20,7 @@ pub struct Scene {
     command: Command,
     last_step: Option<Command>,
     prediction: Option<Estimate>,
+    covariance: Option<Covariance>,
     contrast: f64,
     iteration: usize,
     probed_band: Option<usize>,
@@ -36,6 +37,7 @@ impl Scene {
             command: context.command.clone(),
             last_step: context.last_step.cloned(),
             prediction: context.prediction.cloned(),
+            covariance: Covariance::of(context),
             contrast: context.contrast,
             iteration: context.iteration,
             probed_band: context.probed_band,
@@ -46,7 +48,6 @@ impl Scene {
 
     pub fn described(self, py: Python<'_>) -> PyResult<Dictionary<'_>> {
         let (model, threads) = (|| Arc::clone(&self.model), self.threads);
-        let covariance = self.prediction.as_ref().and_then(|estimate| estimate.covariance.clone());
         Ok(dictionary!(py,
             model: Model { model: model(), threads },
             // They tell the adapter, which holds on to the last of each, whether this is another.
@@ -54,7 +55,7 @@ impl Scene {
             jacobian_address: Arc::as_ptr(&self.jacobian).addr(),
             jacobian: Jacobian { jacobian: self.jacobian, model: model(), threads },
             gate: Gate { gate: self.gate, model: model() },
-            covariance: covariance.map(|covariance| Covariance { covariance, model: model(), threads }),
+            covariance: self.covariance,
             command: self.command.to_pyarray(py),
             last_step: self.last_step.map(|step| step.to_pyarray(py)),
             prediction: values::estimate(py, self.prediction.as_ref())?,
@@ -82,8 +83,18 @@ impl Gate {
 #[pyclass(frozen, module = "darkhole._native")]
 pub struct Covariance {
     covariance: core::Covariance,
+    /// The model in whose terms it is wanted.
     model: Arc<dyn core::Model>,
     threads: Threads,
+}
+
+impl Covariance {
+    /// The prediction's. A filter that follows a mixture keeps only that of all its fields.
+    fn of(context: &Context<'_>) -> Option<Self> {
+        let kept = |context: &Context<'_>| context.prediction?.covariance.clone();
+        let covariance = kept(context).or_else(|| kept(&context.mixed()))?;
+        Some(Self { covariance, model: Arc::clone(context.model), threads: Threads::present() })
+    }
 }
 
 #[pymethods]
@@ -110,12 +121,20 @@ pub fn reduced(covariance: &[f64], basis: &Arc<Basis>, layout: &Layout) -> core:
     core::Covariance::from_matrix(Arc::clone(basis), &linalg::product(fields.transpose(), half.as_ref()))
 }
 
-/// B, with a block for each band.
+/// B, with a block for each band. From the basis of a mixture, a layout of one field gets the rows of the mean.
 fn fields_of(basis: &Basis, layout: &Layout) -> Mat<f64> {
-    let (mut fields, rows) = (Mat::zeros(2 * layout.samples(), basis.rank()), 2 * layout.hole.len());
+    let (mut fields, pixels) = (Mat::zeros(2 * layout.samples(), basis.rank()), layout.hole.len());
     for band in 0..layout.bands.len() {
-        let columns = basis.band_range(band);
-        fields.submatrix_mut(band * rows, columns.start, rows, columns.len()).copy_from(basis.band_matrix(band));
+        let block = basis.band_matrix(band);
+        let held = block.nrows() / 2;
+        let scale = (pixels as f64 / held as f64).sqrt();
+        for (place, column) in basis.band_range(band).enumerate() {
+            for (row, field) in
+                fields.col_as_slice_mut(column)[2 * band * pixels..][..2 * pixels].iter_mut().enumerate()
+            {
+                *field = scale * block[(row / pixels * held + row % pixels, place)];
+            }
+        }
     }
     fields
 }

@@ -26,6 +26,8 @@ BANDS_NM = [620, 650]
 # Rows differ from columns, so that a transposed mirror would not pass.
 MASK = np.ones((14, 14), bool)
 MASK[0, :3] = False
+# A `bmc_dm` is two mirrors of 952 actuators, which start at 0 and 1024 in its command.
+OLDER_MASK = np.arange(34 * 34).reshape(34, 34) < 952
 
 
 def describe_testbed(recipe):
@@ -40,6 +42,8 @@ def describe_testbed(recipe):
         fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(np.full(MASK.sum(), value), name="COMMAND")]).writeto(
             f"{name}.fits"
         )
+    fits.writeto("older-mask.fits", OLDER_MASK.astype(np.uint8))
+    fits.writeto("older-map.fits", np.full(2048, 100.0))
     here = Path.cwd()
     services = {
         "simulator": {"service_type": "linear_simulator", "optics": f"{here}/optics.npz"},
@@ -54,6 +58,10 @@ def describe_testbed(recipe):
             "max_volts": 200,
             "dac_bit_depth": 24,
         },
+        "older": {"service_type": "bmc_dm_sim", "interface": "bmc_dm", "channels": ["correction_howfs"]}
+        | {"dm_mask_fname": f"{here}/older-mask.fits", "command_length": 2048, "serial_number": "1"}
+        | {f"{name}_map_fname": f"{here}/older-map.fits" for name in ("flat", "gain")}
+        | {"max_volts": 200, "dac_bit_depth": 14},
         "camera": {"service_type": "camera_sim", "interface": "camera", "width": 33, "height": 13}
         | {"exposure_time": FOUND_EXPOSURE_US},
         "source": {"service_type": "nkt_superk_sim", "interface": "nkt_superk", "port": "", "emission": 1}
@@ -129,6 +137,16 @@ def test_the_real_one_is_dug_on_and_left_as_it_was_found(recipe, real):
     # The camera is idle now, with a frame of the dark hole as its last.
     again = darkhole.run(recipe, {"backend.python": Path(REAL_PYTHON), "stop.iterations": 1})
     assert_allclose(again.frame(0).counts, folder.frame(0).counts, rtol=1e-3, atol=1)
+
+
+@pytest.mark.filterwarnings("ignore::darkhole.RunWarning")
+def test_the_real_bmc_dm_takes_two_mirrors(recipe, real):
+    start = np.random.default_rng(1).normal(0, 1, (2, 34, 34)) * OLDER_MASK
+    changes = {"instrument.mirrors": [{"actuators": 34, "pitch_um": 320, "dead_map": ~OLDER_MASK}] * 2, "start": start}
+    backend = {"backend.python": Path(REAL_PYTHON), "backend.mirrors": ["older"], "backend.nm_per_unit": 1}
+    darkhole.Run(recipe, changes | backend).close()
+    in_catkit2("numpy.save('surface.npy', testbed.older.correction_howfs.get())")
+    assert_allclose(np.load("surface.npy").reshape(2, 1024)[:, :952], start[:, OLDER_MASK])
 
 
 @pytest.mark.filterwarnings("ignore::darkhole.RunWarning")

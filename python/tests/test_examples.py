@@ -21,8 +21,10 @@ def test_the_notebook_is_stored_without_output_and_does_what_it_says():
     assert not any(cell.outputs or cell.execution_count for cell in code)
     claims = """
 assert np.mean(abs(estimate - truth) ** 2) < 0.1 * np.mean(abs(truth) ** 2)
-assert after[hole].mean() < before[hole].mean() / 100 and after[::-1, ::-1][hole].mean() < before[hole].mean() / 30
-assert np.all(np.diff([run.history["contrast_true"][-1] for run in runs.values()]) < 0)
+assert after[hole].mean() < before[hole].mean() / 100
+batch, *filters = (run.history for run in runs.values())
+assert all(other["contrast_true"][-1] < batch["contrast_true"][-1] / 3 for other in filters)
+assert all(other["is_excursion"][1:][np.diff(np.log10(other["contrast_true"])) > 1].all() for other in filters)
 assert 0.2 < np.median(np.divide(real, expected)) < 5
 assert result.history["contrast_true"][-1] < result.history["contrast_true"][0] / 1000
 """

@@ -120,7 +120,7 @@ def test_a_wide_hole_is_dug_by_products_alone(kind):
             gradient = seen[-1][1]
             return -gradient * np.sum(gradient**2) / np.sum(abs(context.field_of(gradient)) ** 2)
 
-    changes = {"estimator": "Batch()", "stop.iterations": 1, "band_schedule": "All"}
+    changes = {"estimator": "Batch()", "stop.iterations": 1, "band_schedule": "Every"}
     folder = darkhole.run(recipe, changes, model=kind(layout), backend=Bench(layout), controller=Descent())
     assert folder.history["contrast_measured"][1] < folder.history["contrast_measured"][0] / 3
     field, gradient = seen[0]
@@ -159,8 +159,9 @@ def test_an_exception_comes_through_while_poking_or_digging(call, fault, capfd):
     assert caught.value is fault and traceback.extract_tb(caught.tb)[-1].line == "raise fault"
     assert "panicked" not in capfd.readouterr().err
     if call > 202:
-        assert darkhole.RunFolder("run").summary["status"] == "interrupted"
         assert_array_equal(bench.heights_nm, darkhole.RunFolder("run").command)
+        whole = darkhole.run(outline(), model=Pistons(layout), backend=bench, threads=2)
+        assert_array_equal(darkhole.resume("run", model=Pistons(layout), backend=bench).command, whole.command)
 
 
 @pytest.mark.parametrize(

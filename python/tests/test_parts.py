@@ -230,3 +230,29 @@ def test_a_jacobian_too_large_for_memory_is_refused_and_still_multiplies(recipe)
             darkhole.Run(recipe, wide, estimator=Greedy(), backend=Blank())
     finally:
         resource.setrlimit(resource.RLIMIT_AS, limits)
+
+
+@pytest.mark.parametrize("estimator", ["IntensityEkf()", "Batch()", Dense])
+def test_a_controller_is_given_every_field_of_a_mixture_and_probes_the_mean(recipe, estimator):
+    plans, steps = [], []
+
+    class Both(Turning, Conjugation):
+        def plan(self, context):
+            plans.append(context)
+            return super().plan(context)
+
+        def step(self, context, estimate):
+            steps.append(context)
+            return super().step(context, estimate)
+
+    changes, own = ({}, {"estimator": Dense()}) if estimator is Dense else ({"estimator": estimator}, {})
+    changes |= {"instrument.bandwidth": 0.1, "probes": None}
+    assert times_darker(darkhole.run(recipe, changes, controller=Both(), probes=Both(), **own)) > 20
+    mixed, plain = steps[-1], plans[-1]
+    [images] = mixed.layout.on_camera(mixed.model.jacobian()[90])
+    assert len(images) > 1 and plain.prediction.field.shape == (1, 25)
+    mean = plain.model.jacobian()[90, 0]
+    assert_allclose(images[0, plain.layout.hole] / np.sqrt(len(images)), mean, atol=0.01 * abs(mean).max())
+    if estimator == "IntensityEkf()":
+        assert mixed.prediction.incoherent.shape == (1, 25)
+        assert_allclose(plain.covariance.diagonal().reshape(2, 25).sum(0), plain.prediction.variance[0], rtol=0.05)

@@ -218,11 +218,15 @@ impl Recipe {
     }
 
     pub(crate) fn parts(&self) -> Result<Parts> {
-        self.parts_with(None)
+        self.parts_with(None, None)
     }
 
-    /// Its parts, with a program's own model in place of the one that it names.
-    pub(crate) fn parts_with(&self, own_model: Option<&dyn ModelSource>) -> Result<Parts> {
+    /// Its parts, with a program's own model and backend in place of those that it names.
+    pub(crate) fn parts_with(
+        &self,
+        own_model: Option<&dyn ModelSource>,
+        own_backend: Option<Box<dyn Backend>>,
+    ) -> Result<Parts> {
         let experiment = &self.experiment;
         let instrument = self.instrument_setup(Some(experiment.jacobian_tolerance))?;
         let mut warnings = instrument.model.warnings().to_vec();
@@ -238,7 +242,8 @@ impl Recipe {
             let setup = Setup::new(model, experiment.seed);
             let stages = experiment.stages(&setup)?;
             // A simulator simulates the instrument, whatever the model.
-            let backend = experiment.backend.build(&instrument).map_err(|error| error.within("backend"))?;
+            let named = || experiment.backend.build(&instrument).map_err(|error| error.within("backend"));
+            let backend = own_backend.map_or_else(named, Ok)?;
             Ok(Parts { setup, instrument: instrument.clone(), backend, stages, start, learned, warnings })
         };
         build().map_err(|error| self.point_at(error))

@@ -11,8 +11,9 @@ class LinearSimulator(Simulator):
         self.surface, self.edges_nm = np.zeros(len(self.optics["jacobian"])), {}
 
     def actuate_dm(self, dm_name, new_actuators):
-        surface = np.array(new_actuators)
-        self.add_callback(lambda _: setattr(self, "surface", surface))
+        if dm_name == "mirror":
+            surface = np.array(new_actuators)
+            self.add_callback(lambda _: setattr(self, "surface", surface))
 
     def move_filter(self, filter_wheel_name, new_filter_position):
         if filter_wheel_name.endswith(("lwp", "swp")):
