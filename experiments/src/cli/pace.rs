@@ -8,8 +8,8 @@ use indicatif::HumanDuration;
 
 pub struct Pace {
     stops: Vec<Stop>,
-    /// The run's iterations and frames at the last row of each stage so far.
-    ends: BTreeMap<usize, (usize, usize)>,
+    /// What the run had [`spent`] at the last row of each stage so far.
+    ends: BTreeMap<usize, [f64; 3]>,
     /// The time of the last row.
     last: Option<Duration>,
     /// The stage that is being timed, since when, and the share of it that was done by then.
@@ -25,25 +25,33 @@ pub struct Standing {
     pub time_left: Option<String>,
 }
 
+/// The iterations, frames and seconds so far.
+fn spent(record: &Record) -> [f64; 3] {
+    [record.iteration as f64, record.frames as f64, record.seconds.unwrap_or(0.0)]
+}
+
 impl Pace {
     /// `history` is what a run that is resumed has done already.
     pub fn new(stops: Vec<Stop>, history: &[Record]) -> Self {
-        let ends = history.iter().map(|record| (record.stage, (record.iteration, record.frames))).collect();
+        let ends = history.iter().map(|record| (record.stage, spent(record))).collect();
         Self { stops, ends, last: None, timed: None }
     }
 
     /// Takes in a row that came at `time`. Each stage has its own methods, so it is timed by itself.
     pub fn advance(&mut self, record: &Record, time: Duration) -> Option<Standing> {
         let (stage, stop) = (record.stage, self.stops.get(record.stage)?);
-        let before = self.ends.range(..stage).next_back().map_or((0, 0), |(_, &end)| end);
-        self.ends.insert(stage, (record.iteration, record.frames));
+        let before = self.ends.range(..stage).next_back().map_or([0.0; 3], |(_, &end)| end);
+        let now = spent(record);
+        self.ends.insert(stage, now);
         let counts = [
-            ("iteration", record.iteration.saturating_sub(before.0), stop.iteration_limit()),
-            ("frame", record.frames.saturating_sub(before.1), stop.frames),
+            ("iteration", now[0] - before[0], stop.iteration_limit().map(|limit| limit as f64)),
+            ("frame", now[1] - before[1], stop.frames.map(|limit| limit as f64)),
+            ("second", now[2] - before[2], stop.seconds),
         ];
-        let limited = counts.into_iter().filter_map(|(unit, done, limit)| Some((unit, done, limit?)));
-        let shares =
-            limited.map(|(unit, done, limit)| ((done as f64 / limit.max(1) as f64).min(1.0), unit, done, limit));
+        let limited = counts
+            .into_iter()
+            .filter_map(|(unit, done, limit)| Some((unit, done, limit.filter(|&limit| limit > 0.0)?)));
+        let shares = limited.map(|(unit, done, limit)| ((done / limit).clamp(0.0, 1.0), unit, done, limit));
         let (share, unit, done, limit) = shares.max_by(|first, second| first.0.total_cmp(&second.0))?;
 
         let timed = match (self.timed.filter(|timed| timed.0 == stage), self.last.replace(time)) {
@@ -62,7 +70,7 @@ impl Pace {
         let scope = if stage + 1 < stages { " in this stage" } else { "" };
         Some(Standing {
             share: (stage as f64 + share) / stages as f64,
-            place: format!("{stage_words}{unit} {done} of {limit}{goal}"),
+            place: format!("{stage_words}{unit} {done:.0} of {limit}{goal}"),
             time_left: left.map(|left| format!("{bound} {} left{scope}", HumanDuration(left))),
         })
     }
@@ -77,6 +85,7 @@ mod tests {
     fn record(stage: usize, iteration: usize) -> Record {
         let mut record = Record::default();
         (record.stage, record.iteration, record.frames) = (stage, iteration, 1 + 3 * iteration);
+        record.seconds = Some(2.4 * iteration as f64);
         record
     }
 
@@ -108,6 +117,9 @@ mod tests {
             standing("[(iterations: 20, frames: 40, contrast: 1e-9)]", &[], &rows),
             expected(0.4, "frame 16 of 40, or until 1e-9", "at most 16 minutes left")
         );
+        for stops in ["[(seconds: 24)]", "[(iterations: 20, seconds: 24)]"] {
+            assert_eq!(standing(stops, &[], &rows), expected(0.5, "second 12 of 24", "about 10 minutes left"));
+        }
     }
 
     #[test]

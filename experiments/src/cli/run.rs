@@ -110,9 +110,8 @@ fn show(summary: &Summary, folder: &Path, preface: &str, session: &Session) -> R
     )];
     let uncertain =
         summary.estimated_uncertainty.map_or(String::new(), |part| format!(", of which {part:.1e} is its uncertainty"));
-    lines.extend(
-        summary.contrast_estimated.map(|contrast| format!("coherent light {contrast:.2e} (estimated{uncertain})")),
-    );
+    let light = if summary.mixture.is_empty() { "coherent light" } else { "the mixture of starlight" };
+    lines.extend(summary.contrast_estimated.map(|contrast| format!("{light} {contrast:.2e} (estimated{uncertain})")));
     lines.extend(summary.contrast_true.map(|contrast| format!("the star's light {contrast:.2e} (simulated)")));
     lines.extend(summary.diagnosis.clone());
     let mut json = json!(summary);

@@ -149,6 +149,7 @@ fn tiles(folder: &RunFolder) -> Vec<[String; 3]> {
     let ending = match (summary.status, summary.reason.as_deref()) {
         (Status::Finished, Some("contrast")) => "until it reached its contrast".to_owned(),
         (Status::Finished, Some("frames")) => "until its frames ran out".to_owned(),
+        (Status::Finished, Some("seconds")) => "until its time ran out".to_owned(),
         (status, _) => format!("{status:?}").to_lowercase(),
     };
     let score = history.last().and_then(|last| {
@@ -231,7 +232,9 @@ fn limit_section(page: &mut Page, summary: &Summary, last: &Record) {
         [name, in_powers_of_ten(*contrast), "estimated".to_owned()]
     };
     let [all, estimated, simulated] = figures;
-    let figures = all.into_iter().chain(estimated).chain(summary.mixture.iter().map(part)).chain(simulated);
+    let mut parts: Vec<_> = summary.mixture.iter().collect();
+    parts.sort_by_key(|(cause, _)| *cause != "mean");
+    let figures = all.into_iter().chain(estimated).chain(parts.into_iter().map(part)).chain(simulated);
     let rows: Vec<_> = [header].into_iter().chain(figures).chain(scored).map(Vec::from).collect();
     let unknown = if is_running { "That is not known yet." } else { "This run has not recorded what limits its hole." };
     let sentence = summary.diagnosis.as_deref().unwrap_or(unknown);

@@ -3,8 +3,8 @@
 use darkhole::RunFolder;
 use darkhole::core::{Purpose, array};
 
-use crate::Desk;
 use crate::reports::{data, plane};
+use crate::{Desk, VORTEX};
 
 fn run(desk: &Desk, changes: &[&str]) -> RunFolder {
     let flags: Vec<_> = changes.iter().flat_map(|change| ["--set", change]).collect();
@@ -74,4 +74,16 @@ fn a_photon_counting_camera_digs_within_its_range_and_its_folder_knows_its_law()
         assert!(!row.is_saturated && (shown / row.contrast_measured.unwrap() - 1.0).abs() < 1e-9);
         assert!((shown - row.contrast_true.unwrap()).abs() < 4.0 * row.measured_uncertainty.unwrap(), "{row:?}");
     }
+}
+
+#[test]
+fn a_camera_of_12_bits_does_not_meet_a_goal_by_saturating() {
+    let desk = Desk::new();
+    desk.write("vortex.ron", VORTEX);
+    desk.succeed("run vortex.ron --out run --set instrument.camera.saturation_counts=4095 --set stop.contrast=1e-5");
+    let folder = RunFolder::open(desk.path("run")).unwrap();
+    let [first, .., last] = folder.history() else { panic!("the first frame met the goal") };
+    assert!(first.is_saturated && first.contrast_measured.unwrap() < 1e-5 && first.contrast_true.unwrap() > 5e-5);
+    let is_met = folder.summary().reason.as_deref() == Some("contrast");
+    assert!(!is_met || last.contrast_true.unwrap() < 1.1e-5, "{last:?}");
 }

@@ -246,3 +246,25 @@ fn no_value_in_a_model_causes_a_panic() {
         let _ = std::fs::remove_dir_all(desk.path("here"));
     });
 }
+
+#[test]
+fn no_damage_to_the_syntax_of_a_model_causes_a_panic() {
+    let desk = Desk::new();
+    let texts = [("model.yaml", write_model(&desk)), ("crosstalk.yaml", desk.read("crosstalk.yaml"))];
+    let pieces =
+        select(vec!["", "\n", "\t", "- ", ": ", "[", "}", "'", "&a ", "*a", "<<: ", "!!binary ", "---\n", "é", "\0"]);
+    let changes = prop::collection::vec((any::<Index>(), 0..4_usize, pieces), 1..4);
+    proptest!(crate::fuzz::seeded(60), |(file: Index, changes in changes)| {
+        let (name, whole) = file.get(&texts);
+        let mut bytes = whole.clone().into_bytes();
+        for (place, cut, piece) in changes {
+            let start = place.index(bytes.len());
+            bytes.splice(start..bytes.len().min(start + cut), piece.bytes());
+        }
+        desk.write(name, bytes);
+        let reply = desk.attempt("import model.yaml --out here", &[]);
+        prop_assert!(matches!(reply.status, Some(0 | 2)), "{}", reply.errors);
+        desk.write(name, whole);
+        let _ = std::fs::remove_dir_all(desk.path("here"));
+    });
+}

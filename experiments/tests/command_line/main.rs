@@ -33,6 +33,15 @@ use std::time::{Duration, Instant};
 use darkhole::Recipe;
 
 const SMALL: &str = include_str!("small.ron");
+/// As quick, but its hole gets far darker, and it leaves every method to its default.
+const VORTEX: &str = "Experiment(
+    instrument: Instrument(
+        wavelength_nm: 635, pupil: (diameter_mm: 4.6, samples: 48, aperture: Circle()), coronagraph: Vortex(charge: 6),
+        mirrors: [(actuators: 16, pitch_um: 300)], camera: (size: (29, 29), pixels_per_lambda_d: 2.2),
+    ),
+    dark_hole: Sector(radius: (2.5, 6), angle_deg: (-80, 80)),
+    stop: (iterations: 12),
+)";
 
 fn small() -> Recipe {
     Recipe::from_text(SMALL, ".").unwrap()

@@ -10,7 +10,6 @@ use darkhole::core::{
 use darkhole::{Recipe, Run, RunFolder, RunOptions};
 use proptest::prelude::*;
 use proptest::sample::Index;
-use proptest::test_runner::RngSeed;
 
 use crate::resuming::interrupt_after;
 use crate::{Desk, small};
@@ -225,10 +224,8 @@ fn a_damaged_jacobian_is_refused_or_used_and_never_a_panic() {
     write_jacobian(&desk, &*small().model().unwrap());
     let whole = std::fs::read(desk.path("jacobian.fits")).unwrap();
     let recipe = small().with(&format!("model=Jacobian({:?})", desk.path("damaged.fits"))).unwrap();
-    let config =
-        ProptestConfig { cases: 150, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() };
     let changes = prop::collection::vec((any::<bool>(), any::<Index>(), any::<u8>()), 1..6);
-    proptest!(config, |(changes in changes, cut in prop::option::weighted(0.2, any::<Index>()))| {
+    proptest!(crate::fuzz::seeded(150), |(changes in changes, cut in prop::option::weighted(0.2, any::<Index>()))| {
         let mut bytes = whole.clone();
         for (is_in_header, place, byte) in changes {
             // The last digit of a number in the header, or the exponent of a value.
@@ -243,6 +240,29 @@ fn a_damaged_jacobian_is_refused_or_used_and_never_a_panic() {
         match recipe.model() {
             Ok(model) => prop_assert!(model.jacobian(&flat(&*model)).values().iter().all(|value| value.is_finite())),
             Err(error) => prop_assert!(error.kind() == ErrorKind::Input && error.field() == Some("model"), "{error}"),
+        }
+    });
+}
+
+#[test]
+fn a_jacobian_of_any_shape_is_refused_or_fills_the_model() {
+    let desk = Desk::new();
+    let recipe = small().with("instrument.mirrors.0.actuators=3").unwrap();
+    let recipe = recipe.with(&format!("model=Jacobian({:?})", desk.path("g.npy"))).unwrap();
+    let actuators = prop::sample::select(vec![vec![9], vec![3, 3], vec![1, 9], vec![8]]);
+    let pixels = prop::sample::select(vec![vec![25], vec![429], vec![13, 33], vec![5, 5], vec![]]);
+    let axes =
+        (actuators, pixels, 1..=2_usize).prop_map(|(actuators, pixels, other)| vec![actuators, pixels, vec![other]]);
+    proptest!(crate::fuzz::seeded(60), |(axes in axes.prop_shuffle())| {
+        let shape = axes.concat();
+        let values = (0..shape.iter().product()).map(|place: usize| 1e-4 * Complex64::cis(place as f64));
+        desk.write("g.npy", complex_npy(&shape, values));
+        match recipe.model() {
+            Ok(model) => {
+                let column = model.jacobian(&flat(&*model)).apply(&[1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]);
+                prop_assert!(column.len() == 25 && column.iter().all(|value| (value.norm() - 1e-4).abs() < 1e-9));
+            }
+            Err(error) => prop_assert!(error.message().contains("9 actuators x 1 bands x 25"), "{error}"),
         }
     });
 }

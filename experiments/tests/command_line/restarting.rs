@@ -2,7 +2,7 @@
 
 use darkhole::core::array;
 
-use crate::Desk;
+use crate::{Desk, VORTEX};
 
 const LEARNING: &str = "--set estimator=Iekf(learn:[MirrorGains,Registration]) --set backend.mirror_gain_error=0.2";
 
@@ -48,4 +48,18 @@ fn the_simulator_stays_the_same_bench_for_a_learned_instrument() {
     for run in ["second", "third"] {
         assert!((history(run)[0].contrast_true.unwrap() / dug - 1.0).abs() < 1e-6, "{run}");
     }
+}
+
+#[test]
+fn a_run_from_a_dug_holes_folder_stays_as_dark() {
+    let desk = Desk::new();
+    desk.write("vortex.ron", VORTEX);
+    desk.succeed("run vortex.ron --out first");
+    desk.succeed("run vortex.ron --out second --set start=first");
+    let [first, second] = ["first", "second"].map(|run| {
+        let folder = darkhole::RunFolder::open(desk.path(run)).unwrap();
+        folder.history().iter().map(|row| row.contrast_true.unwrap()).collect::<Vec<_>>()
+    });
+    let dug = first[first.len() - 1];
+    assert!(dug < 1e-3 * first[0] && second.iter().all(|&held| held < 2.0 * dug), "{first:?}, then {second:?}");
 }

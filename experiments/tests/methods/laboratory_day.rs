@@ -71,6 +71,26 @@ fn a_linear_filter_that_renews_its_jacobian_digs_where_the_first_goes_stale() {
 }
 
 #[test]
+fn a_linear_filter_in_three_bands_behind_a_lyot_spot_ends_near_its_best_without_unprobed_frames() {
+    let text = "Experiment(
+        instrument: Instrument(
+            wavelength_nm: 550, bands_nm: [522.5, 550, 577.5], pupil: (diameter_mm: 15.5, samples: 52, aperture: Circle()),
+            mirrors: [(actuators: 16, pitch_um: 990), (actuators: 16, pitch_um: 990, distance_to_pupil_mm: -444)],
+            coronagraph: Lyot(spot_radius: 2.8, stop: Circle(diameter: 0.69, obscuration: 0.2)),
+            camera: (size: (28, 28), pixels_per_lambda_d: 2.2, peak_counts_per_s: 1e12),
+        ),
+        dark_hole: Annulus(radius: (2.8, 5.5)),
+    )";
+    let setup = setup_of(text, 1);
+    let mut stage = stage(&setup, ["SincCos()", "Kalman()", "StrokeMin()"], 14);
+    stage.monitor_every = Some(0);
+    let trace = run(&setup, plugin("Simulator(surface_error_nm: 3.5)", &setup), vec![stage]).unwrap();
+    let contrasts = trace.contrasts();
+    let best = contrasts.iter().copied().fold(f64::MAX, f64::min);
+    assert!(best < contrasts[0] / 10.0 && trace.last_contrast() < 2.0 * best, "{contrasts:?}");
+}
+
+#[test]
 fn dither_in_two_bands_does_not_brighten_a_still_hole() {
     for seed in 1..=3 {
         let setup = small_lyot(seed, "bands_nm: [590, 610]", "");

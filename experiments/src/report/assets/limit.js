@@ -8,7 +8,7 @@ function limitFigure() {
     { name: "measured", colour: "#e8590c", dots: true, unjoined: true, points: points("measuredChange") },
   ];
   const hasSteps = series[0].points.length > 0;
-  const svg = newFigure(narrow.matches ? (hasSteps ? 820 : 260) : 300);
+  const svg = newFigure(narrow.matches ? (hasSteps ? 845 : 260) : 300);
   const place = (x, width, stackedY) =>
     narrow.matches ? { x: 68, y: stackedY, width: 360, height: 220 } : { x, y: MARGIN.top, width, height: 220 };
   lightParts(svg, place(20, 290, MARGIN.top));
@@ -20,10 +20,10 @@ function limitFigure() {
     });
     return svg;
   }
-  const sizes = place(410, 320, 250);
+  const sizes = place(410, 320, 275);
   chart(svg, sizes, { series, title: "Each step's change of the image", xLabel: "step", yLabel: "rms contrast" });
   series.forEach((one, index) => legendEntry(svg, sizes.x + sizes.width - 100, sizes.y + 16 + 18 * index, one));
-  correlations(svg, place(820, figureWidth() - 832, 550), points("correlation"));
+  correlations(svg, place(820, figureWidth() - 832, 575), points("correlation"));
   return svg;
 }
 
