@@ -13,6 +13,8 @@ use crate::response::Response;
 const LEAST_PRICE: f64 = 1e-9;
 /// Nor is it less than this share of the price at which spill cancels the gain.
 const LEAST_SHARE_OF_BREAK_EVEN: f64 = 1e-5;
+/// In a measured Jacobian, a mode that is weaker than the strongest by this share of the error is as wrong as right.
+const WEAKEST_BELIEVED: f64 = 0.3;
 
 pub(crate) struct Problem<'a> {
     modes: &'a Modes,
@@ -25,6 +27,7 @@ pub(crate) struct Problem<'a> {
     /// between pixels mostly lie in no mode, so they do not compare with a step's.
     pub uncertainty: Option<f64>,
     model_error: f64,
+    jacobian_error: f64,
     pub learns_actuators: bool,
 }
 
@@ -38,6 +41,7 @@ impl<'a> Problem<'a> {
             amplitudes,
             uncertainty: estimate.is_joint().then(|| context.layout.mean(estimate.variance.iter().copied())),
             model_error: estimate.model_error.unwrap_or(Estimate::USUAL_MODEL_ERROR),
+            jacobian_error: context.model.jacobian_error(),
             learns_actuators: estimate.learns_actuators,
         }
     }
@@ -101,7 +105,8 @@ impl<'a> Problem<'a> {
 
     /// The least and greatest price worth considering.
     pub fn price_range(&self) -> (f64, f64) {
-        let lowest = (LEAST_PRICE * self.largest_power()).max(LEAST_SHARE_OF_BREAK_EVEN * self.break_even_price());
+        let least = LEAST_PRICE.max((WEAKEST_BELIEVED * self.jacobian_error).powi(2));
+        let lowest = (least * self.largest_power()).max(LEAST_SHARE_OF_BREAK_EVEN * self.break_even_price());
         (lowest, self.break_even_price().max(lowest))
     }
 

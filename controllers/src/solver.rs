@@ -88,7 +88,9 @@ fn automatic_dim_price(context: &Context<'_>, estimate: &Estimate) -> f64 {
     let small_nm = SMALL_STEP_RAD * context.layout.wavelength_nm / (4.0 * std::f64::consts::PI);
     match context.last_step {
         // Only an estimator that follows the mirrors can keep up with the large strokes of cheap actuators.
-        _ if estimate.jacobian.is_none() || estimate.linear_steps => 1.0,
+        _ if estimate.jacobian.is_none() || estimate.takes_steps_as_linear => 1.0,
+        // What a measured response says of them is mostly its error.
+        _ if context.model.jacobian_error() > 0.0 => 1.0,
         Some(step) if step.peak_nm() <= small_nm => AUTOMATIC_DIM_PRICES.1,
         _ => AUTOMATIC_DIM_PRICES.0,
     }

@@ -19,14 +19,14 @@ pub struct Estimate {
     pub covariance: Option<Covariance>,
     /// Whether it was fitted to all pixels together, so that its error is speckle like the mirrors' own and not
     /// noise from pixel to pixel. A `covariance` implies it: see [`Estimate::is_joint`].
-    pub joint: bool,
+    pub fits_jointly: bool,
     /// Light that does not interfere with the star's.
     pub incoherent: Option<Incoherent>,
     /// A better Jacobian than the model's first, which probes and controller will then use.
     pub jacobian: Option<Arc<Jacobian>>,
     /// Whether it takes the field to be linear in each step, although it renews the Jacobian. The controllers then
     /// do not lean on dim actuators, whose large strokes it could not follow.
-    pub linear_steps: bool,
+    pub takes_steps_as_linear: bool,
     /// How far a step's real field is expected to differ from the Jacobian's, as an rms fraction.
     pub model_error: Option<f64>,
     /// Whether each actuator's own error is being learned. What a step spills then also calibrates the
@@ -54,10 +54,10 @@ impl Estimate {
             field,
             variance,
             covariance: None,
-            joint: false,
+            fits_jointly: false,
             incoherent: None,
             jacobian: None,
-            linear_steps: false,
+            takes_steps_as_linear: false,
             model_error: None,
             learns_actuators: false,
             consistency: None,
@@ -67,9 +67,9 @@ impl Estimate {
         }
     }
 
-    /// Whether it is marked as `joint` or has a covariance.
+    /// Whether it is marked as `fits_jointly` or has a covariance.
     pub fn is_joint(&self) -> bool {
-        self.joint || self.covariance.is_some()
+        self.fits_jointly || self.covariance.is_some()
     }
 
     /// The expected mean contrast of the star's light: that of the field, and its uncertainty.

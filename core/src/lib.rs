@@ -68,10 +68,10 @@ pub use plugin::{
 pub use registry::{Choice, Plugin, Role, Setup};
 pub use run::{
     AutomaticExposure, BandSchedule, Cue, Exposure, Loop, Observer, Outcome, Overheads, Record, Recording, Safety,
-    Stage, Stop,
+    Stage, Stop, Survey,
 };
 #[doc(hidden)]
-pub use run::{Diagnosis, Learned, Rig};
+pub use run::{Diagnosis, Learned, Rig, Surveyed};
 pub use state::State;
 pub use voltages::{Law, Voltages};
 

@@ -70,7 +70,7 @@ impl Mixture {
             field: of_field(&mixed.field, 0, layout).map(|field| field / count.sqrt()).collect(),
             variance: of_field(&mixed.variance, 0, layout).map(|variance| variance / count).collect(),
             covariance: None,
-            joint: mixed.is_joint(),
+            fits_jointly: mixed.is_joint(),
             jacobian: mixed.jacobian.as_ref().map(view),
             ..mixed.clone()
         };
@@ -100,7 +100,7 @@ impl Mixture {
         for (band, field) in field.chunks_mut(layout.hole.len()).enumerate() {
             field.iter_mut().zip(jacobian.product(band, &aberrations)).for_each(|(field, more)| *field += more);
         }
-        let (variance, joint) = (vec![0.0; field.len()], estimate.is_joint());
+        let (variance, fits_jointly) = (vec![0.0; field.len()], estimate.is_joint());
         let renewed = |mean: &Arc<Jacobian>| {
             let renewed = WithMean { mean: Arc::clone(mean), rest: Mean::of(jacobian, layout) };
             Arc::new(Jacobian::from_operator(layout, renewed))
@@ -109,7 +109,7 @@ impl Mixture {
             field,
             variance,
             covariance: None,
-            joint,
+            fits_jointly,
             jacobian: estimate.jacobian.as_ref().map(renewed),
             ..estimate.clone()
         }

@@ -34,6 +34,12 @@ pub trait Model: Any + Send + Sync {
     /// The derivative of [`Model::field`] per nanometre of each actuator, about `command`.
     fn jacobian(&self, command: &Command) -> Jacobian;
 
+    /// The share of a random shape's field that the Jacobian is known to miss, where no gain or motion of the mirrors
+    /// accounts for that. The built-in controllers then leave the modes alone that are too weak to be believed.
+    fn jacobian_error(&self) -> f64 {
+        0.0
+    }
+
     /// The contrast at the dark-hole pixels, band after band, of a source as bright as the star at
     /// this (x, y) in λ₀/D, with flat mirrors.
     fn point_source(&self, position: (f64, f64)) -> Vec<f64>;

@@ -46,7 +46,7 @@ impl Estimator for Modelled {
         }
         let mut estimate = Estimate::new(context.model.field(context.command), vec![0.0; context.layout.samples()]);
         estimate.jacobian = self.linearisation.as_ref().map(|(_, jacobian)| Arc::clone(jacobian));
-        (estimate.joint, estimate.model_error) = (true, Some(self.model_error));
+        (estimate.fits_jointly, estimate.model_error) = (true, Some(self.model_error));
         Ok(estimate)
     }
 

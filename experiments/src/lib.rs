@@ -38,7 +38,7 @@ pub use cli::main;
 pub use darkhole_backends::hardware;
 pub use darkhole_core as core;
 pub use diagnostic::explain;
-pub use folder::{Iteration, Light, RunFolder, Status, Summary};
+pub use folder::{Iteration, RemainingLight, RunFolder, Status, Summary};
 pub use recipe::Recipe;
 pub use run::{Run, RunOptions};
 

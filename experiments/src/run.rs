@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use darkhole_core::{
     Backend, Command, Controller, Error, ErrorKind, Estimate, Estimator, Frame, Loop, Model, ModelSource, Observer,
-    Outcome, ProbeStrategy, Record, Result,
+    Outcome, ProbeStrategy, Record, Result, Setup, Stage, State, Survey,
 };
+use darkhole_folder::{frame, response};
 
 use crate::folder::disk::Lock;
 use crate::folder::{self, Writer};
@@ -87,7 +88,7 @@ impl RunOptions {
 
     /// The recipe's parts with these in their places, checked against each other.
     fn parts(&mut self, recipe: &mut Recipe) -> Result<Parts> {
-        let mut parts = recipe.parts_with(self.model.as_deref(), self.backend.take())?;
+        let mut parts = recipe.parts_with(self.model.take(), self.backend.take())?;
         if let Some(estimator) = self.estimator.take() {
             parts.stages[0].estimator = Some(estimator);
         }
@@ -144,28 +145,17 @@ impl Run {
         }
         let mut recipe = Recipe::load(folder.join(folder::RECIPE))?;
         let parts = options.parts(&mut recipe)?;
-        let (writer, state) = Writer::reopen(folder, lock, &recipe, parts.setup.model.layout())?;
+        let (writer, state) = Writer::reopen(folder, lock, &recipe, &parts)?;
         Self::begin(recipe, parts, Audience::new(writer, options.observer), state).map(Some)
     }
 
-    fn begin(
-        recipe: Recipe,
-        parts: Parts,
-        mut audience: Audience,
-        state: Option<darkhole_core::State>,
-    ) -> Result<Self> {
-        let Parts { setup, backend, stages, start, learned, warnings, instrument } = parts;
-        audience.writer.is_optical = Arc::ptr_eq(&setup.model, &instrument.model);
-        warnings.iter().for_each(|warning| audience.warning(warning));
-        let opened = match state {
-            Some(state) => Loop::resume(&setup, backend, stages, &state).map(|mut control| {
-                audience.writer.pause_s().into_iter().for_each(|seconds| control.note_pause(seconds));
-                control
-            }),
-            None => Loop::start_knowing(&setup, backend, stages, &start, learned, &mut audience),
-        };
-        let mut run =
-            Self { control: None, audience, recipe, model: setup.model, last: (Record::default(), start, None) };
+    fn begin(recipe: Recipe, parts: Parts, mut audience: Audience, state: Option<State>) -> Result<Self> {
+        audience.writer.is_optical = Arc::ptr_eq(&parts.setup.model, &parts.instrument.model);
+        parts.warnings.iter().for_each(|warning| audience.warning(warning));
+        let (model, last) = (Arc::clone(&parts.setup.model), (Record::default(), parts.start.clone(), None));
+        let opened = open(&recipe, parts, &mut audience, state);
+        let model = opened.as_ref().map_or(model, |control| Arc::clone(control.model()));
+        let mut run = Self { control: None, audience, recipe, model, last };
         match opened {
             Ok(control) => run.control = Some(control),
             Err(error) => run.end(Err(error))?,
@@ -239,6 +229,39 @@ impl Run {
         }
         ending.map_err(|error| self.recipe.point_at(error)).and(recorded)
     }
+}
+
+/// Starts the loop, after measuring its model if need be, or takes it up from `state`.
+fn open(recipe: &Recipe, parts: Parts, audience: &mut Audience, state: Option<State>) -> Result<Loop> {
+    let Parts { mut setup, instrument, measurer, backend, mut stages, start, learned, .. } = parts;
+    let (layout, folder) = (instrument.model.layout(), audience.writer.path().to_owned());
+    if let Some(state) = state {
+        if measurer.is_some() {
+            setup = adopt_response(recipe, &instrument, &mut stages, &mut audience.writer)?;
+        }
+        let mut control = Loop::resume(&setup, backend, stages, &state)?;
+        audience.writer.pause_s().into_iter().for_each(|seconds| control.note_pause(seconds));
+        return Ok(control);
+    }
+    let Some(source) = measurer else { return Loop::start_knowing(&setup, backend, stages, &start, learned, audience) };
+    let mut earlier = (0..audience.writer.kept_frames()).map_while(|number| frame::read(&folder, number, layout).ok());
+    let ((jacobian, error), survey) =
+        Survey::conduct(&*source, &instrument, backend, (&stages[0], &start), &mut earlier, audience)?;
+    response::write(&folder, layout, &jacobian, error)?;
+    let setup = adopt_response(recipe, &instrument, &mut stages, &mut audience.writer)?;
+    Loop::start_after(survey, &setup, stages, &start, learned, audience)
+}
+
+/// Makes the folder's response the model, and builds the recipe's methods again for it. A program's own stay.
+fn adopt_response(recipe: &Recipe, instrument: &Setup, stages: &mut Vec<Stage>, writer: &mut Writer) -> Result<Setup> {
+    let setup = Setup::new(Arc::new(response::model(writer.path(), instrument.model.layout())?), instrument.seed);
+    let before = std::mem::replace(stages, recipe.experiment().stages(&setup)?).swap_remove(0);
+    let is_own = |role: &str| writer.summary().own_parts.iter().any(|own| own == role);
+    let first = &mut stages[0];
+    first.probes = before.probes.filter(|_| is_own("probes")).or(first.probes.take());
+    first.estimator = before.estimator.filter(|_| is_own("estimator")).or(first.estimator.take());
+    first.controller = before.controller.filter(|_| is_own("controller")).or(first.controller.take());
+    writer.take_measured_model(recipe, setup.model.layout()).map(|()| setup)
 }
 
 impl Drop for Run {

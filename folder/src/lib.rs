@@ -21,12 +21,14 @@ pub mod layout;
 #[doc(hidden)]
 pub mod learned;
 #[doc(hidden)]
+pub mod response;
+#[doc(hidden)]
 pub mod results;
 #[doc(hidden)]
 pub mod summary;
 
 pub use iteration::Iteration;
-pub use summary::{Light, Status, Summary};
+pub use summary::{RemainingLight, Status, Summary};
 
 /// The version of the format that this program writes, and the newest that it reads.
 #[doc(hidden)]

@@ -52,7 +52,7 @@ pub struct Summary {
     /// The last mean contrast of the star's light, as a simulation knows it.
     pub contrast_true: Option<f64>,
     /// All the light that is left, and its parts, if unsaturated frames showed it.
-    pub light: Option<Light>,
+    pub light: Option<RemainingLight>,
     /// Where the light is a mixture, the mean contrast that the last estimate puts down to each of its causes.
     pub mixture: BTreeMap<String, f64>,
     /// What holds the hole back: `frames`, `noise`, `incoherent`, `drift`, `stroke` or `model`, if the frames can tell.
@@ -69,7 +69,7 @@ pub struct Summary {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
-pub struct Light {
+pub struct RemainingLight {
     /// All of it.
     pub all: f64,
     /// The standard deviation of that.
@@ -158,7 +158,7 @@ impl Summary {
         let known = mixture.into_iter().filter(|(_, contrast)| contrast.is_finite());
         self.mixture = known.map(|(cause, contrast)| (cause.to_owned(), contrast)).collect();
         let [coherent, incoherent, noise] = parts;
-        let light = Light { all, uncertainty, is_measured, coherent, incoherent, noise };
+        let light = RemainingLight { all, uncertainty, is_measured, coherent, incoherent, noise };
         self.light = [all, uncertainty, coherent, incoherent, noise]
             .iter()
             .all(|figure| figure.is_finite())

@@ -29,7 +29,8 @@ struct Arrangement<'a> {
     layout: &'a Layout,
 }
 
-pub fn read(path: &Path, layout: &Layout) -> Result<Jacobian> {
+/// The Jacobian, and the error that its header gives.
+pub fn read(path: &Path, layout: &Layout) -> Result<(Jacobian, f64)> {
     let length = 2 * layout.samples() * layout.actuators();
     memory::check("a Jacobian from a file", COPIES * 8.0 * length as f64)?;
     let (real, imaginary) = array::read_complex(path)?;
@@ -58,7 +59,7 @@ pub fn read(path: &Path, layout: &Layout) -> Result<Jacobian> {
             }
         }
     }
-    Ok(Jacobian::new(layout, values))
+    Ok((Jacobian::new(layout, values), real.number("RELERROR").unwrap_or(0.0)))
 }
 
 impl Arrangement<'_> {

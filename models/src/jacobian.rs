@@ -37,6 +37,7 @@ impl Plugin for Jacobian {
 impl ModelSource for Jacobian {
     fn model(&self, setup: &Setup, _: &Command) -> Result<Arc<dyn Model>> {
         let layout = setup.model.layout();
-        Ok(Arc::new(CustomModel::new(layout, file::read(&self.0.0, layout)?)?))
+        let (jacobian, error) = file::read(&self.0.0, layout)?;
+        Ok(Arc::new(CustomModel::new(layout, jacobian)?.with_jacobian_error(error)))
     }
 }

@@ -4,4 +4,5 @@
 
 mod file;
 mod jacobian;
+mod measured;
 mod optics;

@@ -60,6 +60,7 @@ impl Optics {
     }
 
     /// Refuses if [`Jacobian::values`] would not fit in the machine's memory. A run does not need them.
+    #[doc(hidden)]
     pub fn check_jacobian_values(&self) -> Result<()> {
         sizing::check_values(&self.layout, sizing::available_bytes())
     }

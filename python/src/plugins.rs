@@ -188,7 +188,7 @@ fn reply_from(parts: &Bound<'_, PyAny>) -> PyResult<Reply> {
 
 /// Where the Jacobian is too large to have a basis, the built-in parts can use only that the estimate is joint.
 fn with_covariance((mut estimate, covariance): Reply, context: &Context<'_>) -> Result<Estimate> {
-    estimate.joint = covariance.is_some();
+    estimate.fits_jointly = covariance.is_some();
     if let Some(covariance) = covariance.filter(|_| context.jacobian.is_held()) {
         estimate.covariance = Some(context::reduced(&covariance, context.jacobian.basis()?, context.layout));
     }

@@ -36,8 +36,8 @@ pub trait MirrorDriver: Device {
     fn send(&mut self, levels: &[f64]) -> Result<()>;
 
     /// What its user should know before it is opened, such as that closing it takes the shape off the mirror.
-    fn warning(&self) -> Option<String> {
-        None
+    fn warnings(&self) -> Vec<String> {
+        Vec::new()
     }
 }
 

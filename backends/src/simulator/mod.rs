@@ -225,7 +225,7 @@ impl Backend for Simulator {
         self.in_hole(|light, pixel| light.field[pixel])
     }
 
-    fn true_contrast(&mut self) -> Option<Vec<f64>> {
+    fn true_contrasts(&mut self) -> Option<Vec<f64>> {
         self.in_hole(|light, pixel| light.contrast[pixel])
     }
 

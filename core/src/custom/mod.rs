@@ -53,6 +53,7 @@ pub struct CustomModel {
     resampling: Option<Arc<Resampling>>,
     /// `first`, resampled.
     moved: OnceLock<Arc<Jacobian>>,
+    error: f64,
     warnings: Vec<String>,
 }
 
@@ -79,7 +80,18 @@ impl CustomModel {
             dead.iter().chain(absent).for_each(|actuator| gains[range.start + actuator] = 0.0);
         }
         let (mirrors, moved) = (layout.mirrors.clone(), OnceLock::new());
-        Ok(Self { layout, mirrors, first, field: None, linearise: None, gains, resampling: None, moved, warnings })
+        Ok(Self {
+            layout,
+            mirrors,
+            first,
+            field: None,
+            linearise: None,
+            gains,
+            resampling: None,
+            moved,
+            error: 0.0,
+            warnings,
+        })
     }
 
     /// A model with this [`Model::band_field`]. Its Jacobian is found once, about `command`, by poking each actuator.
@@ -123,6 +135,12 @@ impl CustomModel {
     #[must_use]
     pub fn with_jacobian(self, jacobian: impl Fn(&Command) -> Jacobian + Send + Sync + 'static) -> Self {
         Self { linearise: Some(Arc::new(jacobian)), ..self }
+    }
+
+    /// Gives it this [`Model::jacobian_error`], from 0 to 1.
+    #[must_use]
+    pub fn with_jacobian_error(self, error: f64) -> Self {
+        Self { error: if error > 0.0 { error.min(1.0) } else { 0.0 }, ..self }
     }
 
     /// The heights on the uncorrected mirrors that act as `command` does on the corrected ones.
@@ -172,6 +190,10 @@ impl Model for CustomModel {
 
     fn warnings(&self) -> &[String] {
         &self.warnings
+    }
+
+    fn jacobian_error(&self) -> f64 {
+        self.error
     }
 
     fn band_field(&self, command: &Command, band: usize) -> Vec<Complex64> {

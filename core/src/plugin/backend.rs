@@ -55,7 +55,7 @@ pub trait Backend: Send {
     }
 
     /// Likewise the contrast of all the star's light, where that is a mixture and the field only its mean.
-    fn true_contrast(&mut self) -> Option<Vec<f64>> {
+    fn true_contrasts(&mut self) -> Option<Vec<f64>> {
         None
     }
 

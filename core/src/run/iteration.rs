@@ -19,7 +19,9 @@ impl Loop {
     pub(super) fn begin(&mut self, cue: Option<Cue>, observer: &mut dyn Observer) -> Result<()> {
         self.rig.set_mirrors(&self.known.command)?;
         match cue {
-            Some(cue) => self.monitor(cue.monitoring, observer)?,
+            Some(cue) => {
+                self.pass_over(&cue.probing, observer).and_then(|()| self.monitor(cue.monitoring, observer))?
+            }
             None => self.look_first(observer)?,
         }
         let context = self.known.context(0);
@@ -175,7 +177,7 @@ impl Loop {
 
     fn record_truth_and_scores(&mut self) {
         self.true_field = self.rig.backend().true_field();
-        let mixed = self.rig.backend().true_contrast();
+        let mixed = self.rig.backend().true_contrasts();
         let truth = mixed.or_else(|| self.true_field().map(|field| field.iter().map(Complex64::norm_sqr).collect()));
         let (layout, estimate) =
             (self.model().layout(), self.estimate().filter(|_| self.record.contrast_estimated.is_some()));

@@ -26,6 +26,7 @@ pub(super) struct Knowledge {
     pub glare: f64,
     /// The length of a pause that no frame has followed yet.
     pub idle_s: f64,
+    pub needs_covariance: bool,
     warnings: Mutex<Vec<String>>,
 }
 
@@ -46,6 +47,7 @@ impl Knowledge {
             contrast: 1.0,
             exposure: Exposure::Fixed,
             idle_s: 0.0,
+            needs_covariance: false,
             glare: 1.0,
             warnings: Mutex::default(),
         })
@@ -83,6 +85,7 @@ impl Knowledge {
             first_jacobian: &self.first_jacobian,
             iteration,
             idle_s: self.idle_s,
+            needs_covariance: self.needs_covariance,
             exposure: (&self.exposure, self.glare),
             warnings: Some(&self.warnings),
             mixture: self.mixture.as_ref(),

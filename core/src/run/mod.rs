@@ -24,6 +24,7 @@ mod rig;
 mod safety;
 mod shots;
 mod stage;
+mod survey;
 
 use std::collections::{HashSet, VecDeque};
 use std::ops::ControlFlow::{Break, Continue};
@@ -47,6 +48,7 @@ pub use safety::Safety;
 pub(crate) use safety::{is_panic, without_panic};
 use stage::Parts;
 pub use stage::{BandSchedule, Stage, Stop};
+pub use survey::{Survey, Surveyed};
 
 /// A run in progress. It owns iteration, stopping and the mirrors' limits.
 ///
@@ -115,6 +117,26 @@ impl Loop {
         Ok(run)
     }
 
+    /// Like [`Loop::start_knowing`], on a bench whose model has just been measured.
+    #[doc(hidden)]
+    pub fn start_after(
+        survey: Surveyed,
+        setup: &Setup,
+        stages: Vec<Stage>,
+        command: &Command,
+        learned: Learned,
+        observer: &mut dyn Observer,
+    ) -> Result<Self> {
+        let Surveyed { mut rig, clock, record, cue } = survey;
+        let mut run = without_panic(|| {
+            Self::check(setup, rig.backend(), &stages)?;
+            Self::on(rig, setup, stages, cue.as_ref().map_or(command, |cue| &cue.command), learned)
+        })?;
+        (run.clock, run.record.frames, run.record.probe_frames) = (clock, record.frames, record.probe_frames);
+        run.safely(observer, |run, observer| run.begin(cue, observer))?;
+        Ok(run)
+    }
+
     fn open(
         setup: &Setup,
         mut backend: Box<dyn Backend>,
@@ -123,15 +145,20 @@ impl Loop {
         learned: Learned,
     ) -> Result<Self> {
         Self::check(setup, backend.as_mut(), &stages)?;
-        let recorded_iterations = backend.recording().map(|recording| recording.iterations());
+        let safety = stages.first().and_then(|first| first.safety.clone()).unwrap_or_default();
+        Self::on(Rig::open_with(backend, setup.model.layout(), safety)?, setup, stages, command, learned)
+    }
+
+    fn on(mut rig: Rig, setup: &Setup, stages: Vec<Stage>, command: &Command, learned: Learned) -> Result<Self> {
+        let recorded_iterations = rig.backend().recording().map(|recording| recording.iterations());
+        let needs_covariance = stages.iter().any(compatibility::needs_covariance);
         let mut later = VecDeque::from(stages);
         let mut first = later.pop_front().unwrap_or_default();
         let exposure = first.exposure.take().unwrap_or(Exposure::Fixed);
         let parts = Parts::of_first(first)?;
-        let rig = Rig::open_with(backend, setup.model.layout(), parts.safety.clone())?;
         let real = if recorded_iterations.is_some() { command.clone() } else { rig.realise(command)? };
         let mut known = Knowledge::new(&setup.model, learned, rig.gate(), real)?;
-        known.exposure = exposure;
+        (known.exposure, known.needs_covariance) = (exposure, needs_covariance);
         Ok(Self {
             watch: Watch::new(setup.model.layout()),
             best: Best::new(Shape::unseen(known.command.clone())),
@@ -203,6 +230,7 @@ impl Loop {
 
     /// Tells a resumed loop that its bench has drifted unseen for this long. The frames from before
     /// are not used, and the next iteration takes an unprobed one.
+    #[doc(hidden)]
     pub fn note_pause(&mut self, seconds: f64) {
         if seconds > 0.0 && seconds.is_finite() && self.recorded_iterations.is_none() {
             let (frames, context) = (std::mem::take(&mut self.waiting), self.known.context(self.record.iteration));

@@ -1,7 +1,7 @@
 //! What hangs off the loop: files, plots and progress.
 
 use super::Loop;
-use crate::{Frame, NoiseScales, Result};
+use crate::{Frame, NoiseScales, Purpose, Result, Shot};
 
 /// Is told what the loop does. An error from an observer ends the run.
 pub trait Observer {
@@ -73,6 +73,11 @@ pub struct Record {
 }
 
 impl Record {
+    pub(super) fn count_frame(&mut self, shot: &Shot) {
+        self.frames += 1;
+        self.probe_frames += usize::from(shot.purpose != Purpose::Unprobed);
+    }
+
     /// Forgets what the last iteration's frames said of the estimator and of the step before.
     pub(super) fn forget_frames(&mut self) {
         self.set_noise_scales(None);

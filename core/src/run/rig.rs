@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::safety::without_panic;
 use super::{Safety, pixels};
-use crate::{Backend, Command, Error, ErrorKind, Frame, Gate, Layout, Result, Shot, State};
+use crate::{Backend, Command, Error, ErrorKind, Frame, Gate, Layout, Readout, Result, Shot, State};
 
 /// A command that rounding moves by no more than this has been rounded already.
 const ROUNDED_ALREADY_NM: f64 = 1e-9;
@@ -115,6 +115,10 @@ impl Rig {
         self.announced -= 1;
         self.move_to(&shot.command)?;
         let readout = self.retrying(|backend| backend.expose(shot))?;
+        self.frame_of(layout, shot, readout)
+    }
+
+    pub(super) fn frame_of(&self, layout: &Layout, shot: &Shot, readout: Readout) -> Result<Frame> {
         let mut frame = Frame::new(layout, shot.clone(), readout)?;
         pixels::reject(&mut frame, layout, &self.safety);
         Ok(frame)

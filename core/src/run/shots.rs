@@ -135,6 +135,13 @@ impl Loop {
         self.clock.schedule(shots)
     }
 
+    /// Takes recorded frames that no method here has a use for, such as those that measured that run's model.
+    pub(super) fn pass_over(&mut self, shots: &[Shot], observer: &mut dyn Observer) -> Result<()> {
+        let context = self.known.context(0);
+        let pass = |shot| take(&mut self.rig, &mut self.record, &mut self.clock, &context, shot, observer).map(drop);
+        shots.iter().try_for_each(pass)
+    }
+
     /// Takes the run's first frames, and takes them again for as long as that cures saturation.
     pub(super) fn look_first(&mut self, observer: &mut dyn Observer) -> Result<()> {
         let model = Arc::clone(self.model());
@@ -213,7 +220,6 @@ fn take(
     }
     observer.frame(record.frames, &frame)?;
     clock.note_frame(shot);
-    record.frames += 1;
-    record.probe_frames += usize::from(shot.purpose != Purpose::Unprobed);
+    record.count_frame(shot);
     Ok(frame)
 }

@@ -114,7 +114,7 @@ impl Batch {
     fn with_mirrors(&self, mut estimate: Estimate, context: &Context<'_>) -> Estimate {
         if let Some(mirrors) = &self.mirrors {
             estimate.jacobian = Some(Arc::clone(&mirrors.linearisation.jacobian));
-            estimate.linear_steps = true;
+            estimate.takes_steps_as_linear = true;
             estimate.model_error = Some(mirrors.model_error);
             estimate.corrections = mirrors.corrections(context);
         }

@@ -240,7 +240,7 @@ impl<C: Covariance> Cycle<C> {
         estimate.variance.iter_mut().for_each(|variance| *variance += self.outside_variance);
         let light = || Incoherent::new(self.light.contrast.clone(), self.covariance.light_variances());
         estimate.incoherent = self.options.has_incoherent_state().then(light);
-        (estimate.jacobian, estimate.linear_steps) = (self.mirrors.published(), !self.options.is_nonlinear);
+        (estimate.jacobian, estimate.takes_steps_as_linear) = (self.mirrors.published(), !self.options.is_nonlinear);
         let learned_variances = self.covariance.learned_variances();
         estimate.model_error = Some(self.mirrors.actuator_error(&learned_variances, self.tuning.error_scale));
         estimate.consistency = self.consistency;

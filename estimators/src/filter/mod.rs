@@ -51,6 +51,8 @@ pub(crate) struct Filter {
     /// The form that the settings ask for, and the one in use, which a checkpoint may have decided.
     chosen: Form,
     form: Form,
+    /// Whether the form was left to it and the full one would fit, so that a partner that needs it can have it.
+    could_be_full: bool,
     /// It starts at the first call, when the Jacobian and the contrast are known.
     running: Option<Box<dyn Estimator>>,
 }
@@ -59,7 +61,9 @@ impl Filter {
     pub fn new(options: Options, layout: &Layout) -> Result<Self> {
         let form = Form::chosen(&options, layout)?;
         let phi = Phi::new(&options.transition, layout).map_err(|error| error.within("transition"))?;
-        Ok(Self { options, phi: Arc::new(phi), chosen: form, form, running: None })
+        let could_be_full =
+            matches!(options.covariance, CovarianceForm::Automatic) && full::check_size(&options, layout).is_ok();
+        Ok(Self { options, phi: Arc::new(phi), chosen: form, form, could_be_full, running: None })
     }
 
     /// The context that it works in. Only the full form follows all the fields of a mixture, and Φ from a file is for one.
@@ -81,6 +85,9 @@ impl Filter {
         context: &Context<'_>,
         work: impl FnOnce(&mut dyn Estimator, &Context<'_>) -> Result<T> + Send,
     ) -> Result<T> {
+        if self.running.is_none() && self.could_be_full && context.needs_covariance {
+            self.form = Form::Full;
+        }
         darkhole_linalg::in_pool(|| {
             let running = self.running.take().map_or_else(|| self.begin(context, None), Ok)?;
             let context = self.own(context);
@@ -138,7 +145,7 @@ impl Estimator for Filter {
 
     fn capabilities(&self) -> Capabilities {
         Capabilities::new()
-            .giving((self.form == Form::Full).then_some(Capability::COVARIANCE))
+            .giving((self.form == Form::Full || self.could_be_full).then_some(Capability::COVARIANCE))
             .giving([Capability::JOINT, Capability::SHARED_BANDS].into_iter().filter(|_| self.form != Form::PerPixel))
             .giving((self.options.raw_frames && self.form == Form::Full).then_some(Capability::SINGLE_FRAMES))
     }

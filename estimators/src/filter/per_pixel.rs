@@ -140,7 +140,7 @@ impl PerPixel {
         let variance = self.covariance.iter().map(|covariance| covariance.trace()).collect();
         let mut estimate = Estimate::new(self.field.clone(), variance);
         estimate.model_error = Some(self.relative_variance(layout).sqrt());
-        (estimate.jacobian, estimate.linear_steps) = (self.mirrors.published(), true);
+        (estimate.jacobian, estimate.takes_steps_as_linear) = (self.mirrors.published(), true);
         estimate.noise_scales = self.options.adapt.then(|| NoiseScales::new(self.scale, 1.0, 0.0));
         estimate
     }

@@ -45,7 +45,10 @@ impl Distance {
     pub fn of(run: &RunFolder, goal: Option<f64>) -> Result<Self> {
         let recipe = Recipe::load(run.path().join(folder::RECIPE))?;
         let mut parts = recipe.parts()?;
-        let model = Arc::clone(&parts.setup.model);
+        let model = match parts.measurer {
+            Some(_) => Arc::new(darkhole_folder::response::model(run.path(), parts.instrument.model.layout())?),
+            None => Arc::clone(&parts.setup.model),
+        };
         if model.layout().samples() != run.layout().samples() {
             return Err(
                 Error::input("the folder's recipe has another hole than its run").advise("copy the folder again")

@@ -10,7 +10,7 @@ pub(crate) use command::{CommandFiles, CommandUnit, final_command};
 pub(crate) use darkhole_folder::iteration::split;
 pub(crate) use darkhole_folder::results::read_planets;
 pub(crate) use darkhole_folder::summary::best_contrast;
-pub use darkhole_folder::{Iteration, Light, Status, Summary};
+pub use darkhole_folder::{Iteration, RemainingLight, Status, Summary};
 pub(crate) use darkhole_folder::{RECIPE, disk, history, learned};
 pub use reader::RunFolder;
 pub(crate) use writer::Writer;

@@ -10,13 +10,14 @@ use std::time::{Duration, Instant, SystemTime};
 
 use darkhole_core::{Error, Frame, Layout, Loop, Record, Result, State};
 use darkhole_folder::checkpoint::Checkpoints;
-use darkhole_folder::{ABANDONED, INPUTS, LEARNED_INSTRUMENT, frame, iteration, layout, results};
+use darkhole_folder::{ABANDONED, INPUTS, LEARNED_INSTRUMENT, frame, iteration, layout, response, results};
 use darkhole_optics::Instrument;
 
 use super::disk::{self, Lock};
 use super::learned::Mirrors;
 use super::{RECIPE, Status, Summary, history, inputs};
 use crate::Recipe;
+use crate::recipe::Parts;
 
 /// The most of a run's time that goes on what can wait: refreshing the results, and a simulation's
 /// checkpoints, since it can work an iteration out again.
@@ -39,6 +40,8 @@ pub struct Writer {
     is_simulated: bool,
     /// The iteration under way.
     iteration: usize,
+    /// The frames of a measurement of the model that was cut short. They stay until others take their numbers.
+    kept_frames: usize,
     /// The files that the next checkpoint will count, and which a power cut could still take.
     unsynced: Vec<PathBuf>,
     checkpoints: Checkpoints,
@@ -69,11 +72,11 @@ impl Writer {
 
     /// Takes up a folder whose own recipe is `recipe`, and winds it back to its newest checkpoint.
     /// Returns that, unless the run must begin again.
-    pub fn reopen(path: &Path, lock: Lock, recipe: &Recipe, layout: &Layout) -> Result<(Self, Option<State>)> {
+    pub fn reopen(path: &Path, lock: Lock, recipe: &Recipe, parts: &Parts) -> Result<(Self, Option<State>)> {
         let mut summary = Summary::read(path)?;
         (summary.status, summary.reason) = (Status::Running, None);
         let mut history = history::read(path)?;
-        let mut writer = Self::new(path, lock, summary, recipe, layout)?;
+        let mut writer = Self::new(path, lock, summary, recipe, parts.setup.model.layout())?;
         let checkpoint = history.last().and_then(|last| writer.checkpoints.newest(last.iteration));
         if checkpoint.is_none() && history.len() > 1 && !writer.is_simulated {
             return Err(Error::input(format!("{} has no whole checkpoint that fits its history", path.display()))
@@ -85,6 +88,9 @@ impl Writer {
         writer.summary.write(path)?;
         writer.checkpoints.forget_other();
         disk::replace(&path.join(history::FILE), history::text(&history))?;
+        if checkpoint.is_none() && parts.measurer.is_some() && !writer.is_simulated {
+            writer.kept_frames = writer.files_from(0, frame::path).len();
+        }
         writer.set_aside_the_unfinished()?;
         Ok((writer, checkpoint.map(|checkpoint| checkpoint.state)))
     }
@@ -109,6 +115,7 @@ impl Writer {
             mirrors: super::mirrors_of(recipe.instrument(), layout),
             is_optical: true,
             iteration: 0,
+            kept_frames: 0,
             unsynced: Vec::new(),
             checkpoints: Checkpoints::new(&absolute),
             checkpoint_due: Instant::now(),
@@ -126,7 +133,21 @@ impl Writer {
         &self.summary
     }
 
+    pub fn kept_frames(&self) -> usize {
+        self.kept_frames
+    }
+
+    /// Takes the layout of a model that has been measured.
+    pub fn take_measured_model(&mut self, recipe: &Recipe, layout: &Layout) -> Result<()> {
+        (self.layout, self.mirrors) = (layout.clone(), super::mirrors_of(recipe.instrument(), layout));
+        self.unsynced.push(self.path.join(response::FILE));
+        layout::write(&self.path, layout)
+    }
+
     pub fn frame(&mut self, number: usize, frame: &Frame) -> Result<()> {
+        if number < std::mem::take(&mut self.kept_frames) {
+            self.set_aside_frames(number)?;
+        }
         let path = frame::path(&self.path, number);
         let time = SystemTime::UNIX_EPOCH.elapsed().ok().filter(|_| !self.is_simulated);
         frame::write(&path, &self.layout, frame, self.iteration, time.map(|time| time.as_secs_f64()))?;
@@ -213,25 +234,33 @@ impl Writer {
         Ok(())
     }
 
-    /// Removes the iterations past the checkpoint. Their frames are kept, if they were real.
+    /// The numbered files from `first` on, the last one first, so that a crash in removing them leaves no gap.
+    fn files_from(&self, first: usize, path: fn(&Path, usize) -> PathBuf) -> Vec<PathBuf> {
+        let files: Vec<_> = (first..).map(|number| path(&self.path, number)).take_while(|path| path.exists()).collect();
+        files.into_iter().rev().collect()
+    }
+
+    /// Removes the iterations past the checkpoint, and sets their frames aside.
     fn set_aside_the_unfinished(&self) -> Result<()> {
-        let from = |first: usize, path: fn(&Path, usize) -> PathBuf| -> Vec<PathBuf> {
-            (first..).map(|number| path(&self.path, number)).take_while(|path| path.exists()).collect()
-        };
-        let attempt = |number: usize| self.path.join(ABANDONED).join(format!("{number:03}"));
-        let abandoned = (1..).map(attempt).find(|folder| !folder.exists()).unwrap_or_default();
-        // From the last, so that a crash in here leaves no gap.
-        for file in from(self.iteration, iteration::path).iter().rev() {
+        for file in &self.files_from(self.iteration, iteration::path) {
             fs::remove_file(file).map_err(disk::failed(file))?;
         }
-        for frame in from(self.summary.frames, frame::path).iter().rev() {
+        self.set_aside_frames(self.summary.frames.max(self.kept_frames))?;
+        ["", frame::FOLDER, iteration::FOLDER].iter().for_each(|name| disk::remove_drafts(&self.path.join(name)));
+        Ok(())
+    }
+
+    /// Those that were real are kept, in a folder of their own.
+    fn set_aside_frames(&self, first: usize) -> Result<()> {
+        let attempt = |number: usize| self.path.join(ABANDONED).join(format!("{number:03}"));
+        let abandoned = (1..).map(attempt).find(|folder| !folder.exists()).unwrap_or_default();
+        for frame in &self.files_from(first, frame::path) {
             let keep = || {
                 fs::create_dir_all(&abandoned)
                     .and_then(|()| fs::rename(frame, abandoned.join(frame.file_name().unwrap_or_default())))
             };
             if self.is_simulated { fs::remove_file(frame) } else { keep() }.map_err(disk::failed(frame))?;
         }
-        ["", frame::FOLDER, iteration::FOLDER].iter().for_each(|name| disk::remove_drafts(&self.path.join(name)));
         Ok(())
     }
 }

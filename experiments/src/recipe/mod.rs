@@ -44,6 +44,8 @@ pub(crate) struct Parts {
     pub setup: Setup,
     /// The recipe's instrument, which is the model too unless another is named.
     pub instrument: Setup,
+    /// What must measure the model. Until it has, the one in `setup` only stands in.
+    pub measurer: Option<Box<dyn ModelSource>>,
     pub backend: Box<dyn Backend>,
     pub stages: Vec<Stage>,
     pub start: Command,
@@ -114,10 +116,15 @@ impl Recipe {
     /// The model that it names, with the most exact Jacobian that that can give.
     pub fn model(&self) -> Result<Arc<dyn Model>> {
         let instrument = self.instrument_setup(None)?;
+        let source = self.model_source(&instrument)?;
+        if source.measures() {
+            let error = Error::input("it is measured on the bench, so only a run has it").within("model");
+            return Err(self.point_at(error.advise("name a run's `response.fits` in `Jacobian(…)`")));
+        }
         // Only a model that is linearised once cares about the start, so a start that cannot be read is no obstacle.
         let layout = instrument.model.layout();
         let start = self.experiment.start_command(layout, &mut Vec::new());
-        self.model_from(None, &instrument, &start.unwrap_or_else(|_| Command::flat(layout.actuators())))
+        self.model_from(&*source, &instrument, &start.unwrap_or_else(|_| Command::flat(layout.actuators())))
     }
 
     /// The sizes, the camera and the hole that any model of it must have. It needs no optics.
@@ -202,12 +209,12 @@ impl Recipe {
         Ok(Setup::new(model, *seed))
     }
 
-    /// The model of a program's `own` source, or else of the recipe's.
-    fn model_from(&self, own: Option<&dyn ModelSource>, instrument: &Setup, start: &Command) -> Result<Arc<dyn Model>> {
-        let model = match own {
-            Some(source) => source.model(instrument, start),
-            None => self.experiment.model.build(instrument).and_then(|source| source.model(instrument, start)),
-        };
+    fn model_source(&self, instrument: &Setup) -> Result<Box<dyn ModelSource>> {
+        self.experiment.model.build(instrument).map_err(|error| self.point_at(error.within("model")))
+    }
+
+    fn model_from(&self, source: &dyn ModelSource, instrument: &Setup, start: &Command) -> Result<Arc<dyn Model>> {
+        let model = source.model(instrument, start);
         let model = model.and_then(|model| check_sizes(model.layout(), instrument.model.layout()).map(|()| model));
         let model = model.map_err(|error| self.point_at(error.within("model")))?;
         if Arc::ptr_eq(&model, &instrument.model) && !self.instrument().has_optics() {
@@ -224,7 +231,7 @@ impl Recipe {
     /// Its parts, with a program's own model and backend in place of those that it names.
     pub(crate) fn parts_with(
         &self,
-        own_model: Option<&dyn ModelSource>,
+        own_model: Option<Box<dyn ModelSource>>,
         own_backend: Option<Box<dyn Backend>>,
     ) -> Result<Parts> {
         let experiment = &self.experiment;
@@ -232,19 +239,23 @@ impl Recipe {
         let mut warnings = instrument.model.warnings().to_vec();
         let build = || {
             let start = experiment.start_command(instrument.model.layout(), &mut warnings)?;
-            let model = self.model_from(own_model, &instrument, &start)?;
+            let source = own_model.map_or_else(|| self.model_source(&instrument), Ok)?;
+            let model = self.model_from(&*source, &instrument, &start)?;
             if !Arc::ptr_eq(&model, &instrument.model) {
                 warnings.extend(model.warnings().iter().map(|warning| format!("model: {warning}")));
             }
+            // What an earlier run learned about the mirrors is in a new measurement already.
+            let earlier = experiment.start.as_deref().filter(|_| !source.measures());
             let learned = folder::mirrors_of(self.instrument(), model.layout())
-                .read(experiment.start.as_deref(), model.layout(), &mut warnings)
+                .read(earlier, model.layout(), &mut warnings)
                 .map_err(|error| error.within("start"))?;
             let setup = Setup::new(model, experiment.seed);
             let stages = experiment.stages(&setup)?;
             // A simulator simulates the instrument, whatever the model.
             let named = || experiment.backend.build(&instrument).map_err(|error| error.within("backend"));
             let backend = own_backend.map_or_else(named, Ok)?;
-            Ok(Parts { setup, instrument: instrument.clone(), backend, stages, start, learned, warnings })
+            let measurer = source.measures().then_some(source);
+            Ok(Parts { setup, instrument: instrument.clone(), measurer, backend, stages, start, learned, warnings })
         };
         build().map_err(|error| self.point_at(error))
     }

@@ -14,6 +14,7 @@ mod importing;
 mod limits;
 #[cfg(unix)]
 mod looking;
+mod measuring;
 mod mistakes;
 mod models;
 mod overheads;

@@ -120,7 +120,7 @@ fn fields(schema: &Schema, before: &str, after: &str, found: &mut Vec<Field>) {
         let kind: String = entry.type_name.split_whitespace().collect();
         let lists = kind.matches("Vec<").count();
         let (before, after) = match schema.is_choice() {
-            true => (format!("{before}{}(", entry.name), format!("){after}")),
+            true => (format!("{before}{}({}", entry.name, "[".repeat(lists)), format!("{}){after}", "]".repeat(lists))),
             false => {
                 (format!("{before}{}: {}", entry.name, "[".repeat(lists)), format!("{}{after}", "]".repeat(lists)))
             }

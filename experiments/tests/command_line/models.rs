@@ -209,7 +209,7 @@ fn complex_files_are_read_in_each_order_and_wrong_ones_are_explained() {
         (read(&[2, 196, pixels], &own), "reshape it"),
         (read(&[196, 2, pixels], &|n| own(n) * 1e9), "per nanometre"),
         (read(&[196, 2, pixels], &|n| own(n) * 0.0), "no light"),
-        (read(&[196, 2, pixels], &|n| own(n) / f64::from(n != 50)), "actuator 2"),
+        (read(&[196, 2, pixels], &|n| own(n) / f64::from(n != 100)), "actuator 2"),
     ] {
         let error = model.err().unwrap();
         assert!(error.to_string().contains(words) && error.field() == Some("model"), "{error}");

@@ -59,7 +59,7 @@ impl Mixtures {
         let farthest = distances.fold(0.0, f64::max);
         let across_filters = |more: usize| {
             let spread = |spectra: &Spectra| {
-                let count = instrument.wavelengths.unwrap_or_else(|| spectra.wavelengths(farthest, layout));
+                let count = instrument.wavelengths_per_band.unwrap_or_else(|| spectra.wavelengths(farthest, layout));
                 spreads::wavelengths(&spectra.nodes(count + more)?, instrument, optics)
             };
             spectra.as_ref().map(spread).transpose()

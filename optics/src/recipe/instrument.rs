@@ -28,7 +28,7 @@ settings! {
         /// In its place, each band's filter as a table of wavelengths in nm and transmissions.
         pub filters: Vec<FilePath> = Vec::new(),
         /// How many wavelengths stand for a filter. By default, what its width and the hole's size need.
-        pub wavelengths: Option<usize> = None => 2..=24,
+        pub wavelengths_per_band: Option<usize> = None => 2..=24,
         /// The pupil, and how finely it is sampled. A recipe with another `model` than `Optics()` may leave it out.
         pub pupil: Pupil = Pupil::unknown(),
         /// The deformable mirrors, in the order that the light meets them.

@@ -13,7 +13,7 @@ const METHODS: [&str; 4] = [
 ];
 
 /// Each one's name, its instrument up to the camera's counts, and its hole.
-const INSTRUMENTS: [(&str, &str, &str); 2] = [
+pub const INSTRUMENTS: [(&str, &str, &str); 2] = [
     (
         "Vortex",
         "pupil: (diameter_mm: 4.6, samples: 48, aperture: Circle()), mirrors: [(actuators: 16, pitch_um: 300)],

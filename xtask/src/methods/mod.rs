@@ -2,6 +2,7 @@
 
 mod digging;
 mod holding;
+mod responses;
 
 use crate::sweep::{Flags, Runner};
 use crate::{Result, publish};
@@ -9,6 +10,7 @@ use crate::{Result, publish};
 pub fn methods(arguments: &[String]) -> Result {
     let flags = Flags::parse(arguments)?;
     let runner = Runner::new(flags.seeds)?;
+    publish("docs/methods.md", "responses", &responses::table(&runner)?, flags.write)?;
     let digging = digging::tables(&runner)?;
     publish("docs/methods.md", "frames", &digging.frames, flags.write)?;
     publish("docs/methods.md", "photons", &digging.photons, flags.write)?;

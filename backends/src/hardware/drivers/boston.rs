@@ -176,14 +176,14 @@ impl MirrorDriver for Boston {
         self.connection.as_ref().map_or(0, |connection| connection.channels)
     }
 
-    fn warning(&self) -> Option<String> {
-        (!self.settings.zero_on_close).then(|| {
+    fn warnings(&self) -> Vec<String> {
+        Vec::from_iter((!self.settings.zero_on_close).then(|| {
             format!(
                 "closing {} sets every actuator to 0 V, so the last shape will not stay; `darkhole hold` puts a run's \
                  shape back and keeps it there, and `zero_on_close: true` ends this warning",
                 self.name()
             )
-        })
+        }))
     }
 
     fn send(&mut self, levels: &[f64]) -> Result<()> {

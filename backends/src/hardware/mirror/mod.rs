@@ -69,7 +69,9 @@ impl Mirrors {
                      maker's `voltage_range` and `max_neighbour_voltage`, or the instrument's `max_height_nm`"
                 ));
             }
-            mirrors.warnings.extend(driver.warning().filter(|warning| !mirrors.warnings.contains(warning)));
+            let mut warnings = driver.warnings();
+            warnings.retain(|warning| !mirrors.warnings.contains(warning));
+            mirrors.warnings.append(&mut warnings);
             mirrors.connect(mirror, Worker::new(driver, limits), channels).map_err(|error| error.within(number))?;
         }
         Ok(mirrors)

@@ -295,7 +295,7 @@ impl Covariance for Windowed {
     fn estimate(&self, field: Vec<Complex64>, mirrors: &Mirrors) -> Estimate {
         let in_band = |band: usize| vec![self.variance(band, mirrors); mirrors.layout().hole.len()];
         let mut estimate = Estimate::new(field, (0..mirrors.layout().bands.len()).flat_map(in_band).collect());
-        estimate.joint = true;
+        estimate.fits_jointly = true;
         estimate
     }
 

@@ -1,0 +1,180 @@
+//! Frames that are taken before the first iteration, to measure a model.
+
+use std::sync::Arc;
+
+use super::{AutomaticExposure, Clock, Cue, Exposure, Observer, Record, Rig, Stage, Stop, exposure, without_panic};
+use crate::{Backend, Command, Error, Frame, Jacobian, Layout, ModelSource, Purpose, Readout, Result, Setup, Shot};
+
+/// The shapes that share an exposure time, and one pass of the filter wheel.
+const SHAPES_AT_ONCE: usize = 16;
+
+/// The bench, as it is lent to [`ModelSource::measure`].
+///
+/// Its frames pass the gate, are recorded, and count towards the first stage's `stop`. After a crash the measurement
+/// is made again from its start, and is given the recorded frames for as long as it asks for the same shapes.
+pub struct Survey<'a> {
+    bench: Surveyed,
+    layout: &'a Layout,
+    start: Command,
+    stop: &'a Stop,
+    exposure: Exposure,
+    /// The mean contrast of the last frames, and that of their bright pixels.
+    light: Option<(f64, f64)>,
+    earlier: &'a mut dyn Iterator<Item = (Shot, Readout)>,
+    observer: &'a mut dyn Observer,
+}
+
+/// An open bench, with the frames and seconds that a survey has spent on it.
+#[doc(hidden)]
+pub struct Surveyed {
+    pub(super) rig: Rig,
+    pub(super) clock: Clock,
+    pub(super) record: Record,
+    /// What is left of the start, if the backend plays a recording.
+    pub(super) cue: Option<Cue>,
+}
+
+impl Survey<'_> {
+    /// Opens `backend` and has `source` measure it about `start`, within the limits of the `first` stage. `earlier`
+    /// are the frames of an attempt that was cut short.
+    #[doc(hidden)]
+    pub fn conduct(
+        source: &dyn ModelSource,
+        setup: &Setup,
+        mut backend: Box<dyn Backend>,
+        (first, start): (&Stage, &Command),
+        earlier: &mut dyn Iterator<Item = (Shot, Readout)>,
+        observer: &mut dyn Observer,
+    ) -> Result<((Jacobian, f64), Surveyed)> {
+        let layout = setup.model.layout();
+        // A fixed exposure is the longest that is used, since a saturated frame measures nothing.
+        let fixed =
+            AutomaticExposure { target_counts: f64::MAX, shortest_s: None, longest_s: Some(layout.camera.exposure_s) };
+        let exposure = match &first.exposure {
+            Some(Exposure::Automatic(automatic)) => Exposure::Automatic(automatic.clone()),
+            _ => Exposure::Automatic(fixed),
+        };
+        without_panic(|| {
+            let cue = backend.recording().map(|recording| recording.cue(0)).transpose()?;
+            let mut rig = Rig::open_with(backend, layout, first.safety.clone().unwrap_or_default())?;
+            let start = rig.realise(cue.as_ref().map_or(start, |cue| &cue.command))?;
+            rig.set_mirrors(&start)?;
+            let bench = Surveyed { rig, clock: Clock::new(layout.overheads, &start), record: Record::default(), cue };
+            let mut survey =
+                Survey { bench, layout, start, stop: &first.stop, exposure, light: None, earlier, observer };
+            let measured = source.measure(setup, &mut survey)?;
+            survey.bench.rig.set_mirrors(&survey.start)?;
+            survey.bench.clock.note_step(&survey.start);
+            Ok((measured, survey.bench))
+        })
+    }
+
+    /// The command that the run starts from, to which each shape is added.
+    pub fn start(&self) -> &Command {
+        &self.start
+    }
+
+    /// How many more shapes the first stage's frames and seconds allow, if a last one is left for the run's first look.
+    pub fn shapes_left(&self) -> usize {
+        let (overheads, bands) = (self.layout.overheads, self.layout.bands.len());
+        let frames = self.stop.frames.unwrap_or(usize::MAX).saturating_sub(self.bench.record.frames);
+        let change_s = if bands > 1 { overheads.filter_change_s / SHAPES_AT_ONCE as f64 } else { 0.0 };
+        let each_s = self.exposure_s() + overheads.readout_s + overheads.mirror_move_s + change_s;
+        let left_s = self.stop.seconds.unwrap_or(f64::INFINITY) - self.bench.clock.run_s();
+        (frames.min((left_s / each_s) as usize) / bands).saturating_sub(1)
+    }
+
+    /// For each shape, a frame in each band. One that saturates is taken again, shorter.
+    pub fn expose(&mut self, shapes: &[Command]) -> Result<Vec<Vec<Frame>>> {
+        let mut all = Vec::new();
+        for shapes in shapes.chunks(SHAPES_AT_ONCE) {
+            let real = |shape: &Command| self.bench.rig.realise(&(&self.start + shape)).map(Arc::new);
+            let commands = shapes.iter().map(real).collect::<Result<Vec<_>>>()?;
+            let frames = loop {
+                let exposure_s = self.exposure_s();
+                let frames = self.take(&commands, exposure_s)?;
+                self.note_light(frames.iter().flatten());
+                let is_saturated = frames.iter().flatten().any(|frame| exposure::is_saturated(self.layout, frame));
+                if !is_saturated || self.exposure_s() >= exposure_s {
+                    break frames;
+                }
+            };
+            all.extend(frames);
+        }
+        Ok(all)
+    }
+
+    /// Tells the user of something, and keeps it in the run's summary.
+    pub fn warn(&mut self, message: &str) {
+        self.observer.warning(message);
+    }
+
+    fn exposure_s(&self) -> f64 {
+        let follow = |(mean, bright): (f64, f64)| self.exposure.length_s(self.layout, || mean, bright / mean);
+        self.light.map_or_else(|| self.exposure.first_s(self.layout), follow)
+    }
+
+    fn note_light<'f>(&mut self, frames: impl Iterator<Item = &'f Frame> + Clone) {
+        let bright = frames.clone().map(|frame| exposure::bright_contrast(self.layout, frame)).fold(0.0, f64::max);
+        let known = frames.flat_map(|frame| &frame.contrast).filter(|contrast| contrast.is_finite());
+        let (sum, count) = known.fold((0.0, 0.0), |(sum, count), contrast| (sum + contrast, count + 1.0));
+        if bright > 0.0 {
+            self.light = Some((if sum > 0.0 { sum / count } else { bright }, bright));
+        }
+    }
+
+    fn take(&mut self, commands: &[Arc<Command>], exposure_s: f64) -> Result<Vec<Vec<Frame>>> {
+        if commands.len() > self.shapes_left() {
+            let taken = self.bench.record.frames;
+            return Err(Error::input(format!("it leaves no room to go on measuring the model after {taken} frames"))
+                .within("stop")
+                .advise("allow more frames or seconds, since those of the measurement count too"));
+        }
+        let in_bands = |command: &Arc<Command>| {
+            let purpose = if **command == self.start { Purpose::Unprobed } else { Purpose::Single };
+            let shot = |band| Shot::new(band, purpose, Arc::clone(command), exposure_s);
+            (0..self.layout.bands.len()).map(shot).collect::<Vec<_>>()
+        };
+        let shots = self.bench.clock.schedule(commands.iter().flat_map(in_bands).collect());
+        let (mut frames, mut is_announced) = (vec![Vec::new(); commands.len()], false);
+        for (number, shot) in shots.iter().enumerate() {
+            let frame = match self.earlier.next().filter(|(earlier, _)| is_same(earlier, shot)) {
+                Some((earlier, readout)) => self.bench.rig.frame_of(self.layout, &earlier, readout)?,
+                None => {
+                    self.earlier.for_each(drop);
+                    if !std::mem::replace(&mut is_announced, true) {
+                        self.bench.rig.announce(&shots[number..])?;
+                    }
+                    self.take_new(shot)?
+                }
+            };
+            self.bench.clock.note_frame(&frame.shot);
+            self.bench.record.count_frame(shot);
+            let place = commands.iter().position(|command| Arc::ptr_eq(command, &shot.command));
+            frames[place.unwrap_or_default()].push(frame);
+        }
+        frames.iter_mut().for_each(|bands: &mut Vec<Frame>| bands.sort_by_key(|frame| frame.shot.band));
+        Ok(frames)
+    }
+
+    fn take_new(&mut self, shot: &Shot) -> Result<Frame> {
+        let recorded = match &mut self.bench.cue {
+            Some(cue) if cue.probing.first().is_some_and(|next| is_same(next, shot)) => Some(cue.probing.remove(0)),
+            Some(_) => {
+                return Err(Error::input("the recording does not have the frames that measure this model")
+                    .within("model")
+                    .advise("keep that run's seed and `model`, or name its `response.fits` in `Jacobian(…)`"));
+            }
+            None => None,
+        };
+        let frame = self.bench.rig.take(self.layout, recorded.as_ref().unwrap_or(shot))?;
+        self.bench.rig.take_warnings().iter().for_each(|warning| self.observer.warning(warning));
+        self.observer.frame(self.bench.record.frames, &frame)?;
+        Ok(frame)
+    }
+}
+
+/// Whether two shots show the same thing. A shape that was worked out again may differ in its rounding.
+fn is_same(first: &Shot, second: &Shot) -> bool {
+    first.band == second.band && (&*first.command - &second.command).peak_nm() < 1e-6
+}

@@ -1,0 +1,151 @@
+//! `model: Measured()`, on a simulator whose optics it is not told.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use darkhole::core::{Backend, Choice, Command, Error, Readout, Result, Setup, Shot, settings};
+use darkhole::{Recipe, Run, RunFolder, RunOptions};
+
+use crate::resuming::interrupt_after;
+use crate::{Desk, VORTEX};
+
+const BLIND: &str = "model=Measured(use_optics: false, shapes: 150)";
+
+fn recipe(changes: &[&str]) -> Recipe {
+    let changes = ["monitor_every=0", "stop.iterations=6"].iter().chain(changes);
+    changes.fold(Recipe::from_text(VORTEX, ".").unwrap(), |recipe, change| recipe.with(change).unwrap())
+}
+
+fn run(desk: &Desk, name: &str, changes: &[&str]) -> RunFolder {
+    Run::start(&recipe(changes), RunOptions::new().out(desk.path(name))).unwrap().finish().unwrap();
+    RunFolder::open(desk.path(name)).unwrap()
+}
+
+/// The frames before the first step, and how many times darker the hole became.
+fn outcome(run: &RunFolder) -> (usize, f64) {
+    let [first, .., last] = run.history() else { panic!("it took no step") };
+    (first.frames, first.contrast_true.unwrap() / last.contrast_true.unwrap())
+}
+
+fn warns(run: &RunFolder, words: &str) -> bool {
+    run.summary().warnings.iter().any(|warning| warning.contains(words))
+}
+
+#[test]
+fn shared_frames_dig_as_the_textbook_does_in_a_fraction_of_its_frames() {
+    let desk = Desk::new();
+    let turned = "instrument.mirrors.0.rotation_deg=25";
+    let shared = run(&desk, "shared", &[BLIND, turned]);
+    let textbook = run(&desk, "textbook", &["model=Measured(calibration: Textbook())", turned]);
+    let [shared_outcome, textbook_outcome] = [&shared, &textbook].map(outcome);
+    assert!(shared_outcome.0 == 151 && textbook_outcome.0 > 3 * 151, "{shared_outcome:?}, {textbook_outcome:?}");
+    assert!(shared_outcome.1 > 100.0 && textbook_outcome.1 > 30.0, "{shared_outcome:?}, {textbook_outcome:?}");
+    assert_eq!(desk.files("shared/frames").len(), shared.summary().frames);
+    desk.succeed("bound shared");
+}
+
+#[test]
+fn two_mirrors_in_two_bands_dig_both_sides() {
+    let mirrors = "instrument.mirrors=[(actuators: 12, pitch_um: 400), \
+                   (actuators: 12, pitch_um: 400, distance_to_pupil_mm: 300, rotation_deg: 180)]";
+    let more = ["instrument.bands_nm=[620, 650]", "dark_hole=Annulus(radius: (2.5, 4))", "stop.iterations=8"];
+    let (frames, darkening) = outcome(&run(&Desk::new(), "run", &[&[BLIND, mirrors], &more[..]].concat()));
+    assert!(frames == 302 && darkening > 30.0, "{frames}, {darkening}");
+}
+
+#[test]
+fn optics_are_a_prior_unless_the_frames_contradict_them() {
+    let desk = Desk::new();
+    let helped = run(&desk, "helped", &["model=Measured(shapes: 48)"]);
+    assert!(outcome(&helped).1 > 100.0 && !warns(&helped, "optics"), "{:?}", helped.summary());
+    let bench = VORTEX.split_once("instrument: ").unwrap().1.split_once("dark_hole").unwrap().0;
+    let bench = format!("backend=Simulator(instrument: {bench})");
+    let misled = run(&desk, "misled", &["model=Measured(shapes: 150)", &bench, "instrument.mirrors.0.flip_x=true"]);
+    assert!(outcome(&misled).1 > 100.0 && warns(&misled, "measured without them"), "{:?}", misled.summary());
+}
+
+#[test]
+fn a_saved_response_serves_until_the_mirror_has_moved() {
+    let desk = Desk::new();
+    run(&desk, "first", &[BLIND]);
+    let (saved, start) = (desk.path("first/response.fits"), format!("start={:?}", desk.path("first")));
+    let reused = format!("model=Measured(use_optics: false, shapes: 150, response: {saved:?})");
+    let again = run(&desk, "again", &[&reused, &start]);
+    assert!(outcome(&again).0 < 20 && outcome(&again).1 > 0.8, "{:?}", outcome(&again));
+    assert_eq!(desk.files("again")[std::path::Path::new("response.fits")], std::fs::read(&saved).unwrap());
+    assert!(outcome(&run(&desk, "named", &[&format!("model=Jacobian({saved:?})")])).1 > 100.0);
+
+    let moved = run(&desk, "moved", &[&reused, "instrument.mirrors.0.rotation_deg=20"]);
+    assert!(warns(&moved, "no longer fits") && outcome(&moved).1 > 100.0, "{:?}", moved.summary());
+    let other_hole = recipe(&[&reused, "dark_hole.radius=(2.5, 5)"]).check().unwrap_err();
+    assert_eq!(other_hole.field(), Some("model.response"), "{other_hole}");
+}
+
+#[test]
+fn its_frames_keep_within_the_mirrors_limits_the_cameras_range_and_the_stop() {
+    let desk = Desk::new();
+    let limits = ["instrument.mirrors.0.max_height_nm=2", "instrument.camera.saturation_counts=20000"];
+    let tight =
+        run(&desk, "tight", &[&["model=Measured()", "stop=(frames: 200, iterations: 1)"], &limits[..]].concat());
+    assert!((60..=150).contains(&outcome(&tight).0), "{:?}", outcome(&tight));
+    let frames: Vec<_> = (0..outcome(&tight).0 - 1).map(|number| tight.frame(number).unwrap()).collect();
+    assert!(frames.iter().all(|frame| frame.shot.command.peak_nm() <= 2.0 + 1e-6));
+    let is_whole = |frame: &darkhole::core::Frame| frame.contrast.iter().all(|contrast| contrast.is_finite());
+    assert!(!is_whole(&frames[0]) && frames[frames.len() - 16..].iter().all(is_whole));
+
+    let short = Run::start(&recipe(&[BLIND, "stop=(frames: 40)"]), RunOptions::new().out(desk.path("short")));
+    assert!(short.is_err_and(|error| error.field() == Some("stop")));
+    assert!(desk.files("short/frames").len() <= 40);
+}
+
+/// A bench that counts its frames, and dies at one of them.
+struct Mortal(Box<dyn Backend>, Arc<AtomicUsize>, usize);
+
+impl Backend for Mortal {
+    fn set_mirrors(&mut self, command: &Command) -> Result<()> {
+        self.0.set_mirrors(command)
+    }
+
+    fn expose(&mut self, shot: &Shot) -> Result<Readout> {
+        if self.1.fetch_add(1, Ordering::Relaxed) == self.2 {
+            Err(Error::device("no power"))
+        } else {
+            self.0.expose(shot)
+        }
+    }
+}
+
+#[test]
+fn a_crash_costs_no_frame_of_the_measurement() {
+    let (desk, taken) = (Desk::new(), Arc::new(AtomicUsize::new(0)));
+    let setup = Setup::new(recipe(&[]).model().unwrap(), 1);
+    let bench = |last: usize| {
+        let mut simulator = settings::parse::<Choice<dyn Backend>>("Simulator()").unwrap().build(&setup).unwrap();
+        simulator.open().unwrap();
+        RunOptions::new().backend(Box::new(Mortal(simulator, Arc::clone(&taken), last)))
+    };
+    assert!(Run::start(&recipe(&[BLIND]), bench(40).out(desk.path("run"))).is_err());
+    assert!(Run::resume(desk.path("run"), bench(120)).is_err());
+    let summary = Run::resume(desk.path("run"), bench(usize::MAX)).unwrap().unwrap().finish().unwrap();
+    assert_eq!(taken.load(Ordering::Relaxed), summary.frames + 2);
+    assert!(!desk.path("run/abandoned").exists());
+    let frames = desk.files("run/frames").len();
+    let measured = RunFolder::open(desk.path("run")).unwrap().history()[0].contrast_measured.unwrap();
+    assert!(frames == summary.frames && summary.contrast_estimated.unwrap() < measured / 100.0, "{summary:?}");
+}
+
+#[test]
+fn the_dig_resumes_and_replays_number_for_number() {
+    let desk = Desk::new();
+    let whole = run(&desk, "whole", &["model=Measured(shapes: 48)"]);
+    interrupt_after(2, &recipe(&["model=Measured(shapes: 48)"]), &desk, "halting");
+    Run::resume(desk.path("halting"), RunOptions::new()).unwrap().unwrap().finish().unwrap();
+    desk.assert_same("whole", "halting");
+
+    let replay = format!("backend=Replay(run: {:?})", desk.path("whole"));
+    let estimates =
+        |run: &RunFolder| run.history().iter().map(|row| (row.frames, row.contrast_estimated)).collect::<Vec<_>>();
+    assert_eq!(estimates(&run(&desk, "replayed", &["model=Measured(shapes: 48)", &replay])), estimates(&whole));
+    // The optics have no use for the frames of the measurement.
+    assert_eq!(run(&desk, "modelled", &[&replay]).summary().frames, whole.summary().frames);
+}

@@ -1,0 +1,109 @@
+//! Random shapes in rounds, each of which first tests the fit to those before it.
+
+use darkhole_core::{Jacobian, Layout, MirrorLayout, Result};
+use darkhole_linalg as linalg;
+
+use super::fit::Fit;
+use super::samples::{Bench, Samples};
+use super::waves;
+
+/// The shapes of the first round. They show the beat of two mirrors' light to about half a radian in each pixel.
+const FIRST_SHAPES: usize = 48;
+/// The fewest that a fit is made to.
+const FEWEST_SHAPES: usize = 16;
+/// The steps of descent in each round.
+const STEPS: usize = 50;
+/// Half as many shapes again would leave 0.82 of an error that comes from too few. One that keeps more than this share
+/// comes from elsewhere.
+const STALLED: f64 = 0.93;
+/// A gain of the actuators is seldom known better, and the filters cope with that.
+const GOOD_ENOUGH: f64 = 0.08;
+/// With a larger error, a step may do as much harm as good.
+const POOR: f64 = 0.5;
+/// A field that is weaker than the strongest by this share of the fit's error is only that error. Leaving those out
+/// halves the filters' state. With three times the share, they miss light that the mirrors really make.
+const WEAKEST: f64 = 0.07;
+
+pub enum Prior {
+    Jacobian(Jacobian),
+    /// Plane waves from these grids.
+    Waves(Vec<MirrorLayout>),
+}
+
+/// How many shapes a measurement takes, with those that came before the fit.
+#[derive(Clone, Copy)]
+pub enum Shapes {
+    Exactly(usize),
+    AtMost(usize),
+}
+
+pub fn measure(
+    bench: &mut Bench<'_, '_>,
+    mut samples: Samples,
+    mut prior: Prior,
+    shapes: Shapes,
+) -> Result<(Jacobian, f64)> {
+    let (layout, height_nm) = (bench.layout, bench.height_nm);
+    let (Shapes::Exactly(most) | Shapes::AtMost(most)) = shapes;
+    let first = bench.random_shapes(FIRST_SHAPES.min(most.saturating_sub(samples.count()) * 2 / 3).max(FEWEST_SHAPES));
+    samples.take(bench, &first)?;
+
+    let begin = |prior: &Prior, band: usize, samples: &Samples| match prior {
+        Prior::Jacobian(jacobian) => {
+            let rows = 2 * layout.hole.len();
+            let matrix = linalg::matrix(jacobian.values(), rows * layout.bands.len()).subrows(band * rows, rows);
+            Fit::new(layout, band, (matrix.to_owned(), &vec![1.0; layout.actuators()]), height_nm, &samples.0[band])
+        }
+        Prior::Waves(mirrors) => {
+            let lit: Vec<f64> = waves::places(mirrors).map(|(x, y)| f64::from(x.hypot(y) <= 0.5)).collect();
+            Fit::new(layout, band, (waves::matrix(layout, mirrors, band), &lit), height_nm, &samples.0[band])
+        }
+    };
+    let are_conjugate = begin(&prior, 0, &samples)?.conjugate_mirrors(&samples.0[0]);
+    if let Prior::Waves(mirrors) = &mut prior {
+        for (mirror, _) in mirrors.iter_mut().zip(are_conjugate).filter(|(_, is_conjugate)| *is_conjugate) {
+            [&mut mirror.column_step, &mut mirror.row_step].into_iter().for_each(|step| *step = (-step.0, -step.1));
+        }
+    }
+    let mut fits = (0..layout.bands.len()).map(|band| begin(&prior, band, &samples)).collect::<Result<Vec<_>>>()?;
+
+    let mut errors: Vec<f64> = Vec::new();
+    loop {
+        fits.iter_mut().zip(&samples.0).for_each(|(fit, samples)| fit.improve(samples, STEPS));
+        let has_settled = match errors[..] {
+            [.., last] if last <= GOOD_ENOUGH => true,
+            [.., before, last] => last > STALLED * before,
+            _ => false,
+        };
+        let (fitted, left) = (samples.count(), most.saturating_sub(samples.count()));
+        if !errors.is_empty() && (left == 0 || (has_settled && matches!(shapes, Shapes::AtMost(_)))) {
+            break;
+        }
+        let more = bench.random_shapes((fitted / 2).min(left).max(1));
+        samples.take(bench, &more)?;
+        let squares = fits.iter().zip(&samples.0).map(|(fit, samples)| fit.error(&samples[fitted..]).powi(2));
+        errors.push((squares.sum::<f64>() / fits.len() as f64).sqrt().min(1.0));
+    }
+    let error = errors[errors.len() - 1];
+    if error > POOR {
+        bench.survey.warn(&format!(
+            "the measured response misses {:.0}% of a new shape's field; give it more `shapes`, or more light",
+            100.0 * error
+        ));
+    }
+    let whole = waves::jacobian(layout, &linalg::stack(fits.iter().map(Fit::jacobian).collect()));
+    Ok((if Jacobian::is_held_for(layout) { strong_part(&whole, layout, WEAKEST * error)? } else { whole }, error))
+}
+
+/// The Jacobian without the fields that are weaker than this share of their band's strongest.
+fn strong_part(jacobian: &Jacobian, layout: &Layout, share: f64) -> Result<Jacobian> {
+    let (basis, reduced) = (jacobian.basis()?, jacobian.reduced()?);
+    let in_band = |band: usize| {
+        let first = basis.band_range(band).start;
+        let size = |field: usize| reduced.subrows(field, 2).norm_l2();
+        let kept =
+            2 * basis.band_range(band).step_by(2).take_while(|&field| size(field) >= share * size(first)).count();
+        linalg::product(basis.band_matrix(band).subcols(0, kept), reduced.subrows(first, kept))
+    };
+    Ok(waves::jacobian(layout, &linalg::stack((0..layout.bands.len()).map(in_band).collect())))
+}

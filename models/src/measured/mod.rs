@@ -1,0 +1,150 @@
+//! A response that is measured on the bench. `docs/models.md` has the method.
+
+mod descent;
+mod fit;
+mod frugal;
+mod grid;
+mod samples;
+mod textbook;
+mod waves;
+
+use std::f64::consts::PI;
+use std::sync::Arc;
+
+use darkhole_core::settings::FilePath;
+use darkhole_core::{
+    Command, CustomModel, Jacobian, Layout, Model, ModelSource, Plugin, Result, Setup, Survey, choices, memory,
+    register, settings,
+};
+
+use crate::file;
+use frugal::Prior;
+use samples::{Bench, Samples};
+
+/// The phase that the heights give the light. What is not linear in them is about as large a share of their field.
+const PHASE_RAD: f64 = 0.06;
+/// The matrices of the Jacobian's size that a fit holds at once.
+const COPIES: f64 = 8.0;
+/// Two Jacobians' speckles agree by the square of their correlation. One that has just been measured gets about 0.9.
+const STILL_FITS: f64 = 0.8;
+/// A mirror that puts this many times more or less light in the hole than was measured has changed, or the source has.
+const OTHER_BRIGHTNESS: f64 = 1.5;
+/// Plane waves, which need no prior, agree about this well with a coronagraph.
+const ROUGHLY_FITS: f64 = 0.4;
+/// The pairs of frames that test a prior. With twenty speckles in the hole, they give its agreement to within a tenth.
+const TEST_PAIRS: usize = 8;
+
+choices! {
+    /// Which frames measure a response.
+    enum Calibration {
+        /// Random heights on all actuators, so that every mode shares each frame.
+        Shared,
+        /// One mode at a time in eight frames, with two probes, as implicit EFC has it.
+        Textbook(TextbookSettings),
+    }
+}
+
+settings! {
+    /// The calibration of implicit EFC.
+    struct TextbookSettings {
+        /// Where the probes lie, as (x, y) in diameters from the middle of the first mirror. It must be lit there.
+        centre_diameters: (f64, f64) = (0.0, 0.0) => -0.5..=0.5,
+    }
+}
+
+settings! {
+    /// Measures the mirrors' effect on the bench before the first iteration, and keeps it as `response.fits`.
+    struct MeasuredSettings {
+        /// Which frames to take.
+        calibration: Calibration = Calibration::Shared,
+        /// An earlier run's `response.fits`. A few frames test it, and it is measured again only if it no longer fits.
+        response: Option<FilePath> = None,
+        /// Whether the recipe's optics, if it has any and the frames roughly agree with them, are the fit's prior.
+        use_optics: bool = true,
+        /// The shapes that `Shared` fits, each in every band. By default it goes on while its predictions improve, and
+        /// takes no more than half of what `stop` allows.
+        shapes: Option<usize> = None => 32..=100_000,
+        /// The heights of the shapes, rms. By default they turn the light's phase by 0.06 radians.
+        height_nm: Option<f64> = None => 1e-3..=1e3,
+    }
+}
+
+struct Measured(MeasuredSettings);
+register!(ModelSource: Measured);
+
+impl Plugin for Measured {
+    type Settings = MeasuredSettings;
+
+    fn build(settings: &MeasuredSettings, setup: &Setup) -> Result<Self> {
+        let layout = setup.model.layout();
+        memory::check("a measured response", COPIES * 16.0 * layout.samples() as f64 * layout.actuators() as f64)?;
+        Ok(Self(settings.clone()))
+    }
+}
+
+impl Measured {
+    fn saved(&self, layout: &Layout) -> Result<Option<(Jacobian, f64)>> {
+        let read = |path: &FilePath| file::read(path, layout).map_err(|error| error.within("response"));
+        self.0.response.as_ref().map(read).transpose()
+    }
+}
+
+impl ModelSource for Measured {
+    fn model(&self, setup: &Setup, _: &Command) -> Result<Arc<dyn Model>> {
+        let layout = setup.model.layout();
+        let stand_in = self.saved(layout)?.map_or_else(|| waves::ideal_jacobian(layout), |saved| saved.0);
+        Ok(Arc::new(CustomModel::new(layout, stand_in)?))
+    }
+
+    fn measures(&self) -> bool {
+        true
+    }
+
+    fn measure(&self, setup: &Setup, survey: &mut Survey<'_>) -> Result<(Jacobian, f64)> {
+        let (settings, layout) = (&self.0, setup.model.layout());
+        let height_nm = settings.height_nm.unwrap_or(PHASE_RAD * layout.wavelength_nm / (4.0 * PI));
+        let shapes =
+            settings.shapes.map_or_else(|| frugal::Shapes::AtMost(survey.shapes_left() / 2), frugal::Shapes::Exactly);
+        let has_optics =
+            settings.use_optics && setup.model.knows_field() && matches!(settings.calibration, Calibration::Shared);
+        let (saved, optics) = (self.saved(layout)?, has_optics.then(|| setup.model.jacobian(survey.start())));
+        let mut bench = Bench::new(survey, layout, height_nm, setup.seed);
+        let mut samples = Samples::begin(&mut bench)?;
+
+        let tests = if saved.is_some() || optics.is_some() { bench.random_shapes(TEST_PAIRS) } else { Vec::new() };
+        let added = samples.take_pairs(&mut bench, &tests)?;
+        let mut priors = Vec::new();
+        if let Some((saved, error)) = saved {
+            let (agreement, brightness) = samples::agreement(&saved, &added);
+            if agreement >= STILL_FITS && brightness.max(1.0 / brightness) <= OTHER_BRIGHTNESS {
+                return Ok((saved, error));
+            }
+            bench.survey.warn(&format!(
+                "the saved response no longer fits the bench, so it is measured again: its speckles agree by \
+                 {agreement:.2}, and the real ones are {brightness:.2} times as bright"
+            ));
+            priors.push((agreement, saved));
+        }
+        if let Some(optics) = optics {
+            let agreement = samples::agreement(&optics, &added).0;
+            if agreement < ROUGHLY_FITS {
+                bench.survey.warn(&format!(
+                    "the recipe's optics agree with the frames by only {agreement:.2}, so the response is measured without them"
+                ));
+            }
+            priors.push((agreement, optics));
+        }
+        let best = priors.into_iter().filter(|prior| prior.0 >= ROUGHLY_FITS).max_by(|a, b| a.0.total_cmp(&b.0));
+        match (&settings.calibration, best) {
+            (Calibration::Textbook(textbook), _) => {
+                let mirrors = grid::find(&mut bench, &mut samples)?;
+                Ok((textbook::measure(&mut bench, &mirrors, textbook.centre_diameters)?, textbook::WEAKEST))
+            }
+            (_, Some((_, jacobian))) => frugal::measure(&mut bench, samples, Prior::Jacobian(jacobian), shapes),
+            (_, None) => {
+                let mirrors = grid::find(&mut bench, &mut samples)?;
+                frugal::measure(&mut bench, samples, Prior::Waves(mirrors), shapes)
+            }
+        }
+    }
+}
