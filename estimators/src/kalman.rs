@@ -6,7 +6,7 @@ use crate::filter::Filter;
 use crate::filter::options::*;
 
 filter_settings! {
-    /// The paper's filter: it keeps its estimate between iterations, so one probe pair in each is
+    /// The paper's filter, improved: it keeps its estimate between iterations, so one probe pair in each is
     /// enough. It uses pair differences, and takes the field to be linear in each step and probe.
     struct KalmanSettings {
         /// Feed each measurement in this many times, adding Q each time, as the paper's iterated

@@ -114,7 +114,8 @@ fn a_jacobian_shows_how_the_mirror_lies_and_follows_a_correction() {
         (field_of(&*optics.corrected(&[correction.clone()]).unwrap()), custom.corrected(&[correction]).unwrap());
     assert!(distance(&field_of(&custom), &wanted) > 0.3);
     assert!(distance(&field_of(&*corrected), &wanted) < 0.06, "{}", distance(&field_of(&*corrected), &wanted));
-    assert!(distance(&corrected.field(&step), &field_of(&*corrected)) < 1e-9);
+    // The optics keep their Jacobian in single precision.
+    assert!(distance(&corrected.field(&step), &field_of(&*corrected)) < 1e-5);
 }
 
 struct Products(Jacobian);

@@ -123,7 +123,7 @@ fn the_built_in_methods_dig_within_rules_in_volts() {
 fn a_list_of_bostons_952_actuators_fills_the_rows_of_its_grid() {
     let desk = Desk::new();
     desk.write("list.txt", (1..=952).map(|number| format!("{}\n", f64::from(number) / 64.0)).collect::<String>());
-    let mirror = "instrument.mirrors=[(actuators:34,pitch_um:300,circle_pitches:35)]";
+    let mirror = "instrument.mirrors=[(actuators:34,pitch_um:320,circle_pitches:35)]";
     desk.succeed(&format!("run small.ron --out run --set {mirror} --set start=list.txt --set stop=(frames:1)"));
     let start = RunFolder::open(desk.path("run")).unwrap().iteration(0).unwrap().command;
     let upper = [12, 16, 20, 22, 24, 26, 28, 30, 30, 32, 32, 34, 34, 34, 34, 34, 34];
