@@ -7,10 +7,11 @@ use super::options::MeasurementNoise;
 /// intensity is used.
 const DIFFERENCE_PRECISION: f64 = 0.01;
 const INTENSITY_PRECISION: f64 = 0.03;
-/// The variance of squared errors is inflated by these, as their tails are far from Gaussian. An image without a
+/// The variance of squared errors is inflated by at least these, as their tails are far from Gaussian. With 20 for single
+/// frames, a shaped pupil and a vortex took half as many frames again, and with 2 no fewer. An image without a
 /// probe's sign in it (a pair's sum, an unprobed frame) cannot tell E from −E, and would lock the filter onto the wrong
 /// one, so it counts only once the field is well known.
-const SINGLE_FRAME_CAUTION: f64 = 10.0;
+const SINGLE_FRAME_CAUTION: f64 = 4.0;
 const SIGNLESS_CAUTION: f64 = 300.0;
 
 #[derive(Clone, Copy)]
@@ -41,7 +42,7 @@ impl NoiseModel {
         for (image, rows) in measurement.images.iter().zip(linear.line.rows.chunks(layout.hole.len())) {
             let plain = image.moments()[0];
             let precision = if plain == 0.0 { DIFFERENCE_PRECISION } else { INTENSITY_PRECISION };
-            let curvature = oversampling * curvature(image, linear);
+            let curvature = curvature(image, linear, oversampling);
             let probe_error = oversampling * image.probe.map_or(0.0, |probe| linear.unfitted[probe]);
             for pixel in 0..layout.pixels() {
                 let of_frame = |shot: usize| {
@@ -67,10 +68,11 @@ impl NoiseModel {
 }
 
 /// The variance of what a straight line misses: the squares and products of the unknowns' errors.
-fn curvature(image: &Image, linear: &Linearised<'_>) -> f64 {
+fn curvature(image: &Image, linear: &Linearised<'_>, oversampling: f64) -> f64 {
     let [plain, odd, even] = image.moments();
     let variance_of = |unknown: usize| linear.point.variances[unknown];
     let (field, probe) = (variance_of(image.field), image.probe.map_or(0.0, variance_of));
     let caution = if odd == 0.0 || image.probe.is_none() { SIGNLESS_CAUTION } else { SINGLE_FRAME_CAUTION };
-    caution * ((plain * field).powi(2) + (even * probe).powi(2)) + 2.0 * odd * odd * field * probe
+    let (squares, products) = ((plain * field).powi(2) + (even * probe).powi(2), 2.0 * odd * odd * field * probe);
+    caution.max(oversampling) * squares + oversampling * products
 }

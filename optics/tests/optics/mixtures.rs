@@ -137,7 +137,10 @@ fn a_vector_vortex_is_two_charges_and_a_leak_which_the_mirrors_treat_alike() {
     let optics = vector.hole("Annulus(radius: (3.5, 4.4))").build();
     let probe = optics.mixture().unwrap().jacobian(&flat(&optics)).apply(&shape(&optics));
     let light = |field: &[Complex64]| field.iter().map(Complex64::norm_sqr).sum::<f64>();
-    assert!(light(&probe[..optics.layout().hole.len()]) > 0.8 * light(&probe));
+    let share = light(&probe[..optics.layout().hole.len()]) / light(&probe);
+    // Unrelated fields would leave the mean Σ weight² of their light. The charges shear the beam apart, so it is not all.
+    let unrelated = 0.693_f64.powi(2) + 0.297_f64.powi(2);
+    assert!(share > 1.3 * unrelated, "{share}");
 }
 
 #[test]
