@@ -12,7 +12,8 @@ use std::sync::Arc;
 
 use darkhole_core::settings::FilePath;
 use darkhole_core::{
-    Backend, Command, Error, ErrorKind, Layout, Learned, Loop, Model, ModelSource, Result, Setup, Stage, array,
+    Backend, Command, Error, ErrorKind, Jacobian, Layout, Learned, Loop, Model, ModelSource, Result, Setup, Stage,
+    array,
 };
 use darkhole_optics::{Instrument, Optics, Outline};
 
@@ -25,6 +26,10 @@ use source::Source;
 
 /// The most stages in a recipe.
 const MAX_STAGES: usize = 1000;
+/// A full covariance works in the Jacobian's own basis, and with 0.005 a vortex took twice the frames to 10⁻⁹.
+const HELD_TOLERANCE: f64 = 1e-3;
+/// It lets the products of a large hole use a coarser grid, which makes a run three times as fast.
+const LARGE_TOLERANCE: f64 = 5e-3;
 
 /// A recipe that has been read, with every setting resolved and within its range.
 ///
@@ -115,7 +120,7 @@ impl Recipe {
 
     /// The model that it names, with the most exact Jacobian that that can give.
     pub fn model(&self) -> Result<Arc<dyn Model>> {
-        let instrument = self.instrument_setup(None)?;
+        let instrument = self.instrument_setup(false)?;
         let source = self.model_source(&instrument)?;
         if source.measures() {
             let error = Error::input("it is measured on the bench, so only a run has it").within("model");
@@ -129,7 +134,7 @@ impl Recipe {
 
     /// The sizes, the camera and the hole that any model of it must have. It needs no optics.
     pub fn layout(&self) -> Result<Layout> {
-        Ok(self.instrument_setup(None)?.model.layout().clone())
+        Ok(self.instrument_setup(false)?.model.layout().clone())
     }
 
     /// Makes every check that needs no frame, and returns the warnings.
@@ -197,11 +202,14 @@ impl Recipe {
         Optics::new(self.instrument(), dark_hole).and_then(scored).map_err(|error| self.point_at(error))
     }
 
-    /// The instrument alone: its optics if it has any, with this tolerance of the Jacobian, or else its outline.
-    fn instrument_setup(&self, tolerance: Option<f64>) -> Result<Setup> {
+    /// The instrument alone: its optics if it has any, or else its outline. Only a run's Jacobians are loose.
+    fn instrument_setup(&self, is_for_run: bool) -> Result<Setup> {
         let Experiment { dark_hole, scoring_region, seed, .. } = &self.experiment;
         let model: Arc<dyn Model> = if self.instrument().has_optics() {
-            Arc::new(tolerance.into_iter().fold(self.optics()?, Optics::with_jacobian_tolerance))
+            let optics = self.optics()?;
+            let usual = if Jacobian::is_held_for(optics.layout()) { HELD_TOLERANCE } else { LARGE_TOLERANCE };
+            let tolerance = self.experiment.jacobian_tolerance.unwrap_or(usual);
+            Arc::new(if is_for_run { optics.with_jacobian_tolerance(tolerance) } else { optics })
         } else {
             let outline = Outline::new(self.instrument(), dark_hole, scoring_region.as_ref());
             Arc::new(outline.map_err(|error| self.point_at(error))?)
@@ -235,7 +243,7 @@ impl Recipe {
         own_backend: Option<Box<dyn Backend>>,
     ) -> Result<Parts> {
         let experiment = &self.experiment;
-        let instrument = self.instrument_setup(Some(experiment.jacobian_tolerance))?;
+        let instrument = self.instrument_setup(true)?;
         let mut warnings = instrument.model.warnings().to_vec();
         let build = || {
             let start = experiment.start_command(instrument.model.layout(), &mut warnings)?;

@@ -1,5 +1,6 @@
-//! `format-1/` is a run that the first release left when it was killed in its third iteration.
-//! Users have such folders, so it must keep working as it is: never write it again.
+//! `format-1/` is a run that the first release left when it was killed in its third iteration, and
+//! `format-1-second-release/` one that 0.1.1 left. Users have such folders, so they must keep working as they are: never
+//! write them again.
 
 use std::path::Path;
 
@@ -11,7 +12,11 @@ use crate::reports::data;
 
 /// A desk with a copy of the folder, called `old`.
 fn desk() -> Desk {
-    let (desk, kept) = (Desk::new(), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/command_line/format-1"));
+    desk_with("format-1")
+}
+
+fn desk_with(name: &str) -> Desk {
+    let (desk, kept) = (Desk::new(), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/command_line").join(name));
     for (name, bytes) in desk.files(kept.to_str().unwrap()) {
         desk.write(&format!("old/{}", name.display()), bytes);
     }
@@ -37,6 +42,21 @@ fn it_resumes_from_its_checkpoint_and_digs() {
     let contrast = |iteration: usize| folder.history()[iteration].contrast_true.unwrap();
     assert!(folder.history().len() == 9 && contrast(8) < contrast(2) / 3.0, "{:?}", folder.history());
     assert!(folder.image(1).unwrap().is_some() && folder.iteration(2).unwrap().estimate.is_some());
+}
+
+#[test]
+fn the_second_releases_resumes_with_its_mixture_its_clock_and_its_score() {
+    let desk = desk_with("format-1-second-release");
+    let before = desk.read("old/history.csv");
+    desk.succeed("report old");
+    let progress = desk.succeed("resume old").errors;
+    let first_row = progress.lines().find_map(|line| line.split_whitespace().next()?.parse::<usize>().ok());
+    assert_eq!(first_row, Some(3), "{progress}");
+    assert!(desk.read("old/history.csv").lines().zip(before.lines()).all(|(now, then)| now.starts_with(then)));
+    let folder = RunFolder::open(desk.path("old")).unwrap();
+    let [kept, last] = [2, 8].map(|iteration| &folder.history()[iteration]);
+    assert!(last.stage == 1 && last.seconds > kept.seconds && !folder.summary().mixture.is_empty(), "{last:?}");
+    assert!(last.score_true.unwrap() < kept.score_true.unwrap() / 2.0, "{kept:?}, {last:?}");
 }
 
 #[test]

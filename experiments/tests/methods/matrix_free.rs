@@ -107,3 +107,36 @@ fn a_windowed_filter_finds_a_planet_and_learns_the_mirrors_gain() {
     let gains: Vec<f64> = trace.last_estimate().corrections.iter().flatten().map(|mirror| mirror.gains[0]).collect();
     assert!(gains.iter().all(|gain| (gain - 1.2).abs() < 0.1), "{gains:?}");
 }
+
+/// It takes no step, and insists on a covariance.
+struct Demanding;
+
+impl Controller for Demanding {
+    fn step(&mut self, context: &Context<'_>, estimate: &Estimate) -> Result<Command> {
+        estimate.covariance.as_ref().map(|_| Command::flat(context.command.len())).ok_or(Error::input("no covariance"))
+    }
+
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::new().needing([Capability::COVARIANCE])
+    }
+}
+
+#[test]
+fn a_plugin_that_needs_the_covariance_gets_it_where_the_filter_would_be_windowed() {
+    // Few pixels to a speckle make the hole count as large.
+    let mut layout = Toy::layout(1);
+    layout.camera.pixels_per_lambda_d = 0.1;
+    assert!(!Jacobian::is_held_for(&layout));
+    let toy = Toy::setup(Toy::layout(1), 1);
+    let model = CustomModel::new(&layout, toy.model.jacobian(&Command::flat(layout.actuators()))).unwrap();
+    let setup = Setup::new(Arc::new(model), 1);
+    let has_covariance = |is_demanded: bool| {
+        let mut stage = crate::stand::stage(&setup, ["Optimal()", "Kalman()", "StrokeMin()"], 1);
+        if is_demanded {
+            stage.controller = Some(Box::new(Demanding));
+        }
+        let bench = contract::ToyBench::new(&toy);
+        crate::stand::run(&setup, Box::new(bench), vec![stage]).unwrap().last_estimate().covariance.is_some()
+    };
+    assert_eq!([false, true].map(has_covariance), [false, true]);
+}

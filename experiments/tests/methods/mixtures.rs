@@ -29,12 +29,12 @@ fn dig(told: &str, real: &str, methods: [&str; 3], iterations: usize) -> Trace {
 }
 
 #[track_caller]
-fn assert_telling_helps(light: &str, methods: [&str; 3], factor: f64) -> Trace {
+fn assert_telling_helps(light: &str, methods: [&str; 3], factor: f64) -> [Trace; 2] {
     let [blind, told] = ["", light].map(|told| dig(told, light, methods, 14));
     let (last, truth) = (told.records.last().unwrap(), told.last_contrast());
     assert!(truth < blind.last_contrast() / factor, "{light} {methods:?}: {truth:.1e}, {:.1e}", blind.last_contrast());
     assert!((0.5..3.0).contains(&(last.contrast_estimated.unwrap() / truth)), "{light} {methods:?}: {last:?}");
-    told
+    [blind, told]
 }
 
 #[test]
@@ -54,9 +54,9 @@ fn a_second_star_is_darkened_with_the_first() {
 
 #[test]
 fn single_frames_do_not_take_the_mixture_for_a_planet() {
-    let run = assert_telling_helps("bandwidth: 0.1", ["SingleFrame()", "IntensityEkf()", "StrokeMin()"], 3.0);
-    let light = &run.last_estimate().incoherent.as_ref().unwrap().contrast;
-    assert!((light.iter().sum::<f64>() / light.len() as f64).abs() < run.last_contrast() / 2.0);
+    let runs = assert_telling_helps("bandwidth: 0.1", ["SingleFrame()", "IntensityEkf()", "StrokeMin()"], 3.0);
+    let [blind, told] = runs.map(|run| run.last_estimate().incoherent.as_ref().unwrap().contrast.iter().sum::<f64>());
+    assert!(told.abs() < blind / 5.0, "{told:e} against {blind:e}");
 }
 
 #[test]
