@@ -159,7 +159,8 @@ impl Best {
     /// The shape to go back to where frames can check that it still is dark.
     pub fn favourite(&self) -> &Shape {
         // Were a brighter one allowed, each return could raise the measure for the next.
-        let may_be_darker = self.recent.seen.least <= self.ceiling;
+        // Its estimate may be all that the darkest has, after a change of estimator, so the frames must vouch for it too.
+        let may_be_darker = self.recent.seen.least <= self.ceiling && self.recent.seen.most <= LOOSENESS * self.ceiling;
         if may_be_darker && self.recent.estimated <= self.darkest.estimated { &self.recent } else { &self.darkest }
     }
 

@@ -252,6 +252,12 @@ impl Recipe {
             if !Arc::ptr_eq(&model, &instrument.model) {
                 warnings.extend(model.warnings().iter().map(|warning| format!("model: {warning}")));
             }
+            if instrument.model.mixture().is_some() && model.mixture().is_none() {
+                warnings.push(
+                    "model: it has one field for each band, so the instrument's mixture of light is not darkened"
+                        .into(),
+                );
+            }
             // What an earlier run learned about the mirrors is in a new measurement already.
             let earlier = experiment.start.as_deref().filter(|_| !source.measures());
             let learned = folder::mirrors_of(self.instrument(), model.layout())

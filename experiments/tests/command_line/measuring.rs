@@ -78,6 +78,9 @@ fn a_saved_response_serves_until_the_mirror_has_moved() {
     let moved = run(&desk, "moved", &[&reused, "instrument.mirrors.0.rotation_deg=20"]);
     assert!(warns(&moved, "no longer fits") && outcome(&moved).1 > 100.0, "{:?}", moved.summary());
     let other_hole = recipe(&[&reused, "dark_hole.radius=(2.5, 5)"]).check().unwrap_err();
+    assert!(
+        recipe(&[&reused, "instrument.bandwidth=0.1"]).check().unwrap().iter().any(|line| line.contains("mixture"))
+    );
     assert_eq!(other_hole.field(), Some("model.response"), "{other_hole}");
 }
 

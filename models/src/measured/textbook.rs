@@ -56,11 +56,11 @@ pub fn measure(bench: &mut Bench<'_, '_>, mirrors: &[MirrorLayout], centre: (f64
     let products = probes.each_ref().map(|probe| linalg::apply(slopes.as_ref(), probe));
     for (band, ideal) in ideal.iter().enumerate() {
         let expected = shapes.each_ref().map(|shape| linalg::join_parts(&linalg::apply(ideal.as_ref(), shape)));
-        for pixel in 0..pixels {
+        for (pixel, (first, second)) in expected[0].iter().zip(&expected[1]).enumerate() {
             let rows = [2 * band * pixels + pixel, (2 * band + 1) * pixels + pixel];
             let (lights, both) =
                 ([products[0][rows[0]], products[1][rows[1]]], products[0][rows[1]] + products[1][rows[0]]);
-            let fields = probe_fields(lights, both / 2.0, expected[0][pixel].conj() * expected[1][pixel]);
+            let fields = probe_fields(lights, both / 2.0, first.conj() * second);
             for mode in 0..modes.ncols() {
                 let field = solve(fields, rows.map(|row| slopes[(row, mode)]));
                 (slopes[(rows[0], mode)], slopes[(rows[1], mode)]) = (field.re, field.im);
