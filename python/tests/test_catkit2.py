@@ -68,6 +68,9 @@ def describe_testbed(recipe):
         | {"power_setpoint": 100, "current_setpoint": 100, "nd_setpoint": 100, "lwp_setpoint": 630, "swp_setpoint": 640}
         | {"sleep_time_per_nm": 0, "base_sleep_time": 0.2},
     }
+    # The testbed then stops the simulator last. A camera that outlives it waits for its reply while closing.
+    for name in services.keys() - {"simulator"}:
+        services[name]["depends_on"] = ["simulator"]
     paths = {f"{name}_data_path": {"default": str(here)} for name in ("base", "support")}
     config = {
         "services": {name: service | {"requires_safety": False} for name, service in services.items()},
