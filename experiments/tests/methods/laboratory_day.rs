@@ -41,6 +41,8 @@ const BARE: &str = "Experiment(
 fn a_long_run_that_takes_much_stroke_ends_near_its_best_without_backing_off() {
     let trace = simulate(&setup_of(BARE, 1), "", ["SincCos()", "Iekf()", "StrokeMin()"], 300);
     let best = trace.contrasts().into_iter().fold(f64::MAX, f64::min);
+    let stroke_nm = trace.commands.iter().map(|command| command.peak_nm()).fold(0.0, f64::max);
+    assert!(stroke_nm < 1000.0, "{stroke_nm}");
     // So far from linear, the filter may rightly say that the frames misfit.
     let is_calm = trace.warnings.iter().all(|warning| warning.contains("scale R up"));
     assert!(trace.last_contrast() < 2.0 * best && is_calm, "{best:e}: {:?}", trace.warnings);
