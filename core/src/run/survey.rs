@@ -56,6 +56,10 @@ impl Survey<'_> {
         };
         without_panic(|| {
             let cue = backend.recording().map(|recording| recording.cue(0)).transpose()?;
+            if cue.is_some() {
+                // A recording plays from its start, and its frames cost nothing.
+                earlier.for_each(drop);
+            }
             let mut rig = Rig::open_with(backend, layout, first.safety.clone().unwrap_or_default())?;
             let start = rig.realise(cue.as_ref().map_or(start, |cue| &cue.command))?;
             rig.set_mirrors(&start)?;

@@ -4,7 +4,7 @@ use darkhole_core::settings::FilePath;
 use darkhole_core::{Layout, choices, settings};
 
 choices! {
-    /// The process noise Q: how much a step of the mirrors blurs the estimate.
+    /// The process noise Q: the uncertainty that a step of the mirrors adds to the field.
     pub(crate) enum ProcessNoise {
         /// What `mirror_errors` would do to the step, so that Q grows with it.
         Step,
@@ -164,7 +164,7 @@ macro_rules! filter_settings {
                 $($own)*
                 /// P, and how much of it to keep.
                 covariance: CovarianceForm = CovarianceForm::Automatic,
-                /// Q, the blur that a step of the mirrors adds.
+                /// Q, the uncertainty that a step of the mirrors adds.
                 process_noise: ProcessNoise = ProcessNoise::Step,
                 /// R, the noise of a measurement.
                 measurement_noise: MeasurementNoise = MeasurementNoise::PerPixel,

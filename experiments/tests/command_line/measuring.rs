@@ -153,7 +153,8 @@ fn the_dig_resumes_and_replays_number_for_number() {
     let summary = desk.read("replayed/summary.json").replace("finished", "interrupted");
     desk.write("replayed/summary.json", summary);
     desk.write("replayed/history.csv", desk.read("replayed/history.csv").lines().next().unwrap().to_owned() + "\n");
-    (20..whole.summary().frames).for_each(|number| std::fs::remove_file(desk.path(&format!("replayed/frames/{number:06}.fits"))).unwrap());
+    (20..whole.summary().frames)
+        .for_each(|number| std::fs::remove_file(desk.path(&format!("replayed/frames/{number:06}.fits"))).unwrap());
     desk.succeed("resume replayed");
     assert_eq!(estimates(&RunFolder::open(desk.path("replayed")).unwrap()), estimates(&whole));
     // The optics have no use for the frames of the measurement.
