@@ -67,7 +67,7 @@ def disc_sum(bench):
 
 
 def mode_sum(bench):
-    return sum(weight * bench.image(factor=np.exp(2j * np.pi * 6 * x / 700 * zernike(10))) for x, weight in normal(5))
+    return sum(weight * bench.image(factor=np.exp(2j * np.pi * 4 * x / 700 * zernike(10))) for x, weight in normal(5))
 
 
 def jones_sum(bench):
@@ -88,7 +88,7 @@ MIXTURES = {
     "instrument.bandwidth=0.15": filter_sum,
     "instrument.star.jitter=0.1": jitter_sum,
     "instrument.star.diameter=0.5": disc_sum,
-    "instrument.star.modes=[(noll: 10, jitter_nm: 6)]": mode_sum,
+    "instrument.star.modes=[(noll: 10, jitter_nm: 4)]": mode_sum,
     "instrument.polarisation=Jones({})".format(", ".join(f'{n}: Image(file: "{n}.npy")' for n in JONES)): jones_sum,
     'instrument.coronagraph=Vortex(charge: 4, opposite_share: 0.5, leak: 0.002, stop: File("stop.npy"))': vector_sum,
     "instrument.star.neighbours=[(offset: (-8, 3), flux_ratio: 0.01)]": binary_sum,
