@@ -2,4 +2,4 @@
 # Array files that today's astropy, NumPy, SciPy, pandas, hdf5storage and Octave write, and astropy on ours.
 set -euo pipefail
 apt_install octave
-cargo test --workspace --lib tests::formats -- --ignored
+cargo test --workspace --tests tests::formats -- --ignored
