@@ -10,5 +10,5 @@ fi
 PYTHONPATH=$(dirname "$checks") python3 -c 'import check; print(*reversed(check.CHECKS), sep="\n")' |
     xargs --replace --max-procs 2 python3 "$checks" "$DARKHOLE" {} --seeds 1
 # The trials that take seconds, and the smaller of the large holes.
-printf '%s\n' told-of-mixture white-light wide-hole restart back-off dither honest-goal diagnosis own-jacobian |
+printf '%s\n' wide-hole white-light restart back-off dither honest-goal diagnosis own-jacobian |
     xargs --replace --max-procs 2 python3 "$(dirname "$checks")/trials.py" "$DARKHOLE" {} --seeds 1

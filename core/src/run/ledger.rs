@@ -181,7 +181,8 @@ impl Ledger {
         if !frames.is_empty() {
             self.is_saturated = frames.iter().any(|frame| super::exposure::is_saturated(context.layout, frame));
         }
-        if !self.is_saturated && change.moments.iter().all(|moment| moment.is_finite()) {
+        // Steps too small to see would bury the others under their noise.
+        if !self.is_saturated && change.agreement().is_some() && change.moments.iter().all(|part| part.is_finite()) {
             self.change.moments.iter_mut().zip(change.moments).for_each(|(sum, moment)| *sum += moment);
         }
         let [modulated, noise, surprise] = probed.map(|sum| sum / probed_weight);

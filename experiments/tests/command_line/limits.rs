@@ -48,6 +48,15 @@ fn a_flipped_mirror_and_a_vortex_of_the_wrong_sign_are_suspected() {
 }
 
 #[test]
+fn many_steps_too_small_to_see_do_not_hide_a_vortex_of_the_wrong_sign() {
+    let bench = format!("backend=Simulator(instrument: {})", VORTEX.replace("charge: 6", "charge: -6"));
+    for seed in ["seed=1", "seed=2", "seed=3"] {
+        let summary = summary(&[&bench, seed, "safety.divergence_factor=None", "stop.iterations=60"]);
+        assert_eq!(summary.limit.as_deref(), Some("model"), "{summary:?}");
+    }
+}
+
+#[test]
 fn frames_that_cannot_tell_say_so() {
     for change in ["instrument.camera.saturation_counts=100", "stop=(frames: 1)"] {
         let summary = summary(&[change]);
