@@ -3,6 +3,9 @@
 //! Everything crosses as flat arrays, tuples and dictionaries. The package gives them their shapes,
 //! names and documentation, and `_native.pyi` lists what is here.
 
+// Given a filter, Cargo builds this as a test in spite of `test = false`, and without Python that would not link.
+#![cfg(not(test))]
+
 mod catkit2;
 mod context;
 mod errors;
