@@ -6,7 +6,7 @@ use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt;
 use faer::linalg::{evd, triangular_solve};
 
-use crate::{Mat, MatMut, MatRef, gram, parallelism, trace};
+use crate::{Mat, MatMut, MatRef, mirror_lower, parallelism, trace};
 
 /// Why a matrix could not be factorised.
 #[derive(Clone, Copy, Debug)]
@@ -52,7 +52,7 @@ pub fn eigen(matrix: MatRef<'_, f64>) -> Result<(Vec<f64>, Mat<f64>), Failure> {
 
 /// The factor L of a symmetric positive matrix L Lᵀ.
 #[derive(Clone, Debug)]
-pub struct Cholesky(Mat<f64>);
+pub struct Cholesky(pub(crate) Mat<f64>);
 
 impl Cholesky {
     /// Factorises `matrix`. If rounding has left it just short of positive, its diagonal is raised
@@ -115,10 +115,14 @@ impl Cholesky {
     }
 
     /// (L Lᵀ)⁻¹.
+    #[inline(never)]
     pub fn inverse(&self) -> Mat<f64> {
-        let mut root = Mat::identity(self.0.nrows(), self.0.nrows());
-        self.whiten(root.as_mut());
-        gram(root.transpose())
+        let size = self.0.nrows();
+        let (mut inverse, threads) = (Mat::zeros(size, size), parallelism(size.pow(3) / 12));
+        let mut scratch = MemBuffer::new(llt::inverse::inverse_scratch::<f64>(size, threads));
+        llt::inverse::inverse(inverse.as_mut(), self.0.as_ref(), threads, MemStack::new(&mut scratch));
+        mirror_lower(inverse.as_mut());
+        inverse
     }
 
     /// (L Lᵀ)⁻¹ × vector.

@@ -5,6 +5,7 @@
 //! `darkhole-core` passes matrices as slices: [`matrix`] views one.
 
 mod decomposition;
+mod information;
 mod rough;
 pub mod statistics;
 
@@ -15,7 +16,11 @@ pub use faer::{Mat, MatMut, MatRef};
 use num_complex::Complex64;
 
 pub use decomposition::{Cholesky, Failure, eigen};
-pub use rough::{add_slopes, narrowed, rough_gram, rough_product, rough_product_with_lower, widened};
+pub use information::Information;
+pub use rough::{
+    add_rough_product_with_lower, add_slopes, narrowed, rough_gram, rough_product, rough_product_with_lower,
+    rough_product_with_transposed_lower, widened,
+};
 
 /// Waking threads costs more than it saves on a job of fewer operations than this.
 const PARALLEL_OPERATIONS: usize = 1 << 21;
@@ -136,30 +141,16 @@ pub fn dot(left: &[f64], right: &[f64]) -> f64 {
 
 /// target += factor × left × rightᵀ, for a target and a product that are both symmetric. Half is
 /// computed and mirrored, so the result is symmetric to the last bit.
-pub fn add_symmetric(target: MatMut<'_, f64>, factor: f64, left: MatRef<'_, f64>, right: MatRef<'_, f64>) {
-    add_half_and_mirror(target, factor, (left, BlockStructure::Rectangular), right);
-}
-
-/// [`add_symmetric`] for a `left` that is zero below its diagonal, in a third of the operations.
-pub fn add_symmetric_with_upper(target: MatMut<'_, f64>, left: MatRef<'_, f64>, right: MatRef<'_, f64>) {
-    add_half_and_mirror(target, 1.0, (left, BlockStructure::TriangularUpper), right);
-}
-
 #[inline(never)]
-fn add_half_and_mirror(
-    mut target: MatMut<'_, f64>,
-    factor: f64,
-    (left, structure): (MatRef<'_, f64>, BlockStructure),
-    right: MatRef<'_, f64>,
-) {
+pub fn add_symmetric(mut target: MatMut<'_, f64>, factor: f64, left: MatRef<'_, f64>, right: MatRef<'_, f64>) {
     let (half, whole) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
     let threads = parallelism(target.nrows().pow(2) * left.ncols() / 2);
-    triangular::matmul(target.as_mut(), half, Accum::Add, left, structure, right.transpose(), whole, factor, threads);
+    triangular::matmul(target.as_mut(), half, Accum::Add, left, whole, right.transpose(), whole, factor, threads);
     mirror_lower(target);
 }
 
 /// Copies the lower triangle onto the upper.
-fn mirror_lower(mut target: MatMut<'_, f64>) {
+fn mirror_lower<T: Copy>(mut target: MatMut<'_, T>) {
     // In tiles, so that both the row and the column stay in cache.
     const TILE: usize = 32;
     let size = target.nrows();

@@ -25,15 +25,33 @@ pub fn rough_product(left: MatRef<'_, f32>, right: MatRef<'_, f32>) -> Mat<f32> 
     result
 }
 
-/// left × right, where `right` is some rows of a lower triangle, up to the last one's diagonal.
+/// target += left × right, where `right` is some rows of a lower triangle, up to the last one's diagonal.
 #[inline(never)]
-pub fn rough_product_with_lower(left: MatRef<'_, f32>, right: MatRef<'_, f32>) -> Mat<f32> {
-    let (mut result, before) = (Mat::zeros(left.nrows(), right.ncols()), right.ncols() - right.nrows());
-    let threads = parallelism(left.nrows() * left.ncols() * right.ncols() / 4);
-    let ((first, last), (block, triangle)) = (result.split_at_col_mut(before), right.split_at_col(before));
-    matmul::matmul(first, Accum::Replace, left, block, 1.0, threads);
+pub fn add_rough_product_with_lower(target: MatMut<'_, f32>, left: MatRef<'_, f32>, right: MatRef<'_, f32>) {
+    let (threads, before) =
+        (parallelism(left.nrows() * left.ncols() * right.ncols() / 4), right.ncols() - right.nrows());
+    let ((first, last), (block, triangle)) = (target.split_at_col_mut(before), right.split_at_col(before));
+    matmul::matmul(first, Accum::Add, left, block, 1.0, threads);
     let (whole, lower) = (BlockStructure::Rectangular, BlockStructure::TriangularLower);
-    triangular::matmul(last, whole, Accum::Replace, left, whole, triangle, lower, 1.0, threads);
+    triangular::matmul(last, whole, Accum::Add, left, whole, triangle, lower, 1.0, threads);
+}
+
+/// left × right, for such a `right`.
+pub fn rough_product_with_lower(left: MatRef<'_, f32>, right: MatRef<'_, f32>) -> Mat<f32> {
+    let mut result = Mat::zeros(left.nrows(), right.ncols());
+    add_rough_product_with_lower(result.as_mut(), left, right);
+    result
+}
+
+/// left × rightᵀ, for such a `right`.
+#[inline(never)]
+pub fn rough_product_with_transposed_lower(left: MatRef<'_, f32>, right: MatRef<'_, f32>) -> Mat<f32> {
+    let (threads, before) =
+        (parallelism(left.nrows() * left.ncols() * right.nrows() / 4), right.ncols() - right.nrows());
+    let ((first, last), (block, triangle)) = (left.split_at_col(before), right.split_at_col(before));
+    let mut result = rough_product(first, block.transpose());
+    let (whole, upper) = (BlockStructure::Rectangular, BlockStructure::TriangularUpper);
+    triangular::matmul(result.as_mut(), whole, Accum::Add, last, whole, triangle.transpose(), upper, 1.0, threads);
     result
 }
 
@@ -63,12 +81,17 @@ pub fn add_slopes(mut target: MatMut<'_, f32>, slopes: &[Complex64], fields: Mat
 }
 
 /// matrix × matrixᵀ.
-#[inline(never)]
 pub fn rough_gram(matrix: MatRef<'_, f32>) -> Mat<f64> {
+    let mut half = lower_gram(matrix);
+    mirror_lower(half.as_mut());
+    widened(half.as_ref())
+}
+
+/// The same, with zeros above the diagonal.
+#[inline(never)]
+pub(crate) fn lower_gram(matrix: MatRef<'_, f32>) -> Mat<f32> {
     let (size, whole, lower) = (matrix.nrows(), BlockStructure::Rectangular, BlockStructure::TriangularLower);
-    let (mut half, threads) = (Mat::<f32>::zeros(size, size), parallelism(size * size * matrix.ncols() / 4));
+    let (mut half, threads) = (Mat::zeros(size, size), parallelism(size * size * matrix.ncols() / 4));
     triangular::matmul(half.as_mut(), lower, Accum::Replace, matrix, whole, matrix.transpose(), whole, 1.0, threads);
-    let mut result = widened(half.as_ref());
-    mirror_lower(result.as_mut());
-    result
+    half
 }

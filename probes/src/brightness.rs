@@ -1,6 +1,6 @@
 //! How bright a probe should be.
 
-use darkhole_core::{Command, Complex64, Context, Estimate};
+use darkhole_core::{Command, Context, Estimate};
 
 /// No probe turns the phase of the light by more than this, so that its field stays nearly linear.
 const LARGEST_PHASE_RAD: f64 = 0.6;
@@ -63,22 +63,8 @@ pub(crate) fn scaled(mut shape: Command, contrast: f64, context: &Context<'_>) -
     &shape * factor(&shape, contrast / context.layout.contrast(&context.jacobian.apply(&shape)), context)
 }
 
-/// The same in one band, and its field there.
-pub(crate) fn scaled_in_band(
-    mut shape: Command,
-    contrast: f64,
-    band: usize,
-    context: &Context<'_>,
-) -> (Command, Vec<Complex64>) {
-    context.gate.follow_ties(&mut shape);
-    let field = context.jacobian.apply_in_band(&shape, band);
-    let factor =
-        factor(&shape, contrast * field.len() as f64 / field.iter().map(Complex64::norm_sqr).sum::<f64>(), context);
-    (&shape * factor, field.into_iter().map(|sample| sample * factor).collect())
-}
-
 /// What to multiply a shape by, to make it so many times brighter.
-fn factor(shape: &Command, brightening: f64, context: &Context<'_>) -> f64 {
+pub(crate) fn factor(shape: &Command, brightening: f64, context: &Context<'_>) -> f64 {
     let factor = brightening.sqrt().min(largest_height_nm(context) / shape.peak_nm());
     if factor.is_finite() {
         return factor;

@@ -64,7 +64,8 @@ impl Designer {
         random: &mut ChaCha8Rng,
         context: &Context<'_>,
     ) -> Result<Command> {
-        let mut shapes: Vec<Command> = (0..2).map(|_| speckle::shape(band, random, context)).collect();
+        let speckle = |seed| speckle::shape(band, &mut ChaCha8Rng::seed_from_u64(seed), context);
+        let mut shapes: Vec<Command> = random.random::<[u64; 2]>().into_par_iter().map(speckle).collect();
         let Places { brightest, aside, .. } = Places::cached(&mut self.places, None, None, context);
         if aside != brightest {
             shapes.extend(

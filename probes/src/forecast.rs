@@ -5,8 +5,8 @@
 //! correct it. With P = S Sᵀ and M = I + (H S)ᵀ R⁻¹ H S, that is the mean of zᵀ M⁻¹ z over z = Sᵀ √W × random signs
 //! (Hutchinson's estimator of a trace).
 
-use darkhole_core::{Command, Complex64, Context, Result};
-use darkhole_linalg::{self as linalg, Cholesky, Mat, MatRef};
+use darkhole_core::{Command, Complex64, Context, Layout, Result};
+use darkhole_linalg::{self as linalg, Cholesky, Information, Mat, MatRef};
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 
@@ -28,10 +28,12 @@ pub(crate) enum Exposure {
 
 pub(crate) struct Forecast<'a> {
     context: &'a Context<'a>,
-    band: usize,
     exposure: Exposure,
     contrast: f64,
-    /// S at the pixels, real parts above imaginary ones.
+    /// The basis at some pixels that stand for all, real parts above imaginary ones; and Γ in it.
+    fields: Mat<f32>,
+    gamma: Mat<f32>,
+    /// S at those pixels.
     root: Mat<f32>,
     /// The z, one column each.
     draws: Mat<f64>,
@@ -46,7 +48,7 @@ pub(crate) struct Trial {
     rows: Mat<f32>,
     noise: Vec<f64>,
     /// Of M, and M⁻¹ z.
-    factor: Cholesky,
+    factor: Information,
     solved: Mat<f64>,
 }
 
@@ -85,32 +87,41 @@ impl<'a> Forecast<'a> {
         let factor = Cholesky::new(block.submatrix(0, 0, size, size))?;
         let draws = linalg::product(factor.lower().transpose(), (signs - uncorrected).as_ref());
         // Of a mixture, a probe shows little but the mean field.
-        let (samples, pixels) = (mixed.layout.hole.len(), context.layout.hole.len());
-        let (whole, scale) =
-            (linalg::matrix(basis.band_values(band), 2 * samples), (pixels as f64 / samples as f64).sqrt());
-        let mut fields = Mat::zeros(2 * pixels, size);
-        for column in 0..size {
-            let parts = linalg::column_of(whole, column).chunks(samples).map(|parts| &parts[..pixels]);
-            for (narrow, wide) in fields.col_as_slice_mut(column).chunks_mut(pixels).zip(parts) {
-                narrow.iter_mut().zip(wide).for_each(|(narrow, wide)| *narrow = (scale * wide) as f32);
+        let (samples, pixels) = (mixed.layout.hole.len(), thinned(context.layout, size));
+        let whole = linalg::matrix(basis.band_values(band), 2 * samples);
+        let (all, mut fields) = (context.layout.hole.len() as f64, Mat::zeros(2 * pixels.len(), range.len()));
+        let (scale, thinning) = ((all / samples as f64).sqrt(), (all / pixels.len() as f64).sqrt());
+        for column in 0..range.len() {
+            let parts = linalg::column_of(whole, column).chunks(samples);
+            for (narrow, wide) in fields.col_as_slice_mut(column).chunks_mut(pixels.len()).zip(parts) {
+                narrow.iter_mut().zip(&pixels).for_each(|(narrow, &pixel)| *narrow = (scale * wide[pixel]) as f32);
             }
         }
-        let root = linalg::rough_product_with_lower(fields.as_ref(), linalg::narrowed(factor.lower()).as_ref());
-        Ok(Some(Self { context, band, exposure, contrast, root, draws }))
+        let lower = linalg::narrowed((factor.lower() * thinning).as_ref());
+        let root = linalg::rough_product_with_lower(fields.subcols(0, size), lower.as_ref());
+        Ok(Some(Self { context, exposure, contrast, fields, gamma: linalg::narrowed(gamma), root, draws }))
     }
 
     pub fn of(&self, shape: &Command) -> Result<Trial> {
-        let (shape, field) = brightness::scaled_in_band(shape.clone(), self.contrast, self.band, self.context);
+        let mut shape = shape.clone();
+        self.context.gate.follow_ties(&mut shape);
+        let mut field = linalg::join_parts(&self.field_of(&shape));
+        let factor = brightness::factor(&shape, self.contrast / mean_contrast(&field), self.context);
+        field.iter_mut().for_each(|sample| *sample *= factor);
+
         let noise = self.noise(&field);
         let slopes: Vec<_> = field.iter().zip(&noise).map(|(probe, noise)| probe / noise).collect();
         let mut rows = Mat::zeros(field.len(), self.root.ncols());
         linalg::add_slopes(rows.as_mut(), &slopes, self.root.as_ref());
-        let mut information = linalg::rough_gram(rows.transpose());
-        (0..rows.ncols()).for_each(|index| information[(index, index)] += 1.0);
-        let (factor, mut solved) = (Cholesky::new(information.as_ref())?, self.draws.clone());
-        factor.solve_in_place(solved.as_mut());
+        let information = Information::new(rows.transpose())?;
+        let solved = information.solve(self.draws.as_ref());
         let left = linalg::row_dots(solved.as_ref(), self.draws.as_ref()).iter().sum();
-        Ok(Trial { shape, left, field, rows, noise, factor, solved })
+        Ok(Trial { shape: &shape * factor, left, field, rows, noise, factor: information, solved })
+    }
+
+    /// Real parts, then imaginary ones.
+    fn field_of(&self, shape: &Command) -> Vec<f64> {
+        through([self.gamma.as_ref(), self.fields.as_ref()], shape)
     }
 
     /// The rms noise of Re(E* p) at each pixel.
@@ -120,8 +131,7 @@ impl<'a> Forecast<'a> {
             (context.contrast, brightness::exposure_s(context), brightness::uncertainty(context));
         // The probe's own error is speckle, so pixels do not average it away.
         let oversampling = (camera.pixels_per_lambda_d.powi(2) / 2.0).max(1.0);
-        let mean_contrast = probe.iter().map(Complex64::norm_sqr).sum::<f64>() / probe.len() as f64;
-        let probe_error = oversampling * brightness::model_error(context).powi(2) * mean_contrast;
+        let probe_error = oversampling * brightness::model_error(context).powi(2) * mean_contrast(probe);
         let variance = |probe: &Complex64| {
             let camera = camera.variance(hole + probe.norm_sqr(), exposure_s);
             match self.exposure {
@@ -150,11 +160,9 @@ impl<'a> Forecast<'a> {
         let own = linalg::split_parts(&trial.field);
         let along = linalg::dot(&towards, &own) / linalg::dot(&own, &own);
         towards.iter_mut().zip(&own).for_each(|(towards, own)| *towards -= along * own);
-        let sums = self.context.jacobian.adjoint_product(self.band, &linalg::join_parts(&towards));
-        let direction: Command = sums.iter().map(|sum| sum.re).collect();
-        let change: f64 =
-            self.context.jacobian.apply_in_band(&direction, self.band).iter().map(Complex64::norm_sqr).sum();
-        let scale = (linalg::dot(&own, &own) / change).sqrt();
+        let direction = Command::from(through([self.fields.transpose(), self.gamma.transpose()], &towards));
+        let change = self.field_of(&direction);
+        let scale = (linalg::dot(&own, &own) / linalg::dot(&change, &change)).sqrt();
         if scale.is_finite() { &direction * scale } else { Command::flat(direction.len()) }
     }
 
@@ -165,6 +173,29 @@ impl<'a> Forecast<'a> {
         trial.factor.whiten(self.draws.as_mut());
         self.root = linalg::narrowed(root.transpose()).to_owned();
     }
+}
+
+/// `vector` times each matrix in turn. Only its direction is rounded, so it may have any size.
+fn through(matrices: [MatRef<'_, f32>; 2], vector: &[f64]) -> Vec<f64> {
+    let size = linalg::column(vector).norm_max().max(f64::MIN_POSITIVE);
+    let first = Mat::from_fn(vector.len(), 1, |row, _| (vector[row] / size) as f32);
+    let last = matrices.into_iter().fold(first, |column, matrix| linalg::rough_product(matrix, column.as_ref()));
+    last.col_as_slice(0).iter().map(|&value| size * f64::from(value)).collect()
+}
+
+fn mean_contrast(field: &[Complex64]) -> f64 {
+    field.iter().map(Complex64::norm_sqr).sum::<f64>() / field.len() as f64
+}
+
+/// A lattice of the hole's pixels, which still has two to each λ/D, as an image needs, and more of them than `unknowns`.
+fn thinned(layout: &Layout, unknowns: usize) -> Vec<usize> {
+    let (pixels, camera) = (layout.hole.len(), &layout.camera);
+    let stride = ((camera.pixels_per_lambda_d / 2.0).powi(2) as usize).min(pixels / unknowns).max(1);
+    let place = |pixel: usize| {
+        let index = layout.hole[pixel].index;
+        index % camera.width + stride.isqrt() * (index / camera.width)
+    };
+    (0..pixels).filter(|&pixel| place(pixel) % stride == place(0) % stride).collect()
 }
 
 /// How many of the first `variances` hold all but the neglected share of their sum.

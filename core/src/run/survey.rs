@@ -20,7 +20,8 @@ pub struct Survey<'a> {
     exposure: Exposure,
     /// The mean contrast of the last frames, and that of their bright pixels.
     light: Option<(f64, f64)>,
-    earlier: &'a mut dyn Iterator<Item = (Shot, Readout)>,
+    /// The frames of an earlier attempt, for as long as they are the ones asked for.
+    earlier: Option<&'a mut dyn Iterator<Item = (Shot, Readout)>>,
     observer: &'a mut dyn Observer,
 }
 
@@ -56,10 +57,8 @@ impl Survey<'_> {
         };
         without_panic(|| {
             let cue = backend.recording().map(|recording| recording.cue(0)).transpose()?;
-            if cue.is_some() {
-                // A recording plays from its start, and its frames cost nothing.
-                earlier.for_each(drop);
-            }
+            // A recording plays from its start, and its frames cost nothing.
+            let earlier = cue.is_none().then_some(earlier as _);
             let mut rig = Rig::open_with(backend, layout, first.safety.clone().unwrap_or_default())?;
             let start = rig.realise(cue.as_ref().map_or(start, |cue| &cue.command))?;
             rig.set_mirrors(&start)?;
@@ -142,10 +141,11 @@ impl Survey<'_> {
         let shots = self.bench.clock.schedule(commands.iter().flat_map(in_bands).collect());
         let (mut frames, mut is_announced) = (vec![Vec::new(); commands.len()], false);
         for (number, shot) in shots.iter().enumerate() {
-            let frame = match self.earlier.next().filter(|(earlier, _)| is_same(earlier, shot)) {
+            let earlier = self.earlier.as_mut().and_then(Iterator::next);
+            let frame = match earlier.filter(|(earlier, _)| is_same(earlier, shot)) {
                 Some((earlier, readout)) => self.bench.rig.frame_of(self.layout, &earlier, readout)?,
                 None => {
-                    self.earlier.for_each(drop);
+                    self.earlier = None;
                     if !std::mem::replace(&mut is_announced, true) {
                         self.bench.rig.announce(&shots[number..])?;
                     }

@@ -59,10 +59,10 @@ pub(crate) struct Filter {
 
 impl Filter {
     pub fn new(options: Options, layout: &Layout) -> Result<Self> {
-        let form = Form::chosen(&options, layout)?;
+        let fits_in_full = full::check_size(&options, layout);
+        let could_be_full = matches!(options.covariance, CovarianceForm::Automatic) && fits_in_full.is_ok();
+        let form = Form::chosen(&options, layout, fits_in_full)?;
         let phi = Phi::new(&options.transition, layout).map_err(|error| error.within("transition"))?;
-        let could_be_full =
-            matches!(options.covariance, CovarianceForm::Automatic) && full::check_size(&options, layout).is_ok();
         Ok(Self { options, phi: Arc::new(phi), chosen: form, form, could_be_full, running: None })
     }
 
@@ -97,16 +97,16 @@ impl Filter {
 }
 
 impl Form {
-    fn chosen(options: &Options, layout: &Layout) -> Result<Self> {
+    fn chosen(options: &Options, layout: &Layout, fits_in_full: Result<()>) -> Result<Self> {
         let has_matrix = matches!(options.transition, Transition::File(_));
         let has_sensor = options.use_sensor && !layout.sensor_modes.is_empty();
         let needs_full = |what: &str| Error::input(format!("{what} needs the full covariance"));
         match options.covariance {
             CovarianceForm::Automatic if !has_matrix => {
                 let is_wanted = has_sensor || options.raw_frames || Jacobian::is_held_for(layout);
-                Ok(if is_wanted && full::check_size(options, layout).is_ok() { Self::Full } else { Self::Windowed })
+                Ok(if is_wanted && fits_in_full.is_ok() { Self::Full } else { Self::Windowed })
             }
-            CovarianceForm::Automatic | CovarianceForm::Full => full::check_size(options, layout).map(|()| Self::Full),
+            CovarianceForm::Automatic | CovarianceForm::Full => fits_in_full.map(|()| Self::Full),
             _ if has_matrix => {
                 Err(needs_full("a transition matrix").within("transition").advise("use `covariance: Full`"))
             }

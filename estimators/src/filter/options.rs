@@ -142,6 +142,8 @@ pub(crate) struct Options {
     pub raw_frames: bool,
     /// With raw frames, the prior rms of the incoherent light, if it is not to follow the contrast.
     pub incoherent_contrast: Option<f64>,
+    /// Whether a full covariance measures neighbouring pixels as one, if that is not to follow the size of the hole.
+    pub bins_pixels: Option<bool>,
 }
 
 impl Options {
@@ -201,6 +203,7 @@ macro_rules! filter_settings {
                     tracks_aberrations: false,
                     raw_frames: false,
                     incoherent_contrast: None,
+                    bins_pixels: None,
                 }
             }
         }

@@ -36,7 +36,7 @@ fn killed_again_and_again_it_ends_with_the_same_bytes() {
 
 #[test]
 fn every_method_resumes_number_for_number_after_every_iteration() {
-    let cases: [&[&str]; 10] = [
+    let cases: [&[&str]; 11] = [
         &[
             "estimator=Iekf(learn: [Gains, Registration])",
             "stop.iterations=3",
@@ -46,6 +46,11 @@ fn every_method_resumes_number_for_number_after_every_iteration() {
         &["probes=ControlShape", "monitor_every=0"],
         &["probes=Optimal", "estimator=Iekf(learn: [Gains, Registration])", "monitor_every=2"],
         &["probes=SingleFrame", "estimator=IntensityEkf", "backend.drift_nm_per_root_s=0.1"],
+        &[
+            "estimator=IntensityEkf(bin_pixels: true)",
+            "instrument.camera=(size: (53, 13), pixels_per_lambda_d: 4)",
+            "stop.iterations=3",
+        ],
         &["probes=SingleActuator", "instrument.bands_nm=[620, 650]", "instrument.mirrors.0.max_height_nm=8"],
         &[
             "stop.iterations=3",
@@ -132,16 +137,25 @@ fn a_signal_stops_the_run_cleanly_and_a_second_writer_is_refused() {
 
 #[cfg(unix)]
 #[test]
+#[allow(unsafe_code)]
 fn a_closed_terminal_stops_the_run_cleanly_unless_it_is_under_nohup() {
-    for start in ["", "trap '' HUP;"] {
+    use std::os::unix::process::CommandExt;
+
+    // Both are set, since the tests may themselves be under nohup.
+    for action in [libc::SIG_DFL, libc::SIG_IGN] {
         let desk = Desk::new();
-        let script = format!("{start} exec \"$0\" run small.ron --quiet --out run --set stop.iterations=1000000");
-        let mut shell = std::process::Command::new("sh");
-        shell.args(["-c", &script, env!("CARGO_BIN_EXE_darkhole")]).current_dir(desk.path(""));
-        let mut child = shell.stderr(std::process::Stdio::null()).spawn().unwrap();
+        let mut command = desk.command("run small.ron --quiet --out run --set stop.iterations=1000000", &[]);
+        // SAFETY: `signal` is async-signal-safe, so it may be called between fork and exec.
+        unsafe {
+            command.pre_exec(move || {
+                libc::signal(libc::SIGHUP, action);
+                Ok(())
+            })
+        };
+        let mut child = command.stderr(std::process::Stdio::null()).spawn().unwrap();
         desk.wait_for("run/iterations/000002.fits");
         crate::signal(&child, "HUP");
-        if !start.is_empty() {
+        if action == libc::SIG_IGN {
             let later = desk.read("run/history.csv").lines().count() + 50;
             desk.wait_for(&format!("run/iterations/{later:06}.fits"));
             crate::signal(&child, "TERM");

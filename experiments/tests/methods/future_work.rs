@@ -3,7 +3,7 @@
 use darkhole_core::contract::{Toy, ToyBench};
 use darkhole_core::*;
 
-use crate::stand::{Trace, median, plugin, run, simulate, small_lyot, stage};
+use crate::stand::{Trace, distance, median, plugin, run, simulate, small_lyot, stage};
 
 const BRIGHT: &str = "peak_counts_per_s: 1e12";
 
@@ -40,19 +40,28 @@ fn it_learns_the_hidden_gains_and_registration() {
 }
 
 #[test]
-fn it_finds_a_planet_and_the_background_and_nothing_else() {
+fn it_finds_a_planet_and_the_background_and_nothing_else_with_bins_or_without() {
     let setup = small_lyot(1, "", BRIGHT);
-    let methods = ["SincCos()", "IntensityEkf()", "StrokeMin()"];
-    let trace =
-        simulate(&setup, "planets: [(position: (3.8, 0.5), contrast: 1e-7)], background_contrast: 2e-8", methods, 24);
-    let light = trace.last_estimate().incoherent.clone().unwrap();
-    let [planet] = light.planets(&*setup.model)[..] else { panic!("{:?}", light.planets(&*setup.model)) };
-    assert!((planet.position.0 - 3.8).hypot(planet.position.1 - 0.5) < 0.1, "{planet:?}");
-    assert!((planet.contrast / 1e-7 - 1.0).abs() < 0.1 && planet.significance > 10.0, "{planet:?}");
-    assert!((median(light.contrast) / 2e-8 - 1.0).abs() < 0.1);
+    let sky = "planets: [(position: (3.8, 0.5), contrast: 1e-7)], background_contrast: 2e-8";
+    let truth: Vec<f64> = setup.model.point_source((3.8, 0.5)).iter().map(|image| 1e-7 * image + 2e-8).collect();
+    let [single, binned] = ["IntensityEkf()", "IntensityEkf(bin_pixels: true)"].map(|estimator| {
+        let methods = ["SincCos()", estimator, "StrokeMin()"];
+        let light = simulate(&setup, sky, methods, 24).last_estimate().incoherent.clone().unwrap();
+        let [planet] = light.planets(&*setup.model)[..] else { panic!("{:?}", light.planets(&*setup.model)) };
+        assert!((planet.position.0 - 3.8).hypot(planet.position.1 - 0.5) < 0.1, "{planet:?}");
+        assert!((planet.contrast / 1e-7 - 1.0).abs() < 0.1 && planet.significance > 10.0, "{planet:?}");
+        assert!((median(light.contrast.clone()) / 2e-8 - 1.0).abs() < 0.1);
 
-    let empty = simulate(&setup, "", methods, 12);
-    assert_eq!(empty.last_estimate().incoherent.as_ref().unwrap().planets(&*setup.model), []);
+        let empty = simulate(&setup, "", methods, 12);
+        assert_eq!(empty.last_estimate().incoherent.as_ref().unwrap().planets(&*setup.model), []);
+
+        let squared_error = distance(&light.contrast, &truth).powi(2) * linalg::dot(&truth, &truth);
+        let honesty = squared_error / light.variance.iter().sum::<f64>();
+        assert!(honesty < 3.0, "{estimator} has {honesty} times the squared error that it claims");
+        squared_error
+    });
+    // The bins' means alone would blur the planet, and leave a far larger error.
+    assert!(binned != single && binned < 4.0 * single, "{binned} against {single}");
 }
 
 /// Digs, then holds with `Dither` under drift.
@@ -137,7 +146,7 @@ fn behind_a_shaped_pupil_a_sound_sensor_helps_and_a_miswired_one_does_little_har
 #[test]
 fn adaptation_mends_a_filter_that_would_be_overconfident() {
     let setup = small_lyot(1, "", "peak_counts_per_s: 1e9");
-    let bench = "drift_nm_per_root_s: 0.3, read_noise_counts: 30";
+    let bench = "drift_nm_per_root_s: 0.6, read_noise_counts: 30";
     let [adaptive, fixed] = ["Kalman()", "Kalman(adapt: false)"]
         .map(|filter| simulate(&setup, bench, ["SincCos()", filter, "StrokeMin()"], 30));
     let consistency =

@@ -4,7 +4,7 @@ use darkhole_core::*;
 
 use crate::stand::*;
 
-const DEFAULT: [&str; 3] = ["Optimal()", "Iekf(learn: [Gains])", "StrokeMin()"];
+const DEFAULT: [&str; 3] = ["Optimal()", "Iekf(learn: [MirrorGains, Registration])", "StrokeMin()"];
 
 /// A Lyot coronagraph, whose own light changes with the wavelength and the pointing, with these further settings.
 fn instrument(light: &str) -> String {

@@ -67,8 +67,8 @@ fn control_shape_is_the_last_step_or_its_sum_on_one_mirror() {
 }
 
 /// The filter's variance and its true squared error after the first pair.
-fn left_by_one_pair(probes: &str) -> [f64; 2] {
-    let mut stand = Stand::new(Toy::layout(1), 1);
+fn left_by_one_pair(probes: &str, seed: u64) -> [f64; 2] {
+    let mut stand = Stand::new(Toy::layout(1), seed);
     let mut filter = plugin::<dyn Estimator>("Kalman()", &stand.setup);
     let (prior, mut context) = (filter.predict(&stand.context()).unwrap(), stand.context());
     context.prediction = prior.as_ref();
@@ -81,9 +81,14 @@ fn left_by_one_pair(probes: &str) -> [f64; 2] {
 
 #[test]
 fn a_pair_from_the_side_or_an_optimal_one_leaves_far_less_unknown_than_one_in_the_middle() {
+    // The search starts from random shapes, and what it leaves scatters by twice its lead over the side.
+    let summed = |probes| {
+        let each = (1..=60).map(|seed| left_by_one_pair(probes, seed));
+        each.fold([0.0; 2], |sums, left| [sums[0] + left[0], sums[1] + left[1]])
+    };
     let [middle, aside, optimal] =
         ["SincCos(contrast: 1e-5, centre_diameters: (0, 0))", "SincCos(contrast: 1e-5)", "Optimal(contrast: 1e-5)"]
-            .map(left_by_one_pair);
+            .map(summed);
     for kind in 0..2 {
         assert!(aside[kind].max(optimal[kind]) < 0.5 * middle[kind], "{middle:?}, {aside:?}, {optimal:?}");
     }

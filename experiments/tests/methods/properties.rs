@@ -91,3 +91,22 @@ fn a_saved_filter_carries_over_to_another_basis() {
         });
     }
 }
+
+#[test]
+fn a_filter_that_was_saved_without_bins_goes_on_without_them() {
+    let mut layout = Toy::layout(1);
+    layout.camera.pixels_per_lambda_d = 4.0;
+    let mut stand = Stand::new(layout, 3);
+    let [mut unbroken, mut resumed, mut binned] = [false, true, true]
+        .map(|bins| plugin::<dyn Estimator>(&format!("IntensityEkf(bin_pixels: {bins})"), &stand.setup));
+    let frames = advance(&mut stand, 0, (1, 0.0, -1.0));
+    unbroken.update(&stand.context(), &frames).unwrap();
+    binned.update(&stand.context(), &frames).unwrap();
+    resumed.restore(&stand.context(), &unbroken.save()).unwrap();
+
+    let frames = advance(&mut stand, 1, (1, 0.0, -1.0));
+    let [unbroken, resumed, binned] = [unbroken, resumed, binned]
+        .map(|mut filter| filter.update(&stand.context(), &frames).unwrap().incoherent.unwrap().contrast);
+    assert_eq!(resumed, unbroken);
+    assert_ne!(binned, unbroken);
+}

@@ -48,24 +48,20 @@ pub fn measure(
     let first = bench.random_shapes(FIRST_SHAPES.min(most.saturating_sub(samples.count()) * 2 / 3).max(FEWEST_SHAPES));
     samples.take(bench, &first)?;
 
-    let begin = |prior: &Prior, band: usize, samples: &Samples| match prior {
-        Prior::Jacobian(jacobian) => {
-            let rows = 2 * layout.hole.len();
-            let matrix = linalg::matrix(jacobian.values(), rows * layout.bands.len()).subrows(band * rows, rows);
-            Fit::new(layout, band, (matrix.to_owned(), &vec![1.0; layout.actuators()]), height_nm, &samples.0[band])
-        }
-        Prior::Waves(mirrors) => {
-            let lit: Vec<f64> = waves::places(mirrors).map(|(x, y)| f64::from(x.hypot(y) <= 0.5)).collect();
-            Fit::new(layout, band, (waves::matrix(layout, mirrors, band), &lit), height_nm, &samples.0[band])
-        }
-    };
-    let are_conjugate = begin(&prior, 0, &samples)?.conjugate_mirrors(&samples.0[0]);
     if let Prior::Waves(mirrors) = &mut prior {
+        let are_conjugate = fit_of_waves(bench, mirrors, 0, &samples)?.conjugate_mirrors(&samples.0[0]);
         for (mirror, _) in mirrors.iter_mut().zip(are_conjugate).filter(|(_, is_conjugate)| *is_conjugate) {
             [&mut mirror.column_step, &mut mirror.row_step].into_iter().for_each(|step| *step = (-step.0, -step.1));
         }
     }
-    let mut fits = (0..layout.bands.len()).map(|band| begin(&prior, band, &samples)).collect::<Result<Vec<_>>>()?;
+    let begin = |band: usize| match &prior {
+        Prior::Jacobian(jacobian) => {
+            let lit = vec![1.0; layout.actuators()];
+            Fit::new(layout, band, (jacobian.band_matrix(band).to_owned(), &lit), height_nm, &samples.0[band])
+        }
+        Prior::Waves(mirrors) => fit_of_waves(bench, mirrors, band, &samples),
+    };
+    let mut fits = (0..layout.bands.len()).map(begin).collect::<Result<Vec<_>>>()?;
 
     let mut errors: Vec<f64> = Vec::new();
     loop {
@@ -93,6 +89,17 @@ pub fn measure(
     }
     let whole = waves::jacobian(layout, &linalg::stack(fits.iter().map(Fit::jacobian).collect()));
     Ok((if Jacobian::is_held_for(layout) { strong_part(&whole, layout, WEAKEST * error)? } else { whole }, error))
+}
+
+/// The start of a fit whose prior is plane waves from the actuators within the pupil.
+fn fit_of_waves<'a>(
+    bench: &Bench<'a, '_>,
+    mirrors: &[MirrorLayout],
+    band: usize,
+    samples: &Samples,
+) -> Result<Fit<'a>> {
+    let lit: Vec<f64> = waves::places(mirrors).map(|(x, y)| f64::from(x.hypot(y) <= 0.5)).collect();
+    Fit::new(bench.layout, band, (waves::matrix(bench.layout, mirrors, band), &lit), bench.height_nm, &samples.0[band])
 }
 
 /// The Jacobian without the fields that are weaker than this share of their band's strongest.

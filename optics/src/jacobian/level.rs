@@ -1,6 +1,6 @@
 //! The coarsest grid that gives the same derivative as the full model, found by trying one direction of the mirrors.
 
-use darkhole_core::{Command, Model};
+use darkhole_core::{Command, Model, linalg};
 use faer::c64;
 
 use super::operator::Way;
@@ -34,7 +34,8 @@ fn coarsest_from(optics: &Optics, command: &Command, first: usize) -> usize {
     // The square of a count, in radians, has no pattern: it holds every frequency of the mirrors alike.
     let direction: Command = (0..command.len()).map(|at| ((at * at) as f64).sin()).collect();
     let step = &direction * TRIAL_STEP_NM;
-    let [ahead, behind] = [command + &step, command - &step].map(|command| optics.band_field(&command, band));
+    let field = |command: Command| optics.band_field(&command, band);
+    let (ahead, behind) = linalg::both(|| field(command + &step), || field(command - &step));
     let exact: Vec<c64> =
         ahead.iter().zip(behind).map(|(ahead, behind)| (ahead - behind) / (2.0 * TRIAL_STEP_NM)).collect();
     let allowed = optics.tolerance.powi(2) * exact.iter().map(c64::norm_sqr).sum::<f64>();

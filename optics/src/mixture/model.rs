@@ -45,8 +45,7 @@ impl Mixed {
     }
 
     fn stacked<P: Send>(&self, of_part: impl Fn(&Optics) -> P + Sync + Send) -> Stacked<P> {
-        // One by one, as each is parallel within, and leaves in its memory what the next one needs.
-        let parts = linalg::in_pool(|| self.parts.iter().map(of_part).collect());
+        let parts = self.parts.par_iter().map(of_part).collect();
         Stacked {
             parts,
             fields: self.blend.fields.clone(),
@@ -178,18 +177,22 @@ impl<P: JacobianOperator> JacobianFactors for Stacked<P> {
     }
 
     fn project(&self, band: usize, basis: MatRef<'_, f64>, mut target: MatMut<'_, f64>) {
-        let (mut own, mut term) =
-            (Mat::zeros(2 * self.pixels, basis.ncols()), Mat::zeros(target.nrows(), target.ncols()));
-        target.fill(0.0);
-        for (number, part) in self.parts.iter().enumerate() {
-            own.fill(0.0);
+        let (rows, columns) = target.shape();
+        let of_part = |(number, part): (usize, &P)| {
+            let (mut own, mut term) = (Mat::zeros(2 * self.pixels, basis.ncols()), Mat::zeros(rows, columns));
             for (field, factor) in self.uses(number, band) {
                 for (to, from) in self.rows(field) {
                     linalg::add_scaled(own.subrows_mut(to, self.pixels), factor, basis.subrows(from, self.pixels));
                 }
             }
             factors(part).project(band, own.as_ref(), term.as_mut());
-            linalg::add_scaled(target.as_mut(), 1.0, term.as_ref());
+            term
+        };
+        target.fill(0.0);
+        // As many at a time as there are threads, which bounds the memory and keeps the order of the sum.
+        for parts in self.parts.iter().enumerate().collect::<Vec<_>>().chunks(rayon::current_num_threads()) {
+            let terms: Vec<_> = parts.par_iter().copied().map(of_part).collect();
+            terms.iter().for_each(|term| linalg::add_scaled(target.as_mut(), 1.0, term.as_ref()));
         }
     }
 

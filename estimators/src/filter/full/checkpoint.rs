@@ -4,16 +4,22 @@
 //! So a checkpoint holds the basis that its covariances refer to, and they are carried over to the
 //! present one.
 
+use std::sync::Arc;
+
 use darkhole_core::{Basis, Complex64, Layout, Result, State};
 use darkhole_linalg::{self as linalg, Mat, MatRef};
 
+use super::bins::Bins;
 use super::{Full, fields_of};
 use crate::filter::damaged;
 
 impl Full {
     pub(super) fn saved(&self) -> State {
         let basis = (0..self.fields.len()).map(|band| (band.to_string(), firsts_of(&self.basis, band)));
-        let state = State::new().with_part("basis", basis.collect());
+        let mut state = State::new().with_part("basis", basis.collect());
+        if !self.bins.are_pixels() {
+            state = state.with("detail_variances", &*self.detail_variances);
+        }
         self.sensor
             .save(state)
             .with("belief.covariance", lower_triangle(&self.matrix))
@@ -21,12 +27,22 @@ impl Full {
     }
 
     pub(super) fn take_up(&mut self, state: &State, layout: &Layout) -> Result<()> {
+        let (modes, bands) = (self.matrix.nrows() - self.light.end, self.light.len() / self.bins.count());
+        // Format 1 has no bins, whatever the size of the hole.
+        if state.get("detail_variances").is_none() {
+            self.bins = Arc::new(Bins::of_area(1, layout));
+            self.light.end = self.light.start + bands * layout.pixels();
+            self.detail_variances = vec![0.0; self.light.len()];
+        } else {
+            self.detail_variances = state.values("detail_variances", self.light.len())?.to_vec();
+        }
         let (change, rank) = (change_of_basis(state, &self.basis, layout)?, self.basis.rank());
         let covariance = |name: &str, size: usize| match &change {
             Some(change) => symmetric(state, name, size - rank + change.ncols()).map(|old| carried(&old, change)),
             None => symmetric(state, name, size),
         };
-        (self.matrix, self.blur) = (covariance("belief.covariance", self.matrix.nrows())?, covariance("blur", rank)?);
+        (self.matrix, self.blur) =
+            (covariance("belief.covariance", self.light.end + modes)?, covariance("blur", rank)?);
         self.sensor.restore(state)
     }
 }

@@ -5,100 +5,108 @@
 //! paper's K = Aᵀ S⁻¹ with S = I + A Aᵀ is the same and costs less.
 
 use darkhole_core::{Complex64, Result};
-use darkhole_linalg::{self as linalg, Cholesky, Mat, MatRef};
+use darkhole_linalg::{self as linalg, Information, Mat, MatRef};
+use rayon::prelude::*;
 
 use super::Full;
+use super::bins::Details;
 use super::prior::{JITTER, Prior};
 use crate::filter::covariance::{Fit, Problem, Solution, Twin, signs};
-use crate::filter::measurement::{Fields, Measurement, Rows};
+use crate::filter::measurement::{Fields, Image, Measurement, Rows};
 
 /// A sum over the speckles varies by about the root of two over their number, so this many twins find it to 5% in a
 /// hole of a hundred.
 const TWINS: usize = 8;
-/// Aᵀ A is rounded by about 10⁻⁷ of its largest eigenvalue, which must stay well below the 1 in M. That eigenvalue is
-/// seldom a tenth of the trace, so single precision serves up to this trace.
-const LARGEST_ROUGH_TRACE: f64 = 5e6;
 
 pub(crate) struct Gain {
-    rows: Matrix,
+    /// A, and a copy in double precision if the factor needed that.
+    rows: Mat<f32>,
+    precise_rows: Option<Mat<f64>>,
     /// Of S if the rows are few, and otherwise of M.
-    factor: Cholesky,
-    has_few_rows: bool,
+    factor: Information,
+    /// Each pixel's row's part in that of its bin.
+    shares: Vec<f64>,
 }
 
-enum Matrix {
-    Rough(Mat<f32>),
-    Precise(Mat<f64>),
-}
-
-impl Matrix {
-    /// It, or its transpose, times `columns`.
-    fn times(&self, columns: MatRef<'_, f64>, is_transposed: bool) -> Mat<f64> {
-        match self {
-            Self::Rough(matrix) => {
-                let matrix = if is_transposed { matrix.transpose() } else { matrix.as_ref() };
-                linalg::widened(linalg::rough_product(matrix, linalg::narrowed(columns).as_ref()).as_ref())
-            }
-            Self::Precise(matrix) => {
-                linalg::product(if is_transposed { matrix.transpose() } else { matrix.as_ref() }, columns)
-            }
-        }
-    }
+/// K ν.
+pub(crate) struct Update {
+    /// The change of y.
+    pub unknowns: Vec<f64>,
+    pub details: Details,
 }
 
 impl Gain {
     pub(super) fn new(prior: &Prior, measurement: &Measurement, rows: &Rows) -> Result<Self> {
-        let pixels = rows.weights.len() / measurement.images.len();
-        let mut rough = Mat::<f32>::zeros(rows.weights.len(), prior.size());
-        for (number, (image, rows)) in rows.by_image(measurement).enumerate() {
+        let (bins, shares) = (prior.bins.count(), prior.bins.shares(&rows.weights));
+        let mut rough = Mat::<f32>::zeros(bins * measurement.images.len(), prior.size());
+        for (number, ((image, rows), shares)) in rows.by_image(measurement).zip(shares.chunks(prior.pixels)).enumerate()
+        {
             for (unknown, slope) in image.unknowns() {
-                let slopes: Vec<_> = rows.iter().map(slope).collect();
-                linalg::add_slopes(rough.subrows_mut(number * pixels, pixels), &slopes, prior.fields[unknown].as_ref());
+                let slopes: Vec<_> =
+                    rows.iter().zip(shares.iter().cycle()).map(|(row, share)| slope(row) * share).collect();
+                prior.add_rows(rough.subrows_mut(number * bins, bins), unknown, &slopes);
             }
         }
-        let has_few_rows = rough.nrows() < rough.ncols();
-        let is_rough = f64::from(rough.squared_norm_l2()) <= LARGEST_ROUGH_TRACE;
-        let rows = if is_rough { Matrix::Rough(rough) } else { Matrix::Precise(linalg::widened(rough.as_ref())) };
-        let mut square = match &rows {
-            Matrix::Rough(rows) => linalg::rough_gram(if has_few_rows { rows.as_ref() } else { rows.transpose() }),
-            Matrix::Precise(rows) => linalg::gram(if has_few_rows { rows.as_ref() } else { rows.transpose() }),
-        };
-        (0..square.nrows()).for_each(|index| square[(index, index)] += 1.0);
-        Ok(Self { rows, factor: Cholesky::new(square.as_ref())?, has_few_rows })
+        let factor = Information::new(if rough.nrows() < rough.ncols() { rough.as_ref() } else { rough.transpose() })?;
+        let precise_rows = (!factor.is_rough()).then(|| linalg::widened(rough.as_ref()));
+        Ok(Self { rows: rough, precise_rows, factor, shares })
+    }
+
+    fn has_few_rows(&self) -> bool {
+        self.rows.nrows() < self.rows.ncols()
+    }
+
+    /// A, or its transpose, times `columns`.
+    fn rows_times(&self, columns: MatRef<'_, f64>, is_transposed: bool) -> Mat<f64> {
+        if let Some(rows) = &self.precise_rows {
+            return linalg::product(if is_transposed { rows.transpose() } else { rows.as_ref() }, columns);
+        }
+        let rows = if is_transposed { self.rows.transpose() } else { self.rows.as_ref() };
+        linalg::widened(linalg::rough_product(rows, linalg::narrowed(columns).as_ref()).as_ref())
     }
 
     /// K × each column.
     fn times(&self, innovations: &Mat<f64>) -> Mat<f64> {
-        let solved = |mut columns: Mat<f64>| {
-            self.factor.solve_in_place(columns.as_mut());
-            columns
-        };
-        if self.has_few_rows {
-            self.rows.times(solved(innovations.clone()).as_ref(), true)
+        if self.has_few_rows() {
+            self.rows_times(self.factor.solve(innovations.as_ref()).as_ref(), true)
         } else {
-            solved(self.rows.times(innovations.as_ref(), true))
+            self.factor.solve(self.rows_times(innovations.as_ref(), true).as_ref())
         }
     }
 
-    pub(super) fn solve(&self, problem: &Problem<'_, Full>, innovation: &[f64]) -> Solution<Vec<f64>> {
+    /// Each pixel's value times its share.
+    fn shared(&self, values: impl IntoIterator<Item = f64>) -> Vec<f64> {
+        values.into_iter().zip(&self.shares).map(|(value, share)| value * share).collect()
+    }
+
+    pub(super) fn solve(&self, problem: &Problem<'_, Full>, innovation: &[f64]) -> Solution<Update> {
         // The first column is for the real frames.
         let (mut draws, prior) = (signs(problem.stream), problem.prior);
         let mut errors = Mat::zeros(prior.size(), 1 + TWINS);
         (1..=TWINS).for_each(|twin| errors.col_as_slice_mut(twin).fill_with(|| draws.next().unwrap_or(0.0)));
-        let mut innovations = self.rows.times(errors.as_ref(), false);
-        innovations.col_as_slice_mut(0).copy_from_slice(innovation);
-        for twin in 1..=TWINS {
-            let noise = problem.rows.noise(&mut draws);
-            innovations.col_as_slice_mut(twin).iter_mut().zip(noise).for_each(|(sum, noise)| *sum += noise);
+        let mut innovations = self.rows_times(errors.as_ref(), false);
+        for column in 0..=TWINS {
+            let more = if column == 0 { innovation.to_vec() } else { problem.rows.noise(&mut draws).collect() };
+            let more = prior.bins.sums(&self.shared(more));
+            innovations.col_as_slice_mut(column).iter_mut().zip(more).for_each(|(sum, more)| *sum += more);
         }
 
         let changes = self.times(&innovations);
-        let residuals = innovations - self.rows.times(changes.as_ref(), false);
-        let left = prior.expand((errors - &changes).subcols(1, TWINS));
-        let fit = |(column, change)| Fit { change, residuals: residuals.col_as_slice(column).to_vec() };
-        let mut fits: Vec<Fit> = prior.expand(changes.as_ref()).into_iter().enumerate().map(fit).collect();
+        let residuals = innovations - self.rows_times(changes.as_ref(), false);
+        let mut columns = changes.clone();
+        columns.resize_with(prior.size(), 1 + 2 * TWINS, |row, column| {
+            errors[(row, column - TWINS)] - changes[(row, column - TWINS)]
+        });
+        let mut unknowns = prior.expand(columns.as_ref());
+        let left = unknowns.split_off(1 + TWINS);
+        let fit = |(column, change)| Fit {
+            change,
+            residuals: self.shared(prior.bins.spread(residuals.col_as_slice(column))),
+        };
+        let mut fits: Vec<Fit> = unknowns.into_iter().enumerate().map(fit).collect();
         let twins = fits.drain(1..).zip(left).map(|(fit, left)| Twin { fit, left }).collect();
-        Solution { real: fits.remove(0), twins, update: changes.col_as_slice(0).to_vec() }
+        let update = Update { unknowns: changes.col_as_slice(0).to_vec(), details: Details::default() };
+        Solution { real: fits.remove(0), twins, update }
     }
 
     /// The force that turns the most probable unknowns into their mean: −Σ ∇²h K, summed over rows.
@@ -106,38 +114,30 @@ impl Gain {
     /// A pair measures the product of field and probe. Left alone, the fit would make the probe too bright, since a
     /// fainter field is more probable; but fainter fields are also fewer.
     fn curvature_force(&self, Problem { measurement, prior, rows, .. }: &Problem<'_, Full>) -> Fields {
-        let (inverse, pixels) =
-            (linalg::narrowed(self.factor.inverse().as_ref()), rows.weights.len() / measurement.images.len());
-        let rough = match &self.rows {
-            Matrix::Rough(rough) => rough,
-            Matrix::Precise(precise) => &linalg::narrowed(precise.as_ref()),
+        let (inverse, pixels, bins) = (self.factor.inverse(), prior.pixels, prior.bins.count());
+        // Their product is Kᵀ.
+        let [left, right] = if self.has_few_rows() { [&inverse, &self.rows] } else { [&self.rows, &inverse] };
+        let (mut force, weights) = (measurement.zeros(prior.samples), self.shared(rows.weights.iter().copied()));
+        let of_source = |source: usize| {
+            let (fields, root) = (prior.fields_of(source)?, prior.root_of(source));
+            let right = linalg::rough_product_with_transposed_lower(right.subcols(0, root.ncols()), root);
+            let in_image = |(number, image): (usize, &Image)| {
+                let place = [Some(image.field), image.probe].iter().position(|&unknown| unknown == Some(source))?;
+                let gains = linalg::rough_product(left.subrows(number * bins, bins), right.as_ref());
+                Some((number, place, at_own_pixels(fields, &prior.bins.spread_rows(gains))))
+            };
+            Some(measurement.images.iter().enumerate().filter_map(in_image).collect::<Vec<_>>())
         };
-        // Kᵀ.
-        let [left, right] = if self.has_few_rows { [&inverse, rough] } else { [rough, &inverse] };
-        let (gains, mut force) =
-            (linalg::rough_product(left.as_ref(), right.as_ref()), measurement.zeros(prior.samples));
+        let moves: Vec<_> = (0..force.len()).into_par_iter().filter_map(of_source).collect();
         let share = pixels as f64 / prior.samples as f64;
-        for (number, image) in measurement.images.iter().enumerate() {
-            let ([plain, odd, even], unknowns) = (image.moments(), [Some(image.field), image.probe]);
-            for (source, couplings) in unknowns.into_iter().flatten().zip([[plain, odd], [odd, even]]) {
-                // How each row moves this unknown at the row's own pixel.
-                let (fields, mut moved) = (&prior.fields[source], vec![0.0_f32; prior.fields[source].nrows()]);
-                for column in 0..fields.ncols() {
-                    let gains = &gains.col_as_slice(column)[number * pixels..][..pixels];
-                    for (sums, parts) in moved.chunks_mut(pixels).zip(fields.col_as_slice(column).chunks(pixels)) {
-                        sums.iter_mut()
-                            .zip(parts.iter().zip(gains))
-                            .for_each(|(sum, (part, gain))| *sum += part * gain);
-                    }
-                }
-                for (target, coupling) in unknowns.into_iter().flatten().zip(couplings) {
-                    let (real, imaginary) = moved.split_at(moved.len() / 2);
-                    let weights = rows.weights[number * pixels..][..pixels].iter().cycle();
-                    for ((force, weight), (&re, &im)) in
-                        force[target].iter_mut().zip(weights).zip(real.iter().zip(imaginary))
-                    {
-                        *force -= 2.0 * share * coupling * weight * Complex64::new(re.into(), im.into());
-                    }
+        for (number, place, moved) in moves.into_iter().flatten() {
+            let image = &measurement.images[number];
+            for (target, coupling) in
+                [Some(image.field), image.probe].into_iter().flatten().zip(&image.moments()[place..])
+            {
+                let weights = weights[number * pixels..][..pixels].iter().cycle();
+                for ((force, weight), moved) in force[target].iter_mut().zip(weights).zip(&moved) {
+                    *force -= 2.0 * share * coupling * weight * moved;
                 }
             }
         }
@@ -145,17 +145,17 @@ impl Gain {
     }
 
     /// Moves a solution by M⁻¹ × that force.
-    pub(super) fn move_to_mean(&self, problem: &Problem<'_, Full>, solution: &mut Solution<Vec<f64>>) {
+    pub(super) fn move_to_mean(&self, problem: &Problem<'_, Full>, solution: &mut Solution<Update>) {
         let (prior, mut pushed) = (problem.prior, problem.prior.reduce(&self.curvature_force(problem)));
-        if self.has_few_rows {
+        if self.has_few_rows() {
             // M⁻¹ = I − K A.
-            let resisted = self.times(&self.rows.times(linalg::column(&pushed), false));
+            let resisted = self.times(&self.rows_times(linalg::column(&pushed), false));
             pushed.iter_mut().zip(resisted.col_as_slice(0)).for_each(|(pushed, resisted)| *pushed -= resisted);
         } else {
-            pushed = self.factor.solve(&pushed);
+            pushed = self.factor.solve(linalg::column(&pushed)).col_as_slice(0).to_vec();
         }
-        solution.update.iter_mut().zip(pushed).for_each(|(change, pushed)| *change += pushed);
-        solution.real.change = prior.expand(linalg::column(&solution.update)).remove(0);
+        solution.update.unknowns.iter_mut().zip(pushed).for_each(|(change, pushed)| *change += pushed);
+        solution.real.change = prior.expand(linalg::column(&solution.update.unknowns)).remove(0);
     }
 
     /// Updates the state's covariance, and returns the change of its mean.
@@ -163,9 +163,32 @@ impl Gain {
     /// The state is X y, plus a part that y says nothing about. So P⁺ = X M⁻¹ Xᵀ + (P − X Xᵀ), where the last term
     /// vanishes for the state that is among the unknowns; or P⁺ = P − X Aᵀ S⁻¹ A Xᵀ.
     pub(super) fn condition(&self, prior: Prior, update: &[f64], covariance: &mut Mat<f64>) -> Vec<f64> {
-        let Prior { selected, others, mut cross, root, .. } = prior;
+        let Prior { selected, others, mut cross, root, rough_root, .. } = prior;
         root.whiten(cross.as_mut());
-        let mut reach = Mat::zeros(update.len(), covariance.nrows());
+        let (own, size, mut change) = (selected.len(), covariance.nrows(), vec![0.0; covariance.nrows()]);
+        let changes = [root.lower().subrows(0, own), cross.transpose()].map(|reach| linalg::apply(reach, update));
+        selected.iter().chain(&others).zip(changes.concat()).for_each(|(&index, one)| change[index] = one);
+        if self.has_few_rows() {
+            selected.iter().for_each(|&index| covariance[(index, index)] *= 1.0 + JITTER);
+        }
+        if self.has_few_rows() && self.factor.is_rough() {
+            let parts = [
+                linalg::rough_product_with_transposed_lower(
+                    self.rows.subcols(0, own),
+                    rough_root.submatrix(0, 0, own, own),
+                ),
+                linalg::rough_product(self.rows.as_ref(), linalg::narrowed(cross.as_ref()).as_ref()),
+            ];
+            let mut seen = Mat::zeros(self.rows.nrows(), size);
+            for (&index, column) in selected.iter().chain(&others).zip(parts.iter().flat_map(Mat::col_iter)) {
+                seen.col_mut(index).copy_from(column);
+            }
+            linalg::add_scaled(covariance.as_mut(), -1.0, self.factor.between(seen).as_ref());
+            return change;
+        }
+
+        // Xᵀ.
+        let mut reach = Mat::zeros(update.len(), size);
         for (row, &index) in selected.iter().enumerate() {
             reach
                 .col_mut(index)
@@ -175,11 +198,9 @@ impl Gain {
         for (column, &index) in others.iter().enumerate() {
             reach.col_as_slice_mut(index).copy_from_slice(cross.col_as_slice(column));
         }
-        let change = linalg::apply(reach.transpose(), update);
-        if self.has_few_rows {
-            let mut seen = self.rows.times(reach.as_ref(), false);
+        if self.has_few_rows() {
+            let mut seen = self.rows_times(reach.as_ref(), false);
             self.factor.whiten(seen.as_mut());
-            selected.iter().for_each(|&index| covariance[(index, index)] *= 1.0 + JITTER);
             linalg::add_symmetric(covariance.as_mut(), -1.0, seen.transpose(), seen.transpose());
             return change;
         }
@@ -196,4 +217,16 @@ impl Gain {
         }
         change
     }
+}
+
+/// How each pixel's row moves an unknown at that very pixel, given its `gains` on the coefficients of those `fields`.
+fn at_own_pixels(fields: MatRef<'_, f32>, gains: &Mat<f32>) -> Vec<Complex64> {
+    let (pixels, mut moved) = (gains.nrows(), vec![0.0_f32; fields.nrows()]);
+    for column in 0..fields.ncols() {
+        for (sums, parts) in moved.chunks_mut(pixels).zip(linalg::column_of(fields, column).chunks(pixels)) {
+            let terms = parts.iter().zip(gains.col_as_slice(column));
+            sums.iter_mut().zip(terms).for_each(|(sum, (part, gain))| *sum += part * gain);
+        }
+    }
+    linalg::join_parts(&moved.into_iter().map(f64::from).collect::<Vec<_>>())
 }

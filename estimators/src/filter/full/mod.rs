@@ -1,8 +1,9 @@
 //! The paper's full covariance, held in the Jacobian's low-rank basis.
 //!
-//! It runs over the field's coefficients, then the learned errors of the mirrors, each sample's incoherent light and a sensor's modes. The field
-//! itself is kept pixel by pixel, so what the model knows of it outside the basis is not lost.
+//! It runs over the field's coefficients, then the learned errors of the mirrors, each bin's incoherent light and a
+//! sensor's modes. The field itself is kept pixel by pixel, so what the model knows of it outside the basis is not lost.
 
+mod bins;
 mod checkpoint;
 mod effects;
 mod gain;
@@ -24,8 +25,9 @@ use super::options::{ConstantNoise, Learn, Options};
 use super::process_noise::{Noise, coupled_neighbours};
 use super::start::Start;
 use super::transition::Phi;
+use bins::Bins;
 use effects::{Effects, Move};
-use gain::Gain;
+use gain::{Gain, Update};
 use prior::Prior;
 use sensor::Sensor;
 
@@ -35,7 +37,10 @@ const LARGEST_STATE: usize = 12_000;
 pub(super) struct Full {
     basis: Arc<Basis>,
     /// Each band's basis in single precision, at the samples that probes modulate.
-    fields: Vec<Mat<f32>>,
+    fields: Arc<[Mat<f32>]>,
+    bins: Arc<Bins>,
+    /// Those of the light within each bin.
+    detail_variances: Vec<f64>,
     matrix: Mat<f64>,
     /// The places in it of the learned errors and the incoherent light.
     learned: Range<usize>,
@@ -53,7 +58,8 @@ pub(super) fn check_size(options: &Options, layout: &Layout) -> Result<()> {
     let speckles = layout.hole.len() as f64 / layout.camera.pixels_per_lambda_d.powi(2);
     let rank = ((4.0 * speckles) as usize).min(2 * layout.hole.len()).min(2 * layout.actuators()) * layout.bands.len();
     let per_actuator = [Learn::Gains, Learn::Phases].iter().filter(|what| options.learn.contains(what)).count();
-    let size = rank + per_actuator * layout.actuators() + options.light_samples(layout);
+    let lights = options.light_samples(layout) / layout.pixels() * Bins::new(options, layout).count();
+    let size = rank + per_actuator * layout.actuators() + lights;
     if size <= LARGEST_STATE {
         return Ok(());
     }
@@ -75,8 +81,7 @@ fn reduced(mirrors: &Mirrors) -> Result<MatRef<'_, f64>> {
 impl Covariance for Full {
     type Prior = Prior;
     type Gain = Gain;
-    /// The change of the unknowns, in units of their prior.
-    type Update = Vec<f64>;
+    type Update = Update;
 
     const NEEDS_BASIS: bool = true;
     const RELINEARISES: bool = true;
@@ -85,16 +90,19 @@ impl Covariance for Full {
         let (basis, layout) = (Arc::clone(mirrors.gamma.basis()?), context.layout);
         let (rank, modes) = (basis.rank(), if options.use_sensor { layout.sensor_modes.len() } else { 0 });
         let (learned, drift) = (rank..rank + mirrors.errors.learned.len(), start::aberrations(&basis, mirrors)?);
-        let light = learned.end..learned.end + options.light_samples(layout);
+        let bins = Arc::new(Bins::new(options, layout));
+        let light = learned.end..learned.end + options.light_samples(layout) / layout.pixels() * bins.count();
         let mut matrix = Mat::zeros(light.end + modes, light.end + modes);
         matrix.submatrix_mut(0, 0, rank, rank).copy_from(start::covariance(start, &drift, &basis, context)?);
         for (index, parameter) in learned.clone().zip(&mirrors.errors.learned) {
             matrix[(index, index)] = parameter.deviation.powi(2);
         }
-        let fields = modulated::fields(&basis, &drift, layout);
+        let fields = modulated::fields(&basis, &drift, layout).into();
         Ok(Self {
             basis,
             fields,
+            bins,
+            detail_variances: vec![0.0; light.len()],
             matrix,
             learned,
             light,
@@ -167,7 +175,11 @@ impl Covariance for Full {
     }
 
     fn doubt_light(&mut self, variances: &[f64]) {
-        self.light.clone().zip(variances).for_each(|(index, variance)| self.matrix[(index, index)] += variance);
+        let means = self.bins.sums(variances).into_iter().zip(self.bins.sizes()).map(|(sum, size)| (sum / size, size));
+        for ((index, detail), (variance, size)) in self.light.clone().zip(&mut self.detail_variances).zip(means) {
+            self.matrix[(index, index)] += variance / size;
+            *detail += variance;
+        }
     }
 
     fn widen(&mut self, factor: f64) {
@@ -194,11 +206,13 @@ impl Covariance for Full {
         Gain::new(prior, measurement, rows)
     }
 
-    fn solve(&self, problem: &Problem<'_, Self>, innovation: &[f64], _: &Mirrors) -> Solution<Vec<f64>> {
-        problem.gain.solve(problem, innovation)
+    fn solve(&self, problem: &Problem<'_, Self>, innovation: &[f64], _: &Mirrors) -> Solution<Update> {
+        let mut solution = problem.gain.solve(problem, innovation);
+        solution.update.details = self.bins.details(self.detail_variances.clone(), problem, innovation, &solution);
+        solution
     }
 
-    fn move_to_mean(&self, problem: &Problem<'_, Self>, solution: &mut Solution<Vec<f64>>) {
+    fn move_to_mean(&self, problem: &Problem<'_, Self>, solution: &mut Solution<Update>) {
         problem.gain.move_to_mean(problem, solution);
     }
 
@@ -217,9 +231,12 @@ impl Covariance for Full {
         blur.into_iter().zip(drift).map(<[f64; 2]>::from).collect()
     }
 
-    fn condition(&mut self, prior: Prior, gain: Gain, update: Vec<f64>, _: &Mirrors) -> Result<Correction> {
-        let change = gain.condition(prior, &update, &mut self.matrix);
-        Ok(self.correction(&change))
+    fn condition(&mut self, prior: Prior, gain: Gain, update: Update, _: &Mirrors) -> Result<Correction> {
+        let change = gain.condition(prior, &update.unknowns, &mut self.matrix);
+        let mut correction = self.correction(&change);
+        correction.light.iter_mut().zip(update.details.change).for_each(|(mean, detail)| *mean += detail);
+        self.detail_variances = update.details.variances;
+        Ok(correction)
     }
 
     fn finish(&mut self) {
@@ -231,7 +248,11 @@ impl Covariance for Full {
     }
 
     fn light_variances(&self) -> Vec<f64> {
-        self.light.clone().map(|index| self.matrix[(index, index)].max(0.0)).collect()
+        let of_bin = |((index, detail), size): ((usize, &f64), f64)| {
+            self.matrix[(index, index)].max(0.0) + detail * (1.0 - 1.0 / size)
+        };
+        let bins = self.light.clone().zip(&self.detail_variances).zip(self.bins.sizes());
+        self.bins.spread(&bins.map(of_bin).collect::<Vec<_>>())
     }
 
     fn estimate(&self, field: Vec<Complex64>, mirrors: &Mirrors) -> Estimate {
@@ -266,7 +287,7 @@ impl Full {
     fn correction(&self, change: &[f64]) -> Correction {
         Correction {
             field: self.basis.expand(&change[..self.basis.rank()]),
-            light: change[self.light.clone()].to_vec(),
+            light: self.bins.spread(&change[self.light.clone()]),
             learned: change[self.learned.clone()].to_vec(),
         }
     }

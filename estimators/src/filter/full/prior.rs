@@ -4,10 +4,12 @@
 //! cheap to repeat, and the whole state then follows through its covariance with y.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use darkhole_core::{Complex64, Result};
-use darkhole_linalg::{self as linalg, Cholesky, Mat, MatRef};
+use darkhole_linalg::{self as linalg, Cholesky, Mat, MatMut, MatRef};
 
+use super::bins::Bins;
 use super::effects::{Effects, Move, leading_rows};
 use super::{Full, reduced};
 use crate::filter::covariance::{Covariance, Doubts};
@@ -26,10 +28,14 @@ pub(crate) struct Prior {
     pub others: Vec<usize>,
     pub cross: Mat<f64>,
     pub root: Cholesky,
-    /// For each unknown, its field per unit of each y that it depends on: real parts above any imaginary ones.
-    pub fields: Vec<Mat<f32>>,
-    pixels: usize,
-    /// The length of an unknown. Its `fields` may be shorter, and the rest of it is then zero.
+    pub rough_root: Mat<f32>,
+    /// For each unknown, the band whose basis it is in, unless it is incoherent light; and its coefficients.
+    unknowns: Vec<(Option<usize>, Range<usize>)>,
+    /// As [`Full`] has them.
+    fields: Arc<[Mat<f32>]>,
+    pub(super) bins: Arc<Bins>,
+    pub pixels: usize,
+    /// The length of an unknown. Its fields may be shorter, and the rest of it is then zero.
     pub samples: usize,
 }
 
@@ -42,16 +48,16 @@ impl Prior {
     ) -> Result<(Self, Doubts)> {
         let (basis, gamma, layout) = (&full.basis, reduced(mirrors)?, mirrors.layout());
         let (bands, pixels, samples) = (measurement.bands.iter().copied(), layout.pixels(), layout.hole.len());
-        let lights = bands.clone().take(measurement.lights).flat_map(|band| band * pixels..(band + 1) * pixels);
+        let bins = full.bins.count();
+        let lights = bands.clone().take(measurement.lights).flat_map(|band| band * bins..(band + 1) * bins);
         let fields = bands.clone().flat_map(|band| basis.band_range(band));
         let selected: Vec<usize> = fields.chain(lights.map(|sample| full.light.start + sample)).collect();
         let others: Vec<usize> =
             (0..full.matrix.nrows()).filter(|index| selected.binary_search(index).is_err()).collect();
         let relative_variance = mirrors.actuator_error(&full.learned_variances(), error_scale).powi(2);
 
-        // For each unknown, the band whose basis it is in, if any, and its number of coefficients.
         let mut sizes: Vec<_> = bands.map(|band| (Some(band), basis.band_range(band).len())).collect();
-        sizes.resize(sizes.len() + measurement.lights, (None, pixels));
+        sizes.resize(sizes.len() + measurement.lights, (None, bins));
         let (mut probes, mut unfitted) = (Vec::new(), vec![0.0; sizes.len()]);
         for (band, command) in &measurement.probes {
             let (rows, dropped) = leading_rows(command, gamma, basis.band_range(*band), UNFITTED_PROBE_ERROR);
@@ -64,36 +70,61 @@ impl Prior {
             covariances(full, &selected, &others, &Effects::new(&probes, gamma, mirrors), error_scale);
         (0..joint.nrows()).for_each(|index| joint[(index, index)] *= 1.0 + JITTER);
         let root = Cholesky::new(joint.as_ref())?;
-        let (mut fields, mut fitted, mut first) = (Vec::new(), Vec::new(), 0);
+        let (mut unknowns, mut fitted, mut first) = (Vec::new(), Vec::new(), 0);
         for (band, size) in sizes {
-            let rows = linalg::narrowed(root.lower().submatrix(first, 0, size, first + size));
-            fields.push(match band {
-                Some(band) => linalg::rough_product_with_lower(full.fields[band].subcols(0, size), rows.as_ref()),
-                None => rows,
-            });
+            unknowns.push((band, first..first + size));
             fitted.push(linalg::trace(joint.submatrix(first, first, size, size)).max(0.0) / samples as f64);
             first += size;
         }
-        Ok((Self { selected, others, cross, root, fields, pixels, samples }, Doubts { fitted, unfitted }))
+        let (rough_root, fields, bins) =
+            (linalg::narrowed(root.lower()), Arc::clone(&full.fields), Arc::clone(&full.bins));
+        let prior = Self { selected, others, cross, root, rough_root, unknowns, fields, bins, pixels, samples };
+        Ok((prior, Doubts { fitted, unfitted }))
     }
 
     /// The number of y.
     pub fn size(&self) -> usize {
-        self.root.lower().nrows()
+        self.rough_root.nrows()
     }
 
-    /// The samples that an unknown's `fields` cover.
-    fn length(&self, fields: &Mat<f32>) -> usize {
-        (fields.nrows() / 2).max(self.pixels)
+    /// An unknown's rows of L, up to the last one's diagonal.
+    pub fn root_of(&self, unknown: usize) -> MatRef<'_, f32> {
+        let range = &self.unknowns[unknown].1;
+        self.rough_root.submatrix(range.start, 0, range.len(), range.end)
+    }
+
+    /// The field of each of its coefficients, real parts above imaginary ones, unless it is incoherent light.
+    pub fn fields_of(&self, unknown: usize) -> Option<MatRef<'_, f32>> {
+        let (band, range) = &self.unknowns[unknown];
+        band.map(|band| self.fields[band].subcols(0, range.len()))
+    }
+
+    /// Adds to each bin's row its derivative along each y, given its pixels' `slopes` along one unknown.
+    pub fn add_rows(&self, target: MatMut<'_, f32>, unknown: usize, slopes: &[Complex64]) {
+        let root = self.root_of(unknown);
+        let Some(fields) = self.fields_of(unknown) else {
+            let slopes: Vec<f64> = slopes[..self.pixels].iter().map(|slope| slope.re).collect();
+            let sums: Vec<Complex64> = self.bins.sums(&slopes).iter().map(Complex64::from).collect();
+            return linalg::add_slopes(target, &sums, root);
+        };
+        let mut rows = Mat::zeros(self.pixels, fields.ncols());
+        linalg::add_slopes(rows.as_mut(), slopes, fields);
+        let rows = self.bins.summed_rows(rows);
+        linalg::add_rough_product_with_lower(target.subcols_mut(0, root.ncols()), rows.as_ref(), root);
     }
 
     /// The unknowns for each column of y.
     pub fn expand(&self, whitened: MatRef<'_, f64>) -> Vec<Fields> {
-        let (whitened, mut all) = (linalg::narrowed(whitened), vec![Fields::new(); whitened.ncols()]);
-        for fields in &self.fields {
-            let parts = linalg::rough_product(fields.as_ref(), whitened.subrows(0, fields.ncols()));
+        let coefficients = linalg::rough_product(self.rough_root.as_ref(), linalg::narrowed(whitened).as_ref());
+        let mut all = vec![Fields::new(); whitened.ncols()];
+        for (unknown, (_, range)) in self.unknowns.iter().enumerate() {
+            let own = coefficients.subrows(range.start, range.len());
+            let parts = match self.fields_of(unknown) {
+                Some(fields) => linalg::rough_product(fields, own),
+                None => self.bins.spread_rows(own.to_owned()),
+            };
             for (column, unknowns) in all.iter_mut().enumerate() {
-                let (real, imaginary) = parts.col_as_slice(column).split_at(self.length(fields));
+                let (real, imaginary) = parts.col_as_slice(column).split_at((parts.nrows() / 2).max(self.pixels));
                 let parts = real.iter().zip(imaginary.iter().chain(std::iter::repeat(&0.0)));
                 let mut unknown: Vec<_> = parts.map(|(&re, &im)| Complex64::new(re.into(), im.into())).collect();
                 unknown.resize(self.samples, Complex64::ZERO);
@@ -103,17 +134,17 @@ impl Prior {
         all
     }
 
-    /// The adjoint of [`Prior::expand`].
+    /// The adjoint of [`Prior::expand`], for unknowns that have no incoherent light.
     pub fn reduce(&self, unknowns: &Fields) -> Vec<f64> {
-        let mut sums = vec![0.0; self.size()];
-        for (fields, unknown) in self.fields.iter().zip(unknowns) {
-            let terms = linalg::rough_product(
-                fields.transpose(),
-                as_columns([&unknown[..self.length(fields)]].into_iter()).subrows(0, fields.nrows()),
-            );
-            sums.iter_mut().zip(terms.col_as_slice(0)).for_each(|(sum, &term)| *sum += f64::from(term));
+        let mut coefficients = Mat::zeros(self.size(), 1);
+        for (unknown, (values, (_, range))) in unknowns.iter().zip(&self.unknowns).enumerate() {
+            let Some(fields) = self.fields_of(unknown) else { continue };
+            let parts = as_columns([&values[..fields.nrows() / 2]].into_iter());
+            let own = linalg::rough_product(fields.transpose(), parts.as_ref());
+            coefficients.subrows_mut(range.start, range.len()).copy_from(own);
         }
-        sums
+        let sums = linalg::rough_product(self.rough_root.transpose(), coefficients.as_ref());
+        sums.col_as_slice(0).iter().map(|&sum| sum.into()).collect()
     }
 }
 
