@@ -129,17 +129,19 @@ fn is_spreadsheet_error(text: &str) -> bool {
     is_shouted && (cell.ends_with(['!', '?']) || ["#N/A", "#N/D", "#N/B", "#NV"].contains(&cell))
 }
 
-/// Whether a line above the numbers is words. A full row that starts with a number, or is mostly numbers, is
-/// data with a slip in it.
+/// Whether a line above the numbers is words. A full row that starts with a number, or with one under a remark as in
+/// "about 570, 0.05", or is mostly numbers, is data with a slip in it.
 fn is_title(separator: Separator, row: &str, width: usize) -> bool {
     let (mut numbers, mut words) = (0, 0);
     for cell in separator.cells(row).filter(|cell| !cell.is_empty()) {
         *(if number(cell).is_some() { &mut numbers } else { &mut words }) += 1;
     }
     let begins_like_number =
-        |cell: &str| cell.trim_start_matches(['-', '+', '.', '[', '(']).starts_with(|c: char| c.is_ascii_digit());
+        |cell: &str| cell.trim_start_matches(['-', '+', '.', '[', '(']).starts_with(char::is_numeric);
     let first = separator.cells(row).next().unwrap_or_default();
-    let looks_like_data = numbers > words || begins_like_number(first) || is_spreadsheet_error(first);
+    let is_remark =
+        numbers > 0 && first.rsplit_once([' ', '~', '≈', '<', '>']).and_then(|(_, end)| number(end)).is_some();
+    let looks_like_data = numbers > words || is_remark || begins_like_number(first) || is_spreadsheet_error(first);
     words > 0 && numbers <= 3 * words && !(looks_like_data && separator.cells(row).count() == width)
 }
 
