@@ -24,8 +24,9 @@ fn check_draws_the_instrument_and_replaces_only_its_own_page() {
 fn init_writes_a_recipe_that_digs_and_overwrites_nothing() {
     let desk = Desk::new();
     assert_eq!(desk.succeed("init").output, "recipe.ron\n");
-    let summary = desk.succeed("run recipe.ron --set stop.iterations=5 --json").json();
-    assert!(summary["contrast_true"].as_f64().unwrap() < 1e-5, "{summary}");
+    let reply = desk.succeed("run recipe.ron --json");
+    assert!(!reply.errors.contains("warning"), "{}", reply.errors);
+    assert!(reply.json()["contrast_true"].as_f64().unwrap() < 1e-8, "{}", reply.output);
     desk.write("recipe.ron", "mine");
     desk.attempt("init", &[]).assert_fails(2, "already there");
     assert_eq!(desk.read("recipe.ron"), "mine");
