@@ -149,7 +149,12 @@ pub(crate) struct Options {
 impl Options {
     /// The length of b.
     pub fn light_samples(&self, layout: &Layout) -> usize {
-        if self.has_incoherent_state() { layout.pixels() * layout.bands.len() } else { 0 }
+        layout.pixels() * self.light_bands(layout)
+    }
+
+    /// The bands that have such a state.
+    pub fn light_bands(&self, layout: &Layout) -> usize {
+        if self.has_incoherent_state() { layout.bands.len() } else { 0 }
     }
 
     pub fn has_incoherent_state(&self) -> bool {

@@ -19,7 +19,7 @@ const MOST_SINGLE_SAMPLES: usize = 1000;
 
 pub(super) struct Bins {
     of_pixel: Vec<usize>,
-    pub members: Vec<Vec<usize>>,
+    members: Vec<Vec<usize>>,
 }
 
 /// What a measurement says of the light within the bins.

@@ -58,7 +58,7 @@ pub(super) fn check_size(options: &Options, layout: &Layout) -> Result<()> {
     let speckles = layout.hole.len() as f64 / layout.camera.pixels_per_lambda_d.powi(2);
     let rank = ((4.0 * speckles) as usize).min(2 * layout.hole.len()).min(2 * layout.actuators()) * layout.bands.len();
     let per_actuator = [Learn::Gains, Learn::Phases].iter().filter(|what| options.learn.contains(what)).count();
-    let lights = options.light_samples(layout) / layout.pixels() * Bins::new(options, layout).count();
+    let lights = options.light_bands(layout) * Bins::new(options, layout).count();
     let size = rank + per_actuator * layout.actuators() + lights;
     if size <= LARGEST_STATE {
         return Ok(());
@@ -91,7 +91,7 @@ impl Covariance for Full {
         let (rank, modes) = (basis.rank(), if options.use_sensor { layout.sensor_modes.len() } else { 0 });
         let (learned, drift) = (rank..rank + mirrors.errors.learned.len(), start::aberrations(&basis, mirrors)?);
         let bins = Arc::new(Bins::new(options, layout));
-        let light = learned.end..learned.end + options.light_samples(layout) / layout.pixels() * bins.count();
+        let light = learned.end..learned.end + options.light_bands(layout) * bins.count();
         let mut matrix = Mat::zeros(light.end + modes, light.end + modes);
         matrix.submatrix_mut(0, 0, rank, rank).copy_from(start::covariance(start, &drift, &basis, context)?);
         for (index, parameter) in learned.clone().zip(&mirrors.errors.learned) {
