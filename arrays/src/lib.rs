@@ -23,6 +23,7 @@ pub use source::{read, read_complex};
 pub use {
     encoding::{decode_text, read_text},
     fits::write_fits_to,
+    limits::with_most_values,
     rename::rename,
     source::{read_all, read_first, read_fits_bytes, split_selector},
 };

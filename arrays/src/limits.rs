@@ -1,5 +1,6 @@
 //! Limits on what a file may ask for, checked before the memory is taken.
 
+use std::cell::Cell;
 use std::io::Read;
 
 use super::{damaged, describe};
@@ -7,8 +8,8 @@ use crate::{Error, Result};
 
 /// The most values in one array: 8192 × 16384, which is 1 GiB as `f64`.
 pub(super) const VALUES: usize = 1 << 27;
-/// The most words in a table as text: its values, and a share for labels and notes.
-pub(super) const WORDS: usize = VALUES + VALUES / 64;
+/// The words that a table as text may have besides its values, for labels and notes.
+const OTHER_WORDS: usize = VALUES / 64;
 /// The most axes of one array.
 pub(super) const AXES: usize = 16;
 /// The most bytes in a file, before or after decompression: the largest array and its headers.
@@ -17,13 +18,39 @@ pub(super) const BYTES: usize = 8 * VALUES + (1 << 20);
 pub(super) const TEXT_BYTES: usize = 16 << 20;
 /// The start of a file, which is looked at before the rest takes any memory.
 const START_BYTES: u64 = 1 << 16;
-/// A file no larger than this holds less than [`VALUES`] bytes even if deflated, which shrinks by at most 1032.
-pub(super) const HARMLESS_BYTES: u64 = VALUES as u64 / 1032;
 /// The most variables in a `.mat` or `.npz` file, or fields in a struct.
 const VARIABLES: usize = 100_000;
 /// The most cards in all the headers of a FITS file. Those of the first count again with each image that inherits them.
 const CARDS: usize = 1_000_000;
 const SAVE_ALONE: &str = "save the array in a file of its own";
+
+thread_local! {
+    static MOST_VALUES: Cell<usize> = const { Cell::new(VALUES) };
+}
+
+/// Does `read` with a lower limit on the values in an array, for a caller that knows how many it can use.
+#[doc(hidden)]
+pub fn with_most_values<T>(most: usize, read: impl FnOnce() -> T) -> T {
+    let before = MOST_VALUES.replace(most.min(VALUES));
+    let result = read();
+    MOST_VALUES.set(before);
+    result
+}
+
+/// The most words in a table as text.
+pub(super) fn words() -> usize {
+    MOST_VALUES.get() + OTHER_WORDS
+}
+
+/// A file no larger than this holds fewer bytes than an array may have values, as deflating shrinks by at most 1032.
+pub(super) fn harmless_bytes() -> u64 {
+    MOST_VALUES.get() as u64 / 1032
+}
+
+fn too_many(message: String) -> Error {
+    let is_lowered = MOST_VALUES.get() < VALUES;
+    Error::input(message).advise(if is_lowered { "check that it is the right file" } else { "crop or bin the array" })
+}
 
 pub(super) fn variables(count: usize) -> Result<()> {
     if count > VARIABLES {
@@ -46,9 +73,8 @@ pub(super) fn count(shape: &[usize]) -> Result<usize> {
     }
     match shape.iter().try_fold(1_usize, |count, &length| count.checked_mul(length)) {
         Some(0) => Err(Error::input(format!("its array is empty ({})", describe(shape))).advise("save it again")),
-        Some(count) if count <= VALUES => Ok(count),
-        _ => Err(Error::input(format!("it holds {} values, and the limit is {VALUES}", describe(shape)))
-            .advise("crop or bin the array")),
+        Some(count) if count <= MOST_VALUES.get() => Ok(count),
+        _ => Err(too_many(format!("it holds {} values, and the limit is {}", describe(shape), MOST_VALUES.get()))),
     }
 }
 
@@ -67,8 +93,7 @@ pub(super) fn survey(mut decoder: impl Read, most_bytes: usize, most_words: usiz
             piece[0] = piece[read];
         }
         if words > most_words {
-            return Err(Error::input(format!("it holds more than the limit of {VALUES} values"))
-                .advise("crop or bin the array"));
+            return Err(too_many(format!("it holds more than the limit of {} values", MOST_VALUES.get())));
         }
         if length > most_bytes {
             return Err(Error::input(format!("it decompresses to more than the limit of {most_bytes} bytes"))

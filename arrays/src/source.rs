@@ -103,7 +103,7 @@ pub(super) fn parse(bytes: Vec<u8>, choice: Choice<'_>) -> Result<Array> {
     } else if let Some((_, kind, advice)) = FOREIGN.iter().find(|(magic, ..)| starts(magic)) {
         Err(Error::input(format!("it is {kind}")).advise(*advice))
     } else {
-        limits::survey(&bytes[..], limits::BYTES, limits::WORDS)?;
+        limits::survey(&bytes[..], limits::BYTES, limits::words())?;
         let unknown = |_| Error::input("it is not FITS, .npy, .npz, .mat or text").advise(SAVE_AS_KNOWN);
         text::read(&decode_text(&bytes).map_err(unknown)?, choice)
     }
@@ -126,7 +126,7 @@ fn gunzip(bytes: Vec<u8>) -> Result<Vec<u8>> {
     let is_binary = decoder().take(256).read_to_end(&mut start).is_err()
         || start.starts_with(FITS_MAGIC)
         || decode_text(&start).is_err();
-    let length = limits::survey(decoder(), limits::BYTES, if is_binary { usize::MAX } else { limits::WORDS })?;
+    let length = limits::survey(decoder(), limits::BYTES, if is_binary { usize::MAX } else { limits::words() })?;
     limits::read_exactly(decoder(), length)
 }
 
@@ -134,7 +134,7 @@ fn gunzip(bytes: Vec<u8>) -> Result<Vec<u8>> {
 fn load_array(path: &Path, choice: Choice<'_>) -> Result<Vec<u8>> {
     // A name may choose a small extension behind a large primary image.
     let is_first = !matches!(choice, Choice::Named(_));
-    let is_large = path.metadata().is_ok_and(|file| file.is_file() && file.len() > limits::HARMLESS_BYTES);
+    let is_large = path.metadata().is_ok_and(|file| file.is_file() && file.len() > limits::harmless_bytes());
     if is_first
         && is_large
         && let Ok(file) = File::open(path)

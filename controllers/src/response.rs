@@ -39,7 +39,7 @@ impl Response {
         let actuator_power = (linalg::dot(&light, &light) / light.iter().sum::<f64>()).max(f64::MIN_POSITIVE);
         let unit_nm = |light: &f64| (dim_price + (1.0 - dim_price) * light / actuator_power).sqrt().recip();
         let mut units_nm: Vec<f64> = light.iter().map(unit_nm).collect();
-        context.gate.share_within_ties(&mut units_nm);
+        context.gate.average_within_ties(&mut units_nm);
         if let Some(held) = &mut held {
             units_nm.iter().enumerate().for_each(|(actuator, unit_nm)| {
                 held.matrix.col_as_slice_mut(actuator).iter_mut().for_each(|entry| *entry *= unit_nm);

@@ -32,8 +32,8 @@ pub struct Estimate {
     /// Whether each actuator's own error is being learned. What a step spills then also calibrates the
     /// mirrors, so the controllers step more boldly.
     pub learns_actuators: bool,
-    /// The last frames' squared innovations over their predicted variance: 1 for an honest filter,
-    /// and more for one that is overconfident.
+    /// How far the last frames departed from its expectation over what it allowed for, as a ratio of squares: 1 for
+    /// an honest filter, and more for one that is overconfident.
     pub consistency: Option<f64>,
     /// How far an adaptive filter has scaled its noise. `consistency` is measured against the scaled noise, so
     /// a misfit that lasts shows here and not there.

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 use std::panic::AssertUnwindSafe;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -24,10 +24,10 @@ const BLOCK: usize = 64;
 /// A Jacobian that is known only by what it does. See [`Jacobian::from_operator`].
 pub trait JacobianOperator: Send + Sync {
     /// As [`Jacobian::product`].
-    fn product(&self, band: usize, heights_nm: &[Complex64]) -> Vec<Complex64>;
+    fn product(&self, heights_nm: &[Complex64], band: usize) -> Vec<Complex64>;
 
     /// As [`Jacobian::adjoint_product`].
-    fn adjoint_product(&self, band: usize, field: &[Complex64]) -> Vec<Complex64>;
+    fn adjoint_product(&self, field: &[Complex64], band: usize) -> Vec<Complex64>;
 
     /// A quicker way to its values and its basis than a product for each actuator.
     #[doc(hidden)]
@@ -120,11 +120,20 @@ impl Jacobian {
         }
     }
 
-    /// Whether darkhole's own optics hold the Jacobian of a problem of this size.
+    /// Whether darkhole's own optics hold the Jacobian of a problem of this size, on this machine. Where that ends may
+    /// change between releases.
     pub fn is_held_for(layout: &Layout) -> bool {
-        // A speckle takes about two complex coefficients, once the hole's edges are counted.
-        4.0 * (layout.pixels() * layout.bands.len()) as f64 / layout.camera.pixels_per_lambda_d.powi(2)
-            <= MOST_HELD_COEFFICIENTS
+        static AVAILABLE_BYTES: LazyLock<f64> = LazyLock::new(memory::available_bytes);
+        // The grids and the filter need the other half.
+        layout.coefficients() <= MOST_HELD_COEFFICIENTS && Self::held_bytes(layout) <= *AVAILABLE_BYTES / 2.0
+    }
+
+    /// What a run's two held Jacobians take, the second in the making. Each has factors in single precision, of up to
+    /// twice the rank, and its form in the basis that they share.
+    #[doc(hidden)]
+    pub fn held_bytes(layout: &Layout) -> f64 {
+        let (pixels, actuators, rank) = (layout.hole_pixels() as f64, layout.actuators() as f64, layout.coefficients());
+        8.0 * (4.0 * rank * actuators + 2.0 * pixels * rank + 3.0 * rank * rank)
     }
 
     /// The Jacobian with each actuator's column times its factor. It shares this one's numbers and its basis.
@@ -204,7 +213,7 @@ impl Jacobian {
             values.par_chunks_mut(rows).enumerate().for_each(|(index, parts)| {
                 let mut heights_nm = vec![Complex64::ZERO; self.actuators];
                 heights_nm[index / self.bands] = Complex64::ONE;
-                parts.copy_from_slice(&split_parts(&self.product(index % self.bands, &heights_nm)));
+                parts.copy_from_slice(&split_parts(&self.product(&heights_nm, index % self.bands)));
             });
         }
         values
@@ -222,7 +231,7 @@ impl Jacobian {
     /// G × heights in one band. It is linear over the complex numbers: an imaginary height errs in amplitude.
     ///
     /// Unless the Jacobian is held it uses one thread, and any number may call it at once.
-    pub fn product(&self, band: usize, heights_nm: &[Complex64]) -> Vec<Complex64> {
+    pub fn product(&self, heights_nm: &[Complex64], band: usize) -> Vec<Complex64> {
         assert_eq!(heights_nm.len(), self.actuators, "a step must have one height for each actuator");
         match &self.form {
             Form::Dense => {
@@ -232,16 +241,16 @@ impl Jacobian {
                 let [real, imaginary] = [0, 1].map(|part| join_parts(fields.col_as_slice(part)));
                 real.iter().zip(imaginary).map(|(real, imaginary)| real + Complex64::I * imaginary).collect()
             }
-            Form::Operator { operator, .. } => operator.product(band, heights_nm),
+            Form::Operator { operator, .. } => operator.product(heights_nm, band),
             Form::Scaled(parent, factors) => {
                 let scaled: Vec<_> = heights_nm.iter().zip(factors).map(|(height, factor)| height * factor).collect();
-                parent.product(band, &scaled)
+                parent.product(&scaled, band)
             }
         }
     }
 
     /// The adjoint of [`Jacobian::product`]: Gᴴ × field in one band.
-    pub fn adjoint_product(&self, band: usize, field: &[Complex64]) -> Vec<Complex64> {
+    pub fn adjoint_product(&self, field: &[Complex64], band: usize) -> Vec<Complex64> {
         assert_eq!(field.len(), self.pixels, "a band's field must have one sample for each pixel");
         match &self.form {
             Form::Dense => {
@@ -252,9 +261,9 @@ impl Jacobian {
                 let sums = linalg::product(self.band_matrix(band).transpose(), parts);
                 (0..self.actuators).map(|actuator| Complex64::new(sums[(actuator, 0)], sums[(actuator, 1)])).collect()
             }
-            Form::Operator { operator, .. } => operator.adjoint_product(band, field),
+            Form::Operator { operator, .. } => operator.adjoint_product(field, band),
             Form::Scaled(parent, factors) => parent
-                .adjoint_product(band, field)
+                .adjoint_product(field, band)
                 .iter()
                 .zip(factors)
                 .map(|(sum, factor)| sum * factor.conj())
@@ -275,13 +284,13 @@ impl Jacobian {
             let columns = self.band_matrix(band).subcols(moved.start, moved.len());
             return join_parts(&linalg::apply(columns, &step_nm[moved]));
         }
-        self.product(band, &step_nm.iter().map(Complex64::from).collect::<Vec<_>>())
+        self.product(&step_nm.iter().map(Complex64::from).collect::<Vec<_>>(), band)
     }
 
     /// The adjoint of [`Jacobian::apply`]: Re(Gᴴ field), one number for each actuator.
     pub fn adjoint(&self, field: &[Complex64]) -> Vec<f64> {
         let bands = field.par_chunks(self.pixels).enumerate();
-        let bands: Vec<_> = bands.map(|(band, field)| self.adjoint_product(band, field)).collect();
+        let bands: Vec<_> = bands.map(|(band, field)| self.adjoint_product(field, band)).collect();
         (0..self.actuators).map(|actuator| bands.iter().map(|sums| sums[actuator].re).sum()).collect()
     }
 
@@ -311,7 +320,7 @@ impl Jacobian {
             let turns = [Complex64::ONE, Complex64::I, -Complex64::ONE, -Complex64::I];
             for _ in 0..count {
                 let field: Vec<_> = sizes.clone().map(|size| size * turns[random.random_range(0..4)]).collect();
-                let sums = self.adjoint_product(band, &field);
+                let sums = self.adjoint_product(&field, band);
                 light.iter_mut().zip(sums).for_each(|(light, sum)| *light += sum.norm_sqr() / count as f64);
             }
             return light;
@@ -400,7 +409,7 @@ impl Jacobian {
 
 /// Fills `cell` on first use. Unlike `get_or_init` it holds no lock while `make` runs: a rayon thread that waits
 /// inside `make` takes up other work, which may ask for the same cell.
-pub(crate) fn once<T>(cell: &OnceLock<T>, make: impl FnOnce() -> T) -> &T {
+pub fn once<T>(cell: &OnceLock<T>, make: impl FnOnce() -> T) -> &T {
     cell.get().unwrap_or_else(|| {
         let value = make();
         cell.get_or_init(|| value)

@@ -135,7 +135,6 @@ impl Layout {
     }
 
     /// The spatial frequency (x, y) that lights each dark-hole pixel in one band, in cycles across the pupil.
-    #[doc(hidden)]
     pub fn frequencies(&self, band: usize) -> Vec<(f64, f64)> {
         let scale = self.wavelength_nm / self.bands[band].wavelength_nm;
         self.hole.iter().map(|pixel| (scale * pixel.position.0, scale * pixel.position.1)).collect()
@@ -158,8 +157,14 @@ impl Layout {
     }
 
     /// The camera's pixels in the dark hole.
-    pub fn pixels(&self) -> usize {
+    pub fn hole_pixels(&self) -> usize {
         self.hole.len() / self.fields_per_pixel()
+    }
+
+    /// About how many real numbers describe the field in all bands: two complex ones to each (λ/D)², once the hole's
+    /// edges are counted, or one to a pixel that is larger.
+    pub fn coefficients(&self) -> f64 {
+        (self.hole_pixels() * self.bands.len()) as f64 * (4.0 / self.camera.pixels_per_lambda_d.powi(2)).min(2.0)
     }
 
     /// The length of a [`Command`].
@@ -298,6 +303,12 @@ impl CameraLayout {
         self.emccd.as_ref().map_or(counts, |emccd| emccd.electrons(counts))
     }
 
+    /// The variance of a pixel's electrons about this mean, without the read noise.
+    #[doc(hidden)]
+    pub fn shot_variance(&self, electrons: f64) -> f64 {
+        self.emccd.as_ref().map_or(electrons, |emccd| emccd.variance(electrons))
+    }
+
     /// The variance of faint light's electrons over Poisson's: 1, or more for an EMCCD.
     pub fn excess_variance(&self) -> f64 {
         self.emccd.as_ref().map_or(1.0, Emccd::excess_variance)
@@ -317,8 +328,7 @@ impl CameraLayout {
     pub fn variance(&self, contrast: f64, exposure_s: f64) -> f64 {
         let peak_counts = self.peak_counts_per_s * exposure_s;
         let counts = contrast.max(0.0) * peak_counts + self.dark_counts_per_s * exposure_s;
-        let shot_variance = self.emccd.as_ref().map_or(counts, |emccd| emccd.variance(counts));
-        (shot_variance + self.read_noise_counts.powi(2)).max(1.0) / peak_counts.powi(2)
+        (self.shot_variance(counts) + self.read_noise_counts.powi(2)).max(1.0) / peak_counts.powi(2)
     }
 }
 

@@ -55,15 +55,15 @@ pub use emccd::{AnalogueGain, Emccd, PhotonCounting};
 pub use estimate::{Covariance, Estimate, Incoherent, NoiseScales};
 pub use frame::{Frame, Measurement, Pair, Purpose, Readout, SensorReading, Shot};
 pub use gate::{DriverRange, Gate};
-#[doc(hidden)]
-pub use jacobian::JacobianFactors;
 pub use jacobian::{Jacobian, JacobianOperator};
+#[doc(hidden)]
+pub use jacobian::{JacobianFactors, once};
 pub use layout::{Band, CameraLayout, HolePixel, Layout, MirrorLayout};
 pub use model::{MirrorCorrection, Model};
 pub use num_complex::Complex64;
 pub use planets::Planet;
 pub use plugin::{
-    Backend, Capabilities, Capability, Context, Controller, Estimator, ModelSource, Probe, ProbeStrategy,
+    Backend, Capabilities, Capability, Context, Controller, Estimator, ModelSource, Probe, ProbeStrategy, Response,
 };
 pub use registry::{Choice, Plugin, Role, Setup};
 pub use run::{

@@ -29,12 +29,12 @@ pub(crate) struct Mixed {
 
 /// One of the fields of a mixed `layout`, band after band, from a value for each of its samples.
 fn of_field<'a, T>(values: &'a [T], field: usize, layout: &Layout) -> impl Iterator<Item = &'a T> + use<'a, T> {
-    values.chunks(layout.pixels()).skip(field).step_by(layout.fields_per_pixel()).flatten()
+    values.chunks(layout.hole_pixels()).skip(field).step_by(layout.fields_per_pixel()).flatten()
 }
 
 /// Puts the mean field of an `estimate` in the place of the first field of `mixed`.
 fn set_mean(mixed: &mut Estimate, estimate: &Estimate, layout: &Layout) {
-    let (pixels, count) = (layout.pixels(), layout.fields_per_pixel() as f64);
+    let (pixels, count) = (layout.hole_pixels(), layout.fields_per_pixel() as f64);
     for (sample, (field, variance)) in estimate.field.iter().zip(&estimate.variance).enumerate() {
         let place = layout.band_range(sample / pixels).start + sample % pixels;
         (mixed.field[place], mixed.variance[place]) = (field * count.sqrt(), variance * count);
@@ -98,7 +98,7 @@ impl Mixture {
         let noise = estimate.variance.iter().filter(|variance| variance.is_finite()).sum();
         let aberrations = aberrations(&Mean::of(jacobian, layout), &unexplained, noise);
         for (band, field) in field.chunks_mut(layout.hole.len()).enumerate() {
-            field.iter_mut().zip(jacobian.product(band, &aberrations)).for_each(|(field, more)| *field += more);
+            field.iter_mut().zip(jacobian.product(&aberrations, band)).for_each(|(field, more)| *field += more);
         }
         let (variance, fits_jointly) = (vec![0.0; field.len()], estimate.is_joint());
         let renewed = |mean: &Arc<Jacobian>| {
@@ -137,7 +137,7 @@ fn aberrations(jacobian: &Mean, field: &[Complex64], noise: f64) -> Vec<Complex6
     let slope_of = |residual: &[Complex64]| {
         let mut sums = vec![Complex64::ZERO; jacobian.mixed.actuators()];
         for (band, residual) in residual.chunks(jacobian.pixels).enumerate() {
-            sums.iter_mut().zip(jacobian.adjoint_product(band, residual)).for_each(|(sum, term)| *sum += term);
+            sums.iter_mut().zip(jacobian.adjoint_product(residual, band)).for_each(|(sum, term)| *sum += term);
         }
         sums
     };
@@ -148,7 +148,7 @@ fn aberrations(jacobian: &Mean, field: &[Complex64], noise: f64) -> Vec<Complex6
             break;
         }
         let change: Vec<_> =
-            (0..field.len() / jacobian.pixels).flat_map(|band| jacobian.product(band, &direction)).collect();
+            (0..field.len() / jacobian.pixels).flat_map(|band| jacobian.product(&direction, band)).collect();
         let stride = size / power(&change);
         heights.iter_mut().zip(&direction).for_each(|(height, direction)| *height += stride * direction);
         residual.iter_mut().zip(change).for_each(|(residual, change)| *residual -= stride * change);
@@ -168,22 +168,22 @@ struct Mean {
 
 impl Mean {
     fn of(mixed: &Arc<Jacobian>, layout: &Layout) -> Self {
-        Self { mixed: Arc::clone(mixed), pixels: layout.pixels(), fields: layout.fields_per_pixel() }
+        Self { mixed: Arc::clone(mixed), pixels: layout.hole_pixels(), fields: layout.fields_per_pixel() }
     }
 }
 
 impl JacobianOperator for Mean {
-    fn product(&self, band: usize, heights_nm: &[Complex64]) -> Vec<Complex64> {
-        self.mixed.product(band, heights_nm)[..self.pixels]
+    fn product(&self, heights_nm: &[Complex64], band: usize) -> Vec<Complex64> {
+        self.mixed.product(heights_nm, band)[..self.pixels]
             .iter()
             .map(|field| field / (self.fields as f64).sqrt())
             .collect()
     }
 
-    fn adjoint_product(&self, band: usize, field: &[Complex64]) -> Vec<Complex64> {
+    fn adjoint_product(&self, field: &[Complex64], band: usize) -> Vec<Complex64> {
         let mut all: Vec<_> = field.iter().map(|field| field / (self.fields as f64).sqrt()).collect();
         all.resize(self.fields * self.pixels, Complex64::ZERO);
-        self.mixed.adjoint_product(band, &all)
+        self.mixed.adjoint_product(&all, band)
     }
 }
 
@@ -194,19 +194,19 @@ struct WithMean {
 }
 
 impl JacobianOperator for WithMean {
-    fn product(&self, band: usize, heights_nm: &[Complex64]) -> Vec<Complex64> {
-        let (mut all, scale) = (self.rest.mixed.product(band, heights_nm), (self.rest.fields as f64).sqrt());
-        all.iter_mut().zip(self.mean.product(band, heights_nm)).for_each(|(field, mean)| *field = scale * mean);
+    fn product(&self, heights_nm: &[Complex64], band: usize) -> Vec<Complex64> {
+        let (mut all, scale) = (self.rest.mixed.product(heights_nm, band), (self.rest.fields as f64).sqrt());
+        all.iter_mut().zip(self.mean.product(heights_nm, band)).for_each(|(field, mean)| *field = scale * mean);
         all
     }
 
-    fn adjoint_product(&self, band: usize, field: &[Complex64]) -> Vec<Complex64> {
+    fn adjoint_product(&self, field: &[Complex64], band: usize) -> Vec<Complex64> {
         let (mut rest, scale) = (field.to_vec(), (self.rest.fields as f64).sqrt());
         rest[..self.rest.pixels].fill(Complex64::ZERO);
-        let of_mean = self.mean.adjoint_product(band, &field[..self.rest.pixels]);
+        let of_mean = self.mean.adjoint_product(&field[..self.rest.pixels], band);
         self.rest
             .mixed
-            .adjoint_product(band, &rest)
+            .adjoint_product(&rest, band)
             .iter()
             .zip(of_mean)
             .map(|(rest, mean)| rest + scale * mean)

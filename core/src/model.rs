@@ -16,8 +16,8 @@ pub trait Model: Any + Send + Sync {
     }
 
     /// What its user should know about it, though that does not stop a run.
-    fn warnings(&self) -> &[String] {
-        &[]
+    fn warnings(&self) -> Vec<String> {
+        Vec::new()
     }
 
     /// The field at the dark-hole pixels of one band.

@@ -50,7 +50,7 @@ pub trait Plugin: Sized + 'static {
 /// Lets recipes name a [`Plugin`] in a role: `register!(Estimator: Batch);`.
 ///
 /// Rust links only the crates that a program mentions, so a crate of plugins needs a
-/// `use that_crate as _;` somewhere.
+/// `use that_crate as _;` somewhere. A plugin that has the name of a built-in one takes its place.
 #[macro_export]
 macro_rules! register {
     ($role:path : $plugin:ident) => {
@@ -60,6 +60,7 @@ macro_rules! register {
                 $crate::registry::Registration {
                     role: <dyn $role as $crate::registry::Role>::NAME,
                     name: stringify!($plugin),
+                    module: ::core::module_path!(),
                     schema: <<$plugin as $crate::Plugin>::Settings as $crate::settings::Settings>::SCHEMA,
                     parse: |deserializer| {
                         $crate::__private::parse_config::<$plugin, dyn $role>(deserializer, |plugin| {
@@ -79,6 +80,7 @@ type Parsed = Result<Arc<dyn Config>, erased_serde::Error>;
 pub struct Registration {
     pub role: &'static str,
     pub name: &'static str,
+    pub module: &'static str,
     pub schema: &'static Schema,
     pub parse: fn(&mut dyn erased_serde::Deserializer<'_>) -> Parsed,
 }
@@ -86,6 +88,11 @@ pub struct Registration {
 inventory::collect!(Registration);
 
 impl Registration {
+    fn is_built_in(&self) -> bool {
+        let package = self.module.split("::").next().and_then(|package| package.strip_prefix("darkhole_"));
+        package.is_some_and(|rest| ["backends", "controllers", "estimators", "models", "probes"].contains(&rest))
+    }
+
     /// The [`Role::NAME`] of its role.
     pub fn role(&self) -> &'static str {
         self.role
@@ -102,10 +109,12 @@ impl Registration {
     }
 }
 
-/// Every plugin in the program, by role and then by name.
+/// Every plugin in the program, by role and then by name. A program's own hides a built-in one of its name, so that a
+/// release which adds one breaks no program.
 pub fn plugins() -> Vec<&'static Registration> {
     let mut all: Vec<_> = inventory::iter::<Registration>.into_iter().collect();
-    all.sort_by_key(|plugin| (plugin.role, plugin.name));
+    all.sort_by_key(|plugin| (plugin.role, plugin.name, plugin.is_built_in()));
+    all.dedup_by(|later, first| later.is_built_in() && (later.role, later.name) == (first.role, first.name));
     all
 }
 

@@ -45,9 +45,9 @@ pub struct Voltages {
     /// The least and greatest voltage.
     pub range: (f64, f64),
     /// The greatest difference between actuators that share an edge.
-    pub max_neighbour: f64,
+    pub max_neighbour_voltage: f64,
     /// The greatest difference between actuators that touch at a corner.
-    pub max_corner: f64,
+    pub max_corner_voltage: f64,
     /// What is subtracted before neighbours are compared: the voltages that leave the face sheet without strain.
     pub unstrained: Vec<f64>,
 }
@@ -61,8 +61,8 @@ impl Voltages {
             gains_nm,
             law: Law::Linear,
             range: (f64::NEG_INFINITY, f64::INFINITY),
-            max_neighbour: f64::INFINITY,
-            max_corner: f64::INFINITY,
+            max_neighbour_voltage: f64::INFINITY,
+            max_corner_voltage: f64::INFINITY,
         }
     }
 
@@ -84,7 +84,7 @@ impl Voltages {
         if [&self.flat, &self.gains_nm, &self.unstrained].iter().any(|list| list.len() != mirror.actuators()) {
             return Err(Error::input("the voltages do not have one value for each actuator"));
         }
-        if !(self.range.0 < self.range.1 && self.max_neighbour > 0.0 && self.max_corner > 0.0) {
+        if !(self.range.0 < self.range.1 && self.max_neighbour_voltage > 0.0 && self.max_corner_voltage > 0.0) {
             return Err(Error::input("the limits on the voltages allow none").advise("give the least voltage first"));
         }
         let connected = self.connected(mirror);
@@ -138,7 +138,7 @@ impl Voltages {
         let (connected, width) = (self.connected(mirror), mirror.width);
         let with_limit = |[a, b]: [usize; 2]| {
             let shares_edge = a % width == b % width || a / width == b / width;
-            ([a, b], if shares_edge { self.max_neighbour } else { self.max_corner })
+            ([a, b], if shares_edge { self.max_neighbour_voltage } else { self.max_corner_voltage })
         };
         let pairs = crate::gate::touching(mirror).into_iter().filter(|&[a, b]| connected[a] && connected[b]);
         pairs.map(with_limit).filter(|(_, limit)| limit.is_finite()).collect()

@@ -12,9 +12,6 @@ filter_settings! {
         /// The rms contrast of the incoherent light to expect. By default, a hundredth of the
         /// contrast at the start. With 0 there is no incoherent state.
         incoherent_contrast: Option<f64> = None => 0.0..=1.0,
-        /// Measure neighbouring pixels as one, in bins of up to half a λ/D, which is several times faster. By default,
-        /// above 1000 pixels in all bands together.
-        bin_pixels: Option<bool> = None,
         /// What to learn about the mirrors. Single frames stall where the mirrors are not learned.
         learn: Vec<Learn> = vec![Learn::MirrorGains, Learn::Registration],
         /// Estimate the beam's smooth phase errors along with the field, and linearise about them too.
@@ -41,7 +38,6 @@ impl Plugin for IntensityEkf {
             relinearise_nm: Some(settings.relinearise_nm),
             raw_frames: true,
             incoherent_contrast: settings.incoherent_contrast,
-            bins_pixels: settings.bin_pixels,
             ..settings.linear_options()
         };
         Filter::new(options, setup.model.layout()).map(Self)

@@ -146,7 +146,7 @@ impl Topic {
             };
             let _ = writeln!(text, "{}", wrapped(&entry.meaning, 6));
         }
-        if self.entries.is_empty() { text + "  It has no settings.\n" } else { text }
+        if self.entries.is_empty() { text + "  It has no named settings.\n" } else { text }
     }
 }
 

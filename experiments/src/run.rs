@@ -25,7 +25,10 @@ pub struct RunOptions {
     controller: Option<Box<dyn Controller>>,
     probes: Option<Box<dyn ProbeStrategy>>,
     observer: Option<Box<dyn Observer + Send>>,
+    herald: Option<Herald>,
 }
+
+type Herald = Box<dyn FnOnce(&Path) + Send>;
 
 impl RunOptions {
     /// Adds nothing.
@@ -75,6 +78,18 @@ impl RunOptions {
         Self { observer: Some(observer), ..self }
     }
 
+    /// What is told the run's folder before the first frame, which with a measured model is long before the run starts.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn herald(self, herald: impl FnOnce(&Path) + Send + 'static) -> Self {
+        Self { herald: Some(Box::new(herald)), ..self }
+    }
+
+    /// [`Recipe::check`] of a run with these parts.
+    pub fn check(mut self, recipe: &Recipe) -> Result<Vec<String>> {
+        Ok(self.parts(&mut recipe.clone())?.warnings)
+    }
+
     fn own_parts(&self) -> Vec<String> {
         let roles = [
             ("backend", self.backend.is_some()),
@@ -87,8 +102,12 @@ impl RunOptions {
     }
 
     /// The recipe's parts with these in their places, checked against each other.
-    fn parts(&mut self, recipe: &mut Recipe) -> Result<Parts> {
+    pub(crate) fn parts(&mut self, recipe: &mut Recipe) -> Result<Parts> {
+        let own_parts = self.own_parts();
         let mut parts = recipe.parts_with(self.model.take(), self.backend.take())?;
+        parts.warnings.extend(recipe.replaced_roles().iter().filter(|role| !own_parts.contains(role)).map(|role| {
+            format!("the run that this recipe is from had a program's own {role} in place of the one that it names")
+        }));
         if let Some(estimator) = self.estimator.take() {
             parts.stages[0].estimator = Some(estimator);
         }
@@ -122,7 +141,7 @@ impl Run {
         let (mut recipe, own_parts) = (recipe.clone(), options.own_parts());
         let parts = options.parts(&mut recipe)?;
         let writer = Writer::create(options.out.as_deref(), &recipe, parts.setup.model.layout(), own_parts)?;
-        Self::begin(recipe, parts, Audience::new(writer, options.observer), None)
+        Self::begin(recipe, parts, Audience::new(writer, options), None)
     }
 
     /// Continues the run in `folder` from its last whole iteration, or gives `None` if it is
@@ -146,7 +165,7 @@ impl Run {
         let mut recipe = Recipe::load(folder.join(folder::RECIPE))?;
         let parts = options.parts(&mut recipe)?;
         let (writer, state) = Writer::reopen(folder, lock, &recipe, &parts)?;
-        Self::begin(recipe, parts, Audience::new(writer, options.observer), state).map(Some)
+        Self::begin(recipe, parts, Audience::new(writer, options), state).map(Some)
     }
 
     fn begin(recipe: Recipe, parts: Parts, mut audience: Audience, state: Option<State>) -> Result<Self> {
@@ -243,11 +262,12 @@ fn open(recipe: &Recipe, parts: Parts, audience: &mut Audience, state: Option<St
         audience.writer.pause_s().into_iter().for_each(|seconds| control.note_pause(seconds));
         return Ok(control);
     }
-    let Some(source) = measurer else { return Loop::start_knowing(&setup, backend, stages, &start, learned, audience) };
+    let Some((source, prior)) = measurer else {
+        return Loop::start_knowing(&setup, backend, stages, &start, learned, audience);
+    };
     let mut earlier = (0..audience.writer.kept_frames()).map_while(|number| frame::read(&folder, number, layout).ok());
-    let ((jacobian, error), survey) =
-        Survey::conduct(&*source, &instrument, backend, (&stages[0], &start), &mut earlier, audience)?;
-    response::write(&folder, layout, &jacobian, error)?;
+    let (measured, survey) = Survey::conduct(&*source, &prior, backend, (&stages[0], &start), &mut earlier, audience)?;
+    response::write(&folder, layout, &measured)?;
     let setup = adopt_response(recipe, &instrument, &mut stages, &mut audience.writer)?;
     Loop::start_after(survey, &setup, stages, &start, learned, audience)
 }
@@ -280,7 +300,8 @@ struct Audience {
 }
 
 impl Audience {
-    fn new(writer: Writer, observer: Option<Box<dyn Observer + Send>>) -> Self {
+    fn new(writer: Writer, RunOptions { observer, herald, .. }: RunOptions) -> Self {
+        herald.into_iter().for_each(|herald| herald(writer.path()));
         Self { writer, report: LiveReport::new(), observer }
     }
 }
@@ -288,6 +309,9 @@ impl Audience {
 impl Observer for Audience {
     fn frame(&mut self, number: usize, frame: &Frame) -> Result<()> {
         self.writer.frame(number, frame)?;
+        if self.writer.is_before_first_row() {
+            self.report.refresh(self.writer.path());
+        }
         self.observer.as_mut().map_or(Ok(()), |observer| observer.frame(number, frame))
     }
 

@@ -7,8 +7,10 @@ use darkhole_core::{Layout, Learned, Loop, Result};
 
 const CORRECTIONS: &str = "LEARNED";
 const MIRRORS: &str = "LEARNED_FOR";
-/// The numbers that describe one mirror.
+/// The numbers that describe one mirror: its two steps, its centre, and a checksum of its gains.
 const DESCRIPTION: usize = 7;
+/// A step that differs by more is that of a mirror turned by a degree.
+const FOUND_STEP_PITCHES: f64 = 0.02;
 
 /// The mirrors as a recipe describes them. Corrections hold only for the description that they were learned with.
 pub struct Mirrors(Vec<f64>);
@@ -25,18 +27,36 @@ impl Mirrors {
         Self(numbers)
     }
 
-    /// What the command file `start` says of these mirrors. If it speaks of others, there is a warning instead.
-    pub fn read(&self, start: Option<&Path>, layout: &Layout, warnings: &mut Vec<String>) -> Result<Learned> {
+    /// Whether `earlier` describes the same mirrors. Unless `is_exact`, their grids were found from a Jacobian, and
+    /// differ a little with the shape that it is about.
+    fn are(&self, earlier: &[f64], is_exact: bool) -> bool {
+        let is_same = |(then, now): (&[f64; DESCRIPTION], &[f64; DESCRIPTION])| {
+            let step = FOUND_STEP_PITCHES * now[0].hypot(now[1]);
+            let allowed = if is_exact { [1e-9; DESCRIPTION] } else { [step, step, step, step, 1.0, 1.0, 0.5] };
+            (0..DESCRIPTION).all(|place| (then[place] - now[place]).abs() < allowed[place])
+        };
+        earlier.len() == self.0.len() && earlier.as_chunks().0.iter().zip(self.0.as_chunks().0).all(is_same)
+    }
+
+    /// What the command file `start` says of these mirrors, which `is_exact` if they are the recipe's optics. If it
+    /// speaks of others, there is a warning instead.
+    pub fn read(
+        &self,
+        start: Option<&Path>,
+        layout: &Layout,
+        is_exact: bool,
+        warnings: &mut Vec<String>,
+    ) -> Result<Learned> {
         let images = start.and_then(|path| array::read_all(path).ok()).unwrap_or_default();
         let named = |name| images.iter().find(|image| image.name() == Some(name)).map(|image| image.values());
         let Some((corrections, mirrors)) = named(CORRECTIONS).zip(named(MIRRORS)) else {
             return Ok(Learned::default());
         };
-        if mirrors.len() == self.0.len() && mirrors.iter().zip(&self.0).all(|(then, now)| (then - now).abs() < 1e-9) {
+        if self.are(mirrors, is_exact) {
             return Learned::from_numbers(corrections, layout);
         }
         warnings.push(
-            "this recipe places the mirrors or gives their gains differently from the run that `start` names, so it \
+            "this model places the mirrors or gives their gains differently from the run that `start` names, so it \
              is believed, and what that run learned about them is not added"
                 .to_owned(),
         );

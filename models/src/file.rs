@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use darkhole_core::{Error, Jacobian, Layout, Result, array, memory};
+use darkhole_core::{Error, Jacobian, Layout, Response, Result, array, memory};
 
 /// The file's bytes, its numbers, the Jacobian and the copy of it with the mirrors moved.
 const COPIES: f64 = 4.0;
@@ -29,29 +29,50 @@ struct Arrangement<'a> {
     layout: &'a Layout,
 }
 
-/// The Jacobian, and the error that its header gives.
-pub fn read(path: &Path, layout: &Layout) -> Result<(Jacobian, f64)> {
+/// What a file holds for a layout.
+pub enum Reading {
+    /// With the error that its header gives.
+    Whole(Response),
+    /// Words for a band or a pixel that it says it does not have.
+    Lacking(String),
+}
+
+/// Where a layout's numbers lie among a file's.
+struct Places {
+    per_actuator: usize,
+    per_part: usize,
+    bands: Vec<usize>,
+    pixels: Vec<usize>,
+}
+
+pub fn read(path: &Path, layout: &Layout) -> Result<Reading> {
     let length = 2 * layout.samples() * layout.actuators();
     memory::check("a Jacobian from a file", COPIES * 8.0 * length as f64)?;
-    let (real, imaginary) = array::read_complex(path)?;
+    let most = 2 * layout.actuators() * layout.bands.len() * layout.camera.pixels();
+    let (real, imaginary) = array::with_most_values(most, || array::read_complex(path))?;
     let is_complex = imaginary.is_some();
-    let mut arrangements = ORDERS
-        .into_iter()
-        .flat_map(|order| [false, true].map(|is_whole| Arrangement { order, is_complex, is_whole, layout }));
-    let arrangement = arrangements
-        .find(|arrangement| arrangement.fits(real.shape()))
-        .ok_or_else(|| misshapen(real.origin(), real.shape(), is_complex, layout))?;
+    let misfit = || misshapen(real.origin(), real.shape(), is_complex, layout);
+    let Places { per_actuator, per_part, bands, pixels } = if real.card("LABELLED").is_some() {
+        let [bands_nm, positions] =
+            ["WAVELENGTHS", "POSITIONS"].map(|name| array::read(format!("{}[{name}]", path.display())));
+        let (bands_nm, positions) = (bands_nm?.into_values(), positions?.into_values());
+        if real.shape() != [layout.actuators(), bands_nm.len(), 2, positions.len() / 2] {
+            return Err(misfit());
+        }
+        match Places::by_labels(&bands_nm, positions.as_chunks().0, layout) {
+            Ok(places) => places,
+            Err(lacking) => return Ok(Reading::Lacking(lacking)),
+        }
+    } else {
+        Places::by_shape(real.shape(), is_complex, layout).ok_or_else(misfit)?
+    };
 
-    let [per_actuator, per_band, per_part, per_pixel] =
-        [Actuator, Band, Part, Pixel].map(|axis| arrangement.stride(axis));
     let parts = [real.values(), imaginary.as_ref().map_or_else(|| &real.values()[per_part..], |array| array.values())];
-    let place = |(number, index)| per_pixel * if arrangement.is_whole { index } else { number };
-    let places: Vec<usize> = layout.hole.iter().map(|pixel| pixel.index).enumerate().map(place).collect();
     let mut values = Vec::with_capacity(length);
     for actuator in 0..layout.actuators() {
-        for band in 0..layout.bands.len() {
-            let (first, done) = (actuator * per_actuator + band * per_band, values.len());
-            values.extend(parts.iter().flat_map(|part| places.iter().map(move |place| part[first + place])));
+        for band in &bands {
+            let (first, done) = (actuator * per_actuator + band, values.len());
+            values.extend(parts.iter().flat_map(|part| pixels.iter().map(move |pixel| part[first + pixel])));
             if !values[done..].iter().all(|value| value.is_finite()) {
                 let origin = real.origin();
                 return Err(Error::input(format!("{origin} is blank or not finite for actuator {actuator}"))
@@ -59,7 +80,46 @@ pub fn read(path: &Path, layout: &Layout) -> Result<(Jacobian, f64)> {
             }
         }
     }
-    Ok((Jacobian::new(layout, values), real.number("RELERROR").unwrap_or(0.0)))
+    Ok(Reading::Whole(Response::new(Jacobian::new(layout, values), real.number("RELERROR").unwrap_or(0.0))))
+}
+
+impl Places {
+    fn by_shape(shape: &[usize], is_complex: bool, layout: &Layout) -> Option<Self> {
+        let mut arrangements = ORDERS
+            .into_iter()
+            .flat_map(|order| [false, true].map(|is_whole| Arrangement { order, is_complex, is_whole, layout }));
+        let arrangement = arrangements.find(|arrangement| arrangement.fits(shape))?;
+        let [per_actuator, per_band, per_part, per_pixel] =
+            [Actuator, Band, Part, Pixel].map(|axis| arrangement.stride(axis));
+        let place = |(number, index)| per_pixel * if arrangement.is_whole { index } else { number };
+        let pixels = layout.hole.iter().map(|pixel| pixel.index).enumerate().map(place).collect();
+        Some(Self {
+            per_actuator,
+            per_part,
+            bands: (0..layout.bands.len()).map(|band| band * per_band).collect(),
+            pixels,
+        })
+    }
+
+    /// For a file in darkhole's own order that says which bands and pixels it has.
+    fn by_labels(bands_nm: &[f64], positions: &[[f64; 2]], layout: &Layout) -> Result<Self, String> {
+        let band = |wavelength_nm: f64| {
+            let found = bands_nm.iter().position(|own| (own / wavelength_nm - 1.0).abs() < 1e-6);
+            found.map(|band| band * 2 * positions.len()).ok_or_else(|| format!("the band at {wavelength_nm} nm"))
+        };
+        // A calibration of the camera moves the pixels a little.
+        let near = 0.5 / layout.camera.pixels_per_lambda_d;
+        let pixel = |(x, y): (f64, f64)| {
+            let found = positions.iter().position(|own| (own[0] - x).abs().max((own[1] - y).abs()) < near);
+            found.ok_or_else(|| format!("the pixel at ({x:.1}, {y:.1}) λ/D"))
+        };
+        Ok(Self {
+            per_actuator: 2 * positions.len() * bands_nm.len(),
+            per_part: positions.len(),
+            bands: layout.bands.iter().map(|own| band(own.wavelength_nm)).collect::<Result<_, _>>()?,
+            pixels: layout.hole.iter().map(|own| pixel(own.position)).collect::<Result<_, _>>()?,
+        })
+    }
 }
 
 impl Arrangement<'_> {
@@ -121,7 +181,7 @@ fn misshapen(origin: &str, shape: &[usize], is_complex: bool, layout: &Layout) -
     let advice = if !is_complex && count == needed {
         "it has no imaginary parts: save it as complex numbers in .npy, .npz or .mat, or add the axis of re/im"
     } else if count == needed * (2 - usize::from(is_complex)) {
-        "it has the right number of values: reshape it to those axes"
+        "it has the right number of values: reshape it to those axes, in FITS, .npy, .npz or .mat"
     } else if count % actuators != 0 {
         "check `instrument.mirrors`: every place of every mirror's grid counts, lit or not"
     } else {

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use darkhole_core::settings::{FilePath, Schema, Settings};
-use darkhole_core::{Command, CustomModel, Model, ModelSource, Plugin, Result, Setup, register};
+use darkhole_core::{Command, Error, Model, ModelSource, Plugin, Result, Setup, register};
 use serde::{Deserialize, Serialize};
 
-use crate::file;
+use crate::file::{self, Reading};
 
 /// A path alone stands in the brackets, which `settings!` cannot declare.
 #[derive(Clone, Deserialize, Serialize)]
@@ -37,7 +37,10 @@ impl Plugin for Jacobian {
 impl ModelSource for Jacobian {
     fn model(&self, setup: &Setup, _: &Command) -> Result<Arc<dyn Model>> {
         let layout = setup.model.layout();
-        let (jacobian, error) = file::read(&self.0.0, layout)?;
-        Ok(Arc::new(CustomModel::new(layout, jacobian)?.with_jacobian_error(error)))
+        match file::read(&self.0.0, layout)? {
+            Reading::Whole(response) => Ok(Arc::new(response.into_model(layout)?)),
+            Reading::Lacking(what) => Err(Error::input(format!("{} was measured without {what}", self.0.0.display()))
+                .advise("keep within that run's bands and dark hole, or measure again with `Measured()`")),
+        }
     }
 }

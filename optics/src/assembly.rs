@@ -44,7 +44,7 @@ impl Optics {
         let is_measured = |mirror: &Placement| matches!(*mirror.profile, Profile::Measured { .. });
         let nominal = Self {
             mixtures: None,
-            warnings: [doubts.0, warnings(&layout, dark_hole)].concat(),
+            warnings: [doubts.0, warnings(&layout, dark_hole), mixture::warnings(instrument, &layout)].concat(),
             tolerance: if mirrors.iter().any(is_measured) { MEASURED_TOLERANCE } else { FORMULA_TOLERANCE },
             relays: sizing::levels(&grid, &mirrors).into_iter().map(|size| (size, OnceLock::new())).collect(),
             imager: Arc::new(imager.map_err(in_instrument)?),

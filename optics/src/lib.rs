@@ -40,8 +40,8 @@ pub use model::Optics;
 pub use outline::Outline;
 pub use recipe::{
     Annulus, Camera, Circle, ComplexMask, Coronagraph, Crosstalk, DarkHole, FieldStop, FourQuadrant, FourierModes,
-    Gaussian, Hexagons, Influence, Instrument, JitteringMode, Jones, Lyot, Map, Mirror, MirrorVoltages, Neighbour,
-    Outside, Polarisation, Pupil, PupilImage, Rectangle, Ripple, Sector, Sensor, Shape, Sides, Star, Uncalibrated,
+    Gaussian, Hexagons, Influence, Instrument, JitteringMode, Jones, Lyot, Map, MaskOutside, Mirror, MirrorVoltages,
+    Neighbour, Polarisation, Pupil, PupilImage, Rectangle, Ripple, Sector, Sensor, Shape, Sides, Star, Uncalibrated,
     Vortex,
 };
 #[doc(hidden)]

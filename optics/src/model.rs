@@ -151,8 +151,8 @@ impl Model for Optics {
         &self.layout
     }
 
-    fn warnings(&self) -> &[String] {
-        &self.warnings
+    fn warnings(&self) -> Vec<String> {
+        self.warnings.clone()
     }
 
     fn band_field(&self, command: &Command, band: usize) -> Vec<Complex64> {

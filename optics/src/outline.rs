@@ -67,8 +67,8 @@ impl Model for Outline {
         false
     }
 
-    fn warnings(&self) -> &[String] {
-        &self.warnings
+    fn warnings(&self) -> Vec<String> {
+        self.warnings.clone()
     }
 
     fn band_field(&self, _: &Command, _: usize) -> Vec<Complex64> {
@@ -93,11 +93,11 @@ impl Model for Outline {
 }
 
 impl JacobianOperator for Outline {
-    fn product(&self, _: usize, _: &[Complex64]) -> Vec<Complex64> {
+    fn product(&self, _: &[Complex64], _: usize) -> Vec<Complex64> {
         vec![Complex64::ZERO; self.layout.hole.len()]
     }
 
-    fn adjoint_product(&self, _: usize, _: &[Complex64]) -> Vec<Complex64> {
+    fn adjoint_product(&self, _: &[Complex64], _: usize) -> Vec<Complex64> {
         vec![Complex64::ZERO; self.layout.actuators()]
     }
 }

@@ -77,25 +77,18 @@ pub(crate) fn levels(grid: &Grid, mirrors: &[Placement]) -> Vec<usize> {
     sizes
 }
 
-/// About how many real numbers describe the field: two complex ones to a speckle, or to a pixel that is larger.
-fn coefficients(layout: &Layout) -> f64 {
-    layout.samples() as f64 * (4.0 / layout.camera.pixels_per_lambda_d.powi(2)).min(2.0)
-}
-
-/// What a run's two Jacobians take, the second in the making, apart from their grids.
+/// What a run's Jacobians take, apart from their grids.
 fn jacobian_bytes(layout: &Layout) -> f64 {
-    let (pixels, actuators, rank) = (layout.hole.len() as f64, layout.actuators() as f64, coefficients(layout));
-    if !Jacobian::is_held_for(layout) {
-        // Each thread's field and heights, in both precisions.
-        return 24.0 * (pixels + actuators) * rayon::current_num_threads() as f64;
+    if Jacobian::is_held_for(layout) {
+        return Jacobian::held_bytes(layout);
     }
-    // Each has factors in single precision, of up to twice the rank, and its form in the basis. They share the basis.
-    8.0 * (4.0 * rank * actuators + 2.0 * pixels * rank + 3.0 * rank * rank)
+    // Each thread's field and heights, in both precisions.
+    24.0 * (layout.hole.len() + layout.actuators()) as f64 * rayon::current_num_threads() as f64
 }
 
 /// Refuses a Jacobian whose values, beside the factors that they are made from, would not fit in `available_bytes`.
 pub(crate) fn check_values(layout: &Layout, available_bytes: f64) -> Result<()> {
-    let needed = 8.0 * layout.actuators() as f64 * (2.0 * layout.samples() as f64 + coefficients(layout));
+    let needed = 8.0 * layout.actuators() as f64 * (2.0 * layout.samples() as f64 + layout.coefficients());
     if needed <= available_bytes {
         return Ok(());
     }
@@ -110,7 +103,7 @@ pub(crate) fn check_values(layout: &Layout, available_bytes: f64) -> Result<()> 
 /// Refuses a mixture whose basis, which has rows for each of its `fields`, would not fit in `available_bytes`.
 pub(crate) fn check_mixture(layout: &Layout, fields: usize, available_bytes: f64) -> Result<()> {
     // Finding it takes three copies, of up to twice the rank of one field.
-    let rank = if Jacobian::is_held_for(layout) { 2.0 * coefficients(layout) } else { 2.0 };
+    let rank = if Jacobian::is_held_for(layout) { 2.0 * layout.coefficients() } else { 2.0 };
     let needed = 3.0 * 16.0 * (fields * layout.hole.len()) as f64 * rank;
     if needed <= available_bytes {
         return Ok(());
@@ -119,7 +112,7 @@ pub(crate) fn check_mixture(layout: &Layout, fields: usize, available_bytes: f64
     Err(Error::input(format!(
         "its light is {fields} fields, which need about {needed:.1} GB of the machine's {available:.1}"
     ))
-    .advise("lower `wavelengths` or `star.pointing_degree`, list fewer `star.modes`, or make the dark hole smaller"))
+    .advise("lower `wavelengths_per_band` or `star.pointing_degree`, list fewer `star.modes`, or make the dark hole smaller"))
 }
 
 /// Refuses a problem whose run would not fit in `available_bytes`, naming the part that is largest.

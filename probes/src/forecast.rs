@@ -5,7 +5,7 @@
 //! correct it. With P = S Sᵀ and M = I + (H S)ᵀ R⁻¹ H S, that is the mean of zᵀ M⁻¹ z over z = Sᵀ √W × random signs
 //! (Hutchinson's estimator of a trace).
 
-use darkhole_core::{Command, Complex64, Context, Layout, Result};
+use darkhole_core::{Command, Complex64, Context, Error, Layout, Result};
 use darkhole_linalg::{self as linalg, Cholesky, Information, Mat, MatRef};
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
@@ -84,7 +84,10 @@ impl<'a> Forecast<'a> {
         let mut uncorrected = &signs * weakest;
         Cholesky::new(reach.as_ref())?.solve_in_place(uncorrected.as_mut());
 
-        let factor = Cholesky::new(block.submatrix(0, 0, size, size))?;
+        let factor = Cholesky::new(block.submatrix(0, 0, size, size)).map_err(|_| {
+            Error::numerical("the estimator's covariance is not positive, so no probe can be chosen from it")
+                .advise("an estimator must give one without negative eigenvalues")
+        })?;
         let draws = linalg::product(factor.lower().transpose(), (signs - uncorrected).as_ref());
         // Of a mixture, a probe shows little but the mean field.
         let (samples, pixels) = (mixed.layout.hole.len(), thinned(context.layout, size));

@@ -17,7 +17,7 @@ pub(crate) fn shape(band: usize, random: &mut ChaCha8Rng, context: &Context<'_>)
     let mut wanted: Vec<Complex64> = (0..context.layout.hole.len()).map(phasor).collect();
     let mut shape = Command::flat(context.command.len());
     for _ in 0..ROUNDS {
-        let mut direction: Command = context.jacobian.adjoint_product(band, &wanted).iter().map(|sum| sum.re).collect();
+        let mut direction: Command = context.jacobian.adjoint_product(&wanted, band).iter().map(|sum| sum.re).collect();
         context.gate.follow_ties(&mut direction);
         let field = context.jacobian.apply_in_band(&direction, band);
         let power: f64 = field.iter().map(Complex64::norm_sqr).sum();

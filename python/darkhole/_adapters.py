@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -78,6 +79,9 @@ class BackendAdapter(Adapter):
 
     def close(self) -> None:
         self.call_if_present("close")
+
+    def note_folder(self, path: Path) -> None:
+        pass
 
     def announce(self, shots: list[dict[str, Any]]) -> None:
         pass

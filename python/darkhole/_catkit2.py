@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-# A camera that is further than this from the time asked of it would give a wrong contrast.
-EXPOSURE_TOLERANCE = 0.01
+# Counts are scaled to the time that was asked for. Beyond this factor, their noise would be far from what is expected.
+EXPOSURE_FACTOR = 1.5
 
 
 class Mirrors:
@@ -65,7 +65,7 @@ class Camera:
         if wanted_us != self.asked_us:
             self.service.exposure_time = self.asked_us = wanted_us
         real_s = self.service.exposure_time / 1e6
-        if abs(real_s - seconds) > EXPOSURE_TOLERANCE * seconds:
+        if not seconds / EXPOSURE_FACTOR <= real_s <= seconds * EXPOSURE_FACTOR:
             self.asked_us = None
             raise ValueError(f"`{self.name}` exposes for {real_s:g} s when it is asked for {seconds:g} s")
         if not self.is_acquiring():

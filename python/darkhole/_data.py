@@ -104,7 +104,7 @@ class Estimate:
     incoherent_variance: Real | None = None
     """The variance of that, in contrast²."""
     consistency: float | None = None
-    """The last frames' squared innovations over their predicted variance."""
+    """How far the last frames departed from expectation over what was allowed for, as a ratio of squares."""
     covariance: Real | None = None
     """From an estimator of your own: that of the field's error, a positive definite matrix whose rows and columns run
     over (band, re/im, pixel). The loop's own is `Context.covariance`."""

@@ -5,6 +5,7 @@ The run goes on in a thread, behind a backend that hands each batch of shots ove
 
 from __future__ import annotations
 
+import os
 import threading
 import weakref
 from collections import deque
@@ -60,12 +61,12 @@ class Loop:
     @property
     def folder(self) -> RunFolder:
         """Its folder as it stands, with the history and the estimate."""
-        if self._courier.path is None:
-            raise InputError("there is nothing to show before the first frames: `tell` them first")
         return RunFolder(self._courier.path)
 
     def ask(self) -> list[Shot]:
         """The frames to take next, in order, or none once the run is over. It gives the same until they are told."""
+        if self._courier.process != os.getpid():
+            raise InputError("this loop belongs to the process that began it; send the recipe, and begin one there")
         if self._shots is None:
             news = self._courier.news.get()
             self._shots = [] if isinstance(news, BaseException) else news
@@ -123,19 +124,18 @@ class Courier(BackendAdapter):
     """The backend of a `Loop`."""
 
     def __init__(self, layout: Layout) -> None:
-        self.plugin, self.layout = None, layout
+        self.plugin, self.layout, self.process = None, layout, os.getpid()
         self.news: SimpleQueue[list[Shot] | BaseException] = SimpleQueue()
         self.frames: SimpleQueue[list[Counts] | None] = SimpleQueue()
         self.untaken: deque[Counts] = deque()
         self.command: Real
-        self.path: Path | None = None
+        self.path: Path
 
     def carry_out(self, start: Callable[[], Run]) -> None:
         try:
             with start() as run:
                 # At exit the loop closes the run, in this thread.
                 run._close.atexit = False
-                self.path = run.path
                 run.finish()
             self.news.put([])
         except BaseException as error:  # noqa: BLE001 (`ask` raises it)
@@ -145,6 +145,9 @@ class Courier(BackendAdapter):
         self.frames.put(None)
         if thread is not threading.current_thread():
             thread.join()
+
+    def note_folder(self, path: Path) -> None:
+        self.path = path
 
     def announce(self, shots: list[dict[str, Any]]) -> None:
         self.news.put([shot_from(self.layout, shot) for shot in shots])

@@ -67,7 +67,10 @@ class ModelAdapter(Adapter):
         return array
 
     def field(self, command: Real, band: int) -> Complex:
-        field = self.in_hole(self.ask("field", command, band), (), "field")
+        array = self.ask("field", command, band)
+        if not np.iscomplexobj(array):
+            raise Error("the model's `field` must give the complex field, and not its intensity or its modulus")
+        field = self.in_hole(array[0] if array.ndim == 3 and len(array) == 1 else array, (), "field")
         self.poking.advance()
         return field
 

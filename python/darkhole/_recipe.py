@@ -50,9 +50,23 @@ class Recipe:
         writer = Writer()
         return self._around(overridden(self._native, overrides, writer), self._files + writer.files)
 
-    def check(self) -> list[str]:
-        """Makes every check that needs no frame, as `darkhole check` does, and gives the warnings."""
-        return self._native.check()
+    def check(
+        self,
+        *,
+        model: object = None,
+        backend: object = None,
+        estimator: object = None,
+        controller: object = None,
+        probes: object = None,
+    ) -> list[str]:
+        """Makes every check that needs no frame, as `darkhole check` does, and gives the warnings.
+
+        Objects of your own replace the recipe's parts, as in a `Run`.
+        """
+        from ._run import adapters_for  # A run needs a recipe, so it cannot be imported first.
+
+        parts = {"estimator": estimator, "controller": controller, "probes": probes}
+        return self._native.check(adapters_for(lambda: self.layout, model, backend, **parts))
 
     @cached_property
     def layout(self) -> Layout:

@@ -66,7 +66,7 @@ def schemas() -> Mapping[str, Schema]:
         known[name].entries.update(entries)
     known["Choice"].is_choice = True
     for plugin, settings in _native.plugin_schemas():
-        known["Choice"].entries[plugin] = f"{plugin}Plugin"
+        known["Choice"].entries[plugin] = "FilePath" if settings == "JacobianFile" else f"{plugin}Plugin"
         known[f"{plugin}Plugin"].entries.update(known[settings].entries)
     return dict(known)
 

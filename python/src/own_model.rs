@@ -79,11 +79,11 @@ struct Products {
 }
 
 impl JacobianOperator for Products {
-    fn product(&self, band: usize, heights_nm: &[Complex64]) -> Vec<Complex64> {
+    fn product(&self, heights_nm: &[Complex64], band: usize) -> Vec<Complex64> {
         or_unwind(self.adapter.samples("product", &self.command, band, heights_nm.to_vec()))
     }
 
-    fn adjoint_product(&self, band: usize, field: &[Complex64]) -> Vec<Complex64> {
+    fn adjoint_product(&self, field: &[Complex64], band: usize) -> Vec<Complex64> {
         or_unwind(self.adapter.samples("adjoint", &self.command, band, field.to_vec()))
     }
 }

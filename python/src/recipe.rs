@@ -7,6 +7,7 @@ use pyo3::prelude::*;
 
 use crate::errors::exception;
 use crate::model::Model;
+use crate::run::{Adapters, options};
 use crate::threads::Threads;
 use crate::values::{self, Dictionary};
 
@@ -39,9 +40,9 @@ impl Recipe {
         self.0.save(path).map_err(exception)
     }
 
-    fn check(&self, py: Python<'_>) -> PyResult<Vec<String>> {
-        let recipe = self.0.clone();
-        Threads::USUAL.compute(py, move || recipe.check())
+    fn check(&self, py: Python<'_>, adapters: Adapters) -> PyResult<Vec<String>> {
+        let (recipe, options) = (self.0.clone(), options(adapters));
+        Threads::USUAL.compute(py, move || options.check(&recipe))
     }
 
     fn layout<'py>(&self, py: Python<'py>) -> PyResult<Dictionary<'py>> {

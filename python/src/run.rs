@@ -17,7 +17,7 @@ use crate::threads::{self, Threads};
 use crate::values::{self, Dictionary, dictionary};
 
 /// The adapter of each of a user's objects, by its role.
-type Adapters = HashMap<String, Py<PyAny>>;
+pub type Adapters = HashMap<String, Py<PyAny>>;
 
 #[pyclass(module = "darkhole._native")]
 pub struct Run {
@@ -112,11 +112,14 @@ fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-fn options(adapters: Adapters) -> RunOptions {
+pub fn options(adapters: Adapters) -> RunOptions {
     adapters.into_iter().fold(RunOptions::new().observer(Box::new(Signals)), |options, (role, object)| {
         let adapter = Adapter::new(object, if role == "backend" { ErrorKind::Device } else { ErrorKind::Plugin });
         match role.as_str() {
-            "backend" => options.backend(Box::new(adapter)),
+            "backend" => options.backend(Box::new(adapter.clone())).herald(move |path| {
+                let path = path.to_owned();
+                drop(adapter.call(move |adapter| adapter.call_method1("note_folder", (path,)).map(drop)));
+            }),
             "model" => options.model(Box::new(adapter)),
             "estimator" => options.estimator(Box::new(adapter)),
             "controller" => options.controller(Box::new(adapter)),

@@ -111,3 +111,12 @@ def test_a_mistake_is_explained(change, words):
     for make in lambda: darkhole.Recipe(SETTINGS | change), lambda: darkhole.Recipe(SETTINGS, change):
         with pytest.raises(darkhole.InputError, match=words):
             make().check()
+
+
+def test_a_recipe_that_is_saved_above_the_temporary_folder_keeps_its_arrays(tmp_path, monkeypatch):
+    (tmp_path / "temporary").mkdir()
+    monkeypatch.setenv("TMPDIR", str(tmp_path / "temporary"))
+    monkeypatch.setattr("tempfile.tempdir", None)
+    darkhole.Recipe(SETTINGS | {"start": GAINS}).save("saved.ron")
+    assert not list((tmp_path / "temporary").iterdir())
+    darkhole.Recipe("saved.ron").check()

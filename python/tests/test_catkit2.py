@@ -164,10 +164,19 @@ def test_a_mistake_is_explained(recipe, testbed, request):
         ({"backend.source": "camera"}, "no tunable filter"),
         ({"instrument.camera.size": (35, 13)}, "33"),
         ({"instrument.mirrors.0.dead_map": None}, "where `mirror` has no actuator"),
-        ({"instrument.camera.exposure_s": 1.05e-5}, "exposes for 1e-05 s"),
+        ({"instrument.camera.exposure_s": 4e-7}, "exposes for 1e-06 s"),
     ]:
         with pytest.raises(darkhole.DeviceError, match=words):
             darkhole.run(recipe, change)
+
+
+@pytest.mark.filterwarnings("ignore::darkhole.RunWarning")
+def test_counts_are_scaled_for_an_exposure_that_the_camera_rounds(recipe, stand_in):
+    exact, rounded = (
+        darkhole.run(recipe, {"instrument.camera.exposure_s": seconds, "stop": {"frames": 2}}).frame(0).counts / seconds
+        for seconds in (1e-5, 1.04e-5)
+    )
+    assert_allclose(rounded, exact, rtol=1e-6)
 
 
 def test_a_check_needs_no_testbed_and_a_run_says_where_catkit2_is_missing(recipe):

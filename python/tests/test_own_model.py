@@ -186,3 +186,44 @@ def test_a_wrong_model_is_explained_before_any_frame(kind, method, spoil, words)
     with pytest.raises(darkhole.Error, match=words):
         darkhole.run(outline(), model=model, backend=bench)
     assert not hasattr(bench, "heights_nm")
+
+
+def test_a_matrix_can_be_the_model_and_a_recipe_is_checked_with_an_object():
+    recipe = outline()
+    layout = recipe.layout
+    matrix = exact(layout, np.zeros(layout.command_shape))
+    assert_array_equal(recipe.replace({"model": {"Jacobian": matrix}}).model().jacobian(), matrix)
+    assert recipe.check(model=Pistons(layout), backend=Bench(layout)) == []
+    with pytest.raises(darkhole.InputError, match="diameter_mm"):
+        recipe.check(backend=Bench(layout))
+
+
+def test_a_field_may_have_an_axis_for_its_band_but_must_be_complex():
+    class Changed(Pistons):
+        def field(self, command, wavelength_nm):
+            return self.change(super().field(command, wavelength_nm))
+
+    recipe = outline()
+    model, bench = Changed(recipe.layout), Bench(recipe.layout)
+    model.change = lambda field: field[None]
+    assert recipe.check(model=model, backend=bench) == []
+    model.change = lambda field: abs(field) ** 2
+    with pytest.raises(darkhole.Error, match="not its intensity"):
+        recipe.check(model=model, backend=bench)
+
+
+def test_a_loop_shows_the_frames_of_a_measurement_and_takes_a_blank_first_one_again():
+    recipe = outline().replace({"model": "Measured()"})
+    bench, told = Bench(recipe.layout), 0
+
+    def take(shot):
+        bench.set_mirrors(shot.command)
+        return bench.expose(shot.exposure_s, shot.wavelength_nm) + (0 if told else np.nan)
+
+    with darkhole.Loop(recipe) as loop:
+        for _ in range(3):
+            assert loop.folder.summary["frames"] == told
+            frames = [take(shot) for shot in loop.ask()]
+            loop.tell(frames)
+            told += len(frames)
+        assert np.isfinite(loop.folder.frame(2).counts).all() and not loop.folder.frame(2).shot.command.any()

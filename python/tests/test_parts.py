@@ -256,3 +256,20 @@ def test_a_controller_is_given_every_field_of_a_mixture_and_probes_the_mean(reci
     if estimator == "IntensityEkf()":
         assert mixed.prediction.incoherent.shape == (1, 25)
         assert_allclose(plain.covariance.diagonal().reshape(2, 25).sum(0), plain.prediction.variance[0], rtol=0.05)
+
+
+def test_the_contract_refuses_a_covariance_with_negative_eigenvalues():
+    class Indefinite(Dense):
+        def update(self, context, frames):
+            estimate = super().update(context, frames)
+            variance, side = estimate.covariance.diagonal().mean(), len(estimate.covariance)
+            ripple = np.cos(np.arange(side) / 3)
+            matrix = -1e3 * variance * np.outer(ripple, ripple)
+            np.fill_diagonal(matrix, variance)
+            return darkhole.Estimate(estimate.field, estimate.variance, covariance=matrix)
+
+        def predict(self, context):
+            return None
+
+    with pytest.raises(darkhole.Error, match="not positive"):
+        darkhole.check_estimator(Indefinite)

@@ -42,8 +42,10 @@ def test_a_forked_process_can_use_its_parents_model_but_not_its_run(recipe):
         assert_array_equal(run.model.jacobian(), jacobian)
         with pytest.raises(darkhole.InputError, match="belongs to the process"):
             run.step()
+        with pytest.raises(darkhole.InputError, match="belongs to the process"):
+            loop.tell([np.ones(recipe.layout.camera_shape)])
 
-    with darkhole.Run(recipe) as run:
+    with darkhole.Run(recipe) as run, darkhole.Loop(recipe) as loop:
         jacobian, process = run.model.jacobian(), multiprocessing.get_context("fork").Process(target=child)
         process.start()
         process.join(TIMEOUT_S)

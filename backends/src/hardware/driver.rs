@@ -80,12 +80,14 @@ pub struct RawFrame {
     pub exposure_s: f64,
     /// The greatest count that the camera can give.
     pub full_scale_counts: f64,
+    /// What its user should know. Only a run's first is shown.
+    pub(crate) warning: Option<String>,
 }
 
 impl RawFrame {
     /// A frame from a camera whose full scale is unknown.
     pub fn new(counts: Vec<f64>, exposure_s: f64) -> Self {
-        Self { counts, exposure_s, full_scale_counts: f64::INFINITY }
+        Self { counts, exposure_s, full_scale_counts: f64::INFINITY, warning: None }
     }
 }
 

@@ -103,7 +103,7 @@ impl Backend for Hardware {
     }
 
     fn warnings(&self) -> Vec<String> {
-        self.mirrors.warnings.clone()
+        self.mirrors.warnings.iter().chain(&self.camera.warning).cloned().collect()
     }
 
     fn set_mirrors(&mut self, command: &Command) -> Result<()> {

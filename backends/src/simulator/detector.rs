@@ -56,6 +56,10 @@ impl Detector {
         self.flux_score = kept * self.flux_score + fresh;
     }
 
+    pub fn mean_peak_counts_per_s(&self) -> f64 {
+        self.camera.peak_counts_per_s * self.flaws.flux_ratio
+    }
+
     /// Log-normal, so that it stays above zero.
     fn flux(&self) -> f64 {
         let variance = self.flaws.flux_variation.powi(2).ln_1p();

@@ -229,6 +229,10 @@ impl Backend for Simulator {
         self.in_hole(|light, pixel| light.contrast[pixel])
     }
 
+    fn true_peak_counts_per_s(&self) -> Option<f64> {
+        Some(self.detector.mean_peak_counts_per_s())
+    }
+
     fn save(&self) -> State {
         let state = State::new().with_count("frames", self.frames).with("drift_nm", &*self.drift_nm);
         self.detector.save(self.actuators.save(state))

@@ -161,12 +161,16 @@ fn frames_cannot_be_longer_than_the_time_between_them() {
     let at_100_hz = || camera.write_all_at(&(began.elapsed().as_millis() as u64 / 10).to_le_bytes(), UPDATES).unwrap();
     let first_frame = |frame_s: f64| {
         let camera = format!("frame_s: {frame_s}, skip_frames: 20");
-        expose(&mut open(&tiny(""), &tiny_backend(folder.path(), &camera, "")).unwrap(), 0, frame_s)
+        let mut backend = open(&tiny(""), &tiny_backend(folder.path(), &camera, "")).unwrap();
+        expose(&mut backend, 0, frame_s).map(|counts| (counts, backend.warnings()))
     };
     while_running(at_100_hz, || {
         assert_fails(first_frame(0.1), Device, "frames a second, which cannot each last 0.1 s");
         // The second is a camera that spends most of its time reading out.
-        [0.01, 0.002].into_iter().for_each(|frame_s| assert_eq!(first_frame(frame_s).unwrap()[1], 1007.0));
+        for (frame_s, warnings) in [(0.01, 0), (0.002, 1)] {
+            let (counts, said) = first_frame(frame_s).unwrap();
+            assert_eq!((counts[1], said.iter().filter(|line| line.contains("too bright")).count()), (1007.0, warnings));
+        }
     });
 }
 

@@ -3,6 +3,7 @@
 use super::ideal::Ideal;
 use super::partners::{Conjugation, EvenProbes};
 use super::{Toy, ToyBench};
+use crate::linalg::Cholesky;
 use crate::{
     Backend, Capabilities, Command, Complex64, Context, Controller, Error, ErrorKind, Estimate, Estimator, Frame,
     Layout, Loop, Observer, ProbeStrategy, Record, Result, Safety, Setup, Stage, State,
@@ -165,6 +166,8 @@ impl Observer for History {
                 estimate.variance.iter().chain(incoherent.into_iter().flat_map(|light| &light.variance));
             let is_sound = variances.all(|variance| (0.0..f64::INFINITY).contains(variance));
             require(is_sound, || "a variance is negative or not finite".to_owned())?;
+            let is_positive = estimate.covariance.as_ref().is_none_or(|one| Cholesky::new(one.matrix()).is_ok());
+            require(is_positive, || "the covariance is not positive".to_owned())?;
             let figures = estimate.consistency.iter().chain(&estimate.model_error);
             let is_finite =
                 figures.chain(incoherent.into_iter().flat_map(|light| &light.contrast)).all(|value| value.is_finite());

@@ -188,8 +188,8 @@ impl Model for CustomModel {
         self.field.is_some()
     }
 
-    fn warnings(&self) -> &[String] {
-        &self.warnings
+    fn warnings(&self) -> Vec<String> {
+        self.warnings.clone()
     }
 
     fn jacobian_error(&self) -> f64 {
@@ -230,7 +230,7 @@ impl Model for CustomModel {
                 let place = self.mirrors[0].position(actuator);
                 *height = Complex64::cis(scale * (x * place.0 + y * place.1));
             }
-            let image: Vec<f64> = self.first.product(band, &ripple).iter().map(Complex64::norm_sqr).collect();
+            let image: Vec<f64> = self.first.product(&ripple, band).iter().map(Complex64::norm_sqr).collect();
             let peak = image.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
             image.into_iter().map(move |light| light / peak)
         };

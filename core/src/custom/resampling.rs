@@ -80,15 +80,15 @@ pub(super) fn sized_for(layout: &Layout, jacobian: Jacobian) -> Arc<Jacobian> {
 struct Unheld(Arc<Jacobian>, Option<Arc<Resampling>>);
 
 impl JacobianOperator for Unheld {
-    fn product(&self, band: usize, heights_nm: &[Complex64]) -> Vec<Complex64> {
+    fn product(&self, heights_nm: &[Complex64], band: usize) -> Vec<Complex64> {
         match &self.1 {
-            Some(resampling) => self.0.product(band, &resampling.apply(heights_nm)),
-            None => self.0.product(band, heights_nm),
+            Some(resampling) => self.0.product(&resampling.apply(heights_nm), band),
+            None => self.0.product(heights_nm, band),
         }
     }
 
-    fn adjoint_product(&self, band: usize, field: &[Complex64]) -> Vec<Complex64> {
-        let sums = self.0.adjoint_product(band, field);
+    fn adjoint_product(&self, field: &[Complex64], band: usize) -> Vec<Complex64> {
+        let sums = self.0.adjoint_product(field, band);
         let Some(resampling) = &self.1 else { return sums };
         resampling.0.iter().map(|taps| taps.iter().map(|&(other, weight)| sums[other] * weight).sum()).collect()
     }

@@ -261,7 +261,7 @@ impl Gate {
     }
 
     /// Gives each tied group the mean of its `values`. Factors on a step keep it tied only if they are so.
-    pub fn share_within_ties(&self, values: &mut [f64]) {
+    pub fn average_within_ties(&self, values: &mut [f64]) {
         for group in &self.tied {
             let mean = group.iter().map(|&(actuator, _)| values[actuator]).sum::<f64>() / group.len() as f64;
             group.iter().for_each(|&(actuator, _)| values[actuator] = mean);

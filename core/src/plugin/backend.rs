@@ -16,7 +16,8 @@ pub trait Backend: Send {
         self.open()
     }
 
-    /// What its user should know before it is opened. `darkhole check` shows these too.
+    /// What its user should know. It is asked before it is opened, also by `darkhole check`, and again as a run goes
+    /// on. Each is shown once.
     fn warnings(&self) -> Vec<String> {
         Vec::new()
     }
@@ -56,6 +57,12 @@ pub trait Backend: Send {
 
     /// Likewise the contrast of all the star's light, where that is a mixture and the field only its mean.
     fn true_contrasts(&mut self) -> Option<Vec<f64>> {
+        None
+    }
+
+    /// A simulation's real mean count rate at a contrast of 1.
+    #[doc(hidden)]
+    fn true_peak_counts_per_s(&self) -> Option<f64> {
         None
     }
 

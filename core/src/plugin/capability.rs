@@ -17,7 +17,7 @@ impl Capability {
     pub const COVARIANCE: Self = Self::new("an estimator that keeps the covariance between pixels");
     /// From an estimator: it fits all pixels together, so one probe of random speckle shows it most of the field.
     /// [`COVARIANCE`](Self::COVARIANCE) implies it.
-    pub const JOINT: Self = Self::new("an estimator that keeps the covariance between pixels, full or windowed");
+    pub const JOINT: Self = Self::new("an estimator that fits all pixels together");
     /// From an estimator: frames in one band inform it about the others.
     pub const SHARED_BANDS: Self = Self::new("an estimator that shares what it learns between bands");
 

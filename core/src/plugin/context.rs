@@ -39,7 +39,7 @@ pub struct Context<'a> {
     /// The seconds for which the run was stopped just before this iteration, while the bench drifted on.
     pub idle_s: f64,
     /// Whether the probes or the controller of any stage need [`Capability::COVARIANCE`](crate::Capability::COVARIANCE).
-    pub needs_covariance: bool,
+    pub is_covariance_needed: bool,
     /// The rule for a frame's length, and the contrast of the bright pixels over the mean.
     pub(crate) exposure: (&'a Exposure, f64),
     pub(crate) mixture: Option<&'a Mixture>,
@@ -64,7 +64,7 @@ impl<'a> Context<'a> {
             probed_band: None,
             spare_iterations: 0,
             idle_s: 0.0,
-            needs_covariance: false,
+            is_covariance_needed: false,
             gate,
             command,
             last_step: None,

@@ -13,5 +13,5 @@ pub use capability::{Capabilities, Capability};
 pub use context::Context;
 pub use controller::Controller;
 pub use estimator::Estimator;
-pub use model::ModelSource;
+pub use model::{ModelSource, Response};
 pub use probes::{Probe, ProbeStrategy};

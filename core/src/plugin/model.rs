@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::{Command, Jacobian, Model, Result, Role, Setup, Survey};
+use crate::{Command, CustomModel, Jacobian, Layout, Model, Result, Role, Setup, Survey};
 
-/// Gives a run its [`Model`]. [`CustomModel`](crate::CustomModel) makes one from a Jacobian or a field.
+/// Gives a run its [`Model`]. [`CustomModel`] makes one from a Jacobian or a field.
 pub trait ModelSource: Send {
     /// The model for a run that begins at `start`. `darkhole check` calls this too, so it must touch no device.
     ///
@@ -17,10 +17,38 @@ pub trait ModelSource: Send {
         false
     }
 
-    /// Measures the Jacobian on the bench, and its [`Model::jacobian_error`]. The run keeps both, and makes them its model.
-    fn measure(&self, setup: &Setup, survey: &mut Survey<'_>) -> Result<(Jacobian, f64)> {
+    /// The fewest shapes that [`measure`](Self::measure) exposes, each in every band. A run whose first `stop` has no
+    /// room for them is refused before it takes any.
+    fn fewest_shapes(&self, _setup: &Setup) -> usize {
+        0
+    }
+
+    /// Measures the mirrors' effect on the bench. The run keeps it, and makes it its model.
+    fn measure(&self, setup: &Setup, survey: &mut Survey<'_>) -> Result<Response> {
         let model = self.model(setup, survey.start())?;
-        Ok((model.jacobian(survey.start()), model.jacobian_error()))
+        Ok(Response::new(model.jacobian(survey.start()), model.jacobian_error()))
+    }
+}
+
+/// The mirrors' effect on the field, as it was measured.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Response {
+    /// About the run's first command.
+    pub jacobian: Jacobian,
+    /// Its [`Model::jacobian_error`].
+    pub error: f64,
+}
+
+impl Response {
+    /// A Jacobian with its error.
+    pub fn new(jacobian: Jacobian, error: f64) -> Self {
+        Self { jacobian, error }
+    }
+
+    /// The linear model that it is on an instrument of this layout.
+    pub fn into_model(self, layout: &Layout) -> Result<CustomModel> {
+        Ok(CustomModel::new(layout, self.jacobian)?.with_jacobian_error(self.error))
     }
 }
 

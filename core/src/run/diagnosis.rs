@@ -1,7 +1,10 @@
 //! Saying what limits the hole, from the ledger.
 
+use std::any::Any;
+
 use super::Loop;
-use super::ledger::{Entry, LARGE_SHARE};
+use super::ledger::{Entry, LARGE_SHARE, WINDOW};
+use crate::CustomModel;
 
 /// A hole is still darkening if each of its last few steps, on average, left no more than this share.
 /// Averaging noise down as 1/t is slower than that after some ten iterations.
@@ -54,6 +57,11 @@ fn unmodulated(mixture: &[(&str, f64)]) -> f64 {
     mixture.iter().skip(1).fold(0.0, |sum, (_, contrast)| sum + contrast)
 }
 
+/// A figure if it is twice its uncertainty, or else zero.
+fn significant((figure, uncertainty): (f64, f64)) -> f64 {
+    if figure > 2.0 * uncertainty { figure } else { 0.0 }
+}
+
 impl Loop {
     /// What holds the hole back at present.
     #[doc(hidden)]
@@ -65,10 +73,7 @@ impl Loop {
         } else {
             sentence[..1].make_ascii_uppercase();
         }
-        let all = light.all.max(0.0);
-        let mixture = self.known.causes();
-        let unexplained = if light.incoherent.0 > 2.0 * light.incoherent.1 { light.incoherent.0 } else { 0.0 };
-        let incoherent = (unexplained + unmodulated(&mixture)).min(all);
+        let (all, incoherent, mixture) = (light.all.max(0.0), self.incoherent_part(&light), self.known.causes());
         let noise = light.noise.max(0.0).min(all - incoherent);
         let parts = [all - incoherent - noise, incoherent, noise];
         Diagnosis {
@@ -79,6 +84,24 @@ impl Loop {
             parts,
             mixture,
         }
+    }
+
+    /// All that probes do not modulate, by the frames or by the estimator's state, whichever finds more.
+    fn incoherent_part(&self, light: &Light) -> f64 {
+        let layout = self.model().layout();
+        let estimated = self.estimate().and_then(|estimate| estimate.incoherent.as_ref()).map(|own| {
+            // Its errors are speckle, which neighbouring pixels share.
+            let variance = layout.mean(own.variance.iter().copied()) / (layout.coefficients() / 4.0).max(1.0);
+            (layout.mean(own.contrast.iter().copied()), variance.sqrt())
+        });
+        let found = [light.incoherent].into_iter().chain(estimated).map(significant).fold(0.0, f64::max);
+        (found + unmodulated(&self.known.causes())).min(light.all.max(0.0))
+    }
+
+    /// What to do about a model that errs.
+    pub(super) fn model_advice(&self) -> &'static str {
+        let is_custom = (&**self.model() as &dyn Any).is::<CustomModel>();
+        if is_custom { "mend the model, or measure it with `model: Measured()`" } else { "run `darkhole calibrate`" }
     }
 
     pub(super) fn has_not_darkened(&self) -> bool {
@@ -130,6 +153,17 @@ impl Loop {
         let has_dug = all < DUG * ledger.first_light.0;
         let (incoherent, doubt) = light.incoherent;
         let (at_limits, mut mixture) = (self.actuators_at_limits(), self.known.causes());
+        // The window's typical figures decide, but those that are quoted are of the end.
+        let (left, mend) = (if all > 0.0 { all - self.incoherent_part(light) } else { coherent }, self.model_advice());
+        let promised = ledger.typical(|entry| entry.promised / entry.coherent());
+        let still_darkening = |(factor, steps): (f64, usize)| {
+            let sentence = format!(
+                "the number of frames limits the hole: it was still getting darker, {factor:.1} times in the last \
+                 {steps} iteration{}; let it run longer, or go on with `start` naming this run",
+                if steps == 1 { "" } else { "s" }
+            );
+            ("frames", sentence)
+        };
 
         let (limit, sentence) = if self.record.is_saturated || ledger.is_saturated {
             let advice = "use `exposure: Automatic()`, or shorten `camera.exposure_s`";
@@ -138,24 +172,27 @@ impl Loop {
             let sentence = format!(
                 "the model limits the hole: the changes that the steps made have a correlation of only {agreement:.2} \
                  with those predicted; a mirror may be flipped or turned, or a vortex's charge have the wrong sign, \
-                 so check those and run `darkhole calibrate`"
+                 so check those and {mend}"
             );
             ("model", sentence)
         } else if ledger.has_given_up {
-            let sentence = "the model limits the hole: its steps kept brightening it, even at a fraction of their size; \
-                            run `darkhole calibrate`, or raise the controller's regularisation";
-            ("model", sentence.to_owned())
-        } else if let Some((factor, steps)) = self.darkening(light) {
             let sentence = format!(
-                "the number of frames limits the hole: it was still getting darker, {factor:.1} times in the last \
-                 {steps} iteration{}; let it run longer, or go on with `start` naming this run",
-                if steps == 1 { "" } else { "s" }
+                "the model limits the hole: its steps kept brightening it, even at a fraction of their size; raise the \
+                 controller's regularisation, or {mend}"
             );
-            ("frames", sentence)
+            ("model", sentence)
+        } else if let Some(darkening) = self.darkening(light, LAST_STEPS) {
+            still_darkening(darkening)
         } else if incoherent > coherent.max(3.0 * doubt) {
+            let spreads: Vec<_> = mixture.iter().skip(1).map(|(cause, _)| *cause).collect();
+            let suspects = if spreads.is_empty() {
+                "jitter, a filter's width".to_owned()
+            } else {
+                format!("more from the mixture's {} than the estimate gives it", spreads.join(" or "))
+            };
             let sentence = format!(
                 "incoherent light limits the hole: probes do not modulate {incoherent:.1e} ± {doubt:.0e} of it, against \
-                 {coherent:.1e} that they do; look for stray light, jitter, a filter's width or a stale dark frame"
+                 {coherent:.1e} that they do; look for {suspects}, stray light or a stale dark frame"
             );
             ("incoherent", sentence)
         } else if 2.0 * unmodulated(&mixture) > light.coherent {
@@ -178,27 +215,30 @@ impl Loop {
         } else if coherent <= NOISY * noise {
             let sentence = format!(
                 "the camera's noise limits the hole: one iteration's frames find the field only to {noise:.1e}, and \
-                 {coherent:.1e} is left; lengthen the exposures, or brighten the source"
+                 {left:.1e} is left; lengthen the exposures, or brighten the source"
             );
             ("noise", sentence)
         } else if at_limits > 0 && coherent.is_finite() {
             let sentence = format!(
-                "stroke limits the hole: {coherent:.1e} of coherent light is left, with {at_limits} of the actuators at \
+                "stroke limits the hole: {left:.1e} of coherent light is left, with {at_limits} of the actuators at \
                  their limits; raise the limits if the mirrors allow it, or dig a smaller hole"
             );
             ("stroke", sentence)
-        } else if ledger.typical(|entry| entry.promised / entry.coherent()) > LARGE_SHARE {
+        } else if let Some(darkening) = self.darkening(light, WINDOW - 1) {
+            // The last steps of a stage are cautious, as they have no room for an excursion.
+            still_darkening(darkening)
+        } else if promised > LARGE_SHARE {
             let sentence = format!(
-                "the model limits the hole: each step is predicted to remove {:.1e} of the {coherent:.1e} of coherent \
-                 light, but its errors bring that back; run `darkhole calibrate`, or let the estimator learn the gains",
-                ledger.typical(|entry| entry.promised)
+                "the model limits the hole: each step is predicted to remove about {:.0}% of the {left:.1e} of coherent \
+                 light, but its errors bring that back; let the estimator learn each actuator's gain, or {mend}",
+                100.0 * promised.min(1.0)
             );
             ("model", sentence)
         } else if ledger.entries.len() > LAST_STEPS && noise.is_finite() {
             let sentence = format!(
-                "the frames cannot tell what limits the hole: {coherent:.1e} of steady coherent light is left, which \
-                 the steps hardly try to remove, so the mirrors may barely reach it; try less regularisation, a \
-                 smaller hole or fewer bands"
+                "the frames cannot tell what limits the hole: {left:.1e} of steady coherent light is left, which \
+                 the steps hardly try to remove, so the mirrors may barely reach it; try more iterations, less \
+                 regularisation, a smaller hole or fewer bands"
             );
             return (None, sentence);
         } else {
@@ -207,9 +247,9 @@ impl Loop {
         (Some(limit), sentence)
     }
 
-    /// How many times darker the hole has become, and in how many steps, if it is still darkening.
-    fn darkening(&self, light: &Light) -> Option<(f64, usize)> {
-        let floor = if light.incoherent.0 > 2.0 * light.incoherent.1 { light.incoherent.0 } else { 0.0 };
+    /// How many times darker the hole has become, and in how many of its `last_steps`, if it is still darkening.
+    fn darkening(&self, light: &Light, last_steps: usize) -> Option<(f64, usize)> {
+        let floor = significant(light.incoherent);
         let is_clear = |contrast: f64, uncertainty: f64| uncertainty < (1.0 - DARKENING) * contrast;
         let entries = &self.ledger.entries;
         // Frames and estimates have different biases, so all the figures are of one kind.
@@ -221,7 +261,7 @@ impl Loop {
         if is_measured || levels.len() == 1 {
             levels.push(if is_measured { light.all } else { light.coherent + floor });
         }
-        let steps = LAST_STEPS.min(levels.len().checked_sub(1).filter(|&steps| steps > 0)?);
+        let steps = last_steps.min(levels.len().checked_sub(1).filter(|&steps| steps > 0)?);
         let (earlier, later) = levels.split_at(levels.len() - steps);
         let factor = earlier.iter().copied().fold(f64::INFINITY, f64::min) / later[steps - 1];
         (!self.record.is_return && factor * DARKENING.powi(steps as i32) > 1.0).then_some((factor, steps))

@@ -26,7 +26,7 @@ pub(super) struct Knowledge {
     pub glare: f64,
     /// The length of a pause that no frame has followed yet.
     pub idle_s: f64,
-    pub needs_covariance: bool,
+    pub is_covariance_needed: bool,
     warnings: Mutex<Vec<String>>,
 }
 
@@ -47,7 +47,7 @@ impl Knowledge {
             contrast: 1.0,
             exposure: Exposure::Fixed,
             idle_s: 0.0,
-            needs_covariance: false,
+            is_covariance_needed: false,
             glare: 1.0,
             warnings: Mutex::default(),
         })
@@ -85,7 +85,7 @@ impl Knowledge {
             first_jacobian: &self.first_jacobian,
             iteration,
             idle_s: self.idle_s,
-            needs_covariance: self.needs_covariance,
+            is_covariance_needed: self.is_covariance_needed,
             exposure: (&self.exposure, self.glare),
             warnings: Some(&self.warnings),
             mixture: self.mixture.as_ref(),

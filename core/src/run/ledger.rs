@@ -9,7 +9,7 @@ use super::brightness::hole_mean;
 use crate::{Command, Complex64, Context, Frame, Layout, Pair, Purpose, Result, State};
 
 /// The iterations that count as the present.
-const WINDOW: usize = 8;
+pub(super) const WINDOW: usize = 8;
 /// The share by which a probe's real light differs from the model's, on a bench that digs.
 const PROBE_ERROR: f64 = 0.3;
 /// A probe's second-order field, which a pair takes for the star's, has up to this share of its light.

@@ -151,14 +151,14 @@ impl Loop {
 
     fn on(mut rig: Rig, setup: &Setup, stages: Vec<Stage>, command: &Command, learned: Learned) -> Result<Self> {
         let recorded_iterations = rig.backend().recording().map(|recording| recording.iterations());
-        let needs_covariance = stages.iter().any(compatibility::needs_covariance);
+        let is_covariance_needed = stages.iter().any(compatibility::needs_covariance);
         let mut later = VecDeque::from(stages);
         let mut first = later.pop_front().unwrap_or_default();
         let exposure = first.exposure.take().unwrap_or(Exposure::Fixed);
         let parts = Parts::of_first(first)?;
         let real = if recorded_iterations.is_some() { command.clone() } else { rig.realise(command)? };
         let mut known = Knowledge::new(&setup.model, learned, rig.gate(), real)?;
-        (known.exposure, known.needs_covariance) = (exposure, needs_covariance);
+        (known.exposure, known.is_covariance_needed) = (exposure, is_covariance_needed);
         Ok(Self {
             watch: Watch::new(setup.model.layout()),
             best: Best::new(Shape::unseen(known.command.clone())),
@@ -278,6 +278,10 @@ impl Loop {
                     Break(outcome) => outcome,
                 },
             };
+            if matches!(outcome, Outcome::Frames | Outcome::Seconds) && self.record.iteration == self.stage_start.0 {
+                let stage = self.record.stage + 1;
+                self.known.warn(format!("the `stop` of stage {stage} leaves no room for one iteration"));
+            }
             let Some(next) = self.later.pop_front() else { return self.conclude(outcome, observer) };
             if next.estimator.is_some() {
                 self.known.rebase(self.known.learned())?;

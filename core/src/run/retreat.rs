@@ -46,10 +46,9 @@ impl Loop {
         }
         self.ledger.has_given_up = true;
         self.finish_iteration(observer)?;
-        Err(Error::numerical(format!("{what}; backing off did not help, so it stopped at its best shape")).advise(
-            "check the mirrors' orientation, registration and gain with `darkhole calibrate`, and the sign of a \
-             vortex's charge",
-        ))
+        let mend = self.model_advice();
+        Err(Error::numerical(format!("{what}; backing off did not help, so it stopped at its best shape"))
+            .advise(format!("check the mirrors' orientation and gain and the sign of a vortex's charge, and {mend}")))
     }
 
     /// Returns to the best shape if the hole has long been worse, and says whether it did.

@@ -153,7 +153,8 @@ impl Rig {
     }
 
     pub(super) fn take_warnings(&mut self) -> Vec<String> {
-        std::mem::take(&mut self.warnings)
+        let of_backend = if self.is_open { self.backend.warnings() } else { Vec::new() };
+        [std::mem::take(&mut self.warnings), of_backend].concat()
     }
 
     /// The backend, for what does not move the mirrors.

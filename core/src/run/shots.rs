@@ -212,9 +212,9 @@ fn take(
 ) -> Result<Frame> {
     let frame = rig.take(context.layout, shot)?;
     if exposure::is_saturated(context.layout, &frame) {
-        context.warn(
-            "parts of the dark hole saturate the camera, and count as missing; `exposure: Automatic()` avoids that",
-        );
+        let advice =
+            if matches!(context.exposure.0, Exposure::Fixed) { "; `exposure: Automatic()` avoids that" } else { "" };
+        context.warn(format!("parts of the dark hole saturate the camera, and count as missing{advice}"));
     } else if frame.contrast.iter().all(|contrast| contrast.is_nan()) {
         context.warn("a frame has no good pixel in the dark hole");
     }

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use super::{AutomaticExposure, Clock, Cue, Exposure, Observer, Record, Rig, Stage, Stop, exposure, without_panic};
-use crate::{Backend, Command, Error, Frame, Jacobian, Layout, ModelSource, Purpose, Readout, Result, Setup, Shot};
+use crate::{Backend, Command, Error, Frame, Layout, ModelSource, Purpose, Readout, Response, Result, Setup, Shot};
 
 /// The shapes that share an exposure time, and one pass of the filter wheel.
 const SHAPES_AT_ONCE: usize = 16;
+const ALLOW_MORE: &str = "allow more frames or seconds, since those of the measurement count too";
 
 /// The bench, as it is lent to [`ModelSource::measure`].
 ///
@@ -36,6 +37,23 @@ pub struct Surveyed {
 }
 
 impl Survey<'_> {
+    /// Refuses a first `stop` that leaves no room for the fewest shapes of `source` and the run's first look.
+    #[doc(hidden)]
+    pub fn check(source: &dyn ModelSource, setup: &Setup, stop: &Stop) -> Result<()> {
+        let (layout, shapes) = (setup.model.layout(), source.fewest_shapes(setup));
+        let frames = (shapes + 1) * layout.bands.len();
+        // The exposures are not known yet.
+        let seconds = frames as f64 * layout.overheads.readout_s + shapes as f64 * layout.overheads.mirror_move_s;
+        let needed = if stop.frames.is_some_and(|limit| limit < frames) {
+            format!("{frames} frames")
+        } else if stop.seconds.is_some_and(|limit| limit < seconds) {
+            format!("{seconds:.0} s")
+        } else {
+            return Ok(());
+        };
+        Err(Error::input(format!("measuring the model takes at least {needed}")).within("stop").advise(ALLOW_MORE))
+    }
+
     /// Opens `backend` and has `source` measure it about `start`, within the limits of the `first` stage. `earlier`
     /// are the frames of an attempt that was cut short.
     #[doc(hidden)]
@@ -46,7 +64,7 @@ impl Survey<'_> {
         (first, start): (&Stage, &Command),
         earlier: &mut dyn Iterator<Item = (Shot, Readout)>,
         observer: &mut dyn Observer,
-    ) -> Result<((Jacobian, f64), Surveyed)> {
+    ) -> Result<(Response, Surveyed)> {
         let layout = setup.model.layout();
         // A fixed exposure is the longest that is used, since a saturated frame measures nothing.
         let fixed =
@@ -131,7 +149,7 @@ impl Survey<'_> {
             let taken = self.bench.record.frames;
             return Err(Error::input(format!("it leaves no room to go on measuring the model after {taken} frames"))
                 .within("stop")
-                .advise("allow more frames or seconds, since those of the measurement count too"));
+                .advise(ALLOW_MORE));
         }
         let in_bands = |command: &Arc<Command>| {
             let purpose = if **command == self.start { Purpose::Unprobed } else { Purpose::Single };

@@ -18,7 +18,7 @@ fn in_volts(law: Law, gain_nm: f64, (max_neighbour, max_corner): (f64, f64)) -> 
     let gains_nm = (0..ACTUATORS).map(|actuator| gain_nm * (1.0 + uneven(actuator, 59)));
     let mut voltages = Voltages::new(flat.collect(), gains_nm.collect());
     (voltages.law, voltages.range) = (law, (0.0, 100.0));
-    (voltages.max_neighbour, voltages.max_corner) = (max_neighbour, max_corner);
+    (voltages.max_neighbour_voltage, voltages.max_corner_voltage) = (max_neighbour, max_corner);
     let mut layout = Toy::layout(1);
     layout.mirrors.truncate(1);
     layout.mirrors[0].voltages = Some(voltages);
@@ -41,8 +41,8 @@ fn volts(rules: &Voltages, command: &Command) -> Vec<f64> {
 fn excess_v(rules: &Voltages, command: &Command) -> f64 {
     let strain: Vec<f64> = volts(rules, command).iter().zip(&rules.unstrained).map(|(v, free)| v - free).collect();
     let excess = |a: usize, b: usize| match ((a % SIDE).abs_diff(b % SIDE), (a / SIDE).abs_diff(b / SIDE)) {
-        (0, 1) | (1, 0) => (strain[a] - strain[b]).abs() - rules.max_neighbour,
-        (1, 1) => (strain[a] - strain[b]).abs() - rules.max_corner,
+        (0, 1) | (1, 0) => (strain[a] - strain[b]).abs() - rules.max_neighbour_voltage,
+        (1, 1) => (strain[a] - strain[b]).abs() - rules.max_corner_voltage,
         _ => f64::MIN,
     };
     (0..ACTUATORS).flat_map(|a| (0..a).map(move |b| excess(a, b))).fold(f64::MIN, f64::max)
@@ -120,7 +120,7 @@ fn a_large_tied_group_is_projected_as_one() {
     assert!((nearest[77] / gains_nm[77] - 20.0 * own / (own + group)).abs() < 0.05, "{}", nearest[77] / gains_nm[77]);
 
     let mut factors: Vec<f64> = (1..=ACTUATORS).map(|actuator| actuator as f64 / 100.0).collect();
-    gate.share_within_ties(&mut factors);
+    gate.average_within_ties(&mut factors);
     assert!(gate.allows(&gains_nm.iter().zip(factors).map(|(gain_nm, factor)| gain_nm * factor).collect()));
 }
 

@@ -99,10 +99,8 @@ impl Mirrors {
             let is_probing = probe[own].iter().any(|height| height.abs() > probe.peak_nm() / 2.0);
             let reach = if is_probing { 0.0 } else { PRIOR_PITCHES * mirror.pitch() };
             for axis in 0..2 {
-                let cycles = layout.bands.iter().flat_map(|band| {
-                    let scale = layout.wavelength_nm / band.wavelength_nm;
-                    layout.hole.iter().map(move |pixel| scale * <[f64; 2]>::from(pixel.position)[axis])
-                });
+                let frequencies = (0..layout.bands.len()).flat_map(|band| layout.frequencies(band));
+                let cycles = frequencies.map(|frequency| <[f64; 2]>::from(frequency)[axis]);
                 columns.push(
                     cycles.zip(&field).map(|(cycles, field)| -Complex64::I * TAU * cycles * reach * field).collect(),
                 );

@@ -15,12 +15,15 @@ use mirrors::Mirrors;
 use pair::Modulation;
 use pixel::Pixel;
 
+/// Two even probes in quadrature give each quadrature 1 / this² times what their errors do. At 1, half would be lost.
+const GREATEST_PROBE_ERROR: f64 = 0.5;
+
 settings! {
     /// Least squares on each iteration's probe pairs alone, pixel by pixel. It needs two pairs or
     /// more, and remembers no field.
     pub(crate) struct BatchSettings {
-        /// How far a probe's real field may be from the model's, as an rms fraction. A quadrature that the
-        /// probes reach more weakly than that is left out.
+        /// How far a probe's real field may be from the model's, as an rms fraction. It enters the reported
+        /// variance. A quadrature that the probes reach more weakly than that, or than 0.5, is left out.
         probe_error: f64 = 0.2 => 0.0..=2.0,
         /// Take an unprobed frame in each iteration, and from it and each pair the probe's amplitude. The
         /// model then gives only its phase.
@@ -133,9 +136,9 @@ impl Batch {
         };
         let unprobed = unprobed_in(band, frames);
         let pairs = Pair::among(frames).into_iter().filter(|pair| pair.band() == band);
-        let modulation = |pair: Pair<'_>| {
-            Modulation::new(&pair, unprobed, [field_of(pair.plus), field_of(pair.minus)], self.settings.probe_error)
-        };
+        let probe_error = self.settings.probe_error.min(GREATEST_PROBE_ERROR);
+        let modulation =
+            |pair: Pair<'_>| Modulation::new(&pair, unprobed, [field_of(pair.plus), field_of(pair.minus)], probe_error);
         let mut modulations: Vec<_> = pairs.map(modulation).collect();
         let solve = |modulations: &[Modulation]| -> Vec<_> {
             let at = |index: usize| {

@@ -71,7 +71,7 @@ impl<C: Covariance> Fitter<'_, C> {
 
     /// Fits the frames, unless all their pixels are missing.
     pub fn fit(&self, mut expected: Expectation<C>, frames: &[Frame]) -> Result<Option<Fitted<C>>> {
-        let measured = expected.measurement.measured(frames, self.mean.layout.pixels());
+        let measured = expected.measurement.measured(frames, self.mean.layout.hole_pixels());
         let mut usable: Vec<bool> = measured.iter().map(|value| value.is_finite()).collect();
         if !usable.contains(&true) {
             return Ok(None);

@@ -169,7 +169,7 @@ impl Measurement {
 
     /// The best straight line over the spread of `point`.
     pub fn linearise(&self, mean: Mean<'_>, probe_fields: &Fields, point: &Point) -> Line {
-        let (pixels, share) = (mean.layout.pixels(), (mean.layout.fields_per_pixel() as f64).recip());
+        let (pixels, share) = (mean.layout.hole_pixels(), (mean.layout.fields_per_pixel() as f64).recip());
         let (mut rows, mut expected) = (Vec::new(), Vec::new());
         let mut intensities = vec![vec![0.0; pixels]; self.shots.len()];
         for image in &self.images {
@@ -221,7 +221,7 @@ fn groups(shots: &[Shot], takes_raw_frames: bool) -> Vec<(usize, Option<usize>)>
 
 impl Rows {
     pub fn new(Line { expected, mut rows, .. }: Line, weights: Vec<f64>, layout: &Layout) -> Self {
-        for (rows, weights) in rows.chunks_mut(layout.hole.len()).zip(weights.chunks(layout.pixels())) {
+        for (rows, weights) in rows.chunks_mut(layout.hole.len()).zip(weights.chunks(layout.hole_pixels())) {
             for (row, weight) in rows.iter_mut().zip(weights.iter().cycle()) {
                 (row.along_field, row.along_probe) = (row.along_field * weight, row.along_probe * weight);
                 row.along_light *= weight;
@@ -300,7 +300,7 @@ mod tests {
             let offsets = change.iter().map(|field| field.iter().map(|sample| sample * factor).collect()).collect();
             measurement.linearise(mean, &vec![speckle(4), speckle(5)], &Point { offsets, variances: vec![0.1; 3] })
         });
-        let slopes = Rows::new(middle, vec![1.0; 2 * layout.pixels()], layout).apply(&measurement, &change);
+        let slopes = Rows::new(middle, vec![1.0; 2 * layout.hole_pixels()], layout).apply(&measurement, &change);
         for ((below, above), slope) in below.expected.iter().zip(&above.expected).zip(slopes) {
             assert!(((above - below) / 2.0 - slope).abs() < 1e-12);
         }

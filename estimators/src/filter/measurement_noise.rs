@@ -44,7 +44,7 @@ impl NoiseModel {
             let precision = if plain == 0.0 { DIFFERENCE_PRECISION } else { INTENSITY_PRECISION };
             let curvature = curvature(image, linear, oversampling);
             let probe_error = oversampling * image.probe.map_or(0.0, |probe| linear.unfitted[probe]);
-            for pixel in 0..layout.pixels() {
+            for pixel in 0..layout.hole_pixels() {
                 let of_frame = |shot: usize| {
                     let intensity = match self.kind {
                         MeasurementNoise::PerPixel => linear.line.intensities[shot][pixel],
@@ -58,7 +58,7 @@ impl NoiseModel {
                     row.along_field.norm_sqr() * self.outside_variance + row.along_probe.norm_sqr() * probe_error
                 };
                 // The errors are those of all a mixture's fields together, and may lie in any one of them.
-                let fields: f64 = rows[pixel..].iter().step_by(layout.pixels()).map(of_field).sum();
+                let fields: f64 = rows[pixel..].iter().step_by(layout.hole_pixels()).map(of_field).sum();
                 let fields = fields * layout.fields_per_pixel() as f64;
                 variances.push(self.scale * (camera + curvature + fields / 2.0));
             }

@@ -85,7 +85,7 @@ impl Filter {
         context: &Context<'_>,
         work: impl FnOnce(&mut dyn Estimator, &Context<'_>) -> Result<T> + Send,
     ) -> Result<T> {
-        if self.running.is_none() && self.could_be_full && context.needs_covariance {
+        if self.running.is_none() && self.could_be_full && context.is_covariance_needed {
             self.form = Form::Full;
         }
         darkhole_linalg::in_pool(|| {

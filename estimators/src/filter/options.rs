@@ -143,13 +143,13 @@ pub(crate) struct Options {
     /// With raw frames, the prior rms of the incoherent light, if it is not to follow the contrast.
     pub incoherent_contrast: Option<f64>,
     /// Whether a full covariance measures neighbouring pixels as one, if that is not to follow the size of the hole.
-    pub bins_pixels: Option<bool>,
+    pub bin_pixels: Option<bool>,
 }
 
 impl Options {
     /// The length of b.
     pub fn light_samples(&self, layout: &Layout) -> usize {
-        layout.pixels() * self.light_bands(layout)
+        layout.hole_pixels() * self.light_bands(layout)
     }
 
     /// The bands that have such a state.
@@ -171,6 +171,9 @@ macro_rules! filter_settings {
                 $($own)*
                 /// P, and how much of it to keep.
                 covariance: CovarianceForm = CovarianceForm::Automatic,
+                /// Whether a full covariance measures neighbouring pixels as one, in bins of up to half a λ/D, which is
+                /// faster. By default, above 1000 pixels in all bands together, unless R is the paper's.
+                bin_pixels: Option<bool> = None,
                 /// Q, the uncertainty that a step of the mirrors adds.
                 process_noise: ProcessNoise = ProcessNoise::Step,
                 /// R, the noise of a measurement.
@@ -208,7 +211,7 @@ macro_rules! filter_settings {
                     tracks_aberrations: false,
                     raw_frames: false,
                     incoherent_contrast: None,
-                    bins_pixels: None,
+                    bin_pixels: self.bin_pixels,
                 }
             }
         }

@@ -5,7 +5,7 @@ mod law;
 use std::sync::Arc;
 
 use darkhole_core::linalg::{self, Mat};
-use darkhole_core::{Backend, Command, Complex64, Error, Frame, Jacobian, Purpose, Result, Shot};
+use darkhole_core::{Backend, CameraLayout, Command, Complex64, Error, Frame, Jacobian, Purpose, Result, Shot};
 use serde::Serialize;
 
 use crate::report::Source;
@@ -63,14 +63,19 @@ impl Distance {
             .advise("try a smaller hole, or fewer bands"));
         }
         let is_simulated = recipe.is_simulated() && !run.summary().own_parts.iter().any(|role| role == "backend");
+        let mut camera = run.layout().camera.clone();
+        if let Some(real) = parts.backend.true_peak_counts_per_s().filter(|_| is_simulated) {
+            camera.peak_counts_per_s = real;
+        }
         Ok(Self {
-            digging: digging(run, &jacobian, goal)?,
-            holding: if is_simulated { holding(run, &jacobian, &mut *parts.backend)? } else { None },
+            digging: digging(run, &jacobian, &camera, goal)?,
+            holding: if is_simulated { holding(run, &jacobian, &camera, &mut *parts.backend)? } else { None },
         })
     }
 }
 
-fn digging(run: &RunFolder, jacobian: &Jacobian, goal: Option<f64>) -> Result<Option<Digging>> {
+/// `camera` has the real flux, where that is known.
+fn digging(run: &RunFolder, jacobian: &Jacobian, camera: &CameraLayout, goal: Option<f64>) -> Result<Option<Digging>> {
     let rows =
         || run.history().iter().filter_map(|row| Some((Source::best(row)?.0, row.frames))).filter(|row| row.0 > 0.0);
     let contrast = goal.unwrap_or_else(|| rows().map(|row| row.0).fold(1.0, f64::min));
@@ -83,13 +88,18 @@ fn digging(run: &RunFolder, jacobian: &Jacobian, goal: Option<f64>) -> Result<Op
     let speckle = modes(jacobian.reduced()?, layout.samples())?.scaled_to(start);
     Ok(Some(Digging {
         contrast,
-        peak_counts: layout.camera.peak_counts_per_s * exposure_s,
+        peak_counts: camera.peak_counts_per_s * exposure_s,
         least_peak_counts: speckle.counts_to_dig(contrast) * layout.bands.len() as f64,
     }))
 }
 
 /// Over the second half of the last stage, which leaves the first half for it to settle.
-fn holding(run: &RunFolder, jacobian: &Jacobian, simulator: &mut dyn Backend) -> Result<Option<Holding>> {
+fn holding(
+    run: &RunFolder,
+    jacobian: &Jacobian,
+    camera: &CameraLayout,
+    simulator: &mut dyn Backend,
+) -> Result<Option<Holding>> {
     let (layout, Some(last)) = (run.layout(), run.history().last()) else { return Ok(None) };
     let before = run.history().iter().rfind(|row| row.stage < last.stage).map_or(0, |row| row.frames);
     let numbers = before.midpoint(last.frames)..last.frames;
@@ -103,8 +113,9 @@ fn holding(run: &RunFolder, jacobian: &Jacobian, simulator: &mut dyn Backend) ->
     let Some(drift) = drift(simulator, jacobian, mean(|frame| frame[2]), layout.samples())? else { return Ok(None) };
     Ok(Some(Holding {
         frames: frames.len(),
-        contrast: mean(|frame| frame[0] * frame[1]) / exposure_s,
-        least_contrast: drift.contrast_held(&layout.camera, exposure_s, layout.bands.len()),
+        contrast: mean(|frame| frame[0] * frame[1]) / exposure_s * layout.camera.peak_counts_per_s
+            / camera.peak_counts_per_s,
+        least_contrast: drift.contrast_held(camera, exposure_s, layout.bands.len()),
     }))
 }
 

@@ -1,7 +1,7 @@
 //! The read noise, from frames that may still hold some light.
 
 use darkhole_core::statistics::median;
-use darkhole_core::{Error, Result};
+use darkhole_core::{CameraLayout, Emccd, Error, Result};
 
 /// Gaussian noise almost never gives a pixel this many times the usual variance, and a cosmic ray does.
 const OUTLIER_RATIO: f64 = 8.0;
@@ -19,7 +19,7 @@ struct Pixel {
 }
 
 /// `lit` is an ordinary frame. How much of its pattern shows in the darks says how much of their noise is the light's.
-pub(super) fn measure(darks: &[Vec<f64>], lit: &[f64]) -> Result<Darks> {
+pub(super) fn measure(darks: &[Vec<f64>], lit: &[f64], camera: &CameraLayout) -> Result<Darks> {
     let pixel = |index: usize| {
         let counts: Vec<f64> = darks.iter().map(|dark| dark[index]).filter(|counts| counts.is_finite()).collect();
         let mean = counts.iter().sum::<f64>() / counts.len() as f64;
@@ -29,7 +29,7 @@ pub(super) fn measure(darks: &[Vec<f64>], lit: &[f64]) -> Result<Darks> {
     let mut pixels: Vec<Pixel> = (0..lit.len()).filter_map(pixel).collect();
     if pixels.len() < 16 {
         return Err(Error::numerical("the frames have almost no usable pixels")
-            .advise("check the camera, and `saturation_counts`"));
+            .advise("check the camera and `saturation_counts`, or shorten `exposure_s`"));
     }
     pixels.sort_by(|a, b| a.lit.total_cmp(&b.lit));
     let (faint, bright) = (&pixels[..pixels.len() / 4], &pixels[pixels.len() * 3 / 4..]);
@@ -42,10 +42,9 @@ pub(super) fn measure(darks: &[Vec<f64>], lit: &[f64]) -> Result<Darks> {
     // dark = bias + leak × light and lit = bias + light. Frames of much the same length cannot show a bias.
     let (lit, dark) = (mean(|pixel| pixel.lit), mean(|pixel| pixel.mean));
     let light = (leak * if leak < 0.5 { (lit - dark) / (1.0 - leak) } else { lit }).min(dark).max(0.0);
-    Ok(Darks {
-        read_noise_counts: (mean(|pixel| pixel.variance) - light).max(0.0).sqrt(),
-        offset_counts: mean(|pixel| pixel.mean) - light,
-    })
+    let is_counting = matches!(camera.emccd, Some(Emccd::PhotonCounting(_)));
+    let read_variance = if is_counting { 0.0 } else { mean(|pixel| pixel.variance) - camera.shot_variance(light) };
+    Ok(Darks { read_noise_counts: read_variance.max(0.0).sqrt(), offset_counts: mean(|pixel| pixel.mean) - light })
 }
 
 impl Darks {

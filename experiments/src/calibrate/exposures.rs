@@ -10,9 +10,10 @@ use super::Progress;
 const DARKS: usize = 8;
 /// The lengths to try for a dark, as shares of an ordinary frame's. 0 asks for the camera's shortest.
 const DARK_LENGTHS: [f64; 4] = [0.0, 1e-3, 0.03, 1.0];
-/// A saturated exposure is cut by this factor, at most this many times.
+/// A saturated exposure is cut by this factor, at most this many times; and more often for an EMCCD, which may be
+/// full at a hundred counts where another camera is at a hundred thousand.
 const SHORTER: f64 = 4.0;
-const MOST_CUTS: i32 = 7;
+const MOST_CUTS: [i32; 2] = [7, 12];
 /// Below this many pixels to λ/D, a spot is as sharp as a cosmic ray.
 const RESOLVED_PIXELS: f64 = 1.8;
 
@@ -109,9 +110,9 @@ impl<'a> Exposures<'a> {
     /// Shortens the exposure until none of `shapes` saturates the camera. If that does not help, as when the camera
     /// fixes its own exposure, the recipe's stays and saturated pixels are left out.
     pub fn avoid_saturation(&mut self, shapes: &[Command]) -> Result<()> {
-        let (mut cuts, mut next) = (0, 0);
+        let (mut cuts, mut next, most) = (0, 0, MOST_CUTS[usize::from(self.layout.camera.emccd.is_some())]);
         // Half of the shapes are enough to try every direction.
-        while next < shapes.len() && cuts <= MOST_CUTS {
+        while next < shapes.len() && cuts <= most {
             let image = self.expose(&shapes[next], self.seconds / SHORTER.powi(cuts))?;
             if self.is_saturated(&image.counts) {
                 cuts += 1;
@@ -119,7 +120,7 @@ impl<'a> Exposures<'a> {
                 next += 2;
             }
         }
-        if cuts <= MOST_CUTS {
+        if cuts <= most {
             self.seconds /= SHORTER.powi(cuts);
         }
         Ok(())

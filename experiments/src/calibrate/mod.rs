@@ -72,7 +72,7 @@ pub(crate) fn calibrate(
     exposures.avoid_saturation(&shapes[0].gratings())?;
     let unprobed = exposures.take(&Command::flat(layout.actuators()))?;
     exposures.begin("taking darks");
-    let darks = darks::measure(&exposures.darks()?, &unprobed.counts)?;
+    let darks = darks::measure(&exposures.darks()?, &unprobed.counts, &layout.camera)?;
     warnings.extend(darks.warning());
 
     let mut patterns = Vec::new();

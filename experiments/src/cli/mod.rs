@@ -1,5 +1,6 @@
 //! The command line. Each command has a file with its arguments and an `execute`.
 
+mod allocator;
 mod assess;
 mod bound;
 mod calibrate;
@@ -125,6 +126,7 @@ fn load_with(path: &Path, overrides: &[String]) -> Result<Recipe> {
 /// }
 /// ```
 pub fn main() -> ExitCode {
+    allocator::keep_freed_memory();
     let mut arguments = std::env::args_os();
     let named = arguments.next();
     let program = std::env::current_exe().ok().map(OsString::from).or(named);

@@ -37,6 +37,10 @@ impl Pace {
         Self { stops, ends, last: None, timed: None }
     }
 
+    pub fn has_rows(&self) -> bool {
+        !self.ends.is_empty()
+    }
+
     /// Takes in a row that came at `time`. Each stage has its own methods, so it is timed by itself.
     pub fn advance(&mut self, record: &Record, time: Duration) -> Option<Standing> {
         let (stage, stop) = (record.stage, self.stops.get(record.stage)?);

@@ -1,14 +1,16 @@
 //! Showing how a run, or a long computation, is getting on.
 
-use std::sync::{Mutex, PoisonError};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
-use darkhole_core::{Frame, Loop, Observer, Record, Result};
+use darkhole_core::{Frame, Loop, Observer, Purpose, Record, Result};
 use indicatif::ProgressBar;
 
 use super::Console;
 use super::interrupt::Interrupt;
 use super::pace::{Pace, Standing};
+use crate::report;
 
 /// A computation is shown once it has taken this long.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -25,14 +27,27 @@ pub struct RunProgress {
     pace: Pace,
     /// When the first line was printed.
     began: Option<Instant>,
+    /// Whether the run is still at its start, where it may measure a model; and when it last said so.
+    starting: Option<Instant>,
+    /// The run's folder, until the user has been told of its report.
+    folder: Option<Arc<OnceLock<PathBuf>>>,
 }
 
 impl RunProgress {
-    pub fn new(console: Console, interrupt: Interrupt, pace: Pace) -> Self {
+    pub fn new(console: Console, interrupt: Interrupt, pace: Pace, folder: Arc<OnceLock<PathBuf>>) -> Self {
         let bar = console.bar(Some(BAR_LENGTH));
         // Its clock goes on through a long exposure.
         bar.iter().for_each(|bar| bar.enable_steady_tick(Duration::from_secs(1)));
-        Self { console, interrupt, bar, pace, began: None }
+        let starting = (!pace.has_rows()).then(Instant::now);
+        Self { console, interrupt, bar, pace, began: None, starting, folder: Some(folder) }
+    }
+
+    fn point_to_report(&mut self) {
+        let page = self.folder.as_ref().and_then(|folder| folder.get()).map(|folder| folder.join(report::FILE));
+        if let Some(page) = page.filter(|page| page.exists()) {
+            self.console.note(&format!("to watch the run, open {}", page.display()));
+            self.folder = None;
+        }
     }
 }
 
@@ -42,7 +57,7 @@ fn row(record: &Record, time_left: Option<String>) -> String {
         |figure: Option<f64>, digits: usize| figure.map_or_else(String::new, |figure| format!("{figure:.digits$e}"));
     let notes = [
         (record.is_saturated, "saturated: brighter than measured"),
-        (record.is_excursion, "excursion: brighter on purpose"),
+        (record.is_excursion, "in an excursion"),
         (record.is_return, "back to a darker shape"),
     ];
     let notes = notes.into_iter().filter_map(|(holds, note)| holds.then_some(note)).chain(time_left.as_deref());
@@ -61,12 +76,25 @@ fn row(record: &Record, time_left: Option<String>) -> String {
 }
 
 impl Observer for RunProgress {
-    fn frame(&mut self, _: usize, _: &Frame) -> Result<()> {
+    fn frame(&mut self, number: usize, frame: &Frame) -> Result<()> {
+        if let Some(since) = self.starting.filter(|_| frame.shot.purpose != Purpose::Unprobed) {
+            let words = format!("measuring the model: frame {}", number + 1);
+            match &self.bar {
+                Some(bar) => bar.set_message(words),
+                None if since.elapsed() >= LINE_EVERY => {
+                    self.console.note(&words);
+                    self.starting = Some(Instant::now());
+                }
+                None => {}
+            }
+            self.point_to_report();
+        }
         self.interrupt.check()
     }
 
     fn iteration(&mut self, run: &Loop) -> Result<()> {
         let record = run.record();
+        self.starting = None;
         if self.began.is_none() {
             let truth = record.contrast_true.map_or("", |_| "   the star's");
             self.console.note(&format!("                   all light            coherent   of which{truth}"));
@@ -81,6 +109,7 @@ impl Observer for RunProgress {
         }
         let time_left = standing.and_then(|standing| standing.time_left);
         self.console.note(&row(record, time_left.filter(|_| self.bar.is_none() && elapsed >= LINE_EVERY)));
+        self.point_to_report();
         self.interrupt.check()
     }
 

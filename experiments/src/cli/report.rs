@@ -74,7 +74,12 @@ impl Compare {
                 let cases = Group::of_sweep(&Sweep::open(folder)?).into_iter();
                 groups.extend(cases.map(|case| Group { label: format!("{prefix}{}", case.label), ..case }));
             } else {
-                groups.push(Group::of_run(name.into_owned(), settings, &RunFolder::open(folder)?));
+                let run = RunFolder::open(folder)?;
+                // What its recipe names for such a role was not used.
+                let own = &run.summary().own_parts;
+                let named = settings.split_whitespace().filter(|word| !own.iter().any(|role| word.starts_with(role)));
+                let words: Vec<_> = own.iter().map(|role| format!("{role}=own")).chain(named.map(Into::into)).collect();
+                groups.push(Group::of_run(name.into_owned(), words.join(" "), &run));
             }
         }
         let comparison = Comparison::new(groups, self.by, self.contrast);

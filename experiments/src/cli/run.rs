@@ -1,6 +1,7 @@
 //! `darkhole run` and `darkhole resume`.
 
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 
 use clap::Args;
 use darkhole_core::{Record, Result};
@@ -40,8 +41,8 @@ pub struct Resume {
 impl Start {
     pub fn execute(self, session: &Session) -> Result<()> {
         let recipe = self.recipe.load()?;
-        let options = self.out.into_iter().fold(watched(session, &recipe, &[]), RunOptions::out);
-        complete(Run::start(&recipe, options)?, session)
+        let begin = |options| Run::start(&recipe, self.out.into_iter().fold(options, RunOptions::out)).map(Some);
+        complete(begin, Some((&recipe, &[])), session).map(drop)
     }
 }
 
@@ -55,55 +56,52 @@ impl Resume {
         use_threads(summary.threads.min(1024));
         let recipe = Recipe::load(self.folder.join(folder::RECIPE));
         let history = folder::history::read(&self.folder).unwrap_or_default();
-        let options = recipe.map_or_else(|_| RunOptions::new(), |recipe| watched(session, &recipe, &history));
-        match Run::resume(&self.folder, options)? {
-            Some(run) => complete(run, session),
-            None => {
-                // The run may have been killed between its end and its report.
-                if !report::is_final(&self.folder)
-                    && let Err(error) = RunFolder::open(&self.folder).and_then(|folder| folder.write_report())
-                {
-                    session.console.warning(error.message());
-                }
-                show(&Summary::read(&self.folder)?, &self.folder, "already finished: ", session)
-            }
+        let begin = |options| Run::resume(&self.folder, options);
+        if complete(begin, recipe.as_ref().ok().map(|recipe| (recipe, &history[..])), session)? {
+            return Ok(());
         }
+        // The run may have been killed between its end and its report.
+        if !report::is_final(&self.folder)
+            && let Err(error) = RunFolder::open(&self.folder).and_then(|folder| folder.write_report())
+        {
+            session.console.warning(error.message());
+        }
+        show(&Summary::read(&self.folder)?, &self.folder, "already finished: ", session)
     }
 }
 
-/// `history` is what a run that is resumed has done already.
-fn watched(session: &Session, recipe: &Recipe, history: &[Record]) -> RunOptions {
-    let pace = Pace::new(recipe.experiment().stops().cloned().collect(), history);
-    RunOptions::new().observer(Box::new(RunProgress::new(session.console, Interrupt::listen(session.console), pace)))
+/// Takes a run to its end, and says whether there was one to `begin`. `plan` is its recipe and what it has done already.
+fn complete(
+    begin: impl FnOnce(RunOptions) -> Result<Option<Run>>,
+    plan: Option<(&Recipe, &[Record])>,
+    session: &Session,
+) -> Result<bool> {
+    let (console, folder) = (session.console, Arc::new(OnceLock::new()));
+    let stops = plan.into_iter().flat_map(|(recipe, _)| recipe.experiment().stops().cloned());
+    let pace = Pace::new(stops.collect(), plan.map_or(&[], |(_, history)| history));
+    let progress = RunProgress::new(console, Interrupt::listen(console), pace, Arc::clone(&folder));
+    let told = Arc::clone(&folder);
+    let options = RunOptions::new().observer(Box::new(progress)).herald(move |path| drop(told.set(from_here(path))));
+    let ended = begin(options).and_then(|run| run.map(Run::finish).transpose());
+    let Some(folder) = folder.get() else { return ended.map(|_| false) };
+    let summary = ended.inspect_err(|_| {
+        if Summary::read(folder).is_ok_and(|summary| summary.frames > 0) {
+            console.note(&format!("what was measured is kept; continue with {}", super::suggested("resume", folder)));
+        }
+    })?;
+    summary.map_or(Ok(false), |summary| show(&summary, folder, "", session).map(|()| true))
 }
 
-fn complete(mut run: Run, session: &Session) -> Result<()> {
-    let here = std::env::current_dir().unwrap_or_default();
-    let folder = run.path().strip_prefix(here).unwrap_or(run.path());
-    let folder = if folder.as_os_str().is_empty() { Path::new(".") } else { folder }.to_owned();
-    let page = folder.join(report::FILE);
-    let finish = || {
-        while run.step()? {
-            if page.exists() {
-                session.console.note(&format!("to watch the run, open {}", page.display()));
-                break;
-            }
-        }
-        run.finish()
-    };
-    let summary = finish().inspect_err(|_| {
-        session
-            .console
-            .note(&format!("what was measured is kept; continue with {}", super::suggested("resume", &folder)));
-    })?;
-    show(&summary, &folder, "", session)
+fn from_here(path: &Path) -> PathBuf {
+    let relative = path.strip_prefix(std::env::current_dir().unwrap_or_default()).unwrap_or(path);
+    if relative.as_os_str().is_empty() { Path::new(".") } else { relative }.to_owned()
 }
 
 fn show(summary: &Summary, folder: &Path, preface: &str, session: &Session) -> Result<()> {
     let (frames, probed, iterations) = (summary.frames, summary.probe_frames, summary.iterations);
     let (all, kind) = summary
         .all_light(|contrast| format!("{contrast:.2e}"))
-        .unwrap_or(("unknown".to_owned(), "no unsaturated frame showed it"));
+        .unwrap_or(("unknown".to_owned(), "too few unsaturated frames showed it"));
     let mut lines = vec![format!(
         "{preface}contrast {all} (all light, {kind}) after {frames} frames ({probed} probed) in {iterations} iterations: {}",
         folder.display()

@@ -169,7 +169,7 @@ impl Task {
             let _ = std::io::stdin().read(&mut [0]);
             orphaned.request();
         });
-        let progress = RunProgress::new(session.console, interrupt, Pace::new(Vec::new(), &[]));
+        let progress = RunProgress::new(session.console, interrupt, Pace::new(Vec::new(), &[]), Default::default());
         sweep::run_one(&sweep, run, RunOptions::new().observer(Box::new(progress)))
     }
 }

@@ -13,7 +13,7 @@ use super::disk;
 use crate::recipe::pretty;
 
 /// Writes `value` as RON to `file`. Each file that it names is copied to `inputs/` beside that,
-/// unless it already lies in the same folder.
+/// unless it already lies in the same folder, and not in a temporary one within that.
 pub fn write_with_copies(file: &Path, name: &str, value: &impl Serialize) -> Result<()> {
     let folder = std::path::absolute(file).map_err(disk::failed(file))?.with_file_name("");
     // Only its words would survive the serialiser, so an error is kept aside.
@@ -35,9 +35,10 @@ struct Copier {
 
 impl Copier {
     fn copy(&self, path: &Path) -> Result<PathBuf> {
-        if let Some(inside) =
-            path.strip_prefix(&self.folder).ok().filter(|inside| !inside.iter().any(|part| part == ".."))
-        {
+        let temporary = std::env::temp_dir();
+        let may_vanish = path.starts_with(&temporary) && temporary.starts_with(&self.folder);
+        let is_kept = |inside: &&Path| !may_vanish && !inside.iter().any(|part| part == "..");
+        if let Some(inside) = path.strip_prefix(&self.folder).ok().filter(is_kept) {
             // With `/` between its parts, a folder from Windows opens elsewhere.
             return Ok(inside.iter().collect::<Vec<_>>().join("/".as_ref()).into());
         }

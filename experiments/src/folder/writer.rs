@@ -152,7 +152,16 @@ impl Writer {
         let time = SystemTime::UNIX_EPOCH.elapsed().ok().filter(|_| !self.is_simulated);
         frame::write(&path, &self.layout, frame, self.iteration, time.map(|time| time.as_secs_f64()))?;
         self.unsynced.push(path);
-        Ok(())
+        if !self.is_before_first_row() {
+            return Ok(());
+        }
+        self.summary.frames = number + 1;
+        self.summary.write(&self.path)
+    }
+
+    /// Whether the history is still empty, as it is while a model is measured. The summary then counts the frames.
+    pub fn is_before_first_row(&self) -> bool {
+        self.iteration == 0
     }
 
     pub fn iteration(&mut self, run: &Loop) -> Result<()> {

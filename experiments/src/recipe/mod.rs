@@ -12,12 +12,12 @@ use std::sync::Arc;
 
 use darkhole_core::settings::FilePath;
 use darkhole_core::{
-    Backend, Command, Error, ErrorKind, Jacobian, Layout, Learned, Loop, Model, ModelSource, Result, Setup, Stage,
-    array,
+    Backend, Command, Error, ErrorKind, Jacobian, Layout, Learned, Loop, MirrorLayout, Model, ModelSource, Result,
+    Setup, Stage, Survey, array,
 };
 use darkhole_optics::{Instrument, Optics, Outline};
 
-use crate::folder;
+use crate::{RunOptions, Summary, folder};
 pub(crate) use experiment::Experiment;
 use experiment::InstrumentSource;
 use overrides::Override;
@@ -42,6 +42,8 @@ pub struct Recipe {
     instrument_source: Option<Source>,
     overrides: Vec<Override>,
     name: String,
+    /// If it is a run folder's, the roles that that run's program filled with objects of its own.
+    replaced_roles: Vec<String>,
 }
 
 /// All that a run is made of. None of it has touched a device.
@@ -49,8 +51,8 @@ pub(crate) struct Parts {
     pub setup: Setup,
     /// The recipe's instrument, which is the model too unless another is named.
     pub instrument: Setup,
-    /// What must measure the model. Until it has, the one in `setup` only stands in.
-    pub measurer: Option<Box<dyn ModelSource>>,
+    /// What must measure the model, and what it is told beforehand. Until it has, the one in `setup` only stands in.
+    pub measurer: Option<(Box<dyn ModelSource>, Setup)>,
     pub backend: Box<dyn Backend>,
     pub stages: Vec<Stage>,
     pub start: Command,
@@ -63,7 +65,10 @@ impl Recipe {
     /// Reads a recipe file.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        Self::new(Source::read(path)?, path.file_stem().unwrap_or_default().to_string_lossy().into_owned())
+        let recipe =
+            Self::new(Source::read(path)?, path.file_stem().unwrap_or_default().to_string_lossy().into_owned())?;
+        let run = path.ends_with(folder::RECIPE).then(|| Summary::read(&recipe.source.folder).ok()).flatten();
+        Ok(Self { replaced_roles: run.map(|run| run.own_parts).unwrap_or_default(), ..recipe })
     }
 
     /// Reads a recipe's text, whose paths start from `folder`.
@@ -73,8 +78,8 @@ impl Recipe {
     }
 
     fn new(source: Source, name: String) -> Result<Self> {
-        let mut recipe =
-            Self { experiment: source.parse()?, source, instrument_source: None, overrides: Vec::new(), name };
+        let (experiment, overrides, replaced_roles) = (source.parse()?, Vec::new(), Vec::new());
+        let mut recipe = Self { experiment, source, instrument_source: None, overrides, name, replaced_roles };
         recipe.resolve()?;
         Ok(recipe)
     }
@@ -90,6 +95,7 @@ impl Recipe {
         if change.covers("instrument") {
             self.instrument_source = None;
         }
+        self.replaced_roles.retain(|role| !change.covers(role));
         self.overrides.push(change);
         self.resolve()?;
         Ok(self)
@@ -144,15 +150,20 @@ impl Recipe {
 
     /// [`check`](Self::check), keeping the probes that it chose.
     pub(crate) fn settle(&mut self) -> Result<Vec<String>> {
-        let mut parts = self.parts()?;
-        self.fit_together(&mut parts)?;
-        Ok(parts.warnings)
+        Ok(RunOptions::new().parts(self)?.warnings)
+    }
+
+    pub(crate) fn replaced_roles(&self) -> &[String] {
+        &self.replaced_roles
     }
 
     /// Refuses parts that cannot work together. If `parts` have no probes, they and the recipe get
     /// the first default ones that can.
     pub(crate) fn fit_together(&mut self, parts: &mut Parts) -> Result<()> {
         parts.warnings.extend(parts.backend.warnings());
+        if let Some((source, prior)) = &parts.measurer {
+            Survey::check(&**source, prior, &parts.stages[0].stop).map_err(|error| self.point_at(error))?;
+        }
         let check = |parts: &mut Parts| Loop::check(&parts.setup, parts.backend.as_mut(), &parts.stages);
         if parts.stages[0].probes.is_some() {
             return check(parts).map_err(|error| self.point_at(error));
@@ -223,7 +234,7 @@ impl Recipe {
 
     fn model_from(&self, source: &dyn ModelSource, instrument: &Setup, start: &Command) -> Result<Arc<dyn Model>> {
         let model = source.model(instrument, start);
-        let model = model.and_then(|model| check_sizes(model.layout(), instrument.model.layout()).map(|()| model));
+        let model = model.and_then(|model| check_layout(model.layout(), instrument.model.layout()).map(|()| model));
         let model = model.map_err(|error| self.point_at(error.within("model")))?;
         if Arc::ptr_eq(&model, &instrument.model) && !self.instrument().has_optics() {
             // An outline is no model, and this says which length is missing.
@@ -244,12 +255,21 @@ impl Recipe {
     ) -> Result<Parts> {
         let experiment = &self.experiment;
         let instrument = self.instrument_setup(true)?;
-        let mut warnings = instrument.model.warnings().to_vec();
+        let mut warnings = instrument.model.warnings();
         let build = || {
             let start = experiment.start_command(instrument.model.layout(), &mut warnings)?;
-            let source = own_model.map_or_else(|| self.model_source(&instrument), Ok)?;
+            let (named, mut prior) = (self.model_source(&instrument)?, instrument.clone());
+            let source = match own_model {
+                // It takes the place of the optics, which a measurement has only for a prior.
+                Some(own) if named.measures() && !own.measures() => {
+                    prior.model = self.model_from(&*own, &instrument, &start)?;
+                    named
+                }
+                own => own.unwrap_or(named),
+            };
             let model = self.model_from(&*source, &instrument, &start)?;
-            if !Arc::ptr_eq(&model, &instrument.model) {
+            let is_optical = Arc::ptr_eq(&model, &instrument.model);
+            if !is_optical {
                 warnings.extend(model.warnings().iter().map(|warning| format!("model: {warning}")));
             }
             if instrument.model.mixture().is_some() && model.mixture().is_none() {
@@ -261,14 +281,14 @@ impl Recipe {
             // What an earlier run learned about the mirrors is in a new measurement already.
             let earlier = experiment.start.as_deref().filter(|_| !source.measures());
             let learned = folder::mirrors_of(self.instrument(), model.layout())
-                .read(earlier, model.layout(), &mut warnings)
+                .read(earlier, model.layout(), is_optical, &mut warnings)
                 .map_err(|error| error.within("start"))?;
             let setup = Setup::new(model, experiment.seed);
             let stages = experiment.stages(&setup)?;
             // A simulator simulates the instrument, whatever the model.
             let named = || experiment.backend.build(&instrument).map_err(|error| error.within("backend"));
             let backend = own_backend.map_or_else(named, Ok)?;
-            let measurer = source.measures().then_some(source);
+            let measurer = source.measures().then_some((source, prior));
             Ok(Parts { setup, instrument: instrument.clone(), measurer, backend, stages, start, learned, warnings })
         };
         build().map_err(|error| self.point_at(error))
@@ -311,11 +331,32 @@ impl Recipe {
     }
 }
 
-/// Refuses a model of other mirrors, pixels or bands than the recipe's.
-fn check_sizes(model: &Layout, recipe: &Layout) -> Result<()> {
-    if model.has_sizes_of(recipe) {
-        return Ok(());
-    }
-    Err(Error::input("its mirrors, camera, dark hole or bands are not those of the recipe")
-        .advise("make it from the recipe's layout"))
+/// Refuses a model that differs from the recipe in more than its optics. The loop takes its limits and its exposures
+/// from the model.
+fn check_layout(model: &Layout, recipe: &Layout) -> Result<()> {
+    // As text, since a flat's voltages may be NaN.
+    let parts = |layout: &Layout| {
+        let limits = layout.mirrors.iter().map(|mirror| {
+            let MirrorLayout { max_height_nm, max_neighbour_nm, absent, dead, tied, voltages, .. } = mirror;
+            (max_height_nm, max_neighbour_nm, absent, dead, tied, voltages)
+        });
+        [
+            ("mirrors' limits and faults", format!("{:?}", limits.collect::<Vec<_>>())),
+            ("bands", format!("{:?}", (layout.wavelength_nm, &layout.bands))),
+            ("camera's settings", format!("{:?}", layout.camera)),
+            ("dark hole's weights", format!("{:?}", (&layout.hole, &layout.score_weights))),
+            ("overheads", format!("{:?}", layout.overheads)),
+        ]
+    };
+    let differing = if std::ptr::eq(model, recipe) {
+        None
+    } else if model.has_sizes_of(recipe) {
+        parts(model).into_iter().zip(parts(recipe)).find(|(own, wanted)| own != wanted).map(|((what, _), _)| what)
+    } else {
+        Some("mirrors, camera, dark hole or bands")
+    };
+    differing.map_or(Ok(()), |what| {
+        Err(Error::input(format!("its {what} are not those of the recipe"))
+            .advise("make it from the recipe's layout, or from a recipe that differs only in its optics"))
+    })
 }

@@ -21,8 +21,12 @@ pub fn differences(recipes: &[String]) -> Vec<String> {
     let whole = |run: usize| Some(Setting { run, text: &recipes[run], node: outlines[run].as_ref()? });
     let mut found = vec![Vec::new(); recipes.len()];
     compare_parts(&[], &(0..recipes.len()).filter_map(whole).collect::<Vec<_>>(), &mut found);
+    let all = found.concat();
     let words = |mut found: Vec<(usize, String)>| {
-        found.sort_by_key(|(depth, words)| (!METHODS.iter().any(|method| words.starts_with(method)), *depth));
+        // What a run shares with most others does not tell it from them.
+        let is_usual = |words: &String| 2 * all.iter().filter(|(_, other)| other == words).count() > recipes.len();
+        let is_method = |words: &String| METHODS.iter().any(|method| words.starts_with(method));
+        found.sort_by_cached_key(|(depth, words)| (is_usual(words), !is_method(words), *depth));
         let more = (found.len() > MOST_SETTINGS).then(|| "…".to_owned());
         found.into_iter().take(MOST_SETTINGS).map(|(_, words)| words).chain(more).collect::<Vec<_>>().join(" ")
     };

@@ -34,6 +34,15 @@ impl Display for Text<'_> {
     }
 }
 
+/// The same, with what stands between backticks as code.
+fn prose(text: &str) -> String {
+    let part = |(number, part): (usize, &str)| {
+        if number % 2 == 1 { format!("<code>{}</code>", Text(part)) } else { Text(part).to_string() }
+    };
+    let is_paired = text.matches('`').count().is_multiple_of(2);
+    if is_paired { text.split('`').enumerate().map(part).collect() } else { Text(text).to_string() }
+}
+
 impl Page {
     /// A page headed by what `kind` of thing it shows, its title and a line about it.
     pub fn new(kind: &str, title: &str, about: &str) -> Self {
@@ -55,7 +64,7 @@ impl Page {
     /// What needs attention, if anything does.
     pub fn warnings(&mut self, warnings: &[String]) {
         if !warnings.is_empty() {
-            let items: String = warnings.iter().map(|warning| format!("<li>{}</li>", Text(warning))).collect();
+            let items: String = warnings.iter().map(|warning| format!("<li>{}</li>", prose(warning))).collect();
             self.body += &format!("<aside id=\"warnings\"><h2>Warnings</h2><ul>{items}</ul></aside>\n");
         }
     }
@@ -67,7 +76,7 @@ impl Page {
 
     /// A card with a heading, a caption, and what `fill` adds.
     pub fn section(&mut self, heading: &str, caption: &str, fill: impl FnOnce(&mut Self)) {
-        self.body += &format!("<section><h2>{}</h2><p class=\"caption\">{}</p>", Text(heading), Text(caption));
+        self.body += &format!("<section><h2>{}</h2><p class=\"caption\">{}</p>", Text(heading), prose(caption));
         fill(self);
         self.body += "</section>\n";
     }

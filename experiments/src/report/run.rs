@@ -70,9 +70,12 @@ pub fn page_of(folder: &RunFolder, known: &mut Snapshots, is_going_on: bool) -> 
         limit_section(&mut page, summary, last);
         let caption = "Every frame counts, probed or not. Frames measure all the light, and the estimate is of its \
                        coherent part. Shading marks an excursion, in which the controller brightens the hole on \
-                       purpose. Consistency is the squared innovations over their \
-                       predicted variance: 1 for an honest filter, more for an overconfident one.";
-        page.section("What it cost", caption, |page| page.figure("contrast"));
+                       purpose. Consistency is how far the frames depart from the filter's expectation, over what it \
+                       allows for: 1 for an honest filter, more for an overconfident one.";
+        let first = &history[0];
+        let measuring = format!(" The first {} frames measured the model, and are not drawn.", first.frames);
+        let caption = caption.to_owned() + if first.probe_frames > 0 { &measuring } else { "" };
+        page.section("What it cost", &caption, |page| page.figure("contrast"));
     }
     if !snapshots.is_empty() {
         page.section("The mirrors", "Each actuator's surface height, from the flat.", |page| page.figure("mirrors"));
@@ -156,14 +159,26 @@ fn tiles(folder: &RunFolder) -> Vec<[String; 3]> {
         let measured = last.score_measured.filter(|_| !last.is_saturated);
         best_contrast(last.score_true, measured, last.score_estimated)
     });
+    let probed = format!("{} with a probe on", summary.probe_frames);
+    let kind = if history.is_empty() { "before the first iteration" } else { &probed };
+    let time = |seconds: f64| ["Time".to_owned(), duration(seconds), "of exposures and overheads".to_owned()];
     let tiles = [
         Some(all_light("First contrast", first)),
         Some(all_light("Last contrast", summary.all_light(in_powers_of_ten))),
         score.map(|(contrast, kind)| ["Scoring region".to_owned(), in_powers_of_ten(contrast), kind.to_owned()]),
-        Some(["Frames".to_owned(), summary.frames.to_string(), format!("{} with a probe on", summary.probe_frames)]),
+        Some(["Frames".to_owned(), summary.frames.to_string(), kind.to_owned()]),
+        summary.seconds.filter(|_| !history.is_empty()).map(time),
         Some(["Iterations".to_owned(), summary.iterations.to_string(), ending]),
     ];
     tiles.into_iter().flatten().collect()
+}
+
+fn duration(seconds: f64) -> String {
+    match seconds {
+        ..100.0 => format!("{seconds:.1} s"),
+        ..6000.0 => format!("{:.1} min", seconds / 60.0),
+        _ => format!("{:.1} h", seconds / 3600.0),
+    }
 }
 
 /// What is known of the scoring region: which light, its contrast, and how it is known.
@@ -192,6 +207,7 @@ fn curves(history: &[Record], shown: Vec<usize>) -> Value {
         "iteration": column(|record| record.iteration.into()),
         "stage": column(|record| record.stage.into()),
         "frames": column(|record| record.frames.into()),
+        "firstFrame": history.first().filter(|first| first.probe_frames > 0).map_or(0, |first| first.frames),
         "measured": column(|record| record.contrast_measured.into()),
         "estimated": column(|record| record.contrast_estimated.into()),
         "true": column(|record| record.contrast_true.into()),

@@ -37,3 +37,18 @@ fn a_bright_star_is_bound_by_one_frames_drift_overheads_included() {
     let least = holding["least_contrast"].as_f64().unwrap();
     assert!((least / added - 1.0).abs() < 0.35 && holding["contrast"].as_f64().unwrap() > least, "{holding} {added}");
 }
+
+#[test]
+fn it_counts_the_photons_that_the_simulator_really_gives() {
+    let desk = Desk::new();
+    let figures = |name: &str, flags: &str| {
+        desk.succeed(&format!("run small.ron --out {name} --set backend.drift_nm_per_root_s=0.5 {flags}"));
+        let reply = desk.succeed(&format!("bound {name} --json")).json();
+        [&reply["holding"]["least_contrast"], &reply["holding"]["contrast"]].map(|figure| figure.as_f64().unwrap())
+    };
+    let known = figures("known", "--set instrument.camera.peak_counts_per_s=5e9");
+    let unknown = figures("unknown", "--set backend.flaws=Only(flux_ratio:0.5)");
+    assert!((unknown[0] / known[0] - 1.0).abs() < 1e-9, "{known:?}, {unknown:?}");
+    let truth = darkhole::RunFolder::open(desk.path("unknown")).unwrap().summary().contrast_true.unwrap();
+    assert!(unknown[1] > truth, "{unknown:?}, {truth}");
+}

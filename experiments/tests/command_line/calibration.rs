@@ -344,3 +344,15 @@ fn the_simulators_camera_has_no_steps_and_no_offset() {
     assert!(timing["timing"]["step_s"] == 0.0 && offset_s.unwrap().abs() < 4.0 * uncertainty_s.unwrap(), "{timing}");
     assert!(!desk.path("calibrated.ron").exists());
 }
+
+#[test]
+fn an_emccds_own_noise_is_not_taken_for_read_noise() {
+    for (emccd, expected) in [("Analogue(clock_charge_counts: 5)", 2.0), ("PhotonCounting(reads: 1000)", 0.0)] {
+        let desk = Desk::new();
+        let instrument = LYOT.instrument(&[], &format!("{CAMERA}, read_noise_counts: 2, emccd: {emccd}"));
+        desk.write("recipe.ron", LYOT.recipe(&instrument, "Simulator()"));
+        desk.succeed("calibrate recipe.ron");
+        let found = LYOT.layout(&desk, r#"File("calibrated.ron")"#).camera.read_noise_counts;
+        assert!((found - expected).abs() < 0.3, "{emccd}: {found}");
+    }
+}

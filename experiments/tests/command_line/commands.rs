@@ -275,3 +275,19 @@ fn overrides_reach_into_defaults_lists_and_other_files() {
         assert!(resolved.contains(wanted), "no {wanted} in {resolved}");
     }
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_jacobian_that_would_not_fit_is_not_held_and_so_not_refused() {
+    let desk = Desk::new();
+    let mirror = "actuators: 96, pitch_um: 420";
+    let instrument = format!(
+        "Instrument(wavelength_nm: 635, pupil: (diameter_mm: 40, samples: 256), mirrors: [({mirror}), ({mirror})],
+            camera: (size: (65, 65), pixels_per_lambda_d: 2))"
+    );
+    desk.write("wide.ron", format!("Experiment(instrument: {instrument}, dark_hole: Annulus(radius: (3, 12.5)))"));
+    let limited = ["-c", "ulimit -v 1200000; exec \"$0\" check wide.ron --threads 1", env!("CARGO_BIN_EXE_darkhole")];
+    let reply =
+        crate::Reply::from(std::process::Command::new("sh").args(limited).current_dir(desk.path("")).output().unwrap());
+    assert_eq!(reply.status, Some(0), "{}", reply.errors);
+}

@@ -1,6 +1,6 @@
 //! `format-1/` is a run that the first release left when it was killed in its third iteration, and
-//! `format-1-second-release/` one that 0.1.1 left. Users have such folders, so they must keep working as they are: never
-//! write them again.
+//! `format-1-second-release/` one that 0.1.1 left. `format-1-filters/` has what resuming needs of the first release's runs
+//! with its other filters. Users have such folders, so they must keep working as they are: never write them again.
 
 use std::path::Path;
 
@@ -42,6 +42,19 @@ fn it_resumes_from_its_checkpoint_and_digs() {
     let contrast = |iteration: usize| folder.history()[iteration].contrast_true.unwrap();
     assert!(folder.history().len() == 9 && contrast(8) < contrast(2) / 3.0, "{:?}", folder.history());
     assert!(folder.image(1).unwrap().is_some() && folder.iteration(2).unwrap().estimate.is_some());
+}
+
+#[test]
+fn each_of_the_first_releases_filters_resumes_with_what_it_knew() {
+    for name in ["default", "intensity", "per-pixel"] {
+        let desk = desk_with(&format!("format-1-filters/{name}"));
+        desk.succeed("resume old");
+        let history = RunFolder::open(desk.path("old")).unwrap().history().to_vec();
+        // A simulation without a checkpoint would have begun again, and written these.
+        assert!(history.len() == 9 && !desk.path("old/iterations/000002.fits").exists(), "{name}");
+        let contrast = |iteration: usize| history[iteration].contrast_true.unwrap();
+        assert!(contrast(3) < contrast(2) && contrast(8) < contrast(2) / 10.0, "{name}: {history:?}");
+    }
 }
 
 #[test]

@@ -63,3 +63,21 @@ fn frames_that_cannot_tell_say_so() {
         assert!(summary.limit.is_none() && summary.diagnosis.as_deref().unwrap().contains("tell"), "{summary:?}");
     }
 }
+
+#[test]
+fn a_run_that_more_iterations_would_darken_does_not_blame_a_right_model() {
+    let exact = "backend=Simulator(actuator_gain_error: 0, mirror_gain_error: 0, offset_error_pitches: 0, rotation_error_deg: 0)";
+    for seed in ["seed=1", "seed=2", "seed=3"] {
+        let [short, long] = ["stop.iterations=8", "stop.iterations=24"].map(|stop| summary(&[exact, seed, stop]));
+        assert!(long.contrast_true.unwrap() < short.contrast_true.unwrap() / 2.0, "{long:?}");
+        assert_eq!(short.limit.as_deref(), Some("frames"), "{short:?}");
+    }
+}
+
+#[test]
+fn planets_that_the_estimator_has_found_count_as_incoherent_light() {
+    let planet = "backend.planets=[(position: (3.5, 0.5), contrast: 1e-7)]";
+    let summary = summary(&[planet, "estimator=IntensityEkf", "stop.iterations=12"]);
+    let light = summary.light.unwrap();
+    assert!((light.incoherent / (light.all - summary.contrast_true.unwrap()) - 1.0).abs() < 0.3, "{summary:?}");
+}

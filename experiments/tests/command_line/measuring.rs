@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use darkhole::core::{Backend, Choice, Command, Error, Readout, Result, Setup, Shot, settings};
+use darkhole::core::{Backend, Choice, Command, Complex64, Error, Readout, Result, Setup, Shot, settings};
 use darkhole::{Recipe, Run, RunFolder, RunOptions};
 
+use crate::models::{Theirs, with_optics, without_optics};
 use crate::resuming::interrupt_after;
 use crate::{Desk, VORTEX};
 
@@ -77,11 +78,47 @@ fn a_saved_response_serves_until_the_mirror_has_moved() {
 
     let moved = run(&desk, "moved", &[&reused, "instrument.mirrors.0.rotation_deg=20"]);
     assert!(warns(&moved, "no longer fits") && outcome(&moved).1 > 100.0, "{:?}", moved.summary());
-    let other_hole = recipe(&[&reused, "dark_hole.radius=(2.5, 5)"]).check().unwrap_err();
     assert!(
         recipe(&[&reused, "instrument.bandwidth=0.1"]).check().unwrap().iter().any(|line| line.contains("mixture"))
     );
-    assert_eq!(other_hole.field(), Some("model.response"), "{other_hole}");
+}
+
+#[test]
+fn a_saved_response_serves_any_part_of_its_bands_and_hole_and_no_other() {
+    let desk = Desk::new();
+    let (bands, once) = ("instrument.bands_nm=[620, 650]", "stop.iterations=1");
+    run(&desk, "first", &["model=Measured(shapes: 48)", bands, once]);
+    let saved = desk.path("first/response.fits");
+    let named = format!("model=Jacobian({saved:?})");
+    let fields = |changes: &[&str]| {
+        let model = recipe(&[&[&named[..]], changes].concat()).model()?;
+        let (layout, shape) = (model.layout(), (0..256).map(|actuator| f64::from(actuator).sin()).collect());
+        let labels = layout.bands.iter().flat_map(|band| layout.hole.iter().map(|at| (band.wavelength_nm, at.index)));
+        Ok::<Vec<_>, Error>(labels.zip(model.field(&shape)).collect())
+    };
+    let (whole, part) = (fields(&[bands]), fields(&["instrument.bands_nm=[650, 620]", "dark_hole.radius=(3, 5)"]));
+    let (whole, part) = (whole.unwrap(), part.unwrap());
+    let is_among =
+        |(label, field): &(_, Complex64)| whole.iter().any(|own| own.0 == *label && (own.1 - field).norm() < 1e-15);
+    assert!(part.len() < whole.len() && part.iter().all(is_among));
+
+    let (redder, opposite) = ("instrument.bands_nm=[620, 660]", "dark_hole.angle_deg=(100, 260)");
+    assert!(fields(&[redder]).unwrap_err().message().contains("without the band at 660 nm"));
+    assert!(fields(&[bands, opposite]).unwrap_err().message().contains("without the pixel at"));
+    let again = run(&desk, "again", &[&format!("model=Measured(shapes: 48, response: {saved:?})"), redder, once]);
+    assert!(warns(&again, "lacks the band at 660 nm") && outcome(&again).0 > 96, "{:?}", again.summary());
+}
+
+#[test]
+fn a_programs_own_model_is_the_prior() {
+    let desk = Desk::new();
+    let own = Theirs(with_optics(&desk).model().unwrap(), true);
+    let recipe = without_optics(&desk, "Measured(shapes: 36)").with("monitor_every=0").unwrap();
+    // Without one, the grid alone takes more.
+    assert!(recipe.clone().with("stop.frames=38").unwrap().check().is_err());
+    Run::start(&recipe, RunOptions::new().model(Box::new(own)).out(desk.path("run"))).unwrap().finish().unwrap();
+    let (frames, darkening) = outcome(&RunFolder::open(desk.path("run")).unwrap());
+    assert!(frames == 37 && darkening > 30.0, "{frames}, {darkening}");
 }
 
 #[test]
@@ -96,9 +133,25 @@ fn its_frames_keep_within_the_mirrors_limits_the_cameras_range_and_the_stop() {
     let is_whole = |frame: &darkhole::core::Frame| frame.contrast.iter().all(|contrast| contrast.is_finite());
     assert!(!is_whole(&frames[0]) && frames[frames.len() - 16..].iter().all(is_whole));
 
-    let short = Run::start(&recipe(&[BLIND, "stop=(frames: 40)"]), RunOptions::new().out(desk.path("short")));
+    let textbook = recipe(&["model=Measured(calibration: Textbook())", "stop=(frames: 40)"]);
+    let short = Run::start(&textbook, RunOptions::new().out(desk.path("short")));
     assert!(short.is_err_and(|error| error.field() == Some("stop")));
     assert!(desk.files("short/frames").len() <= 40);
+}
+
+#[test]
+fn a_stop_with_no_room_for_the_measurement_is_refused_before_any_frame() {
+    let slow = "instrument.overheads=(readout_s: 2, mirror_move_s: 5)";
+    for (changes, words) in [
+        (&[BLIND, "stop=(frames: 150)"][..], "at least 151 frames"),
+        (&["model=Measured()", "stop=(frames: 60)", "instrument.bands_nm=[620, 650]"], "at least 70 frames"),
+        (&[BLIND, "stop=(seconds: 1000)", slow], "at least 1052 s"),
+    ] {
+        let error = recipe(changes).check().unwrap_err();
+        assert!(error.to_string().contains(words) && error.field() == Some("stop"), "{error}");
+    }
+    let just = run(&Desk::new(), "run", &["model=Measured()", "stop=(frames: 35)"]);
+    assert!(warns(&just, "no room for one iteration") && just.summary().frames == 35, "{:?}", just.summary());
 }
 
 /// A bench that counts its frames, and dies at one of them.
@@ -128,6 +181,7 @@ fn a_crash_costs_no_frame_of_the_measurement() {
         RunOptions::new().backend(Box::new(Mortal(simulator, Arc::clone(&taken), last)))
     };
     assert!(Run::start(&recipe(&[BLIND]), bench(40).out(desk.path("run"))).is_err());
+    assert_eq!(RunFolder::open(desk.path("run")).unwrap().summary().frames, 40);
     assert!(Run::resume(desk.path("run"), bench(120)).is_err());
     let summary = Run::resume(desk.path("run"), bench(usize::MAX)).unwrap().unwrap().finish().unwrap();
     assert_eq!(taken.load(Ordering::Relaxed), summary.frames + 2);

@@ -121,17 +121,17 @@ fn a_jacobian_shows_how_the_mirror_lies_and_follows_a_correction() {
 struct Products(Jacobian);
 
 impl JacobianOperator for Products {
-    fn product(&self, band: usize, heights_nm: &[Complex64]) -> Vec<Complex64> {
-        self.0.product(band, heights_nm)
+    fn product(&self, heights_nm: &[Complex64], band: usize) -> Vec<Complex64> {
+        self.0.product(heights_nm, band)
     }
 
-    fn adjoint_product(&self, band: usize, field: &[Complex64]) -> Vec<Complex64> {
-        self.0.adjoint_product(band, field)
+    fn adjoint_product(&self, field: &[Complex64], band: usize) -> Vec<Complex64> {
+        self.0.adjoint_product(field, band)
     }
 }
 
 /// Somebody's own optics, which give a field alone, or else products alone.
-struct Theirs(Arc<dyn Model>, bool);
+pub struct Theirs(pub Arc<dyn Model>, pub bool);
 
 impl ModelSource for Theirs {
     fn model(&self, setup: &Setup, start: &Command) -> Result<Arc<dyn Model>> {
@@ -158,6 +158,51 @@ fn a_program_digs_with_its_own_field_or_its_own_products() {
     assert!(distance(&poked.jacobian(&start).apply(&step), &optics.jacobian(&start).apply(&step)) < 3e-3);
     let short = CustomModel::poked(optics.layout(), &start, |_, _| vec![Complex64::ONE; 3]).unwrap_err();
     assert!(short.message().contains("3 samples"), "{short}");
+}
+
+/// A model that was made for another recipe.
+struct Borrowed(Arc<dyn Model>);
+
+impl ModelSource for Borrowed {
+    fn model(&self, _: &Setup, _: &Command) -> Result<Arc<dyn Model>> {
+        Ok(Arc::clone(&self.0))
+    }
+}
+
+#[test]
+fn a_model_may_have_other_optics_than_the_recipe_but_not_other_limits_or_exposures() {
+    let check = |change: &str| {
+        RunOptions::new().model(Box::new(Borrowed(small().model().unwrap()))).check(&small().with(change).unwrap())
+    };
+    assert!(check("instrument.mirrors.0.rotation_deg=3").is_ok());
+    for (change, words) in [
+        ("instrument.mirrors.0.max_height_nm=2", "limits"),
+        ("instrument.mirrors.0.dead=[(5, 5)]", "limits"),
+        ("instrument.camera.exposure_s=0.001", "camera"),
+        ("instrument.bands_nm=[700]", "bands"),
+        ("instrument.overheads.readout_s=1", "overheads"),
+    ] {
+        assert!(check(change).is_err_and(|error| error.to_string().contains(words)), "{change}");
+    }
+}
+
+#[test]
+fn a_poked_model_keeps_what_was_learned_and_its_folder_says_that_it_lacks_the_model() {
+    let desk = Desk::new();
+    let own = || RunOptions::new().model(Box::new(Theirs(with_optics(&desk).model().unwrap(), true)));
+    Run::start(&with_optics(&desk), own().out(desk.path("first"))).unwrap().finish().unwrap();
+    let next = with_optics(&desk).with(&format!("start={:?}", desk.path("first"))).unwrap();
+    assert_eq!(own().check(&next).unwrap(), [""; 0]);
+    assert!(next.check().unwrap()[0].contains("what that run learned about them is not added"));
+
+    desk.succeed("run first/recipe.ron --out again --set stop.iterations=1");
+    assert!(desk.succeed("compare first again").output.contains("model=own stop.iterations=8 (first)"));
+    let repeated = Recipe::load(desk.path("first/recipe.ron")).unwrap();
+    assert!(repeated.check().unwrap()[0].contains("a program's own model"));
+    assert_eq!(
+        [own().check(&repeated).unwrap(), repeated.with("model=Optics").unwrap().check().unwrap()].concat(),
+        [""; 0]
+    );
 }
 
 #[test]
@@ -206,6 +251,7 @@ fn complex_files_are_read_in_each_order_and_wrong_ones_are_explained() {
     }
     for (model, words) in [
         (read(&[195, 2, pixels], &own), "`instrument.mirrors`"),
+        (read(&[196, 2, 900], &|_| Complex64::ONE), "the limit is 336336"),
         (read(&[196, pixels], &own), "196 actuators x 2 bands x 25 dark-hole pixels"),
         (read(&[2, 196, pixels], &own), "reshape it"),
         (read(&[196, 2, pixels], &|n| own(n) * 1e9), "per nanometre"),

@@ -227,7 +227,7 @@ fn compare_labels_runs_by_the_settings_in_which_they_differ() {
     assert_eq!(settings("a twin"), ["", ""]);
     assert_eq!(settings("a c"), ["estimator=Kalman probes.pairs=2", "estimator=Batch probes.pairs=3"]);
     let all = settings("a b c");
-    assert_eq!(all[1], "estimator=Kalman probes.pairs=2 estimator.covariance=PerPixel dark_hole.x=(4.0,5.0)");
+    assert_eq!(all[1], "estimator.covariance=PerPixel dark_hole.x=(4.0,5.0) estimator=Kalman probes.pairs=2");
     assert_eq!(all[2], "estimator=Batch probes.pairs=3 dark_hole.x=(4.0,6.0)");
     assert!(desk.succeed("compare a c").output.contains("\nestimator=Batch probes.pairs=3 (c)  "));
     assert_eq!(data(&desk.read("compare.html"))["lines"][0]["label"], "estimator=Kalman probes.pairs=2 (a)");

@@ -126,3 +126,14 @@ fn it_refuses_fewer_than_two_pairs_and_names_what_would_work() {
         assert!(error.to_string().contains("`estimator: IntensityEkf()`"), "{error}");
     }
 }
+
+#[test]
+fn the_widest_probe_error_raises_the_variance_and_still_finds_the_field() {
+    let mut stand = quiet_stand();
+    let frames = stand.pairs(&[0, 1, 2].map(|number| stand.shape(number, 0.5)));
+    let estimate =
+        plugin::<dyn Estimator>("Batch(probe_error: 2)", &stand.setup).update(&stand.context(), &frames).unwrap();
+    let apart = distance(&linalg::split_parts(&estimate.field), &linalg::split_parts(&stand.bench.hidden_field));
+    assert!(apart < 0.6, "{apart}");
+    assert!(estimate.field.iter().zip(&estimate.variance).all(|(field, variance)| *variance >= 4.0 * field.norm_sqr()));
+}

@@ -11,12 +11,12 @@ use crate::stand::{Stand, distance, median, plugin, simulate, small_lyot};
 struct Products(Arc<Jacobian>);
 
 impl JacobianOperator for Products {
-    fn product(&self, band: usize, heights_nm: &[Complex64]) -> Vec<Complex64> {
-        self.0.product(band, heights_nm)
+    fn product(&self, heights_nm: &[Complex64], band: usize) -> Vec<Complex64> {
+        self.0.product(heights_nm, band)
     }
 
-    fn adjoint_product(&self, band: usize, field: &[Complex64]) -> Vec<Complex64> {
-        self.0.adjoint_product(band, field)
+    fn adjoint_product(&self, field: &[Complex64], band: usize) -> Vec<Complex64> {
+        self.0.adjoint_product(field, band)
     }
 }
 
@@ -123,11 +123,11 @@ impl Controller for Demanding {
 
 #[test]
 fn a_plugin_that_needs_the_covariance_gets_it_where_the_filter_would_be_windowed() {
-    // Few pixels to a speckle make the hole count as large.
-    let mut layout = Toy::layout(1);
-    layout.camera.pixels_per_lambda_d = 0.1;
+    // Many bands and few pixels to a speckle make the hole count as large.
+    let mut layout = Toy::layout(11);
+    layout.camera.pixels_per_lambda_d = 1.0;
     assert!(!Jacobian::is_held_for(&layout));
-    let toy = Toy::setup(Toy::layout(1), 1);
+    let toy = Toy::setup(Toy::layout(11), 1);
     let model = CustomModel::new(&layout, toy.model.jacobian(&Command::flat(layout.actuators()))).unwrap();
     let setup = Setup::new(Arc::new(model), 1);
     let has_covariance = |is_demanded: bool| {

@@ -49,3 +49,38 @@ fn probes_keep_the_contract() {
 fn the_simulator_keeps_the_contract() -> Result<()> {
     check_backend("Simulator()", &Setup::new(small::recipe(Path::new("."), "")?.model()?, 1))
 }
+
+/// As a program written before darkhole had a `Modelled` might have named its own.
+mod namesake {
+    use darkhole::core::{Context, Estimate, Estimator, Frame, Plugin, Result, Setup, register, settings};
+
+    settings! {
+        /// A program's own.
+        struct NamesakeSettings {
+            /// One that the built-in plugin lacks.
+            own: bool = true,
+        }
+    }
+
+    struct Modelled;
+    register!(Estimator: Modelled);
+
+    impl Plugin for Modelled {
+        type Settings = NamesakeSettings;
+
+        fn build(_: &NamesakeSettings, _: &Setup) -> Result<Self> {
+            Ok(Self)
+        }
+    }
+
+    impl Estimator for Modelled {
+        fn update(&mut self, context: &Context<'_>, _: &[Frame]) -> Result<Estimate> {
+            Ok(Estimate::new(context.model.field(context.command), vec![0.0; context.layout.samples()]))
+        }
+    }
+
+    #[test]
+    fn a_programs_plugin_takes_the_place_of_a_built_in_one_of_its_name() {
+        assert!(settings::parse::<darkhole::core::Choice<dyn Estimator>>("Modelled(own: false)").is_ok());
+    }
+}

@@ -11,7 +11,6 @@ use darkhole_linalg::{self as linalg, Mat, MatRef, narrowed, rough_product, wide
 
 use super::descent::descend;
 use super::samples::Sample;
-use super::waves;
 
 /// A mask moves and spreads an actuator's light in a way that changes over about this many λ/D.
 const DETAIL_LAMBDA_D: f64 = 3.0;
@@ -81,7 +80,7 @@ impl<'a> Fit<'a> {
         }
         let plain: Vec<f64> = samples[0].contrast.iter().zip(&units).map(|(plain, unit)| plain / unit).collect();
         let strength = (1.0 - mean(plain.iter().copied())).clamp(0.01, 1.0).sqrt();
-        let (functions, shares) = smooth_functions(&waves::frequencies(layout, band))?;
+        let (functions, shares) = smooth_functions(&layout.frequencies(band))?;
         // Neighbouring pixels have the same misfit, so only one in each half of a speckle counts.
         let variance = (MISFIT * strength * layout.camera.pixels_per_lambda_d).powi(2) / 2.0;
         let spreads = [ROUGHNESS[0].powi(2)].into_iter().chain(shares.iter().map(|share| share * ROUGHNESS[1].powi(2)));

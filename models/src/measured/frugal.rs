@@ -1,6 +1,6 @@
 //! Random shapes in rounds, each of which first tests the fit to those before it.
 
-use darkhole_core::{Jacobian, Layout, MirrorLayout, Result};
+use darkhole_core::{Jacobian, Layout, MirrorLayout, Response, Result};
 use darkhole_linalg as linalg;
 
 use super::fit::Fit;
@@ -10,7 +10,7 @@ use super::waves;
 /// The shapes of the first round. They show the beat of two mirrors' light to about half a radian in each pixel.
 const FIRST_SHAPES: usize = 48;
 /// The fewest that a fit is made to.
-const FEWEST_SHAPES: usize = 16;
+pub const FEWEST_SHAPES: usize = 16;
 /// The steps of descent in each round.
 const STEPS: usize = 50;
 /// Half as many shapes again would leave 0.82 of an error that comes from too few. One that keeps more than this share
@@ -37,12 +37,7 @@ pub enum Shapes {
     AtMost(usize),
 }
 
-pub fn measure(
-    bench: &mut Bench<'_, '_>,
-    mut samples: Samples,
-    mut prior: Prior,
-    shapes: Shapes,
-) -> Result<(Jacobian, f64)> {
+pub fn measure(bench: &mut Bench<'_, '_>, mut samples: Samples, mut prior: Prior, shapes: Shapes) -> Result<Response> {
     let (layout, height_nm) = (bench.layout, bench.height_nm);
     let (Shapes::Exactly(most) | Shapes::AtMost(most)) = shapes;
     let first = bench.random_shapes(FIRST_SHAPES.min(most.saturating_sub(samples.count()) * 2 / 3).max(FEWEST_SHAPES));
@@ -57,7 +52,8 @@ pub fn measure(
     let begin = |band: usize| match &prior {
         Prior::Jacobian(jacobian) => {
             let lit = vec![1.0; layout.actuators()];
-            Fit::new(layout, band, (jacobian.band_matrix(band).to_owned(), &lit), height_nm, &samples.0[band])
+            let (all, rows) = (linalg::matrix(jacobian.values(), 2 * layout.samples()), 2 * layout.hole.len());
+            Fit::new(layout, band, (all.subrows(band * rows, rows).to_owned(), &lit), height_nm, &samples.0[band])
         }
         Prior::Waves(mirrors) => fit_of_waves(bench, mirrors, band, &samples),
     };
@@ -88,7 +84,8 @@ pub fn measure(
         ));
     }
     let whole = waves::jacobian(layout, &linalg::stack(fits.iter().map(Fit::jacobian).collect()));
-    Ok((if Jacobian::is_held_for(layout) { strong_part(&whole, layout, WEAKEST * error)? } else { whole }, error))
+    let strong = if Jacobian::is_held_for(layout) { strong_part(&whole, layout, WEAKEST * error)? } else { whole };
+    Ok(Response::new(strong, error))
 }
 
 /// The start of a fit whose prior is plane waves from the actuators within the pupil.
@@ -104,13 +101,15 @@ fn fit_of_waves<'a>(
 
 /// The Jacobian without the fields that are weaker than this share of their band's strongest.
 fn strong_part(jacobian: &Jacobian, layout: &Layout, share: f64) -> Result<Jacobian> {
-    let (basis, reduced) = (jacobian.basis()?, jacobian.reduced()?);
+    let basis = jacobian.basis()?;
+    let reduced = linalg::matrix(jacobian.reduced_values()?, basis.rank());
     let in_band = |band: usize| {
         let first = basis.band_range(band).start;
         let size = |field: usize| reduced.subrows(field, 2).norm_l2();
         let kept =
             2 * basis.band_range(band).step_by(2).take_while(|&field| size(field) >= share * size(first)).count();
-        linalg::product(basis.band_matrix(band).subcols(0, kept), reduced.subrows(first, kept))
+        let fields = linalg::matrix(basis.band_values(band), 2 * layout.hole.len());
+        linalg::product(fields.subcols(0, kept), reduced.subrows(first, kept))
     };
     Ok(waves::jacobian(layout, &linalg::stack((0..layout.bands.len()).map(in_band).collect())))
 }

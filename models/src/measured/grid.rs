@@ -10,7 +10,6 @@ use darkhole_linalg::statistics::median;
 use rayon::prelude::*;
 
 use super::samples::{Bench, Sample, Samples};
-use super::waves;
 
 /// The long lag is this share of the mirror. A longer one is more exact, but less of the shape overlaps itself.
 const LONG_LAG: f64 = 1.0 / 6.0;
@@ -22,6 +21,8 @@ const SEARCH_CYCLES: f64 = 0.05;
 const PIXELS: usize = 400;
 /// The share of the differences' power that the fringes must explain. They explain about 0.8 of a true grid's.
 const LEAST_MATCH: f64 = 0.3;
+/// For each mirror: five lags, added and subtracted, with both signs.
+pub const SHAPES: usize = 20;
 
 type Step = (f64, f64);
 
@@ -38,7 +39,7 @@ pub fn find(bench: &mut Bench<'_, '_>, samples: &mut Samples) -> Result<Vec<Mirr
 }
 
 fn of_mirror(bench: &mut Bench<'_, '_>, samples: &mut Samples, number: usize) -> Result<MirrorLayout> {
-    let (mut mirror, frequencies) = (bench.layout.mirrors[number].clone(), waves::frequencies(bench.layout, 0));
+    let (mut mirror, frequencies) = (bench.layout.mirrors[number].clone(), bench.layout.frequencies(0));
     let long = ((LONG_LAG * mirror.width.min(mirror.height) as f64).round() as usize).max(2);
     let lags = [(1, 0), (long, 0), (0, 1), (0, long), (long, long)];
     let shapes: Vec<_> = lags.iter().flat_map(|&lag| doubled(bench, number, lag)).collect();

@@ -13,11 +13,11 @@ use std::sync::Arc;
 
 use darkhole_core::settings::FilePath;
 use darkhole_core::{
-    Command, CustomModel, Jacobian, Layout, Model, ModelSource, Plugin, Result, Setup, Survey, choices, memory,
+    Command, CustomModel, Layout, Model, ModelSource, Plugin, Response, Result, Setup, Survey, choices, memory,
     register, settings,
 };
 
-use crate::file;
+use crate::file::{self, Reading};
 use frugal::Prior;
 use samples::{Bench, Samples};
 
@@ -59,7 +59,7 @@ settings! {
         calibration: Calibration = Calibration::Shared,
         /// An earlier run's `response.fits`. A few frames test it, and it is measured again only if it no longer fits.
         response: Option<FilePath> = None,
-        /// Whether the recipe's optics, if it has any and the frames roughly agree with them, are the fit's prior.
+        /// Whether the recipe's optics, or a program's own model, are the fit's prior if the frames roughly agree.
         use_optics: bool = true,
         /// The shapes that `Shared` fits, each in every band. By default it goes on while its predictions improve, and
         /// takes no more than half of what `stop` allows.
@@ -83,16 +83,26 @@ impl Plugin for Measured {
 }
 
 impl Measured {
-    fn saved(&self, layout: &Layout) -> Result<Option<(Jacobian, f64)>> {
-        let read = |path: &FilePath| file::read(path, layout).map_err(|error| error.within("response"));
-        self.0.response.as_ref().map(read).transpose()
+    /// The saved response, unless it lacks something, which `warn` is told.
+    fn saved(&self, layout: &Layout, mut warn: impl FnMut(&str)) -> Result<Option<Response>> {
+        let Some(path) = &self.0.response else { return Ok(None) };
+        match file::read(path, layout).map_err(|error| error.within("response"))? {
+            Reading::Whole(saved) => return Ok(Some(saved)),
+            Reading::Lacking(what) => warn(&format!("the saved response lacks {what}, so it is measured again")),
+        }
+        Ok(None)
+    }
+
+    fn has_optics(&self, setup: &Setup) -> bool {
+        self.0.use_optics && setup.model.knows_field() && matches!(self.0.calibration, Calibration::Shared)
     }
 }
 
 impl ModelSource for Measured {
     fn model(&self, setup: &Setup, _: &Command) -> Result<Arc<dyn Model>> {
         let layout = setup.model.layout();
-        let stand_in = self.saved(layout)?.map_or_else(|| waves::ideal_jacobian(layout), |saved| saved.0);
+        let stand_in =
+            self.saved(layout, |_| ())?.map_or_else(|| waves::ideal_jacobian(layout), |saved| saved.jacobian);
         Ok(Arc::new(CustomModel::new(layout, stand_in)?))
     }
 
@@ -100,30 +110,41 @@ impl ModelSource for Measured {
         true
     }
 
-    fn measure(&self, setup: &Setup, survey: &mut Survey<'_>) -> Result<(Jacobian, f64)> {
+    fn fewest_shapes(&self, setup: &Setup) -> usize {
+        let (tests, grid) = (2 * TEST_PAIRS, grid::SHAPES * setup.model.layout().mirrors.len());
+        match self.0.calibration {
+            _ if self.0.response.is_some() => 1 + tests,
+            Calibration::Textbook(_) => 1 + grid + textbook::SHAPES_PER_MODE,
+            Calibration::Shared => {
+                let fitted = 1 + if self.has_optics(setup) { tests } else { grid } + frugal::FEWEST_SHAPES + 1;
+                fitted.max(self.0.shapes.unwrap_or(0))
+            }
+        }
+    }
+
+    fn measure(&self, setup: &Setup, survey: &mut Survey<'_>) -> Result<Response> {
         let (settings, layout) = (&self.0, setup.model.layout());
         let height_nm = settings.height_nm.unwrap_or(PHASE_RAD * layout.wavelength_nm / (4.0 * PI));
         let shapes =
             settings.shapes.map_or_else(|| frugal::Shapes::AtMost(survey.shapes_left() / 2), frugal::Shapes::Exactly);
-        let has_optics =
-            settings.use_optics && setup.model.knows_field() && matches!(settings.calibration, Calibration::Shared);
-        let (saved, optics) = (self.saved(layout)?, has_optics.then(|| setup.model.jacobian(survey.start())));
+        let saved = self.saved(layout, |warning| survey.warn(warning))?;
+        let optics = self.has_optics(setup).then(|| setup.model.jacobian(survey.start()));
         let mut bench = Bench::new(survey, layout, height_nm, setup.seed);
         let mut samples = Samples::begin(&mut bench)?;
 
         let tests = if saved.is_some() || optics.is_some() { bench.random_shapes(TEST_PAIRS) } else { Vec::new() };
         let added = samples.take_pairs(&mut bench, &tests)?;
         let mut priors = Vec::new();
-        if let Some((saved, error)) = saved {
-            let (agreement, brightness) = samples::agreement(&saved, &added);
+        if let Some(saved) = saved {
+            let (agreement, brightness) = samples::agreement(&saved.jacobian, &added);
             if agreement >= STILL_FITS && brightness.max(1.0 / brightness) <= OTHER_BRIGHTNESS {
-                return Ok((saved, error));
+                return Ok(saved);
             }
             bench.survey.warn(&format!(
                 "the saved response no longer fits the bench, so it is measured again: its speckles agree by \
                  {agreement:.2}, and the real ones are {brightness:.2} times as bright"
             ));
-            priors.push((agreement, saved));
+            priors.push((agreement, saved.jacobian));
         }
         if let Some(optics) = optics {
             let agreement = samples::agreement(&optics, &added).0;
@@ -138,7 +159,10 @@ impl ModelSource for Measured {
         match (&settings.calibration, best) {
             (Calibration::Textbook(textbook), _) => {
                 let mirrors = grid::find(&mut bench, &mut samples)?;
-                Ok((textbook::measure(&mut bench, &mirrors, textbook.centre_diameters)?, textbook::WEAKEST))
+                Ok(Response::new(
+                    textbook::measure(&mut bench, &mirrors, textbook.centre_diameters)?,
+                    textbook::WEAKEST,
+                ))
             }
             (_, Some((_, jacobian))) => frugal::measure(&mut bench, samples, Prior::Jacobian(jacobian), shapes),
             (_, None) => {

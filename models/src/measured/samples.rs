@@ -1,11 +1,11 @@
 //! Shapes, and the light that each made in the hole.
 
-use darkhole_core::{Command, Frame, Jacobian, Layout, Result, Survey, progress};
+use darkhole_core::{Command, Error, Frame, Jacobian, Layout, Result, Survey};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-/// The shapes between two reports of progress.
-const REPORT_EVERY: usize = 16;
+/// Every other frame is compared with the first, so one without a good pixel is tried so many times.
+const FIRST_FRAME_TRIES: usize = 3;
 
 /// The bench, and the shapes that are tried on it.
 pub struct Bench<'a, 'b> {
@@ -55,9 +55,13 @@ impl<'a, 'b> Bench<'a, 'b> {
 
 impl Samples {
     pub fn begin(bench: &mut Bench<'_, '_>) -> Result<Self> {
-        let mut samples = Self(vec![Vec::new(); bench.layout.bands.len()]);
-        samples.take(bench, &[Command::flat(bench.layout.actuators())])?;
-        Ok(samples)
+        for _ in 0..FIRST_FRAME_TRIES {
+            let bands = bench.expose(&[Command::flat(bench.layout.actuators())])?.concat();
+            if bands.iter().all(|sample| sample.contrast.iter().any(|contrast| contrast.is_finite())) {
+                return Ok(Self(bands.into_iter().map(|sample| vec![sample]).collect()));
+            }
+        }
+        Err(Error::device("the frames have no good pixel in the dark hole").advise("check the camera"))
     }
 
     pub fn count(&self) -> usize {
@@ -65,11 +69,8 @@ impl Samples {
     }
 
     pub fn take(&mut self, bench: &mut Bench<'_, '_>, shapes: &[Command]) -> Result<()> {
-        for (number, some) in shapes.chunks(REPORT_EVERY).enumerate() {
-            for bands in bench.expose(some)? {
-                self.0.iter_mut().zip(bands).for_each(|(samples, sample)| samples.push(sample));
-            }
-            progress::report("measuring the response", REPORT_EVERY * number + some.len(), shapes.len());
+        for bands in bench.expose(shapes)? {
+            self.0.iter_mut().zip(bands).for_each(|(samples, sample)| samples.push(sample));
         }
         Ok(())
     }

@@ -5,7 +5,7 @@
 
 use std::f64::consts::TAU;
 
-use darkhole_core::{Command, Complex64, Error, Jacobian, MirrorLayout, Result, progress};
+use darkhole_core::{Command, Complex64, Error, Jacobian, MirrorLayout, Result};
 use darkhole_linalg::{self as linalg, Mat};
 
 use super::fit::at;
@@ -19,12 +19,13 @@ const PROBE_PEAK: f64 = 5.0;
 /// Where the probes are nearly in phase, one part of the field is unseen. This share of their light damps it.
 const DAMPING: f64 = 0.01;
 const SIGNS: [(f64, f64); 4] = [(1.0, 1.0), (1.0, -1.0), (-1.0, 1.0), (-1.0, -1.0)];
+pub const SHAPES_PER_MODE: usize = 2 * SIGNS.len();
 
 pub fn measure(bench: &mut Bench<'_, '_>, mirrors: &[MirrorLayout], centre: (f64, f64)) -> Result<Jacobian> {
     let (layout, pixels, bands) = (bench.layout, bench.layout.hole.len(), bench.layout.bands.len());
     let ideal: Vec<_> = (0..bands).map(|band| waves::matrix(layout, mirrors, band)).collect();
     let modes = modes(bench, &linalg::stack(ideal.clone()))?;
-    let (needed, left) = (2 * SIGNS.len() * modes.ncols(), bench.survey.shapes_left());
+    let (needed, left) = (SHAPES_PER_MODE * modes.ncols(), bench.survey.shapes_left());
     if needed > left {
         return Err(Error::input(format!(
             "the textbook calibration needs {} frames more than it allows",
@@ -50,7 +51,6 @@ pub fn measure(bench: &mut Bench<'_, '_>, mirrors: &[MirrorLayout], centre: (f64
             let sum: f64 = samples[SIGNS.len() * probe..].iter().zip(SIGNS).map(term).sum();
             *slope = if sum.is_finite() { sum / (8.0 * size_nm) } else { 0.0 };
         }
-        progress::report("measuring the response", number + 1, modes.ncols());
     }
 
     let products = probes.each_ref().map(|probe| linalg::apply(slopes.as_ref(), probe));
@@ -87,7 +87,7 @@ fn modes(bench: &Bench<'_, '_>, ideal: &Mat<f64>) -> Result<Mat<f64>> {
 /// The sums of the cosines and of the sines that light the hole, on the first mirror. The sines change sign across the
 /// axis that the hole lies farthest from.
 fn probes(bench: &Bench<'_, '_>, ideal: &Mat<f64>, (x, y): (f64, f64)) -> [Vec<f64>; 2] {
-    let frequencies = waves::frequencies(bench.layout, 0);
+    let frequencies = bench.layout.frequencies(0);
     let is_wide = frequencies.iter().map(|(u, v)| u.abs() - v.abs()).sum::<f64>() >= 0.0;
     let is_upper = frequencies.iter().all(|(_, v)| *v > 0.0) || frequencies.iter().all(|(_, v)| *v < 0.0);
     let is_right = frequencies.iter().all(|(u, _)| *u >= 0.0) || frequencies.iter().all(|(u, _)| *u <= 0.0);

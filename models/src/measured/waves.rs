@@ -7,18 +7,12 @@ use darkhole_linalg::{self as linalg, Mat};
 
 /// Each actuator's wave in one band as a column, real parts above imaginary ones.
 pub fn matrix(layout: &Layout, mirrors: &[MirrorLayout], band: usize) -> Mat<f64> {
-    let (frequencies, mut waves) = (frequencies(layout, band), Mat::zeros(2 * layout.hole.len(), layout.actuators()));
+    let (frequencies, mut waves) = (layout.frequencies(band), Mat::zeros(2 * layout.hole.len(), layout.actuators()));
     for (actuator, (x, y)) in places(mirrors).enumerate() {
         let wave: Vec<_> = frequencies.iter().map(|(u, v)| Complex64::cis(-TAU * (u * x + v * y))).collect();
         waves.col_as_slice_mut(actuator).copy_from_slice(&linalg::split_parts(&wave));
     }
     waves
-}
-
-/// Each pixel's (x, y) in that band's λ/D.
-pub fn frequencies(layout: &Layout, band: usize) -> Vec<(f64, f64)> {
-    let scale = layout.wavelength_nm / layout.bands[band].wavelength_nm;
-    layout.hole.iter().map(|pixel| (scale * pixel.position.0, scale * pixel.position.1)).collect()
 }
 
 /// Each actuator's (x, y) in pupil diameters.

@@ -72,7 +72,7 @@ impl Band {
 }
 
 impl JacobianOperator for Factored {
-    fn product(&self, band: usize, heights_nm: &[c64]) -> Vec<c64> {
+    fn product(&self, heights_nm: &[c64], band: usize) -> Vec<c64> {
         let Band { expansion, responses } = &self.bands[band];
         let mut parts = [(); 2].map(|()| vec![0.0; responses.nrows()]);
         crate::propagation::vectorised(
@@ -96,7 +96,7 @@ impl JacobianOperator for Factored {
         fields.iter().map(|field| double(field.lane(0))).collect()
     }
 
-    fn adjoint_product(&self, band: usize, field: &[c64]) -> Vec<c64> {
+    fn adjoint_product(&self, field: &[c64], band: usize) -> Vec<c64> {
         let band = &self.bands[band];
         let sums =
             linalg::rough_product(band.responses.transpose(), band.gather(1, |_, at| single(field[at])).as_ref());

@@ -304,8 +304,8 @@ impl<U: Unit<R>, R: Real> Mul for Vector<U, R> {
     #[inline(always)]
     fn mul(self, other: Self) -> Self {
         let unit = self.unit;
-        let re = unit.product_minus(self.re, other.re, unit.product(self.im, other.im));
-        Self { unit, re, im: unit.product_plus(self.re, other.im, unit.product(self.im, other.re)) }
+        let re = unit.product_minus(self.re, other.re, unit.product(other.im, self.im));
+        Self { unit, re, im: unit.product_plus(self.re, other.im, unit.product(other.re, self.im)) }
     }
 }
 
@@ -314,7 +314,7 @@ impl<U: Unit<R>, R: Real> Mul<R> for Vector<U, R> {
     #[inline(always)]
     fn mul(self, factor: R) -> Self {
         let (unit, factor) = (self.unit, self.unit.repeat(factor));
-        Self { unit, re: unit.product(self.re, factor), im: unit.product(self.im, factor) }
+        Self { unit, re: unit.product(factor, self.re), im: unit.product(factor, self.im) }
     }
 }
 

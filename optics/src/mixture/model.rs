@@ -49,7 +49,7 @@ impl Mixed {
         Stacked {
             parts,
             fields: self.blend.fields.clone(),
-            pixels: self.layout.pixels(),
+            pixels: self.layout.hole_pixels(),
             actuators: self.layout.actuators(),
         }
     }
@@ -81,7 +81,7 @@ impl Model for Mixed {
 
     fn point_source(&self, position: (f64, f64)) -> Vec<f64> {
         let contrast = self.nominal.point_source(position);
-        contrast.chunks(self.layout.pixels()).flat_map(|band| band.repeat(self.blend.fields.len())).collect()
+        contrast.chunks(self.layout.hole_pixels()).flat_map(|band| band.repeat(self.blend.fields.len())).collect()
     }
 
     fn corrected(&self, corrections: &[MirrorCorrection]) -> Result<Arc<dyn Model>> {
@@ -133,15 +133,15 @@ impl<P> Stacked<P> {
 }
 
 impl<P: JacobianOperator> JacobianOperator for Stacked<P> {
-    fn product(&self, band: usize, heights_nm: &[Complex64]) -> Vec<Complex64> {
-        let parts: Vec<_> = self.parts.iter().map(|part| part.product(band, heights_nm)).collect();
+    fn product(&self, heights_nm: &[Complex64], band: usize) -> Vec<Complex64> {
+        let parts: Vec<_> = self.parts.iter().map(|part| part.product(heights_nm, band)).collect();
         side_by_side(&self.fields, band, &parts)
     }
 
-    fn adjoint_product(&self, band: usize, field: &[Complex64]) -> Vec<Complex64> {
+    fn adjoint_product(&self, field: &[Complex64], band: usize) -> Vec<Complex64> {
         let fields: Vec<_> = field.chunks(self.pixels).map(<[_]>::to_vec).collect();
         let of_part = |(number, part): (usize, &P)| {
-            part.adjoint_product(band, &sum(&self.uses(number, band).collect::<Vec<_>>(), 1.0, &fields))
+            part.adjoint_product(&sum(&self.uses(number, band).collect::<Vec<_>>(), 1.0, &fields), band)
         };
         let sums: Vec<_> = self.parts.iter().enumerate().map(of_part).collect();
         (0..self.actuators).map(|actuator| sums.iter().map(|sums| sums[actuator]).sum()).collect()

@@ -3,6 +3,7 @@
 use std::f64::consts::PI;
 use std::path::Path;
 
+use darkhole_core::settings::FilePath;
 use darkhole_core::{Error, Layout, Result, array};
 
 use super::quadrature::{Node, finely, gauss};
@@ -14,6 +15,12 @@ const LEFT_OUT: f64 = 1e-4;
 const MOST_WAVELENGTHS: usize = 24;
 /// A filter ends where it passes less than this share of its peak.
 const CUT_OFF: f64 = 1e-3;
+/// A measured curve has about a hundredth of its light in the noise beyond its ends.
+const NOTICEABLE_LOSS: f64 = 0.05;
+/// The most rows of a curve: more than a model atmosphere's finest spectrum has.
+const MOST_POINTS: usize = 1 << 21;
+/// The least width of a filter, over its wavelength. Rounding hides the differences across a narrower one.
+const NARROWEST: f64 = 1e-7;
 
 /// The light in each band, over its wavelength, weighted by its share in the star's peak.
 pub(super) struct Spectra(Vec<Vec<Node>>);
@@ -41,6 +48,11 @@ impl Spectra {
                 None => Curve([-0.5, 0.5].map(|side| (centre_nm * (1.0 + side * bandwidth), 1.0)).into()),
             };
             let (low_nm, high_nm) = filter.span_nm();
+            if high_nm - low_nm < NARROWEST * centre_nm {
+                return Err(Error::input(format!("the band at {centre_nm} nm has next to no width"))
+                    .advise("leave it out for light of one wavelength")
+                    .within(if filters.is_empty() { "bandwidth" } else { "filters" }));
+            }
             // The peak of a fixed number of photons falls as 1/λ², as their image spreads.
             let density = |ratio: f64| {
                 let photons = source.as_ref().map_or(1.0, |source| source.at(ratio * centre_nm));
@@ -93,12 +105,28 @@ impl Spectra {
     }
 }
 
+/// A warning for each band whose file passes much light beyond a gap, which is left out.
+pub(crate) fn warnings(instrument: &Instrument, layout: &Layout) -> Vec<String> {
+    let of_band = |(band, path): (&darkhole_core::Band, &FilePath)| {
+        let kept = Curve::filter(path, band.wavelength_nm).ok()?;
+        let ((low_nm, high_nm), lost) = (kept.span_nm(), 1.0 - kept.area() / Curve::read(path).ok()?.area());
+        (lost > NOTICEABLE_LOSS).then(|| {
+            let name = path.file_name().unwrap_or_default().display();
+            let percent = 100.0 * lost;
+            format!("{name} is taken from {low_nm} to {high_nm} nm, which leaves out {percent:.0}% of its light")
+        })
+    };
+    // One file may hold the passbands of all the bands.
+    let bands = layout.bands.iter().filter(|_| instrument.filters.len() == layout.bands.len());
+    bands.zip(&instrument.filters).filter_map(of_band).collect()
+}
+
 /// Values at rising wavelengths in nm, joined by straight lines.
 struct Curve(Vec<(f64, f64)>);
 
 impl Curve {
     fn read(path: &Path) -> Result<Self> {
-        let table = array::read(path)?.two_dimensional()?.finite()?;
+        let table = array::with_most_values(2 * MOST_POINTS, || array::read(path))?.two_dimensional()?.finite()?;
         let (values, origin) = (table.values(), table.origin());
         let mut points: Vec<(f64, f64)> = match *table.shape() {
             [(2..), 2] => values.as_chunks().0.iter().map(|&[wavelength_nm, value]| (wavelength_nm, value)).collect(),
@@ -124,7 +152,7 @@ impl Curve {
             let (low_nm, high_nm) = curve.span_nm();
             let found = format!("{} runs from {low_nm} to {high_nm}", path.display());
             return Err(Error::input(format!("{found}, and passes no light at the band's {centre_nm} nm"))
-                .advise("give its wavelengths in nanometres, and the files in the order of `bands_nm`"));
+                .advise("give its wavelengths first, in nanometres, and the files in the order of `bands_nm`"));
         }
         let (below, above) = curve.0.split_at(curve.0.partition_point(|point| point.0 < centre_nm));
         let first = below.iter().rposition(|point| point.1 < CUT_OFF).unwrap_or(0);
@@ -135,6 +163,10 @@ impl Curve {
             (low_nm, high_nm) => Err(Error::input(format!("{} passes {low_nm} to {high_nm} nm", path.display()))
                 .advise(format!("cut it to within a factor of 2 of the band's {centre_nm} nm"))),
         }
+    }
+
+    fn area(&self) -> f64 {
+        self.0.windows(2).map(|pair| (pair[1].0 - pair[0].0) * (pair[0].1 + pair[1].1) / 2.0).sum()
     }
 
     fn span_nm(&self) -> (f64, f64) {

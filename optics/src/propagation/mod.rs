@@ -11,6 +11,7 @@ mod relay;
 mod stamps;
 mod strips;
 
+pub(crate) use darkhole_core::once;
 pub(crate) use focal_mask::{Convolution, FocalImage, FocalMask};
 pub(crate) use fourier::Fourier;
 pub(crate) use imager::{Imager, Planes, Train};
@@ -22,7 +23,7 @@ pub(crate) use stamps::Stamps;
 
 use std::collections::HashMap;
 use std::hash::Hash;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
 /// One band's item, from a list that has none, one for all bands, or one for each.
 pub(crate) fn of_band<T>(items: &[T], band: usize) -> Option<&T> {
@@ -62,13 +63,4 @@ impl<B: Default> Pool<B> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).push(buffers);
         result
     }
-}
-
-/// Fills `cell` on first use. Unlike `get_or_init` it holds no lock while `make` runs: a rayon thread that waits
-/// inside `make` takes up other work, which may ask for the same cell.
-pub(crate) fn once<T>(cell: &OnceLock<T>, make: impl FnOnce() -> T) -> &T {
-    cell.get().unwrap_or_else(|| {
-        let value = make();
-        cell.get_or_init(|| value)
-    })
 }

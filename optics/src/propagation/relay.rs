@@ -174,16 +174,16 @@ fn phasors<U: Unit<f64>>(unit: U, values: [f64; DOUBLE_LANES], scale: f64) -> Ve
         }
         series
     };
-    let (turns, rounder) = (unit.product(unit.pack(values), unit.repeat(scale)), unit.repeat(ROUNDER));
+    let (turns, rounder) = (unit.product(unit.repeat(scale), unit.pack(values)), unit.repeat(ROUNDER));
     let whole = unit.difference(unit.sum(turns, rounder), rounder);
-    let angle = unit.product(unit.difference(turns, whole), unit.repeat(TAU / 4.0));
+    let angle = unit.product(unit.repeat(TAU / 4.0), unit.difference(turns, whole));
     let (square, mut cos, mut sinc) =
         (unit.product(angle, angle), unit.repeat(SERIES[0][0]), unit.repeat(SERIES[0][1]));
     for [for_cos, for_sinc] in &SERIES[1..] {
         cos = unit.product_plus(cos, square, unit.repeat(*for_cos));
         sinc = unit.product_plus(sinc, square, unit.repeat(*for_sinc));
     }
-    let quarter = Vector::from_parts(unit, cos, unit.product(sinc, angle));
+    let quarter = Vector::from_parts(unit, cos, unit.product(angle, sinc));
     let half = quarter * quarter;
     half * half
 }

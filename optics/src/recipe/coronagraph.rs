@@ -85,7 +85,7 @@ settings! {
         /// How many times finer than that each band's sampling is. Negative: its image is turned half a turn as well.
         pub band_magnifications: Vec<f64> = Vec::new() => -4.0..=4.0,
         /// What the mask is beyond its image.
-        pub outside: Outside = Outside::Border,
+        pub outside: MaskOutside = MaskOutside::Border,
         /// The (column, row) of the optical axis, counted from 0 at the first pixel. By default the image's middle.
         pub centre: Option<(f64, f64)> = None => -1e5..=1e5,
         /// Whether columns run towards −x.
@@ -102,7 +102,7 @@ settings! {
 choices! {
     /// A focal mask beyond its image.
     #[derive(Copy, PartialEq, Eq)]
-    pub enum Outside {
+    pub enum MaskOutside {
         /// Each pixel of the border goes on outwards.
         Border,
         /// It passes no light.
@@ -163,9 +163,9 @@ impl ComplexMask {
             let Placed { image, centre } =
                 Placed::new(image, self.centre).oriented((self.flip_x, self.flip_y), self.quarter_turns);
             let plate = match self.outside {
-                Outside::Border => even_border(&image),
-                Outside::Opaque => Some(c64::ZERO),
-                Outside::Clear => Some(c64::ONE),
+                MaskOutside::Border => even_border(&image),
+                MaskOutside::Opaque => Some(c64::ZERO),
+                MaskOutside::Clear => Some(c64::ONE),
             };
             Ok(FocalImage { image, centre, plate, pixels_per_lambda_d: self.pixels_per_lambda_d * magnification })
         };

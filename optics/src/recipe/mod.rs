@@ -14,7 +14,7 @@ mod shape;
 mod simulated;
 mod voltages;
 
-pub use coronagraph::{ComplexMask, Coronagraph, FourQuadrant, Lyot, Outside, Vortex};
+pub use coronagraph::{ComplexMask, Coronagraph, FourQuadrant, Lyot, MaskOutside, Vortex};
 pub use crosstalk::Crosstalk;
 pub use dark_hole::{Annulus, DarkHole, Rectangle, Sector, Sides};
 pub(crate) use doubts::Doubts;

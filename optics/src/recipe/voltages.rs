@@ -68,8 +68,8 @@ impl MirrorVoltages {
         if self.law == Law::Quadratic {
             voltages.range.0 = voltages.range.0.max(0.0);
         }
-        voltages.max_neighbour = self.max_neighbour_voltage.unwrap_or(f64::INFINITY);
-        voltages.max_corner = self.max_corner_voltage.unwrap_or(voltages.max_neighbour);
+        voltages.max_neighbour_voltage = self.max_neighbour_voltage.unwrap_or(f64::INFINITY);
+        voltages.max_corner_voltage = self.max_corner_voltage.unwrap_or(voltages.max_neighbour_voltage);
         let greatest_nm = voltages.gains_nm.iter().fold(0.0, |greatest, gain_nm| gain_nm.abs().max(greatest));
         if greatest_nm < LEAST_GAIN_NM {
             return Err(Error::input(format!("the greatest gain is {greatest_nm:.1e} nm"))

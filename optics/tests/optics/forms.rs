@@ -34,9 +34,9 @@ fn complex_products_and_adjoints_are_those_of_the_values() {
         let plain = dense(&optics, &held);
         for (form, tolerance) in [(held, 1e-6), (loose.jacobian_operator(&command), 8e-3)] {
             for band in 0..2 {
-                assert_near(&form.product(band, &heights), &plain.product(band, &heights), tolerance, "product");
-                let adjoint = plain.adjoint_product(band, &field);
-                assert_near(&form.adjoint_product(band, &field), &adjoint, tolerance, "adjoint");
+                assert_near(&form.product(&heights, band), &plain.product(&heights, band), tolerance, "product");
+                let adjoint = plain.adjoint_product(&field, band);
+                assert_near(&form.adjoint_product(&field, band), &adjoint, tolerance, "adjoint");
             }
         }
     }

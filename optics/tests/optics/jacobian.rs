@@ -38,7 +38,7 @@ fn assert_has_adjoint(optics: &Optics, jacobian: &Jacobian, case: &str) {
     };
     let (heights, field) = (scattered(jacobian.actuators()), scattered(optics.layout().hole.len()));
     for band in 0..optics.layout().bands.len() {
-        let (ahead, back) = (jacobian.product(band, &heights), jacobian.adjoint_product(band, &field));
+        let (ahead, back) = (jacobian.product(&heights, band), jacobian.adjoint_product(&field, band));
         let scale = (inner(&ahead, &ahead) * inner(&field, &field)).norm().sqrt();
         let error = (inner(&ahead, &field) - inner(&heights, &back)).norm() / scale;
         assert!(error < 3e-6, "{case}: the adjoint is off by {error:.1e}");

@@ -69,6 +69,17 @@ fn a_wide_filter_is_the_sum_over_its_wavelengths() {
 }
 
 #[test]
+fn a_filter_that_loses_a_passband_is_warned_of_and_one_without_width_is_refused() {
+    let files = Files::new();
+    let with = |values: &[f64]| sketch().with(format!("filters: [{}]", files.array(&[values.len() / 2, 2], values)));
+    let dual = with(&[590., 0., 600., 1., 610., 0., 690., 0., 700., 1., 710., 0.]).build();
+    assert!(dual.warnings().iter().any(|line| line.contains("leaves out 50%")), "{:?}", dual.warnings());
+    for thin in [with(&[600., 1., 600., 1.]), sketch().with("bandwidth: 1e-300")] {
+        assert!(thin.try_build().unwrap_err().message().contains("no width"));
+    }
+}
+
+#[test]
 fn jitter_and_a_stars_disc_are_sums_over_tilts_and_show_the_leak_of_a_high_order_mask() {
     let at = |x: f64, y: f64| sketch().with(VORTEX).with(format!("star: (offset: ({x:.9}, {y:.9}))"));
     let axis = steps(7, (-3.85, 3.85));

@@ -30,7 +30,7 @@ const METHODS: [Method; 12] = [
     },
     method("SincCos()", "Kalman(covariance: PerPixel)"),
     Method {
-        headline: Some("`Kalman()`: that filter with [our changes](docs/paper.md#where-we-depart-from-it)"),
+        headline: Some("`Kalman()`: the paper's filter with [our changes](docs/paper.md#where-we-depart-from-it)"),
         ..method("SincCos()", "Kalman()")
     },
     method("SingleActuator(pairs: 1)", "Kalman()"),

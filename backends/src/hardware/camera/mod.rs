@@ -59,6 +59,7 @@ pub(super) struct Camera {
     corner: Option<(usize, usize)>,
     /// Known once the sensor is: the region that the driver reads, and what to do with it.
     reading: Option<(Region, Calibration)>,
+    pub(super) warning: Option<String>,
 }
 
 impl Camera {
@@ -77,6 +78,7 @@ impl Camera {
             size,
             corner,
             reading: None,
+            warning: None,
         })
     }
 
@@ -125,6 +127,7 @@ impl Camera {
             if !(frame.exposure_s.is_finite() && frame.exposure_s > 0.0) {
                 return Err(unusable(format!("{} s", frame.exposure_s)));
             }
+            self.warning = self.warning.take().or(frame.warning.take().map(|warning| format!("{name}: {warning}")));
             calibration.add(&frame, &mut sum);
             total_s += frame.exposure_s;
             if total_s + frame.exposure_s / 2.0 >= seconds.max(frame.exposure_s) * self.settings.average as f64 {

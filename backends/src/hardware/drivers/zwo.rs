@@ -324,6 +324,6 @@ impl CameraDriver for Zwo {
             (camera.api.data)(camera.id, words.as_mut_ptr().cast(), 2 * words.len() as c_long)
         })?;
         let counts = words.into_iter().map(|word| u16::from_le(word).into()).collect();
-        Ok(RawFrame { counts, exposure_s: exposure.as_secs_f64(), full_scale_counts: u16::MAX.into() })
+        Ok(RawFrame { full_scale_counts: u16::MAX.into(), ..RawFrame::new(counts, exposure.as_secs_f64()) })
     }
 }

@@ -138,9 +138,9 @@ impl HardwareMirror {
         let step = channels.iter().flatten().find_map(|channel| channel.dac).map(|dac| dac.step * scale);
         let in_steps = |limit: f64| step.map_or(limit, |step| step * (limit / step).floor());
         rule.law = self.law;
-        rule.max_neighbour = in_steps(self.max_neighbour_voltage.unwrap_or(f64::INFINITY));
-        rule.max_corner = in_steps(max_corner);
-        if rule.max_neighbour.min(rule.max_corner) == 0.0 {
+        rule.max_neighbour_voltage = in_steps(self.max_neighbour_voltage.unwrap_or(f64::INFINITY));
+        rule.max_corner_voltage = in_steps(max_corner);
+        if rule.max_neighbour_voltage.min(rule.max_corner_voltage) == 0.0 {
             return Err(Error::input("the neighbour rule is finer than one step of the converter")
                 .advise("give it in the unit of `flat_voltage`"));
         }
@@ -150,7 +150,7 @@ impl HardwareMirror {
 
     /// Whether anything but the driver's range limits it, here or in the instrument.
     pub(super) fn has_limits(&self, layout: &MirrorLayout) -> bool {
-        let in_volts = |limits: &Voltages| [limits.range.1, limits.max_neighbour, limits.max_corner];
+        let in_volts = |limits: &Voltages| [limits.range.1, limits.max_neighbour_voltage, limits.max_corner_voltage];
         let own = [self.voltage_range.map(|range| range.1), self.max_neighbour_voltage, self.max_corner_voltage];
         let instruments =
             layout.voltages.iter().flat_map(in_volts).chain([layout.max_height_nm, layout.max_neighbour_nm]);

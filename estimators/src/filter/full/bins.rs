@@ -11,9 +11,9 @@ use darkhole_linalg::Mat;
 
 use super::Full;
 use crate::filter::covariance::{Problem, Solution};
-use crate::filter::options::Options;
+use crate::filter::options::{MeasurementNoise, Options};
 
-/// Unless the settings say, pixels are binned once the incoherent light has more samples than this. With fewer, an
+/// Unless the settings say, pixels are binned once there are more than this in all bands together. With fewer, an
 /// iteration is quick without.
 const MOST_SINGLE_SAMPLES: usize = 1000;
 
@@ -33,7 +33,9 @@ pub(crate) struct Details {
 
 impl Bins {
     pub fn new(options: &Options, layout: &Layout) -> Self {
-        let is_wanted = options.bins_pixels.unwrap_or(options.light_samples(layout) > MOST_SINGLE_SAMPLES);
+        let is_large = layout.hole_pixels() * layout.bands.len() > MOST_SINGLE_SAMPLES;
+        let is_wanted =
+            options.bin_pixels.unwrap_or(is_large && options.measurement_noise == MeasurementNoise::PerPixel);
         let shortest_nm = layout.bands.iter().map(|band| band.wavelength_nm).fold(f64::INFINITY, f64::min);
         let finest_pixels = layout.camera.pixels_per_lambda_d * shortest_nm / layout.wavelength_nm / 2.0;
         Self::of_area(if is_wanted { finest_pixels.powi(2) as usize } else { 1 }, layout)
@@ -44,7 +46,7 @@ impl Bins {
         let height = area.isqrt().max(1);
         let (width, mut numbers) = ((area / height).clamp(1, height + 1), BTreeMap::new());
         let (mut of_pixel, mut members) = (Vec::new(), Vec::<Vec<usize>>::new());
-        for (pixel, place) in layout.hole[..layout.pixels()].iter().enumerate() {
+        for (pixel, place) in layout.hole[..layout.hole_pixels()].iter().enumerate() {
             let (course, column) = (place.index / layout.camera.width / height, place.index % layout.camera.width);
             let bin = *numbers.entry((course, (column + course % 2 * (width / 2)) / width)).or_insert(members.len());
             members.resize(numbers.len(), Vec::new());
@@ -118,7 +120,7 @@ impl Bins {
     ) -> Details {
         let pixels = self.of_pixel.len();
         let mut change = vec![0.0; variances.len() / self.count() * pixels];
-        if self.are_pixels() {
+        if self.are_pixels() || variances.is_empty() {
             return Details { change, variances };
         }
         let fitted = rows.apply(measurement, &solution.real.change);
@@ -160,7 +162,7 @@ mod tests {
     #[test]
     fn bins_are_compact_and_a_sum_of_rows_of_noise_one_has_noise_one() {
         let layout = Toy::layout(1);
-        let (pixels, width) = (layout.pixels(), layout.camera.width);
+        let (pixels, width) = (layout.hole_pixels(), layout.camera.width);
         let weights: Vec<f64> = (0..2 * pixels).map(|row| (row % 7) as f64).collect();
         for area in 0..10 {
             let bins = Bins::of_area(area, &layout);

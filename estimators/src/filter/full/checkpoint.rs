@@ -31,7 +31,7 @@ impl Full {
         // Format 1 has no bins, whatever the size of the hole.
         if state.get("detail_variances").is_none() {
             self.bins = Arc::new(Bins::of_area(1, layout));
-            self.light.end = self.light.start + bands * layout.pixels();
+            self.light.end = self.light.start + bands * layout.hole_pixels();
             self.detail_variances = vec![0.0; self.light.len()];
         } else {
             self.detail_variances = state.values("detail_variances", self.light.len())?.to_vec();

@@ -54,9 +54,7 @@ pub(super) struct Full {
 
 /// Refuses a hole whose state, by a rough count, is too large for a full covariance.
 pub(super) fn check_size(options: &Options, layout: &Layout) -> Result<()> {
-    // Each (λ/D)² holds about one speckle, and the hole's edges let in as much again.
-    let speckles = layout.hole.len() as f64 / layout.camera.pixels_per_lambda_d.powi(2);
-    let rank = ((4.0 * speckles) as usize).min(2 * layout.hole.len()).min(2 * layout.actuators()) * layout.bands.len();
+    let rank = (layout.coefficients() as usize).min(2 * layout.actuators() * layout.bands.len());
     let per_actuator = [Learn::Gains, Learn::Phases].iter().filter(|what| options.learn.contains(what)).count();
     let lights = options.light_bands(layout) * Bins::new(options, layout).count();
     let size = rank + per_actuator * layout.actuators() + lights;

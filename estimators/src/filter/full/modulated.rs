@@ -11,7 +11,7 @@ const NEGLECTED_SHARE: f64 = 1e-2;
 
 /// Each band's basis in single precision, without those fields. `speckle` is the covariance of the mirrors' light.
 pub(super) fn fields(basis: &Basis, speckle: &Mat<f64>, layout: &Layout) -> Vec<Mat<f32>> {
-    let (pixels, count) = (layout.pixels(), layout.fields_per_pixel());
+    let (pixels, count) = (layout.hole_pixels(), layout.fields_per_pixel());
     let of_band = |band: usize| {
         let (whole, mut light) = (fields_of(basis, band), vec![0.0; count]);
         for (column, row) in basis.band_range(band).enumerate() {

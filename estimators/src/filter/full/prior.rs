@@ -47,7 +47,7 @@ impl Prior {
         mirrors: &Mirrors,
     ) -> Result<(Self, Doubts)> {
         let (basis, gamma, layout) = (&full.basis, reduced(mirrors)?, mirrors.layout());
-        let (bands, pixels, samples) = (measurement.bands.iter().copied(), layout.pixels(), layout.hole.len());
+        let (bands, pixels, samples) = (measurement.bands.iter().copied(), layout.hole_pixels(), layout.hole.len());
         let bins = full.bins.count();
         let lights = bands.clone().take(measurement.lights).flat_map(|band| band * bins..(band + 1) * bins);
         let fields = bands.clone().flat_map(|band| basis.band_range(band));

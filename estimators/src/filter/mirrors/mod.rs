@@ -127,7 +127,7 @@ impl Mirrors {
             if !Arc::ptr_eq(&self.gamma, plain) {
                 let step = self.heights(&(target - from));
                 let turned: Vec<_> = step.iter().zip(&self.phasors).map(|(nm, phasor)| nm * (phasor - 1.0)).collect();
-                change.iter_mut().zip(plain.product(band, &turned)).for_each(|(change, added)| *change += added);
+                change.iter_mut().zip(plain.product(&turned, band)).for_each(|(change, added)| *change += added);
             }
             change
         };

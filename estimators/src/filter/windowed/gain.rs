@@ -121,15 +121,15 @@ impl Gain {
         let normal = |vector: &[f64]| {
             let of = |(number, seen): (usize, &&Seen)| {
                 let [real, imaginary] = [0, half].map(|part| &vector[part + number * actuators..][..actuators]);
-                let mut field = gamma.product(seen.band, &complex(real, imaginary));
+                let mut field = gamma.product(&complex(real, imaginary), seen.band);
                 field.iter_mut().zip(&seen.information).for_each(|(field, pixel)| *field = pixel.apply(*field));
-                gamma.adjoint_product(seen.band, &field)
+                gamma.adjoint_product(&field, seen.band)
             };
             linalg::split_parts(&seen.par_iter().enumerate().map(of).collect::<Vec<_>>().concat())
         };
 
         let mut target = vec![Complex64::ZERO; windowed.window.len() * actuators];
-        self.new.iter().zip(pull).for_each(|(seen, pull)| target.extend(gamma.adjoint_product(seen.band, pull)));
+        self.new.iter().zip(pull).for_each(|(seen, pull)| target.extend(gamma.adjoint_product(pull, seen.band)));
         let mut residual = linalg::split_parts(&target);
         // `stretched` is Π⁻¹ × `direction`, and `tension` is Π⁻¹ u.
         let (mut direction, mut stretched) = (precondition(&residual), residual.clone());
@@ -169,7 +169,7 @@ impl Gain {
                 add_scaled(&mut heights, 1.0, &linalg::apply(self.parts[part].shapes.as_ref(), &shared[part]));
                 heights
             });
-            mirrors.gamma.product(band, &complex(&real, &imaginary))
+            mirrors.gamma.product(&complex(&real, &imaginary), band)
         };
         let field = (0..mirrors.layout().bands.len()).flat_map(in_band).collect();
         let newest = windowed.window.len() * actuators..half;

@@ -240,7 +240,7 @@ impl Covariance for Windowed {
         let weigh = |pull: &Fields| {
             let mut sums = vec![Complex64::ZERO; self.step.len()];
             for (&band, pull) in measurement.bands.iter().zip(pull) {
-                sums.iter_mut().zip(mirrors.gamma.adjoint_product(band, pull)).for_each(|(sum, term)| *sum += term);
+                sums.iter_mut().zip(mirrors.gamma.adjoint_product(pull, band)).for_each(|(sum, term)| *sum += term);
             }
             let (real, imaginary): (Vec<f64>, Vec<f64>) =
                 sums.iter().map(|sum| (sum.re.powi(2), sum.im.powi(2))).unzip();
@@ -333,7 +333,7 @@ impl Windowed {
         let common = with_draw(&known.unwrap_or_else(|| vec![Complex64::ZERO; variances[0].len()]), 1.0);
         let heights: Vec<_> = (0..bands).map(|_| with_draw(&common, chromatic)).collect();
         self.twin.field.par_chunks_mut(pixels).zip(heights).enumerate().for_each(|(band, (errors, heights))| {
-            errors.iter_mut().zip(mirrors.gamma.product(band, &heights)).for_each(|(error, more)| *error += more);
+            errors.iter_mut().zip(mirrors.gamma.product(&heights, band)).for_each(|(error, more)| *error += more);
         });
     }
 }

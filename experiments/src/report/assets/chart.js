@@ -5,9 +5,9 @@
  * `colour` and `points` of [x, y], and may have `dashes`, `dots`, `unjoined` and a `band` of
  * [x, lower, upper]. A y of zero or less cannot be placed, so it is a triangle on the bottom edge.
  */
-function chart(svg, box, { series, include = [], ...labels }) {
+function chart(svg, box, { series, include = [], firstX = 0, ...labels }) {
   const all = series.flatMap(({ points, band = [] }) => [...points, ...band]);
-  const xScale = linearScale(0, Math.max(extent(all.map(([x]) => x))[1], 1) * 1.02, 1);
+  const xScale = linearScale(firstX, firstX + Math.max(extent(all.map(([x]) => x))[1] - firstX, 1) * 1.02, 1);
   const yScale = logScaleOver([...all.flatMap(([, ...ys]) => ys), ...include]);
   const x = value => box.x + box.width * xScale.share(value);
   const y = value => box.y + box.height * (1 - yScale.share(value));

@@ -141,12 +141,12 @@ function contrastFigure() {
   const points = rows.consistency.map((value, row) => [rows.frames[row], value]).filter(point => point[1] > 0);
   const svg = newFigure(points.length && narrow.matches ? 610 : 370);
   const box = { x: 68, y: MARGIN.top, width: points.length && !narrow.matches ? 680 : figureWidth() - 80, height: 290 };
-  contrastChart(svg, box, "frames", { title: "Contrast", xLabel: "frames" });
+  contrastChart(svg, box, "frames", { title: "Contrast", xLabel: "frames", firstX: rows.firstFrame });
   if (points.length) {
     const beside = { ...box, ...(narrow.matches ? { y: 400, height: 160 } : { x: 840, width: figureWidth() - 852 }) };
     const series = [{ name: "consistency", colour: "#21918c", points }];
-    const labels = { title: "Consistency", xLabel: "frames", yLabel: "innovations² / predicted" };
-    const { x, y } = chart(svg, beside, { series, include: [0.1, 10], ...labels });
+    const labels = { title: "Consistency", xLabel: "frames", yLabel: "seen / allowed for" };
+    const { x, y } = chart(svg, beside, { series, include: [0.1, 10], firstX: rows.firstFrame, ...labels });
     line(svg, beside.x, y(1), beside.x + beside.width, y(1), MUTED);
     markIterations(svg, beside, row => x(rows.frames[row]));
   }
@@ -272,7 +272,7 @@ function addColourLimits() {
 function show(place) {
   shown = snapshots[place];
   Object.assign(document.getElementById("iteration"), { max: snapshots.length - 1, value: place });
-  const position = `Iteration ${shown.iteration} of ${rows.iteration.at(-1)}`;
+  const position = `Iteration ${shown.iteration} of ${rows.iteration.at(-1)}${data.isRunning ? " so far" : ""}`;
   document.querySelector("#slider output").value = `${position} · frame ${rows.frames[rowOf(shown)]}`;
   figures.forEach(draw => draw());
 }

@@ -121,11 +121,11 @@ impl Operator {
 }
 
 impl JacobianOperator for Operator {
-    fn product(&self, band: usize, heights_nm: &[c64]) -> Vec<c64> {
+    fn product(&self, heights_nm: &[c64], band: usize) -> Vec<c64> {
         self.ways[band].product(&self.optics, heights_nm)
     }
 
-    fn adjoint_product(&self, band: usize, field: &[c64]) -> Vec<c64> {
+    fn adjoint_product(&self, field: &[c64], band: usize) -> Vec<c64> {
         let sums = self.optics.memory.desks.lend(|desk| self.ways[band].backward(field, desk));
         self.optics.drive.transposed(&sums.into_iter().map(double).collect::<Vec<_>>())
     }

@@ -136,7 +136,7 @@ impl CameraDriver for Indi {
             let image = client.image.take().ok_or_else(|| transient("the exposure was aborted"))?;
             let bits = client.number("CCD_INFO", "CCD_BITSPERPIXEL").filter(|bits| (8.0..=32.0).contains(bits));
             let full_scale_counts = bits.map_or(f64::INFINITY, |bits| bits.exp2() - 1.0);
-            Ok(RawFrame { counts: decode(&image, region)?, exposure_s, full_scale_counts })
+            Ok(RawFrame { full_scale_counts, ..RawFrame::new(decode(&image, region)?, exposure_s) })
         })
     }
 }

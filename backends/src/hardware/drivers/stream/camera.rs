@@ -100,7 +100,7 @@ impl ImageStream {
         })?;
         let (updates, counts) = frame.ok_or_else(|| overdue("a new frame"))?;
         (self.seen, self.fresh_from) = (updates, updates.saturating_add(1));
-        Ok(RawFrame { counts, exposure_s: self.frame_s, full_scale_counts: shared.header.pixel.greatest })
+        Ok(RawFrame { full_scale_counts: shared.header.pixel.greatest, ..RawFrame::new(counts, self.frame_s) })
     }
 }
 
@@ -161,7 +161,9 @@ impl CameraDriver for ImageStream {
             let frame = self.next_frame(wait_s)?;
             if !self.follow(Exposure::seconds)? {
                 let shared = self.stream.current()?;
-                return self.rate.check(|| shared.updates(), self.frame_s, self.under_way).map(|()| frame);
+                let warning = self.rate.check(|| shared.updates(), self.frame_s, self.under_way)?;
+                // A camera that reports its exposure is believed.
+                return Ok(RawFrame { warning: warning.filter(|_| self.exposure.is_none()), ..frame });
             }
         }
         Err(transient("its exposure keeps changing").advise("stop whatever else sets it"))
