@@ -11,16 +11,19 @@ use darkhole_core::{Context, Result, State};
 use crate::problem::{Problem, threshold};
 
 /// An ordinary step may spill this share of the light that would remain without it, and this share
-/// of the light that it cancels, which errors that whole mirrors share would bring back anyway.
+/// of the light that it cancels, which errors that whole mirrors share would bring back anyway. With twice the
+/// first, or without the second, a vortex ends about a fifth brighter.
 const SPILL_SHARES: (f64, f64) = (0.5, 0.05);
 /// The same while the actuators are being learned. Steps into the weak modes resemble each other, so
-/// each spills less than the last, and those modes are cleared on the way down.
+/// each spills less than the last, and those modes are cleared on the way down. With the shares above, a shaped pupil
+/// and a Lyot coronagraph end about twice as bright.
 const LEARNING_SPILL_SHARES: (f64, f64) = (1.0, 0.15);
 /// An ordinary step pays at least this share of the price at which spill cancels the gain. Weaker
 /// modes are not yet known while the hole is bright enough to afford them.
 const LEAST_ORDINARY_SHARE: f64 = 3e-3;
 /// Steps have stalled when one would leave this share of the light that can be removed, and that is
-/// this many times what cannot be removed or is not known.
+/// this many times what cannot be removed or is not known. Earlier excursions dig faster on sound benches, but leave
+/// the worst seeds of a flawed one half as bright again.
 const STALLED_SHARE: f64 = 0.6;
 const STALLED_MARGIN: f64 = 4.0;
 /// They have also stalled when their own spill has kept the contrast from halving for this long.
@@ -32,6 +35,10 @@ const SHARE_OF_BRIGHTEST: f64 = 0.1;
 const GREATEST_PHASE_RAD: f64 = 0.1;
 /// Each iteration after an excursion is counted on to darken the hole this many times.
 const RECOVERY: f64 = 2.2;
+/// These iterations are left over after that, to dig below where it began.
+const DIGGING_ITERATIONS: f64 = 3.0;
+/// It is made only if it leaves at most this share of the light that an ordinary step would.
+const WORTHWHILE_SHARE: f64 = 0.5;
 /// There is another excursion only if the last one left the hole at most this share as bright.
 const REQUIRED_PROGRESS: f64 = 0.6;
 
@@ -58,6 +65,7 @@ impl Automatic {
 
     /// The price of this iteration's step, for a controller that wants none below `least`.
     pub fn price(&mut self, problem: &Problem<'_>, least: f64, context: &Context<'_>) -> f64 {
+        let is_restart = self.brightest == 0.0 && context.command.peak_nm() > 0.0;
         self.brightest = self.brightest.max(context.contrast);
         self.recovery_iterations = self.recovery_iterations.saturating_sub(1);
         let (halved_to, iterations) = self.last_halving;
@@ -65,8 +73,9 @@ impl Automatic {
         self.last_halving = if is_progress { (context.contrast, 0) } else { (halved_to, iterations + 1) };
 
         let (lowest, highest) = problem.price_range();
-        if context.spare_iterations == 0 {
-            // No later iteration will cancel the spill, or no frame can be spared for it.
+        if context.spare_iterations == 0 || is_restart {
+            // No later iteration will cancel the spill, or no frame can be spared for it. Nor is a hole that is
+            // already dug risked on a first estimate, of which much is still guessed.
             return highest.max(least);
         }
         let (stays, uncertainty) = (problem.contrast_at(lowest), problem.uncertainty.unwrap_or(0.0));
@@ -88,7 +97,7 @@ impl Automatic {
         }
         // Bands that are probed in turn recover more slowly.
         let slowness = (1.0 + context.layout.bands.len() as f64) / 2.0;
-        let affordable = RECOVERY.powf(context.spare_iterations as f64 / slowness - 3.0);
+        let affordable = RECOVERY.powf(context.spare_iterations as f64 / slowness - DIGGING_ITERATIONS);
         let spill = (GREATEST_RISE.min(affordable) * removable).min(SHARE_OF_BRIGHTEST * self.brightest);
         let stroke_nm = GREATEST_PHASE_RAD * context.layout.wavelength_nm / (4.0 * std::f64::consts::PI);
         let bold = threshold(lowest, highest, |price| {
@@ -96,7 +105,7 @@ impl Automatic {
                 && problem.squared_stroke_at(price) <= stroke_nm.powi(2) * context.command.len() as f64
         })
         .max(least);
-        if problem.contrast_at(bold) > 0.5 * problem.contrast_at(ordinary) {
+        if problem.contrast_at(bold) > WORTHWHILE_SHARE * problem.contrast_at(ordinary) {
             return ordinary;
         }
         let rise = (problem.spill_at(bold) / context.contrast).max(1.0);

@@ -10,6 +10,7 @@ use crate::response::Response;
 
 /// The price of a dim actuator's stroke under the automatic regularisation: at first, and once no actuator
 /// has stepped by more than this phase. Any lower, and the strokes at the edges of the masks leave the linear model.
+/// At the full price, holes behind three kinds of coronagraph end about twice as bright.
 const AUTOMATIC_DIM_PRICES: (f64, f64) = (0.1, 0.01);
 const SMALL_STEP_RAD: f64 = 0.2;
 

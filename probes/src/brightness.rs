@@ -4,6 +4,8 @@ use darkhole_core::{Command, Context, Estimate};
 
 /// No probe turns the phase of the light by more than this, so that its field stays nearly linear.
 const LARGEST_PHASE_RAD: f64 = 0.6;
+/// A calibrated mirror's. An estimator that claims none would get probes of any brightness.
+const LEAST_MODEL_ERROR: f64 = 0.1;
 
 /// The contrast whose photon noise equals the camera's noise in the dark.
 fn read_noise_contrast(context: &Context<'_>) -> f64 {
@@ -26,7 +28,7 @@ pub(crate) fn for_pairs(context: &Context<'_>) -> f64 {
 /// with its contrast, while the square of the field's error and the read noise fall with it.
 pub(crate) fn for_single_frames(context: &Context<'_>) -> f64 {
     let read_noise = context.layout.camera.variance(0.0, exposure_s(context)).sqrt();
-    0.7 * uncertainty(context).hypot(read_noise) / model_error(context).max(0.1)
+    uncertainty(context).hypot(read_noise) / model_error(context).max(LEAST_MODEL_ERROR)
 }
 
 /// The contrast of the predicted field's error.

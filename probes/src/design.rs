@@ -80,9 +80,9 @@ impl Designer {
             let direction = downhill.get_or_insert_with(|| forecast.downhill(&best));
             let trial = forecast.of(&(&best.shape + &(&*direction * stride)))?;
             if trial.left < best.left {
-                (best, stride, downhill) = (trial, (1.3 * stride).min(1.0), None);
+                (best, downhill) = (trial, None);
             } else {
-                stride /= 2.5;
+                stride /= 2.0;
             }
         }
         if is_followed {

@@ -14,13 +14,12 @@ const SIDE_CANDIDATES: usize = 400;
 /// A dim place takes more stroke. That counts as this share of the field left unseen, times the best
 /// light over its own.
 const DIMNESS_COST: f64 = 0.002;
-/// An actuator with less than this share of the best one's light is not tried.
-const DIMMEST_CENTRE: f64 = 1e-3;
 /// A focal mask or free space may carry the light for part of the hole past the edge of the masks. A probe
-/// aside must light the hole at least this evenly, beside one in the brightest place; and each share of
-/// evenness that it loses counts as this much of the field left unseen.
+/// aside must light the hole at least this evenly, beside one in the brightest place. With no such test,
+/// a flawed vortex ends six times brighter.
 const LEAST_EVENNESS: f64 = 0.5;
-const UNEVENNESS_COST: f64 = 0.3;
+/// This share of the mean light is added to each pixel's, so that a few dark ones do not decide the evenness.
+const EVENNESS_FLOOR: f64 = 0.05;
 
 /// The sinc-cos probe in its two places.
 pub(crate) struct Places {
@@ -92,8 +91,7 @@ impl Places {
 
         // The cheapest place along each axis and each diagonal.
         let (grid, light) = (&layout.mirrors[mirror], &light[layout.mirror_range(mirror)]);
-        let lit: Vec<usize> =
-            (0..light.len()).filter(|&actuator| light[actuator] > DIMMEST_CENTRE * light[best]).collect();
+        let lit: Vec<usize> = (0..light.len()).filter(|&actuator| light[actuator] > 0.0).collect();
         let mut finalists = [(f64::INFINITY, best); 4];
         for &actuator in lit.iter().step_by(lit.len() / SIDE_CANDIDATES + 1) {
             let (Lighting { total, middle }, (x, y)) = (lighting((mirror, actuator)), grid.position(actuator));
@@ -104,11 +102,10 @@ impl Places {
             }
         }
         let (brightest, most_even) = (on((mirror, best)), evenness(&on((mirror, best)), context));
-        let judged = finalists.into_iter().filter_map(|(cost, actuator)| {
-            let (sinc, share) = (on((mirror, actuator)), evenness(&on((mirror, actuator)), context) / most_even);
-            (share >= LEAST_EVENNESS).then(|| (cost - UNEVENNESS_COST * share.min(1.0), sinc))
-        });
-        Self { brightest, aside: judged.min_by(|a, b| a.0.total_cmp(&b.0)).map_or(brightest, |best| best.1), source }
+        finalists.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let mut sincs = finalists.into_iter().map(|(_, actuator)| on((mirror, actuator)));
+        let aside = sincs.find(|sinc| evenness(sinc, context) >= LEAST_EVENNESS * most_even).unwrap_or(brightest);
+        Self { brightest, aside, source }
     }
 }
 
@@ -118,8 +115,7 @@ fn evenness(sinc: &Sinc, context: &Context<'_>) -> f64 {
         [0.0, FRAC_PI_2].map(|theta_rad| context.first_jacobian.apply(&sinc.shape(theta_rad, 0, context.layout)));
     let light = || even.iter().zip(&odd).map(|(even, odd)| even.norm_sqr() + odd.norm_sqr());
     let mean = context.layout.mean(light());
-    // The floor keeps a few dark pixels from deciding it.
-    context.layout.mean(light().map(|light| (light / mean + 0.05).recip())).recip()
+    context.layout.mean(light().map(|light| (light / mean + EVENNESS_FLOOR).recip())).recip()
 }
 
 /// The light that a probe puts into the hole.

@@ -4,7 +4,8 @@ use std::f64::consts::{PI, TAU};
 
 use darkhole_core::{Command, Layout};
 
-/// The rectangles reach this far beyond the hole, in λ/D, as their edges are blurred.
+/// The rectangles reach this far beyond the hole, in λ/D, as their edges are blurred. Without it, `Batch` ends at least
+/// half as bright again on three kinds of coronagraph.
 const MARGIN: f64 = 1.0;
 
 /// A family of sinc-cos shapes, sized for one hole.

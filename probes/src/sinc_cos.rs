@@ -11,6 +11,7 @@ use crate::place::{Places, check_mirror};
 
 /// A probe at the edge of the light leans on the masks being where the model has them. Once the filter has had to raise
 /// the variance of the mirrors' errors by this factor, which on a sound bench it lowers, it stays in the brightest place.
+/// Otherwise a shaped pupil with a misplaced mask is over ten times brighter after 21 frames.
 const DOUBTFUL_SCALE: f64 = 1.5;
 
 settings! {

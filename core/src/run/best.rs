@@ -13,7 +13,7 @@ use crate::{Command, Complex64, Layout, Result, State};
 /// top, that keeps a run's end within twice its best.
 pub(super) const MARGIN: f64 = 1.3;
 /// The probes' light moves an upper bound by up to about this factor between iterations.
-const LOOSENESS: f64 = 2.0;
+pub(super) const LOOSENESS: f64 = 2.0;
 /// A hole that is worse than the best is recovering while each step leaves no more than this share.
 const RECOVERING: f64 = 0.8;
 /// The iterations that it may spend not recovering.
@@ -150,10 +150,13 @@ impl Best {
         self.stalled_iterations >= PATIENCE
     }
 
-    /// Whether a run should not end on `last`, whose estimate is only a prediction.
-    pub fn is_bad_end(&self, last: &Shape) -> bool {
+    /// Whether a run should not end on `last`, whose estimate is only a prediction. `predicted` is that contrast even
+    /// where saturation has hidden some of it, since what is too bright without those pixels is so with them.
+    pub fn is_bad_end(&self, last: &Shape, predicted: f64) -> bool {
         let is_cleared = last.seen.most <= MARGIN * self.darkest.level();
-        !is_cleared && (self.is_worse(last, MARGIN * MARGIN) || self.strayed_to.is_some())
+        let has_no_like = (last.estimated + self.darkest.estimated).is_nan() && !last.seen.is_known();
+        let is_foreseen = has_no_like && predicted > LOOSENESS * self.ceiling;
+        !is_cleared && (self.is_worse(last, MARGIN * MARGIN) || is_foreseen || self.strayed_to.is_some())
     }
 
     /// The shape to go back to where frames can check that it still is dark.

@@ -13,7 +13,7 @@ const SECOND_ORDER_SHARE: f64 = 0.05;
 /// A hole is not evenly bright, so the light that saturation hides is known only to this factor.
 const EXCESS_DOUBT: f64 = 3.0;
 /// Bounds lie this many standard deviations of the noise beyond what was measured.
-const SIGNIFICANCE: f64 = 3.0;
+pub(super) const SIGNIFICANCE: f64 = 3.0;
 /// A shape this small is the rounding of a difference, and not worth a pass through the Jacobian.
 const NO_SHAPE_NM: f64 = 1e-12;
 

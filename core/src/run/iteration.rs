@@ -1,6 +1,6 @@
 //! One turn of the loop, from its frames to the next command.
 
-use super::best::Best;
+use super::best::{Best, LOOSENESS};
 use super::brightness::{self, Brightness};
 use super::divergence::{Sight, Verdict};
 use super::shots::Plan;
@@ -55,7 +55,9 @@ impl Loop {
         }
 
         self.audit(&frames, |run| run.update(&frames))?;
-        if let Some(sight) = sight {
+        let overstatement = self.overstatement();
+        // Frames that show nothing, as when a probe saturates them, must not lend the shape an earlier one's bounds.
+        if let Some(sight) = sight.filter(|sight| sight.stale_bands < self.model().layout().bands.len()) {
             let present = self.present_shape(sight.seen);
             self.best.note(present.clone(), sight.stale_bands == 0, is_excused);
             if self.retreat_if_strayed(present, observer)? {
@@ -72,6 +74,7 @@ impl Loop {
         (self.record.is_return, self.record.is_excursion) = (false, self.parts.controller.expects_brighter_hole());
         self.refresh_prediction()?;
         self.record_estimate();
+        self.known.contrast /= overstatement;
         self.ledger.note_step(&self.known.context(self.record.iteration), &before);
 
         let (every, iterations) = (self.parts.monitor_every, self.record.iteration - self.stage_start.0);
@@ -83,6 +86,16 @@ impl Loop {
         };
         self.monitor(shots, observer)?;
         self.finish_iteration(observer)
+    }
+
+    /// The factor by which the estimate is brighter than unprobed frames of the same shape allow, or 1. An estimator
+    /// that doubts far too much would otherwise get probes so bright that their frames hide the hole.
+    fn overstatement(&self) -> f64 {
+        let super::Record { contrast_measured, measured_uncertainty, is_saturated, .. } = self.record;
+        let most = contrast_measured.zip(measured_uncertainty).filter(|_| !is_saturated);
+        let factor = most
+            .map_or(1.0, |(light, noise)| self.known.contrast / (light.max(0.0) + brightness::SIGNIFICANCE * noise));
+        if factor > LOOSENESS && factor.is_finite() { factor } else { 1.0 }
     }
 
     /// What `frames` prove about the hole.

@@ -93,7 +93,9 @@ impl Loop {
         let is_blind = self.ledger.is_saturated && last.seen.most.is_infinite() && recent.seen.most.is_infinite();
         let target = if can_look && !may_drift { self.best.favourite() } else { recent };
         let target = if is_blind { &self.best.darkest } else { target };
-        let is_worth_it = is_blind || (self.best.is_bad_end(&last) && (!may_drift || last.level() > MARGIN * drifted));
+        let predicted = context.prediction.map_or(f64::NAN, |estimate| estimate.contrast(context.layout));
+        let is_worth_it =
+            is_blind || (self.best.is_bad_end(&last, predicted) && (!may_drift || last.level() > MARGIN * drifted));
         if !is_worth_it || self.rig.realise(&target.command)? == self.known.command {
             return Ok(false);
         }

@@ -12,8 +12,6 @@ use darkhole_linalg::{self as linalg, Cholesky};
 
 /// The prior rms of a mirror's offset along each axis: that of one aligned by eye.
 const PRIOR_PITCHES: f64 = 0.3;
-/// The fit is linear in the offsets, so older steps, seen from further off, keep only this share of their weight.
-const MEMORY: f64 = 0.5;
 /// A change of the fit by this share of its prior renews the Jacobian.
 const NOTICEABLE: f64 = 0.1;
 /// The share of its predicted gain that a step should achieve. At 0.4, flawed vortex and Lyot benches ended up to
@@ -117,12 +115,12 @@ impl Mirrors {
         }
         let rows = self.information.chunks_mut(columns.len()).zip(&mut self.evidence);
         for ((information, evidence), row) in rows.zip(&columns) {
-            *evidence = MEMORY * *evidence + overlap(row, missed);
+            *evidence += overlap(row, missed);
             for ((information, column), applied) in
                 information.iter_mut().zip(&columns).zip(&self.linearisation.applied)
             {
                 let new = overlap(row, column);
-                *information = MEMORY * *information + new;
+                *information += new;
                 *evidence += new * applied;
             }
         }

@@ -3,10 +3,8 @@
 use super::measurement::{Image, Line, Mean, Measurement, Point, Row};
 use super::options::MeasurementNoise;
 
-/// However many photons it has, a frame is trusted to this fraction in a pair's difference, and to this one where its
-/// intensity is used.
-const DIFFERENCE_PRECISION: f64 = 0.01;
-const INTENSITY_PRECISION: f64 = 0.03;
+/// However many photons it has, a frame is trusted to this fraction: that of a good flat field, or a steady laser.
+const PRECISION: f64 = 0.01;
 /// The variance of squared errors is inflated by at least these, as their tails are far from Gaussian. With 20 for single
 /// frames, a shaped pupil and a vortex took half as many frames again, and with 2 no fewer. An image without a
 /// probe's sign in it (a pair's sum, an unprobed frame) cannot tell E from −E, and would lock the filter onto the wrong
@@ -40,8 +38,6 @@ impl NoiseModel {
         let oversampling = (layout.camera.pixels_per_lambda_d.powi(2) / 4.0).max(1.0);
         let mut variances = Vec::with_capacity(linear.line.expected.len());
         for (image, rows) in measurement.images.iter().zip(linear.line.rows.chunks(layout.hole.len())) {
-            let plain = image.moments()[0];
-            let precision = if plain == 0.0 { DIFFERENCE_PRECISION } else { INTENSITY_PRECISION };
             let curvature = curvature(image, linear, oversampling);
             let probe_error = oversampling * image.probe.map_or(0.0, |probe| linear.unfitted[probe]);
             for pixel in 0..layout.hole_pixels() {
@@ -51,7 +47,7 @@ impl NoiseModel {
                         MeasurementNoise::Constant => 0.0,
                     };
                     layout.camera.variance(intensity, measurement.shots[shot].exposure_s)
-                        + (precision * intensity).powi(2)
+                        + (PRECISION * intensity).powi(2)
                 };
                 let camera: f64 = image.terms.iter().map(|term| of_frame(term.shot)).sum();
                 let of_field = |row: &Row| {

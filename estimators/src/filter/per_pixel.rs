@@ -162,7 +162,7 @@ impl Estimator for PerPixel {
 
         let consistency = (!surprises.is_empty()).then(|| surprises.iter().sum::<f64>() / surprises.len() as f64);
         if let Some(ratio) = consistency.filter(|_| self.options.adapt) {
-            self.scale = (self.scale * ratio.clamp(0.25, 4.0).sqrt()).clamp(SCALE_RANGE.0, SCALE_RANGE.1);
+            self.scale = (self.scale * ratio.sqrt()).clamp(SCALE_RANGE.0, SCALE_RANGE.1);
         }
         let mut estimate = self.estimate(context.layout);
         estimate.consistency = consistency;

@@ -5,7 +5,8 @@
 
 use darkhole_core::{Complex64, Context, Layout};
 
-/// The power of amplitude errors in the aberrations, over that of phase errors.
+/// The power of amplitude errors in the aberrations, over that of phase errors. Taken as equal, they leave the
+/// windowed filter up to 1.6 times brighter on a shaped pupil and a Lyot coronagraph.
 pub(super) const AMPLITUDE_SHARE: f64 = 0.1;
 /// The share of the aberrations that differs between bands in ways that the mirrors cannot imitate.
 pub(super) const CHROMATIC_SHARE: f64 = 1e-3;

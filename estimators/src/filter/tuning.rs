@@ -13,13 +13,20 @@ use crate::pixel::along;
 
 /// A few imagined rows that fit exactly as expected steady the ratios where there are few real ones.
 const STEADYING_ROWS: f64 = 5.0;
-const ERROR_SCALE_RANGE: (f64, f64) = (0.1, 30.0);
-/// A part that makes up all of Q changes by its ratio to this power.
+/// R, or a part that makes up all of Q, changes by its ratio to this power: a little over the half that averages the
+/// old scale with the new. With Q fixed, a vortex and a Lyot coronagraph end up to twice as bright.
 const PACE: f64 = 0.6;
-/// Each iteration raises the mirrors' scale to this power, so what lasts is put down to drift.
+/// A ratio beyond this, or its inverse, comes from one bad frame.
+const GREATEST_RATIO: f64 = 10.0;
+/// A part of Q counts as at least this share of a correction, or one that has fallen would never rise again.
+const LEAST_SHARE: f64 = 0.05;
+/// The mirrors' errors are between a third of their settings and five times them, which is the whole of a step.
+const ERROR_SCALE_RANGE: (f64, f64) = (0.1, 30.0);
+/// Each iteration raises the mirrors' scale to this power, so what lasts is put down to drift. It leaves the median
+/// hole as it is, and the worst of 400 held ones three times darker.
 const RETURN_TO_SETTINGS: f64 = 0.9;
-/// Drift is suspected after this many corrections in a row that are this much too large, and then
-/// starts at this share of the field's remaining variance.
+/// Drift is suspected after this many corrections in a row that are this much too large, and then starts at this
+/// share of the field's remaining variance. Without that, a drifting hole is held up to 1.6 times brighter.
 const DRIFT_SUSPICION: (usize, f64) = (3, 1.5);
 const FIRST_DRIFT_SHARE: f64 = 0.2;
 /// R is never taken to be less than the camera's noise.
@@ -78,6 +85,10 @@ impl Evidence {
     }
 }
 
+fn believed(ratio: f64) -> f64 {
+    ratio.clamp(GREATEST_RATIO.recip(), GREATEST_RATIO)
+}
+
 impl Tuning {
     pub fn new() -> Self {
         Self { error_scale: 1.0, drift_nm2_per_s: 0.0, noise_scale: 1.0, surprises: 0 }
@@ -92,23 +103,21 @@ impl Tuning {
         // The factor that a part of this size should change by.
         let factor = |part: usize, scale: f64| {
             let (observed, expected) = real_and_expected(weights.iter().map(|weights| scale * weights[part]));
-            let ratio = if expected > 0.0 { (observed / expected).clamp(0.1, 10.0) } else { 1.0 };
-            ratio.powf(PACE * (expected / evidence.freedom).clamp(0.05, 1.0).sqrt())
+            let ratio = if expected > 0.0 { believed(observed / expected) } else { 1.0 };
+            ratio.powf(PACE * (expected / evidence.freedom).clamp(LEAST_SHARE, 1.0).sqrt())
         };
         let scale = self.error_scale.powf(RETURN_TO_SETTINGS) * factor(0, self.error_scale);
         self.error_scale = scale.clamp(ERROR_SCALE_RANGE.0, ERROR_SCALE_RANGE.1);
         self.drift_nm2_per_s *= factor(1, self.drift_nm2_per_s * elapsed_s);
-        // A false drift sustains itself, as it makes the controller bold, so it is let go quickly.
-        self.drift_nm2_per_s *= (evidence.field_ratio / 0.7).min(1.0).powi(3);
 
         let remaining_nm2_per_s = evidence.remaining / (elapsed_s * contrast_per_nm2);
         self.surprises = if evidence.field_ratio > DRIFT_SUSPICION.1 { self.surprises + 1 } else { 0 };
         if self.surprises >= DRIFT_SUSPICION.0 {
             let least = self.drift_nm2_per_s.max(FIRST_DRIFT_SHARE * remaining_nm2_per_s);
-            self.drift_nm2_per_s = least * evidence.field_ratio.min(10.0).sqrt();
+            self.drift_nm2_per_s = least * believed(evidence.field_ratio).sqrt();
         }
 
-        let noise_scale = self.noise_scale * evidence.noise_ratio.clamp(0.1, 10.0).powf(0.7);
+        let noise_scale = self.noise_scale * believed(evidence.noise_ratio).powf(PACE);
         self.noise_scale = noise_scale.clamp(NOISE_SCALE_RANGE.0, NOISE_SCALE_RANGE.1);
     }
 
@@ -126,5 +135,36 @@ impl Tuning {
         self.noise_scale = state.number("noise_scale")?;
         self.surprises = state.count("surprises")?;
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn evidence(field_ratio: f64, noise_ratio: f64) -> Evidence {
+        Evidence { field_ratio, noise_ratio, pulls: Vec::new(), freedom: 100.0, remaining: 1e-9 }
+    }
+
+    #[test]
+    fn r_settles_where_it_explains_the_residuals_and_never_below_the_cameras() {
+        for (true_scale, settled) in [(400.0, 400.0), (0.2, 1.0)] {
+            let mut tuning = Tuning::new();
+            for _ in 0..20 {
+                tuning.observe(&evidence(1.0, true_scale / tuning.noise_scale), &[[1.0, 1.0]; 2], 1.0, 1e-6);
+            }
+            assert!((tuning.noise_scale / settled - 1.0).abs() < 1e-3, "{}", tuning.noise_scale);
+        }
+    }
+
+    #[test]
+    fn only_surprises_in_a_row_start_a_drift() {
+        let drift_after = |ratios: &[f64]| {
+            let mut tuning = Tuning::new();
+            ratios.iter().for_each(|&ratio| tuning.observe(&evidence(ratio, 1.0), &[[1.0, 1.0]; 2], 1.0, 1e-6));
+            tuning.drift_nm2_per_s
+        };
+        assert_eq!(drift_after(&[4.0, 4.0, 1.0, 4.0, 4.0]), 0.0);
+        assert!(drift_after(&[4.0, 4.0, 4.0]) > 0.0);
     }
 }

@@ -45,18 +45,21 @@ struct Case {
     goal: f64,
 }
 
+fn instrument_of(actuators: usize, coronagraph: &str, bands: &str, peak: f64, saturation: &str) -> String {
+    format!(
+        "Instrument(wavelength_nm: 635, bands_nm: {bands}, pupil: (diameter_mm: {}, samples: 32, aperture: Circle()), \
+         mirrors: [(actuators: {actuators}, pitch_um: 300)], coronagraph: {coronagraph}, camera: (size: (21, 21), \
+         pixels_per_lambda_d: 2.2, peak_counts_per_s: {peak:e}, saturation_counts: {saturation}))",
+        0.29 * actuators as f64,
+    )
+}
+
 prop_compose! {
     fn instrument()(
         actuators in 9..=12_usize, coronagraph in select(&CORONAGRAPHS[..]), bands in select(&["[635]", "[620, 650]"][..]),
         log_peak in 8.0..12.0, saturation in select(&["None", "None", "60000"][..]),
     ) -> String {
-        format!(
-            "Instrument(wavelength_nm: 635, bands_nm: {bands}, pupil: (diameter_mm: {}, samples: 32, aperture: Circle()), \
-             mirrors: [(actuators: {actuators}, pitch_um: 300)], coronagraph: {coronagraph}, camera: (size: (21, 21), \
-             pixels_per_lambda_d: 2.2, peak_counts_per_s: {:e}, saturation_counts: {saturation}))",
-            0.29 * actuators as f64,
-            10_f64.powf(log_peak),
-        )
+        instrument_of(actuators, coronagraph, bands, 10_f64.powf(log_peak), saturation)
     }
 }
 
@@ -113,38 +116,65 @@ fn configuration() -> Config {
     Config { cases, rng_seed: RngSeed::Fixed(1), max_shrink_iters: 0, failure_persistence: None, ..Config::default() }
 }
 
+fn ends_near_its_best_and_claims_only_what_is_true(case: &Case) -> Result<(), TestCaseError> {
+    let (desk, later) = (Desk::new(), case.stages[1..].iter().map(|stage| format!("({stage}), ")));
+    let rest = format!("start: {}, {}, then: [{}]", case.start(&desk), case.stages[0], later.collect::<String>());
+    let folder = case.run(&desk, "run", &rest);
+    let (history, summary) = (folder.history(), folder.summary());
+    let truth = |record: &Record| record.contrast_true.unwrap() + case.background;
+    let (last, all) = (truth(history.last().unwrap()), history.iter().map(truth).collect::<Vec<_>>());
+    let story = format!("{:?}\n{summary:?}", all.iter().map(|contrast| format!("{contrast:.1e}")).collect::<Vec<_>>());
+
+    // What saturation hides is known only to a factor of three either way.
+    let allowed = if summary.diagnosis.as_ref().unwrap().contains("saturated") { 9.0 } else { 2.0 };
+    let best = all.iter().copied().fold(f64::INFINITY, f64::min);
+    // Nobody can know what a step did that no frame has seen. It must have set out from a good shape, and gets
+    // the same allowance again.
+    let is_seen = history.last().is_some_and(|last| last.contrast_measured.is_some() || last.is_return);
+    let vouched = if is_seen || all.len() == 1 { last } else { last.min(all[all.len() - 2]) };
+    // Nor can frames rank two shapes that differ by less than three standard deviations of their difference.
+    let noise = history.iter().filter_map(|record| record.measured_uncertainty).fold(f64::INFINITY, f64::min);
+    let good = (allowed * best).max(if noise.is_finite() { best + 3.0 * 2_f64.sqrt() * noise } else { 0.0 });
+    prop_assert!(vouched <= good && last <= allowed * good, "{story}");
+    prop_assert!(summary.reason.as_deref() != Some("contrast") || last <= 1.1 * case.goal, "{story}");
+    for record in history {
+        let Some((measured, noise)) = record.contrast_measured.zip(record.measured_uncertainty) else { continue };
+        let excess = measured - truth(record);
+        prop_assert!(excess < 5.0 * noise && (record.is_saturated || excess > -5.0 * noise), "{record:?}");
+    }
+    if let Some(light) = summary.light {
+        prop_assert!((light.all - last).abs() < 5.0 * light.uncertainty, "{story}");
+    }
+    Ok(())
+}
+
 proptest! {
     #![proptest_config(configuration())]
 
     #[test]
     fn a_run_ends_near_its_best_and_claims_only_what_is_true(case in case()) {
-        let (desk, later) = (Desk::new(), case.stages[1..].iter().map(|stage| format!("({stage}), ")));
-        let rest = format!("start: {}, {}, then: [{}]", case.start(&desk), case.stages[0], later.collect::<String>());
-        let folder = case.run(&desk, "run", &rest);
-        let (history, summary) = (folder.history(), folder.summary());
-        let truth = |record: &Record| record.contrast_true.unwrap() + case.background;
-        let (last, all) = (truth(history.last().unwrap()), history.iter().map(truth).collect::<Vec<_>>());
-        let story = format!("{:?}\n{summary:?}", all.iter().map(|contrast| format!("{contrast:.1e}")).collect::<Vec<_>>());
+        ends_near_its_best_and_claims_only_what_is_true(&case)?;
+    }
+}
 
-        // What saturation hides is known only to a factor of three either way.
-        let allowed = if summary.diagnosis.as_ref().unwrap().contains("saturated") { 9.0 } else { 2.0 };
-        let best = all.iter().copied().fold(f64::INFINITY, f64::min);
-        // Nobody can know what a step did that no frame has seen. It must have set out from a good shape, and gets
-        // the same allowance again.
-        let is_seen = history.last().is_some_and(|last| last.contrast_measured.is_some() || last.is_return);
-        let vouched = if is_seen || all.len() == 1 { last } else { last.min(all[all.len() - 2]) };
-        // Nor can frames rank two shapes that differ by less than three standard deviations of their difference.
-        let noise = history.iter().filter_map(|record| record.measured_uncertainty).fold(f64::INFINITY, f64::min);
-        let good = (allowed * best).max(if noise.is_finite() { best + 3.0 * 2_f64.sqrt() * noise } else { 0.0 });
-        prop_assert!(vouched <= good && last <= allowed * good, "{story}");
-        prop_assert!(summary.reason.as_deref() != Some("contrast") || last <= 1.1 * case.goal, "{story}");
-        for record in history {
-            let Some((measured, noise)) = record.contrast_measured.zip(record.measured_uncertainty) else { continue };
-            let excess = measured - truth(record);
-            prop_assert!(excess < 5.0 * noise && (record.is_saturated || excess > -5.0 * noise), "{record:?}");
-        }
-        if let Some(light) = summary.light {
-            prop_assert!((light.all - last).abs() < 5.0 * light.uncertainty, "{story}");
-        }
+/// In turn: an estimate far brighter than the frames allow; a last step that is predicted to be bad from saturated
+/// frames; and a bad shape whose frames are all saturated.
+#[test]
+fn a_wild_step_is_taken_back_though_the_camera_saturates() {
+    let wild = |rest: &str| format!("{}, {rest}", METHODS[6]);
+    let single = format!("{}, monitor_every: 2, stop: (iterations: 5)", METHODS[4]);
+    let short = vec![wild("monitor_every: 2, stop: (frames: 8)")];
+    for (seed, instrument, start, stages) in [
+        (
+            59,
+            instrument_of(12, CORONAGRAPHS[2], "[635]", 2.1388e9, "60000"),
+            Start::Flat,
+            vec![single, wild("monitor_every: 0, stop: (iterations: 1)")],
+        ),
+        (849, instrument_of(10, CORONAGRAPHS[1], "[635]", 3.5381e9, "60000"), Start::Rough(1.047), short.clone()),
+        (467, instrument_of(12, CORONAGRAPHS[2], "[620, 650]", 2.6895e10, "60000"), Start::Rough(2.185), short),
+    ] {
+        let case = Case { seed, instrument, background: 0.0, start, stages, goal: 0.0 };
+        ends_near_its_best_and_claims_only_what_is_true(&case).unwrap();
     }
 }

@@ -98,6 +98,19 @@ fn steps_are_bolder_while_the_actuators_are_being_learned() {
 }
 
 #[test]
+fn the_first_step_from_a_dug_shape_is_the_cautious_one_that_ends_a_stage() {
+    let mut stand = Stand::new(Toy::layout(1), 6);
+    let estimate = stand.perfect_estimate();
+    let from_flat = step_of("Efc()", &stand, &estimate).rms_nm();
+    stand.command = stand.shape(1, 1e-3);
+    let mut ending = stand.context();
+    ending.spare_iterations = 0;
+    let last = plugin::<dyn Controller>("Efc()", &stand.setup).step(&ending, &estimate).unwrap();
+    assert_eq!(step_of("Efc()", &stand, &estimate), last);
+    assert!(last.rms_nm() < 0.9 * from_flat, "{} against {from_flat}", last.rms_nm());
+}
+
+#[test]
 fn a_target_out_of_reach_gets_a_modest_step_that_helps() {
     let mut layout = Toy::layout(1);
     layout.mirrors.truncate(1);

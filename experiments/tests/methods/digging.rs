@@ -64,6 +64,20 @@ fn each_filters_claimed_uncertainty_matches_its_true_error() {
     }
 }
 
+/// Real aberrations fall with frequency, and the windowed form's twin has white ones.
+#[test]
+fn the_windowed_claim_stays_near_the_true_error_as_the_hole_deepens() {
+    let methods = ["Optimal()", "Iekf(covariance: Windowed())", "StrokeMin()"];
+    let ratio = |seed: u64| {
+        let trace = simulate(&small_lyot(seed, "", "peak_counts_per_s: 1e12"), "", methods, 10);
+        let (estimate, truth) = (trace.last_estimate(), trace.truths.last().unwrap());
+        let error: f64 = estimate.field.iter().zip(truth).map(|(believed, truth)| (believed - truth).norm_sqr()).sum();
+        error / estimate.variance.iter().sum::<f64>()
+    };
+    let typical = median((1..=5).map(ratio).collect());
+    assert!((0.5..2.0).contains(&typical), "{typical}");
+}
+
 #[test]
 fn three_bands_together_cost_fewer_frames_than_three_runs() {
     let frames = |bands: &str| {

@@ -53,8 +53,12 @@ fn a_step_away_from_flat_is_charged_for_the_planets_light_and_one_towards_it_is_
     let mut stand = Stand::new(Toy::layout(1), 1);
     let estimate = stand.perfect_estimate();
     stand.contrast = 0.1;
-    let step =
-        |stand: &Stand| plugin::<dyn Controller>("Efc()", &stand.setup).step(&stand.context(), &estimate).unwrap();
+    let step = |stand: &Stand| {
+        // As a stage's last step, which has the same price from any shape.
+        let mut context = stand.context();
+        context.spare_iterations = 0;
+        plugin::<dyn Controller>("Efc()", &stand.setup).step(&context, &estimate).unwrap()
+    };
     let from_flat = step(&stand);
     let [away, towards] = [100.0, -100.0].map(|factor| {
         stand.command = &from_flat * factor;

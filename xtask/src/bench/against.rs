@@ -1,4 +1,4 @@
-//! This build beside another, one after the other on the same recipes.
+//! This build beside another, taking turns on the same recipes.
 
 use super::Bench;
 use super::cases::{self, Princeton};
@@ -6,6 +6,7 @@ use super::measure::duration;
 use crate::Result;
 
 const SINGLE_FRAMES: &str = "probes: SingleFrame(), estimator: IntensityEkf(learn: [MirrorGains, Registration]),";
+const TURNS: usize = 3;
 
 pub(super) fn table(ours: &Bench, theirs: &Bench) -> Result<String> {
     let mut table = "| Work | 0.1.0 | Now | Times faster |\n|---|---|---|---|\n".to_owned();
@@ -14,13 +15,26 @@ pub(super) fn table(ours: &Bench, theirs: &Bench) -> Result<String> {
         ("The same with `SingleFrame` and a learning `IntensityEkf`", cases::vortex(SINGLE_FRAMES)),
         ("`roman.ron`", cases::shipped("roman")?),
     ] {
-        let [(old, old_end), (new, new_end)] = [theirs.dig(&recipe)?, ours.dig(&recipe)?];
-        let ratio = old.seconds / new.seconds;
+        let dig = |bench: &Bench| bench.dig(&recipe).map(|(cost, end)| (cost.seconds, (cost, end)));
+        let [(old_s, (old, old_end)), (new_s, (new, new_end))] = in_turns([theirs, ours], dig)?;
+        let ratio = old_s / new_s;
         table += &format!("| {work} | {old}, ends at {old_end:.1e} | {new}, ends at {new_end:.1e} | {ratio:.1} |\n");
     }
-    let step_s = |bench: &Bench| bench.parts(&Princeton::BUILT_IN.recipe())?.figure("step_s");
-    let (old_s, new_s) = (step_s(theirs)?, step_s(ours)?);
+    let step = |bench: &Bench| Ok((bench.parts(&Princeton::BUILT_IN.recipe())?.figure("step_s")?, ()));
+    let [(old_s, ()), (new_s, ())] = in_turns([theirs, ours], step)?;
     let (old, new) = (duration(old_s), duration(new_s));
     Ok(table
         + &format!("| A step of `Kalman` and `StrokeMin` on `Princeton()` | {old} | {new} | {:.1} |\n", old_s / new_s))
+}
+
+/// Each build's median time, with what else that run gave. Turns share out the changes of the machine's speed.
+fn in_turns<T>(benches: [&Bench; 2], run: impl Fn(&Bench) -> Result<(f64, T)>) -> Result<[(f64, T); 2]> {
+    let mut runs = [Vec::new(), Vec::new()];
+    for turn in 0..2 * TURNS {
+        runs[turn % 2].push(run(benches[turn % 2])?);
+    }
+    Ok(runs.map(|mut runs| {
+        runs.sort_by(|a, b| a.0.total_cmp(&b.0));
+        runs.swap_remove(TURNS / 2)
+    }))
 }

@@ -7,16 +7,13 @@ use darkhole_linalg::Mat;
 
 use crate::filter::options::{Learn, Options};
 
-/// An actuator that puts this much less light in the hole than the best one has no errors of its own.
+/// An actuator that puts this much less light in the hole than the best one has no errors of its own. That costs
+/// no depth, and saves the unknowns of all that lie outside the beam.
 const DIMMEST_ACTUATOR: f64 = 1e-4;
-/// The share of a learned gain's prior rms that stays as noise, for all that no parameter describes.
-const UNEXPLAINED_SHARE: f64 = 0.15;
-/// A learned gain's prior is this much wider than `mirror_errors` says. One that is too narrow leaves
-/// part of the error behind for good, while one that is too wide costs little.
-const LEARNING_MARGIN: f64 = 1.5;
 /// A learned gain is kept within these bounds, so that it is always a valid calibration.
 const GAIN_RANGE: (f64, f64) = (0.05, 5.0);
-/// The beam's smooth phase errors reach this frequency, in cycles across the pupil.
+/// The beam's smooth phase errors reach this frequency, in cycles across the pupil. With 3, a shaped pupil ends twice
+/// as bright.
 const HIGHEST_RIPPLE_CYCLES: f64 = 5.0;
 /// Their spacing is under one cycle, so that opposite edges of the pupil can differ.
 const RIPPLE_SPACING_CYCLES: f64 = 0.85;
@@ -106,8 +103,8 @@ impl Errors {
             if !learns(what) {
                 return deviation;
             }
-            lit.iter().for_each(|&actuator| add(true, quantity(actuator), LEARNING_MARGIN * deviation));
-            UNEXPLAINED_SHARE * deviation
+            lit.iter().for_each(|&actuator| add(true, quantity(actuator), deviation));
+            0.0
         };
         let gain_noise = own(Learn::Gains, Quantity::Gain, errors.actuator_gain);
         let phase_noise_rad = own(Learn::Phases, Quantity::Phase, errors.phase_rad);

@@ -14,7 +14,7 @@ use errors::{Errors, Quantity};
 /// The Jacobian is renewed once the learned registration has moved any actuator this far.
 const REREGISTER_PITCHES: f64 = 0.04;
 /// The controller and the probes get a new Jacobian once the learned gains and phases have changed
-/// by this rms, as each costs them a decomposition.
+/// by this rms, as each costs them a decomposition. At three times that, holes end about a tenth brighter.
 const REPUBLISH_CHANGE: f64 = 0.03;
 
 /// The model's Jacobian at one shape of the mirrors.

@@ -50,10 +50,10 @@ impl Blocks {
         Self { entries: pairs.map(|(row, column)| self.entry(row, column).to_vec()).collect() }
     }
 
-    /// The Kalman update for a measurement of one row with this precision, which sees `share` of its errors.
-    pub fn condition(&mut self, measured: usize, precisions: &[f64], share: f64) {
+    /// The Kalman update for a measurement of one row with this precision.
+    pub fn condition(&mut self, measured: usize, precisions: &[f64]) {
         let cross: Vec<Vec<f64>> = (0..self.size()).map(|row| self.entry(row, measured).to_vec()).collect();
-        let gain = |(precision, variance): (&f64, &f64)| share * precision / (1.0 + precision * variance);
+        let gain = |(precision, variance): (&f64, &f64)| precision / (1.0 + precision * variance);
         let gains: Vec<f64> = precisions.iter().zip(&cross[measured]).map(gain).collect();
         for (row, column) in (0..cross.len()).flat_map(|row| (0..=row).map(move |column| (row, column))) {
             let falls = gains.iter().zip(&cross[row]).zip(&cross[column]).map(|((gain, a), b)| gain * a * b);
@@ -90,7 +90,7 @@ mod tests {
         let mut blocks = Blocks::zeros(2, 1);
         blocks.add(2, &[4.0], 0.25);
         let mut blocks = blocks.select(&[0, 1, 0]);
-        blocks.condition(2, &[1.0 / 3.0], 1.0);
+        blocks.condition(2, &[1.0 / 3.0]);
         // P − P hᵀ h P / (5 + 3), with P = [[5, 4], [4, 5]] and h = [1, 0].
         let found = [(0, 0), (1, 0), (1, 1)].map(|(row, column)| blocks.entry(row, column)[0]);
         assert!(

@@ -21,6 +21,7 @@ impl Windowed {
             .with("light_variances", &*self.light_variances)
             .with("twin.light", &*self.twin.light)
             .with("twin.learned", &*self.twin.learned)
+            .with("twin.ratios", &*self.ratios)
             .with_count("twin.draws", self.draws)
     }
 
@@ -40,6 +41,7 @@ impl Windowed {
         self.light_variances = state.values("light_variances", self.twin.light.len())?.to_vec();
         self.twin.light = state.values("twin.light", self.twin.light.len())?.to_vec();
         self.twin.learned = state.values("twin.learned", learned)?.to_vec();
+        self.ratios = state.values("twin.ratios", layout.bands.len())?.to_vec();
         self.draws = state.count("twin.draws")?;
         Ok(())
     }

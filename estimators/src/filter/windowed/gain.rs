@@ -55,7 +55,7 @@ pub(crate) struct Change {
 impl Preconditioner {
     fn new(part: &Quadrature, rows: &[usize], diagonal: &[f64], old: usize, shapes: Mat<f64>) -> Result<Self> {
         let (mut blocks, actuators) = (part.blocks.select(rows), part.blur.len());
-        diagonal.chunks(actuators).enumerate().for_each(|(row, precisions)| blocks.condition(row, precisions, 1.0));
+        diagonal.chunks(actuators).enumerate().for_each(|(row, precisions)| blocks.condition(row, precisions));
         let newest = &diagonal[old * actuators..];
         let unexplained_in = |row: usize| {
             blocks.row_times(row, old..rows.len(), newest).into_iter().map(move |share| f64::from(row >= old) - share)

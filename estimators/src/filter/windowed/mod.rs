@@ -6,7 +6,9 @@
 //! is a moving-horizon estimator with a diagonal arrival cost.
 //!
 //! P is never formed. Its size comes from a twin, which has gone through every step and every gain of the run, so what
-//! the window forgets and what the solver leaves undone are part of the variance that is claimed.
+//! the window forgets and what the solver leaves undone are part of the variance that is claimed. Its aberrations are
+//! white, and so richer than a bench's in the weak modes that stay unknown. So the claim is scaled by the power of the
+//! real innovations over that of the twin's, as an ensemble's spread is.
 
 mod blocks;
 mod checkpoint;
@@ -32,10 +34,8 @@ use gain::{Change, Gain, complex};
 use pixels::Pixels;
 use quadrature::{Quadrature, sum_shapes};
 
-/// The share of the actuators' errors that one measurement is taken to see: between the half that a probe in the
-/// middle of the pupil sees, and the whole.
-const SEEN_SHARE: f64 = 0.75;
-/// The variance of each part of a pixel's own error, over the mean |error|².
+/// The variance of each part of a pixel's own error, over the mean |error|². Without it, small holes behind three
+/// kinds of coronagraph end two to five times brighter.
 const WHITE_SHARE: f64 = 0.1;
 /// The twin's errors come from streams after this one, and its noise from those before.
 const FIRST_ERROR_STREAM: u64 = 1 << 32;
@@ -55,12 +55,21 @@ pub(super) struct Windowed {
     /// The twin's errors, and how many times they have been added to.
     twin: Correction,
     draws: usize,
+    /// [`Update::ratio`] in each band's last measurement.
+    ratios: Vec<f64>,
 }
 
 /// What one iteration's frames in one band say about its field: Hᵀ R⁻¹ H at each pixel.
 struct Seen {
     band: usize,
     information: Vec<Symmetric>,
+}
+
+pub(super) struct Update {
+    /// The real one and the twin's.
+    changes: [Change; 2],
+    /// The power of the real innovations over that of the twin's.
+    ratio: f64,
 }
 
 impl Seen {
@@ -74,8 +83,7 @@ impl Seen {
 impl Covariance for Windowed {
     type Prior = ();
     type Gain = (Gain, Vec<Pixels>);
-    /// The real change and the twin's.
-    type Update = [Change; 2];
+    type Update = Update;
 
     const NEEDS_BASIS: bool = false;
     const RELINEARISES: bool = false;
@@ -103,6 +111,7 @@ impl Covariance for Windowed {
                     .collect(),
             },
             draws: 0,
+            ratios: vec![1.0; context.layout.bands.len()],
         };
         // What a dug hole keeps is as much amplitude as phase, and as much chromatic as not.
         let [amplitude, chromatic] = [AMPLITUDE_SHARE, CHROMATIC_SHARE].map(|share| share.max(start.cancelled_share()));
@@ -206,7 +215,7 @@ impl Covariance for Windowed {
         Ok((Gain::new(self, pixels.iter().zip(&measurement.bands).map(seen).collect(), mirrors)?, pixels))
     }
 
-    fn solve(&self, problem: &Problem<'_, Self>, innovation: &[f64], mirrors: &Mirrors) -> Solution<[Change; 2]> {
+    fn solve(&self, problem: &Problem<'_, Self>, innovation: &[f64], mirrors: &Mirrors) -> Solution<Update> {
         let (Problem { measurement, rows, gain: (gain, pixels), .. }, layout) = (problem, mirrors.layout());
         let unknowns = |field: &[Complex64], light: &[f64]| {
             let bands = measurement.bands.iter().map(|&band| layout.band_range(band));
@@ -233,7 +242,8 @@ impl Covariance for Windowed {
         let imagined: Vec<f64> = seen.into_iter().zip(noise).map(|(seen, noise)| seen + noise).collect();
         let ((real, update), (fit, twin_update)) = linalg::both(|| fit(innovation), || fit(&imagined));
         left.iter_mut().flatten().zip(fit.change.iter().flatten()).for_each(|(error, change)| *error -= change);
-        Solution { real, twins: vec![Twin { fit, left }], update: [update, twin_update] }
+        let ratio = linalg::dot(innovation, innovation) / linalg::dot(&imagined, &imagined);
+        Solution { real, twins: vec![Twin { fit, left }], update: Update { changes: [update, twin_update], ratio } }
     }
 
     fn weigh(&mut self, measurement: &Measurement, pulls: &[Fields], mirrors: &Mirrors) -> Vec<[f64; 2]> {
@@ -254,11 +264,14 @@ impl Covariance for Windowed {
         &mut self,
         (): (),
         (gain, pixels): Self::Gain,
-        update: [Change; 2],
+        Update { changes, ratio }: Update,
         mirrors: &Mirrors,
     ) -> Result<Correction> {
-        let [real, twin] = self.learn(&gain, update, mirrors)?;
+        let [real, twin] = self.learn(&gain, changes, mirrors)?;
         self.twin.field.iter_mut().zip(twin.field).for_each(|(error, change)| *error -= change);
+        if ratio.is_normal() {
+            gain.new.iter().for_each(|seen| self.ratios[seen.band] = ratio);
+        }
         self.twin.learned.iter_mut().zip(twin.learned).for_each(|(error, change)| *error -= change);
         self.twin.light.iter_mut().zip(twin.light).for_each(|(error, change)| *error -= change);
         for (pixels, seen) in pixels.iter().zip(&gain.new) {
@@ -274,7 +287,7 @@ impl Covariance for Windowed {
         let diagonals: Vec<_> = self.window.drain(..leaving).map(|seen| seen.diagonal(mirrors)).collect();
         for part in &mut self.parts {
             let mut blocks = part.blocks.select(&rows);
-            (bands..).zip(&diagonals).for_each(|(row, diagonal)| blocks.condition(row, diagonal, SEEN_SHARE));
+            (bands..).zip(&diagonals).for_each(|(row, diagonal)| blocks.condition(row, diagonal));
             part.blocks = blocks.select(&(0..bands).chain(bands + leaving..rows.len()).collect::<Vec<_>>());
         }
         Ok(real)
@@ -293,7 +306,7 @@ impl Covariance for Windowed {
     }
 
     fn estimate(&self, field: Vec<Complex64>, mirrors: &Mirrors) -> Estimate {
-        let in_band = |band: usize| vec![self.variance(band, mirrors); mirrors.layout().hole.len()];
+        let in_band = |band: usize| vec![self.ratios[band] * self.variance(band, mirrors); mirrors.layout().hole.len()];
         let mut estimate = Estimate::new(field, (0..mirrors.layout().bands.len()).flat_map(in_band).collect());
         estimate.fits_jointly = true;
         estimate
