@@ -151,6 +151,19 @@ fn an_exposure_that_someone_else_sets_is_not_taken_for_ours() {
 }
 
 #[test]
+fn frames_are_skipped_when_the_exposure_has_changed_and_come_back() {
+    with_devices(|devices, open| {
+        let mut backend = open("", r#"property: "filter", slots: [2, 3]"#).unwrap();
+        assert_counts(&mut backend, 0, 0.004, 8.0);
+        devices.lock().unwrap().next_exposure = Some((0.02, 0));
+        while devices.lock().unwrap().exposure_s != 0.02 {
+            std::thread::yield_now();
+        }
+        assert_counts(&mut backend, 0, 0.004, 8.0);
+    });
+}
+
+#[test]
 fn names_that_the_devices_lack_are_refused_with_those_that_they_have() {
     let slots = r#"property: "filter", slots: [1, 2]"#;
     with_devices(|_, open| {

@@ -184,14 +184,19 @@ fn a_bench_that_dies_hangs_or_never_ends_its_line_is_a_clear_error_and_is_gone()
         ("sleep 600", ", timeout_s: 2", "did not answer `expose` within 2.25 s"),
         ("cat /dev/zero", "", "bytes long"),
     ];
-    for (on_expose, limit, words) in faults {
-        let folder = script(&say(HELLO), on_expose);
-        let error = one_frame(&folder, &format!("{SHELL}{limit}")).unwrap_err();
-        assert!(error.kind() == ErrorKind::Device && error.message().contains(words), "{error}");
-        assert!(!is_running(folder.path()));
-    }
-    let error = one_frame(&script("sleep 600", ":"), &format!("{SHELL}, start_timeout_s: 0.1")).unwrap_err();
-    assert!(error.to_string().contains("start_timeout_s"), "{error}");
+    // They mostly wait, so they do it together.
+    std::thread::scope(|scope| {
+        for (on_expose, limit, words) in faults {
+            scope.spawn(move || {
+                let folder = script(&say(HELLO), on_expose);
+                let error = one_frame(&folder, &format!("{SHELL}{limit}")).unwrap_err();
+                assert!(error.kind() == ErrorKind::Device && error.message().contains(words), "{error}");
+                assert!(!is_running(folder.path()));
+            });
+        }
+        let error = one_frame(&script("sleep 600", ":"), &format!("{SHELL}, start_timeout_s: 0.1")).unwrap_err();
+        assert!(error.to_string().contains("start_timeout_s"), "{error}");
+    });
 }
 
 #[test]

@@ -39,6 +39,8 @@ struct Property {
     state: State,
     is_read_only: bool,
     values: BTreeMap<String, String>,
+    /// How often each of them has changed.
+    changes: HashMap<String, u64>,
     /// The least and greatest value of those numbers that have them.
     ranges: HashMap<String, (f64, f64)>,
 }
@@ -188,6 +190,10 @@ impl Client {
         Ok(())
     }
 
+    pub(super) fn changes(&self, property: &str, member: &str) -> u64 {
+        self.properties.get(property).and_then(|property| property.changes.get(member)).map_or(0, |&count| count)
+    }
+
     /// Takes in all that the server has sent already, so that none of it is mistaken for an answer.
     pub(super) fn catch_up(&mut self) -> Result<()> {
         loop {
@@ -249,7 +255,10 @@ impl Property {
         }
         for member in &message.members {
             let name = member.attribute("name");
-            self.values.insert(name.to_owned(), member.text.trim().to_owned());
+            let value = member.text.trim();
+            if self.values.insert(name.to_owned(), value.to_owned()).is_some_and(|old| old != value) {
+                *self.changes.entry(name.to_owned()).or_default() += 1;
+            }
             let range = message::number(member.attribute("min")).zip(message::number(member.attribute("max")));
             self.ranges.extend(range.filter(|(low, high)| low < high).map(|range| (name.to_owned(), range)));
         }

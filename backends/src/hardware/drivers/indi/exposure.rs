@@ -68,6 +68,11 @@ impl Exposure {
         Ok(seconds)
     }
 
+    /// How often the camera has reported another exposure. It may have come back to the same one.
+    pub fn changes(&self) -> u64 {
+        self.link.client.as_ref().map_or(0, |client| self.number.changes(client))
+    }
+
     /// Asks for the nearest exposure within the camera's range, and gives the one that it then has.
     pub fn set(&mut self, seconds: f64) -> Result<f64> {
         let (number, timeout) = (&self.number, self.link.timeout);

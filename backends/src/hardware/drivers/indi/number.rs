@@ -48,6 +48,11 @@ impl Number {
         value.ok_or_else(|| Error::device(format!("its {}.{read} is not a number", self.property)))
     }
 
+    /// How often that has changed.
+    pub(super) fn changes(&self, client: &Client) -> u64 {
+        self.members(client).map_or(0, |(_, read)| client.changes(&self.property, &read))
+    }
+
     /// The least and greatest value that may be asked for, if the device says.
     pub(super) fn range(&self, client: &Client) -> Result<Option<(f64, f64)>> {
         Ok(client.range(&self.property, &self.members(client)?.0))

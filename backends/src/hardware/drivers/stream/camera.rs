@@ -81,8 +81,9 @@ impl ImageStream {
     /// Takes in what the camera says of its exposure. If that is new, so that frames under way are of no known length,
     /// it skips them and gives `true`.
     fn follow(&mut self, reported: impl FnOnce(&mut Exposure) -> Result<f64>) -> Result<bool> {
-        let Some(frame_s) = self.exposure.as_mut().map(reported).transpose()? else { return Ok(false) };
-        if frame_s == self.frame_s {
+        let Some(exposure) = &mut self.exposure else { return Ok(false) };
+        let (changes, frame_s) = (exposure.changes(), reported(exposure)?);
+        if frame_s == self.frame_s && exposure.changes() == changes {
             return Ok(false);
         }
         let shared = self.stream.current()?;
