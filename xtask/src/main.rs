@@ -49,6 +49,10 @@ fn test(arguments: &[String]) -> Result {
 fn cargo_test() -> Command {
     let mut command = cargo();
     command.args(["test", "--workspace", "--no-fail-fast"]);
+    // Many tests wait on a program or a device, which leaves cores idle unless there are more tests than cores.
+    if let (None, Ok(cores)) = (std::env::var_os("RUST_TEST_THREADS"), std::thread::available_parallelism()) {
+        command.env("RUST_TEST_THREADS", (cores.get() + 2).to_string());
+    }
     command
 }
 
