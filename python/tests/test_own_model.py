@@ -226,4 +226,4 @@ def test_a_loop_shows_the_frames_of_a_measurement_and_takes_a_blank_first_one_ag
             frames = [take(shot) for shot in loop.ask()]
             loop.tell(frames)
             told += len(frames)
-        assert np.isfinite(loop.folder.frame(2).counts).all() and not loop.folder.frame(2).shot.command.any()
+        assert np.isfinite(loop.folder.frame(2).counts).all() and not loop.folder.frame(2).command.any()

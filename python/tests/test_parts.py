@@ -142,8 +142,10 @@ def test_a_covariance_reaches_the_probes_and_comes_back_as_it_was_given(recipe):
     assert times_darker(darkhole.run(recipe, estimator=estimator, controller=Watcher())) > 30
     assert len(errors) == 8 and max(errors) < 1e-3
     estimator.gives_covariance = False
-    with pytest.raises(darkhole.InputError, match="keeps the covariance"):
+    with pytest.raises(darkhole.InputError, match="probes: .* fits all pixels together"):
         darkhole.run(recipe, estimator=estimator)
+    with pytest.raises(darkhole.InputError, match="controller: .* keeps the covariance"):
+        darkhole.run(recipe, {"probes": "SincCos()"}, estimator=estimator, controller=Watcher())
 
 
 def test_sound_parts_keep_the_contract():
@@ -260,16 +262,13 @@ def test_a_controller_is_given_every_field_of_a_mixture_and_probes_the_mean(reci
 
 def test_the_contract_refuses_a_covariance_with_negative_eigenvalues():
     class Indefinite(Dense):
-        def update(self, context, frames):
-            estimate = super().update(context, frames)
+        def predict(self, context):
+            estimate = super().predict(context)
             variance, side = estimate.covariance.diagonal().mean(), len(estimate.covariance)
             ripple = np.cos(np.arange(side) / 3)
             matrix = -1e3 * variance * np.outer(ripple, ripple)
             np.fill_diagonal(matrix, variance)
             return darkhole.Estimate(estimate.field, estimate.variance, covariance=matrix)
-
-        def predict(self, context):
-            return None
 
     with pytest.raises(darkhole.Error, match="not positive"):
         darkhole.check_estimator(Indefinite)

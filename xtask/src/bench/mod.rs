@@ -173,18 +173,19 @@ impl Bench {
     }
 
     fn mixture_table(&self) -> Result<String> {
-        let recipe = cases::shipped("white-light")?;
-        let [narrow, steady] = ["bandwidth: 0.1,", "star: (jitter: 0.005),"];
-        let mut table =
-            "| Light | Parts | Time, peak memory | Over one field | Ends at |\n|---|---|---|---|---|\n".to_owned();
-        let mut first_s = None;
-        for (light, parts, left_out) in
-            [("One field", 1, &[narrow, steady][..]), ("A filter of 10%", 3, &[steady]), ("That, and jitter", 8, &[])]
-        {
-            let (cost, contrast) =
-                self.dig(&left_out.iter().fold(recipe.clone(), |text, line| text.replace(line, "")))?;
-            let ratio = cost.seconds / *first_s.get_or_insert(cost.seconds);
-            table += &format!("| {light} | {parts} | {cost} | {ratio:.1} | {contrast:.1e} |\n");
+        let [wide, jitter] = ["bandwidth: 0.1,", "star: (jitter: 0.005),"];
+        let lyot = cases::shipped("white-light")?.replace(wide, "").replace(jitter, "");
+        let mut table = "| Instrument | Light | Parts | Time, peak memory | Over one field | Ends at |\n".to_owned()
+            + "|---|---|---|---|---|---|\n";
+        for (name, recipe) in [("The vortex", cases::vortex("")), ("`white-light.ron`", lyot)] {
+            let mut first_s = None;
+            for (light, parts, settings) in
+                [("One field", 1, &[][..]), ("A filter of 10%", 3, &[wide]), ("That, and jitter", 8, &[wide, jitter])]
+            {
+                let (cost, contrast) = self.dig(&recipe.replacen("pupil:", &(settings.concat() + "pupil:"), 1))?;
+                let ratio = cost.seconds / *first_s.get_or_insert(cost.seconds);
+                table += &format!("| {name} | {light} | {parts} | {cost} | {ratio:.1} | {contrast:.1e} |\n");
+            }
         }
         Ok(table)
     }
