@@ -49,6 +49,7 @@ impl Number {
     }
 
     /// How often that has changed.
+    #[allow(dead_code, reason = "only streams ask, and only some systems have them")]
     pub(super) fn changes(&self, client: &Client) -> u64 {
         self.members(client).map_or(0, |(_, read)| client.changes(&self.property, &read))
     }
