@@ -18,6 +18,9 @@ const DIMNESS_COST: f64 = 0.002;
 /// aside must light the hole at least this evenly, beside one in the brightest place. With no such test,
 /// a flawed vortex ends six times brighter.
 const LEAST_EVENNESS: f64 = 0.5;
+/// Each share of evenness that it loses counts as this much of the field left unseen. Without that, a shaped pupil with
+/// badly known mirrors is about twice as bright after eleven frames.
+const UNEVENNESS_COST: f64 = 0.3;
 /// This share of the mean light is added to each pixel's, so that a few dark ones do not decide the evenness.
 const EVENNESS_FLOOR: f64 = 0.05;
 
@@ -102,10 +105,12 @@ impl Places {
             }
         }
         let (brightest, most_even) = (on((mirror, best)), evenness(&on((mirror, best)), context));
-        finalists.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let mut sincs = finalists.into_iter().map(|(_, actuator)| on((mirror, actuator)));
-        let aside = sincs.find(|sinc| evenness(sinc, context) >= LEAST_EVENNESS * most_even).unwrap_or(brightest);
-        Self { brightest, aside, source }
+        let judged = finalists.into_iter().filter_map(|(cost, actuator)| {
+            let sinc = on((mirror, actuator));
+            let share = evenness(&sinc, context) / most_even;
+            (share >= LEAST_EVENNESS).then(|| (cost - UNEVENNESS_COST * share.min(1.0), sinc))
+        });
+        Self { brightest, aside: judged.min_by(|a, b| a.0.total_cmp(&b.0)).map_or(brightest, |best| best.1), source }
     }
 }
 

@@ -12,6 +12,9 @@ use crate::filter::options::{Learn, Options};
 const DIMMEST_ACTUATOR: f64 = 1e-4;
 /// A learned gain is kept within these bounds, so that it is always a valid calibration.
 const GAIN_RANGE: (f64, f64) = (0.05, 5.0);
+/// The prior of an actuator's learned error is this much wider than `mirror_errors` says. One that is too narrow
+/// leaves part of the error behind for good, since adaptation scales only Q, while one that is too wide costs little.
+const LEARNING_MARGIN: f64 = 1.5;
 /// The beam's smooth phase errors reach this frequency, in cycles across the pupil. With 3, a shaped pupil ends twice
 /// as bright.
 const HIGHEST_RIPPLE_CYCLES: f64 = 5.0;
@@ -103,7 +106,7 @@ impl Errors {
             if !learns(what) {
                 return deviation;
             }
-            lit.iter().for_each(|&actuator| add(true, quantity(actuator), deviation));
+            lit.iter().for_each(|&actuator| add(true, quantity(actuator), LEARNING_MARGIN * deviation));
             0.0
         };
         let gain_noise = own(Learn::Gains, Quantity::Gain, errors.actuator_gain);
