@@ -7,6 +7,8 @@ use crate::Result;
 
 const SINGLE_FRAMES: &str = "probes: SingleFrame(), estimator: IntensityEkf(learn: [MirrorGains, Registration]),";
 const TURNS: usize = 3;
+/// A longer run is made only once.
+const LONG_S: f64 = 60.0;
 
 pub(super) fn table(ours: &Bench, theirs: &Bench) -> Result<String> {
     let mut table = "| Work | 0.1.0 | Now | Times faster |\n|---|---|---|---|\n".to_owned();
@@ -29,12 +31,14 @@ pub(super) fn table(ours: &Bench, theirs: &Bench) -> Result<String> {
 
 /// Each build's median time, with what else that run gave. Turns share out the changes of the machine's speed.
 fn in_turns<T>(benches: [&Bench; 2], run: impl Fn(&Bench) -> Result<(f64, T)>) -> Result<[(f64, T); 2]> {
-    let mut runs = [Vec::new(), Vec::new()];
-    for turn in 0..2 * TURNS {
-        runs[turn % 2].push(run(benches[turn % 2])?);
+    let mut runs: [Vec<(f64, T)>; 2] = [Vec::new(), Vec::new()];
+    while runs[0].len() < TURNS && runs[0].first().is_none_or(|&(seconds, _)| seconds < LONG_S) {
+        for (runs, bench) in runs.iter_mut().zip(benches) {
+            runs.push(run(bench)?);
+        }
     }
     Ok(runs.map(|mut runs| {
         runs.sort_by(|a, b| a.0.total_cmp(&b.0));
-        runs.swap_remove(TURNS / 2)
+        runs.swap_remove(runs.len() / 2)
     }))
 }
