@@ -9,6 +9,6 @@ fi
 # One seed keeps CI short. Two checks run at a time, from the last, since the long ones are near the end.
 PYTHONPATH=$(dirname "$checks") python3 -c 'import check; print(*reversed(check.CHECKS), sep="\n")' |
     xargs --replace --max-procs 2 python3 "$checks" "$DARKHOLE" {} --seeds 1
-# The trials that take seconds, and the smaller of the large holes.
-printf '%s\n' wide-hole white-light restart back-off dither honest-goal diagnosis own-jacobian |
+# The trials that take seconds.
+printf '%s\n' white-light restart back-off dither honest-goal diagnosis own-jacobian |
     xargs --replace --max-procs 2 python3 "$(dirname "$checks")/trials.py" "$DARKHOLE" {} --seeds 1

@@ -42,13 +42,15 @@ fn main() -> ExitCode {
 }
 
 fn test(arguments: &[String]) -> Result {
-    run(cargo_test().args(arguments))
+    run(&mut cargo_test(arguments))
 }
 
-/// All the tests of the workspace.
-fn cargo_test() -> Command {
+/// The tests of the workspace, with filters or Cargo's own arguments.
+fn cargo_test(arguments: &[String]) -> Command {
     let mut command = cargo();
-    command.args(["test", "--workspace", "--no-fail-fast"]);
+    // A filter that Cargo sees makes it build the Python module too, so filters go straight to the tests.
+    let are_filters = !arguments.iter().any(|argument| argument.starts_with('-'));
+    command.args(["test", "--workspace", "--no-fail-fast"]).args(are_filters.then_some("--")).args(arguments);
     // Many tests wait on a program or a device, which leaves cores idle unless there are more tests than cores.
     if let (None, Ok(cores)) = (std::env::var_os("RUST_TEST_THREADS"), std::thread::available_parallelism()) {
         command.env("RUST_TEST_THREADS", (cores.get() + 2).to_string());

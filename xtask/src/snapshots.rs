@@ -9,9 +9,10 @@ use crate::{Result, cargo_test, root, run};
 
 /// Arguments other than `--accept` go to `cargo test`.
 pub fn review(arguments: &[String]) -> Result {
-    let (accept_all, filters): (Vec<_>, Vec<_>) = arguments.iter().partition(|argument| *argument == "--accept");
+    let (accept_all, filters): (Vec<_>, Vec<_>) =
+        arguments.iter().cloned().partition(|argument| argument == "--accept");
     pending(&root())?.iter().try_for_each(fs::remove_file)?;
-    let tested = run(cargo_test().args(filters).env("INSTA_UPDATE", "new").env("INSTA_FORCE_PASS", "1"));
+    let tested = run(cargo_test(&filters).env("INSTA_UPDATE", "new").env("INSTA_FORCE_PASS", "1"));
     let changed = pending(&root())?;
     for new in &changed {
         let old = new.with_extension("");
