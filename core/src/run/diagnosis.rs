@@ -110,17 +110,7 @@ impl Loop {
     }
 
     fn light(&self) -> Light {
-        // Noise averages down over the iterations, but errors of the probes and of the estimate do not.
-        let [mut weights, mut sum, mut variance, mut doubts] = [0.0; 4];
-        for entry in self.ledger.entries.iter().filter(|entry| entry.coherent().is_finite()) {
-            let doubt = entry.light_doubt.hypot(entry.coherent() / 2.0);
-            let weight = entry.light_noise.hypot(doubt).powi(-2);
-            (weights, sum) = (weights + weight, sum + weight * (entry.light - entry.coherent()));
-            (variance, doubts) = (variance + (weight * entry.light_noise).powi(2), doubts + weight * doubt);
-        }
-        let incoherent = (sum / weights, variance.sqrt().hypot(doubts) / weights);
-
-        let record = &self.record;
+        let (record, incoherent) = (&self.record, self.ledger.incoherent());
         let last = self.ledger.entries.back().filter(|_| !record.is_return);
         // Steps fall short of their predictions by about as much as the last did.
         let missed = last.map_or(0.0, |last| last.surprise.min(last.coherent()).max(0.0));

@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 
+use super::best::MARGIN;
 use super::brightness::hole_mean;
 use crate::{Command, Complex64, Context, Frame, Layout, Pair, Purpose, Result, State};
 
@@ -239,6 +240,23 @@ impl Ledger {
         if values.is_empty() { f64::NAN } else { crate::statistics::median(values) }
     }
 
+    /// The light that the probes do not modulate, and its uncertainty.
+    pub fn incoherent(&self) -> (f64, f64) {
+        let probed = || self.entries.iter().filter(|entry| entry.coherent().is_finite());
+        // Noise averages down over the iterations, but errors of the probes and of the estimate do not.
+        let [mut weights, mut sum, mut variance, mut doubts] = [0.0; 4];
+        for entry in probed() {
+            // One probe can miss coherent light that another finds in much the same hole.
+            let alike = probed().filter(|other| other.light <= MARGIN * entry.light);
+            let found = alike.map(|other| other.coherent() - (other.light - entry.light).max(0.0));
+            let doubt = entry.light_doubt.hypot(found.fold(entry.coherent(), f64::max) / 2.0);
+            let weight = entry.light_noise.hypot(doubt).powi(-2);
+            (weights, sum) = (weights + weight, sum + weight * (entry.light - entry.coherent()));
+            (variance, doubts) = (variance + (weight * entry.light_noise).powi(2), doubts + weight * doubt);
+        }
+        (sum / weights, variance.sqrt().hypot(doubts) / weights)
+    }
+
     /// Whether, in most of the last iterations, much of the light was new, and more than noise or the
     /// errors of the step can explain.
     pub fn shows_drift(&self) -> bool {
@@ -392,4 +410,32 @@ fn of_single(context: &Context<'_>, frame: &Frame) -> Vec<Sample> {
         }
     };
     probe.into_iter().enumerate().map(sample).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Takes each iteration's light, and the part of it that was modulated.
+    fn incoherent(iterations: impl Iterator<Item = (f64, f64)>) -> (f64, f64) {
+        let exact = Entry::from_numbers([0.0; Entry::NUMBERS]);
+        let camera = crate::CameraLayout::new(1, 1, 2.0);
+        let mut ledger = Ledger::new(&Layout::new(635.0, Vec::new(), camera, Vec::new()));
+        iterations.for_each(|(light, modulated)| ledger.enter(Entry { light, modulated, ..exact }));
+        ledger.incoherent()
+    }
+
+    #[test]
+    fn light_that_only_some_probes_modulate_is_not_taken_for_incoherent() {
+        let stalled = [(6.3, 1.5), (6.8, 1.5), (6.6, 1.5), (7.1, 9.0)];
+        let (light, uncertainty) = incoherent(stalled.into_iter().cycle().take(WINDOW));
+        assert!(light < 2.0 * uncertainty, "{light} ± {uncertainty}");
+    }
+
+    #[test]
+    fn a_floor_under_falling_coherent_light_is_found_by_the_darkest_iterations() {
+        let coherent = (0..WINDOW as i32).map(|iteration| 100.0 / 4f64.powi(iteration));
+        let (light, uncertainty) = incoherent(coherent.map(|coherent| (1.0 + coherent, coherent)));
+        assert!((light - 1.0).abs() < 1e-9 && uncertainty < 0.01, "{light} ± {uncertainty}");
+    }
 }
