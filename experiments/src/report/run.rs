@@ -69,9 +69,9 @@ pub fn page_of(folder: &RunFolder, known: &mut Snapshots, is_going_on: bool) -> 
     if let Some(last) = history.last() {
         limit_section(&mut page, summary, last);
         let caption = "Every frame counts, probed or not. Frames measure all the light, and the estimate is of its \
-                       coherent part. Shading marks an excursion, in which the controller brightens the hole on \
-                       purpose. Consistency is how far the frames depart from the filter's expectation, over what it \
-                       allows for: 1 for an honest filter, more for an overconfident one.";
+                       coherent part, or of the recipe's mixture. Shading marks an excursion, in which the controller \
+                       brightens the hole on purpose. Consistency is how far the frames depart from the filter's \
+                       expectation, over what it allows for: 1 for an honest filter, more for an overconfident one.";
         let first = &history[0];
         let measuring = format!(" The first {} frames measured the model, and are not drawn.", first.frames);
         let caption = caption.to_owned() + if first.probe_frames > 0 { &measuring } else { "" };
@@ -100,6 +100,7 @@ pub fn page_of(folder: &RunFolder, known: &mut Snapshots, is_going_on: bool) -> 
         "mirrors": layout.mirrors.iter().map(|mirror| [mirror.width, mirror.height]).collect::<Vec<_>>(),
         "phaseWavelengthNm": layout.bands[layout.bands.len() / 2].wavelength_nm,
         "light": summary.light,
+        "isMixture": !summary.mixture.is_empty(),
         "planets": planets,
         "snapshots": snapshots,
     });
@@ -181,12 +182,16 @@ fn duration(seconds: f64) -> String {
     }
 }
 
+fn estimated_light(summary: &Summary) -> &'static str {
+    if summary.mixture.is_empty() { "Coherent light" } else { "The mixture of starlight" }
+}
+
 /// What is known of the scoring region: which light, its contrast, and how it is known.
-fn scores(record: &Record) -> impl Iterator<Item = (&'static str, String, &'static str)> {
+fn scores(summary: &Summary, record: &Record) -> impl Iterator<Item = (&'static str, String, &'static str)> {
     let measured = if record.is_saturated { "measured, but saturated" } else { "measured in the last frames" };
     let all = [
         ("All light", record.score_measured, measured),
-        ("Coherent light", record.score_estimated, "estimated"),
+        (estimated_light(summary), record.score_estimated, "estimated"),
         ("The star's light", record.score_true, "simulated"),
     ];
     all.into_iter().filter_map(|(light, contrast, kind)| Some((light, in_powers_of_ten(contrast?), kind)))
@@ -231,7 +236,7 @@ fn limit_section(page: &mut Page, summary: &Summary, last: &Record) {
         light.map(|(figure, kind)| ["All light".to_owned(), figure, kind.to_owned()]),
         summary.contrast_estimated.map(|contrast| {
             [
-                if summary.mixture.is_empty() { "Coherent light" } else { "The mixture of starlight" }.to_owned(),
+                estimated_light(summary).to_owned(),
                 in_powers_of_ten(contrast),
                 format!("estimated{}", uncertain.unwrap_or_default()),
             ]
@@ -241,8 +246,8 @@ fn limit_section(page: &mut Page, summary: &Summary, last: &Record) {
     let is_running = summary.status == Status::Running;
     let header =
         [if is_running { "So far" } else { "At the end" }, "Mean contrast", "How it is known"].map(str::to_owned);
-    let scored =
-        scores(last).map(|(light, figure, kind)| [format!("{light} in the scoring region"), figure, kind.to_owned()]);
+    let scored = scores(summary, last)
+        .map(|(light, figure, kind)| [format!("{light} in the scoring region"), figure, kind.to_owned()]);
     let part = |(cause, contrast): (&String, &f64)| {
         let name = if cause == "mean" { "Its mean field".to_owned() } else { format!("Its spread from {cause}") };
         [name, in_powers_of_ten(*contrast), "estimated".to_owned()]

@@ -243,4 +243,5 @@ fn a_mixture_is_shown_as_its_mean_and_then_each_cause() {
     let rows = ["The mixture of starlight", "Its mean field", "Its spread from bandwidth", "Its spread from pointing"];
     assert!(rows.map(|row| page.find(&format!("<td>{row}</td>")).unwrap()).is_sorted());
     assert!(page.contains("until its time ran out"));
+    assert_eq!(data(&page)["isMixture"], true);
 }

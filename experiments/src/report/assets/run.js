@@ -49,7 +49,7 @@ function contrastChart(svg, box, count, labels) {
   const series = [
     { name: `score${score}`, label: `scored, ${score.toLowerCase()}`, colour: "#1b9e77", dashes: "2 3" },
     { name: "true", label: "star, true", colour: INK },
-    { name: "estimated", label: "coherent, estimated", colour: "#2f6db3", dashes: "5 3" },
+    { name: "estimated", label: `${data.isMixture ? "mixture" : "coherent"}, estimated`, colour: "#2f6db3", dashes: "5 3" },
     { name: "measured", label: "all light, measured", colour: "#e8590c", dots: true, unjoined: points("true").length > 0 },
   ]
     .map(one => ({ ...one, points: points(one.name) }))
