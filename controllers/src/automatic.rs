@@ -48,6 +48,8 @@ pub(crate) struct Automatic {
     brightest: f64,
     before_last_excursion: f64,
     recovery_iterations: usize,
+    /// Whether the last step was an excursion.
+    pub is_bold: bool,
     /// The contrast when it last halved, and the iterations since.
     last_halving: (f64, usize),
 }
@@ -59,6 +61,7 @@ impl Automatic {
             brightest: 0.0,
             before_last_excursion: f64::MAX,
             recovery_iterations: 0,
+            is_bold: false,
             last_halving: (f64::MAX, 0),
         }
     }
@@ -67,7 +70,7 @@ impl Automatic {
     pub fn price(&mut self, problem: &Problem<'_>, least: f64, context: &Context<'_>) -> f64 {
         let is_restart = self.brightest == 0.0 && context.command.peak_nm() > 0.0;
         self.brightest = self.brightest.max(context.contrast);
-        self.recovery_iterations = self.recovery_iterations.saturating_sub(1);
+        (self.recovery_iterations, self.is_bold) = (self.recovery_iterations.saturating_sub(1), false);
         let (halved_to, iterations) = self.last_halving;
         let is_progress = context.contrast < halved_to / 2.0 || self.is_recovering();
         self.last_halving = if is_progress { (context.contrast, 0) } else { (halved_to, iterations + 1) };
@@ -110,7 +113,7 @@ impl Automatic {
         }
         let rise = (problem.spill_at(bold) / context.contrast).max(1.0);
         self.recovery_iterations = (slowness * (rise.log(RECOVERY) + 1.0)).ceil() as usize;
-        self.before_last_excursion = context.contrast;
+        (self.before_last_excursion, self.is_bold) = (context.contrast, true);
         bold
     }
 

@@ -18,7 +18,7 @@ choices! {
         Automatic,
         /// The same in every iteration.
         Fixed(f64),
-        /// One value for each iteration of the run, in turn. The last one holds from then on.
+        /// One value for each of its steps, in turn. The last one holds from then on.
         Schedule(Vec<f64>),
     }
 }
@@ -44,8 +44,9 @@ settings! {
 struct Efc {
     /// Empty if automatic.
     schedule: Vec<f64>,
-    /// A schedule may bump the hole on purpose.
-    is_mid_schedule: bool,
+    is_scheduled: bool,
+    /// The steps that it has taken.
+    steps: usize,
     gain: f64,
     solver: Solver,
 }
@@ -69,7 +70,8 @@ impl Plugin for Efc {
             None => Ok(Self {
                 solver: Solver::new(settings.dim_actuator_price, schedule.is_empty(), settings.excursions),
                 schedule,
-                is_mid_schedule: false,
+                is_scheduled: matches!(settings.log_regularisation, LogRegularisation::Schedule(_)),
+                steps: 0,
                 gain: settings.gain,
             }),
         }
@@ -78,8 +80,8 @@ impl Plugin for Efc {
 
 impl Controller for Efc {
     fn step(&mut self, context: &Context<'_>, estimate: &Estimate) -> Result<Command> {
-        self.is_mid_schedule = self.schedule.len() > 1 && context.iteration < self.schedule.len() + SETTLING_ITERATIONS;
-        let scheduled = self.schedule.get(context.iteration).or(self.schedule.last());
+        let scheduled = self.schedule.get(self.steps).or(self.schedule.last());
+        self.steps += 1;
         let step = self.solver.step(context, estimate, |problem, automatic| match scheduled {
             Some(&logarithm) => 10f64.powf(logarithm) * problem.largest_power(),
             None => automatic.price(problem, 0.0, context),
@@ -89,15 +91,22 @@ impl Controller for Efc {
     }
 
     fn expects_brighter_hole(&self) -> bool {
-        self.solver.automatic.is_recovering() || self.is_mid_schedule
+        let is_mid_schedule = self.schedule.len() > 1 && self.steps <= self.schedule.len() + SETTLING_ITERATIONS;
+        self.solver.automatic.is_recovering() || is_mid_schedule
+    }
+
+    /// A schedule is how bumps are written by hand, so each of its entries is taken as it is.
+    fn is_bold(&self) -> bool {
+        self.solver.automatic.is_bold || (self.is_scheduled && self.steps <= self.schedule.len())
     }
 
     fn save(&self) -> State {
-        self.solver.automatic.save().with_count("is_mid_schedule", usize::from(self.is_mid_schedule))
+        self.solver.automatic.save().with_count("steps", self.steps)
     }
 
-    fn restore(&mut self, _: &Context<'_>, state: &State) -> Result<()> {
-        self.is_mid_schedule = state.count("is_mid_schedule")? == 1;
+    fn restore(&mut self, context: &Context<'_>, state: &State) -> Result<()> {
+        // An older checkpoint's schedule went by the run's iterations.
+        self.steps = state.count("steps").unwrap_or(context.iteration);
         self.solver.automatic.restore(state)
     }
 }

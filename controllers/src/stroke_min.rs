@@ -77,6 +77,10 @@ impl Controller for StrokeMin {
         self.solver.automatic.is_recovering()
     }
 
+    fn is_bold(&self) -> bool {
+        self.solver.automatic.is_bold
+    }
+
     fn save(&self) -> State {
         self.solver.automatic.save()
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::{Command, Complex64, Error, Jacobian, Layout, Result};
+use crate::{Command, Complex64, Error, Layout, Result};
 
 /// Why a frame is taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,7 +63,7 @@ impl Shot {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Readout {
-    /// The whole camera, row by row. NaN marks a bad pixel.
+    /// The whole camera, row by row. NaN marks a bad pixel, and infinity a saturated one.
     pub counts: Vec<f64>,
     /// What another sensor read meanwhile.
     pub sensor: Option<SensorReading>,
@@ -122,10 +122,17 @@ pub struct Frame {
     pub shot: Shot,
     /// What the backend gave.
     pub readout: Readout,
-    /// The contrast of each dark-hole pixel. NaN marks one that is missing.
+    /// The contrast of each dark-hole pixel, at the source's usual flux. NaN marks one that is missing.
     pub contrast: Vec<f64>,
     /// The variance of each of those, in contrast².
     pub variance: Vec<f64>,
+    /// The source's flux over its usual one, which the contrasts have been divided by.
+    pub flux: f64,
+    /// The counts at which the camera saturates, and the places in the hole where light has taken it there.
+    pub(crate) full_counts: f64,
+    pub(crate) saturated: Vec<usize>,
+    /// The field that the loop's Jacobian expects of its probe.
+    pub(crate) probe: Vec<Complex64>,
 }
 
 impl Frame {
@@ -140,62 +147,8 @@ impl Frame {
         let contrast: Vec<f64> =
             layout.hole.iter().map(|pixel| camera.contrast(readout.counts[pixel.index], shot.exposure_s)).collect();
         let variance = contrast.iter().map(|&contrast| camera.variance(contrast, shot.exposure_s)).collect();
-        Ok(Self { shot, readout, contrast, variance })
+        let (full_counts, probe) = (camera.saturation_counts, vec![Complex64::ZERO; contrast.len()]);
+        Ok(Self { shot, readout, contrast, variance, flux: 1.0, full_counts, saturated: Vec::new(), probe })
     }
 }
 
-/// The two frames of one probe in one band.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Pair<'a> {
-    /// The frame with the probe added.
-    pub plus: &'a Frame,
-    /// The frame with the probe subtracted.
-    pub minus: &'a Frame,
-}
-
-/// What a [`Pair`] says about the field E at one dark-hole pixel.
-#[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Measurement {
-    /// The probe's field p.
-    pub probe: Complex64,
-    /// z = 4 Re(E* p), with noise. It is NaN where either frame misses the pixel.
-    pub measured: f64,
-    /// The variance of that noise, in contrast².
-    pub variance: f64,
-}
-
-impl<'a> Pair<'a> {
-    /// The pairs among one iteration's frames.
-    pub fn among(frames: &'a [Frame]) -> Vec<Self> {
-        let partner = |plus: &'a Frame| {
-            let Purpose::Plus(number) = plus.shot.purpose else { return None };
-            let matches =
-                |frame: &&Frame| frame.shot.purpose == Purpose::Minus(number) && frame.shot.band == plus.shot.band;
-            frames.iter().find(matches).map(|minus| Self { plus, minus })
-        };
-        frames.iter().filter_map(partner).collect()
-    }
-
-    /// Its place in [`Layout::bands`].
-    pub fn band(&self) -> usize {
-        self.plus.shot.band
-    }
-
-    /// For each dark-hole pixel, a measurement of the field at `command`.
-    ///
-    /// This holds for a pair that the limits have made lopsided, too: with probe fields p₊ and p₋,
-    /// p = (p₊ − p₋)/2 and z = I₊ − I₋ − (|p₊|² − |p₋|²).
-    pub fn measurements(&self, jacobian: &Jacobian, command: &Command) -> Vec<Measurement> {
-        let field_of = |frame: &Frame| jacobian.apply_in_band(&(&*frame.shot.command - command), self.band());
-        let fields = field_of(self.plus).into_iter().zip(field_of(self.minus));
-        let measure = |(pixel, (plus, minus)): (usize, (Complex64, Complex64))| {
-            let difference = self.plus.contrast[pixel] - self.minus.contrast[pixel];
-            let variance = self.plus.variance[pixel] + self.minus.variance[pixel];
-            let measured = difference - (plus.norm_sqr() - minus.norm_sqr());
-            Measurement { probe: (plus - minus) / 2.0, measured, variance }
-        };
-        fields.enumerate().map(measure).collect()
-    }
-}

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 use std::panic::AssertUnwindSafe;
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::sync::{Arc, OnceLock};
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -15,6 +15,8 @@ use crate::{Basis, Complex64, Layout, Result, memory};
 
 /// The most real coefficients of the field for which a Jacobian is held. A dense filter costs their cube.
 const MOST_HELD_COEFFICIENTS: f64 = 2000.0;
+/// Half of a small machine's memory. The grids and the filter need the other half.
+const MOST_HELD_BYTES: f64 = 2e9;
 
 /// The random fields, over all bands, that estimate an operator's light. Their mean is good to a tenth.
 const RANDOM_FIELDS: usize = 100;
@@ -120,12 +122,10 @@ impl Jacobian {
         }
     }
 
-    /// Whether darkhole's own optics hold the Jacobian of a problem of this size, on this machine. Where that ends may
-    /// change between releases.
+    /// Whether darkhole's own optics hold the Jacobian of a problem of this size. That is alike on all machines, since it
+    /// changes a run's numbers, but where it ends may change between releases.
     pub fn is_held_for(layout: &Layout) -> bool {
-        static AVAILABLE_BYTES: LazyLock<f64> = LazyLock::new(memory::available_bytes);
-        // The grids and the filter need the other half.
-        layout.coefficients() <= MOST_HELD_COEFFICIENTS && Self::held_bytes(layout) <= *AVAILABLE_BYTES / 2.0
+        layout.coefficients() <= MOST_HELD_COEFFICIENTS && Self::held_bytes(layout) <= MOST_HELD_BYTES
     }
 
     /// What a run's two held Jacobians take, the second in the making. Each has factors in single precision, of up to

@@ -27,6 +27,7 @@ mod frame;
 mod gate;
 mod jacobian;
 mod layout;
+mod measurement;
 #[doc(hidden)]
 pub mod memory;
 mod mixture;
@@ -53,12 +54,13 @@ pub use darkhole_error::{Error, ErrorKind, Result};
 pub use darkhole_linalg::{self as linalg, statistics};
 pub use emccd::{AnalogueGain, Emccd, PhotonCounting};
 pub use estimate::{Covariance, Estimate, Incoherent, NoiseScales};
-pub use frame::{Frame, Measurement, Pair, Purpose, Readout, SensorReading, Shot};
+pub use frame::{Frame, Purpose, Readout, SensorReading, Shot};
 pub use gate::{DriverRange, Gate};
 pub use jacobian::{Jacobian, JacobianOperator};
 #[doc(hidden)]
 pub use jacobian::{JacobianFactors, once};
 pub use layout::{Band, CameraLayout, HolePixel, Layout, MirrorLayout};
+pub use measurement::{Fault, Measurement, NoiseModel, Pair};
 pub use model::{MirrorCorrection, Model};
 pub use num_complex::Complex64;
 pub use planets::Planet;

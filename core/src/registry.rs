@@ -26,12 +26,14 @@ pub struct Setup {
     pub model: Arc<dyn Model>,
     /// The recipe's seed, from which all of a plugin's randomness must come.
     pub seed: u64,
+    /// Whether the run is being resumed, perhaps from a release that accepted more than this one.
+    pub is_resumed: bool,
 }
 
 impl Setup {
     /// The setup of a run on `model`.
     pub fn new(model: Arc<dyn Model>, seed: u64) -> Self {
-        Self { model, seed }
+        Self { model, seed, is_resumed: false }
     }
 }
 

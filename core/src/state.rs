@@ -56,6 +56,11 @@ impl State {
         self.get(name).filter(|values| values.len() == length).ok_or_else(|| damaged(name))
     }
 
+    /// The same as an array.
+    pub fn array<const LENGTH: usize>(&self, name: &str) -> Result<[f64; LENGTH]> {
+        self.get(name).and_then(|values| values.try_into().ok()).ok_or_else(|| damaged(name))
+    }
+
     /// A list of one number.
     pub fn number(&self, name: &str) -> Result<f64> {
         Ok(self.values(name, 1)?[0])

@@ -28,7 +28,7 @@ impl Plugin for Iekf {
     type Settings = IekfSettings;
 
     fn build(settings: &IekfSettings, setup: &Setup) -> Result<Self> {
-        let options = Options {
+        let options = |settings: &IekfSettings| Options {
             tracks_aberrations: settings.track_aberrations,
             learn: settings.learn.clone(),
             linearisations: settings.linearisations,
@@ -36,6 +36,6 @@ impl Plugin for Iekf {
             relinearise_nm: Some(settings.relinearise_nm),
             ..settings.linear_options()
         };
-        Filter::new(options, setup.model.layout()).map(Self)
+        Filter::new(options(settings), &options(&IekfSettings::default()), setup).map(Self)
     }
 }

@@ -30,7 +30,7 @@ impl Plugin for IntensityEkf {
     type Settings = IntensityEkfSettings;
 
     fn build(settings: &IntensityEkfSettings, setup: &Setup) -> Result<Self> {
-        let options = Options {
+        let options = |settings: &IntensityEkfSettings| Options {
             tracks_aberrations: settings.track_aberrations,
             learn: settings.learn.clone(),
             linearisations: settings.linearisations,
@@ -40,6 +40,6 @@ impl Plugin for IntensityEkf {
             incoherent_contrast: settings.incoherent_contrast,
             ..settings.linear_options()
         };
-        Filter::new(options, setup.model.layout()).map(Self)
+        Filter::new(options(settings), &options(&IntensityEkfSettings::default()), setup).map(Self)
     }
 }

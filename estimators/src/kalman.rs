@@ -25,7 +25,11 @@ impl Plugin for Kalman {
     type Settings = KalmanSettings;
 
     fn build(settings: &KalmanSettings, setup: &Setup) -> Result<Self> {
-        let KalmanSettings { passes, relinearise_nm, .. } = *settings;
-        Filter::new(Options { passes, relinearise_nm, ..settings.linear_options() }, setup.model.layout()).map(Self)
+        let options = |settings: &KalmanSettings| Options {
+            passes: settings.passes,
+            relinearise_nm: settings.relinearise_nm,
+            ..settings.linear_options()
+        };
+        Filter::new(options(settings), &options(&KalmanSettings::default()), setup).map(Self)
     }
 }

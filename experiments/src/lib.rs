@@ -27,6 +27,7 @@ mod reference;
 mod report;
 mod run;
 mod sweep;
+mod throughput;
 
 // Naming a crate links it, and with it the plugins that it registers.
 use {

@@ -1,13 +1,15 @@
 //! A recipe being carried out: the loop, with its folder as an observer.
 
+use std::any::Any;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use darkhole_core::{
-    Backend, Command, Controller, Error, ErrorKind, Estimate, Estimator, Frame, Loop, Model, ModelSource, Observer,
+    Backend, Command, Controller, Error, ErrorKind, Estimate, Estimator, Fault, Frame, Loop, Model, ModelSource, Observer,
     Outcome, ProbeStrategy, Record, Result, Setup, Stage, State, Survey,
 };
 use darkhole_folder::{frame, response};
+use darkhole_optics::Optics;
 
 use crate::folder::disk::Lock;
 use crate::folder::{self, Writer};
@@ -132,6 +134,8 @@ pub struct Run {
     audience: Audience,
     recipe: Recipe,
     model: Arc<dyn Model>,
+    /// The recipe's instrument, whatever the model.
+    instrument: Arc<dyn Model>,
     last: (Record, Command, Option<Estimate>),
 }
 
@@ -172,9 +176,10 @@ impl Run {
         audience.writer.is_optical = Arc::ptr_eq(&parts.setup.model, &parts.instrument.model);
         parts.warnings.iter().for_each(|warning| audience.warning(warning));
         let (model, last) = (Arc::clone(&parts.setup.model), (Record::default(), parts.start.clone(), None));
+        let instrument = Arc::clone(&parts.instrument.model);
         let opened = open(&recipe, parts, &mut audience, state);
         let model = opened.as_ref().map_or(model, |control| Arc::clone(control.model()));
-        let mut run = Self { control: None, audience, recipe, model, last };
+        let mut run = Self { control: None, audience, recipe, model, instrument, last };
         match opened {
             Ok(control) => run.control = Some(control),
             Err(error) => run.end(Err(error))?,
@@ -227,6 +232,15 @@ impl Run {
         self.control.as_ref().map_or(self.last.2.as_ref(), Loop::estimate)
     }
 
+    /// A planet's modelled throughput with flat mirrors and with the last command, if the instrument has optics.
+    fn throughput(&self) -> Option<[f64; 2]> {
+        let (optics, command) = ((&*self.instrument as &dyn Any).downcast_ref::<Optics>()?, self.command());
+        let place = crate::throughput::middle(optics.layout())?;
+        let (flat, last) =
+            rayon::join(|| optics.throughput(&Command::flat(command.len()), place), || optics.throughput(command, place));
+        Some([flat, last]).filter(|_| (flat + last).is_finite())
+    }
+
     /// Does all of the tidying up, whichever part of it fails, and gives the first error.
     fn end(&mut self, mut ending: Result<Outcome>) -> Result<()> {
         if let Some(control) = self.control.take() {
@@ -240,7 +254,8 @@ impl Run {
             Err(error) if error.kind() == ErrorKind::Interrupted => (Status::Interrupted, error.to_string()),
             Err(error) => (Status::Failed, error.to_string()),
         };
-        let recorded = self.audience.writer.end(status, reason);
+        let fault = ending.as_ref().err().and_then(Fault::of);
+        let recorded = self.audience.writer.end(status, reason, fault, self.throughput());
         // The folder does not keep this warning, which the next report would make untrue.
         let reported = RunFolder::open(self.path()).and_then(|folder| folder.write_report());
         if let (Err(error), Some(observer)) = (reported, &mut self.audience.observer) {

@@ -31,6 +31,8 @@ pub struct Summary {
     pub status: Status,
     /// Why it ended: the stop that it reached (`iterations`, `frames`, `seconds`, `contrast` or `recording`), or the error.
     pub reason: Option<String>,
+    /// Why it stopped, where the frames show that: see [`Fault::name`](darkhole_core::Fault::name).
+    pub fault: Option<String>,
     /// The whole iterations.
     pub iterations: usize,
     /// All their frames.
@@ -53,6 +55,9 @@ pub struct Summary {
     pub contrast_true: Option<f64>,
     /// All the light that is left, and its parts, if unsaturated frames showed it.
     pub light: Option<RemainingLight>,
+    /// The modelled share of a planet's light in the core of its image, in the middle of the hole: with the mirrors
+    /// flat, and as they were left.
+    pub throughput: Option<[f64; 2]>,
     /// Where the light is a mixture, the mean contrast that the last estimate puts down to each of its causes.
     pub mixture: BTreeMap<String, f64>,
     /// What holds the hole back: `frames`, `noise`, `incoherent`, `drift`, `stroke` or `model`, if the frames can tell.
@@ -70,11 +75,11 @@ pub struct Summary {
 #[serde(default)]
 #[non_exhaustive]
 pub struct RemainingLight {
-    /// All of it.
+    /// All of it. It is never below zero, though a measurement may be.
     pub all: f64,
     /// The standard deviation of that.
     pub uncertainty: f64,
-    /// Whether unprobed frames measured it. Otherwise it is inferred from the last probed ones and the last step.
+    /// Whether unprobed frames measured it, on the shape that was left. Otherwise it is inferred from the last probed ones and the last step.
     pub is_measured: bool,
     /// The coherent light that the frames resolve.
     pub coherent: f64,
@@ -108,24 +113,22 @@ impl Summary {
         Self { format: FORMAT, version, name, seed, threads, own_parts, ..Self::default() }
     }
 
-    /// The best knowledge of the last contrast, and which it is: `true`, `measured` or `estimated`.
-    pub fn contrast(&self) -> Option<(f64, &'static str)> {
-        best_contrast(self.contrast_true, self.contrast_measured, self.contrast_estimated)
+    /// The run's one number, and whether it is only an upper limit: see [`figure_or_limit`].
+    pub fn headline(&self) -> Option<(f64, bool)> {
+        let light = self.light.map(|light| (light.all, Some(light.uncertainty)));
+        light.or(self.contrast_measured.map(|contrast| (contrast, self.measured_uncertainty))).map(figure_or_limit)
     }
 
-    /// The best knowledge of the last contrast of all the light, with its uncertainty and where it is from.
-    /// `number` writes a contrast.
-    #[doc(hidden)]
+    /// The same in words, and where that is from. `number` writes a contrast.
     pub fn all_light(&self, number: impl Fn(f64) -> String) -> Option<(String, &'static str)> {
         let Some(light) = self.light else {
-            let kind = if self.is_saturated { "measured, but saturated" } else { "measured" };
-            return Some((
-                format!("{}{}", if self.is_saturated { "> " } else { "" }, number(self.contrast_measured?)),
-                kind,
-            ));
+            return Some(shown((self.contrast_measured?, self.measured_uncertainty), self.is_saturated, number));
         };
-        let kind = if light.is_measured { "measured" } else { "inferred from probed frames" };
-        Some((format!("{} ± {}", number(light.all), number(light.uncertainty)), kind))
+        let (mut figure, kind) = shown((light.all, Some(light.uncertainty)), false, &number);
+        if !figure.starts_with('<') {
+            figure = format!("{figure} ± {}", number(light.uncertainty));
+        }
+        Some((figure, if light.is_measured { kind } else { "inferred from probed frames" }))
     }
 
     pub fn read(folder: &Path) -> Result<Self> {
@@ -191,8 +194,20 @@ fn read_json(folder: &Path) -> Result<serde_json::Value> {
     }
 }
 
-/// The truth if it is known; else a measurement, unless noise has made it negative; else the estimate.
-pub fn best_contrast(truth: Option<f64>, measured: Option<f64>, estimated: Option<f64>) -> Option<(f64, &'static str)> {
-    let known = [(truth, "true"), (measured.filter(|&contrast| contrast > 0.0), "measured"), (estimated, "estimated")];
-    known.into_iter().find_map(|(contrast, kind)| Some((contrast?, kind)))
+/// A measurement, or its upper limit if it is within this many standard deviations of zero.
+const DETECTION: f64 = 2.0;
+
+/// A measured contrast with its standard deviation, as one figure above zero, and whether that is only an upper limit.
+pub fn figure_or_limit((contrast, noise): (f64, Option<f64>)) -> (f64, bool) {
+    let reach = DETECTION * noise.unwrap_or(contrast.min(0.0).abs());
+    if contrast > reach { (contrast, false) } else { (contrast.max(0.0) + reach, true) }
+}
+
+/// The same in words, and how it is known.
+pub fn shown(measured: (f64, Option<f64>), is_saturated: bool, number: impl Fn(f64) -> String) -> (String, &'static str) {
+    match figure_or_limit(measured) {
+        (contrast, _) if is_saturated => (format!("> {}", number(contrast)), "measured, but saturated"),
+        (limit, true) => (format!("< {}", number(limit)), "measured, below the camera's noise"),
+        (contrast, false) => (number(contrast), "measured"),
+    }
 }

@@ -15,20 +15,20 @@ fn read_noise_contrast(context: &Context<'_>) -> f64 {
 
 /// The length of a frame whose probe is as bright as the hole.
 pub(crate) fn exposure_s(context: &Context<'_>) -> f64 {
-    context.exposure_s(2.0 * context.contrast)
+    context.exposure_s(2.0 * context.light)
 }
 
-/// The contrast for a pair. A pair's noise in the field goes as (hole + probe + read noise) / probe,
-/// so there is little to gain beyond the sum of the other two.
+/// The contrast for a pair. A pair's noise in the field goes as (hole + probe + read noise) / probe, with all the
+/// hole's light, so there is little to gain beyond the sum of the other two.
 pub(crate) fn for_pairs(context: &Context<'_>) -> f64 {
-    context.contrast + 2.0 * read_noise_contrast(context)
+    context.light + 2.0 * read_noise_contrast(context)
 }
 
 /// The contrast for a single frame. With no partner to cancel them, the probe's own error grows
-/// with its contrast, while the square of the field's error and the read noise fall with it.
+/// with its contrast, while the square of the field's error and the noise of the other light fall with it.
 pub(crate) fn for_single_frames(context: &Context<'_>) -> f64 {
-    let read_noise = context.layout.camera.variance(0.0, exposure_s(context)).sqrt();
-    uncertainty(context).hypot(read_noise) / model_error(context).max(LEAST_MODEL_ERROR)
+    let noise = context.noise().of_frame(context.light - context.contrast, exposure_s(context)).sqrt();
+    uncertainty(context).hypot(noise) / model_error(context).max(LEAST_MODEL_ERROR)
 }
 
 /// The contrast of the predicted field's error.

@@ -41,7 +41,7 @@ impl Plugin for Dither {
 impl ProbeStrategy for Dither {
     fn plan(&mut self, context: &Context<'_>) -> Result<Vec<Probe>> {
         let DitherSettings { contrast, share, fall_back_above, .. } = self.settings;
-        let contrast = contrast.unwrap_or_else(|| share * (context.contrast + brightness::coming_drift(context)));
+        let contrast = contrast.unwrap_or_else(|| share * (context.light + brightness::coming_drift(context)));
         let exposure = if is_lost(context, fall_back_above) { Exposure::Pair } else { Exposure::Single };
         self.designer.probes(1, exposure, contrast, context)
     }

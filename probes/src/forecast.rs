@@ -5,7 +5,7 @@
 //! correct it. With P = S Sᵀ and M = I + (H S)ᵀ R⁻¹ H S, that is the mean of zᵀ M⁻¹ z over z = Sᵀ √W × random signs
 //! (Hutchinson's estimator of a trace).
 
-use darkhole_core::{Command, Complex64, Context, Error, Layout, Result};
+use darkhole_core::{Command, Complex64, Context, Error, Layout, NoiseModel, Result};
 use darkhole_linalg::{self as linalg, Cholesky, Information, Mat, MatRef};
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
@@ -129,19 +129,17 @@ impl<'a> Forecast<'a> {
 
     /// The rms noise of Re(E* p) at each pixel.
     fn noise(&self, probe: &[Complex64]) -> Vec<f64> {
-        let (context, camera) = (self.context, &self.context.layout.camera);
-        let (hole, exposure_s, uncertainty) =
-            (context.contrast, brightness::exposure_s(context), brightness::uncertainty(context));
-        // The probe's own error is speckle, so pixels do not average it away.
-        let oversampling = (camera.pixels_per_lambda_d.powi(2) / 2.0).max(1.0);
-        let probe_error = oversampling * brightness::model_error(context).powi(2) * mean_contrast(probe);
+        let (context, noise) = (self.context, self.context.noise());
+        let (exposure_s, uncertainty) = (brightness::exposure_s(context), brightness::uncertainty(context));
+        let probe_error = noise.oversampling() * brightness::model_error(context).powi(2) * mean_contrast(probe);
+        // A pair's difference is 4 Re(E* p), and a single frame has 2 Re(E* p) and the square of the field's error.
         let variance = |probe: &Complex64| {
-            let camera = camera.variance(hole + probe.norm_sqr(), exposure_s);
+            let frame = noise.of_frame(context.light + probe.norm_sqr(), exposure_s);
             match self.exposure {
-                Exposure::Pair => camera / 8.0 + probe_error * hole / 2.0,
+                Exposure::Pair => (2.0 * frame + NoiseModel::of_probe_error(context.contrast, probe_error)) / 16.0,
                 Exposure::Single => {
-                    (camera + oversampling * uncertainty.powi(2) / 8.0) / 4.0
-                        + probe_error * (hole + probe.norm_sqr()) / 2.0
+                    (frame + noise.oversampling() * uncertainty.powi(2) / 4.0) / 4.0
+                        + NoiseModel::of_probe_error(context.contrast + probe.norm_sqr(), probe_error) / 16.0
                 }
             }
         };

@@ -31,7 +31,7 @@ pub fn check(plugin: &str, subject: &Subject) -> Result<()> {
     clause(plugin, "missing pixels", 2, gappy, digs)?;
 
     let hardships: [fn(Case) -> Case; 3] = [
-        |case| Case { missing_share: 1.0, ..case },
+        |case| Case { calls: Calls::WithoutPixels, ..case },
         |case| Case { calls: Calls::WithoutFrames, ..case },
         |case| Case { max_height_nm: 0.1, ..case },
     ];

@@ -48,6 +48,8 @@ pub(super) enum Calls {
     Irregularly,
     /// Without `prepare`, and without the frames of every other iteration.
     WithoutFrames,
+    /// Without `prepare`, and with every pixel missing.
+    WithoutPixels,
 }
 
 impl Case {
@@ -189,7 +191,11 @@ struct Unusual(Box<dyn Estimator>, Calls);
 impl Estimator for Unusual {
     fn update(&mut self, context: &Context<'_>, frames: &[Frame]) -> Result<Estimate> {
         let withheld = self.1 == Calls::WithoutFrames && context.iteration.is_multiple_of(2);
-        self.0.update(context, if withheld { &[] } else { frames })
+        let mut frames = if withheld { Vec::new() } else { frames.to_vec() };
+        if self.1 == Calls::WithoutPixels {
+            frames.iter_mut().for_each(|frame| frame.contrast.fill(f64::NAN));
+        }
+        self.0.update(context, &frames)
     }
 
     fn predict(&mut self, context: &Context<'_>) -> Result<Option<Estimate>> {

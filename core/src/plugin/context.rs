@@ -3,7 +3,8 @@
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::mixture::Mixture;
-use crate::{Command, Estimate, Exposure, Gate, Jacobian, Layout, Model};
+use crate::run::Metering;
+use crate::{Command, Estimate, Gate, Jacobian, Layout, Model, NoiseModel};
 
 /// The state of the loop as a plugin may see it. The simulator's truth is never part of it.
 #[derive(Clone, Copy)]
@@ -27,8 +28,10 @@ pub struct Context<'a> {
     pub last_step: Option<&'a Command>,
     /// The last estimate, carried forward to `command`.
     pub prediction: Option<&'a Estimate>,
-    /// The best knowledge of the mean contrast at `command`. It is above zero.
+    /// The best knowledge of the mean contrast of the star's light at `command`. It is above zero.
     pub contrast: f64,
+    /// That of all the light, with planets and stray light. It is no less than `contrast`.
+    pub light: f64,
     /// The iterations finished so far, in all stages.
     pub iteration: usize,
     /// While probes are planned, the one band that they will be exposed in; `None` for all of them.
@@ -40,8 +43,10 @@ pub struct Context<'a> {
     pub idle_s: f64,
     /// Whether the probes or the controller of any stage need [`Capability::COVARIANCE`](crate::Capability::COVARIANCE).
     pub is_covariance_needed: bool,
-    /// The rule for a frame's length, and the contrast of the bright pixels over the mean.
-    pub(crate) exposure: (&'a Exposure, f64),
+    pub(crate) metering: &'a Metering,
+    /// As in a [`NoiseModel`].
+    pub(crate) unmodulated: &'a [f64],
+    pub(crate) flux: f64,
     pub(crate) mixture: Option<&'a Mixture>,
     pub(crate) warnings: Option<&'a Mutex<Vec<String>>>,
 }
@@ -71,7 +76,10 @@ impl<'a> Context<'a> {
             prediction: None,
             contrast,
             iteration: 0,
-            exposure: (&Exposure::Fixed, 1.0),
+            light: contrast,
+            metering: &Metering::FIXED,
+            unmodulated: &[],
+            flux: 1.0,
             warnings: None,
             mixture: None,
         }
@@ -92,8 +100,12 @@ impl<'a> Context<'a> {
 
     /// The length that the loop would give a frame with this mean contrast, the hole's and the probe's together.
     pub fn exposure_s(&self, contrast: f64) -> f64 {
-        let (rule, glare) = self.exposure;
-        rule.length_s(self.layout, || contrast, glare)
+        self.metering.length_s(self.layout, || self.flux * contrast)
+    }
+
+    /// The noise to expect of the next frames.
+    pub fn noise(&self) -> NoiseModel<'a> {
+        NoiseModel { layout: self.layout, unmodulated: self.unmodulated, flux: self.flux }
     }
 
     /// Tells the user something that needs their attention. A warning is shown once, however often

@@ -14,6 +14,12 @@ pub trait Controller: Send {
         false
     }
 
+    /// Whether its last step was meant to be bolder than the estimate justifies, as a β-bump is. The loop shortens any
+    /// other step that is predicted to brighten the hole.
+    fn is_bold(&self) -> bool {
+        self.expects_brighter_hole()
+    }
+
     /// What it gives and needs.
     fn capabilities(&self) -> Capabilities {
         Capabilities::new()

@@ -1,6 +1,6 @@
 //! From frames to a field.
 
-use crate::{Capabilities, Context, Estimate, Frame, Result, Role, Shot, State};
+use crate::{Capabilities, Command, Context, Estimate, Frame, Result, Role, Shot, State};
 
 /// Estimates the field in the dark hole from frames.
 ///
@@ -72,6 +72,12 @@ pub trait Estimator: Send {
     /// the first call, `context.prediction` is the estimate of an earlier stage, if there was one.
     fn predict(&mut self, _context: &Context<'_>) -> Result<Option<Estimate>> {
         Ok(None)
+    }
+
+    /// The mean contrast that its field would have with the mirrors at `command`, if it knows that better than the
+    /// Jacobian does. The loop asks before each step.
+    fn contrast_at(&mut self, _context: &Context<'_>, _command: &Command) -> Option<f64> {
+        None
     }
 
     /// Whether this iteration must include a frame without a probe. It counts like any other.

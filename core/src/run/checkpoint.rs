@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{Best, Learned, Ledger, Loop, Record, Stage, Watch, without_panic};
+use super::migration::migrated;
+use super::{Learned, Ledger, Loop, Record, Safety, Stage, Watch, without_panic};
+use crate::measurement::{Screen, pixels};
 use crate::{
     Backend, Command, Error, Estimate, Frame, Incoherent, Layout, Purpose, Readout, Result, SensorReading, Setup, Shot,
     State,
@@ -25,16 +27,18 @@ impl Loop {
             .with("first_command_nm", &*known.first_command)
             .with("command_nm", &*known.command)
             .with("contrast", [known.contrast])
-            .with("glare", [self.known.glare])
+            .with("glare", [known.metering.glare])
+            .with("full_counts", [known.metering.full_counts])
+            .with("unmodulated", &*known.unmodulated)
             .with_part("prediction", known.prediction.as_ref().map(save_estimate).unwrap_or_default())
-            .with_part("clock", self.clock.save())
+            .with_part("clock", self.bench.clock.save())
             .with_part("watch", self.watch.save())
-            .with_part("best", self.best.save())
+            .with_part("screen", self.bench.screen.save())
             .with_part("ledger", self.ledger.save())
             .with_part("probes", self.parts.probes.save())
             .with_part("estimator", self.parts.estimator.save())
             .with_part("controller", self.parts.controller.save())
-            .with_part("backend", self.rig.save());
+            .with_part("backend", self.bench.rig.save());
         for (name, iterations) in MISFITS.into_iter().zip(self.misfit_iterations) {
             state = state.with_count(name, iterations);
         }
@@ -51,6 +55,7 @@ impl Loop {
     /// mirrors do not move unless all of the state can be restored.
     pub fn resume(setup: &Setup, backend: Box<dyn Backend>, stages: Vec<Stage>, state: &State) -> Result<Self> {
         let layout = setup.model.layout();
+        let state = &migrated(state, layout)?;
         let command = |name: &str| finite(state, name, layout.actuators()).map(Command::from);
         let record = restore_record(state)?;
         let stage_start = (state.count("stage_start_iteration")?, state.count("stage_start_frames")?);
@@ -67,11 +72,11 @@ impl Loop {
             (run.record, run.stage_start) = (record, stage_start);
             // The limits may be tighter than they were.
             run.known.command =
-                if run.recorded_iterations.is_some() { last_command } else { run.rig.realise(&last_command)? };
+                if run.recorded_iterations.is_some() { last_command } else { run.bench.rig.realise(&last_command)? };
             run.known.last_step = state.get("last_step_nm").map(|_| command("last_step_nm")).transpose()?;
             run.restore(state, layout)?;
-            run.rig.set_mirrors(&run.known.command)?;
-            run.true_field = run.rig.backend().true_field();
+            run.bench.rig.set_mirrors(&run.known.command)?;
+            run.true_field = run.bench.rig.backend().true_field();
             Ok(run)
         })
     }
@@ -88,12 +93,17 @@ impl Loop {
             *iterations = count_or_zero(state, name)?;
         }
         self.unproven_iterations = count_or_zero(state, "unproven_iterations")?;
-        self.known.glare = positive(state, "glare")?;
-        self.clock.restore(&state.part("clock"), &self.known.command)?;
+        self.known.metering.glare = positive(state, "glare")?;
+        self.known.metering.full_counts = state.number("full_counts").unwrap_or(f64::INFINITY);
+        if state.get("unmodulated").is_some() {
+            self.known.unmodulated = finite(state, "unmodulated", layout.samples())?;
+        }
+        self.bench.clock.restore(&state.part("clock"), &self.known.command)?;
         self.watch = Watch::restored(&state.part("watch"), layout)?;
-        self.best = Best::restored(state, layout)?;
+        self.bench.screen = Screen::restored(&state.part("screen"), layout)?;
         self.ledger = Ledger::restored(&state.part("ledger"), layout)?;
         self.known.contrast = positive(state, "contrast")?;
+        (self.known.light, self.known.flux) = (self.watch.present.level, self.bench.screen.flux());
         let prediction = state.part("prediction");
         if !prediction.is_empty() {
             self.known.accept(restore_estimate(&prediction, layout)?)?;
@@ -101,7 +111,7 @@ impl Loop {
         for band in 0..layout.bands.len() {
             let frame = state.part(&format!("waiting.{band}"));
             if !frame.is_empty() {
-                self.waiting.push(restore_frame(&frame, layout, band, &self.known.command)?);
+                self.waiting.push(restore_frame(&frame, layout, band, &self.known.command, &self.parts.safety)?);
             }
         }
         self.record_measurement();
@@ -110,10 +120,8 @@ impl Loop {
         self.parts.probes.restore(&context, &state.part("probes"))?;
         self.parts.estimator.restore(&context, &state.part("estimator"))?;
         self.parts.controller.restore(&context, &state.part("controller"))?;
-        self.rig.backend().restore(&state.part("backend"))?;
-        self.refresh_prediction()?;
-        self.recall_estimate();
-        Ok(())
+        self.bench.rig.backend().restore(&state.part("backend"))?;
+        self.refresh_prediction()
     }
 }
 
@@ -182,14 +190,16 @@ fn save_frame(frame: &Frame) -> State {
         .with("exposure_s", [frame.shot.exposure_s])
         .with("overhead_s", [frame.shot.overhead_s])
         .with("counts", &*frame.readout.counts)
-        .with("contrast", &*frame.contrast);
+        .with("contrast", &*frame.contrast)
+        .with("variance", &*frame.variance)
+        .with("levels", [frame.flux, frame.full_counts]);
     match &frame.readout.sensor {
         Some(sensor) => state.with("modes_nm", &*sensor.modes_nm).with("covariance_nm2", &*sensor.covariance_nm2),
         None => state,
     }
 }
 
-fn restore_frame(state: &State, layout: &Layout, band: usize, command: &Command) -> Result<Frame> {
+fn restore_frame(state: &State, layout: &Layout, band: usize, command: &Command, safety: &Safety) -> Result<Frame> {
     let mut readout = Readout::new(state.values("counts", layout.camera.pixels())?.to_vec());
     if let (Some(modes), Some(covariance)) = (state.get("modes_nm"), state.get("covariance_nm2")) {
         readout.sensor = Some(SensorReading::new(modes.to_vec(), covariance.to_vec())?);
@@ -199,7 +209,10 @@ fn restore_frame(state: &State, layout: &Layout, band: usize, command: &Command)
         shot.overhead_s = finite(state, "overhead_s", 1)?[0];
     }
     let mut frame = Frame::new(layout, shot, readout)?;
-    // The counts alone do not say which pixels were rejected.
+    let [flux, full_counts] = state.array("levels").unwrap_or([1.0, f64::INFINITY]);
+    pixels::mark(&mut frame, full_counts, layout, safety);
+    frame.flux = flux;
+    frame.variance = state.values("variance", layout.hole.len()).map_or(frame.variance, <[f64]>::to_vec);
     frame.contrast = state.values("contrast", layout.hole.len())?.to_vec();
     Ok(frame)
 }

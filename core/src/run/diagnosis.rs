@@ -3,7 +3,7 @@
 use std::any::Any;
 
 use super::Loop;
-use super::ledger::{Entry, LARGE_SHARE, WINDOW};
+use super::ledger::{Entry, LARGE_SHARE, WINDOW, step_light};
 use crate::CustomModel;
 
 /// A hole is still darkening if each of its last few steps, on average, left no more than this share.
@@ -16,8 +16,6 @@ const UNDARKENED: f64 = 0.8;
 const DUG: f64 = 0.1;
 /// A loop that noise limits keeps up to this many times the error of one iteration's field.
 const NOISY: f64 = 2.0;
-/// Steps whose measured change has a lower cosine with the predicted one do not do what the model says.
-const POOR_AGREEMENT: f64 = 0.6;
 /// An actuator is at its limit if it cannot go this much further.
 const HEADROOM: f64 = 0.02;
 
@@ -30,7 +28,7 @@ pub struct Diagnosis {
     pub limit: Option<&'static str>,
     /// The cause, the evidence and what to try.
     pub sentence: String,
-    /// All the light, and its standard deviation. NaN if no frame showed it.
+    /// All the light, and its standard deviation. It is never below zero.
     pub light: (f64, f64),
     /// Whether that is from unprobed frames.
     pub is_measured: bool,
@@ -68,7 +66,8 @@ impl Loop {
     pub fn diagnosis(&self) -> Diagnosis {
         let light = self.light();
         let (limit, mut sentence) = self.limit(&light);
-        if self.has_not_darkened() {
+        let (first, first_noise) = self.ledger.first_light;
+        if self.record.iteration > 0 && first > 3.0 * first_noise && light.all > UNDARKENED * first {
             sentence = format!("The run did not darken the hole; {sentence}");
         } else {
             sentence[..1].make_ascii_uppercase();
@@ -79,7 +78,7 @@ impl Loop {
         Diagnosis {
             limit,
             sentence: sentence + ".",
-            light: (light.all, light.uncertainty),
+            light: (all, light.uncertainty),
             is_measured: light.is_measured,
             parts,
             mixture,
@@ -104,34 +103,27 @@ impl Loop {
         if is_custom { "mend the model, or measure it with `model: Measured()`" } else { "run `darkhole calibrate`" }
     }
 
-    pub(super) fn has_not_darkened(&self) -> bool {
-        let (light, (first, noise)) = (self.light(), self.ledger.first_light);
-        self.record.iteration > 0 && first > 3.0 * noise && light.all > UNDARKENED * first
-    }
-
     fn light(&self) -> Light {
-        let (record, incoherent) = (&self.record, self.ledger.incoherent());
-        let last = self.ledger.entries.back().filter(|_| !record.is_return);
-        // Steps fall short of their predictions by about as much as the last did.
-        let missed = last.map_or(0.0, |last| last.surprise.min(last.coherent()).max(0.0));
-        let overlooked = last.map_or(0.0, |last| (last.coherent() - last.estimated).max(0.0));
-        let coherent = record.contrast_estimated.unwrap_or(self.best.recent.level()) + overlooked;
-        let inferred = (coherent + incoherent.0.max(0.0), incoherent.1.hypot(missed.max(coherent / 2.0)));
-        // A frame's noise may be far above the light.
-        let is_drowned = |&(measured, noise): &(f64, f64)| measured < 3.0 * noise && inferred.1 < noise;
-        let measured =
-            record.contrast_measured.zip(record.measured_uncertainty).filter(|measured| !is_drowned(measured));
-        let (all, uncertainty) =
-            measured.unwrap_or(if self.ledger.is_saturated { (f64::NAN, f64::NAN) } else { inferred });
+        let present = &self.watch.present;
+        let inferred = (present.level, (present.level / 2.0).min(present.bounds.most - present.bounds.least));
+        let (all, uncertainty) = present.measured.unwrap_or(inferred);
         let noise = self.ledger.entries.iter().rev().map(|entry| entry.noise).find(|noise| noise.is_finite());
         Light {
             all,
             uncertainty,
-            is_measured: measured.is_some(),
-            coherent,
-            incoherent,
+            is_measured: present.measured.is_some(),
+            coherent: self.known.contrast,
+            incoherent: self.ledger.incoherent(),
             noise: noise.unwrap_or(f64::NAN),
         }
+    }
+
+    /// How many times brighter the hole is than at its darkest, if the mirrors have moved too little since to explain that.
+    fn slow_drift(&self, light: &Light) -> Option<f64> {
+        let (context, (darkest, command)) = (self.known.context(self.record.iteration), &self.ledger.darkest);
+        let (moved, rise) = (context.command - command, light.all - 3.0 * light.uncertainty - darkest);
+        let explained = context.layout.contrast(&context.jacobian.apply(&moved)) + step_light(&context, &moved);
+        (rise > darkest.max(explained / LARGE_SHARE)).then_some(light.all / darkest)
     }
 
     /// The first cause that the evidence fits, and a sentence without its capital and full stop.
@@ -139,12 +131,11 @@ impl Loop {
         let ledger = &self.ledger;
         let (all, noise) = (light.all, ledger.typical(|entry| entry.noise));
         let coherent = ledger.typical(Entry::coherent);
-        let poor_agreement = ledger.change.agreement().filter(|&agreement| agreement < POOR_AGREEMENT);
         let has_dug = all < DUG * ledger.first_light.0;
         let (incoherent, doubt) = light.incoherent;
         let (at_limits, mut mixture) = (self.actuators_at_limits(), self.known.causes());
         // The window's typical figures decide, but those that are quoted are of the end.
-        let (left, mend) = (if all > 0.0 { all - self.incoherent_part(light) } else { coherent }, self.model_advice());
+        let (left, mend) = (if all > 3.0 * light.uncertainty { all - self.incoherent_part(light) } else { coherent }, self.model_advice());
         let promised = ledger.typical(|entry| entry.promised / entry.coherent());
         let still_darkening = |(factor, steps): (f64, usize)| {
             let sentence = format!(
@@ -158,7 +149,7 @@ impl Loop {
         let (limit, sentence) = if self.record.is_saturated || ledger.is_saturated {
             let advice = "use `exposure: Automatic()`, or shorten `camera.exposure_s`";
             return (None, format!("the frames cannot tell what limits the hole, as they are saturated: {advice}"));
-        } else if let Some(agreement) = poor_agreement.filter(|_| !has_dug) {
+        } else if let Some(agreement) = ledger.poor_agreement().filter(|_| !has_dug) {
             let sentence = format!(
                 "the model limits the hole: the changes that the steps made have a correlation of only {agreement:.2} \
                  with those predicted; a mirror may be flipped or turned, or a vortex's charge have the wrong sign, \
@@ -195,11 +186,17 @@ impl Loop {
                 mixture[0].1
             );
             ("incoherent", sentence)
-        } else if ledger.shows_drift() {
+        } else if ledger.drift() > LARGE_SHARE {
             let sentence = format!(
                 "drift limits the hole: about {:.0}% of its light is new in each iteration, and the steps are too small \
                  to have made that; steady the bench, or shorten the frames",
-                100.0 * ledger.typical(|entry| entry.surprise / entry.light.max(entry.coherent())).min(1.0)
+                100.0 * ledger.drift()
+            );
+            ("drift", sentence)
+        } else if let Some(factor) = self.slow_drift(light) {
+            let sentence = format!(
+                "drift limits the hole: it is {factor:.1} times brighter than it was, and the mirrors have moved too \
+                 little to have made that; steady the bench, or keep the loop closed"
             );
             ("drift", sentence)
         } else if coherent <= NOISY * noise {
@@ -253,13 +250,14 @@ impl Loop {
         }
         let steps = last_steps.min(levels.len().checked_sub(1).filter(|&steps| steps > 0)?);
         let (earlier, later) = levels.split_at(levels.len() - steps);
-        let factor = earlier.iter().copied().fold(f64::INFINITY, f64::min) / later[steps - 1];
+        // A recovery from a β-bump is no progress, so the hole must be darker than at any time before.
+        let factor = earlier.iter().copied().fold(self.ledger.earlier_light, f64::min) / later[steps - 1];
         (!self.record.is_return && factor * DARKENING.powi(steps as i32) > 1.0).then_some((factor, steps))
     }
 
     fn actuators_at_limits(&self) -> usize {
         let further = &self.known.command * (1.0 + HEADROOM);
-        let Ok(allowed) = self.rig.gate().admit(&further) else { return 0 };
+        let Ok(allowed) = self.bench.rig.gate().admit(&further) else { return 0 };
         let is_held = |(wanted, allowed): &(&f64, &f64)| (*wanted - *allowed).abs() > 1e-3 * HEADROOM * wanted.abs();
         further.iter().zip(allowed.iter()).filter(is_held).count()
     }

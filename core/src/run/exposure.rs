@@ -20,8 +20,8 @@ crate::choices! {
 }
 
 crate::settings! {
-    /// An exposure that follows the contrast. The first frame has the camera's `exposure_s`, and is
-    /// taken again, shorter, if it saturates.
+    /// An exposure that follows the contrast. The first frame has the camera's `exposure_s`. One that
+    /// saturates is taken again, shorter.
     pub struct AutomaticExposure {
         /// The mean counts to aim for in the dark hole, the probe's light included.
         pub target_counts: f64 = 2000.0 => 1.0..=1e12,
@@ -54,52 +54,68 @@ impl Exposure {
             _ => Ok(()),
         }
     }
+}
+
+/// The rule for a frame's length, and what frames have shown of the room that it must leave.
+#[derive(Clone)]
+pub(crate) struct Metering {
+    pub(super) rule: Exposure,
+    /// The contrast of the last frames' bright pixels, over the mean that was expected of them.
+    pub(super) glare: f64,
+    /// The counts at which frames have saturated.
+    pub(super) full_counts: f64,
+}
+
+impl Metering {
+    pub const FIXED: Self = Self { rule: Exposure::Fixed, glare: 1.0, full_counts: f64::INFINITY };
 
     /// The length of a frame before anything is known.
     pub(super) fn first_s(&self, layout: &Layout) -> f64 {
-        match self {
-            Self::Fixed => layout.camera.exposure_s,
-            Self::Automatic(automatic) => automatic.limited(layout.camera.exposure_s, layout),
+        match &self.rule {
+            Exposure::Fixed => layout.camera.exposure_s,
+            Exposure::Automatic(automatic) => automatic.limited(layout.camera.exposure_s, layout),
         }
     }
 
-    /// A shorter exposure for another try, if the first frame saturated.
+    /// A shorter exposure for another try, if the frame saturated.
     pub(super) fn retake_s(&self, layout: &Layout, frame: &Frame) -> Option<f64> {
-        let Self::Automatic(automatic) = self else { return None };
+        let Exposure::Automatic(automatic) = &self.rule else { return None };
         let shorter_s = automatic.limited(frame.shot.exposure_s / OVER_SATURATION, layout);
-        (is_saturated(layout, frame) && shorter_s < frame.shot.exposure_s).then_some(shorter_s)
+        (is_saturated(frame) && shorter_s < frame.shot.exposure_s).then_some(shorter_s)
     }
 
-    /// The length of a frame whose mean contrast is expected to be `contrast`, and whose bright
-    /// pixels `glare` times that.
-    pub(crate) fn length_s(&self, layout: &Layout, contrast: impl FnOnce() -> f64, glare: f64) -> f64 {
+    /// The length of a frame whose mean contrast is expected to be `contrast`.
+    pub fn length_s(&self, layout: &Layout, contrast: impl FnOnce() -> f64) -> f64 {
         let camera = &layout.camera;
-        let Self::Automatic(automatic) = self else { return camera.exposure_s };
-        let rate = contrast() * camera.peak_counts_per_s;
-        let unsaturated_s = FULLEST * camera.saturation_counts / (glare * rate + camera.dark_counts_per_s);
+        let Exposure::Automatic(automatic) = &self.rule else { return camera.exposure_s };
+        let (rate, full_counts) = (contrast() * camera.peak_counts_per_s, self.full_counts.min(camera.saturation_counts));
+        let unsaturated_s = FULLEST * full_counts / (self.glare * rate + camera.dark_counts_per_s);
         automatic.limited((automatic.target_counts / rate).min(unsaturated_s), layout)
+    }
+
+    /// Learns where the camera saturates, if `frame` shows that.
+    pub(super) fn note_saturation(&mut self, frame: &Frame) {
+        if is_saturated(frame) && frame.full_counts > 1.0 {
+            self.full_counts = frame.full_counts;
+        }
+    }
+
+    /// Learns the glare from frames, each of which was `expected` to have some mean contrast.
+    pub(super) fn note_glare(&mut self, layout: &Layout, frames: &[Frame], expected: impl Fn(&Frame) -> f64) {
+        let glares = frames.iter().map(|frame| bright_contrast(layout, frame) / expected(frame));
+        self.glare = glares.reduce(f64::max).map_or(self.glare, |glare| glare.max(1.0).min(f64::MAX));
     }
 }
 
 /// The contrast of a frame's bright pixels, or a guess above it if they are saturated.
-pub(super) fn bright_contrast(layout: &Layout, frame: &Frame) -> f64 {
-    let camera = &layout.camera;
-    let counts = if is_saturated(layout, frame) {
-        OVER_SATURATION * camera.saturation_counts
-    } else {
-        camera.electrons(bright_counts(layout, frame))
-    };
-    (counts / frame.shot.exposure_s - camera.dark_counts_per_s) / camera.peak_counts_per_s
+fn bright_contrast(layout: &Layout, frame: &Frame) -> f64 {
+    let mut contrasts: Vec<f64> = frame.filled(layout).into_iter().filter(|contrast| contrast.is_finite()).collect();
+    let brighter = (BRIGHTER_SHARE * contrasts.len() as f64) as usize;
+    let bright = if contrasts.is_empty() { 0.0 } else { *contrasts.select_nth_unstable_by(brighter, |a, b| b.total_cmp(a)).1 };
+    if is_saturated(frame) { OVER_SATURATION * bright } else { bright }
 }
 
 /// Whether more than a few of the dark hole's pixels are saturated.
-pub(super) fn is_saturated(layout: &Layout, frame: &Frame) -> bool {
-    layout.camera.saturation_counts.is_finite() && bright_counts(layout, frame) >= layout.camera.saturation_counts
-}
-
-fn bright_counts(layout: &Layout, frame: &Frame) -> f64 {
-    let counts = layout.hole.iter().map(|pixel| frame.readout.counts[pixel.index]);
-    let mut counts: Vec<f64> = counts.filter(|counts| counts.is_finite()).collect();
-    let brighter = (BRIGHTER_SHARE * counts.len() as f64) as usize;
-    if counts.is_empty() { 0.0 } else { *counts.select_nth_unstable_by(brighter, |a, b| b.total_cmp(a)).1 }
+pub(super) fn is_saturated(frame: &Frame) -> bool {
+    frame.saturated_share() > BRIGHTER_SHARE
 }

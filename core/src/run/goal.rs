@@ -1,4 +1,4 @@
-//! Whether a stage has reached its contrast. Only unprobed frames can show that.
+//! Whether a stage has reached its contrast. Unprobed frames must show that, and the coherent light must agree.
 
 use super::Loop;
 
@@ -6,13 +6,17 @@ use super::Loop;
 const CONFIDENCE: f64 = 2.0;
 /// The goal must be this many standard deviations above zero, or in a long run noise would reach it.
 const RESOLUTION: f64 = 3.0;
+/// A wrong dark level does not enter the coherent light, which must be within this factor of the goal.
+const AGREEMENT: f64 = 2.0;
 
 impl Loop {
     pub(super) fn has_reached(&self, goal: f64) -> bool {
         let measured = self.record.contrast_measured.zip(self.record.measured_uncertainty);
         let is_below =
             |(contrast, noise): (f64, f64)| contrast + CONFIDENCE * noise <= goal && RESOLUTION * noise <= goal;
-        !self.record.is_saturated && measured.is_some_and(is_below)
+        let modulated = self.ledger.entries.back().map(|entry| entry.modulated);
+        let agrees = [self.record.contrast_estimated, modulated].into_iter().flatten().any(|light| light <= AGREEMENT * goal);
+        !self.record.is_saturated && measured.is_some_and(is_below) && agrees
     }
 
     /// Whether the estimate has reached the goal, and unprobed frames should now test that. While they

@@ -1,12 +1,15 @@
 //! One turn of the loop, from its frames to the next command.
 
-use super::best::{Best, LOOSENESS};
-use super::brightness::{self, Brightness};
-use super::divergence::{Sight, Verdict};
+use super::ledger::step_light;
 use super::shots::Plan;
-use super::{Cue, Loop, Observer};
-use crate::{Command, Complex64, Context, Error, ErrorKind, Frame, Result};
+use super::taking::BLINDING_SHARE;
+use super::watch::{MARGIN, Verdict};
+use super::{Cue, Exposure, Loop, Observer};
+use crate::measurement::View;
+use crate::{Command, Complex64, Context, Error, ErrorKind, Estimate, Fault, Frame, Purpose, Result, Shot};
 
+/// The shares of a step that are tried in turn, until one is not predicted to brighten the hole.
+const STEP_SHARES: [f64; 5] = [1.0, 0.5, 0.25, 0.125, 0.0];
 /// The loop warns of a misfit that lasts this many iterations.
 const MISFIT_ITERATIONS: usize = 4;
 /// Innovations of twice their predicted rms are a misfit.
@@ -17,137 +20,174 @@ const LARGE_SCALE: f64 = 25.0;
 impl Loop {
     /// Sets the first command and takes the first look.
     pub(super) fn begin(&mut self, cue: Option<Cue>, observer: &mut dyn Observer) -> Result<()> {
-        self.rig.set_mirrors(&self.known.command)?;
+        self.bench.rig.set_mirrors(&self.known.command)?;
         match cue {
             Some(cue) => {
                 self.pass_over(&cue.probing, observer).and_then(|()| self.monitor(cue.monitoring, observer))?
             }
-            None => self.look_first(observer)?,
+            None => self.monitor(self.unprobed_shots(self.known.metering.first_s(self.model().layout())), observer)?,
         }
-        let context = self.known.context(0);
-        let seen = self.watch.see(context.layout, &Brightness::by_band(&context, &self.waiting)).seen;
-        self.known.contrast = self.seen_contrast(seen);
-        self.note_glare(&[]);
-        if self.known.command == self.rig.realise(&Command::flat(self.known.command.len()))? {
-            self.watch.flat_contrast = seen.most;
+        if self.recorded_iterations.is_none() && self.waiting.iter().any(|frame| frame.saturated_share() > BLINDING_SHARE) {
+            return Err(Fault::Saturation.error());
         }
-        self.best = Best::new(self.present_shape(seen));
-        if let Some(first) = self.record.contrast_measured.zip(self.record.measured_uncertainty) {
-            // Saturation may have hidden most of it.
-            self.ledger.first_light = if self.record.is_saturated { (seen.most, first.1) } else { first };
+        self.note_glare();
+        let present = &self.watch.present;
+        if self.known.command == self.bench.rig.realise(&Command::flat(self.known.command.len()))? {
+            self.watch.flat_contrast = present.bounds.most;
         }
+        self.ledger.first_light = present.measured.map_or((f64::NAN, f64::NAN), |(_, noise)| (present.level, noise));
+        self.watch.start_over();
         self.refresh_prediction()?;
         self.finish_iteration(observer)
     }
 
     pub(super) fn iterate(&mut self, plan: Plan, observer: &mut dyn Observer) -> Result<()> {
         self.record.forget_frames();
-        let frames = self.expose_while_preparing(&plan.shots, observer)?;
-        self.note_glare(&frames);
-        let is_excused = self.parts.controller.expects_brighter_hole();
-        let sight = if plan.recorded.is_none() && !frames.is_empty() { Some(self.judge_by(&frames)?) } else { None };
-        if let Some(sight) = sight {
-            let verdict = self.watch.judge(sight, self.best.ceiling, &self.parts.safety, is_excused);
-            if verdict != Verdict::CarryOn {
-                self.audit(&frames, |_| Ok(None))?;
-                return self.back_off(verdict, self.present_shape(sight.seen), observer);
+        if !self.expose_while_preparing(&plan.shots, observer)? {
+            self.waiting.retain(|frame| frame.shot.purpose == Purpose::Unprobed);
+            return self.look_again(observer);
+        }
+        self.note_glare();
+        let frames = self.update()?;
+        if plan.recorded.is_none() && !frames.is_empty() {
+            let is_excused = self.parts.controller.expects_brighter_hole();
+            match self.watch.judge(self.drift(), is_excused, &self.parts.safety) {
+                Verdict::CarryOn => {}
+                verdict => return self.retreat(verdict, observer),
             }
         }
 
-        self.audit(&frames, |run| run.update(&frames))?;
-        let overstatement = self.overstatement();
-        // Frames that show nothing, as when a probe saturates them, must not lend the shape an earlier one's bounds.
-        if let Some(sight) = sight.filter(|sight| sight.stale_bands < self.model().layout().bands.len()) {
-            let present = self.present_shape(sight.seen);
-            self.best.note(present.clone(), sight.stale_bands == 0, is_excused);
-            if self.retreat_if_strayed(present, observer)? {
-                return Ok(());
+        let (command, step_light, is_bump) = match &plan.recorded {
+            Some(cue) => {
+                let context = self.known.context(self.record.iteration);
+                (cue.command.clone(), step_light(&context, &(&cue.command - context.command)), false)
             }
-        }
-
-        let command = match &plan.recorded {
-            Some(cue) => cue.command.clone(),
             None => self.control(&frames)?,
         };
         let before = self.known.prediction.as_ref().map(|estimate| estimate.field.clone()).unwrap_or_default();
         self.step_to(command)?;
-        (self.record.is_return, self.record.is_excursion) = (false, self.parts.controller.expects_brighter_hole());
+        (self.record.is_return, self.record.is_excursion, self.watch.returns) = (false, is_bump, 0);
         self.refresh_prediction()?;
         self.record_estimate();
-        self.known.contrast /= overstatement;
-        self.ledger.note_step(&self.known.context(self.record.iteration), &before);
+        self.ledger.note_step(&self.known.context(self.record.iteration), &before, step_light);
+        self.see_waiting();
+        self.follow_level();
 
-        let (every, iterations) = (self.parts.monitor_every, self.record.iteration - self.stage_start.0);
-        let is_due = self.wants_proof() || (every > 0 && iterations.is_multiple_of(every));
         let shots = match plan.recorded {
             Some(cue) => cue.monitoring,
-            None if is_due => self.monitor_shots(),
+            None if self.is_look_due(&plan.shots) => self.monitor_shots(),
             None => Vec::new(),
         };
         self.monitor(shots, observer)?;
         self.finish_iteration(observer)
     }
 
-    /// The factor by which the estimate is brighter than unprobed frames of the same shape allow, or 1. An estimator
-    /// that doubts far too much would otherwise get probes so bright that their frames hide the hole.
-    fn overstatement(&self) -> f64 {
-        let super::Record { contrast_measured, measured_uncertainty, is_saturated, .. } = self.record;
-        let most = contrast_measured.zip(measured_uncertainty).filter(|_| !is_saturated);
-        let factor = most
-            .map_or(1.0, |(light, noise)| self.known.contrast / (light.max(0.0) + brightness::SIGNIFICANCE * noise));
-        if factor > LOOSENESS && factor.is_finite() { factor } else { 1.0 }
+    /// Whether the monitor, a goal or the run's end calls for unprobed frames, after an iteration with these `shots`.
+    fn is_look_due(&mut self, shots: &[Shot]) -> bool {
+        let (every, iterations) = (self.parts.monitor_every, self.record.iteration - self.stage_start.0);
+        let is_last = self.later.is_empty() && (self.stage_outcome().is_some() || self.limit_passed_by(shots).is_some());
+        self.wants_proof() || (every > 0 && iterations.is_multiple_of(every)) || is_last
     }
 
-    /// What `frames` prove about the hole.
-    fn judge_by(&mut self, frames: &[Frame]) -> Result<Sight> {
-        let context = self.known.context(self.record.iteration);
-        let fresh = Brightness::by_band(&context, frames);
-        let before = self.watch.see(context.layout, &[]).seen;
-        let sight = self.watch.see(context.layout, &fresh);
-        if context.idle_s > 0.0 {
-            self.take_up_after_pause(before, sight.seen)?;
+    /// Gives the frames that wait to the ledger and the estimator, and returns them.
+    fn update(&mut self) -> Result<Vec<Frame>> {
+        let views = self.views();
+        if self.known.idle_s > 0.0 {
+            let before = self.watch.present.level;
+            self.see(&views);
+            self.take_up_after_pause(before)?;
         }
-        Ok(sight)
-    }
-
-    /// Enters `frames` in the ledger, against the prediction from before `update` and the contrast that it gives.
-    fn audit(&mut self, frames: &[Frame], update: impl FnOnce(&mut Self) -> Result<Option<f64>>) -> Result<()> {
-        let (mut entry, change) = self.ledger.observe(&self.known.context(self.record.iteration), frames);
+        let (frames, context) = (std::mem::take(&mut self.waiting), self.known.context(self.record.iteration));
+        let (mut entry, change) = self.ledger.observe(&context, &views, &frames);
         if change.predicted_rms().is_finite() {
             self.record.change_predicted = Some(change.predicted_rms());
             self.record.change_measured = Some(change.measured_rms());
             self.record.change_correlation = change.agreement();
         }
-        entry.estimated = update(self)?.unwrap_or(f64::NAN);
-        self.ledger.enter(entry);
-        self.known.idle_s = 0.0;
-        Ok(())
-    }
-
-    fn update(&mut self, frames: &[Frame]) -> Result<Option<f64>> {
-        let estimate = self.parts.estimator.update(&self.known.context(self.record.iteration), frames)?;
+        let estimate = self.parts.estimator.update(&context, &frames)?;
         self.record.consistency = estimate.consistency;
         self.record.set_noise_scales(estimate.noise_scales);
         self.known.accept(estimate)?;
-        Ok(self.known.follow_estimate())
+        (entry.estimated, self.known.idle_s) = (self.known.estimated().unwrap_or(f64::NAN), 0.0);
+        self.ledger.enter(entry, &self.known.command);
+        self.known.note_unmodulated(&views);
+        self.see(&views);
+        self.follow_level();
+        Ok(frames)
+    }
+
+    fn views(&self) -> Vec<Option<View>> {
+        View::by_band(&self.known.context(self.record.iteration), &self.waiting, self.bench.screen.probe_gain)
+    }
+
+    pub(super) fn see_waiting(&mut self) {
+        self.see(&self.views());
+    }
+
+    /// Tells the watch what is known of the present shape.
+    fn see(&mut self, views: &[Option<View>]) {
+        let (incoherent, doubt) = self.ledger.incoherent();
+        self.watch.see(&self.known.context(self.record.iteration), views, (incoherent - doubt).max(0.0));
+        let present = &mut self.watch.present;
+        (present.command, present.learned) = (self.known.command.clone(), self.known.learned());
+        present.measured = self.record.contrast_measured.zip(self.record.measured_uncertainty);
+        present.iteration = self.record.iteration;
+    }
+
+    /// Gives the plugins that level, and no more starlight than it allows.
+    pub(super) fn follow_level(&mut self) {
+        let (level, estimated) = (self.watch.present.level, self.known.estimated().filter(|contrast| *contrast > 0.0));
+        (self.known.light, self.known.contrast) = (level, estimated.map_or(level, |contrast| contrast.min(level)));
+        self.known.flux = self.bench.screen.flux();
+    }
+
+    /// Learns from the frames that wait how much room the next exposures must leave.
+    fn note_glare(&mut self) {
+        let follows = |exposure: &Exposure| !matches!(exposure, Exposure::Fixed);
+        if follows(&self.known.metering.rule) || self.later.iter().flat_map(|stage| &stage.exposure).any(follows) {
+            let (layout, light) = (self.known.nominal.layout(), self.known.light);
+            self.known.metering.note_glare(layout, &self.waiting, |frame| light + frame.probe_light(layout));
+        }
     }
 
     pub(super) fn record_estimate(&mut self) {
-        self.record.contrast_estimated = self.known.follow_estimate();
+        self.record.contrast_estimated = self.known.estimated();
         let variance = self.estimate().map(|estimate| self.model().layout().mean(estimate.variance.iter().copied()));
         self.record.estimated_uncertainty = variance.filter(|variance| variance.is_finite());
     }
 
-    /// The command that the controller's step really leads to.
-    fn control(&mut self, frames: &[Frame]) -> Result<Command> {
+    /// The command that the controller's step really leads to, its [`step_light`], and whether it is a β-bump. Any other
+    /// step that is predicted to brighten the hole is shortened.
+    fn control(&mut self, frames: &[Frame]) -> Result<(Command, f64, bool)> {
         let spare_iterations = self.spare_iterations(frames);
-        let context = Context { spare_iterations, ..self.known.context(self.record.iteration).mixed() };
-        let Some(estimate) = context.prediction else { return Ok(context.command.clone()) };
+        let plain = self.known.context(self.record.iteration);
+        let context = Context { spare_iterations, ..plain }.mixed();
+        let Some(estimate) = context.prediction else { return Ok((context.command.clone(), 0.0, false)) };
         let step = self.parts.controller.step(&context, estimate)?;
         if step.len() != context.command.len() {
             return Err(Error::new(ErrorKind::Plugin, "a step does not have one height for each actuator"));
         }
-        self.rig.realise(&(context.command + &(&step * self.watch.gain())))
+        let whole = self.bench.rig.realise(&(context.command + &(&step * self.watch.gain())))?;
+        let (step, uncertainty) = (&whole - context.command, context.layout.mean(estimate.variance.iter().copied()));
+        let (step_light, error) = (step_light(&plain, &step), estimate.model_error.unwrap_or(Estimate::USUAL_MODEL_ERROR));
+        let mut contrast_at = |command: &Command, share: f64| {
+            let linear = || {
+                let change = context.jacobian.apply(&(command - context.command));
+                context.layout.mean(estimate.field.iter().zip(change).map(|(field, change)| (field + change).norm_sqr()))
+            };
+            let field = self.parts.estimator.contrast_at(&plain, command).unwrap_or_else(linear);
+            field + uncertainty + (share * error).powi(2) * step_light
+        };
+        let (present, is_bold) = (contrast_at(context.command, 0.0), self.parts.controller.is_bold());
+        let mut command = whole;
+        for (share, next) in STEP_SHARES.into_iter().zip(&STEP_SHARES[1..]) {
+            let is_brighter = contrast_at(&command, share) > MARGIN * present;
+            if !is_brighter || is_bold || self.parts.safety.divergence_factor.is_none() {
+                return Ok((command, share * share * step_light, is_brighter && is_bold));
+            }
+            command = self.bench.rig.realise(&(context.command + &(&step * *next)))?;
+        }
+        Ok((command, 0.0, false))
     }
 
     /// How many more iterations with such `frames` the stage has room for.
@@ -155,28 +195,22 @@ impl Loop {
         if self.parts.takes_science_frames() {
             return 0;
         }
-        let taken = self.record.iteration + 1 - self.stage_start.0;
+        let (taken, looks) = (self.record.iteration + 1 - self.stage_start.0, self.with_looks(Vec::new(), self.looks_kept()));
         let by_iterations = self.parts.stop.iteration_limit().map_or(usize::MAX, |limit| limit.saturating_sub(taken));
         let each_s: f64 = frames.iter().map(|frame| frame.shot.duration_s()).sum();
-        let by_seconds = self.parts.stop.seconds.map_or(f64::INFINITY, |limit| (limit - self.clock.stage_s()) / each_s);
-        by_iterations.min(self.frames_left() / frames.len().max(1)).min(by_seconds as usize)
+        let spent_s = self.bench.clock.stage_s() + looks.iter().map(Shot::duration_s).sum::<f64>();
+        let by_seconds = self.parts.stop.seconds.map_or(f64::INFINITY, |limit| (limit - spent_s) / each_s);
+        by_iterations.min(self.frames_left().saturating_sub(looks.len()) / frames.len().max(1)).min(by_seconds as usize)
     }
 
     pub(super) fn step_to(&mut self, command: Command) -> Result<()> {
-        self.rig.set_mirrors(&command)?;
-        self.clock.note_step(&command);
+        self.bench.rig.set_mirrors(&command)?;
+        self.bench.clock.note_step(&command);
         self.known.move_to(command);
         self.record.iteration += 1;
+        self.waiting.clear();
+        self.record_measurement();
         Ok(())
-    }
-
-    /// The contrast from the waiting frames, above zero even if the hole is darker than their
-    /// noise or saturates them.
-    pub(super) fn seen_contrast(&self, seen: Brightness) -> f64 {
-        let camera = &self.model().layout().camera;
-        let noise = brightness::noise_of_mean(&self.waiting);
-        let floor = if noise > 0.0 { noise } else { camera.variance(0.0, camera.exposure_s).sqrt() };
-        self.record.contrast_measured.unwrap_or(0.0).max(seen.least).max(floor)
     }
 
     pub(super) fn refresh_prediction(&mut self) -> Result<()> {
@@ -189,8 +223,8 @@ impl Loop {
     }
 
     fn record_truth_and_scores(&mut self) {
-        self.true_field = self.rig.backend().true_field();
-        let mixed = self.rig.backend().true_contrasts();
+        self.true_field = self.bench.rig.backend().true_field();
+        let mixed = self.bench.rig.backend().true_contrasts();
         let truth = mixed.or_else(|| self.true_field().map(|field| field.iter().map(Complex64::norm_sqr).collect()));
         let (layout, estimate) =
             (self.model().layout(), self.estimate().filter(|_| self.record.contrast_estimated.is_some()));
@@ -203,7 +237,7 @@ impl Loop {
     }
 
     pub(super) fn finish_iteration(&mut self, observer: &mut dyn Observer) -> Result<()> {
-        self.record.seconds = self.record.seconds.and(Some(self.clock.run_s()));
+        self.record.seconds = self.record.seconds.and(Some(self.bench.clock.run_s()));
         self.record_truth_and_scores();
         self.check_fit();
         self.check_depth();

@@ -2,9 +2,10 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::Learned;
+use super::{Learned, Metering};
+use crate::measurement::View;
 use crate::mixture::Mixture;
-use crate::{Command, Complex64, Context, Error, ErrorKind, Estimate, Exposure, Gate, Jacobian, Model, Result};
+use crate::{Command, Context, Error, ErrorKind, Estimate, Gate, Jacobian, Model, Result};
 
 pub(super) struct Knowledge {
     /// The recipe's model.
@@ -20,10 +21,12 @@ pub(super) struct Knowledge {
     pub command: Command,
     pub last_step: Option<Command>,
     pub prediction: Option<Estimate>,
+    /// As in a [`Context`] and its noise.
     pub contrast: f64,
-    pub exposure: Exposure,
-    /// The contrast of the last frames' bright pixels, over the mean that was expected of them.
-    pub glare: f64,
+    pub light: f64,
+    pub unmodulated: Vec<f64>,
+    pub flux: f64,
+    pub metering: Metering,
     /// The length of a pause that no frame has followed yet.
     pub idle_s: f64,
     pub is_covariance_needed: bool,
@@ -45,10 +48,12 @@ impl Knowledge {
             last_step: None,
             prediction: None,
             contrast: 1.0,
-            exposure: Exposure::Fixed,
+            light: 1.0,
+            unmodulated: vec![0.0; nominal.layout().samples()],
+            flux: 1.0,
+            metering: Metering::FIXED,
             idle_s: 0.0,
             is_covariance_needed: false,
-            glare: 1.0,
             warnings: Mutex::default(),
         })
     }
@@ -86,7 +91,10 @@ impl Knowledge {
             iteration,
             idle_s: self.idle_s,
             is_covariance_needed: self.is_covariance_needed,
-            exposure: (&self.exposure, self.glare),
+            light: self.light,
+            unmodulated: &self.unmodulated,
+            flux: self.flux,
+            metering: &self.metering,
             warnings: Some(&self.warnings),
             mixture: self.mixture.as_ref(),
             ..Context::new(&self.corrected, jacobian, &self.gate, &self.command, self.contrast)
@@ -131,26 +139,25 @@ impl Knowledge {
         }
     }
 
-    /// Puts an earlier estimate at the present command in the place of the one that was carried there.
-    pub fn recall(&mut self, field: &[Complex64], variance: &[f64]) {
-        let Some(estimate) = &mut self.prediction else { return };
-        (estimate.field, estimate.variance) = (field.to_vec(), variance.to_vec());
-        self.mixture.iter().for_each(|mixture| mixture.fill_out(estimate, &self.command));
-    }
-
     /// The mean contrast that the estimate puts down to each cause of a mixture.
     pub fn causes(&self) -> Vec<(&'static str, f64)> {
         let both = self.mixture.as_ref().zip(self.prediction.as_ref());
         both.map(|(mixture, estimate)| mixture.causes(estimate, self.corrected.layout())).unwrap_or_default()
     }
 
-    /// Sets the contrast to the estimate's, if that is above zero, and returns the estimate's.
-    pub fn follow_estimate(&mut self) -> Option<f64> {
-        let contrast = self.prediction.as_ref()?.contrast(self.corrected.layout());
-        if contrast > 0.0 && contrast.is_finite() {
-            self.contrast = contrast;
+    /// The estimate's mean contrast.
+    pub fn estimated(&self) -> Option<f64> {
+        Some(self.prediction.as_ref()?.contrast(self.corrected.layout())).filter(|contrast| contrast.is_finite())
+    }
+
+    /// Keeps the light in each band's image that is well beyond the estimate's, and beyond the errors of the probes.
+    pub fn note_unmodulated(&mut self, views: &[Option<View>]) {
+        let Some(estimated) = self.prediction.as_ref().map(Estimate::sample_contrasts) else { return };
+        for (band, view) in views.iter().enumerate().filter_map(|(band, view)| Some((band, view.as_ref()?))) {
+            for (sample, [light, _]) in self.nominal.layout().band_range(band).zip(&view.image) {
+                self.unmodulated[sample] = (light - 2.0 * (estimated[sample] + view.light_doubt)).max(0.0);
+            }
         }
-        Some(contrast).filter(|contrast| contrast.is_finite())
     }
 
     /// Takes note of a new control command, and carries the estimate forward to it.

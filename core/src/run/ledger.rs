@@ -1,24 +1,20 @@
 //! What the frames of the last few iterations say about the light that remains, and about the steps.
-//!
-//! A pair's difference is z = 4 Re(E* p), so over many pixels Σ z² = 8 Σ |p|² |E|² + noise. That measures
-//! the coherent light with no estimator. The same sum over z − ẑ measures the field that was not foreseen.
 
 use std::collections::VecDeque;
 
-use super::best::MARGIN;
-use super::brightness::hole_mean;
-use crate::{Command, Complex64, Context, Frame, Layout, Pair, Purpose, Result, State};
+use super::watch::MARGIN;
+use crate::measurement::{View, hole_mean};
+use crate::{Command, Complex64, Context, Frame, Layout, Result, State};
 
 /// The iterations that count as the present.
 pub(super) const WINDOW: usize = 8;
-/// The share by which a probe's real light differs from the model's, on a bench that digs.
-const PROBE_ERROR: f64 = 0.3;
-/// A probe's second-order field, which a pair takes for the star's, has up to this share of its light.
-const SECOND_ORDER: f64 = 0.04;
-/// Errors of the mirrors spill at most this share of [`Ledger::step_light`]: half of each actuator's field.
+/// Errors of the mirrors spill at most this share of [`step_light`]: half of each actuator's field.
 const GREATEST_SPILL: f64 = 0.25;
-/// Speckles boil if this share of them is new in each iteration. Steps that fail renew less.
-const BOILING: f64 = 0.3;
+/// A step tests the model if it is to remove at least this share of all the light.
+const PROMISING: f64 = 0.5;
+/// A model is wrong if those steps' measured changes have a lower cosine than this with the predicted ones. Steps that
+/// cancel their speckles but leave as many new ones, as under drift, give 0.5.
+const POOR_AGREEMENT: f64 = 0.3;
 /// A cause is named if it makes at least this share of all the light.
 pub(super) const LARGE_SHARE: f64 = 0.25;
 
@@ -39,7 +35,7 @@ pub(super) struct Entry {
     pub surprise: f64,
     /// Not a contrast, but the share of the speckles that are new since their bands were last seen.
     pub changed: f64,
-    /// [`Ledger::step_light`] of the step before.
+    /// The [`step_light`] of the step before.
     pub step_light: f64,
     /// The light that that step was to remove.
     pub promised: f64,
@@ -112,14 +108,18 @@ pub(super) struct Ledger {
     pub entries: VecDeque<Entry>,
     /// The light that the run began with, and its uncertainty.
     pub first_light: (f64, f64),
-    /// Over the whole run, in which the brightest steps count most.
-    pub change: Change,
+    /// Over the run's promising steps, of which the brightest count most, and their number.
+    change: Change,
+    promising_steps: usize,
+    /// The least light of any iteration that is no longer among the entries.
+    pub earlier_light: f64,
+    /// The least light of any iteration, and its command.
+    pub darkest: (f64, Command),
     pub has_given_up: bool,
     /// Whether saturation hid the bright pixels of the last frames, so that their figures are too low.
     pub is_saturated: bool,
-    /// The light that the last step's actuators would make if their fields did not cancel. Their errors
-    /// spill a share of that, however weak the step's own field.
-    pub step_light: f64,
+    /// Of the last step.
+    step_light: f64,
     promised: f64,
     /// For each sample: its contrast when its band was last seen, that figure's variance, and the change
     /// that the steps since were to make.
@@ -132,6 +132,9 @@ impl Ledger {
             entries: VecDeque::new(),
             first_light: (f64::NAN, f64::NAN),
             change: Change::default(),
+            promising_steps: 0,
+            earlier_light: f64::INFINITY,
+            darkest: (f64::INFINITY, Command::flat(layout.actuators())),
             has_given_up: false,
             is_saturated: false,
             step_light: 0.0,
@@ -140,21 +143,16 @@ impl Ledger {
         }
     }
 
-    /// Takes in the frames about `context.command`, before the estimator does.
-    pub fn observe(&mut self, context: &Context<'_>, frames: &[Frame]) -> (Entry, Change) {
+    /// Takes in the frames about `context.command` and each band's view of them, before the estimator does.
+    pub fn observe(&mut self, context: &Context<'_>, views: &[Option<View>], frames: &[Frame]) -> (Entry, Change) {
         let (mut sums, mut moments, mut weight) = ([0.0; 3], [0.0; 5], 0.0);
         let (mut probed, mut probed_weight) = ([0.0; 3], 0.0);
-        for (number, band) in context.layout.bands.iter().enumerate() {
-            let Some(view) = View::of(context, frames, number) else { continue };
-            let mean = |values: &mut dyn Iterator<Item = f64>| hole_mean(context.layout, values);
-            let known = view.image.iter().filter(|[contrast, _]| contrast.is_finite()).count() as f64;
-            if known == 0.0 {
-                continue;
-            }
+        for (number, (band, view)) in context.layout.bands.iter().zip(views).enumerate() {
+            let Some(view) = view.as_ref().filter(|view| view.light.is_finite()) else { continue };
             weight += band.weight;
-            sums[0] += band.weight * mean(&mut view.image.iter().map(|[contrast, _]| *contrast));
-            sums[1] += band.weight.powi(2) * mean(&mut view.image.iter().map(|[_, variance]| *variance)) / known;
-            sums[2] += band.weight * view.doubt;
+            sums[0] += band.weight * view.light;
+            sums[1] += (band.weight * view.light_noise).powi(2);
+            sums[2] += band.weight * view.light_doubt;
             if view.noise.is_finite() {
                 probed_weight += band.weight;
                 let figures = [view.modulated, view.noise, view.surprise];
@@ -174,17 +172,18 @@ impl Ledger {
                 if (measured + predicted).is_finite() { terms } else { [f64::NAN; 5] }
             };
             for (index, moment) in moments.iter_mut().enumerate() {
-                *moment += band.weight * mean(&mut last.iter().zip(&view.image).map(|pixel| terms(pixel)[index]));
+                *moment += band.weight * hole_mean(context.layout, last.iter().zip(&view.image).map(|pixel| terms(pixel)[index]));
             }
             last.iter_mut().zip(&view.image).for_each(|(last, &[new, variance])| *last = [new, variance, 0.0]);
         }
         let change = Change { moments: std::array::from_fn(|index| moments[index] / weight) };
         if !frames.is_empty() {
-            self.is_saturated = frames.iter().any(|frame| super::exposure::is_saturated(context.layout, frame));
+            self.is_saturated = frames.iter().any(super::exposure::is_saturated);
         }
-        // Steps too small to see would bury the others under their noise.
-        if !self.is_saturated && change.agreement().is_some() && change.moments.iter().all(|part| part.is_finite()) {
+        let is_clear = !self.is_saturated && change.agreement().is_some() && change.moments.iter().sum::<f64>().is_finite();
+        if is_clear && self.entries.back().is_some_and(|before| self.promised >= PROMISING * before.light) {
             self.change.moments.iter_mut().zip(change.moments).for_each(|(sum, moment)| *sum += moment);
+            self.promising_steps += 1;
         }
         let [modulated, noise, surprise] = probed.map(|sum| sum / probed_weight);
         let entry = Entry {
@@ -203,29 +202,28 @@ impl Ledger {
         (entry, change)
     }
 
-    pub fn enter(&mut self, entry: Entry) {
-        if entry.light.is_finite() && !self.is_saturated {
-            self.entries.push_back(entry);
-            self.entries.drain(..self.entries.len().saturating_sub(WINDOW));
+    pub fn enter(&mut self, entry: Entry, command: &Command) {
+        if !entry.light.is_finite() || self.is_saturated {
+            return;
+        }
+        let most = entry.light + entry.light_uncertainty();
+        if most < self.darkest.0 {
+            self.darkest = (most, command.clone());
+        }
+        self.entries.push_back(entry);
+        for old in self.entries.drain(..self.entries.len().saturating_sub(WINDOW)) {
+            self.earlier_light = self.earlier_light.min(old.light + old.light_uncertainty());
         }
     }
 
-    /// Takes note of a step, with the estimated field before it. The context is the one after it.
-    pub fn note_step(&mut self, context: &Context<'_>, before: &[Complex64]) {
-        let (Some(step), Some(after)) = (context.last_step, context.prediction) else { return self.forget_images() };
+    /// Takes note of a step, with the estimated field before it and its [`step_light`]. The context is the one after it.
+    pub fn note_step(&mut self, context: &Context<'_>, before: &[Complex64], step_light: f64) {
+        let Some(after) = context.prediction else { return self.forget_images() };
         for (pixel, (before, after)) in self.image.iter_mut().zip(before.iter().zip(&after.field)) {
             pixel[2] += after.norm_sqr() - before.norm_sqr();
         }
         self.promised = context.layout.contrast(before) - context.layout.contrast(&after.field);
-        // Signs that follow no pattern make the cross terms average out, for one product with the Jacobian.
-        let sign = |actuator: usize| {
-            let hash = (actuator as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-            if (hash ^ (hash >> 29)).count_ones().is_multiple_of(2) { 1.0 } else { -1.0 }
-        };
-        let scrambled: Command = step.iter().enumerate().map(|(actuator, height)| sign(actuator) * height).collect();
-        let band = context.iteration % context.layout.bands.len();
-        let field = context.jacobian.apply_in_band(&scrambled, band);
-        self.step_light = hole_mean(context.layout, field.iter().map(Complex64::norm_sqr));
+        self.step_light = step_light;
     }
 
     /// The next frames do not follow from the last by a predicted step.
@@ -257,16 +255,27 @@ impl Ledger {
         (sum / weights, variance.sqrt().hypot(doubts) / weights)
     }
 
-    /// Whether, in most of the last iterations, much of the light was new, and more than noise or the
-    /// errors of the step can explain.
-    pub fn shows_drift(&self) -> bool {
-        let is_drift = |entry: &&Entry| {
-            let light = entry.light.max(entry.coherent());
-            let new = entry.surprise - GREATEST_SPILL * entry.step_light;
+    /// The share of the light that is new in each iteration, beyond what noise and the errors of the steps explain.
+    pub fn drift(&self) -> f64 {
+        let share = |entry: &Entry| {
+            let new = (entry.surprise - GREATEST_SPILL * entry.step_light - entry.noise) / entry.light.max(entry.coherent());
             // A bad estimate is surprised too, but only a field that changes makes the speckles boil.
-            new > entry.noise.max(LARGE_SHARE * light) && entry.changed > BOILING
+            if new.is_nan() || entry.changed.is_nan() { 0.0 } else { new.min(entry.changed).clamp(0.0, 1.0) }
         };
-        self.entries.iter().filter(is_drift).count() > WINDOW / 2
+        if self.poor_agreement().is_some() || self.entries.len() <= WINDOW / 2 { 0.0 } else { self.typical(share) }
+    }
+
+    /// The cosine between what the promising steps did and what they were to do, if it shows a wrong model.
+    pub fn poor_agreement(&self) -> Option<f64> {
+        self.change.agreement().filter(|&agreement| agreement < POOR_AGREEMENT)
+    }
+
+    /// Whether promising steps have left the hole at this `level`, when each should have darkened it clearly. A hole that
+    /// was dug before may be at its floor already, so then they must also have done something else.
+    pub fn has_failed(&self, level: f64, began_flat: bool) -> bool {
+        let due = MARGIN.powi(-(self.promising_steps.min(WINDOW) as i32)).max(PROMISING) * self.first_light.0;
+        let is_to_blame = self.poor_agreement().is_some() || (began_flat && self.drift() < LARGE_SHARE);
+        self.promising_steps > 0 && level > due && is_to_blame
     }
 
     pub fn save(&self) -> State {
@@ -276,6 +285,8 @@ impl Ledger {
             .with("figures", [first, uncertainty, self.step_light, self.promised])
             .with_count("is_saturated", usize::from(self.is_saturated))
             .with("change", self.change.moments)
+            .with("darkest", [self.darkest.0, self.earlier_light, self.promising_steps as f64])
+            .with("darkest_nm", &*self.darkest.1)
             .with("image", self.image.as_flattened())
     }
 
@@ -283,133 +294,38 @@ impl Ledger {
         if state.is_empty() {
             return Ok(Self::new(layout));
         }
-        let (figures, change) = (state.values("figures", 4)?, state.values("change", 4)?);
+        let ([first, uncertainty, step_light, promised], new) = (state.array("figures")?, Self::new(layout));
+        // An older checkpoint lacks these.
+        let [darkest, earlier_light, promising_steps] = state.array("darkest").unwrap_or([f64::INFINITY, f64::INFINITY, 0.0]);
+        let command = state.values("darkest_nm", layout.actuators()).map_or(new.darkest.1, |nm| nm.to_vec().into());
         let (entries, _) = state.get("entries").unwrap_or_default().as_chunks();
         Ok(Self {
             entries: entries.iter().copied().map(Entry::from_numbers).collect(),
-            first_light: (figures[0], figures[1]),
-            change: Change { moments: std::array::from_fn(|index| change[index]) },
+            first_light: (first, uncertainty),
+            change: Change { moments: state.array("change")? },
+            promising_steps: promising_steps as usize,
+            earlier_light,
+            darkest: (darkest, command),
             has_given_up: false,
             is_saturated: state.count("is_saturated")? == 1,
-            step_light: figures[2],
-            promised: figures[3],
+            step_light,
+            promised,
             image: state.values("image", 3 * layout.samples())?.as_chunks().0.to_vec(),
         })
     }
 }
 
-/// What one band's frames show.
-struct View {
-    /// Each pixel's contrast without a probe, and its variance.
-    image: Vec<[f64; 2]>,
-    /// As in an [`Entry`].
-    doubt: f64,
-    modulated: f64,
-    noise: f64,
-    surprise: f64,
-}
-
-/// What a pair or a single frame shows at one pixel.
-struct Sample {
-    /// The contrast that it would have had without the probe, and its variance.
-    light: [f64; 2],
-    probe_light: f64,
-    /// z, which only a pair has.
-    modulation: f64,
-    innovation: f64,
-    /// The variance of those two.
-    variance: f64,
-    /// Their mean square for a field of unit contrast and any phase.
-    sensitivity: f64,
-}
-
-impl View {
-    fn of(context: &Context<'_>, frames: &[Frame], band: usize) -> Option<Self> {
-        let with =
-            |purpose| frames.iter().filter(move |frame| frame.shot.band == band && frame.shot.purpose == purpose);
-        let pairs = Pair::among(frames).into_iter().filter(|pair| pair.band() == band);
-        let mut probes: Vec<Vec<Sample>> = pairs.map(|pair| of_pair(context, &pair)).collect();
-        if probes.is_empty() {
-            probes = with(Purpose::Single).map(|frame| of_single(context, frame)).collect();
-        }
-        let count = probes.len() as f64;
-        let over_probes = |pixel: usize, figure: &dyn Fn(&Sample) -> f64| {
-            probes.iter().map(|samples| figure(&samples[pixel])).sum::<f64>() / count
-        };
-        let pixels = 0..context.layout.hole.len();
-        let mean = |figure: &dyn Fn(&Sample) -> f64| {
-            let if_seen = |sample: &Sample| if sample.light[0].is_finite() { figure(sample) } else { f64::NAN };
-            hole_mean(context.layout, pixels.clone().map(|pixel| over_probes(pixel, &if_seen)))
-        };
-        let (image, doubt) = match with(Purpose::Unprobed).next_back() {
-            Some(frame) => (pixels.clone().map(|pixel| [frame.contrast[pixel], frame.variance[pixel]]).collect(), 0.0),
-            None if probes.is_empty() => return None,
-            None => {
-                let at = |pixel| {
-                    [
-                        over_probes(pixel, &|sample| sample.light[0]),
-                        over_probes(pixel, &|sample| sample.light[1]) / count,
-                    ]
-                };
-                (pixels.clone().map(at).collect(), PROBE_ERROR * mean(&|sample| sample.probe_light))
-            }
-        };
-        let sensitivity = mean(&|sample| sample.sensitivity);
-        let second_order = SECOND_ORDER * mean(&|sample| sample.probe_light);
-        Some(Self {
-            image,
-            doubt,
-            modulated: mean(&|sample| sample.modulation.powi(2) - sample.variance) / sensitivity - second_order,
-            // Each measures one of the field's two quadratures.
-            noise: 2.0 * mean(&|sample| sample.variance) / sensitivity / count,
-            surprise: mean(&|sample| sample.innovation.powi(2) - sample.variance) / sensitivity - second_order,
-        })
-    }
-}
-
-/// The predicted field at a pixel, or NaN if there is none.
-fn predicted(context: &Context<'_>, band: usize, pixel: usize) -> Complex64 {
-    let sample = context.layout.band_range(band).start + pixel;
-    context.prediction.map_or(f64::NAN.into(), |estimate| estimate.field[sample])
-}
-
-fn of_pair(context: &Context<'_>, pair: &Pair<'_>) -> Vec<Sample> {
-    let measurements = pair.measurements(context.jacobian, context.command).into_iter().enumerate();
-    let sample = |(pixel, measurement): (usize, crate::Measurement)| {
-        let crate::Measurement { probe, measured, variance } = measurement;
-        let mean = (pair.plus.contrast[pixel] + pair.minus.contrast[pixel]) / 2.0;
-        Sample {
-            light: [mean - probe.norm_sqr(), variance / 4.0],
-            probe_light: probe.norm_sqr(),
-            modulation: measured,
-            innovation: measured - 4.0 * (predicted(context, pair.band(), pixel).conj() * probe).re,
-            variance,
-            sensitivity: 8.0 * probe.norm_sqr(),
-        }
+/// The light that a step's actuators would make if their fields did not cancel. Their errors spill a share of that,
+/// however weak the step's own field.
+pub(super) fn step_light(context: &Context<'_>, step: &Command) -> f64 {
+    // Signs that follow no pattern make the cross terms average out, for one product with the Jacobian.
+    let sign = |actuator: usize| {
+        let hash = (actuator as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        if (hash ^ (hash >> 29)).count_ones().is_multiple_of(2) { 1.0 } else { -1.0 }
     };
-    measurements.map(sample).collect()
-}
-
-fn of_single(context: &Context<'_>, frame: &Frame) -> Vec<Sample> {
-    let band = frame.shot.band;
-    let probe = context.jacobian.apply_in_band(&(&*frame.shot.command - context.command), band);
-    let incoherent = context.prediction.and_then(|estimate| estimate.incoherent.as_ref());
-    let sample = |(pixel, probe): (usize, Complex64)| {
-        let (field, variance) = (predicted(context, band, pixel), frame.variance[pixel]);
-        let sample = context.layout.band_range(band).start + pixel;
-        let other = incoherent.map_or(0.0, |light| light.contrast[sample])
-            + context.prediction.map_or(0.0, |estimate| estimate.rest_of_mixture(sample));
-        let probed = (field + probe).norm_sqr();
-        Sample {
-            light: [frame.contrast[pixel] - probed + field.norm_sqr(), variance],
-            probe_light: probe.norm_sqr(),
-            modulation: f64::NAN,
-            innovation: frame.contrast[pixel] - probed - other,
-            variance,
-            sensitivity: 2.0 * probed,
-        }
-    };
-    probe.into_iter().enumerate().map(sample).collect()
+    let scrambled: Command = step.iter().enumerate().map(|(actuator, height)| sign(actuator) * height).collect();
+    let field = context.jacobian.apply_in_band(&scrambled, context.iteration % context.layout.bands.len());
+    hole_mean(context.layout, field.iter().map(Complex64::norm_sqr))
 }
 
 #[cfg(test)]
@@ -421,7 +337,7 @@ mod tests {
         let exact = Entry::from_numbers([0.0; Entry::NUMBERS]);
         let camera = crate::CameraLayout::new(1, 1, 2.0);
         let mut ledger = Ledger::new(&Layout::new(635.0, Vec::new(), camera, Vec::new()));
-        iterations.for_each(|(light, modulated)| ledger.enter(Entry { light, modulated, ..exact }));
+        iterations.for_each(|(light, modulated)| ledger.enter(Entry { light, modulated, ..exact }, &Command::default()));
         ledger.incoherent()
     }
 

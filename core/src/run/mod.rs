@@ -1,23 +1,20 @@
 //! The loop: probes → backend → frames → estimator → controller → backend.
 //!
-//! This file holds a run's life from start to close, `iteration` one turn of it, and `shots` the
-//! frames of that turn.
+//! This file holds a run's life from start to close, `iteration` one turn of it, `shots` and `taking` the
+//! frames of that turn, and `watch` and `retreat` what is done about a hole that gets worse.
 
-mod best;
-mod brightness;
 mod checkpoint;
 mod clock;
 mod compatibility;
 mod diagnosis;
-mod divergence;
 mod exposure;
 mod goal;
 mod iteration;
 mod knowledge;
 mod learned;
 mod ledger;
+mod migration;
 mod observer;
-mod pixels;
 mod recording;
 mod retreat;
 mod rig;
@@ -25,18 +22,19 @@ mod safety;
 mod shots;
 mod stage;
 mod survey;
+mod taking;
+mod watch;
 
 use std::collections::{HashSet, VecDeque};
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
+use crate::measurement::Screen;
 use crate::{Backend, Command, Complex64, Error, ErrorKind, Estimate, Frame, Model, Result, Setup};
-use best::{Best, Shape};
-use brightness::Brightness;
 use clock::Clock;
 pub use clock::Overheads;
 pub use diagnosis::Diagnosis;
-use divergence::Watch;
+pub(crate) use exposure::Metering;
 pub use exposure::{AutomaticExposure, Exposure};
 use knowledge::Knowledge;
 pub use learned::Learned;
@@ -49,24 +47,24 @@ pub(crate) use safety::{is_panic, without_panic};
 use stage::Parts;
 pub use stage::{BandSchedule, Stage, Stop};
 pub use survey::{Survey, Surveyed};
+use taking::Bench;
+use watch::Watch;
 
 /// A run in progress. It owns iteration, stopping and the mirrors' limits.
 ///
 /// After any error, an observer's or a plugin's panic included, and when it is dropped, the
 /// mirrors hold the last control command with no probe on it and the backend is closed.
 pub struct Loop {
-    rig: Rig,
+    bench: Bench,
     parts: Parts,
     later: VecDeque<Stage>,
     known: Knowledge,
     watch: Watch,
-    best: Best,
     ledger: Ledger,
     record: Record,
-    clock: Clock,
     /// The iterations and frames that earlier stages took.
     stage_start: (usize, usize),
-    /// Unprobed frames at the present command, which the estimator has yet to see.
+    /// The frames about the present command that the estimator has yet to see. Between iterations they are unprobed.
     waiting: Vec<Frame>,
     /// The length of the backend's recording, if it plays one.
     recorded_iterations: Option<usize>,
@@ -127,12 +125,12 @@ impl Loop {
         learned: Learned,
         observer: &mut dyn Observer,
     ) -> Result<Self> {
-        let Surveyed { mut rig, clock, record, cue } = survey;
+        let Surveyed { bench: Bench { mut rig, clock, .. }, record, cue } = survey;
         let mut run = without_panic(|| {
             Self::check(setup, rig.backend(), &stages)?;
             Self::on(rig, setup, stages, cue.as_ref().map_or(command, |cue| &cue.command), learned)
         })?;
-        (run.clock, run.record.frames, run.record.probe_frames) = (clock, record.frames, record.probe_frames);
+        (run.bench.clock, run.record.frames, run.record.probe_frames) = (clock, record.frames, record.probe_frames);
         run.safely(observer, |run, observer| run.begin(cue, observer))?;
         Ok(run)
     }
@@ -158,13 +156,12 @@ impl Loop {
         let parts = Parts::of_first(first)?;
         let real = if recorded_iterations.is_some() { command.clone() } else { rig.realise(command)? };
         let mut known = Knowledge::new(&setup.model, learned, rig.gate(), real)?;
-        (known.exposure, known.is_covariance_needed) = (exposure, is_covariance_needed);
+        (known.metering.rule, known.is_covariance_needed) = (exposure, is_covariance_needed);
+        let layout = setup.model.layout();
         Ok(Self {
-            watch: Watch::new(setup.model.layout()),
-            best: Best::new(Shape::unseen(known.command.clone())),
-            ledger: Ledger::new(setup.model.layout()),
-            clock: Clock::new(setup.model.layout().overheads, &known.command),
-            rig,
+            watch: Watch::new(known.command.clone(), layout),
+            ledger: Ledger::new(layout),
+            bench: Bench { rig, clock: Clock::new(layout.overheads, &known.command), screen: Screen::new(layout) },
             parts,
             later,
             known,
@@ -182,7 +179,7 @@ impl Loop {
 
     /// Takes one iteration, or says why the run is over.
     pub fn step(&mut self, observer: &mut dyn Observer) -> Result<Option<Outcome>> {
-        if !self.rig.is_open() {
+        if !self.bench.rig.is_open() {
             return Err(Error::new(ErrorKind::Device, "the run has failed, and its backend is closed")
                 .advise("resume it from its last checkpoint"));
         }
@@ -194,7 +191,7 @@ impl Loop {
 
     /// Closes the backend, leaving the mirrors at the last command with no probe on it.
     pub fn close(self) -> Result<()> {
-        self.rig.close()
+        self.bench.rig.close()
     }
 
     /// The latest row of the history.
@@ -233,8 +230,12 @@ impl Loop {
     #[doc(hidden)]
     pub fn note_pause(&mut self, seconds: f64) {
         if seconds > 0.0 && seconds.is_finite() && self.recorded_iterations.is_none() {
-            let (frames, context) = (std::mem::take(&mut self.waiting), self.known.context(self.record.iteration));
-            self.watch.see(context.layout, &Brightness::by_band(&context, &frames));
+            self.waiting.clear();
+            self.bench.screen.forget_frames();
+            if self.record.iteration == 0 {
+                // No probe has yet shown that the source then had its usual flux.
+                self.bench.screen = Screen::new(self.known.nominal.layout());
+            }
             self.ledger.forget_images();
             self.known.idle_s += seconds;
         }
@@ -248,7 +249,7 @@ impl Loop {
     ) -> Result<T> {
         let result = without_panic(|| work(self, observer));
         if result.is_err()
-            && let Err(also) = self.rig.shut_down()
+            && let Err(also) = self.bench.rig.shut_down()
         {
             self.known.warn(also.message());
         }
@@ -257,7 +258,7 @@ impl Loop {
     }
 
     fn pass_on_warnings(&mut self, observer: &mut dyn Observer) {
-        for warning in self.rig.take_warnings().into_iter().chain(self.known.take_warnings()) {
+        for warning in self.bench.rig.take_warnings().into_iter().chain(self.known.take_warnings()) {
             if !self.warned.contains(&warning) {
                 observer.warning(&warning);
                 self.warned.insert(warning);
@@ -285,34 +286,23 @@ impl Loop {
             let Some(next) = self.later.pop_front() else { return self.conclude(outcome, observer) };
             if next.estimator.is_some() {
                 self.known.rebase(self.known.learned())?;
-                self.best.forget_estimates();
+                self.watch.forget_estimates();
             }
             self.unproven_iterations = 0;
             self.enter(next);
             self.record.stage += 1;
             self.stage_start = (self.record.iteration, self.record.frames);
-            self.clock.start_stage();
+            self.bench.clock.start_stage();
             self.refresh_prediction()?;
         }
     }
 
-    /// Ends the run, unless the mirrors must first go back to a better shape.
-    fn conclude(&mut self, outcome: Outcome, observer: &mut dyn Observer) -> Result<Option<Outcome>> {
-        if outcome != Outcome::Contrast && self.retreat_at_the_end(observer)? {
-            return Ok(None);
-        }
-        if outcome != Outcome::Contrast && self.has_not_darkened() {
-            self.known.warn("the run did not darken the hole");
-        }
-        Ok(Some(outcome))
-    }
-
     fn enter(&mut self, mut stage: Stage) {
         if let Some(exposure) = stage.exposure.take() {
-            self.known.exposure = exposure;
+            self.known.metering.rule = exposure;
         }
         self.parts.enter(stage);
-        self.rig.set_safety(&self.parts.safety);
+        self.bench.rig.set_safety(&self.parts.safety);
     }
 
     fn stage_outcome(&self) -> Option<Outcome> {

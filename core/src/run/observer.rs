@@ -66,7 +66,9 @@ pub struct Record {
     pub score_true: Option<f64>,
     /// The exposures and [`Overheads`](crate::Overheads) so far. A run that the first release began has none.
     pub seconds: Option<f64>,
-    /// Whether the controller has let the hole brighten on purpose, and is yet to recover.
+    /// The source's flux over its usual one, which the measured contrast has been divided by.
+    pub flux: Option<f64>,
+    /// Whether the step was a β-bump: one that the controller took on purpose, though it was to brighten the hole.
     pub is_excursion: bool,
     /// Whether the step was the loop's own, back to a darker shape that the mirrors held before.
     pub is_return: bool,
@@ -92,7 +94,7 @@ impl Record {
 
     /// Each figure, with the name of its column in a history. New ones go last.
     #[doc(hidden)]
-    pub fn figures(&mut self) -> [(&'static str, &mut Option<f64>); 16] {
+    pub fn figures(&mut self) -> [(&'static str, &mut Option<f64>); 17] {
         [
             ("contrast_measured", &mut self.contrast_measured),
             ("contrast_estimated", &mut self.contrast_estimated),
@@ -110,6 +112,7 @@ impl Record {
             ("score_estimated", &mut self.score_estimated),
             ("score_true", &mut self.score_true),
             ("seconds", &mut self.seconds),
+            ("flux", &mut self.flux),
         ]
     }
 

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::safety::without_panic;
-use super::{Safety, pixels};
+use super::Safety;
+use crate::measurement::pixels;
 use crate::{Backend, Command, Error, ErrorKind, Frame, Gate, Layout, Readout, Result, Shot, State};
 
 /// A command that rounding moves by no more than this has been rounded already.
@@ -109,19 +110,19 @@ impl Rig {
     /// Moves the mirrors to the shot's command and takes its frame, in which dead pixels and
     /// cosmic rays are missing.
     pub fn take(&mut self, layout: &Layout, shot: &Shot) -> Result<Frame> {
+        let mut frame = Frame::new(layout, shot.clone(), self.read(shot)?)?;
+        pixels::mark(&mut frame, f64::INFINITY, layout, &self.safety);
+        Ok(frame)
+    }
+
+    /// The same as the backend gives it.
+    pub(super) fn read(&mut self, shot: &Shot) -> Result<Readout> {
         if self.announced == 0 {
             self.announce(std::slice::from_ref(shot))?;
         }
         self.announced -= 1;
         self.move_to(&shot.command)?;
-        let readout = self.retrying(|backend| backend.expose(shot))?;
-        self.frame_of(layout, shot, readout)
-    }
-
-    pub(super) fn frame_of(&self, layout: &Layout, shot: &Shot, readout: Readout) -> Result<Frame> {
-        let mut frame = Frame::new(layout, shot.clone(), readout)?;
-        pixels::reject(&mut frame, layout, &self.safety);
-        Ok(frame)
+        self.retrying(|backend| backend.expose(shot))
     }
 
     /// Lets go of the backend's programs and devices.
@@ -146,6 +147,10 @@ impl Rig {
 
     pub(super) fn is_open(&self) -> bool {
         self.is_open
+    }
+
+    pub(super) fn safety(&self) -> &Safety {
+        &self.safety
     }
 
     pub(super) fn set_safety(&mut self, safety: &Safety) {

@@ -13,12 +13,14 @@ crate::settings! {
         pub retries: usize = 3 => 0..=100,
         /// The wait before the first repeat. Each later one waits twice as long, up to 32 times this.
         pub retry_wait_s: f64 = 0.1 => 0.0..=3600.0,
+        /// A frame that cannot be true is taken again. The run stops once about this many in a row have been lost.
+        pub patience_frames: usize = 10 => 1..=1_000_000,
         /// Count a pixel as missing if it is a sharper peak than the optics can make.
         pub reject_cosmic_rays: bool = true,
         /// The (column, row), from 0, of pixels that always count as missing.
         pub bad_pixels: Vec<(usize, usize)> = Vec::new(),
         /// The loop is diverging once the hole stays this many times brighter than its best. `None`
-        /// lets it run on regardless, and never go back to an earlier shape.
+        /// lets it run on regardless, and never shorten a step or go back to an earlier shape.
         pub divergence_factor: Option<f64> = Some(10.0) => 1.5..=1e12,
         /// How often a diverging loop starts again from its best shape, each time with half the
         /// step, before it stops there.

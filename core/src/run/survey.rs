@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{AutomaticExposure, Clock, Cue, Exposure, Observer, Record, Rig, Stage, Stop, exposure, without_panic};
-use crate::{Backend, Command, Error, Frame, Layout, ModelSource, Purpose, Readout, Response, Result, Setup, Shot};
+use super::{
+    AutomaticExposure, Bench, Clock, Cue, Exposure, Metering, Observer, Record, Rig, Stage, Stop, exposure, without_panic,
+};
+use crate::measurement::Screen;
+use crate::{Backend, Command, Error, Fault, Frame, Layout, ModelSource, Purpose, Readout, Response, Result, Setup, Shot};
 
 /// The shapes that share an exposure time, and one pass of the filter wheel.
 const SHAPES_AT_ONCE: usize = 16;
@@ -14,13 +17,15 @@ const ALLOW_MORE: &str = "allow more frames or seconds, since those of the measu
 /// Its frames pass the gate, are recorded, and count towards the first stage's `stop`. After a crash the measurement
 /// is made again from its start, and is given the recorded frames for as long as it asks for the same shapes.
 pub struct Survey<'a> {
-    bench: Surveyed,
+    bench: Bench,
+    record: Record,
+    cue: Option<Cue>,
     layout: &'a Layout,
     start: Command,
     stop: &'a Stop,
-    exposure: Exposure,
-    /// The mean contrast of the last frames, and that of their bright pixels.
-    light: Option<(f64, f64)>,
+    metering: Metering,
+    /// The mean contrast of the last frames.
+    light: Option<f64>,
     /// The frames of an earlier attempt, for as long as they are the ones asked for.
     earlier: Option<&'a mut dyn Iterator<Item = (Shot, Readout)>>,
     observer: &'a mut dyn Observer,
@@ -29,8 +34,7 @@ pub struct Survey<'a> {
 /// An open bench, with the frames and seconds that a survey has spent on it.
 #[doc(hidden)]
 pub struct Surveyed {
-    pub(super) rig: Rig,
-    pub(super) clock: Clock,
+    pub(super) bench: Bench,
     pub(super) record: Record,
     /// What is left of the start, if the backend plays a recording.
     pub(super) cue: Option<Cue>,
@@ -80,13 +84,13 @@ impl Survey<'_> {
             let mut rig = Rig::open_with(backend, layout, first.safety.clone().unwrap_or_default())?;
             let start = rig.realise(cue.as_ref().map_or(start, |cue| &cue.command))?;
             rig.set_mirrors(&start)?;
-            let bench = Surveyed { rig, clock: Clock::new(layout.overheads, &start), record: Record::default(), cue };
-            let mut survey =
-                Survey { bench, layout, start, stop: &first.stop, exposure, light: None, earlier, observer };
+            let bench = Bench { rig, clock: Clock::new(layout.overheads, &start), screen: Screen::new(layout) };
+            let (metering, record, stop) = (Metering { rule: exposure, ..Metering::FIXED }, Record::default(), &first.stop);
+            let mut survey = Survey { bench, record, cue, layout, start, stop, metering, light: None, earlier, observer };
             let measured = source.measure(setup, &mut survey)?;
             survey.bench.rig.set_mirrors(&survey.start)?;
             survey.bench.clock.note_step(&survey.start);
-            Ok((measured, survey.bench))
+            Ok((measured, Surveyed { bench: survey.bench, record: survey.record, cue: survey.cue }))
         })
     }
 
@@ -98,14 +102,14 @@ impl Survey<'_> {
     /// How many more shapes the first stage's frames and seconds allow, if a last one is left for the run's first look.
     pub fn shapes_left(&self) -> usize {
         let (overheads, bands) = (self.layout.overheads, self.layout.bands.len());
-        let frames = self.stop.frames.unwrap_or(usize::MAX).saturating_sub(self.bench.record.frames);
+        let frames = self.stop.frames.unwrap_or(usize::MAX).saturating_sub(self.record.frames);
         let change_s = if bands > 1 { overheads.filter_change_s / SHAPES_AT_ONCE as f64 } else { 0.0 };
         let each_s = self.exposure_s() + overheads.readout_s + overheads.mirror_move_s + change_s;
         let left_s = self.stop.seconds.unwrap_or(f64::INFINITY) - self.bench.clock.run_s();
         (frames.min((left_s / each_s) as usize) / bands).saturating_sub(1)
     }
 
-    /// For each shape, a frame in each band. One that saturates is taken again, shorter.
+    /// For each shape, a frame in each band. Those that cannot be true are taken again, and shorter if they saturate.
     pub fn expose(&mut self, shapes: &[Command]) -> Result<Vec<Vec<Frame>>> {
         let mut all = Vec::new();
         for shapes in shapes.chunks(SHAPES_AT_ONCE) {
@@ -113,10 +117,13 @@ impl Survey<'_> {
             let commands = shapes.iter().map(real).collect::<Result<Vec<_>>>()?;
             let frames = loop {
                 let exposure_s = self.exposure_s();
-                let frames = self.take(&commands, exposure_s)?;
-                self.note_light(frames.iter().flatten());
-                let is_saturated = frames.iter().flatten().any(|frame| exposure::is_saturated(self.layout, frame));
-                if !is_saturated || self.exposure_s() >= exposure_s {
+                let (frames, fault) = self.take(&commands, exposure_s)?;
+                if let Some(fault) = fault {
+                    self.observer.warning(&format!("some frames were lost: {fault}"));
+                    continue;
+                }
+                self.note_light(&frames.concat());
+                if !frames.iter().flatten().any(exposure::is_saturated) || self.exposure_s() >= exposure_s {
                     break frames;
                 }
             };
@@ -131,22 +138,24 @@ impl Survey<'_> {
     }
 
     fn exposure_s(&self) -> f64 {
-        let follow = |(mean, bright): (f64, f64)| self.exposure.length_s(self.layout, || mean, bright / mean);
-        self.light.map_or_else(|| self.exposure.first_s(self.layout), follow)
+        let follow = |light: f64| self.metering.length_s(self.layout, || light);
+        self.light.map_or_else(|| self.metering.first_s(self.layout), follow)
     }
 
-    fn note_light<'f>(&mut self, frames: impl Iterator<Item = &'f Frame> + Clone) {
-        let bright = frames.clone().map(|frame| exposure::bright_contrast(self.layout, frame)).fold(0.0, f64::max);
-        let known = frames.flat_map(|frame| &frame.contrast).filter(|contrast| contrast.is_finite());
-        let (sum, count) = known.fold((0.0, 0.0), |(sum, count), contrast| (sum + contrast, count + 1.0));
-        if bright > 0.0 {
-            self.light = Some((if sum > 0.0 { sum / count } else { bright }, bright));
+    fn note_light(&mut self, frames: &[Frame]) {
+        let lights = frames.iter().map(|frame| frame.light(self.layout)).map(|(light, noise)| light.max(noise));
+        let light = lights.sum::<f64>() / frames.len() as f64;
+        if light > 0.0 {
+            frames.iter().for_each(|frame| self.metering.note_saturation(frame));
+            self.metering.note_glare(self.layout, frames, |_| light);
+            self.light = Some(light);
         }
     }
 
-    fn take(&mut self, commands: &[Arc<Command>], exposure_s: f64) -> Result<Vec<Vec<Frame>>> {
+    /// The frames, and what was wrong with any of them.
+    fn take(&mut self, commands: &[Arc<Command>], exposure_s: f64) -> Result<(Vec<Vec<Frame>>, Option<Fault>)> {
         if commands.len() > self.shapes_left() {
-            let taken = self.bench.record.frames;
+            let taken = self.record.frames;
             return Err(Error::input(format!("it leaves no room to go on measuring the model after {taken} frames"))
                 .within("stop")
                 .advise(ALLOW_MORE));
@@ -157,30 +166,35 @@ impl Survey<'_> {
             (0..self.layout.bands.len()).map(shot).collect::<Vec<_>>()
         };
         let shots = self.bench.clock.schedule(commands.iter().flat_map(in_bands).collect());
-        let (mut frames, mut is_announced) = (vec![Vec::new(); commands.len()], false);
+        let (mut frames, mut is_announced, mut fault) = (vec![Vec::new(); commands.len()], false, None);
         for (number, shot) in shots.iter().enumerate() {
             let earlier = self.earlier.as_mut().and_then(Iterator::next);
-            let frame = match earlier.filter(|(earlier, _)| is_same(earlier, shot)) {
-                Some((earlier, readout)) => self.bench.rig.frame_of(self.layout, &earlier, readout)?,
-                None => {
-                    self.earlier = None;
-                    if !std::mem::replace(&mut is_announced, true) {
-                        self.bench.rig.announce(&shots[number..])?;
-                    }
-                    self.take_new(shot)?
-                }
-            };
+            let earlier = earlier.filter(|(earlier, _)| is_same(earlier, shot));
+            let is_new = earlier.is_none();
+            if is_new && !std::mem::replace(&mut is_announced, true) {
+                self.earlier = None;
+                self.bench.rig.announce(&shots[number..])?;
+            }
+            let (taken, readout) = earlier.map_or_else(|| self.read_new(shot), Ok)?;
+            let mut frame = Frame::new(self.layout, taken, readout)?;
+            fault = self.bench.screen.examine(&mut frame, &[], self.layout, self.bench.rig.safety()).or(fault);
+            if is_new {
+                self.observer.frame(self.record.frames, &frame)?;
+            }
+            if let Some(fault) = fault.filter(|_| self.bench.screen.has_lasted(self.bench.rig.safety())) {
+                return Err(fault.error());
+            }
             self.bench.clock.note_frame(&frame.shot);
-            self.bench.record.count_frame(shot);
+            self.record.count_frame(shot);
             let place = commands.iter().position(|command| Arc::ptr_eq(command, &shot.command));
             frames[place.unwrap_or_default()].push(frame);
         }
         frames.iter_mut().for_each(|bands: &mut Vec<Frame>| bands.sort_by_key(|frame| frame.shot.band));
-        Ok(frames)
+        Ok((frames, fault))
     }
 
-    fn take_new(&mut self, shot: &Shot) -> Result<Frame> {
-        let recorded = match &mut self.bench.cue {
+    fn read_new(&mut self, shot: &Shot) -> Result<(Shot, Readout)> {
+        let recorded = match &mut self.cue {
             Some(cue) if cue.probing.first().is_some_and(|next| is_same(next, shot)) => Some(cue.probing.remove(0)),
             Some(_) => {
                 return Err(Error::input("the recording does not have the frames that measure this model")
@@ -189,10 +203,10 @@ impl Survey<'_> {
             }
             None => None,
         };
-        let frame = self.bench.rig.take(self.layout, recorded.as_ref().unwrap_or(shot))?;
+        let shot = recorded.unwrap_or_else(|| shot.clone());
+        let readout = self.bench.rig.read(&shot)?;
         self.bench.rig.take_warnings().iter().for_each(|warning| self.observer.warning(warning));
-        self.observer.frame(self.bench.record.frames, &frame)?;
-        Ok(frame)
+        Ok((shot, readout))
     }
 }
 

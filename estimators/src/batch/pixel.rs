@@ -1,6 +1,6 @@
 //! Least squares at one pixel.
 
-use darkhole_core::Complex64;
+use darkhole_core::{Complex64, Measurement, NoiseModel};
 
 /// The field is taken to be no more than about this many times brighter than the hole's mean. That
 /// decides a pixel that is lost in noise, and hardly touches one that is not.
@@ -30,13 +30,13 @@ impl Pixel {
         Self { information, evidence: Complex64::ZERO, false_information: 0.0, brightest: f64::INFINITY }
     }
 
-    /// `difference` is z, and `light` is no less than |E|². Each comes with its variance.
-    pub fn add(&mut self, probe: Complex64, error: f64, difference: (f64, f64), light: (f64, f64)) {
-        let (row, weight) = (4.0 * probe, (difference.1 + 8.0 * error * light.0.max(0.0)).recip());
+    /// `error` is the mean |δp|², and `light`, which comes with its variance, is no less than |E|².
+    pub fn add(&mut self, sample: &Measurement, error: f64, light: (f64, f64)) {
+        let (row, weight) = (4.0 * sample.probe, (sample.variance + NoiseModel::of_probe_error(light.0.max(0.0), error)).recip());
         self.information.0 += weight * row.norm_sqr();
         self.information.1 += weight * row * row;
-        self.evidence += weight * difference.0 * row;
-        self.false_information += weight * 8.0 * error;
+        self.evidence += weight * sample.measured * row;
+        self.false_information += weight * NoiseModel::of_probe_error(1.0, error);
         // Only errors of the probes call for this bound. Noise alone is best left unbiased.
         if error > 0.0 {
             self.brightest = self.brightest.min(light.0.max(0.0) + SIGNIFICANCE * light.1.sqrt());

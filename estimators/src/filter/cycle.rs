@@ -8,7 +8,7 @@ use super::covariance::{Correction, Covariance};
 use super::fit::{Expectation, Fitted, Fitter};
 use super::incoherent::Light;
 use super::measurement::{Mean, Measurement};
-use super::measurement_noise::NoiseModel;
+use super::measurement_noise::RowNoise;
 use super::mirrors::Mirrors;
 use super::options::{Learn, MeasurementNoise, Options};
 use super::process_noise::Noise;
@@ -37,6 +37,8 @@ pub(super) struct Cycle<C: Covariance> {
     /// The time that the state has been carried forward for the coming frames.
     waited_s: Option<f64>,
     expected: Option<Expectation<C>>,
+    /// The last command that the loop has asked about, and the change of the field on the way there.
+    foreseen: Option<(Command, Vec<Complex64>)>,
 }
 
 impl<C: Covariance> Estimator for Cycle<C> {
@@ -66,7 +68,7 @@ impl<C: Covariance> Estimator for Cycle<C> {
         let doubt = self.light.doubt(context.contrast.min(context.layout.contrast(&self.field)));
         self.covariance.doubt_light(&vec![doubt; self.light.contrast.len()]);
         self.covariance.finish();
-        (self.tuning, self.waited_s) = (tuned, None);
+        (self.tuning, self.waited_s, self.foreseen) = (tuned, None, None);
         Ok(self.estimate())
     }
 
@@ -87,6 +89,11 @@ impl<C: Covariance> Estimator for Cycle<C> {
     fn predict(&mut self, context: &Context<'_>) -> Result<Option<Estimate>> {
         self.follow_step(context)?;
         Ok(Some(self.estimate()))
+    }
+
+    fn contrast_at(&mut self, context: &Context<'_>, command: &Command) -> Option<f64> {
+        let (_, change) = self.foreseen.insert((command.clone(), self.mirrors.change(&self.command, command)));
+        Some(context.layout.mean(self.field.iter().zip(change).map(|(field, change)| (field + *change).norm_sqr())))
     }
 
     fn save(&self) -> State {
@@ -121,6 +128,7 @@ impl<C: Covariance> Cycle<C> {
             consistency: None,
             waited_s: None,
             expected: None,
+            foreseen: None,
         };
         filter.covariance.doubt_light(&light_variances);
         saved.map_or(Ok(()), |state| filter.restore_from(state))?;
@@ -145,8 +153,9 @@ impl<C: Covariance> Cycle<C> {
             return Ok(());
         }
         let (step, error_scale) = (context.command - &self.command, Noise::of_step(&self.options, &self.tuning));
+        let foreseen = self.foreseen.take().filter(|(command, _)| command == context.command);
         let (change, stepped) = darkhole_linalg::both(
-            || self.mirrors.change(&self.command, context.command),
+            || foreseen.map_or_else(|| self.mirrors.change(&self.command, context.command), |(_, change)| change),
             || self.covariance.step(&step, error_scale, &self.mirrors),
         );
         self.field.iter_mut().zip(change).for_each(|(field, change)| *field += change);
@@ -184,7 +193,8 @@ impl<C: Covariance> Cycle<C> {
             mean: Mean { field: &self.field, light: &self.light.contrast, layout: context.layout },
             covariance: &self.covariance,
             mirrors: &self.mirrors,
-            noise: NoiseModel {
+            noise: RowNoise {
+                frames: context.noise(),
                 kind: self.options.measurement_noise,
                 scale: self.tuning.noise_scale,
                 outside_variance: self.outside_variance,

@@ -5,7 +5,7 @@ use darkhole_linalg::statistics;
 
 use super::covariance::{Covariance, Problem, Solution, Twin};
 use super::measurement::{Fields, Mean, Measurement, Point, Rows};
-use super::measurement_noise::{Linearised, NoiseModel};
+use super::measurement_noise::{Linearised, RowNoise};
 use super::mirrors::Mirrors;
 use super::options::Options;
 
@@ -16,7 +16,7 @@ pub(super) struct Fitter<'a, C> {
     pub mean: Mean<'a>,
     pub covariance: &'a C,
     pub mirrors: &'a Mirrors,
-    pub noise: NoiseModel,
+    pub noise: RowNoise<'a>,
     pub options: &'a Options,
     pub stream: u64,
 }

@@ -1,10 +1,10 @@
 //! R: all that is in a row of z and not in its straight line.
 
+use darkhole_core::NoiseModel;
+
 use super::measurement::{Image, Line, Mean, Measurement, Point, Row};
 use super::options::MeasurementNoise;
 
-/// However many photons it has, a frame is trusted to this fraction: that of a good flat field, or a steady laser.
-const PRECISION: f64 = 0.01;
 /// The variance of squared errors is inflated by at least these, as their tails are far from Gaussian. With 20 for single
 /// frames, a shaped pupil and a vortex took half as many frames again, and with 2 no fewer. An image without a
 /// probe's sign in it (a pair's sum, an unprobed frame) cannot tell E from −E, and would lock the filter onto the wrong
@@ -13,7 +13,8 @@ const SINGLE_FRAME_CAUTION: f64 = 4.0;
 const SIGNLESS_CAUTION: f64 = 300.0;
 
 #[derive(Clone, Copy)]
-pub(super) struct NoiseModel {
+pub(super) struct RowNoise<'a> {
+    pub frames: NoiseModel<'a>,
     pub kind: MeasurementNoise,
     /// What the residuals have taught the filter to multiply it by.
     pub scale: f64,
@@ -30,24 +31,24 @@ pub(super) struct Linearised<'a> {
     pub line: &'a Line,
 }
 
-impl NoiseModel {
+impl RowNoise<'_> {
     /// The diagonal of R.
     pub fn variances(&self, linear: &Linearised<'_>) -> Vec<f64> {
-        let Linearised { measurement, mean: Mean { layout, .. }, .. } = *linear;
-        // Errors that are speckle are alike in this many pixels, which therefore do not average them away.
-        let oversampling = (layout.camera.pixels_per_lambda_d.powi(2) / 4.0).max(1.0);
+        let Linearised { measurement, mean: Mean { layout, light, .. }, .. } = *linear;
+        let oversampling = self.frames.oversampling();
         let mut variances = Vec::with_capacity(linear.line.expected.len());
         for (image, rows) in measurement.images.iter().zip(linear.line.rows.chunks(layout.hole.len())) {
             let curvature = curvature(image, linear, oversampling);
             let probe_error = oversampling * image.probe.map_or(0.0, |probe| linear.unfitted[probe]);
             for pixel in 0..layout.hole_pixels() {
+                let estimated = light.get(image.band * layout.hole_pixels() + pixel).copied().unwrap_or(0.0);
+                let unexpected = (self.frames.unmodulated(image.band, pixel) - estimated.max(0.0)).max(0.0);
                 let of_frame = |shot: usize| {
-                    let intensity = match self.kind {
-                        MeasurementNoise::PerPixel => linear.line.intensities[shot][pixel],
+                    let light = match self.kind {
+                        MeasurementNoise::PerPixel => linear.line.intensities[shot][pixel] + unexpected,
                         MeasurementNoise::Constant => 0.0,
                     };
-                    layout.camera.variance(intensity, measurement.shots[shot].exposure_s)
-                        + (PRECISION * intensity).powi(2)
+                    self.frames.of_frame(light, measurement.shots[shot].exposure_s)
                 };
                 let camera: f64 = image.terms.iter().map(|term| of_frame(term.shot)).sum();
                 let of_field = |row: &Row| {

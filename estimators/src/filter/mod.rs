@@ -30,11 +30,11 @@ mod windowed;
 use std::sync::Arc;
 
 use darkhole_core::{
-    Capabilities, Capability, Context, Error, Estimate, Estimator, Frame, Jacobian, Layout, Result, Shot, State,
+    Capabilities, Capability, Command, Context, Error, Estimate, Estimator, Frame, Jacobian, Layout, Result, Setup, Shot, State,
 };
 
 use cycle::Cycle;
-use options::{CovarianceForm, Options, Transition};
+use options::{CovarianceForm, Options, ProcessNoise, Transition};
 use per_pixel::PerPixel;
 use transition::Phi;
 
@@ -58,10 +58,18 @@ pub(crate) struct Filter {
 }
 
 impl Filter {
-    pub fn new(options: Options, layout: &Layout) -> Result<Self> {
+    /// `defaults` are its options where a recipe sets none.
+    pub fn new(options: Options, defaults: &Options, setup: &Setup) -> Result<Self> {
+        let layout = setup.model.layout();
         let fits_in_full = full::check_size(&options, layout);
         let could_be_full = matches!(options.covariance, CovarianceForm::Automatic) && fits_in_full.is_ok();
         let form = Form::chosen(&options, layout, fits_in_full)?;
+        if let Some(setting) = form.ignored(&options, defaults).filter(|_| !setup.is_resumed) {
+            let name = if form == Form::Windowed { "a windowed covariance" } else { "`covariance: PerPixel`" };
+            return Err(Error::input(format!("it does nothing with {name}"))
+                .within(setting)
+                .advise("leave it out, or use `covariance: Full`"));
+        }
         let phi = Phi::new(&options.transition, layout).map_err(|error| error.within("transition"))?;
         Ok(Self { options, phi: Arc::new(phi), chosen: form, form, could_be_full, running: None })
     }
@@ -123,6 +131,20 @@ impl Form {
         }
     }
 
+    /// A setting that has been changed from its default, although this form has no use for it.
+    fn ignored(self, options: &Options, defaults: &Options) -> Option<&'static str> {
+        let (errors, usual) = (&options.mirror_errors, &defaults.mirror_errors);
+        let is_coupled = matches!(&options.process_noise, ProcessNoise::Constant(noise) if noise.coupling > 0.0);
+        let changes = [
+            ("bin_pixels", self != Self::Full && options.bin_pixels == Some(true)),
+            ("linearisations", self == Self::Windowed && options.linearisations != defaults.linearisations),
+            ("process_noise.coupling", self == Self::Windowed && is_coupled),
+            ("mirror_errors.aberration_rad", self == Self::PerPixel && errors.aberration_rad != usual.aberration_rad),
+            ("mirror_errors.rotation_deg", self == Self::PerPixel && errors.rotation_deg != usual.rotation_deg),
+        ];
+        changes.into_iter().find_map(|(setting, is_ignored)| is_ignored.then_some(setting))
+    }
+
     fn of_saved(state: &State) -> Option<Self> {
         let marks =
             [("belief.covariance", Self::Full), ("window.bands", Self::Windowed), ("covariance", Self::PerPixel)];
@@ -141,6 +163,10 @@ impl Estimator for Filter {
 
     fn predict(&mut self, context: &Context<'_>) -> Result<Option<Estimate>> {
         self.with_running(context, |running, context| running.predict(context))
+    }
+
+    fn contrast_at(&mut self, context: &Context<'_>, command: &Command) -> Option<f64> {
+        self.with_running(context, |running, context| Ok(running.contrast_at(context, command))).ok()?
     }
 
     fn capabilities(&self) -> Capabilities {

@@ -223,7 +223,7 @@ pub(crate) use filter_settings;
 macro_rules! estimator_by_filter {
     ($name:ident) => {
         const _: () = {
-            use darkhole_core::{Capabilities, Context, Estimate, Estimator, Frame, Result, Shot, State};
+            use darkhole_core::{Capabilities, Command, Context, Estimate, Estimator, Frame, Result, Shot, State};
 
             impl Estimator for $name {
                 fn update(&mut self, context: &Context<'_>, frames: &[Frame]) -> Result<Estimate> {
@@ -236,6 +236,10 @@ macro_rules! estimator_by_filter {
 
                 fn predict(&mut self, context: &Context<'_>) -> Result<Option<Estimate>> {
                     self.0.predict(context)
+                }
+
+                fn contrast_at(&mut self, context: &Context<'_>, command: &Command) -> Option<f64> {
+                    self.0.contrast_at(context, command)
                 }
 
                 fn capabilities(&self) -> Capabilities {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use darkhole_core::{
-    Command, Complex64, Context, Estimate, Estimator, Frame, Layout, Measurement, NoiseScales, Pair, Result, State,
+    Command, Complex64, Context, Estimate, Estimator, Frame, Layout, Measurement, NoiseModel, NoiseScales, Pair, Result, State,
 };
 
 use super::mirrors::Mirrors;
@@ -122,7 +122,7 @@ impl PerPixel {
             let noise = match self.options.measurement_noise {
                 MeasurementNoise::Constant => dark[0] + dark[1],
                 MeasurementNoise::PerPixel => {
-                    variance + relative * row.norm_sqr() * (field.norm_sqr() + covariance.trace()) / 2.0
+                    variance + NoiseModel::of_probe_error(field.norm_sqr() + covariance.trace(), relative * probe.norm_sqr())
                 }
             };
             let (towards, innovation) = (covariance.apply(row), measured - along(row, *field));

@@ -77,7 +77,7 @@ impl Distance {
 /// `camera` has the real flux, where that is known.
 fn digging(run: &RunFolder, jacobian: &Jacobian, camera: &CameraLayout, goal: Option<f64>) -> Result<Option<Digging>> {
     let rows =
-        || run.history().iter().filter_map(|row| Some((Source::best(row)?.0, row.frames))).filter(|row| row.0 > 0.0);
+        || run.history().iter().filter_map(|row| Some((Source::Best.of(row)?, row.frames))).filter(|row| row.0 > 0.0);
     let contrast = goal.unwrap_or_else(|| rows().map(|row| row.0).fold(1.0, f64::min));
     let Some(((start, _), (_, frames))) = rows().next().zip(rows().find(|row| row.0 <= contrast)) else {
         return Ok(None);

@@ -1,19 +1,16 @@
 //! `darkhole assess`.
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use clap::Args;
-use darkhole_core::{Command, Complex64, Error, HolePixel, Layout, Model, Result};
+use darkhole_core::{Command, Complex64, Error, Model, Result};
 use darkhole_optics::{Optics, zernike};
 use serde_json::{Value, json};
 
 use super::Session;
 use crate::folder::{self, disk};
+use crate::throughput::{middle, middle_of, rings, separation};
 use crate::{Recipe, RunFolder};
-
-/// The width of the rings that the hole is cut into, in λ₀/D.
-const RING: f64 = 0.5;
 
 /// Noll's modes 2 to 11.
 const ZERNIKES: [&str; 10] = [
@@ -54,7 +51,7 @@ impl Assess {
             );
         }
         let (rings, command) = (rings(run.layout()), run.iteration(last)?.command);
-        let Some(planet) = rings.get(rings.len() / 2).map(|ring| middle_of(ring, run.layout())) else {
+        let Some(planet) = middle(run.layout()) else {
             return Err(Error::input("the run's dark hole has no pixels").advise("copy the folder again"));
         };
 
@@ -108,28 +105,6 @@ impl Assess {
         });
         session.console.result(&lines.join("\n"), &json)
     }
-}
-
-fn separation(pixel: &HolePixel) -> f64 {
-    pixel.position.0.hypot(pixel.position.1)
-}
-
-/// The places in the hole of each ring's pixels, from the innermost.
-fn rings(layout: &Layout) -> Vec<Vec<usize>> {
-    let mut rings = BTreeMap::<u64, Vec<usize>>::new();
-    for (place, pixel) in layout.hole.iter().enumerate() {
-        rings.entry((separation(pixel) / RING) as u64).or_default().push(place);
-    }
-    rings.into_values().collect()
-}
-
-/// Where to put a planet in a ring: on its pixel nearest the x axis, at positive x if it has any.
-fn middle_of(ring: &[usize], layout: &Layout) -> (f64, f64) {
-    let turn = |(x, y): (f64, f64)| y.atan2(x).abs();
-    ring.iter()
-        .map(|&place| layout.hole[place].position)
-        .min_by(|a, b| turn(*a).total_cmp(&turn(*b)))
-        .unwrap_or_default()
 }
 
 fn against_separation(run: &RunFolder, last: usize, rings: &[Vec<usize>], optics: &Optics) -> Result<Vec<Vec<Value>>> {

@@ -10,6 +10,7 @@ use indicatif::ProgressBar;
 use super::Console;
 use super::interrupt::Interrupt;
 use super::pace::{Pace, Standing};
+use crate::folder::shown;
 use crate::report;
 
 /// A computation is shown once it has taken this long.
@@ -55,9 +56,10 @@ impl RunProgress {
 fn row(record: &Record, time_left: Option<String>) -> String {
     let cell =
         |figure: Option<f64>, digits: usize| figure.map_or_else(String::new, |figure| format!("{figure:.digits$e}"));
+    let measured = |contrast| shown((contrast, record.measured_uncertainty), false, |figure| cell(Some(figure), 2)).0;
     let notes = [
         (record.is_saturated, "saturated: brighter than measured"),
-        (record.is_excursion, "in an excursion"),
+        (record.is_excursion, "a β-bump"),
         (record.is_return, "back to a darker shape"),
     ];
     let notes = notes.into_iter().filter_map(|(holds, note)| holds.then_some(note)).chain(time_left.as_deref());
@@ -65,7 +67,7 @@ fn row(record: &Record, time_left: Option<String>) -> String {
         "{:>9}{:>8}{:>11}{:>9}{:>11}{:>11}{:>13}  {}",
         record.iteration,
         record.frames,
-        cell(record.contrast_measured, 2),
+        record.contrast_measured.map_or_else(String::new, measured),
         cell(record.measured_uncertainty, 0),
         cell(record.contrast_estimated, 2),
         cell(record.estimated_uncertainty, 0),

@@ -106,10 +106,9 @@ fn show(summary: &Summary, folder: &Path, preface: &str, session: &Session) -> R
         "{preface}contrast {all} (all light, {kind}) after {frames} frames ({probed} probed) in {iterations} iterations: {}",
         folder.display()
     )];
-    let uncertain =
-        summary.estimated_uncertainty.map_or(String::new(), |part| format!(", of which {part:.1e} is its uncertainty"));
-    let light = if summary.mixture.is_empty() { "coherent light" } else { "the mixture of starlight" };
-    lines.extend(summary.contrast_estimated.map(|contrast| format!("{light} {contrast:.2e} (estimated{uncertain})")));
+    lines.extend(summary.throughput.map(|[flat, last]| {
+        format!("a planet's throughput {:.1}%, from {:.1}% with flat mirrors (modelled)", 100.0 * last, 100.0 * flat)
+    }));
     lines.extend(summary.contrast_true.map(|contrast| format!("the star's light {contrast:.2e} (simulated)")));
     lines.extend(summary.diagnosis.clone());
     let mut json = json!(summary);

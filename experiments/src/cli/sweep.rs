@@ -13,7 +13,7 @@ use super::pace::Pace;
 use super::progress::RunProgress;
 use super::{Session, load_with};
 use crate::folder::disk::Lock;
-use crate::report::{self, Comparison, Spread};
+use crate::report::{self, Comparison, Spread, limit_mark};
 use crate::sweep::{self, Axis, Means, Plan, Sweep, Worker};
 use crate::{Recipe, RunOptions, Status};
 
@@ -103,8 +103,8 @@ fn complete(sweep: &Sweep, session: &Session) -> Result<()> {
         let name =
             format!("{}{}", sweep.plan.label(case), seed.map_or_else(String::new, |seed| format!(" seed={seed}")));
         match (standing.status, standing.contrast) {
-            (Some(Status::Finished), Some(contrast)) => {
-                console.note(&format!("[{done}/{total}] {contrast:.2e}  {name}"))
+            (Some(Status::Finished), Some(end)) => {
+                console.note(&format!("[{done}/{total}] {}{:.2e}  {name}", limit_mark(&[end]), end.0))
             }
             (Some(Status::Finished), None) => console.note(&format!("[{done}/{total}] {name}")),
             _ => console.warning(&format!("run {run} ({name}) did not finish: {}", standing.reason)),
@@ -135,15 +135,16 @@ fn gather(sweep: &Sweep) -> Result<PathBuf> {
     report::write(&sweep.folder, &Comparison::sweep_page(sweep)).map(|_| table)
 }
 
-/// Prints each case's median final contrast, and gives the number of runs that did not finish.
+/// Prints each case's median final measurement, and gives the number of runs that did not finish.
 fn show(sweep: &Sweep, table: &Path, session: &Session) -> Result<usize> {
     let (plan, mut lines, mut cases) = (&sweep.plan, Vec::new(), Vec::new());
     let (seeds, mut unfinished) = (plan.runs() / plan.cases.len(), 0);
     for case in 0..plan.cases.len() {
         let standings = (case..plan.runs()).step_by(plan.cases.len()).map(|run| sweep.standing(run));
         let finished: Vec<_> = standings.filter(|standing| standing.status == Some(Status::Finished)).collect();
-        let median = Spread::of(finished.iter().filter_map(|standing| standing.contrast)).map(|ends| ends.median);
-        let figure = median.map_or_else(String::new, |median| format!("{median:.2e}"));
+        let ends: Vec<_> = finished.iter().filter_map(|standing| standing.contrast).collect();
+        let median = Spread::of(ends.iter().map(|end| end.0)).map(|ends| ends.median);
+        let figure = median.map_or_else(String::new, |median| format!("{}{median:.2e}", limit_mark(&ends)));
         lines.push(format!("{:>8}  {figure:>15}  {}", format!("{}/{seeds}", finished.len()), plan.label(case)));
         cases.push(json!({
             "case": case, "name": plan.label(case), "runs": seeds, "finished": finished.len(),

@@ -1,5 +1,6 @@
 //! Looking into a run folder.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -82,24 +83,27 @@ impl RunFolder {
     /// pixel. It is `None` if there is no such frame, as with `monitor_every: 0`.
     pub fn image(&self, iteration: usize) -> Result<Option<Vec<f64>>> {
         let (command, _) = iteration::read_command(&self.path, iteration, &self.layout)?;
-        let (own, bands) = (self.frames_of(iteration), self.layout.bands.len());
-        // A monitor's frames end an iteration; the next one's probes may ask for others.
-        let candidates = (own.start.max(own.end.saturating_sub(bands))..own.end).chain(self.frames_of(iteration + 1));
-        let camera = &self.layout.camera;
-        let (mut sum, mut weight) = (vec![0.0; camera.pixels()], 0.0);
-        for number in candidates {
-            let (shot, readout) = frame::read(&self.path, number, &self.layout)?;
-            if number >= own.end && weight > 0.0 && shot.purpose != Purpose::Unprobed {
+        // A frame that could not be true is followed by its second try, so the last in each band counts. Without a
+        // monitor's frames, the next iteration's probes may have asked for some.
+        let (camera, mut images) = (&self.layout.camera, BTreeMap::new());
+        for row in [iteration, iteration + 1] {
+            let flux = self.history.get(row).and_then(|record| record.flux).unwrap_or(1.0);
+            for number in self.frames_of(row).rev() {
+                let (shot, readout) = frame::read(&self.path, number, &self.layout)?;
+                if shot.purpose == Purpose::Unprobed && *shot.command == command {
+                    let image = readout.counts.into_iter().map(|counts| camera.contrast(counts, shot.exposure_s) / flux);
+                    images.entry(shot.band).or_insert_with(|| image.collect::<Vec<f64>>());
+                } else if row == iteration {
+                    break;
+                }
+            }
+            if !images.is_empty() {
                 break;
             }
-            if shot.purpose == Purpose::Unprobed && *shot.command == command {
-                let share = self.layout.bands[shot.band].weight;
-                weight += share;
-                sum.iter_mut()
-                    .zip(readout.counts)
-                    .for_each(|(sum, counts)| *sum += share * camera.contrast(counts, shot.exposure_s));
-            }
         }
-        Ok((weight > 0.0).then(|| sum.into_iter().map(|sum| sum / weight).collect()))
+        let share = |band: &usize| self.layout.bands[*band].weight;
+        let weight: f64 = images.keys().map(share).sum();
+        let mean = |pixel: usize| images.iter().map(|(band, image)| share(band) * image[pixel]).sum::<f64>() / weight;
+        Ok((weight > 0.0).then(|| (0..camera.pixels()).map(mean).collect()))
     }
 }

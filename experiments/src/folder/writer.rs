@@ -8,7 +8,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
-use darkhole_core::{Error, Frame, Layout, Loop, Record, Result, State};
+use darkhole_core::{Error, Fault, Frame, Layout, Loop, Record, Result, State};
 use darkhole_folder::checkpoint::Checkpoints;
 use darkhole_folder::{ABANDONED, INPUTS, LEARNED_INSTRUMENT, frame, iteration, layout, response, results};
 use darkhole_optics::Instrument;
@@ -74,7 +74,7 @@ impl Writer {
     /// Returns that, unless the run must begin again.
     pub fn reopen(path: &Path, lock: Lock, recipe: &Recipe, parts: &Parts) -> Result<(Self, Option<State>)> {
         let mut summary = Summary::read(path)?;
-        (summary.status, summary.reason) = (Status::Running, None);
+        (summary.status, summary.reason, summary.fault, summary.throughput) = (Status::Running, None, None, None);
         let mut history = history::read(path)?;
         let mut writer = Self::new(path, lock, summary, recipe, parts.setup.model.layout())?;
         let checkpoint = history.last().and_then(|last| writer.checkpoints.newest(last.iteration));
@@ -223,8 +223,13 @@ impl Writer {
     }
 
     /// Records how the run ended. A finished one needs its checkpoints no longer.
-    pub fn end(&mut self, status: Status, reason: String) -> Result<()> {
-        (self.summary.status, self.summary.reason) = (status, Some(reason));
+    pub fn end(&mut self, status: Status, reason: String, fault: Option<Fault>, throughput: Option<[f64; 2]>) -> Result<()> {
+        (self.summary.status, self.summary.reason, self.summary.throughput) = (status, Some(reason), throughput);
+        self.summary.fault = fault.map(|fault| fault.name().to_owned());
+        if fault.is_some_and(|fault| fault != Fault::Model) {
+            // The frames that a diagnosis goes by were already failing.
+            (self.summary.limit, self.summary.diagnosis) = (None, None);
+        }
         self.summary.write(&self.path)?;
         if !self.is_simulated {
             fs::read_dir(&self.path).into_iter().flatten().flatten().try_for_each(|entry| disk::sync(&entry.path()))?;

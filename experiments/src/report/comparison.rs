@@ -3,7 +3,7 @@
 use darkhole_core::Record;
 use serde_json::{Value, json};
 
-use super::group::{Count, Group, Source, Spread};
+use super::group::{Count, Group, Source, Spread, limit_mark};
 use super::page::Page;
 use crate::sweep::Sweep;
 
@@ -94,6 +94,7 @@ impl Comparison {
                 |count: f64| if count.is_finite() { ((count * 1e6).round() / 1e6).to_string() } else { "-".to_owned() };
             let label = group.title().replace(char::is_control, " ");
             let last = cell(group.last_contrasts(self.source), |contrast| format!("{contrast:.1e}"));
+            let last = format!("{}{last}", limit_mark(&group.ends(self.source)));
             let needed = self.targets.iter().map(|&target| cell(group.needed(self.source, target, spent), count));
             [label, format!("{}/{}", group.finished, group.runs), last].into_iter().chain(needed).collect()
         };

@@ -5,7 +5,7 @@ use darkhole_core::Record;
 use serde::Serialize;
 
 use super::thinned;
-use crate::folder::{best_contrast, history};
+use crate::folder::{figure_or_limit, history};
 use crate::sweep::Sweep;
 use crate::{RunFolder, Status};
 
@@ -17,7 +17,7 @@ pub type Count = fn(&Record) -> Option<f64>;
 /// Which of a history's contrasts runs are compared by.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub enum Source {
-    /// A simulation's truth; else the measurement, with the estimate's agreement
+    /// A simulation's truth; else the measurement, with the estimate's agreement. The last contrast is always measured
     #[default]
     Best,
     /// A simulation's truth
@@ -29,16 +29,17 @@ pub enum Source {
 }
 
 impl Source {
-    /// The best knowledge of a record's contrast, and which it is.
-    pub fn best(record: &Record) -> Option<(f64, &'static str)> {
-        best_contrast(record.contrast_true, record.contrast_measured, record.contrast_estimated)
-    }
-
-    fn of(self, record: &Record) -> Option<f64> {
+    /// A record's contrast. A measurement within the noise gives its upper limit.
+    pub fn of(self, record: &Record) -> Option<f64> {
         let contrast = match self {
-            Self::Best => Self::best(record).map(|(contrast, _)| contrast),
+            Self::Best => {
+                let measured = measured(record);
+                // An estimate says more than a limit does, if it is below that.
+                let finer = record.contrast_estimated.filter(|&estimated| measured.is_none_or(|(most, is_limit)| is_limit && estimated < most));
+                record.contrast_true.or(finer).or(measured.map(|(contrast, _)| contrast))
+            }
             Self::True => record.contrast_true,
-            Self::Measured => record.contrast_measured,
+            Self::Measured => measured(record).map(|(contrast, _)| contrast),
             Self::Estimated => record.contrast_estimated,
         };
         contrast.filter(|contrast| contrast.is_finite())
@@ -54,6 +55,15 @@ impl Source {
             && self.of(record).is_some_and(|contrast| contrast <= target)
             && second_opinion.is_none_or(|contrast| contrast <= target)
     }
+}
+
+fn measured(record: &Record) -> Option<(f64, bool)> {
+    Some(figure_or_limit((record.contrast_measured?, record.measured_uncertainty)))
+}
+
+/// What goes before the median of these contrasts, each of which may be an upper limit.
+pub fn limit_mark(contrasts: &[(f64, bool)]) -> &'static str {
+    if 2 * contrasts.iter().filter(|(_, is_limit)| *is_limit).count() >= contrasts.len().max(1) { "< " } else { "" }
 }
 
 /// Runs that are summed up together.
@@ -135,10 +145,19 @@ impl Group {
         self.histories.iter().flatten().filter_map(move |record| source.of(record))
     }
 
-    /// Each run's last contrast.
+    /// Each run's last contrast, and whether it is an upper limit. Unless another is asked for, it is the measurement of
+    /// the shape that was left.
+    pub fn ends(&self, source: Source) -> Vec<(f64, bool)> {
+        let end = |history: &Vec<Record>| {
+            let headline = history.last().filter(|_| matches!(source, Source::Best | Source::Measured)).and_then(measured);
+            headline.or_else(|| Some((history.iter().rev().find_map(|record| source.of(record))?, false)))
+        };
+        self.histories.iter().filter_map(end).collect()
+    }
+
+    /// The same without the marks.
     pub fn last_contrasts(&self, source: Source) -> Vec<f64> {
-        let last = |history: &Vec<Record>| history.iter().rev().find_map(|record| source.of(record));
-        self.histories.iter().filter_map(last).collect()
+        self.ends(source).into_iter().map(|(contrast, _)| contrast).collect()
     }
 
     /// Each run's `count` when it first reached `target`, or infinity. Runs that lack the count are left out.

@@ -20,7 +20,7 @@ use darkhole_core::Result;
 use crate::RunFolder;
 use crate::folder::disk;
 pub(crate) use comparison::Comparison;
-pub(crate) use group::{Group, Source, Spread};
+pub(crate) use group::{Group, Source, Spread, limit_mark};
 pub(crate) use instrument::instrument_page;
 pub(crate) use labels::differences;
 pub(crate) use live::{LiveReport, is_final};

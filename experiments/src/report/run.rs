@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::page::{Page, in_powers_of_ten};
 use super::snapshot::{Snapshot, Window};
 use super::thinned;
-use crate::folder::{best_contrast, read_planets};
+use crate::folder::{read_planets, shown};
 use crate::{RunFolder, Status, Summary};
 
 const SCRIPT: &str = concat!(
@@ -69,7 +69,7 @@ pub fn page_of(folder: &RunFolder, known: &mut Snapshots, is_going_on: bool) -> 
     if let Some(last) = history.last() {
         limit_section(&mut page, summary, last);
         let caption = "Every frame counts, probed or not. Frames measure all the light, and the estimate is of its \
-                       coherent part, or of the recipe's mixture. Shading marks an excursion, in which the controller \
+                       coherent part, or of the recipe's mixture. Shading marks a β-bump, with which the controller \
                        brightens the hole on purpose. Consistency is how far the frames depart from the filter's \
                        expectation, over what it allows for: 1 for an honest filter, more for an overconfident one.";
         let first = &history[0];
@@ -136,10 +136,8 @@ fn about(folder: &RunFolder) -> String {
 
 fn tiles(folder: &RunFolder) -> Vec<[String; 3]> {
     let (summary, history) = (folder.summary(), folder.history());
-    let first = history.first().and_then(|record| Some((record.contrast_measured?, record.is_saturated)));
-    let first = first.map(|(contrast, is_saturated)| {
-        let (sign, kind) = if is_saturated { ("> ", "measured, but saturated") } else { ("", "measured") };
-        (format!("{sign}{}", in_powers_of_ten(contrast)), kind)
+    let first = history.first().and_then(|record| {
+        Some(shown((record.contrast_measured?, record.measured_uncertainty), record.is_saturated, in_powers_of_ten))
     });
     let all_light = |name: &str, known: Option<(String, &str)>| {
         let Some((figure, kind)) = known else { return [name, "unknown", ""].map(str::to_owned) };
@@ -156,17 +154,19 @@ fn tiles(folder: &RunFolder) -> Vec<[String; 3]> {
         (Status::Finished, Some("seconds")) => "until its time ran out".to_owned(),
         (status, _) => format!("{status:?}").to_lowercase(),
     };
-    let score = history.last().and_then(|last| {
-        let measured = last.score_measured.filter(|_| !last.is_saturated);
-        best_contrast(last.score_true, measured, last.score_estimated)
-    });
+    let score = history.last().and_then(|last| scores(summary, last).next());
+    let throughput = |[flat, last]: [f64; 2]| {
+        let note = format!("from {:.1}% with flat mirrors, modelled", 100.0 * flat);
+        ["Planet throughput".to_owned(), format!("{:.1}%", 100.0 * last), note]
+    };
     let probed = format!("{} with a probe on", summary.probe_frames);
     let kind = if history.is_empty() { "before the first iteration" } else { &probed };
     let time = |seconds: f64| ["Time".to_owned(), duration(seconds), "of exposures and overheads".to_owned()];
     let tiles = [
         Some(all_light("First contrast", first)),
         Some(all_light("Last contrast", summary.all_light(in_powers_of_ten))),
-        score.map(|(contrast, kind)| ["Scoring region".to_owned(), in_powers_of_ten(contrast), kind.to_owned()]),
+        summary.throughput.map(throughput),
+        score.map(|(_, figure, kind)| ["Scoring region".to_owned(), figure, kind.to_owned()]),
         Some(["Frames".to_owned(), summary.frames.to_string(), kind.to_owned()]),
         summary.seconds.filter(|_| !history.is_empty()).map(time),
         Some(["Iterations".to_owned(), summary.iterations.to_string(), ending]),
@@ -188,13 +188,14 @@ fn estimated_light(summary: &Summary) -> &'static str {
 
 /// What is known of the scoring region: which light, its contrast, and how it is known.
 fn scores(summary: &Summary, record: &Record) -> impl Iterator<Item = (&'static str, String, &'static str)> {
-    let measured = if record.is_saturated { "measured, but saturated" } else { "measured in the last frames" };
-    let all = [
-        ("All light", record.score_measured, measured),
-        (estimated_light(summary), record.score_estimated, "estimated"),
-        ("The star's light", record.score_true, "simulated"),
-    ];
-    all.into_iter().filter_map(|(light, contrast, kind)| Some((light, in_powers_of_ten(contrast?), kind)))
+    // The region's own noise is not recorded, and is no less than the whole hole's.
+    let measured = record.score_measured.map(|score| {
+        let (figure, kind) = shown((score, record.measured_uncertainty), record.is_saturated, in_powers_of_ten);
+        ("All light", figure, kind)
+    });
+    let others =
+        [(estimated_light(summary), record.score_estimated, "estimated"), ("The star's light", record.score_true, "simulated")];
+    measured.into_iter().chain(others.into_iter().filter_map(|(light, score, kind)| Some((light, in_powers_of_ten(score?), kind))))
 }
 
 fn recipe_caption(summary: &Summary) -> String {

@@ -58,7 +58,7 @@ pub struct Standing {
     /// `None` if it has not begun.
     pub status: Option<Status>,
     pub reason: String,
-    pub contrast: Option<f64>,
+    pub contrast: Option<(f64, bool)>,
 }
 
 impl Sweep {
@@ -134,7 +134,7 @@ impl Sweep {
 
     pub fn standing(&self, run: usize) -> Standing {
         let summary = Summary::read(&self.run_folder(run)).ok();
-        let contrast = summary.as_ref().and_then(Summary::contrast).map(|(contrast, _)| contrast);
+        let contrast = summary.as_ref().and_then(Summary::headline);
         let (status, reason) = match (summary, array::read_text(self.failure_path(run))) {
             (Some(summary), failure) if summary.status == Status::Finished || failure.is_err() => {
                 (Some(summary.status), summary.reason.unwrap_or_default())

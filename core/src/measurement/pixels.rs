@@ -1,12 +1,11 @@
-//! Pixels that no estimator should believe: dead ones, and cosmic rays.
+//! Pixels that no estimator should believe: dead ones, cosmic rays, and saturated ones.
 //!
 //! Light that has passed the pupil has no detail finer than λ/D, so speckles and planets spread
 //! over their neighbours. A cosmic ray does not, and that alone tells them apart.
 
 use std::f64::consts::PI;
 
-use super::Safety;
-use crate::{CameraLayout, Frame, HolePixel, Layout, linalg, statistics};
+use crate::{CameraLayout, Frame, HolePixel, Layout, Safety, linalg, statistics};
 
 /// A hit stands this many standard deviations above the sharpest peak that light can make.
 const SIGNIFICANCE: f64 = 6.0;
@@ -18,34 +17,54 @@ const NEIGHBOURS_ALL_ROUND: usize = 6;
 const PASSES: usize = 4;
 /// A pixel is compared with those this far away: the nearest, and those beyond a small blob.
 const SPACINGS: [usize; 2] = [1, 2];
+/// A plateau has more pixels than a symmetric image repeats, within this share of their photon noise.
+const PLATEAU: (usize, f64) = (9, 0.1);
+/// Below this many standard deviations, whole counts or an even light could make one.
+const LOWEST_PLATEAU: f64 = 20.0;
 
-/// Marks dead pixels and cosmic rays as missing. The raw counts stay as they are.
-pub(super) fn reject(frame: &mut Frame, layout: &Layout, safety: &Safety) {
-    let camera = &layout.camera;
-    let mut image = Image { camera, counts: frame.readout.counts.clone() };
+/// Marks dead pixels, cosmic rays and pixels at `full_counts` as missing, and lists those that light has saturated. The
+/// raw counts stay as they are.
+pub(crate) fn mark(frame: &mut Frame, full_counts: f64, layout: &Layout, safety: &Safety) {
+    let (camera, raw) = (&layout.camera, &frame.readout.counts);
+    let full_counts = full_counts.min(camera.saturation_counts);
+    // A backend that marks saturation itself does not say where, but the brightest other pixel is near that.
+    let is_marked = full_counts.is_infinite() && raw.contains(&f64::INFINITY);
+    let brightest = || raw.iter().copied().filter(|counts| counts.is_finite()).fold(0.0, f64::max).next_up();
+    frame.full_counts = if is_marked { brightest() } else { full_counts };
+
+    let known = |&counts: &f64| if counts >= frame.full_counts { frame.full_counts } else { counts };
+    let mut image = Image { camera, counts: raw.iter().map(known).collect() };
     for &(column, row) in &safety.bad_pixels {
         image.counts[row * camera.width + column] = f64::NAN;
     }
     camera.bad_pixels.iter().for_each(|&pixel| image.counts[pixel] = f64::NAN);
+    let noise_counts = camera.read_noise_counts.max(1.0);
+    let is_by_light = |pixel: usize| {
+        let window = window(camera, &image.counts, pixel, 1);
+        let is_light = |sharpness| !is_hit(camera, window, sharpness, noise_counts);
+        image.counts[pixel] >= frame.full_counts && sharpness(camera.pixels_per_lambda_d).is_none_or(is_light)
+    };
+    frame.saturated = (0..layout.hole.len()).filter(|&place| is_by_light(layout.hole[place].index)).collect();
     if safety.reject_cosmic_rays {
         let wavelength_ratio = layout.bands[frame.shot.band].wavelength_nm / layout.wavelength_nm;
         image.remove_hits(&layout.hole, camera.pixels_per_lambda_d * wavelength_ratio);
     }
     for (contrast, pixel) in frame.contrast.iter_mut().zip(&layout.hole) {
-        if image.counts[pixel.index].is_nan() {
+        if image.counts[pixel.index].is_nan() || image.counts[pixel.index] >= frame.full_counts {
             *contrast = f64::NAN;
         }
     }
 }
 
-/// Whether a pixel is saturated, and has the bright neighbours that a hot pixel or a cosmic ray lacks.
-pub(super) fn is_saturated_by_light(camera: &CameraLayout, counts: &[f64], pixel: usize) -> bool {
-    if !(camera.saturation_counts..f64::INFINITY).contains(&counts[pixel]) {
-        return false;
-    }
-    let noise_counts = camera.read_noise_counts.max(1.0);
-    sharpness(camera.pixels_per_lambda_d)
-        .is_none_or(|sharpness| !is_hit(camera, window(camera, counts, pixel, 1), sharpness, noise_counts))
+/// The level at which a frame is clipped, or infinity. Photon noise never lets many pixels agree at the very top.
+pub(super) fn plateau(counts: &[f64], camera: &CameraLayout) -> f64 {
+    let top = counts.iter().copied().filter(|counts| counts.is_finite()).fold(0.0, f64::max);
+    let noise = (top + camera.read_noise_counts.powi(2)).sqrt();
+    let level = top - PLATEAU.1 * noise;
+    let within = |from: f64, to: f64| counts.iter().filter(|&&counts| from <= counts && counts <= to).count();
+    // Unclipped light thins out towards its top, so as many lie just below.
+    let is_flat = within(level, top) >= PLATEAU.0 * (1 + within(2.0 * level - top, level));
+    if top > LOWEST_PLATEAU * noise && top < camera.saturation_counts && is_flat { level } else { f64::INFINITY }
 }
 
 /// How many times brighter than the next pixel light can make a peak. A camera that samples too

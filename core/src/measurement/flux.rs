@@ -1,0 +1,147 @@
+//! The source's flux in one band, from the light outside the hole.
+//!
+//! The mirrors change that light too, but speckle by speckle, whereas the source scales all of it alike. So the median
+//! ratio of a frame to an earlier one is a change of flux only where it exceeds the scatter of the ratios.
+
+use super::ALARM;
+use crate::statistics::{median, scatter};
+use crate::{Frame, Layout, Result, State};
+
+/// A source is followed down to this share of its usual flux. Below that it has failed.
+const FAINTEST_FLUX: f64 = 0.25;
+/// One step dims the light outside the hole by a factor of a few at most, however it changes the speckles.
+const GREATEST_DIMMING: f64 = 20.0;
+/// Smaller changes are left alone, since following a flicker would add up its errors.
+const LEAST_CHANGE: f64 = 0.1;
+/// A reference is renewed once the mirrors have scattered the ratios enough to hide such a change.
+const RENEWAL_SCATTER: f64 = LEAST_CHANGE / 2.0;
+/// Speckles that have nothing in common scatter by about 1.2. Beyond a third of that, the ratios say nothing.
+const GREATEST_SCATTER: f64 = 0.4;
+/// The pixels that are compared stand this many standard deviations above the dark.
+const LIT: f64 = 10.0;
+/// There must be this many speckles of them, and more pixels than this add nothing.
+const FEWEST_SPECKLES: f64 = 8.0;
+const MOST_PIXELS: usize = 4096;
+
+#[derive(Clone)]
+pub(super) struct Source {
+    /// The lit pixels that no step aims at. Empty until a frame shows enough of them.
+    pixels: Vec<usize>,
+    /// Their contrasts in the reference frame, at its flux, and that frame's exposure.
+    reference: Vec<f64>,
+    reference_flux: f64,
+    reference_s: f64,
+    /// That of the last frame, over the usual.
+    pub flux: f64,
+    /// The lowest that their median contrast has been, at the usual flux.
+    faintest: f64,
+}
+
+impl Source {
+    pub fn new() -> Self {
+        let (pixels, reference) = (Vec::new(), Vec::new());
+        Self { pixels, reference, reference_flux: 1.0, reference_s: 1.0, flux: 1.0, faintest: f64::INFINITY }
+    }
+
+    /// What is known after `frame`, or `None` if the source has failed.
+    pub fn after(&self, frame: &Frame, layout: &Layout) -> Option<Self> {
+        let (mut next, camera, exposure_s) = (self.clone(), &layout.camera, frame.shot.exposure_s);
+        if next.pixels.is_empty() {
+            next.pixels = lit_outside_the_hole(frame, layout);
+        }
+        let contrast = |&pixel: &usize| match frame.readout.counts[pixel] {
+            counts if counts < frame.full_counts => camera.contrast(counts, exposure_s),
+            _ => f64::NAN,
+        };
+        let contrasts: Vec<f64> = next.pixels.iter().map(contrast).collect();
+        let is_whole = 2 * contrasts.iter().filter(|contrast| contrast.is_finite()).count() > contrasts.len();
+        let (level, dark_noise) = (median(contrasts.iter().copied()), camera.variance(0.0, exposure_s).sqrt());
+        let level_noise = dark_noise / speckles(contrasts.len(), layout).sqrt();
+        if is_whole && self.faintest.is_finite() && level + ALARM * level_noise < self.faintest / GREATEST_DIMMING {
+            return None;
+        }
+
+        let comparison = self.compare(&contrasts, frame, layout);
+        let is_stale = comparison.is_none_or(|(_, _, speckle)| speckle > RENEWAL_SCATTER);
+        next.flux = if is_stale { self.flux } else { self.reference_flux };
+        if let Some((flux, noise, speckle)) = comparison
+            && speckle < GREATEST_SCATTER
+            && (flux / next.flux).ln().abs() > LEAST_CHANGE.max(speckle + ALARM * noise)
+        {
+            next.flux = flux;
+        }
+        if is_whole && level > LIT * level_noise {
+            next.faintest = next.faintest.min(level / next.flux);
+        }
+        if is_stale {
+            (next.reference, next.reference_flux, next.reference_s) = (contrasts, next.flux, exposure_s);
+        }
+        (next.flux >= FAINTEST_FLUX).then_some(next)
+    }
+
+    /// The flux that `contrasts` show beside the reference, its relative noise, and the relative scatter that the
+    /// speckles' own changes have left in the ratios.
+    fn compare(&self, contrasts: &[f64], frame: &Frame, layout: &Layout) -> Option<(f64, f64, f64)> {
+        let (camera, exposure_s) = (&layout.camera, frame.shot.exposure_s);
+        // Choosing by the reference alone keeps the ratios unbiased.
+        let is_fit = |&(&new, &old): &(&f64, &f64)| {
+            let is_lit = [self.reference_s, exposure_s].iter().all(|&s| old > LIT * camera.variance(0.0, s).sqrt());
+            is_lit && new.is_finite() && old * camera.peak_counts_per_s * exposure_s < frame.full_counts / 2.0
+        };
+        let pairs: Vec<(&f64, &f64)> = contrasts.iter().zip(&self.reference).filter(is_fit).collect();
+        let (count, ratios) = (speckles(pairs.len(), layout), || pairs.iter().map(|&(new, old)| new / old));
+        let ratio = median(ratios());
+        if count < FEWEST_SPECKLES || ratio <= 0.0 {
+            return None;
+        }
+        let variance = |&(&new, &old): &(&f64, &f64)| {
+            (camera.variance(new, exposure_s) / ratio.powi(2) + camera.variance(old, self.reference_s)) / old.powi(2)
+        };
+        let whole = scatter(ratios().map(|own| own / ratio - 1.0));
+        let speckle = (whole.powi(2) - median(pairs.iter().map(variance))).max(0.0).sqrt();
+        // A median has π/2 times the variance of a mean.
+        Some((self.reference_flux * ratio, whole * (std::f64::consts::FRAC_PI_2 / count).sqrt(), speckle))
+    }
+
+    pub fn save(&self) -> State {
+        State::new()
+            .with("pixels", self.pixels.iter().map(|&pixel| pixel as f64).collect::<Vec<_>>())
+            .with("reference", &*self.reference)
+            .with("figures", [self.reference_flux, self.reference_s, self.flux, self.faintest])
+    }
+
+    pub fn restored(state: &State, layout: &Layout) -> Result<Self> {
+        let on_camera = |&pixel: &f64| (pixel as usize).min(layout.camera.pixels() - 1);
+        let pixels: Vec<usize> = state.get("pixels").unwrap_or_default().iter().map(on_camera).collect();
+        let [reference_flux, reference_s, flux, faintest] = state.array("figures")?;
+        let reference = state.values("reference", pixels.len())?.to_vec();
+        Ok(Self { pixels, reference, reference_flux, reference_s, flux, faintest })
+    }
+}
+
+fn speckles(pixels: usize, layout: &Layout) -> f64 {
+    pixels as f64 / layout.camera.pixels_per_lambda_d.powi(2).max(1.0)
+}
+
+/// The lit pixels that lie over 1 λ/D from the hole, and from its image through the star, which steps darken too.
+fn lit_outside_the_hole(frame: &Frame, layout: &Layout) -> Vec<usize> {
+    let (camera, counts) = (&layout.camera, &frame.readout.counts);
+    let (mut is_near, reach) = (vec![false; counts.len()], camera.pixels_per_lambda_d);
+    let span = |middle: f64, length: usize| (middle - reach).ceil() as usize..((middle + reach + 1.0) as usize).min(length);
+    for pixel in &layout.hole {
+        for side in [reach, -reach] {
+            let columns = span(camera.star_pixel.0 + side * pixel.position.0, camera.width);
+            for row in span(camera.star_pixel.1 + side * pixel.position.1, camera.height) {
+                is_near[row * camera.width..].get_mut(columns.clone()).unwrap_or_default().fill(true);
+            }
+        }
+    }
+    let least = LIT * camera.variance(0.0, frame.shot.exposure_s).sqrt();
+    let is_lit = |pixel: usize| camera.contrast(counts[pixel], frame.shot.exposure_s) > least;
+    // A hot pixel has no lit neighbour.
+    let lit: Vec<usize> = (1..counts.len()).filter(|&pixel| !is_near[pixel] && is_lit(pixel) && is_lit(pixel - 1)).collect();
+    if speckles(lit.len(), layout) < FEWEST_SPECKLES {
+        return Vec::new();
+    }
+    lit.iter().copied().step_by(lit.len().div_ceil(MOST_PIXELS)).collect()
+}

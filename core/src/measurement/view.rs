@@ -1,0 +1,204 @@
+//! What the frames about one command say of the light in the hole, whatever the estimator believes.
+//!
+//! A pair's difference is z = 4 Re(E* p), so over many pixels Σ z² = 8 Σ |p|² |E|² + noise. That measures the coherent
+//! light. The same sum over z − ẑ measures the field that was not foreseen.
+
+use super::{Measurement, Pair, hole_mean, noise_of_mean};
+use crate::{Complex64, Context, Frame, Layout, Purpose};
+
+/// The share by which a probe's real light differs from the model's, rms, on a bench that digs.
+const PROBE_ERROR: f64 = 0.3;
+/// A probe's second-order field, which a pair takes for the star's, has up to this share of its light.
+const SECOND_ORDER: f64 = 0.04;
+/// Bounds lie this many standard deviations of the camera's noise from what was measured.
+const SIGNIFICANCE: f64 = 3.0;
+
+/// Bounds on a mean contrast.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Bounds {
+    pub least: f64,
+    pub most: f64,
+}
+
+impl Bounds {
+    pub const NONE: Self = Self { least: 0.0, most: f64::INFINITY };
+}
+
+impl Frame {
+    /// The mean contrast of all its light, and the standard deviation of that. Saturated pixels count as full.
+    pub(crate) fn light(&self, layout: &Layout) -> (f64, f64) {
+        let filled = self.filled(layout);
+        let noise = noise_of_mean(layout, filled.iter().copied().zip(self.variance.iter().copied()));
+        (hole_mean(layout, filled), noise)
+    }
+
+    /// Its contrasts, with each saturated pixel at the most that the camera can show.
+    pub(crate) fn filled(&self, layout: &Layout) -> Vec<f64> {
+        let full = layout.camera.contrast(self.full_counts.next_down(), self.shot.exposure_s) / self.flux;
+        let mut filled = self.contrast.clone();
+        self.saturated.iter().for_each(|&pixel| filled[pixel] = full);
+        filled
+    }
+
+    /// The share of the hole's pixels that light has saturated.
+    pub(crate) fn saturated_share(&self) -> f64 {
+        self.saturated.len() as f64 / self.contrast.len() as f64
+    }
+
+    /// The mean contrast that the model expects of its probe alone.
+    pub(crate) fn probe_light(&self, layout: &Layout) -> f64 {
+        hole_mean(layout, self.probe.iter().map(Complex64::norm_sqr)).max(0.0)
+    }
+
+    /// Bounds on all its light. Saturation censors it: speckles have an exponential brightness, whose likeliest mean is
+    /// that with saturated pixels as full, over the share of the others. No bound above is certain then.
+    fn bounds(&self, layout: &Layout) -> Bounds {
+        let ((light, noise), share) = (self.light(layout), self.saturated_share());
+        let likeliest = light / (1.0 - share).max(1.0 / self.contrast.len() as f64);
+        let most = light.max(0.0) + SIGNIFICANCE * (noise + likeliest - light);
+        Bounds {
+            least: (light + (likeliest - light) / SIGNIFICANCE - SIGNIFICANCE * noise).max(0.0),
+            most: if share < 1.0 && most > 0.0 { most } else { f64::INFINITY },
+        }
+    }
+}
+
+/// What one band's frames show. All figures are contrasts, and NaN where the frames do not give them.
+pub(crate) struct View {
+    /// Each pixel's light without a probe, and its variance.
+    pub image: Vec<[f64; 2]>,
+    /// The mean of that, its standard deviation from the camera's noise, and that from the errors of the probes.
+    pub light: f64,
+    pub light_noise: f64,
+    pub light_doubt: f64,
+    pub bounds: Bounds,
+    /// The light that the probes modulated.
+    pub modulated: f64,
+    /// The error that the camera's noise alone would leave in a field from these frames.
+    pub noise: f64,
+    /// The field that the prediction missed.
+    pub surprise: f64,
+}
+
+/// What a pair or a single frame shows at one pixel.
+struct Sample {
+    /// The contrast that it would have had without the probe, and its variance.
+    light: [f64; 2],
+    probe_light: f64,
+    /// z, which only a pair has.
+    modulation: f64,
+    innovation: f64,
+    /// The variance of those two.
+    variance: f64,
+    /// Their mean square for a field of unit contrast and any phase.
+    sensitivity: f64,
+}
+
+impl View {
+    /// That of each band, if `frames` have any in it. `probe_gain` is the probes' real light over the model's, as it
+    /// was last measured.
+    pub fn by_band(context: &Context<'_>, frames: &[Frame], probe_gain: f64) -> Vec<Option<Self>> {
+        (0..context.layout.bands.len()).map(|band| Self::of(context, frames, band, probe_gain)).collect()
+    }
+
+    fn of(context: &Context<'_>, frames: &[Frame], band: usize, probe_gain: f64) -> Option<Self> {
+        let (layout, in_band) = (context.layout, frames.iter().filter(|frame| frame.shot.band == band));
+        let (unprobed, probed): (Vec<_>, Vec<_>) = in_band.partition(|frame| frame.shot.purpose == Purpose::Unprobed);
+        let pairs = Pair::among(frames).into_iter().filter(|pair| pair.band() == band);
+        let mut probes: Vec<Vec<Sample>> = pairs.map(|pair| of_pair(context, &pair)).collect();
+        if probes.is_empty() {
+            probes = probed.iter().map(|frame| of_single(context, frame)).collect();
+        }
+        let (count, pixels) = (probes.len() as f64, 0..layout.hole.len());
+        let over_probes = |pixel: usize, figure: &dyn Fn(&Sample) -> f64| {
+            probes.iter().map(|samples| figure(&samples[pixel])).sum::<f64>() / count
+        };
+        let mean = |figure: &dyn Fn(&Sample) -> f64| {
+            let if_seen = |sample: &Sample| if sample.light[0].is_finite() { figure(sample) } else { f64::NAN };
+            hole_mean(layout, pixels.clone().map(|pixel| over_probes(pixel, &if_seen)))
+        };
+        let (probe_light, sensitivity) = (mean(&|sample| sample.probe_light), mean(&|sample| sample.sensitivity));
+        let (image, light_doubt, bounds): (Vec<_>, _, _) = match unprobed.last() {
+            Some(frame) => {
+                let at = |pixel: usize| [frame.contrast[pixel], frame.variance[pixel]];
+                (pixels.clone().map(at).collect(), 0.0, frame.bounds(layout))
+            }
+            None if probed.is_empty() => return None,
+            None => {
+                let at = |pixel| {
+                    let [light, variance] = [0, 1].map(|part| over_probes(pixel, &|sample| sample.light[part]));
+                    [light, variance / count]
+                };
+                let bounds = bounds_under_probes(layout, &probed, probe_gain);
+                (pixels.clone().map(at).collect(), PROBE_ERROR * probe_light, bounds)
+            }
+        };
+        let power = |figure: fn(&Sample) -> f64| {
+            mean(&|sample| figure(sample).powi(2) - sample.variance) / sensitivity - SECOND_ORDER * probe_light
+        };
+        Some(Self {
+            light: hole_mean(layout, image.iter().map(|[contrast, _]| *contrast)),
+            light_noise: noise_of_mean(layout, image.iter().map(|&[contrast, variance]| (contrast, variance))),
+            light_doubt,
+            bounds,
+            image,
+            modulated: power(|sample| sample.modulation),
+            // Each measures one of the field's two quadratures.
+            noise: 2.0 * mean(&|sample| sample.variance) / sensitivity / count,
+            surprise: power(|sample| sample.innovation),
+        })
+    }
+}
+
+/// The mean of probed frames is |E|² + b + ⟨|p|²⟩ + 2 Re(E* ⟨p⟩). The last term is zero for pairs, and for a single frame
+/// of speckle well below its greatest size of 2 |E| |⟨p⟩|.
+fn bounds_under_probes(layout: &Layout, frames: &[&Frame], probe_gain: f64) -> Bounds {
+    let (count, bounds) = (frames.len() as f64, frames.iter().map(|frame| frame.bounds(layout)));
+    let (least, most) = bounds.fold((0.0, 0.0), |(least, most), own| (least + own.least / count, most + own.most / count));
+    let probe = frames.iter().map(|frame| frame.probe_light(layout)).sum::<f64>() / count;
+    let mean_probe = |pixel: usize| frames.iter().map(|frame| frame.probe[pixel]).sum::<Complex64>() / count;
+    let cross = (least * hole_mean(layout, (0..layout.hole.len()).map(|pixel| mean_probe(pixel).norm_sqr()))).sqrt() / 2.0;
+    // An estimator that learns the mirrors takes the gain towards 1.
+    let doubt = 1.0 + 2.0 * PROBE_ERROR;
+    let (faintest, brightest) = (probe * probe_gain.min(1.0) / doubt, probe * probe_gain.max(1.0) * doubt);
+    Bounds { least: (least - brightest - cross).max(0.0), most: (most - faintest + cross).max(most * PROBE_ERROR) }
+}
+
+/// The predicted field at a pixel, or NaN if there is none.
+fn predicted(context: &Context<'_>, band: usize, pixel: usize) -> Complex64 {
+    let sample = context.layout.band_range(band).start + pixel;
+    context.prediction.map_or(f64::NAN.into(), |estimate| estimate.field[sample])
+}
+
+fn of_pair(context: &Context<'_>, pair: &Pair<'_>) -> Vec<Sample> {
+    let sample = |(pixel, Measurement { probe, measured, variance, light, .. }): (usize, Measurement)| Sample {
+        light: [light - probe.norm_sqr(), variance / 4.0],
+        probe_light: probe.norm_sqr(),
+        modulation: measured,
+        innovation: measured - 4.0 * (predicted(context, pair.band(), pixel).conj() * probe).re,
+        variance,
+        sensitivity: 8.0 * probe.norm_sqr(),
+    };
+    pair.measurements_with(&pair.plus.probe, &pair.minus.probe).into_iter().enumerate().map(sample).collect()
+}
+
+fn of_single(context: &Context<'_>, frame: &Frame) -> Vec<Sample> {
+    let band = frame.shot.band;
+    let incoherent = context.prediction.and_then(|estimate| estimate.incoherent.as_ref());
+    let sample = |(pixel, probe): (usize, &Complex64)| {
+        let (field, variance) = (predicted(context, band, pixel), frame.variance[pixel]);
+        let sample = context.layout.band_range(band).start + pixel;
+        let other = incoherent.map_or(0.0, |light| light.contrast[sample])
+            + context.prediction.map_or(0.0, |estimate| estimate.rest_of_mixture(sample));
+        let probed = (field + probe).norm_sqr();
+        Sample {
+            light: [frame.contrast[pixel] - probed + field.norm_sqr(), variance],
+            probe_light: probe.norm_sqr(),
+            modulation: f64::NAN,
+            innovation: frame.contrast[pixel] - probed - other,
+            variance,
+            sensitivity: 2.0 * probed,
+        }
+    };
+    frame.probe.iter().enumerate().map(sample).collect()
+}

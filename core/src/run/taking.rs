@@ -1,0 +1,168 @@
+//! Taking frames until they can be believed.
+
+use std::sync::Arc;
+
+use super::{Clock, Loop, Observer, Record, Rig};
+use crate::measurement::Screen;
+use crate::{Complex64, Context, Fault, Frame, Purpose, Result, Shot};
+
+/// With more of the hole saturated than this, a frame gives the estimator nothing to go by.
+pub(super) const BLINDING_SHARE: f64 = 0.5;
+
+/// An open backend, with its time and the checks on its frames.
+pub(super) struct Bench {
+    pub rig: Rig,
+    pub clock: Clock,
+    pub screen: Screen,
+}
+
+/// A frame, and why it cannot be true.
+type Taken = (Frame, Option<Fault>);
+
+impl Bench {
+    /// Takes the shots, checks and counts their frames, and shows them to the observer.
+    fn take(
+        &mut self,
+        shots: &[Shot],
+        context: &Context<'_>,
+        record: &mut Record,
+        observer: &mut dyn Observer,
+    ) -> Result<Vec<Taken>> {
+        self.rig.announce(shots)?;
+        let take = |shot: &Shot| {
+            let (layout, band) = (context.layout, shot.band);
+            let mut frame = Frame::new(layout, shot.clone(), self.rig.read(shot)?)?;
+            frame.probe = probe_field(context, shot);
+            let field = context.prediction.map_or(&[][..], |estimate| &estimate.field[layout.band_range(band)]);
+            let fault = self.screen.examine(&mut frame, field, layout, self.rig.safety());
+            observer.frame(record.frames, &frame)?;
+            self.clock.note_frame(shot);
+            record.count_frame(shot);
+            Ok((frame, fault))
+        };
+        shots.iter().map(take).collect()
+    }
+}
+
+/// The field that the Jacobian expects of a shot's probe.
+pub(super) fn probe_field(context: &Context<'_>, shot: &Shot) -> Vec<Complex64> {
+    if *shot.command == *context.command {
+        return vec![Complex64::ZERO; context.layout.hole.len()];
+    }
+    context.jacobian.apply_in_band(&(&*shot.command - context.command), shot.band)
+}
+
+impl Loop {
+    /// Takes an iteration's probed shots while the estimator prepares for them. Says whether the stage had room to get
+    /// them all.
+    pub(super) fn expose_while_preparing(&mut self, shots: &[Shot], observer: &mut dyn Observer) -> Result<bool> {
+        let all_shots: Vec<Shot> = self.waiting.iter().map(|frame| &frame.shot).chain(shots).cloned().collect();
+        let context = self.known.context(self.record.iteration);
+        let (estimator, mut prepared) = (&mut self.parts.estimator, Ok(()));
+        // A thread of its own would compute in the global pool, whichever pool the loop was started in.
+        let taken = rayon::in_place_scope(|scope| {
+            scope.spawn(|_| prepared = estimator.prepare(&context, &all_shots));
+            self.bench.take(shots, &context, &mut self.record, observer)
+        })?;
+        prepared?;
+        Ok(self.retake_bad(taken, self.looks_kept().min(1), observer)?.is_none())
+    }
+
+    /// Takes unprobed shots, as far as the stage allows, and keeps them for the estimator. They give the measured
+    /// contrast if they cover all bands.
+    pub(super) fn monitor(&mut self, mut shots: Vec<Shot>, observer: &mut dyn Observer) -> Result<()> {
+        shots.truncate(self.room_for(&shots));
+        self.waiting.retain(|earlier| shots.iter().all(|shot| shot.band != earlier.shot.band));
+        let taken = self.bench.take(&shots, &self.known.context(self.record.iteration), &mut self.record, observer)?;
+        if let Some(fault) = self.retake_bad(taken, 0, observer)?.filter(|_| self.later.is_empty()) {
+            return Err(self.stop_for(fault)?);
+        }
+        self.waiting.sort_by_key(|frame| frame.shot.band);
+        self.record_measurement();
+        self.see_waiting();
+        self.follow_level();
+        Ok(())
+    }
+
+    /// Takes recorded frames that no method here has a use for, such as those that measured that run's model.
+    pub(super) fn pass_over(&mut self, shots: &[Shot], observer: &mut dyn Observer) -> Result<()> {
+        self.bench.take(shots, &self.known.context(0), &mut self.record, observer)?;
+        self.bench.screen = Screen::new(self.known.nominal.layout());
+        Ok(())
+    }
+
+    /// Adds the good frames to those that wait, and takes the others again, the last first: the mirrors have not moved
+    /// since that one, so a camera that is late then catches up. A fault that lasts is an error. One that the stage has
+    /// no room to wait out, with so many `looks` to spare, is returned.
+    fn retake_bad(&mut self, mut taken: Vec<Taken>, looks: usize, observer: &mut dyn Observer) -> Result<Option<Fault>> {
+        let (model, is_recorded) = (Arc::clone(self.model()), self.recorded_iterations.is_some());
+        let mut order: Vec<Shot> = self.waiting.iter().map(|frame| frame.shot.clone()).collect();
+        order.extend(taken.iter().map(|(frame, _)| frame.shot.clone()));
+        let place = |shot: &Shot| order.iter().position(|other| is_same_picture(other, shot));
+        let (mut owed, mut last_fault) = (Vec::<Shot>::new(), None);
+        loop {
+            let mut may_be_late = false;
+            for (frame, fault) in taken {
+                may_be_late |= matches!(fault, Some(Fault::StaleFrames | Fault::NoResponse));
+                last_fault = fault.or(last_fault);
+                self.known.metering.note_saturation(&frame);
+                let shorter_s = self.known.metering.retake_s(model.layout(), &frame).filter(|_| !is_recorded);
+                if is_recorded {
+                    // A recording has its own second tries.
+                    self.waiting.retain(|earlier| !is_same_picture(&earlier.shot, &frame.shot));
+                }
+                if fault.is_some() || (may_be_late && !is_recorded) {
+                    owed.push(frame.shot);
+                } else if let Some(exposure_s) = shorter_s.filter(|_| self.frames_left() > owed.len()) {
+                    owed.push(Shot { exposure_s, ..frame.shot });
+                } else {
+                    if frame.saturated_share() > BLINDING_SHARE {
+                        self.bench.screen.lose(1);
+                        last_fault = Some(Fault::Saturation);
+                    }
+                    self.waiting.push(frame);
+                }
+            }
+            if owed.is_empty()
+                && !is_recorded
+                && let Some((band, fault)) = self.bench.screen.examine_pairs(&self.waiting, model.layout())
+            {
+                owed.extend(self.waiting.extract_if(.., |frame| frame.shot.band == band).map(|frame| frame.shot));
+                self.bench.screen.lose(owed.len());
+                last_fault = Some(fault);
+            }
+            self.waiting.sort_by_key(|frame| place(&frame.shot));
+            if let Some(fault) = last_fault.filter(|_| self.bench.screen.has_lasted(&self.parts.safety)) {
+                return Err(self.stop_for(fault)?);
+            }
+            if owed.is_empty() || is_recorded {
+                last_fault.iter().for_each(|fault| self.known.warn(format!("some frames were lost: {fault}")));
+                return Ok(None);
+            }
+            if !self.has_room_for(&self.with_looks(owed.clone(), looks)) {
+                return Ok(last_fault.or(Some(Fault::Saturation)));
+            }
+            let shots = self.bench.clock.schedule(Vec::from_iter(owed.pop()));
+            taken = self.bench.take(&shots, &self.known.context(self.record.iteration), &mut self.record, observer)?;
+        }
+    }
+
+    pub(super) fn record_measurement(&mut self) {
+        let layout = self.known.nominal.layout();
+        let frames: Vec<&Frame> = self.waiting.iter().filter(|frame| frame.shot.purpose == Purpose::Unprobed).collect();
+        let contrasts: Vec<f64> = frames.iter().flat_map(|frame| frame.filled(layout)).collect();
+        let measured = (frames.len() == layout.bands.len()).then(|| layout.mean(contrasts.iter().copied()));
+        let measured = measured.filter(|contrast| contrast.is_finite());
+        let total: f64 = layout.bands.iter().map(|band| band.weight).sum();
+        let variance = |frame: &&Frame| (layout.bands[frame.shot.band].weight / total * frame.light(layout).1).powi(2);
+        self.record.contrast_measured = measured;
+        self.record.score_measured = measured.and_then(|_| layout.score(contrasts));
+        self.record.measured_uncertainty = measured.map(|_| frames.iter().map(variance).sum::<f64>().sqrt());
+        self.record.is_saturated = measured.is_some() && frames.iter().any(|frame| !frame.saturated.is_empty());
+        self.record.flux = Some(self.bench.screen.flux());
+    }
+}
+
+fn is_same_picture(first: &Shot, second: &Shot) -> bool {
+    (first.band, first.purpose, &first.command) == (second.band, second.purpose, &second.command)
+}
