@@ -1,7 +1,12 @@
 //! The simulator, bench and hardware backends of darkhole.
 
+mod calibration;
 pub mod hardware;
 mod launch;
 mod process;
+mod real_bench;
 mod replay;
 mod simulator;
+
+#[doc(hidden)]
+pub use real_bench::RealBench;

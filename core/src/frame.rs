@@ -63,8 +63,10 @@ impl Shot {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Readout {
-    /// The whole camera, row by row. NaN marks a bad pixel.
+    /// The whole camera, row by row. NaN marks a bad pixel, and +∞ a saturated one.
     pub counts: Vec<f64>,
+    /// How many reads of the camera were added up in those counts, each with its bias and its read noise.
+    pub reads: f64,
     /// What another sensor read meanwhile.
     pub sensor: Option<SensorReading>,
 }
@@ -72,7 +74,7 @@ pub struct Readout {
 impl Readout {
     /// A readout of the camera alone.
     pub fn new(counts: Vec<f64>) -> Self {
-        Self { counts, sensor: None }
+        Self { counts, reads: 1.0, sensor: None }
     }
 }
 

@@ -251,6 +251,13 @@ impl MirrorLayout {
         self.width * self.height
     }
 
+    /// Whether its heights are limited both ways, in nanometres or in volts.
+    #[doc(hidden)]
+    pub fn has_range(&self) -> bool {
+        let is_limited = |voltages: &Voltages| voltages.range.0.is_finite() && voltages.range.1.is_finite();
+        self.max_height_nm.is_finite() || self.voltages.as_ref().is_some_and(is_limited)
+    }
+
     /// The distance between actuators, in pupil diameters.
     pub fn pitch(&self) -> f64 {
         self.column_step.0.hypot(self.column_step.1)

@@ -50,6 +50,8 @@ pub struct Voltages {
     pub max_corner_voltage: f64,
     /// What is subtracted before neighbours are compared: the voltages that leave the face sheet without strain.
     pub unstrained: Vec<f64>,
+    /// The step of a converter that rounds or truncates the voltages later. The gate leaves room for that.
+    pub step: f64,
 }
 
 impl Voltages {
@@ -63,6 +65,7 @@ impl Voltages {
             range: (f64::NEG_INFINITY, f64::INFINITY),
             max_neighbour_voltage: f64::INFINITY,
             max_corner_voltage: f64::INFINITY,
+            step: 0.0,
         }
     }
 
@@ -70,6 +73,22 @@ impl Voltages {
     pub fn voltage(&self, actuator: usize, height_nm: f64) -> f64 {
         let (flat, gain_nm) = (self.flat[actuator], self.gains_nm[actuator]);
         if gain_nm == 0.0 { flat } else { self.law.voltage(self.law.pull(flat) + height_nm / gain_nm) }
+    }
+
+    /// The voltages of a safe shape of `mirror`. Others check them exactly, so the arithmetic's error neither parts
+    /// tied actuators nor carries one out of the range.
+    #[doc(hidden)]
+    pub fn of_shape(&self, mirror: &MirrorLayout, heights_nm: &[f64]) -> Vec<f64> {
+        let voltage = |(actuator, &height_nm): (usize, &f64)| {
+            let voltage = self.voltage(actuator, height_nm);
+            let is_driven = self.gains_nm[actuator] != 0.0 && !mirror.dead.contains(&actuator);
+            if is_driven { voltage.max(self.range.0).min(self.range.1) } else { voltage }
+        };
+        let mut voltages: Vec<f64> = heights_nm.iter().enumerate().map(voltage).collect();
+        for group in &mirror.tied {
+            group.iter().for_each(|&actuator| voltages[actuator] = voltages[group[0]]);
+        }
+        voltages
     }
 
     /// The height that this voltage gives one actuator.
@@ -86,6 +105,12 @@ impl Voltages {
         }
         if !(self.range.0 < self.range.1 && self.max_neighbour_voltage > 0.0 && self.max_corner_voltage > 0.0) {
             return Err(Error::input("the limits on the voltages allow none").advise("give the least voltage first"));
+        }
+        let narrowest = (self.range.1 - self.range.0).min(self.max_neighbour_voltage).min(self.max_corner_voltage);
+        if 2.0 * self.step >= narrowest {
+            return Err(Error::input("the limits leave no room for two such steps")
+                .advise("give it in the unit of `flat_voltage`")
+                .within("step_voltage"));
         }
         let connected = self.connected(mirror);
         let all = || (0..connected.len()).filter(|&actuator| connected[actuator]);

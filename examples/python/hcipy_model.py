@@ -22,6 +22,7 @@ RECIPE = {
             "size": (CAMERA_PIXELS, CAMERA_PIXELS),
             "pixels_per_lambda_d": PIXELS_PER_LAMBDA_D,
             "peak_counts_per_s": PEAK_COUNTS_PER_S,
+            "read_noise_counts": 2,
         },
     },
     "dark_hole": {"Sector": {"radius": (3.0, 5.0), "angle_deg": (-60, 60)}},

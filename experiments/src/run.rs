@@ -252,8 +252,9 @@ impl Run {
 
 /// Starts the loop, after measuring its model if need be, or takes it up from `state`.
 fn open(recipe: &Recipe, parts: Parts, audience: &mut Audience, state: Option<State>) -> Result<Loop> {
-    let Parts { mut setup, instrument, measurer, backend, mut stages, start, learned, .. } = parts;
+    let Parts { mut setup, instrument, measurer, mut backend, mut stages, start, learned, .. } = parts;
     let (layout, folder) = (instrument.model.layout(), audience.writer.path().to_owned());
+    backend.note_folder(&folder);
     if let Some(state) = state {
         if measurer.is_some() {
             setup = adopt_response(recipe, &instrument, &mut stages, &mut audience.writer)?;

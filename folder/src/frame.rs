@@ -34,6 +34,9 @@ pub fn write(path: &Path, layout: &Layout, frame: &Frame, iteration: usize, unix
     if shot.overhead_s > 0.0 {
         primary = primary.card("OVERHEAD", shot.overhead_s);
     }
+    if frame.readout.reads != 1.0 {
+        primary = primary.card("READS", frame.readout.reads);
+    }
     if let Some(pair) = pair {
         primary = primary.card("PAIR", pair);
     }
@@ -74,9 +77,10 @@ pub fn read(folder: &Path, number: usize, layout: &Layout) -> Result<(Shot, Read
         }
         None => None,
     };
+    let reads = file.number("READS").ok().filter(|&reads| reads > 0.0).unwrap_or(1.0);
     let mut readout =
         Readout::new(file.primary.with_shape(&[layout.camera.height, layout.camera.width])?.into_values());
-    readout.sensor = sensor;
+    (readout.reads, readout.sensor) = (reads, sensor);
     Ok((shot, readout))
 }
 

@@ -39,8 +39,7 @@ pub fn write(folder: &Path, run: &Loop, mirrors: &Mirrors) -> Result<()> {
 fn write_volts(folder: &Path, layout: &Layout, heights_nm: &[f64]) -> Result<()> {
     for (number, mirror) in layout.mirrors.iter().enumerate() {
         let Some(voltages) = &mirror.voltages else { continue };
-        let heights_nm = heights_nm[layout.mirror_range(number)].iter().enumerate();
-        let volts: Vec<f64> = heights_nm.map(|(actuator, &height_nm)| voltages.voltage(actuator, height_nm)).collect();
+        let volts = voltages.of_shape(mirror, &heights_nm[layout.mirror_range(number)]);
         let path = folder.join(format!("volts-{number}.fits"));
         array::write_fits(&path, &[Image::new(&[mirror.height, mirror.width], &volts).card("BUNIT", "V")])
             .inspect_err(|_| drop(std::fs::remove_file(&path)))?;

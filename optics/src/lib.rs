@@ -39,10 +39,10 @@ pub use model::Optics;
 #[doc(hidden)]
 pub use outline::Outline;
 pub use recipe::{
-    Annulus, Camera, Circle, ComplexMask, Coronagraph, Crosstalk, DarkHole, FieldStop, FourQuadrant, FourierModes,
-    Gaussian, Hexagons, Influence, Instrument, JitteringMode, Jones, Lyot, Map, MaskOutside, Mirror, MirrorVoltages,
-    Neighbour, Polarisation, Pupil, PupilImage, Rectangle, Ripple, Sector, Sensor, Shape, Sides, Star, Uncalibrated,
-    Vortex,
+    Annulus, Camera, CameraCalibration, Circle, ComplexMask, Coronagraph, Crosstalk, DarkHole, FieldStop, FourQuadrant,
+    FourierModes, Gaussian, Hexagons, Influence, Instrument, JitteringMode, Jones, Lyot, Map, MaskOutside, Mirror,
+    MirrorVoltages, Neighbour, Polarisation, Pupil, PupilImage, Rectangle, Ripple, Sector, Sensor, Shape, Sides, Star,
+    Uncalibrated, Vortex,
 };
 #[doc(hidden)]
 pub use zernike::zernike;

@@ -51,7 +51,7 @@ class Backend(Protocol):
         """Moves each mirror to its (y, x) heights, relative to the flat, and returns once they have settled."""
 
     def expose(self, seconds: float, wavelength_nm: float, /) -> ArrayLike | Readout:
-        """Takes a frame, and gives its counts as (y, x). NaN, or a mask, marks a bad pixel."""
+        """Takes a frame, and gives its counts as (y, x). NaN or a mask marks a bad pixel, and inf a saturated one."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

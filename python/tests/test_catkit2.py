@@ -88,7 +88,7 @@ def in_catkit2(code):
 @pytest.fixture
 def recipe(recipe):
     backend = {"port": PORT, "mirrors": ["mirror"], "camera": "camera", "source": "source", "nm_per_unit": 1e9}
-    backend |= {"bias_counts": BIAS, "electrons_per_count": ELECTRONS_PER_COUNT}
+    backend |= {"bias_counts": BIAS, "electrons_per_count": ELECTRONS_PER_COUNT, "full_scale_counts": 1e20}
     instrument = {"instrument.bands_nm": BANDS_NM, "instrument.mirrors.0.dead_map": ~MASK}
     return recipe.replace(instrument | {"backend": {"Catkit2": backend}, "instrument.camera.exposure_s": 0.05})
 
@@ -125,10 +125,12 @@ def test_the_stand_in_is_dug_on_from_python_and_the_command(recipe, stand_in):
     assert_dug(folder, stand_in)
     assert_allclose(np.load("surface.npy"), folder.command[0, MASK] * 1e-9)
     recipe.save("saved.ron")
+    Path("surface.npy").unlink()
     subprocess.run([sys.executable, "-m", "darkhole", "run", "saved.ron", "--out", "run"], check=True)
     assert_allclose(darkhole.RunFolder("run").command, folder.command)
 
 
+@pytest.mark.filterwarnings("ignore::darkhole.RunWarning")
 def test_the_real_one_is_dug_on_and_left_as_it_was_found(recipe, real):
     folder = darkhole.run(recipe, {"backend.python": Path(REAL_PYTHON)})
     assert_dug(folder, real)
@@ -161,6 +163,7 @@ def test_a_mistake_is_explained(recipe, testbed, request):
         ({"backend.camera": "camra"}, "no service `camra`; choose from camera, mirror"),
         ({"backend.channel": "howfs"}, "no channel `howfs`; choose from correction_howfs, probe"),
         ({"backend.mirrors": ["camera"]}, "`camera` is neither"),
+        ({"backend.nm_per_unit": 1}, "gives a stroke of 2e-06 nm; write 1e9"),
         ({"backend.source": "camera"}, "no tunable filter"),
         ({"instrument.camera.size": (35, 13)}, "33"),
         ({"instrument.mirrors.0.dead_map": None}, "where `mirror` has no actuator"),
@@ -179,10 +182,55 @@ def test_counts_are_scaled_for_an_exposure_that_the_camera_rounds(recipe, stand_
     assert_allclose(rounded, exact, rtol=1e-6)
 
 
+def first_frame(recipe, changes):
+    with darkhole.Run(recipe, changes) as run:
+        return darkhole.RunFolder(run.path).frame(0).counts
+
+
+def test_a_long_frame_is_a_sum_of_short_ones(recipe, stand_in):
+    assert_allclose(first_frame(recipe, {"instrument.camera.exposure_s": 12}), 12 * stand_in[0], rtol=1e-6, atol=1e-3)
+
+
+def test_saturation_is_judged_before_the_counts_are_scaled(recipe, stand_in):
+    config = json.loads(Path("testbed.json").read_text())
+    config["services"]["camera"]["full_scale"] = 65535
+    Path("testbed.json").write_text(json.dumps(config))
+    counts = first_frame(recipe, {"backend.full_scale_counts": 65535, "instrument.camera.exposure_s": 0.0100004})
+    is_clipped = BIAS + 0.01 * stand_in[0] / ELECTRONS_PER_COUNT >= 65535
+    assert is_clipped.any() and np.array_equal(np.isposinf(counts), is_clipped)
+
+
+def test_a_shape_that_the_service_clips_is_taken_back_and_ends_the_run(recipe, stand_in):
+    start = np.zeros((1, 14, 14))
+    start[0, 5, 7] = 1100
+    with pytest.raises(darkhole.DeviceError, match=r"clips 1 actuators, and the first is \(7, 5\)"):
+        darkhole.run(recipe, {"start": start, "safety.retry_wait_s": 0})
+    assert_allclose(np.loadtxt("moves.txt")[:2], [1.1e-6, 0])
+    assert np.count_nonzero(np.loadtxt("moves.txt") > 1e-6) == 1
+
+
+def test_the_channels_shape_is_kept_in_the_runs_folder(recipe, stand_in):
+    found_m = np.random.default_rng(2).normal(0, 1e-9, MASK.sum())
+    np.save("surface.npy", found_m)
+    with pytest.warns(darkhole.RunWarning, match="found-shape-0.fits"):
+        darkhole.Run(recipe, out="run").close()
+    assert not np.load("surface.npy").any()
+    darkhole.Run(recipe, {"start": Path("run/found-shape-0.fits").resolve()}).close()
+    assert_allclose(np.load("surface.npy"), found_m)
+
+
+def test_a_second_writer_on_the_channel_ends_the_run(recipe, stand_in):
+    Path("intruder").touch()
+    with pytest.raises(darkhole.DeviceError, match="another program writes to the channel"):
+        darkhole.run(recipe, {"safety.retries": 0})
+
+
 def test_a_check_needs_no_testbed_and_a_run_says_where_catkit2_is_missing(recipe):
     assert recipe.check() == []
     with pytest.raises(darkhole.InputError, match="change the light between the bands"):
         recipe.replace({"backend.source": None}).check()
+    with pytest.raises(darkhole.InputError, match="gain_map_fname"):
+        recipe.replace({"backend.nm_per_unit": None}).check()
     with pytest.raises(darkhole.DeviceError, match="give the testbed's own Python"):
         darkhole.run(recipe)
 

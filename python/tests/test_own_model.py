@@ -13,7 +13,7 @@ from darkhole import _own_model
 
 
 def outline(actuators=10, camera=(19, 9), hole="Rectangle(x: (2, 4), y: (-1, 1.5))"):
-    camera = {"size": camera, "pixels_per_lambda_d": 2}
+    camera = {"size": camera, "pixels_per_lambda_d": 2, "peak_counts_per_s": 1e10, "read_noise_counts": 2}
     instrument = {"wavelength_nm": 635, "bands_nm": [620, 650], "mirrors": [{"actuators": actuators}], "camera": camera}
     return darkhole.Recipe({"instrument": instrument, "dark_hole": hole, "stop": {"iterations": 10}})
 

@@ -62,6 +62,24 @@ class LeastSquares:
         assert type(self.calls) is int
 
 
+def test_a_backends_raw_counts_are_calibrated_and_its_saturated_pixels_kept(recipe):
+    bias = np.random.default_rng(2).uniform(90, 110, (13, 33))
+
+    class Raw(Bench):
+        def expose(self, seconds, wavelength_nm):
+            counts = super().expose(seconds, wavelength_nm) / 4 + bias
+            counts[0, 0] = np.inf
+            return counts
+
+    changes = {"stop.iterations": 1, "instrument.camera.calibration": {"bias_counts": bias, "electrons_per_count": 4}}
+    counts = darkhole.run(recipe, changes, backend=Raw(recipe)).frame(0).counts
+    expected = darkhole.run(recipe, {"stop.iterations": 1}, backend=Bench(recipe)).frame(0).counts.copy()
+    expected[0, 0] = np.inf
+    assert_allclose(counts, expected, atol=1e-6)
+    with pytest.raises(darkhole.InputError, match="no default for `read_noise_counts`"):
+        darkhole.run(recipe, {"instrument.camera.read_noise_counts": None}, backend=Bench(recipe))
+
+
 def test_a_backend_is_dug_on_within_the_limits(recipe):
     bench = Bench(recipe)
     folder = darkhole.run(recipe, {"instrument.mirrors.0.max_height_nm": 5}, backend=bench)

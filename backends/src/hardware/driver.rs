@@ -35,6 +35,11 @@ pub trait MirrorDriver: Device {
     /// Sets every channel. There is one level for each, finite and within the range, or 0 if no actuator uses it.
     fn send(&mut self, levels: &[f64]) -> Result<()>;
 
+    /// Fails if the channels may no longer hold what was last sent. It is asked after each frame.
+    fn check_held(&mut self) -> Result<()> {
+        Ok(())
+    }
+
     /// What its user should know before it is opened, such as that closing it takes the shape off the mirror.
     fn warnings(&self) -> Vec<String> {
         Vec::new()
@@ -80,14 +85,12 @@ pub struct RawFrame {
     pub exposure_s: f64,
     /// The greatest count that the camera can give.
     pub full_scale_counts: f64,
-    /// What its user should know. Only a run's first is shown.
-    pub(crate) warning: Option<String>,
 }
 
 impl RawFrame {
     /// A frame from a camera whose full scale is unknown.
     pub fn new(counts: Vec<f64>, exposure_s: f64) -> Self {
-        Self { counts, exposure_s, full_scale_counts: f64::INFINITY, warning: None }
+        Self { counts, exposure_s, full_scale_counts: f64::INFINITY }
     }
 }
 

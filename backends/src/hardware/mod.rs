@@ -16,6 +16,8 @@ use std::time::Duration;
 
 use darkhole_core::{Backend, Choice, Command, DriverRange, Error, Plugin, Readout, Result, Setup, Shot};
 
+#[doc(hidden)]
+pub use crate::calibration::SATURATED_FRACTION;
 use camera::{Camera, HardwareCamera};
 pub use driver::{CameraDriver, Device, FilterDriver, MirrorDriver, RawFrame};
 use mirror::{HardwareMirror, Mirrors};
@@ -103,7 +105,7 @@ impl Backend for Hardware {
     }
 
     fn warnings(&self) -> Vec<String> {
-        self.mirrors.warnings.iter().chain(&self.camera.warning).cloned().collect()
+        self.mirrors.warnings.clone()
     }
 
     fn set_mirrors(&mut self, command: &Command) -> Result<()> {
@@ -118,7 +120,8 @@ impl Backend for Hardware {
             std::thread::sleep(filter.settle);
             filter.band = Some(band);
         }
-        self.camera.expose(shot.exposure_s).map(Readout::new)
+        let readout = self.camera.expose(shot.exposure_s)?;
+        self.mirrors.check_held().map(|()| readout)
     }
 
     /// Closes every device, whichever of them fail.
@@ -133,6 +136,10 @@ impl Backend for Hardware {
 
     fn driver_range(&self) -> Option<DriverRange> {
         Some(self.mirrors.range())
+    }
+
+    fn ensures_limits(&self) -> bool {
+        true
     }
 
     fn rounded(&self, command: Command) -> Command {

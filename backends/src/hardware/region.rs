@@ -20,7 +20,7 @@ impl Region {
         self.size.0 * self.size.1
     }
 
-    pub(super) fn contains(self, inner: Self) -> bool {
+    pub(crate) fn contains(self, inner: Self) -> bool {
         let holds = |start, length, inner_start, inner_length| {
             start <= inner_start && inner_start + inner_length <= start + length
         };
@@ -29,7 +29,7 @@ impl Region {
     }
 
     /// Where the pixel at `place` in `inner`, which this region contains, lies in a frame of this region.
-    pub(super) fn place_of(self, inner: Self, place: usize) -> usize {
+    pub(crate) fn place_of(self, inner: Self, place: usize) -> usize {
         let column = inner.corner.0 - self.corner.0 + place % inner.size.0;
         let row = inner.corner.1 - self.corner.1 + place / inner.size.0;
         row * self.size.0 + column

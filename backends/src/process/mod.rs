@@ -1,9 +1,10 @@
 //! A laboratory's own program as the bench, over the line protocol of `docs/bench-protocol.md`.
 
 mod child;
+mod found;
 mod reply;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use darkhole_core::settings::Location;
@@ -39,6 +40,11 @@ struct Process {
     settings: ProcessSettings,
     layout: Layout,
     child: Option<Child>,
+    /// The shape that the bench said its mirrors held, until the first move.
+    found: Option<Command>,
+    /// Where that is to be kept: the run's folder, or else the current one.
+    run_folder: PathBuf,
+    kept: Option<PathBuf>,
 }
 
 register!(Backend: Process);
@@ -53,7 +59,8 @@ impl Plugin for Process {
                 .advise(r#"write it as `["python3", "bench.py"]`"#));
         }
         check_folder(&settings.folder)?;
-        Ok(Self { settings: settings.clone(), layout: setup.model.layout().clone(), child: None })
+        let (settings, layout) = (settings.clone(), setup.model.layout().clone());
+        Ok(Self { settings, layout, child: None, found: None, run_folder: PathBuf::new(), kept: None })
     }
 }
 
@@ -80,16 +87,37 @@ fn duration(seconds: f64) -> Duration {
 }
 
 impl Backend for Process {
+    fn note_folder(&mut self, run_folder: &Path) {
+        self.run_folder = run_folder.to_owned();
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let note = |path: &PathBuf| {
+            format!(
+                "the mirrors held another shape, which is kept in {}; name that as `start` to begin from it",
+                path.display()
+            )
+        };
+        self.kept.iter().map(note).collect()
+    }
+
     fn open(&mut self) -> Result<()> {
         let numbers = self.layout.camera.pixels() + self.layout.sensor_modes.len().pow(2);
         let longest_line = SPARE_BYTES + BYTES_PER_NUMBER * numbers;
         self.child = Some(Child::start(&self.settings.command, &self.settings.folder, longest_line)?);
         let hello = self.ask(&json!({"op": "hello", "protocol": PROTOCOL}), self.settings.start_timeout_s);
         // A program that does not speak the protocol is not asked to close.
-        hello.inspect_err(|_| self.child = None)?.check_hello(&self.layout)
+        let hello = hello.inspect_err(|_| self.child = None)?;
+        hello.check_hello(&self.layout)?;
+        self.found = hello.found_shape(&self.layout)?;
+        Ok(())
     }
 
     fn set_mirrors(&mut self, command: &Command) -> Result<()> {
+        if let Some(found) = &self.found {
+            self.kept = found::keep(found, command, &self.layout, &self.run_folder)?;
+            self.found = None;
+        }
         let mirrors = 0..self.layout.mirrors.len();
         let heights_nm: Vec<&[f64]> = mirrors.map(|mirror| &command[self.layout.mirror_range(mirror)]).collect();
         self.ask(&json!({"op": "set_mirrors", "heights_nm": heights_nm}), self.settings.timeout_s).map(drop)

@@ -1,6 +1,6 @@
 //! Reading a bench's replies.
 
-use darkhole_core::{Error, ErrorKind, Layout, Readout, Result, SensorReading};
+use darkhole_core::{Command, Error, ErrorKind, Layout, Readout, Result, SensorReading};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -9,6 +9,8 @@ use super::PROTOCOL;
 /// Messages quote at most this many characters of what a bench wrote.
 const LONGEST_QUOTE: usize = 300;
 const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
+/// What stands for +∞ while a reply is read as JSON: the greatest finite number.
+const ENDLESS: &str = "1.7976931348623157e308";
 
 /// Every key that any reply may have. Sizes are read as decimals because MATLAB has no others.
 #[derive(Debug, Deserialize)]
@@ -17,7 +19,9 @@ pub(super) struct Reply {
     protocol: Option<f64>,
     mirrors: Option<Vec<(f64, f64)>>,
     frame: Option<(f64, f64)>,
+    heights_nm: Option<Vec<Vec<f64>>>,
     counts: Option<Vec<Option<f64>>>,
+    reads: Option<f64>,
     sensor: Option<Sensor>,
 }
 
@@ -42,7 +46,7 @@ impl Reply {
             return Err(nonsense("it is not a JSON object".to_owned()));
         }
         let reply: Self = serde_json::from_slice(line)
-            .or_else(|_| serde_json::from_str(&with_nulls(&String::from_utf8_lossy(line))))
+            .or_else(|_| serde_json::from_str(&finite_json(&String::from_utf8_lossy(line))))
             .map_err(|error| nonsense(quote(&error.to_string())))?;
         let Some(error) = &reply.error else { return Ok(reply) };
         let text = error.as_str().map_or_else(|| error.to_string(), str::to_owned);
@@ -63,6 +67,16 @@ impl Reply {
         same_sizes("a frame", &[required(self.frame, "hello", "frame")?], &[camera], "instrument.camera.size")
     }
 
+    /// The shape that the mirrors held, if a reply to `hello` gives it.
+    pub fn found_shape(&self, layout: &Layout) -> Result<Option<Command>> {
+        let Some(heights_nm) = &self.heights_nm else { return Ok(None) };
+        if !heights_nm.iter().map(Vec::len).eq(layout.mirrors.iter().map(|mirror| mirror.actuators())) {
+            return Err(Error::device("the bench's `heights_nm` does not have a height for each actuator")
+                .advise("send one flat list for each mirror, row by row"));
+        }
+        Ok(Some(heights_nm.concat().into()))
+    }
+
     /// The frame in a reply to `expose`.
     pub fn into_readout(self, layout: &Layout) -> Result<Readout> {
         let counts = required(self.counts, "expose", "counts")?;
@@ -72,7 +86,14 @@ impl Reply {
             return Err(Error::device(format!("the bench sent {got} counts for a frame of {width} x {height} pixels"))
                 .advise("send one flat list, row by row"));
         }
-        let mut readout = Readout::new(counts.into_iter().map(|count| count.unwrap_or(f64::NAN)).collect());
+        let count =
+            |count: Option<f64>| if count == Some(f64::MAX) { f64::INFINITY } else { count.unwrap_or(f64::NAN) };
+        let mut readout = Readout::new(counts.into_iter().map(count).collect());
+        readout.reads = self.reads.unwrap_or(1.0);
+        if !(readout.reads > 0.0 && readout.reads < f64::MAX) {
+            return Err(Error::device(format!("the bench's frame has {:e} `reads`", readout.reads))
+                .advise("give the number of frames that were added up, or leave it out"));
+        }
         // A recipe that names no sensor modes has no use for a reading.
         if let Some(sensor) = self.sensor.filter(|_| !layout.sensor_modes.is_empty()) {
             readout.sensor = sensor.into_reading(layout.sensor_modes.len())?;
@@ -88,7 +109,8 @@ impl Sensor {
             let got = self.modes_nm.len();
             return Err(Error::device(format!("the bench's sensor reads {got} modes, but the recipe names {modes}")));
         }
-        let whole = |values: Vec<Option<f64>>| values.into_iter().collect::<Option<Vec<f64>>>();
+        let finite = |value: Option<f64>| value.filter(|&value| value < f64::MAX);
+        let whole = |values: Vec<Option<f64>>| values.into_iter().map(finite).collect::<Option<Vec<f64>>>();
         let parts = whole(self.modes_nm).zip(whole(self.covariance_nm2));
         parts.map(|(modes_nm, covariance_nm2)| SensorReading::new(modes_nm, covariance_nm2)).transpose()
     }
@@ -118,15 +140,19 @@ fn quote(text: &str) -> String {
     text.chars().take(LONGEST_QUOTE).map(|letter| if letter.is_control() { ' ' } else { letter }).collect()
 }
 
-/// Turns each number that is not finite into `null`. JSON has none, but Python writes `NaN` and
-/// `Infinity`, and MATLAB `Inf`.
-fn with_nulls(line: &str) -> String {
+/// Turns +∞ into [`ENDLESS`], and each other number that is not finite into `null`. JSON has none, but Python writes
+/// `NaN` and `Infinity`, and MATLAB `Inf`.
+fn finite_json(line: &str) -> String {
     let (mut mended, mut in_string, mut escaped) = (String::with_capacity(line.len()), false, false);
     let ends_word = |letter: char| !(letter.is_ascii_alphanumeric() || "+-.".contains(letter));
     for piece in line.split_inclusive(ends_word) {
         let (word, end) = piece.split_at(piece.trim_end_matches(ends_word).len());
-        let is_not_finite = !in_string && word.parse::<f64>().is_ok_and(|number| !number.is_finite());
-        mended.extend([if is_not_finite { "null" } else { word }, end]);
+        let finite = match word.parse::<f64>() {
+            Ok(f64::INFINITY) if !in_string => ENDLESS,
+            Ok(number) if !in_string && !number.is_finite() => "null",
+            _ => word,
+        };
+        mended.extend([finite, end]);
         let end_is_escaped = escaped && word.is_empty();
         in_string ^= end == "\"" && !end_is_escaped;
         escaped = end == "\\" && !end_is_escaped;

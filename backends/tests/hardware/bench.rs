@@ -16,6 +16,8 @@ pub const ACTUATORS: usize = SIDE * SIDE;
 pub const FRAME: (usize, usize) = (31, 21);
 /// The black level of the stand-in cameras.
 pub const BIAS: f64 = 200.0;
+/// Limits that `Hardware` accepts, and that no shape comes near.
+pub const WIDE: &str = "max_height_nm: 1e5, max_neighbour_nm: 1e5";
 
 /// An instrument with these mirrors and this camera size.
 pub fn setup(mirrors: &str, size: (usize, usize), bands_nm: &str) -> Setup {
@@ -37,7 +39,7 @@ fn exposing_for(exposure_s: f64, mirrors: &str, size: (usize, usize), bands_nm: 
 
 /// One mirror of 3 × 3 and a camera of 5 × 3, for tests that need no light.
 pub fn tiny(bands_nm: &str) -> Setup {
-    setup("(actuators: 3, pitch_um: 3000)", (5, 3), bands_nm)
+    setup(&format!("(actuators: 3, pitch_um: 3000, {WIDE})"), (5, 3), bands_nm)
 }
 
 pub fn build(setup: &Setup, backend: &str) -> Result<Box<dyn Backend>> {
@@ -69,7 +71,8 @@ impl Bench {
     }
 
     pub fn exposing_for(exposure_s: f64, bands_nm: &str) -> Self {
-        let mirror = |distance_mm| format!("(actuators: {SIDE}, pitch_um: 900, distance_to_pupil_mm: {distance_mm})");
+        let mirror =
+            |distance_mm| format!("(actuators: {SIDE}, pitch_um: 900, distance_to_pupil_mm: {distance_mm}, {WIDE})");
         let setup = exposing_for(exposure_s, &format!("{}, {}", mirror(0), mirror(3000)), FRAME, bands_nm);
         let state = Arc::new(Mutex::new((open(&setup, "Simulator()").unwrap(), Command::flat(2 * ACTUATORS))));
         Self { setup, state }

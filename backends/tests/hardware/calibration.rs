@@ -7,7 +7,7 @@ use darkhole_core::ErrorKind::{self, Input};
 use darkhole_core::{Command, Gate, Plugin, Result, Rig, Setup};
 use proptest::prelude::*;
 
-use crate::bench::{build, expose, open, setup, tiny};
+use crate::bench::{WIDE, build, expose, open, setup, tiny};
 use crate::libraries::{BOSTON, SENSOR_WIDTH};
 use crate::stand_in::StandIn;
 use crate::{assert_fails, seeded};
@@ -76,7 +76,7 @@ fn maps_and_laws_give_each_channel_its_level() {
         ("flat", "NaN 10 NaN\n20 30 40\nNaN 50 NaN"),
         ("gains", "1\n2\n-4\n0.5\n8"),
     ]);
-    let cross = setup("(actuators: 3, pitch_um: 3000, circle_pitches: 2)", (5, 3), "");
+    let cross = setup(&format!("(actuators: 3, pitch_um: 3000, circle_pitches: 2, {WIDE})"), (5, 3), "");
     let maps = r#"flat_voltage: File("FOLDER/flat"), gain_nm: File("FOLDER/gains"), full_scale_voltage: 100"#;
     let heights_nm = [0, 8, 0, 8, 8, 8, 0, 8, 0];
     let in_rows = [18.0, 24.0, 28.0, 56.0, 51.0, 0.0, 0.0, 0.0, 0.0];
@@ -165,7 +165,7 @@ fn a_shape_that_is_gentle_in_height_but_not_in_volts_never_reaches_the_driver() 
 #[test]
 fn the_instruments_voltages_must_be_those_that_are_sent() {
     let stand_in = stand_in(&[]);
-    let volts = "voltages: (flat_voltage: Uniform(50), gain_nm: Uniform(4), max_neighbour_voltage: 30)";
+    let volts = "voltages: (flat_voltage: Uniform(50), gain_nm: Uniform(4), voltage_range: (0, 100), max_neighbour_voltage: 30)";
     let setup = setup(&format!("(actuators: 3, pitch_um: 3000, {volts})"), (5, 3), "");
     let same = "flat_voltage: Uniform(50), gain_nm: Uniform(4), full_scale_voltage: 110, dac_bits: 16";
     build(&setup, &hardware(&stand_in, same, "", "")).unwrap();
@@ -209,14 +209,27 @@ fn dark_flat_bad_and_saturated_pixels_are_applied() {
         ("bad", "0 0 1 0 0\n0 0 0 0 0\n0 0 0 0 0"),
     ]);
     let camera = r#"corner_pixel: (0, 50), dark_counts: File("FOLDER/dark"), bias_counts: Uniform(10), flat_field: "FOLDER/flat",
-        bad_pixels: "FOLDER/bad", electrons_per_count: 0.5, average: 3"#;
+        bad_pixels: "FOLDER/bad", electrons_per_count: 0.5, longest_frame_s: 0.2"#;
     // The dark of 50 counts in the instrument's 0.1 s is 10 of bias and 40 of current, so 90 in 0.2 s.
     let expected =
-        [f64::NAN, (20004.0 - 90.0) / 4.0, f64::NAN, f64::NAN, (20016.0 - 90.0) / 2.0, (20400.0 - 92.0) / 2.0];
-    for (counts, expected) in frame(&stand_in, camera, 0.2).unwrap().into_iter().zip(expected) {
-        assert!((counts - expected).abs() < 1e-6 || (counts.is_nan() && expected.is_nan()), "{counts}, {expected}");
+        [f64::INFINITY, (20004.0 - 90.0) / 4.0, f64::NAN, f64::NAN, (20016.0 - 90.0) / 2.0, (20400.0 - 92.0) / 2.0];
+    for (counts, expected) in
+        frame(&stand_in, camera, 0.6).unwrap().into_iter().zip(expected.map(|counts| 3.0 * counts))
+    {
+        assert!((counts - expected).abs() < 1e-6 || counts.to_string() == expected.to_string(), "{counts}, {expected}");
     }
     assert_eq!(stand_in.heard("ASIStartExposure").len(), 3);
+}
+
+#[test]
+fn a_dark_without_a_bias_serves_only_frames_of_its_own_length() {
+    let stand_in = stand_in(&[]);
+    let camera = "corner_pixel: (10, 20), dark_counts: Uniform(40)";
+    let mut backend = open(&tiny(""), &hardware(&stand_in, PLAIN, camera, "")).unwrap();
+    assert_eq!(expose(&mut backend, 0, 0.1).unwrap()[0], 8000.0);
+    assert_fails(expose(&mut backend, 0, 0.2), Input, "add `bias_counts`");
+    backend.close().unwrap();
+    assert_fails(frame(&stand_in, &format!("{camera}, dark_exposure_s: 1"), 0.1), Input, "suits frames of 1 s");
 }
 
 #[test]
@@ -251,6 +264,7 @@ fn mistakes_name_their_field_before_any_device_is_touched() {
         (PLAIN, r#"dark_counts: File("FOLDER/blank")"#, "fewer than half"),
         (PLAIN, r#"flat_field: "FOLDER/blank""#, "fewer than half"),
         (PLAIN, r#"bad_pixels: "FOLDER/blank""#, "fewer than half"),
+        (PLAIN, "average: 16", "`longest_frame_s: 0.1` in its place, and `exposure_s: 1.6`"),
         (PLAIN, "star_pixel: (1, 1)", "run off the sensor"),
         (PLAIN, "star_pixel: (9, 9), corner_pixel: (0, 0)", "give only one"),
     ] {

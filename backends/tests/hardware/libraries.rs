@@ -99,23 +99,38 @@ fn two_boston_mirrors_on_one_driver_and_a_turned_zwo_dig_a_hole() {
 }
 
 #[test]
-fn a_mirror_without_limits_and_a_driver_that_drops_its_shape_get_warnings() {
+fn a_mirror_needs_both_a_range_and_a_neighbour_rule() {
     let stand_in = StandIn::new(|_, _| 0);
-    let warnings = |mirror: &str, driver: &str| {
+    let built = |mirror: &str, limits: &str| {
         let setup = setup(&format!("(actuators: 3, pitch_um: 3000, {mirror})"), (5, 3), "");
-        build(&setup, &tiny_backend(&stand_in, driver, "")).unwrap().warnings().join("\n")
+        build(&setup, &tiny_backend(&stand_in, &format!("{limits} {ALPAO}"), ""))
     };
-    let volts = "voltages: (flat_voltage: Uniform(0.5), gain_nm: Uniform(1000)";
-    assert!(warnings("", ALPAO).starts_with("mirror 0 has no limits"));
-    assert!(warnings(&format!("{volts})"), ALPAO).starts_with("mirror 0 has no limits"));
-    for limit in ["max_height_nm: 99", "max_neighbour_nm: 99", &format!("{volts}, max_corner_voltage: 0.1)")] {
-        assert_eq!(warnings(limit, ALPAO), "");
+    let volts = |limits: &str| format!("voltages: (flat_voltage: Uniform(0.5), gain_nm: Uniform(1000), {limits})");
+    let (range, rule) = ("voltage_range: (0, 0.8),", "max_neighbour_voltage: 0.1,");
+    for (mirror, limits, words) in [
+        ("", "", "mirrors.0: it has no range and no neighbour rule"),
+        (&volts(""), "", "no range and no neighbour rule"),
+        ("max_height_nm: 99", "", "has no neighbour rule"),
+        ("", &format!("{range} max_corner_voltage: 0.1,"), "has no neighbour rule"),
+        ("max_neighbour_nm: 99", "", "has no range,"),
+        ("", rule, "has no range,"),
+    ] {
+        assert_fails(built(mirror, limits), Input, words);
     }
-    for limit in ["voltage_range: (0, 0.8)", "max_neighbour_voltage: 0.1"] {
-        assert_eq!(warnings("", &format!("{ALPAO}, {limit}")), "");
+    let both = format!("{range} {rule}");
+    for (mirror, limits) in
+        [("", &*both), (&volts(&both), ""), ("max_height_nm: 99", rule), ("max_neighbour_nm: 99", range)]
+    {
+        assert!(built(mirror, limits).unwrap().warnings().is_empty());
     }
-    assert!(warnings("max_height_nm: 99", BOSTON).contains("sets every actuator to 0 V"));
-    assert_eq!(warnings("max_height_nm: 99", &BOSTON.replace("LIBRARY", "LIBRARY, zero_on_close: true")), "");
+}
+
+#[test]
+fn a_driver_that_drops_its_shape_gets_a_warning() {
+    let stand_in = StandIn::new(|_, _| 0);
+    let warnings = |driver: &str| build(&tiny(""), &tiny_backend(&stand_in, driver, "")).unwrap().warnings().join("\n");
+    assert!(warnings(BOSTON).contains("sets every actuator to 0 V"));
+    assert_eq!(warnings(&BOSTON.replace("LIBRARY", "LIBRARY, zero_on_close: true")), "");
 }
 
 #[test]

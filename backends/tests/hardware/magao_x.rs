@@ -1,5 +1,6 @@
 //! A stream's camera and a wheel that answer INDI as MagAO-X's `stdCamera` and `stdMotionStage` do: there is no
-//! `CONNECTION`, a number has a `target` and a `current`, and only changes are reported.
+//! `CONNECTION`, a number has a `target` and a `current`, and only changes are reported. The wheel also has the
+//! momentary `stageGoto` and the `status` of SCoOB's `elliptecCtrl`.
 
 use std::collections::VecDeque;
 use std::io::{BufRead, BufReader, Write};
@@ -28,6 +29,8 @@ struct Devices {
     exposures_asked: usize,
     slot: f64,
     next_slot: f64,
+    /// A move is over, and reported so, even if it went nowhere.
+    is_status_stale: bool,
 }
 
 impl Devices {
@@ -43,6 +46,12 @@ impl Devices {
         Self::number(verb, "filter", state, self.slot + OVERSHOOT, self.next_slot)
             .replace("'target'", "'target' min='1' max='4'")
             + &vector(verb, "Switch", "filterName", state, &switches)
+            + &vector(verb, "Text", "status", state, &[("current", state)])
+    }
+
+    fn go_to(verb: &str, pressed: Option<&str>) -> String {
+        let switches = FILTERS.map(|name| (name, if Some(name) == pressed { "On" } else { "Off" }));
+        vector(verb, "Switch", "stageGoto", if pressed.is_some() { "Busy" } else { "Idle" }, &switches)
     }
 
     fn tell(&mut self, text: &str) {
@@ -53,7 +62,9 @@ impl Devices {
         let value = request.split("</one").next().unwrap().rsplit('>').next().unwrap();
         let now = self.exposure_s;
         if request.contains("getProperties") {
-            self.tell(&(Self::number("def", "exptime", "Idle", now, now) + &self.wheel("def")));
+            self.tell(
+                &(Self::number("def", "exptime", "Idle", now, now) + &self.wheel("def") + &Self::go_to("def", None)),
+            );
         } else if request.contains(r#""exptime"><oneNumber name="target""#) {
             let wanted: f64 = value.parse().unwrap();
             self.tell(&["Busy", "Idle"].map(|state| Self::number("set", "exptime", state, now, wanted)).concat());
@@ -63,6 +74,11 @@ impl Devices {
             self.next_slot = value.parse().unwrap();
         } else if let Some(place) = FILTERS.iter().position(|name| request.contains(&format!("\"{name}\">On<"))) {
             self.next_slot = place as f64 + 1.0;
+            if request.contains("stageGoto") {
+                let moving = vector("set", "Text", "status", "Busy", &[("current", "Moving")]);
+                self.tell(&(Self::go_to("set", Some(FILTERS[place])) + &moving + &Self::go_to("set", None)));
+                self.is_status_stale = true;
+            }
         }
     }
 
@@ -70,6 +86,8 @@ impl Devices {
     fn begin_frame(&mut self) -> (f64, f64) {
         if self.slot != self.next_slot {
             self.slot += 0.25_f64.copysign(self.next_slot - self.slot);
+            self.tell(&self.wheel("set"));
+        } else if std::mem::take(&mut self.is_status_stale) {
             self.tell(&self.wheel("set"));
         }
         match self.next_exposure.take() {
@@ -125,7 +143,11 @@ fn assert_counts(backend: &mut Box<dyn Backend>, band: usize, seconds: f64, expe
 
 #[test]
 fn each_frame_has_its_own_exposure_and_filter_although_the_camera_rounds_and_is_late() {
-    for wheel in [r#"property: "filter", slots: [1, 4]"#, r#"property: "filterName", names: ["r", "CH4"]"#] {
+    for wheel in [
+        r#"property: "filter", slots: [1, 4]"#,
+        r#"property: "filterName", names: ["r", "CH4"]"#,
+        r#"property: "stageGoto", names: ["r", "CH4"]"#,
+    ] {
         with_devices(|devices, open| {
             let mut backend = open("", wheel).unwrap();
             for (band, seconds) in [(0, 0.001), (0, 0.0075), (1, 0.0075), (1, 0.002), (0, 0.012)] {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use darkhole_core::ErrorKind::{Device, Transient};
 
 use crate::assert_fails;
-use crate::bench::{build, expose, open, setup, tiny};
+use crate::bench::{WIDE, build, expose, open, setup, tiny};
 use crate::libraries::BOSTON;
 use crate::stand_in::StandIn;
 use crate::streams::{open_tiny, while_running};
@@ -56,8 +56,10 @@ fn alpao_opens_sends_and_explains_a_failed_start() {
             &[("ACECFG", folder.path()), ("LD_LIBRARY_PATH", &vendor), ("DARKHOLE_ALPAO_LIBRARY", &library)],
         );
     }
-    let (stand_in, setup) =
-        (StandIn::new(|_, _| 0), setup("(actuators: 11, pitch_um: 1000, circle_pitches: 11)", (5, 3), ""));
+    let (stand_in, setup) = (
+        StandIn::new(|_, _| 0),
+        setup(&format!("(actuators: 11, pitch_um: 1000, circle_pitches: 11, {WIDE})"), (5, 3), ""),
+    );
     let start = |driver: &str| {
         let mirror = format!("(driver: Alpao({driver}), flat_voltage: Uniform(0), gain_nm: Uniform(3000))");
         open(&setup, &stand_in.fill(&format!("Hardware(mirrors: [{mirror}], camera: (driver: Zwo(LIBRARY)))")))
@@ -232,7 +234,7 @@ fn indiserver_gives_frames_turns_its_wheel_and_may_restart() {
             camera: (driver: Indi(device: "CCD Simulator"), corner_pixel: (1201, 903)),
             filter: IndiWheel(device: "Filter Simulator", slots: [3, 2]))"#
     ));
-    let setup = setup("(actuators: 3, pitch_um: 3000)", (65, 41), "600, 670");
+    let setup = setup(&format!("(actuators: 3, pitch_um: 3000, {WIDE})"), (65, 41), "600, 670");
     assert_fails(open(&setup, &settings.replace("[3, 2]", "[3, 99]")), Device, "no slot 99");
     assert_fails(open(&setup, &settings.replace("1201", "1216")), Device, "1280 x 1024 pixels, which do not hold");
     let mut backend = build(&setup, &settings).unwrap();

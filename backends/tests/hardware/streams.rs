@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use darkhole_core::ErrorKind::{Device, Transient};
-use darkhole_core::{Backend, Command, Result};
+use darkhole_core::{Backend, Command, Purpose, Result, Shot};
 use proptest::prelude::*;
 
 use crate::bench::{ACTUATORS, BIAS, Bench, FRAME, SIDE, expose, open, tiny};
@@ -94,8 +94,11 @@ pub fn tiny_backend(folder: &Path, camera: &str, more: &str) -> String {
     )
 }
 
+/// A camera whose frames come whenever a busy computer gets round to them.
+const UNSTEADY: &str = "frame_s: 0.001, dead_time_s: 100";
+
 pub fn open_tiny(folder: &Path, timeout_s: f64) -> Result<Box<dyn Backend>> {
-    open(&tiny(""), &tiny_backend(folder, "frame_s: 0.001", &format!("timeout_s: {timeout_s}")))
+    open(&tiny(""), &tiny_backend(folder, UNSTEADY, &format!("timeout_s: {timeout_s}")))
 }
 
 #[test]
@@ -126,7 +129,7 @@ fn a_hole_is_dug_although_two_frames_are_always_under_way() {
             stream(name)
         )
     };
-    let camera = format!("(driver: {}, frame_s: 0.001), bias_counts: Uniform({BIAS}))", stream("camera"));
+    let camera = format!("(driver: {}, {UNSTEADY}), bias_counts: Uniform({BIAS}))", stream("camera"));
     while_running(tick, || {
         bench.assert_digs(&format!("Hardware(mirrors: [{}, {}], camera: {camera})", mirror("dm0"), mirror("dm1")))
     });
@@ -154,24 +157,63 @@ fn version_2_01_is_read_and_written() {
 
 /// The count of updates follows the clock, as a camera's does however busy the computer is.
 #[test]
-fn frames_cannot_be_longer_than_the_time_between_them() {
+fn the_length_of_frames_must_suit_the_time_between_them() {
     let folder = tempfile::tempdir().unwrap();
     let (_mirror, camera) = (make(folder.path(), "dm", &blank(3, 3)), make(folder.path(), "camera", FROM_THE_LIBRARY));
     let began = Instant::now();
     let at_100_hz = || camera.write_all_at(&(began.elapsed().as_millis() as u64 / 10).to_le_bytes(), UPDATES).unwrap();
-    let first_frame = |frame_s: f64| {
-        let camera = format!("frame_s: {frame_s}, skip_frames: 20");
-        let mut backend = open(&tiny(""), &tiny_backend(folder.path(), &camera, "")).unwrap();
-        expose(&mut backend, 0, frame_s).map(|counts| (counts, backend.warnings()))
+    let first_frame = |frame_s: f64, dead_time_s: f64| {
+        let camera = format!("frame_s: {frame_s}, dead_time_s: {dead_time_s}, skip_frames: 20");
+        expose(&mut open(&tiny(""), &tiny_backend(folder.path(), &camera, "")).unwrap(), 0, frame_s)
     };
     while_running(at_100_hz, || {
-        assert_fails(first_frame(0.1), Device, "frames a second, which cannot each last 0.1 s");
+        assert_fails(first_frame(0.1, 0.0), Device, "frames a second, which cannot each last 0.1 s");
+        assert_fails(first_frame(0.002, 0.0), Device, "s apart, but `frame_s` is 0.002");
         // The second is a camera that spends most of its time reading out.
-        for (frame_s, warnings) in [(0.01, 0), (0.002, 1)] {
-            let (counts, said) = first_frame(frame_s).unwrap();
-            assert_eq!((counts[1], said.iter().filter(|line| line.contains("too bright")).count()), (1007.0, warnings));
+        for (frame_s, dead_time_s) in [(0.01, 0.0), (0.002, 0.016)] {
+            assert_eq!(first_frame(frame_s, dead_time_s).unwrap()[1], 1007.0);
         }
     });
+}
+
+#[test]
+fn a_12_bit_camera_in_a_wider_stream_is_seen_to_clip_although_its_dark_is_uneven() {
+    let folder = tempfile::tempdir().unwrap();
+    let (_mirror, camera) = (make(folder.path(), "dm", &blank(3, 3)), make(folder.path(), "camera", &blank(5, 3)));
+    let bias = folder.path().join("bias.txt");
+    std::fs::write(&bias, "1 2 3 4 5\n6 7 8 9 10\n11 12 13 14 15").unwrap();
+    let settings =
+        tiny_backend(folder.path(), UNSTEADY, "").replace("100))", &format!("100), bias_counts: File({bias:?}))"));
+    let mut backend = open(&tiny(""), &settings).unwrap();
+    // Once the level is known, a single pixel at it is saturated too.
+    for clipped in [12, 1] {
+        let raw: Vec<f64> =
+            (0..15).map(|pixel| if pixel < clipped { 4095.0 } else { f64::from(1001 + pixel) }).collect();
+        let expected: Vec<f64> = (0..15).map(|pixel| if pixel < clipped { f64::INFINITY } else { 3000.0 }).collect();
+        let shot = Shot::new(0, Purpose::Unprobed, Default::default(), 0.003);
+        let readout = while_running(|| publish(&camera, &raw), || backend.expose(&shot)).unwrap();
+        assert_eq!((readout.counts, readout.reads), (expected, 3.0));
+    }
+}
+
+#[test]
+fn a_second_writer_on_a_mirrors_stream_ends_the_run_and_the_last_shape_can_still_be_sent() {
+    let folder = tempfile::tempdir().unwrap();
+    let (mirror, camera) = (make(folder.path(), "dm", &blank(3, 3)), make(folder.path(), "camera", &blank(5, 3)));
+    let (mut backend, shape) = (open_tiny(folder.path(), 10.0).unwrap(), Command::from(vec![62.5; 9]));
+    while_running(
+        || publish(&camera, &[7.0; 15]),
+        || {
+            backend.set_mirrors(&shape).unwrap();
+            assert_eq!(expose(&mut backend, 0, 0.001).unwrap(), [7.0; 15]);
+            publish(&mirror, &[0.0; 9]);
+            assert_fails(expose(&mut backend, 0, 0.001), Device, "another program writes to it");
+        },
+    );
+    publish(&mirror, &[0.0; 9]);
+    assert_fails(backend.set_mirrors(&shape), Device, "another program writes to it");
+    backend.set_mirrors(&shape).unwrap();
+    assert_eq!(f32::from_le_bytes(read(&mirror, PIXELS)), 0.0625);
 }
 
 #[test]

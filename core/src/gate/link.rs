@@ -121,6 +121,8 @@ impl Link {
         let link = |(ends, limit): ([usize; 2], f64)| {
             let scales = ends.map(scale);
             let in_hand: f64 = scales.iter().map(|scale| scale.swing(in_hand_nm.unwrap_or(0.0))).sum();
+            // Each end may be rounded or truncated by a step.
+            let in_hand = in_hand + 2.0 * voltages.step;
             let [a, b] = ends.map(|end| sign * (voltages.flat[end] - voltages.unstrained[end]));
             Self {
                 ends: ends.map(|end| first + end),

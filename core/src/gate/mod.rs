@@ -11,6 +11,10 @@ use link::{Link, Slab};
 /// The gate keeps this many times a driver's rounding in hand, so that the arithmetic's error fits too.
 const ROUNDINGS_IN_HAND: f64 = 1.001;
 
+/// How far a mirror that has no range may go from its starting shape, in wavelengths. Reflection doubles a height, so
+/// this is a whole wave of phase either way, and no wavefront needs more.
+const DEFAULT_STROKE_WAVES: f64 = 0.5;
+
 /// The sweeps that draw an unsafe shape towards the nearest safe one.
 const PROJECTION_SWEEPS: usize = 16;
 /// Most links are slack, so only one sweep in this many looks at them all.
@@ -32,12 +36,15 @@ pub struct DriverRange {
     /// The drivers' own rules in volts, for each mirror that has any. The gate keeps nothing in hand for these, so
     /// where a driver rounds, its flat and its limits must be whole steps.
     pub voltages: Vec<Option<Voltages>>,
+    /// If given, each mirror that the instrument gives no range stays within half a wavelength of this shape.
+    #[doc(hidden)]
+    pub start: Option<Command>,
 }
 
 impl DriverRange {
     /// A range without rounding.
     pub fn new(low_nm: Command, high_nm: Command) -> Self {
-        Self { low_nm, high_nm, rounding_nm: 0.0, voltages: Vec::new() }
+        Self { low_nm, high_nm, rounding_nm: 0.0, voltages: Vec::new(), start: None }
     }
 }
 
@@ -78,11 +85,31 @@ impl Gate {
         for &actuator in &gate.fixed {
             (gate.low_nm[actuator], gate.high_nm[actuator]) = (0.0, 0.0);
         }
-        // An actuator can go no further than its neighbours' ranges let it.
-        gate.low_nm = gate.envelope_above(&gate.low_nm).into_iter().map(|low_nm| low_nm.min(0.0)).collect();
-        gate.high_nm = gate.envelope_below(&gate.high_nm).into_iter().map(|high_nm| high_nm.max(0.0)).collect();
+        gate.tighten(&Command::flat(layout.actuators()));
         gate.slabs = gate.links.iter().all(Link::is_straight).then(|| gate.slabs_at(&gate.low_nm));
+        if let Some(start) = drivers.and_then(|range| range.start.as_ref()) {
+            gate.keep_near(layout, &gate.admit(start)?);
+        }
         Ok(gate)
+    }
+
+    /// An actuator can go no further than its neighbours' ranges let it. `safe` stays within the ranges, which the
+    /// links' margin might otherwise shave it off.
+    fn tighten(&mut self, safe: &[f64]) {
+        self.low_nm = self.envelope_above(&self.low_nm).iter().zip(safe).map(|(low, safe)| low.min(*safe)).collect();
+        self.high_nm =
+            self.envelope_below(&self.high_nm).iter().zip(safe).map(|(high, safe)| high.max(*safe)).collect();
+    }
+
+    /// Gives the mirrors that have no range the default one, about the safe shape `start`.
+    fn keep_near(&mut self, layout: &Layout, start: &Command) {
+        let stroke_nm = (DEFAULT_STROKE_WAVES * layout.wavelength_nm - ROUNDINGS_IN_HAND * self.rounding_nm).max(0.0);
+        let mirrors = (0..layout.mirrors.len()).filter(|&mirror| !layout.mirrors[mirror].has_range());
+        for actuator in mirrors.flat_map(|mirror| layout.mirror_range(mirror)) {
+            self.low_nm[actuator] = self.low_nm[actuator].max(start[actuator] - stroke_nm);
+            self.high_nm[actuator] = self.high_nm[actuator].min(start[actuator] + stroke_nm);
+        }
+        self.tighten(start);
     }
 
     fn add_mirror(&mut self, mirror: &MirrorLayout, drivers: Option<&Voltages>) -> Result<()> {
@@ -136,7 +163,8 @@ impl Gate {
                 self.fixed.push(first + actuator);
                 continue;
             }
-            let [a_nm, b_nm] = [voltages.range.0, voltages.range.1].map(|end| voltages.height_nm(actuator, end));
+            let ends = [voltages.range.0 + voltages.step, voltages.range.1 - voltages.step];
+            let [a_nm, b_nm] = ends.map(|end| voltages.height_nm(actuator, end));
             let (low_nm, high_nm) = (&mut self.low_nm[first + actuator], &mut self.high_nm[first + actuator]);
             *low_nm = low_nm.max(a_nm.min(b_nm) + in_hand_nm.unwrap_or(0.0)).min(0.0);
             *high_nm = high_nm.min(a_nm.max(b_nm) - in_hand_nm.unwrap_or(0.0)).max(0.0);

@@ -1,11 +1,16 @@
 //! Where the frames come from.
 
+use std::path::Path;
+
 use crate::{Command, Complex64, DriverRange, Readout, Recording, Result, Role, Shot, State};
 
 /// A bench, real or simulated: mirrors to set and a camera to read.
 ///
 /// An error of the kind [`Transient`](crate::ErrorKind::Transient) is tried again.
 pub trait Backend: Send {
+    /// Tells it, before it is opened, where to keep whatever the run would otherwise destroy.
+    fn note_folder(&mut self, _run_folder: &Path) {}
+
     /// Starts programs and opens devices. Nothing is touched before this.
     fn open(&mut self) -> Result<()> {
         Ok(())
@@ -31,7 +36,8 @@ pub trait Backend: Send {
     /// Moves the mirrors to a command that has passed the gate, and returns once they have settled.
     fn set_mirrors(&mut self, command: &Command) -> Result<()>;
 
-    /// Takes a frame with the mirrors as they are.
+    /// Takes a frame with the mirrors as they are. One that changes the camera's raw counts must judge saturation
+    /// before it does, and mark it with +∞.
     fn expose(&mut self, shot: &Shot) -> Result<Readout>;
 
     /// Lets go of programs and devices.
@@ -42,6 +48,12 @@ pub trait Backend: Send {
     /// The heights that the drivers can reach, for the gate. It is asked after [`open`](Self::open).
     fn driver_range(&self) -> Option<DriverRange> {
         None
+    }
+
+    /// Whether it makes sure that each mirror has safe limits. If not, a recipe's mirror that has no range stays within
+    /// half a wavelength of its starting shape.
+    fn ensures_limits(&self) -> bool {
+        false
     }
 
     /// The shape that the mirrors really take for `command`, where the drivers round it.

@@ -1,15 +1,19 @@
-//! The read noise, from frames that may still hold some light.
+//! The read noise and the dark level, from frames that may still hold some light.
 
 use darkhole_core::statistics::median;
 use darkhole_core::{CameraLayout, Emccd, Error, Result};
 
 /// Gaussian noise almost never gives a pixel this many times the usual variance, and a cosmic ray does.
 const OUTLIER_RATIO: f64 = 8.0;
+/// A dark level of fewer standard errors than this may be noise.
+const SIGNIFICANCE: f64 = 3.0;
 
 pub(super) struct Darks {
     pub read_noise_counts: f64,
     /// What a pixel reads without light.
     pub offset_counts: f64,
+    /// Whether that is clearly not zero.
+    pub has_offset: bool,
 }
 
 struct Pixel {
@@ -44,13 +48,8 @@ pub(super) fn measure(darks: &[Vec<f64>], lit: &[f64], camera: &CameraLayout) ->
     let light = (leak * if leak < 0.5 { (lit - dark) / (1.0 - leak) } else { lit }).min(dark).max(0.0);
     let is_counting = matches!(camera.emccd, Some(Emccd::PhotonCounting(_)));
     let read_variance = if is_counting { 0.0 } else { mean(|pixel| pixel.variance) - camera.shot_variance(light) };
-    Ok(Darks { read_noise_counts: read_variance.max(0.0).sqrt(), offset_counts: mean(|pixel| pixel.mean) - light })
-}
-
-impl Darks {
-    pub fn warning(&self) -> Option<String> {
-        (self.offset_counts.abs() > 2.0 * self.read_noise_counts + 1.0).then(|| {
-            format!("frames without light read {:.0} counts, which a run takes for light; have the backend subtract its bias", self.offset_counts)
-        })
-    }
+    let offset_counts = dark - light;
+    let error = (mean(|pixel| pixel.variance) / (quiet.len() * darks.len()) as f64).sqrt();
+    let has_offset = offset_counts.abs() > SIGNIFICANCE * error;
+    Ok(Darks { read_noise_counts: read_variance.max(0.0).sqrt(), offset_counts, has_offset })
 }

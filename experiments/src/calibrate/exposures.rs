@@ -85,13 +85,13 @@ impl<'a> Exposures<'a> {
         shapes.iter().map(|shape| self.take(shape)).collect()
     }
 
-    /// No backend has a shutter, so a dark is as short a frame as it will give.
+    /// No backend has a shutter, so a dark is as short a frame as it will give, and as its own dark frame suits.
     pub fn darks(&mut self) -> Result<Vec<Vec<f64>>> {
         let flat = Command::flat(self.start.len());
         let mut darks = Ok(Vec::new());
         for seconds in DARK_LENGTHS.map(|share| share * self.seconds) {
             darks = (0..DARKS).map(|_| Ok(self.expose(&flat, seconds)?.counts)).collect::<Result<_>>();
-            if !darks.as_ref().is_err_and(|refusal| refusal.kind() == ErrorKind::Device) {
+            if !darks.as_ref().is_err_and(|refusal| matches!(refusal.kind(), ErrorKind::Device | ErrorKind::Input)) {
                 break;
             }
         }

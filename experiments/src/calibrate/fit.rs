@@ -71,9 +71,9 @@ impl Fit {
         Ok(self.optics(geometry)?.layout().clone())
     }
 
-    /// Turns a mirror half a turn if the frames from `first` on say so, and sets the peak rate from them. Gives a
-    /// warning if they do not say.
-    pub fn choose_half_turn(&self, geometry: &mut Geometry, mirror: usize, first: usize) -> Result<Option<String>> {
+    /// Turns a mirror half a turn if the frames from `first` on say so, and sets the peak rate from them. It is
+    /// an error if they do not say.
+    pub fn choose_half_turn(&self, geometry: &mut Geometry, mirror: usize, first: usize) -> Result<()> {
         let images: Vec<&Image> = self.images[..1].iter().chain(&self.images[first..]).collect();
         let mut turned = geometry.clone();
         turned.mirrors[mirror].rotation_deg += 180.0;
@@ -86,8 +86,13 @@ impl Fit {
             *geometry = turned;
         }
         geometry.log_peak_rate = (peak_counts / self.seconds).ln();
-        Ok((ratio.min(ratio.recip()) > CLEARLY_BETTER)
-            .then(|| format!("the frames barely tell mirror {mirror} from one turned half a turn; raise --height-nm")))
+        if ratio.min(ratio.recip()) > CLEARLY_BETTER {
+            return Err(Error::numerical(format!(
+                "the frames cannot tell mirror {mirror} from one turned half a turn"
+            ))
+            .advise("raise --height-nm, as far as the mirror's limits allow, or `exposure_s`"));
+        }
+        Ok(())
     }
 
     /// Reverses a vortex, or replaces mirrors by their [twins](super::geometry::Placement::twin), where that clearly
@@ -195,7 +200,7 @@ impl Fit {
 
     fn comparison<'a>(&self, images: &[&'a Image], fields: &Fields, peak_counts: f64) -> Comparison<'a> {
         let counts = images.iter().map(|image| &image.counts[..]).collect();
-        Comparison::new(counts, fields, peak_counts, self.instrument.camera.read_noise_counts)
+        Comparison::new(counts, fields, peak_counts, self.instrument.camera.read_noise_counts.unwrap_or_default())
     }
 
     /// The model with the window for its camera. The recipe's hole may have left the camera, so a ring through the

@@ -15,7 +15,7 @@ const LEAST_SQUEEZE: f64 = 0.005;
 
 #[derive(Clone)]
 pub(super) struct Geometry {
-    /// The natural logarithm of the peak count rate, which the recipe may have wrong by orders of magnitude.
+    /// The natural logarithm of the peak count rate, which is unknown until a half turn has been chosen.
     pub log_peak_rate: f64,
     pub star_pixel: (f64, f64),
     pub pixels_per_lambda_d: f64,
@@ -76,7 +76,7 @@ impl Geometry {
             });
         }
         Self {
-            log_peak_rate: instrument.camera.peak_counts_per_s.ln(),
+            log_peak_rate: 0.0,
             star_pixel: (mean(|pattern| pattern.star.re), mean(|pattern| pattern.star.im)),
             pixels_per_lambda_d: mean(|pattern| pattern.pixels_per_lambda_d),
             mirrors,
@@ -131,7 +131,7 @@ impl Geometry {
     /// `instrument` with all but the gains put in.
     pub fn applied_to(&self, instrument: &Instrument) -> Instrument {
         let mut instrument = instrument.clone();
-        instrument.camera.peak_counts_per_s = self.log_peak_rate.exp();
+        instrument.camera.peak_counts_per_s = Some(self.log_peak_rate.exp());
         instrument.camera.star_pixel = Some(self.star_pixel);
         instrument.camera.pixels_per_lambda_d = self.pixels_per_lambda_d;
         if let Some(Coronagraph::Vortex(vortex)) = instrument.coronagraph.as_mut().filter(|_| self.reverses_vortex) {

@@ -1,6 +1,6 @@
 //! Measuring an instrument through any backend.
 //!
-//! 1. Darks give the read noise.
+//! 1. Darks give the read noise and the dark level.
 //! 2. Gratings on each mirror throw pairs of spots, which give the star, the plate scale, and the mirror's flip and
 //!    rotation up to a half turn. This step assumes nothing about them.
 //! 3. Blazed and chirped gratings, and gratings on two mirrors at once, are fitted with the optical model. That settles
@@ -27,9 +27,8 @@ use spots::Pattern;
 
 /// The shapes' usual height in wavelengths: about a radian of phase, where the spots stop growing in proportion.
 pub(crate) const HEIGHT_WAVES: f64 = 0.05;
-/// The share of the frames' change that the fit may leave unexplained without a warning, and at all.
-const DOUBTFUL_MISFIT: f64 = 0.2;
-const HOPELESS_MISFIT: f64 = 0.5;
+/// The share of the frames' change that the fit may leave unexplained.
+const GREATEST_MISFIT: f64 = 0.2;
 /// Mirrors whose spots give plate scales further apart than this cannot both have the recipe's pitch.
 const SCALE_AGREEMENT: f64 = 0.03;
 
@@ -41,6 +40,8 @@ pub(crate) struct Calibration {
     pub gains: Vec<f64>,
     /// The share of the light that the shapes moved which the fitted model does not explain.
     pub misfit: f64,
+    /// What a frame without light read, with the recipe's calibration.
+    pub dark_level_counts: f64,
     pub frames: usize,
     pub warnings: Vec<String>,
 }
@@ -66,14 +67,12 @@ pub(crate) fn calibrate(
     let shapes: Vec<Shapes> = (0..layout.mirrors.len())
         .map(|mirror| Shapes::new(layout, mirror, height_nm).lowered(|shape| exposures.bent_share(shape)))
         .collect();
-    let mut warnings = Vec::new();
 
     exposures.begin("choosing an exposure");
     exposures.avoid_saturation(&shapes[0].gratings())?;
     let unprobed = exposures.take(&Command::flat(layout.actuators()))?;
     exposures.begin("taking darks");
     let darks = darks::measure(&exposures.darks()?, &unprobed.counts, &layout.camera)?;
-    warnings.extend(darks.warning());
 
     let mut patterns = Vec::new();
     for (mirror, shapes) in shapes.iter().enumerate() {
@@ -82,7 +81,11 @@ pub(crate) fn calibrate(
     }
     let mut instrument = recipe.instrument().clone();
     instrument.simulated = None;
-    instrument.camera.read_noise_counts = darks.read_noise_counts;
+    instrument.camera.read_noise_counts = Some(darks.read_noise_counts);
+    if darks.has_offset && !recipe.is_simulated() {
+        // The frames have already lost the offset that the recipe gave.
+        instrument.camera.calibration.get_or_insert_default().offset_electrons += darks.offset_counts;
+    }
     let window = Window::around(&patterns, layout, exposures.band());
     let mut geometry = Geometry::from_patterns(&mut instrument, &patterns, &shapes);
     let mut fit = Fit::new(instrument, window, &exposures, darks.offset_counts, unprobed);
@@ -91,13 +94,13 @@ pub(crate) fn calibrate(
         exposures.begin(&format!("registering mirror {mirror}"));
         let first = fit.frames();
         fit.add(exposures.take_all(&shapes.blazed(pattern.seen[0]))?);
-        warnings.extend(fit.choose_half_turn(&mut geometry, mirror, first)?);
+        fit.choose_half_turn(&mut geometry, mirror, first)?;
         fit.add(exposures.take_all(&shapes.chirped(&pattern.seen))?);
     }
     exposures.begin("fitting the model");
     fit.refine(&mut geometry, fit::ROUGH, &|| exposures.report())?;
     geometry.settle_scales();
-    warnings.extend(disagreement(&patterns, &geometry));
+    check_pitches(&patterns, &geometry)?;
 
     exposures.begin("comparing the mirrors");
     let placed = fit.layout(&geometry)?;
@@ -112,7 +115,8 @@ pub(crate) fn calibrate(
             break misfit;
         }
     };
-    warnings.extend(judge(misfit)?);
+    check_misfit(misfit)?;
+    let mut warnings = Vec::new();
     let gains: Vec<f64> = geometry.mirrors.iter().map(|mirror| mirror.gain).collect();
     warnings.extend(gains.iter().enumerate().filter(|(_, gain)| **gain < 0.0).map(|(mirror, _)| {
         format!(
@@ -128,7 +132,7 @@ pub(crate) fn calibrate(
         ));
     }
     instrument.simulated = recipe.is_simulated().then(|| recipe.instrument().before_calibration());
-    Ok(Calibration { instrument, gains, misfit, frames, warnings })
+    Ok(Calibration { instrument, gains, misfit, dark_level_counts: darks.offset_counts, frames, warnings })
 }
 
 /// Both signs of a grating throw the same spots, so the fainter of the two frames is free of cosmic rays.
@@ -155,21 +159,22 @@ fn find_pattern(
     })
 }
 
-fn disagreement(patterns: &[Pattern], geometry: &Geometry) -> Option<String> {
+fn check_pitches(patterns: &[Pattern], geometry: &Geometry) -> Result<()> {
     let plate_scale = |mirror: usize| patterns[mirror].pixels_per_lambda_d * geometry.mirrors[mirror].shrinkage();
     let mut ratios = (0..patterns.len()).map(|mirror| (mirror, plate_scale(mirror) / plate_scale(0)));
-    let (mirror, ratio) = ratios.find(|(_, ratio)| (ratio - 1.0).abs() > SCALE_AGREEMENT)?;
-    Some(format!(
-        "the spots of mirror {mirror} lie {ratio:.2} times as far out as mirror 0 leads us to expect; check each `pitch_um`"
+    let Some((mirror, ratio)) = ratios.find(|(_, ratio)| (ratio - 1.0).abs() > SCALE_AGREEMENT) else { return Ok(()) };
+    Err(Error::numerical(format!(
+        "the spots of mirror {mirror} lie {ratio:.2} times as far out as mirror 0 leads us to expect"
     ))
+    .advise("check each `pitch_um`"))
 }
 
-fn judge(misfit: f64) -> Result<Option<String>> {
-    let finding = format!("the fitted model leaves {:.0}% of the frames' change unexplained", 100.0 * misfit);
-    let advice = "check the pupil, the coronagraph, each mirror's pitch and distance, and the camera's \
-        orientation; if the spots are faint, raise `exposure_s`";
-    if misfit < HOPELESS_MISFIT {
-        return Ok((misfit > DOUBTFUL_MISFIT).then(|| format!("{finding}; {advice}")));
+fn check_misfit(misfit: f64) -> Result<()> {
+    if misfit <= GREATEST_MISFIT {
+        return Ok(());
     }
-    Err(Error::numerical(finding).advise(advice))
+    Err(Error::numerical(format!("the fitted model leaves {:.0}% of the frames' change unexplained", 100.0 * misfit)).advise(
+        "check the pupil, the coronagraph, each mirror's pitch and distance, and the camera's orientation; if the spots \
+         are faint, raise `exposure_s`",
+    ))
 }

@@ -88,8 +88,11 @@ impl Calibrate {
         let camera = &instrument.camera;
         let star = camera.star_pixel.unwrap_or_default();
         let mut lines = vec![format!(
-            "camera: star at {star:.2?}, {:.3} pixels per λ/D, peak {:.3e} counts/s, read noise {:.2} counts",
-            camera.pixels_per_lambda_d, camera.peak_counts_per_s, camera.read_noise_counts
+            "camera: star at {star:.2?}, {:.3} pixels per λ/D, peak {:.3e} counts/s, read noise {:.2} counts, dark level {:.1} counts",
+            camera.pixels_per_lambda_d,
+            camera.peak_counts_per_s.unwrap_or_default(),
+            camera.read_noise_counts.unwrap_or_default(),
+            calibration.dark_level_counts
         )];
         let mut mirrors = Vec::new();
         for (index, (mirror, gain)) in instrument.mirrors.iter().zip(&calibration.gains).enumerate() {
@@ -108,7 +111,7 @@ impl Calibrate {
         lines.push(format!("{frames} frames, {:.1}% unexplained: {}", 100.0 * misfit, self.out.display()));
         let json = json!({
             "camera": camera, "mirrors": mirrors, "misfit": misfit, "frames": frames, "warnings": warnings,
-            "file": self.out.to_string_lossy(),
+            "dark_level_counts": calibration.dark_level_counts, "file": self.out.to_string_lossy(),
         });
         session.console.result(&lines.join("\n"), &json)
     }
@@ -147,9 +150,10 @@ fn corrections(calibration: &Calibration) -> Vec<MirrorCorrection> {
 fn rounded(mut instrument: Instrument) -> Instrument {
     let round = |value: &mut f64| *value = (*value * 1e4).round() / 1e4;
     let camera = &mut instrument.camera;
-    camera.peak_counts_per_s = format!("{:.3e}", camera.peak_counts_per_s).parse().unwrap_or(camera.peak_counts_per_s);
+    camera.peak_counts_per_s = camera.peak_counts_per_s.map(|rate| format!("{rate:.3e}").parse().unwrap_or(rate));
+    camera.calibration.iter_mut().for_each(|calibration| round(&mut calibration.offset_electrons));
     camera.star_pixel.iter_mut().flat_map(|(x, y)| [x, y]).for_each(round);
-    [&mut camera.pixels_per_lambda_d, &mut camera.read_noise_counts].into_iter().for_each(round);
+    camera.read_noise_counts.iter_mut().chain([&mut camera.pixels_per_lambda_d]).for_each(round);
     for mirror in &mut instrument.mirrors {
         [&mut mirror.rotation_deg, &mut mirror.offset_pitches.0, &mut mirror.offset_pitches.1]
             .into_iter()

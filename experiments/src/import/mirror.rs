@@ -27,6 +27,7 @@ pub fn settings(mirror: &Mirror, start: &Start, index: usize, frame: &Frame, fil
             .advise("set it to 0, where the driver holds it")
             .within("dminit"));
     }
+    let flat: Vec<f64> = flat.iter().zip(&ties).map(|(&voltage, &tie)| if tie < 0.0 { 0.0 } else { voltage }).collect();
     let gains_nm: Vec<f64> = map(&rules.gainfn, "voltages.gainfn")?.iter().map(|gain_m| gain_m * 1e9).collect();
     let unstrained = map(&rules.flatfn, "voltages.flatfn")?;
     let influence = files.image(&mirror.registration.inffn).map_err(|error| error.within("registration.inffn"))?;
@@ -46,7 +47,7 @@ pub fn settings(mirror: &Mirror, start: &Start, index: usize, frame: &Frame, fil
         influence_samples_per_pitch: {ppact_d}, scale: {}, flip_x: {flipx}, rotation_deg: {}, offset_pitches: {},
         crosstalk: [{}], tie_map: {},
         voltages: (flat_voltage: File({}), gain_nm: File({}), voltage_range: {}, max_neighbour_voltage: {},
-            max_corner_voltage: {}, unstrained_voltage: File({})))",
+            max_corner_voltage: {}, step_voltage: {}, unstrained_voltage: File({})))",
         super::number(mirror.pitch * 1e6),
         super::number(0.0 - mirror.z * 1e3),
         pair(pitches(*ppact_cx), pitches(*ppact_cy)),
@@ -59,6 +60,7 @@ pub fn settings(mirror: &Mirror, start: &Start, index: usize, frame: &Frame, fil
         pair(rules.vmin, rules.vmax),
         rules.vneighbor,
         rules.vcorner,
+        rules.vquant,
         write("unstrained-volts", &unstrained)?,
     ))
 }

@@ -1,5 +1,6 @@
 //! Recipes: from a file and its overrides to the parts of a run.
 
+mod bench;
 mod experiment;
 pub(crate) mod outline;
 mod overrides;
@@ -54,6 +55,8 @@ pub(crate) struct Parts {
     /// What must measure the model, and what it is told beforehand. Until it has, the one in `setup` only stands in.
     pub measurer: Option<(Box<dyn ModelSource>, Setup)>,
     pub backend: Box<dyn Backend>,
+    /// Whether that is neither the recipe's simulator nor a recording.
+    is_real: bool,
     pub stages: Vec<Stage>,
     pub start: Command,
     /// What the run that gave `start` had learned about the mirrors.
@@ -160,6 +163,9 @@ impl Recipe {
     /// Refuses parts that cannot work together. If `parts` have no probes, they and the recipe get
     /// the first default ones that can.
     pub(crate) fn fit_together(&mut self, parts: &mut Parts) -> Result<()> {
+        if parts.is_real {
+            self.require_measured_camera()?;
+        }
         parts.warnings.extend(parts.backend.warnings());
         if let Some((source, prior)) = &parts.measurer {
             Survey::check(&**source, prior, &parts.stages[0].stop).map_err(|error| self.point_at(error))?;
@@ -287,9 +293,24 @@ impl Recipe {
             let stages = experiment.stages(&setup)?;
             // A simulator simulates the instrument, whatever the model.
             let named = || experiment.backend.build(&instrument).map_err(|error| error.within("backend"));
-            let backend = own_backend.map_or_else(named, Ok)?;
+            let is_simulated = own_backend.is_none() && self.is_simulated();
+            let mut backend = own_backend.map_or_else(named, Ok)?;
+            let is_real = !is_simulated && backend.recording().is_none();
+            if is_real {
+                backend = self.real_bench(backend, instrument.model.layout(), &start)?;
+            }
             let measurer = source.measures().then_some((source, prior));
-            Ok(Parts { setup, instrument: instrument.clone(), measurer, backend, stages, start, learned, warnings })
+            Ok(Parts {
+                setup,
+                instrument: instrument.clone(),
+                measurer,
+                backend,
+                is_real,
+                stages,
+                start,
+                learned,
+                warnings,
+            })
         };
         build().map_err(|error| self.point_at(error))
     }

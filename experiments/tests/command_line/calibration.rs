@@ -220,7 +220,10 @@ fn a_bench_that_is_not_the_recipes_is_reported() {
     BARE.calibrate(&desk, &dark, "").assert_fails(1, "threw no pattern of spots");
     assert!(!desk.path("calibrated.ron").exists());
     let coarser = LYOT.instrument(&[], CAMERA).replace("700, distance", "760, distance");
-    assert!(LYOT.calibrate(&desk, &coarser, "").errors.contains("check each `pitch_um`"));
+    LYOT.calibrate(&desk, &coarser, "").assert_fails(1, "check each `pitch_um`");
+    let narrower = LYOT.instrument(&[], CAMERA).replace("diameter: 0.8", "diameter: 0.5");
+    LYOT.calibrate(&desk, &narrower, "").assert_fails(1, "of the frames' change unexplained");
+    assert!(!desk.path("calibrated.ron").exists());
 }
 
 #[test]

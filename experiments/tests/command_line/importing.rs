@@ -2,9 +2,9 @@
 
 use std::f64::consts::{PI, TAU};
 
-use darkhole::Recipe;
 use darkhole::core::array::{self, Image};
-use darkhole::core::{Command, Complex64};
+use darkhole::core::{Command, Complex64, Context, Controller, Estimate, Result};
+use darkhole::{Recipe, Run, RunOptions};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 
@@ -267,4 +267,41 @@ fn no_damage_to_the_syntax_of_a_model_causes_a_panic() {
         desk.write(name, whole);
         let _ = std::fs::remove_dir_all(desk.path("here"));
     });
+}
+
+/// Asks for far more than the mirrors can give, up and down in turn.
+struct Wild;
+
+impl Controller for Wild {
+    fn step(&mut self, context: &Context<'_>, _: &Estimate) -> Result<Command> {
+        Ok((0..context.command.len()).map(|actuator| 900.0 * (actuator as f64).powi(2).sin()).collect())
+    }
+}
+
+#[test]
+fn volts_at_the_limits_pass_the_flight_checks_exactly_and_once_truncated() {
+    const STEP_V: f64 = 110.0 / 65536.0;
+    let desk = Desk::new();
+    desk.write("model.yaml", write_model(&desk).replace("vquant: 0.002", &format!("vquant: {STEP_V}")));
+    desk.succeed("import model.yaml --out here");
+    let recipe = Recipe::load(desk.path("here/recipe.ron")).unwrap();
+    let mut run = Run::start(&recipe, RunOptions::new().out(desk.path("run")).controller(Box::new(Wild))).unwrap();
+    run.step().unwrap();
+    drop(run);
+    for mirror in 0..2 {
+        let written = array::read(desk.path(&format!("run/volts-{mirror}.fits"))).unwrap().into_values();
+        let truncated = written.iter().map(|volts| (volts / STEP_V).floor() * STEP_V).collect();
+        for volts in [written, truncated] {
+            assert!(
+                volts[0] == 0.0 && volts[34] == volts[35] && volts.iter().all(|volts| (0.0..=100.0).contains(volts))
+            );
+            let widest = |apart: &[(usize, usize)]| {
+                let pairs = (0..36_usize).flat_map(|a| (0..a).map(move |b| (a, b)));
+                let pairs = pairs.filter(|&(a, b)| apart.contains(&((a % 6).abs_diff(b % 6), a / 6 - b / 6)));
+                pairs.map(|(a, b)| (volts[a] - volts[b]).abs()).fold(0.0, f64::max)
+            };
+            let (edge, corner) = (widest(&[(0, 1), (1, 0)]), widest(&[(1, 1)]));
+            assert!((49.99..=50.0 - STEP_V).contains(&edge) && corner <= 75.0, "{edge} and {corner}");
+        }
+    }
 }

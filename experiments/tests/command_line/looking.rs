@@ -17,8 +17,9 @@ fn only_a_run_starts_or_loads_what_a_recipe_names() {
     assert!(Command::new("cc").args(compiler).current_dir(desk.path("")).status().unwrap().success());
     let library = format!("library: {:?}", desk.path("telltale.so"));
     let program = format!(r#"command: ["touch", {:?}]"#, desk.path("mark"));
+    let limits = "voltage_range: (0, 1), max_neighbour_voltage: 0.5";
     let hardware = |mirror: &str| {
-        let mirror = format!("(driver: {mirror}, flat_voltage: Uniform(0), gain_nm: Uniform(1000))");
+        let mirror = format!("(driver: {mirror}, flat_voltage: Uniform(0), gain_nm: Uniform(1000), {limits})");
         let rest = format!("camera: (driver: Zwo({library})), filter: Program({program})");
         format!("backend: Hardware(mirrors: [{mirror}], {rest})")
     };

@@ -18,6 +18,7 @@ mod measuring;
 mod mistakes;
 mod models;
 mod overheads;
+mod real_benches;
 mod reports;
 mod restarting;
 mod resuming;

@@ -180,7 +180,8 @@ fn a_crash_costs_no_frame_of_the_measurement() {
         simulator.open().unwrap();
         RunOptions::new().backend(Box::new(Mortal(simulator, Arc::clone(&taken), last)))
     };
-    assert!(Run::start(&recipe(&[BLIND]), bench(40).out(desk.path("run"))).is_err());
+    let real = recipe(&[BLIND, "instrument.camera.peak_counts_per_s=1e10", "instrument.camera.read_noise_counts=2"]);
+    assert!(Run::start(&real, bench(40).out(desk.path("run"))).is_err());
     assert_eq!(RunFolder::open(desk.path("run")).unwrap().summary().frames, 40);
     assert!(Run::resume(desk.path("run"), bench(120)).is_err());
     let summary = Run::resume(desk.path("run"), bench(usize::MAX)).unwrap().unwrap().finish().unwrap();

@@ -198,7 +198,8 @@ fn every_setting_that_names_a_file_refuses_a_missing_truncated_foreign_or_missha
     desk.write("cut.fits", &std::fs::read(desk.path("odd.fits")).unwrap()[..3000]);
     desk.write("picture.png", b"\x89PNG\r\n");
     let hardware = r#"backend=Hardware(
-        mirrors: [(driver: Alpao(serial: "A"), flat_voltage: Uniform(0), gain_nm: Uniform(1000))],
+        mirrors: [(driver: Alpao(serial: "A"), flat_voltage: Uniform(0), gain_nm: Uniform(1000),
+            voltage_range: (-1, 1), max_neighbour_voltage: 0.5)],
         camera: (driver: Zwo()),
     )"#;
     let recipe = Recipe::load(desk.path("small.ron")).and_then(|recipe| recipe.with(hardware)).unwrap();
@@ -220,6 +221,7 @@ fn every_setting_that_names_a_file_refuses_a_missing_truncated_foreign_or_missha
         "instrument.sensor=File(#)",
         "dark_hole=File(#)",
         "estimator.transition=File(#)",
+        "instrument.camera.calibration.bias_counts=File(#)",
         "backend.mirrors.0.gain_nm=File(#)",
         "backend.mirrors.0.actuator_map=#",
         "backend.camera.flat_field=#",

@@ -107,7 +107,24 @@ fn replies_are_read_as_programs_really_write_them() {
     let hello = "printf '\\357\\273\\277{\"protocol\": 1.0, \"error\": null, \"mirrors\": [[2.0, 1], [1, 3]], \"frame\": [3, 2]}\\r\\n\\r\\n'";
     let reply = r#"{"note": "a \"NaN\" \\", "counts": [NaN, Infinity, -Infinity, -Inf, 1e999, 6], "sensor": {"modes_nm": [NaN, 1], "covariance_nm2": [1, 1]}}"#;
     let readout = one_frame(&script(hello, &say(reply)), SHELL).unwrap();
-    assert_eq!((format!("{:?}", readout.counts).as_str(), readout.sensor), ("[NaN, NaN, NaN, NaN, NaN, 6.0]", None));
+    assert_eq!((format!("{:?}", readout.counts).as_str(), readout.sensor), ("[NaN, inf, NaN, NaN, inf, 6.0]", None));
+}
+
+#[test]
+fn the_shape_that_the_mirrors_held_is_kept_before_it_is_replaced() {
+    let folder = script(&say(&HELLO.replace('}', r#","heights_nm":[[1,2],[3,4,5]]}"#)), ":");
+    let kept_before = |first: [f64; 5]| {
+        let mut bench = process(&folder, SHELL);
+        bench.note_folder(folder.path());
+        bench.open().and_then(|()| bench.set_mirrors(&first.to_vec().into())).unwrap();
+        bench.warnings().concat()
+    };
+    assert_eq!(kept_before([1.0, 2.0, 3.0, 4.0, 5.0]), "");
+    for name in ["found-shape-0.fits", "found-shape-1.fits"] {
+        assert!(kept_before([0.0; 5]).contains(name));
+        let kept = darkhole::read_command(Some(&folder.path().join(name)), setup().model.layout()).unwrap();
+        assert_eq!(*kept, [1.0, 2.0, 3.0, 4.0, 5.0]);
+    }
 }
 
 #[test]
@@ -152,6 +169,7 @@ fn a_bad_frame_is_a_clear_error_and_the_probe_comes_off() {
         (r#"{"counts":[1,2,3]}"#, "3 counts for a frame of 3 x 2"),
         (r#"{"counts":[[1,2,3],[4,5,6]]}"#, "is not understood"),
         (r#"{"counts":["1",2,3,4,5,6]}"#, "is not understood"),
+        (r#"{"counts":[1,2,3,4,5,6],"reads":0}"#, "has 0e0 `reads`"),
         (r#"{"counts":[1,2,3,4"#, "is not understood"),
         ("[1,2,3,4,5,6]", "not a JSON object"),
         ("{}", "has no `counts`"),

@@ -6,12 +6,15 @@ use darkhole_core::array::{self, Image, write_fits};
 use darkhole_core::settings::FilePath;
 use darkhole_core::{Band, CameraLayout, Emccd, Error, MirrorCorrection, Overheads, Result, choices, settings};
 
-use super::{Coronagraph, DarkHole, Mirror, Polarisation, Sensor, Shape, Star, Uncalibrated};
+use super::{CameraCalibration, Coronagraph, DarkHole, Mirror, Polarisation, Sensor, Shape, Star, Uncalibrated};
 
 const MOST_BANDS: usize = 64;
 const MOST_MIRRORS: usize = 8;
 const LEAST_DIAMETER_MM: f64 = 0.1;
 const LEAST_PITCH_UM: f64 = 5.0;
+/// What a simulated camera has, unless the recipe says.
+const SIMULATED_PEAK_COUNTS_PER_S: f64 = 1e10;
+const SIMULATED_READ_NOISE_COUNTS: f64 = 2.0;
 
 settings! {
     /// A coronagraph with its deformable mirrors and camera, as its operators know it.
@@ -103,10 +106,11 @@ settings! {
         pub band_magnifications: Vec<f64> = Vec::new() => -4.0..=4.0,
         /// The star's (column, row), counted from 0 at the first pixel's centre. By default the middle of the frame.
         pub star_pixel: Option<(f64, f64)> = None => -20000.0..=20000.0,
-        /// The count rate of the star's peak pixel with the focal mask removed.
-        pub peak_counts_per_s: f64 = 1e10 => 1.0..=1e20,
-        /// The rms noise of one pixel in one frame.
-        pub read_noise_counts: f64 = 2.0 => 0.0..=1e6,
+        /// The count rate of the star's peak pixel with the focal mask removed. A real bench must have it; a simulated
+        /// one has 1e10 by default.
+        pub peak_counts_per_s: Option<f64> = None => 1.0..=1e20,
+        /// The rms noise of one pixel in one frame. A real bench must have it; a simulated one has 2 by default.
+        pub read_noise_counts: Option<f64> = None => 0.0..=1e6,
         /// The count rate of a pixel in the dark.
         pub dark_counts_per_s: f64 = 0.0 => 0.0..=1e9,
         /// A pixel with this many counts is saturated, and counts as missing.
@@ -117,6 +121,8 @@ settings! {
         pub bad_pixels: Option<FilePath> = None,
         /// How it is read, if it multiplies its electrons. Rates and noise are then in electrons before the gain.
         pub emccd: Option<Emccd> = None,
+        /// The dark, bias, flat field and gain of a real bench whose frames are not yet in electrons.
+        pub calibration: Option<CameraCalibration> = None,
     }
 }
 
@@ -220,8 +226,8 @@ impl Camera {
     pub(crate) fn layout(&self) -> Result<CameraLayout> {
         let mut camera = CameraLayout::new(self.size.0, self.size.1, self.pixels_per_lambda_d);
         camera.star_pixel = self.star_pixel.unwrap_or(camera.star_pixel);
-        camera.peak_counts_per_s = self.peak_counts_per_s;
-        camera.read_noise_counts = self.read_noise_counts;
+        camera.peak_counts_per_s = self.peak_counts_per_s.unwrap_or(SIMULATED_PEAK_COUNTS_PER_S);
+        camera.read_noise_counts = self.read_noise_counts.unwrap_or(SIMULATED_READ_NOISE_COUNTS);
         camera.dark_counts_per_s = self.dark_counts_per_s;
         camera.saturation_counts = self.saturation_counts.unwrap_or(f64::INFINITY);
         camera.exposure_s = self.exposure_s;

@@ -1,5 +1,6 @@
 //! The instrument and the dark hole as a recipe describes them, and the checks that one value cannot make alone.
 
+mod calibration;
 mod coronagraph;
 mod crosstalk;
 mod dark_hole;
@@ -14,6 +15,7 @@ mod shape;
 mod simulated;
 mod voltages;
 
+pub use calibration::CameraCalibration;
 pub use coronagraph::{ComplexMask, Coronagraph, FourQuadrant, Lyot, MaskOutside, Vortex};
 pub use crosstalk::Crosstalk;
 pub use dark_hole::{Annulus, DarkHole, Rectangle, Sector, Sides};

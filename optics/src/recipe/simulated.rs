@@ -18,9 +18,9 @@ settings! {
         /// The star's place on it.
         star_pixel: Option<(f64, f64)> = None => -20000.0..=20000.0,
         /// Its peak count rate.
-        peak_counts_per_s: f64 => 1.0..=1e20,
+        peak_counts_per_s: Option<f64> = None => 1.0..=1e20,
         /// Its read noise.
-        read_noise_counts: f64 => 0.0..=1e6,
+        read_noise_counts: Option<f64> = None => 0.0..=1e6,
         /// The charge of a vortex.
         charge: Option<i32> = None => -32..=32,
         /// One for each mirror.

@@ -51,6 +51,8 @@ settings! {
         pub max_corner_voltage: Option<f64> = None => 1e-9..=1e9,
         /// What is subtracted before neighbours are compared: the voltages that leave the face sheet without strain.
         pub unstrained_voltage: Map = Map::Uniform(0.0),
+        /// The step of the converter that will round or truncate these voltages. The limits leave room for that.
+        pub step_voltage: f64 = 0.0 => 0.0..=1e9,
     }
 }
 
@@ -60,7 +62,7 @@ impl MirrorVoltages {
         let read = |map, field| per_actuator(map, mirror).map_err(|error| error.within(field));
         let mut voltages = Voltages::new(read(&self.flat_voltage, "flat_voltage")?, read(&self.gain_nm, "gain_nm")?);
         voltages.unstrained = read(&self.unstrained_voltage, "unstrained_voltage")?;
-        voltages.law = self.law;
+        (voltages.law, voltages.step) = (self.law, self.step_voltage);
         if let Some(range) = self.voltage_range {
             ordered(range, "voltage_range")?;
             voltages.range = range;

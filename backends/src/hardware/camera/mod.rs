@@ -1,18 +1,17 @@
 //! The camera: where its frame lies on the sensor, and adding up frames into one exposure.
 
-mod calibration;
 mod timing;
 
 use std::time::Duration;
 
 use darkhole_core::settings::FilePath;
-use darkhole_core::{CameraLayout, Choice, Error, Result, Setup};
-use darkhole_optics::Map;
+use darkhole_core::{CameraLayout, Choice, Error, Readout, Result, Setup};
+use darkhole_optics::{CameraCalibration, Map};
 
 use super::orientation::Orientation;
 use super::worker::{TimeLimits, Worker};
 use super::{CameraDriver, Region};
-use calibration::{Calibration, Files};
+use crate::calibration::{Calibration, Files};
 use timing::Timing;
 
 darkhole_core::settings! {
@@ -29,11 +28,11 @@ darkhole_core::settings! {
         star_pixel: Option<(usize, usize)> = None => 0..=1_000_000,
         /// What turns the sensor's image into the instrument's.
         orientation: Orientation = Orientation::default(),
-        /// The counts of a frame without light, which are subtracted.
+        /// The counts of a frame without light, which are subtracted. Alone, it serves frames of one length only.
         dark_counts: Option<Map> = None,
         /// The counts of a frame of no length. With it, the rest of `dark_counts` is scaled to each exposure.
         bias_counts: Option<Map> = None,
-        /// How long `dark_counts` was exposed. Default: the instrument's exposure.
+        /// How long `dark_counts` was exposed. Default: its file's `EXPTIME`, or else the instrument's exposure.
         dark_exposure_s: Option<f64> = None => 1e-9..=1e6,
         /// The response of each pixel to even light, without the dark. Frames are divided by it, scaled to a median
         /// of 1.
@@ -44,8 +43,20 @@ darkhole_core::settings! {
         electrons_per_count: f64 = 1.0 => 1e-6..=1e6,
         /// The steps and the offset of its exposures, which matter when those are short.
         timing: Timing = Timing::default(),
-        /// How many exposures are averaged into each frame.
+        /// A longer exposure is the sum of several equal frames, none longer than this.
+        longest_frame_s: Option<f64> = None => 1e-6..=1e6,
+        /// Only 1. Run folders have it; `longest_frame_s` adds up frames, and counts all of their time.
         average: usize = 1 => 1..=100_000,
+    }
+}
+
+impl HardwareCamera {
+    fn calibration(&self) -> CameraCalibration {
+        let mut calibration = CameraCalibration::default();
+        (calibration.dark_counts, calibration.bias_counts) = (self.dark_counts.clone(), self.bias_counts.clone());
+        (calibration.dark_exposure_s, calibration.flat_field) = (self.dark_exposure_s, self.flat_field.clone());
+        calibration.electrons_per_count = self.electrons_per_count;
+        calibration
     }
 }
 
@@ -59,12 +70,19 @@ pub(super) struct Camera {
     corner: Option<(usize, usize)>,
     /// Known once the sensor is: the region that the driver reads, and what to do with it.
     reading: Option<(Region, Calibration)>,
-    pub(super) warning: Option<String>,
 }
 
 impl Camera {
     pub(super) fn new(settings: &HardwareCamera, setup: &Setup, limits: TimeLimits) -> Result<Self> {
         let layout = setup.model.layout().camera.clone();
+        if settings.average > 1 {
+            let (frame_s, total_s) = (layout.exposure_s, layout.exposure_s * settings.average as f64);
+            return Err(Error::input("a mean of frames hides their time and their photons from the run")
+                .advise(format!(
+                    "write `longest_frame_s: {frame_s}` in its place, and `exposure_s: {total_s}` in the instrument's camera"
+                ))
+                .within("average"));
+        }
         let size = settings.orientation.device_size((layout.width, layout.height));
         let corner = match settings.star_pixel {
             Some(star) => Some(corner_around(star, settings, &layout).map_err(|error| error.within("star_pixel"))?),
@@ -72,13 +90,16 @@ impl Camera {
         };
         Ok(Self {
             driver: Worker::new(settings.driver.build(setup).map_err(|error| error.within("driver"))?, limits),
-            files: Files::read(settings, Region::new(corner.unwrap_or_default(), size))?,
+            files: Files::read(
+                &settings.calibration(),
+                &settings.bad_pixels,
+                Region::new(corner.unwrap_or_default(), size),
+            )?,
             settings: settings.clone(),
             layout,
             size,
             corner,
             reading: None,
-            warning: None,
         })
     }
 
@@ -100,24 +121,26 @@ impl Camera {
             return Err(Error::device(format!("{name} reads {read}, which do not hold {frame}"))
                 .advise("move the frame away from the sensor's edge"));
         }
-        self.reading = Some((read, Calibration::new(&self.settings, &self.layout, &self.files, sensor, read, frame)?));
+        let places = self.settings.orientation.device_places((self.layout.width, self.layout.height));
+        self.reading = Some((read, Calibration::new(&self.files, &self.layout, &places, sensor, read, frame)?));
         Ok(())
     }
 
     /// Counts for an exposure of `seconds`. A camera that cannot expose for so long gives several frames, and the sum
     /// is scaled by the time that they really took. No time at all asks for its shortest frame, as it is.
-    pub(super) fn expose(&mut self, seconds: f64) -> Result<Vec<f64>> {
-        let (read, calibration) = self.reading.as_ref().ok_or_else(|| Error::device("the camera is not open"))?;
+    pub(super) fn expose(&mut self, seconds: f64) -> Result<Readout> {
+        let (read, calibration) = self.reading.as_mut().ok_or_else(|| Error::device("the camera is not open"))?;
         let name = self.driver.name().to_owned();
         let unusable = |what: String| Error::device(format!("{name} gave a frame of {what}"));
-        let request_s = self.settings.timing.request_s(seconds);
+        let parts = self.settings.longest_frame_s.map_or(1.0, |longest_s| (seconds / longest_s).ceil().max(1.0));
+        let request_s = self.settings.timing.request_s(seconds / parts);
         let wait_s = self
             .driver
             .call(Duration::ZERO, move |driver| driver.discard_frames().map(|()| driver.wait_s(request_s)))?;
         let duration =
             Duration::try_from_secs_f64(wait_s).map_err(|_| Error::device(format!("cannot expose for {seconds} s")))?;
 
-        let (mut sum, mut total_s) = (vec![0.0; self.layout.pixels()], 0.0);
+        let (mut sum, mut total_s, mut frames) = (vec![0.0; self.layout.pixels()], 0.0, 0.0);
         loop {
             let mut frame = self.driver.call(duration, move |driver| driver.expose(request_s))?;
             frame.exposure_s = self.settings.timing.real_s(frame.exposure_s);
@@ -127,15 +150,13 @@ impl Camera {
             if !(frame.exposure_s.is_finite() && frame.exposure_s > 0.0) {
                 return Err(unusable(format!("{} s", frame.exposure_s)));
             }
-            self.warning = self.warning.take().or(frame.warning.take().map(|warning| format!("{name}: {warning}")));
-            calibration.add(&frame, &mut sum);
-            total_s += frame.exposure_s;
-            if total_s + frame.exposure_s / 2.0 >= seconds.max(frame.exposure_s) * self.settings.average as f64 {
-                let seconds = if seconds > 0.0 { seconds } else { frame.exposure_s };
-                // The loop subtracts the instrument's dark rate, so a frame that has lost its dark gets that back.
-                let dark =
-                    if self.settings.dark_counts.is_some() { self.layout.dark_counts_per_s * seconds } else { 0.0 };
-                return Ok(sum.into_iter().map(|counts| counts * (seconds / total_s) + dark).collect());
+            sum.iter_mut().zip(calibration.electrons(&frame)?).for_each(|(sum, electrons)| *sum += electrons);
+            (total_s, frames) = (total_s + frame.exposure_s, frames + 1.0);
+            if total_s + frame.exposure_s / 2.0 >= seconds {
+                let scale = if seconds > 0.0 { seconds / total_s } else { 1.0 };
+                let mut readout = Readout::new(sum.into_iter().map(|counts| counts * scale).collect());
+                readout.reads = frames * scale;
+                return Ok(readout);
             }
         }
     }

@@ -31,9 +31,10 @@ darkhole_core::settings! {
         law: Law = Law::Linear,
         /// The voltage at the driver's level of 1, such as 200 for maps in volts. With 1, voltages are the levels.
         pub(super) full_scale_voltage: f64 = 1.0 => 1e-9..=1e9,
-        /// The least and greatest voltage, if narrower than the driver's range.
+        /// The least and greatest voltage, as its maker gives them. It or the instrument must have a range.
         voltage_range: Option<(f64, f64)> = None => -1e9..=1e9,
-        /// The greatest difference in voltage, flat included, between actuators that touch.
+        /// The greatest difference in voltage, flat included, between actuators that touch. It or the instrument must
+        /// have a neighbour rule.
         max_neighbour_voltage: Option<f64> = None => 1e-9..=1e9,
         /// The same across a corner, where that limit is another.
         max_corner_voltage: Option<f64> = None => 1e-9..=1e9,
@@ -148,13 +149,24 @@ impl HardwareMirror {
         Ok(Some(rule))
     }
 
-    /// Whether anything but the driver's range limits it, here or in the instrument.
-    pub(super) fn has_limits(&self, layout: &MirrorLayout) -> bool {
-        let in_volts = |limits: &Voltages| [limits.range.1, limits.max_neighbour_voltage, limits.max_corner_voltage];
-        let own = [self.voltage_range.map(|range| range.1), self.max_neighbour_voltage, self.max_corner_voltage];
-        let instruments =
-            layout.voltages.iter().flat_map(in_volts).chain([layout.max_height_nm, layout.max_neighbour_nm]);
-        instruments.chain(own.into_iter().flatten()).any(f64::is_finite)
+    /// Refuses a mirror that lacks a range or a neighbour rule, both here and in the instrument. A driver's own range is
+    /// that of its electronics, which may be more than the mirror survives.
+    pub(super) fn require_limits(&self, layout: &MirrorLayout) -> Result<()> {
+        let has_rule = self.max_neighbour_voltage.is_some()
+            || layout.max_neighbour_nm.is_finite()
+            || layout.voltages.as_ref().is_some_and(|voltages| voltages.max_neighbour_voltage.is_finite());
+        let (lack, here, in_instrument) = match (self.voltage_range.is_some() || layout.has_range(), has_rule) {
+            (true, true) => return Ok(()),
+            (false, true) => ("no range", "`voltage_range`", "`max_height_nm`"),
+            (true, false) => ("no neighbour rule", "`max_neighbour_voltage`", "`max_neighbour_nm`"),
+            (false, false) => (
+                "no range and no neighbour rule",
+                "`voltage_range` and `max_neighbour_voltage`",
+                "`max_height_nm` and `max_neighbour_nm`",
+            ),
+        };
+        Err(Error::input(format!("it has {lack}, so a shape that harms it could be sent"))
+            .advise(format!("add its maker's {here}, or give the instrument's mirror {in_instrument}")))
     }
 
     /// Refuses gains that no mirror has, as those in metres are.

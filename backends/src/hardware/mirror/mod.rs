@@ -63,16 +63,11 @@ impl Mirrors {
             let (first, full_scale_voltage) = (mirrors.actuators.len(), mirror.full_scale_voltage);
             let rule = |voltages| Rule { voltages, layout: layout.clone(), first, full_scale_voltage };
             mirrors.rules.push(voltages.map(rule));
-            if !mirror.has_limits(layout) {
-                mirrors.warnings.push(format!(
-                    "mirror {number} has no limits, so any shape in its driver's range may be sent to it; give it its \
-                     maker's `voltage_range` and `max_neighbour_voltage`, or the instrument's `max_height_nm`"
-                ));
-            }
             let mut warnings = driver.warnings();
             warnings.retain(|warning| !mirrors.warnings.contains(warning));
             mirrors.warnings.append(&mut warnings);
             mirrors.connect(mirror, Worker::new(driver, limits), channels).map_err(|error| error.within(number))?;
+            mirror.require_limits(layout).map_err(|error| error.within(number))?;
         }
         Ok(mirrors)
     }
@@ -168,6 +163,10 @@ impl Mirrors {
         };
         let voltages: Vec<f64> = self.actuators[rule.first..][..rule.layout.actuators()].iter().map(voltage).collect();
         rule.voltages.breach(&rule.layout, &voltages)
+    }
+
+    pub(super) fn check_held(&mut self) -> Result<()> {
+        self.drivers.iter_mut().try_for_each(|driver| driver.worker.call(Duration::ZERO, |driver| driver.check_held()))
     }
 
     pub(super) fn close(&mut self) -> Result<()> {

@@ -9,6 +9,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+from astropy.io import fits
 
 
 class Stream:
@@ -25,7 +26,8 @@ class Stream:
 class Mirror:
     def __init__(self, config, mask):
         self.config, self.device_actuator_mask = config, mask
-        self.surface = self.pending = np.zeros(mask.sum())
+        self.surface = self.pending = np.load("surface.npy") if Path("surface.npy").exists() else np.zeros(mask.sum())
+        self.correction_howfs = SimpleNamespace(get=lambda: self.pending)
         self.total_voltage = Stream(self.move)
 
     def apply_shape(self, channel, command):
@@ -35,7 +37,10 @@ class Mirror:
     def move(self):
         self.surface = self.pending
         np.save("surface.npy", self.surface)
-        return self.surface
+        with Path("moves.txt").open("a") as moves:
+            print(abs(self.surface).max(), file=moves)
+        volts = fits.getdata(self.config["flat_map_fname"]) + self.surface / fits.getdata(self.config["gain_map_fname"])
+        return np.clip(volts / self.config["max_volts"], 0, 1)
 
 
 class Camera:
@@ -51,10 +56,11 @@ class Camera:
         self.acquiring = 0
 
     def read_out(self):
-        if not self.acquiring:
+        # The Hamamatsu service dies when it has waited for 2 s.
+        if not self.acquiring or self.exposure_time >= 2e6:
             raise RuntimeError("Waiting time has expired.")
         done, self.under_way = self.under_way, self.image(self.exposure_time / 1e6)
-        return done.astype(np.float32)
+        return np.minimum(done, self.config.get("full_scale", np.inf)).astype(np.float32)
 
 
 class Source:
@@ -77,6 +83,8 @@ class TestbedProxy:
         return getattr(self, name)
 
     def image(self, seconds):
+        if Path("intruder").exists():
+            self.mirror.pending = self.mirror.pending + 1e-9
         band = abs(self.optics["bands_nm"] - self.source.wavelength_nm).argmin()
         field = self.optics["field"][band] + np.tensordot(self.mirror.surface, self.optics["jacobian"][:, band], 1)
         return self.optics["bias"] + self.optics["counts_per_s"] * seconds * abs(field) ** 2

@@ -38,6 +38,8 @@ pub(super) enum State {
 struct Property {
     state: State,
     is_read_only: bool,
+    /// Whether it has been busy since our last request to the device.
+    has_been_busy: bool,
     values: BTreeMap<String, String>,
     /// How often each of them has changed.
     changes: HashMap<String, u64>,
@@ -146,6 +148,7 @@ impl Client {
     /// Asks for a change without waiting for it.
     pub(super) fn ask(&mut self, kind: &str, property: &str, members: &[(&str, String)]) -> Result<()> {
         self.remark.clear();
+        self.properties.values_mut().for_each(|property| property.has_been_busy = property.state == State::Busy);
         self.properties.get_mut(property).into_iter().for_each(|property| property.state = State::Asked);
         self.send(&message::request(kind, &self.device, property, members))
     }
@@ -181,6 +184,21 @@ impl Client {
             None => Err(transient(format!("it has no {property}, or was disconnected{}", self.remark))),
             _ => Ok(()),
         }
+    }
+
+    /// Waits for work that a momentary switch has started, which only the device's other properties show.
+    pub(super) fn settle_beside(&mut self, switch: &str) -> Result<()> {
+        let others = |client: &Self| -> Vec<State> {
+            let busy = client.properties.iter().filter(|(name, property)| *name != switch && property.has_been_busy);
+            busy.map(|(_, property)| property.state).collect()
+        };
+        self.wait(|client| !others(client).is_empty() && !others(client).contains(&State::Busy)).map_err(|error| {
+            error.advise(format!("{switch} is momentary, so another property must be busy until the move ends"))
+        })?;
+        if others(self).contains(&State::Alert) {
+            return Err(transient(format!("the move that {switch} began failed{}", self.remark)));
+        }
+        Ok(())
     }
 
     pub(super) fn wait(&mut self, done: impl Fn(&Self) -> bool) -> Result<()> {
@@ -250,6 +268,7 @@ impl Property {
             "Alert" => State::Alert,
             _ => self.state,
         };
+        self.has_been_busy |= self.state == State::Busy;
         if message.tag.starts_with("def") {
             self.is_read_only = message.attribute("perm") == "ro";
         }

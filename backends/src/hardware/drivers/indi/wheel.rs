@@ -21,7 +21,8 @@ darkhole_core::settings! {
         slots: Vec<u16> = Vec::new() => 1..=1000,
         /// The filter of each band, where `property` has a switch for each filter.
         names: Vec<String> = Vec::new(),
-        /// The property that turns it, or `property.member`. MagAO-X has "filter" for slots and "filterName" for names.
+        /// The property that turns it, or `property.member`. MagAO-X has "filter" for slots and "filterName" for names,
+        /// and SCoOB "stageGoto" for names.
         property: String = "FILTER_SLOT".to_owned(),
         /// The server's computer.
         host: String = "localhost".to_owned(),
@@ -126,11 +127,26 @@ impl FilterDriver for IndiWheel {
                 return Ok(());
             }
             match filter {
-                Filter::Slot(slot) => number.ask(client, *slot)?,
-                Filter::Name(name) => client.ask("Switch", property, &[(name, "On".to_owned())])?,
+                Filter::Slot(slot) => {
+                    number.ask(client, *slot)?;
+                    client.settle(property, |client| filter.is_in_place(number, client))
+                }
+                Filter::Name(name) => press(client, property, name),
             }
-            client.settle(property, |client| filter.is_in_place(number, client))
         };
         self.link.with(|client| number.prepare(client), turn)
     }
+}
+
+/// Turns a filter's switch on, and waits for the wheel. Most switches stay on. A momentary one, as SCoOB's is, goes off
+/// again while the wheel still turns.
+fn press(client: &mut Client, property: &str, name: &str) -> Result<()> {
+    let changes = client.changes(property, name);
+    let is_on = |client: &Client, name: &str| client.value(property, name) == Some("On");
+    let is_released = |client: &Client| {
+        client.changes(property, name) > changes && !client.members(property).iter().any(|name| is_on(client, name))
+    };
+    client.ask("Switch", property, &[(name, "On".to_owned())])?;
+    client.settle(property, |client| is_on(client, name) || is_released(client))?;
+    if is_on(client, name) { Ok(()) } else { client.settle_beside(property) }
 }

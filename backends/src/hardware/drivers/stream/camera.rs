@@ -24,6 +24,8 @@ darkhole_core::settings! {
         /// The exposure of each of its frames, which the camera's own program sets. Frames are added up to make each
         /// of the run's exposures.
         frame_s: Option<f64> = None => 1e-7..=1e5,
+        /// With `frame_s`, the longest that the camera waits between frames, if that is longer than they last.
+        dead_time_s: f64 = 0.0 => 0.0..=1e5,
         /// The INDI property through which the run sets the exposure of its frames.
         exposure: Option<IndiExposure> = None,
         /// How many frames may be under way at any moment, and so are skipped after the mirrors settle: one being
@@ -39,6 +41,7 @@ struct ImageStream {
     exposure: Option<Exposure>,
     /// The length of the frames that now begin.
     frame_s: f64,
+    dead_time_s: f64,
     /// The frames that may have begun at any moment, with the first that has not.
     under_way: u64,
     timeout: Duration,
@@ -62,11 +65,17 @@ impl Plugin for ImageStream {
                 .advise("give either `frame_s`, or the INDI property that sets it as `exposure`")
                 .within("frame_s"));
         }
+        if settings.exposure.is_some() && settings.dead_time_s > 0.0 {
+            return Err(Error::input("a camera that reports its exposure has no use for it")
+                .advise("remove it")
+                .within("dead_time_s"));
+        }
         let exposure = settings.exposure.as_ref().map(Exposure::new).transpose();
         Ok(Self {
             stream: Stream::new(&settings.name, settings.folder.as_ref(), false)?,
             exposure: exposure.map_err(|error| error.within("exposure"))?,
             frame_s: settings.frame_s.unwrap_or_default(),
+            dead_time_s: settings.dead_time_s,
             under_way: u64::from(settings.skip_frames) + 1,
             timeout: Duration::ZERO,
             rate: Rate::starting(|| u64::MAX),
@@ -162,9 +171,11 @@ impl CameraDriver for ImageStream {
             let frame = self.next_frame(wait_s)?;
             if !self.follow(Exposure::seconds)? {
                 let shared = self.stream.current()?;
-                let warning = self.rate.check(|| shared.updates(), self.frame_s, self.under_way)?;
                 // A camera that reports its exposure is believed.
-                return Ok(RawFrame { warning: warning.filter(|_| self.exposure.is_none()), ..frame });
+                if self.exposure.is_none() {
+                    self.rate.check_spacing(|| shared.updates(), self.frame_s, self.dead_time_s)?;
+                }
+                return self.rate.check(|| shared.updates(), self.frame_s, self.under_way).map(|()| frame);
             }
         }
         Err(transient("its exposure keeps changing").advise("stop whatever else sets it"))

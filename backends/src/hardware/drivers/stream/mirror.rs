@@ -12,7 +12,7 @@ use crate::hardware::{Device, MirrorDriver};
 darkhole_core::settings! {
     /// A mirror's ImageStreamIO stream of float or double, which must exist already. Its pixels are the channels.
     pub struct StreamMirrorSettings {
-        /// The stream, such as the spare channel "dm00disp03".
+        /// The stream, such as "dm00disp08": a channel that no other program writes to.
         name: String,
         /// The least and greatest value that it may be given, in its own unit.
         range: (f64, f64) => -1e12..=1e12,
@@ -24,6 +24,8 @@ darkhole_core::settings! {
 struct ImageStream {
     stream: Stream,
     range: (f64, f64),
+    /// The stream's count of updates, unless another program has written to it.
+    updates: u64,
 }
 
 darkhole_core::register!(MirrorDriver: ImageStream);
@@ -35,7 +37,11 @@ impl Plugin for ImageStream {
         if settings.range.0 >= settings.range.1 {
             return Err(Error::input("it is empty").advise("give the least value first").within("range"));
         }
-        Ok(Self { stream: Stream::new(&settings.name, settings.folder.as_ref(), true)?, range: settings.range })
+        Ok(Self {
+            stream: Stream::new(&settings.name, settings.folder.as_ref(), true)?,
+            range: settings.range,
+            updates: 0,
+        })
     }
 }
 
@@ -45,7 +51,9 @@ impl Device for ImageStream {
     }
 
     fn open(&mut self, _timeout: Duration) -> Result<()> {
-        if self.stream.open()?.header.pixel.greatest.is_finite() {
+        let shared = self.stream.open()?;
+        self.updates = shared.updates();
+        if shared.header.pixel.greatest.is_finite() {
             return Err(Error::device("it holds integers").advise("name a mirror's stream, of float or double"));
         }
         Ok(())
@@ -70,6 +78,10 @@ impl MirrorDriver for ImageStream {
         if levels.len() != self.channels() {
             return Err(not_open());
         }
+        // A stream that was made again has a count of its own, and is about to get the whole shape.
+        if !self.stream.is_made_again() {
+            self.check_held()?;
+        }
         let shared = self.stream.current()?;
         // Rounding towards zero keeps a level at the end of the range inside it.
         let single = |level: f64| match level as f32 {
@@ -80,7 +92,21 @@ impl MirrorDriver for ImageStream {
             4 => levels.iter().flat_map(|&level| single(level).to_le_bytes()).collect(),
             _ => levels.iter().flat_map(|level| level.to_le_bytes()).collect(),
         };
+        self.updates = shared.updates().wrapping_add(1);
         shared.write(&bytes);
         Ok(())
+    }
+
+    /// Each intrusion is reported once, so that the run's last shape can still be sent.
+    fn check_held(&mut self) -> Result<()> {
+        if self.stream.is_made_again() {
+            return Err(Error::device("it was made again, and has lost the shape").advise("resume the run"));
+        }
+        let updates = self.stream.current()?.updates();
+        if std::mem::replace(&mut self.updates, updates) == updates {
+            return Ok(());
+        }
+        Err(Error::device("another program writes to it")
+            .advise("stop that program, or name a channel that nothing else uses"))
     }
 }

@@ -25,7 +25,7 @@ impl Stream {
     fn new(name: &str, folder: Option<&Location>, writable: bool) -> Result<Self> {
         if name.is_empty() || name.contains('/') {
             return Err(Error::input(format!("{name:?} is not a stream's name"))
-                .advise("give a name such as \"dm00disp03\", and its folder in `folder`")
+                .advise("give a name such as \"dm00disp08\", and its folder in `folder`")
                 .within("name"));
         }
         // The library's own order.
@@ -46,6 +46,10 @@ impl Stream {
 
     fn size(&self) -> (usize, usize) {
         self.shared.as_ref().map_or((0, 0), |shared| shared.header.size)
+    }
+
+    fn is_made_again(&self) -> bool {
+        self.shared.as_ref().is_some_and(|shared| !shared.is_at(&self.path))
     }
 
     /// The mapping, made again if the stream was.

@@ -3,13 +3,18 @@
 use darkhole_core::array::{self, Array};
 use darkhole_core::settings::FilePath;
 use darkhole_core::{CameraLayout, Error, Result, statistics};
-use darkhole_optics::Map;
+use darkhole_optics::{CameraCalibration, Map};
 
-use super::HardwareCamera;
 use crate::hardware::{RawFrame, Region};
 
 /// A converter of 12 or 14 bits, shifted into 16, stops a little short of the word's greatest value.
-const SATURATED_FRACTION: f64 = 0.999;
+pub const SATURATED_FRACTION: f64 = 0.999;
+/// Symmetry gives at most eight pixels of a square grid the same light, so more that share the top are clipped.
+const SYMMETRIC_PIXELS: usize = 8;
+/// That holds only where noise spreads over many counts. Even a converter of 8 bits spans this many.
+const LEAST_CLIPPED_SPAN_COUNTS: f64 = 255.0;
+/// Exposures that agree to this share are the same, to the figures that people write.
+const SAME_EXPOSURE: f64 = 0.01;
 const MAX_COUNTS: f64 = 1e20;
 
 enum Source {
@@ -18,7 +23,8 @@ enum Source {
 }
 
 /// The calibration files, read before any device is touched.
-pub(super) struct Files {
+pub(crate) struct Files {
+    settings: CameraCalibration,
     dark: Option<Source>,
     bias: Option<Source>,
     flat_field: Option<Source>,
@@ -27,7 +33,7 @@ pub(super) struct Files {
 
 impl Files {
     /// The sensor's size is not known yet, but a file of it must at least hold `frame`.
-    pub(super) fn read(settings: &HardwareCamera, frame: Region) -> Result<Self> {
+    pub(crate) fn read(settings: &CameraCalibration, bad_pixels: &Option<FilePath>, frame: Region) -> Result<Self> {
         let source = |map: Map, is_good: fn(f64) -> bool| {
             let uniform = |value: f64| {
                 if is_good(value) {
@@ -56,13 +62,19 @@ impl Files {
         let is_counts = |counts: f64| counts.abs() <= MAX_COUNTS;
         let file = |path: &Option<FilePath>| path.clone().map(Map::File);
         Ok(Self {
+            settings: settings.clone(),
             dark: read("dark_counts", settings.dark_counts.clone(), is_counts)?,
             bias: read("bias_counts", settings.bias_counts.clone(), is_counts)?,
             flat_field: read("flat_field", file(&settings.flat_field), |response| {
                 response > 0.0 && response.is_finite()
             })?,
-            bad_pixels: read("bad_pixels", file(&settings.bad_pixels), |mark| mark == 0.0)?,
+            bad_pixels: read("bad_pixels", file(bad_pixels), |mark| mark == 0.0)?,
         })
+    }
+
+    fn dark_exposure_s(&self) -> Option<f64> {
+        let in_header = if let Some(Source::Image(image)) = &self.dark { image.number("EXPTIME") } else { None };
+        self.settings.dark_exposure_s.or(in_header.filter(|&seconds| seconds > 0.0))
     }
 }
 
@@ -85,23 +97,32 @@ struct Pixel {
     scale: f64,
 }
 
-pub(super) struct Calibration {
+pub(crate) struct Calibration {
     /// In the instrument's order.
     pixels: Vec<Pixel>,
-    saturation_counts: f64,
+    /// The least raw count that is known to be saturated.
+    ceiling_counts: f64,
+    offset_electrons: f64,
+    /// The loop subtracts the instrument's dark rate, so a frame that has lost its dark gets that back.
+    restored_dark_per_s: f64,
+    /// Without a bias, the dark cannot be scaled.
+    is_dark_alone: bool,
+    /// The length of frame that such a dark suits: its own if that is known, or else the first frame's.
+    suited_s: Option<f64>,
 }
 
 impl Calibration {
-    /// For a driver that reads the region `read` of its sensor, of which `frame` is wanted.
-    pub(super) fn new(
-        settings: &HardwareCamera,
-        layout: &CameraLayout,
+    /// For a camera that reads the region `read` of its sensor, of which `frame` is wanted. `places` has the place in
+    /// that of each of the instrument's pixels.
+    pub(crate) fn new(
         files: &Files,
+        layout: &CameraLayout,
+        places: &[usize],
         sensor: (usize, usize),
         read: Region,
         frame: Region,
     ) -> Result<Self> {
-        let places = settings.orientation.device_places((layout.width, layout.height));
+        let settings = &files.settings;
         let values = |source: Option<&Source>, absent: f64| -> Result<Vec<f64>> {
             match source.unwrap_or(&Source::Uniform(absent)) {
                 Source::Uniform(value) => Ok(vec![*value; places.len()]),
@@ -128,20 +149,57 @@ impl Calibration {
         let pixel = |(index, &place): (usize, &usize)| Pixel {
             place: read.place_of(frame, place),
             offset_counts: bias[index],
-            dark_counts_per_s: (dark[index] - bias[index]) / settings.dark_exposure_s.unwrap_or(layout.exposure_s),
+            dark_counts_per_s: (dark[index] - bias[index]) / files.dark_exposure_s().unwrap_or(layout.exposure_s),
             scale: if is_good(index) { scale / response[index] } else { f64::NAN },
         };
-        let saturation_counts = layout.saturation_counts / settings.electrons_per_count;
-        Ok(Self { pixels: places.iter().enumerate().map(pixel).collect(), saturation_counts })
+        Ok(Self {
+            pixels: places.iter().enumerate().map(pixel).collect(),
+            ceiling_counts: layout.saturation_counts / settings.electrons_per_count,
+            offset_electrons: settings.offset_electrons,
+            restored_dark_per_s: if files.dark.is_some() { layout.dark_counts_per_s } else { 0.0 },
+            is_dark_alone: files.dark.is_some() && files.bias.is_none(),
+            suited_s: files.dark_exposure_s(),
+        })
     }
 
-    /// Adds one frame to `sum`. Saturation is judged here, since it no longer shows once the dark is gone.
-    pub(super) fn add(&self, frame: &RawFrame, sum: &mut [f64]) {
-        let ceiling = self.saturation_counts.min(SATURATED_FRACTION * frame.full_scale_counts);
-        for (sum, pixel) in sum.iter_mut().zip(&self.pixels) {
-            let raw = frame.counts[pixel.place];
-            let counts = (raw - pixel.offset_counts - pixel.dark_counts_per_s * frame.exposure_s) * pixel.scale;
-            *sum += if raw < ceiling && counts.is_finite() { counts } else { f64::NAN };
+    /// One frame's electrons: NaN where a pixel is bad, and +∞ where it is saturated. Saturation is judged here, since
+    /// it no longer shows once the dark is gone.
+    pub(crate) fn electrons(&mut self, frame: &RawFrame) -> Result<Vec<f64>> {
+        self.check_dark(frame.exposure_s)?;
+        self.ceiling_counts = self.ceiling_counts.min(self.plateau_counts(frame).unwrap_or(f64::INFINITY));
+        let ceiling = self.ceiling_counts.min(SATURATED_FRACTION * frame.full_scale_counts);
+        let added = self.restored_dark_per_s * frame.exposure_s - self.offset_electrons;
+        let electrons = |pixel: &Pixel| {
+            let (raw, dark) =
+                (frame.counts[pixel.place], pixel.offset_counts + pixel.dark_counts_per_s * frame.exposure_s);
+            match (raw - dark) * pixel.scale + added {
+                _ if raw >= ceiling && (dark * pixel.scale).is_finite() => f64::INFINITY,
+                electrons if electrons.is_finite() => electrons,
+                _ => f64::NAN,
+            }
+        };
+        Ok(self.pixels.iter().map(electrons).collect())
+    }
+
+    /// The level at which the frame is clipped, if it is. A stream's type or a recipe may allow more than the camera.
+    fn plateau_counts(&self, frame: &RawFrame) -> Option<f64> {
+        let good = self.pixels.iter().filter(|pixel| pixel.scale.is_finite());
+        let counts = good.map(|pixel| frame.counts[pixel.place]).filter(|counts| counts.is_finite());
+        let (least, top) = (counts.clone().reduce(f64::min)?, counts.clone().reduce(f64::max)?);
+        let is_flat = counts.filter(|&counts| counts == top).count() > SYMMETRIC_PIXELS;
+        (is_flat && top - least >= LEAST_CLIPPED_SPAN_COUNTS).then_some(top)
+    }
+
+    fn check_dark(&mut self, exposure_s: f64) -> Result<()> {
+        let suited_s = *self.suited_s.get_or_insert(exposure_s);
+        if !self.is_dark_alone || (exposure_s - suited_s).abs() <= SAME_EXPOSURE * suited_s {
+            return Ok(());
         }
+        Err(Error::input(format!(
+            "the camera's `dark_counts` suits frames of {suited_s} s, and cannot be scaled to one of {exposure_s:.3e} s"
+        ))
+        .advise(
+            "add `bias_counts`, the counts of the camera's shortest frame without light; or keep the exposure fixed",
+        ))
     }
 }

@@ -1,0 +1,64 @@
+//! What a recipe needs, and gets, when its backend is a real bench.
+
+use darkhole_backends::RealBench;
+use darkhole_core::{Backend, Command, Emccd, Error, Layout, Readout, Result, Shot};
+
+use super::{Parts, Recipe};
+
+impl Recipe {
+    /// `backend` with the camera's calibration and the mirrors' default limits.
+    pub(super) fn real_bench(
+        &self,
+        backend: Box<dyn Backend>,
+        layout: &Layout,
+        start: &Command,
+    ) -> Result<Box<dyn Backend>> {
+        let bench = RealBench::new(backend, layout, self.instrument().camera.calibration.as_ref(), start.clone());
+        Ok(Box::new(bench.map_err(|error| error.within("instrument.camera.calibration"))?))
+    }
+
+    /// Every contrast and every uncertainty rests on these two figures, so a real bench has no default for them.
+    pub(super) fn require_measured_camera(&self) -> Result<()> {
+        let camera = &self.instrument().camera;
+        let has_no_read_noise = matches!(camera.emccd, Some(Emccd::PhotonCounting(_)));
+        let peak = (
+            "`peak_counts_per_s`",
+            "the peak rate is the electrons in the star's brightest pixel, with the focal mask out and the dark \
+             subtracted, over the exposure",
+        );
+        let noise = (
+            "`read_noise_counts`",
+            "the read noise is the rms difference of two shortest frames without light, in electrons, over √2",
+        );
+        let missing = [
+            camera.peak_counts_per_s.is_none().then_some(peak),
+            (camera.read_noise_counts.is_none() && !has_no_read_noise).then_some(noise),
+        ];
+        let (names, ways): (Vec<_>, Vec<_>) = missing.into_iter().flatten().unzip();
+        if names.is_empty() {
+            return Ok(());
+        }
+        let error = Error::input(format!("a real bench has no default for {}", names.join(" or "))).advise(format!(
+            "`darkhole calibrate` measures the camera and writes the instrument; by hand, {}",
+            ways.join(", and ")
+        ));
+        Err(self.point_at(error.within("instrument.camera")))
+    }
+
+    /// Its parts for a look at a finished run, which does not need a real bench to be fit to drive.
+    pub(crate) fn parts_without_bench(&self) -> Result<Parts> {
+        self.parts_with(None, (!self.is_simulated()).then(|| Box::new(Unplugged) as _))
+    }
+}
+
+struct Unplugged;
+
+impl Backend for Unplugged {
+    fn set_mirrors(&mut self, _: &Command) -> Result<()> {
+        Err(Error::device("there is no bench"))
+    }
+
+    fn expose(&mut self, _: &Shot) -> Result<Readout> {
+        Err(Error::device("there is no bench"))
+    }
+}
