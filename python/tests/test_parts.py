@@ -221,6 +221,8 @@ def test_a_jacobian_too_large_for_memory_is_refused_and_still_multiplies(recipe)
 
         update = predict
 
+    wide |= {"instrument.camera.peak_counts_per_s": 1e10, "instrument.camera.read_noise_counts": 2}
+
     class Blank:
         set_mirrors = staticmethod(lambda _: None)
         expose = staticmethod(lambda *_: np.ones((451, 451)))

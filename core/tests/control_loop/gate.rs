@@ -54,6 +54,26 @@ proptest! {
     }
 
     #[test]
+    fn a_mirror_without_a_range_stays_near_its_start_and_keeps_its_other_rules(
+        start in prop::collection::vec(-3000.0..3000.0_f64, 274),
+        heights in prop::collection::vec(-1.0..1.0_f64, 274),
+        scale in prop::sample::select(vec![10.0, 1e3, 1e300]),
+        max_neighbour_nm in prop::sample::select(vec![20.0, 900.0, f64::INFINITY]),
+    ) {
+        let mut layout = limited(f64::INFINITY, max_neighbour_nm);
+        (layout.mirrors[1].dead, layout.mirrors[1].tied) = (vec![7], vec![vec![20, 95]]);
+        let start = Gate::new(&layout, None).unwrap().admit(&start.into()).unwrap();
+        let mut range = DriverRange::new(vec![f64::NEG_INFINITY; 274].into(), vec![f64::INFINITY; 274].into());
+        range.start = Some(start.clone());
+        let (gate, wanted) = (Gate::new(&layout, Some(&range)).unwrap(), &start + &(&Command::from(heights) * scale));
+        prop_assert!(gate.allows(&start));
+        for safe in [gate.admit(&wanted).unwrap(), gate.project(&wanted).unwrap()] {
+            prop_assert!(keeps_limits(&layout, &safe) && safe[151] == 0.0 && safe[164] == safe[239]);
+            prop_assert!((&safe - &start).peak_nm() <= layout.wavelength_nm / 2.0 + 1e-9);
+        }
+    }
+
+    #[test]
     fn the_gate_allows_exactly_what_keeps_the_limits(heights in prop::collection::vec(-1.0..1.0_f64, 274), scale in 0.99..1.03) {
         let (layout, command) = (limited(1.02, 1.98), &Command::from(heights) * scale);
         prop_assert_eq!(Gate::new(&layout, None).unwrap().allows(&command), keeps_limits(&layout, &command));

@@ -176,3 +176,18 @@ fn calibrate_measures_what_a_real_bench_must_state_and_corrects_its_dark_level()
     // The level comes from 8 frames of 420 pixels with a noise of 2, so its standard error is 0.035.
     assert!((offset.counts[1] - sound.counts[1]).abs() < 0.14, "{} and {}", offset.counts[1], sound.counts[1]);
 }
+
+#[test]
+fn a_stored_run_still_opens_although_its_bench_would_now_be_refused() {
+    let desk = Desk::new();
+    desk.succeed("run small.ron --out run");
+    let bench = r#"backend: Hardware(
+        mirrors: [(driver: Alpao(serial: "A"), flat_voltage: Uniform(0), gain_nm: Uniform(1000))],
+        camera: (driver: Zwo(), average: 4),
+    ), probes:"#;
+    desk.write("run/recipe.ron", SMALL.replace("probes:", bench));
+    desk.attempt("check run/recipe.ron", &[]).assert_fails(2, "no range and no neighbour rule");
+    for command in ["report", "compare", "assess", "bound"] {
+        desk.succeed(&format!("{command} run"));
+    }
+}
