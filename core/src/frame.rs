@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::{Command, Complex64, Error, Layout, Result};
+use crate::{CameraLayout, Command, Complex64, Error, Layout, Result};
 
 /// Why a frame is taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,8 +63,10 @@ impl Shot {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Readout {
-    /// The whole camera, row by row. NaN marks a bad pixel, and infinity a saturated one.
+    /// The whole camera, row by row. NaN marks a bad pixel, and +∞ a saturated one.
     pub counts: Vec<f64>,
+    /// How many reads of the camera were added up in those counts, each with its bias and its read noise.
+    pub reads: f64,
     /// What another sensor read meanwhile.
     pub sensor: Option<SensorReading>,
 }
@@ -72,7 +74,7 @@ pub struct Readout {
 impl Readout {
     /// A readout of the camera alone.
     pub fn new(counts: Vec<f64>) -> Self {
-        Self { counts, sensor: None }
+        Self { counts, reads: 1.0, sensor: None }
     }
 }
 
@@ -144,11 +146,21 @@ impl Frame {
             return Err(Error::device(format!("a frame has {got} pixels, but the camera is {width} x {height}"))
                 .advise("make `camera.size` match the bench"));
         }
-        let contrast: Vec<f64> =
-            layout.hole.iter().map(|pixel| camera.contrast(readout.counts[pixel.index], shot.exposure_s)).collect();
-        let variance = contrast.iter().map(|&contrast| camera.variance(contrast, shot.exposure_s)).collect();
-        let (full_counts, probe) = (camera.saturation_counts, vec![Complex64::ZERO; contrast.len()]);
-        Ok(Self { shot, readout, contrast, variance, flux: 1.0, full_counts, saturated: Vec::new(), probe })
+        let (full_counts, probe) = (readout.reads * camera.saturation_counts, vec![Complex64::ZERO; layout.hole.len()]);
+        let [contrast, variance] = Default::default();
+        let mut frame = Self { shot, readout, contrast, variance, flux: 1.0, full_counts, saturated: Vec::new(), probe };
+        frame.contrast = layout.hole.iter().map(|pixel| frame.contrast_of(frame.readout.counts[pixel.index], camera)).collect();
+        frame.variance = frame.contrast.iter().map(|&contrast| frame.variance_of(contrast, camera)).collect();
+        Ok(frame)
+    }
+
+    /// The contrast that so many counts stand for in it, whatever the flux. It is NaN for a saturated pixel.
+    pub fn contrast_of(&self, counts: f64, camera: &CameraLayout) -> f64 {
+        camera.contrast(counts / self.readout.reads, self.shot.exposure_s / self.readout.reads)
+    }
+
+    /// The variance of such a contrast.
+    pub(crate) fn variance_of(&self, contrast: f64, camera: &CameraLayout) -> f64 {
+        camera.variance(contrast, self.shot.exposure_s / self.readout.reads) / self.readout.reads
     }
 }
-

@@ -50,12 +50,12 @@ impl Source {
             next.pixels = lit_outside_the_hole(frame, layout);
         }
         let contrast = |&pixel: &usize| match frame.readout.counts[pixel] {
-            counts if counts < frame.full_counts => camera.contrast(counts, exposure_s),
+            counts if counts < frame.full_counts => frame.contrast_of(counts, camera),
             _ => f64::NAN,
         };
         let contrasts: Vec<f64> = next.pixels.iter().map(contrast).collect();
         let is_whole = 2 * contrasts.iter().filter(|contrast| contrast.is_finite()).count() > contrasts.len();
-        let (level, dark_noise) = (median(contrasts.iter().copied()), camera.variance(0.0, exposure_s).sqrt());
+        let (level, dark_noise) = (median(contrasts.iter().copied()), frame.variance_of(0.0, camera).sqrt());
         let level_noise = dark_noise / speckles(contrasts.len(), layout).sqrt();
         if is_whole && self.faintest.is_finite() && level + ALARM * level_noise < self.faintest / GREATEST_DIMMING {
             return None;
@@ -95,7 +95,7 @@ impl Source {
             return None;
         }
         let variance = |&(&new, &old): &(&f64, &f64)| {
-            (camera.variance(new, exposure_s) / ratio.powi(2) + camera.variance(old, self.reference_s)) / old.powi(2)
+            (frame.variance_of(new, camera) / ratio.powi(2) + camera.variance(old, self.reference_s)) / old.powi(2)
         };
         let whole = scatter(ratios().map(|own| own / ratio - 1.0));
         let speckle = (whole.powi(2) - median(pairs.iter().map(variance))).max(0.0).sqrt();
@@ -136,8 +136,8 @@ fn lit_outside_the_hole(frame: &Frame, layout: &Layout) -> Vec<usize> {
             }
         }
     }
-    let least = LIT * camera.variance(0.0, frame.shot.exposure_s).sqrt();
-    let is_lit = |pixel: usize| camera.contrast(counts[pixel], frame.shot.exposure_s) > least;
+    let least = LIT * frame.variance_of(0.0, camera).sqrt();
+    let is_lit = |pixel: usize| frame.contrast_of(counts[pixel], camera) > least;
     // A hot pixel has no lit neighbour.
     let lit: Vec<usize> = (1..counts.len()).filter(|&pixel| !is_near[pixel] && is_lit(pixel) && is_lit(pixel - 1)).collect();
     if speckles(lit.len(), layout) < FEWEST_SPECKLES {

@@ -26,7 +26,7 @@ const LOWEST_PLATEAU: f64 = 20.0;
 /// raw counts stay as they are.
 pub(crate) fn mark(frame: &mut Frame, full_counts: f64, layout: &Layout, safety: &Safety) {
     let (camera, raw) = (&layout.camera, &frame.readout.counts);
-    let full_counts = full_counts.min(camera.saturation_counts);
+    let full_counts = full_counts.min(frame.full_counts);
     // A backend that marks saturation itself does not say where, but the brightest other pixel is near that.
     let is_marked = full_counts.is_infinite() && raw.contains(&f64::INFINITY);
     let brightest = || raw.iter().copied().filter(|counts| counts.is_finite()).fold(0.0, f64::max).next_up();
@@ -57,14 +57,15 @@ pub(crate) fn mark(frame: &mut Frame, full_counts: f64, layout: &Layout, safety:
 }
 
 /// The level at which a frame is clipped, or infinity. Photon noise never lets many pixels agree at the very top.
-pub(super) fn plateau(counts: &[f64], camera: &CameraLayout) -> f64 {
+pub(super) fn plateau(frame: &Frame, camera: &CameraLayout) -> f64 {
+    let counts = &frame.readout.counts;
     let top = counts.iter().copied().filter(|counts| counts.is_finite()).fold(0.0, f64::max);
     let noise = (top + camera.read_noise_counts.powi(2)).sqrt();
     let level = top - PLATEAU.1 * noise;
     let within = |from: f64, to: f64| counts.iter().filter(|&&counts| from <= counts && counts <= to).count();
     // Unclipped light thins out towards its top, so as many lie just below.
     let is_flat = within(level, top) >= PLATEAU.0 * (1 + within(2.0 * level - top, level));
-    if top > LOWEST_PLATEAU * noise && top < camera.saturation_counts && is_flat { level } else { f64::INFINITY }
+    if top > LOWEST_PLATEAU * noise && top < frame.full_counts && is_flat { level } else { f64::INFINITY }
 }
 
 /// How many times brighter than the next pixel light can make a peak. A camera that samples too

@@ -37,7 +37,7 @@ struct Scene {
 
 #[derive(Clone)]
 pub(crate) struct Screen {
-    /// The level at which frames have been found to clip.
+    /// The level at which a read has been found to clip.
     full_counts: f64,
     /// The fingerprints of the last frames' counts, and of their shots.
     recent: VecDeque<[f64; 2]>,
@@ -87,8 +87,9 @@ impl Screen {
     /// Marks the frame's bad pixels and scales it to the usual flux, or says why it cannot be true. `field` is the
     /// prediction in its band, if there is one.
     pub fn examine(&mut self, frame: &mut Frame, field: &[Complex64], layout: &Layout, safety: &Safety) -> Option<Fault> {
-        self.full_counts = self.full_counts.min(pixels::plateau(&frame.readout.counts, &layout.camera));
-        pixels::mark(frame, self.full_counts, layout, safety);
+        let reads = frame.readout.reads;
+        self.full_counts = self.full_counts.min(pixels::plateau(frame, &layout.camera) / reads);
+        pixels::mark(frame, reads * self.full_counts, layout, safety);
         let scene = Scene::of(frame, field);
         let again = self.latest.as_ref().filter(|latest| latest.shot == scene.shot);
         if std::mem::take(&mut self.is_doubted)
@@ -152,7 +153,7 @@ impl Screen {
     /// Light is not negative, so pixels below zero show the camera's noise and dark level whatever the field is. Noise
     /// that is somewhat greater than stated goes into the frame's variance.
     fn negative_light(&self, frame: &mut Frame, scene: &Scene, layout: &Layout) -> Option<Fault> {
-        let dark_noise = layout.camera.variance(0.0, frame.shot.exposure_s).sqrt();
+        let dark_noise = frame.variance_of(0.0, &layout.camera).sqrt();
         let negatives: Vec<usize> = (0..layout.hole.len()).filter(|&pixel| frame.contrast[pixel] < 0.0).collect();
         let mut excess = scatter(negatives.iter().map(|&pixel| frame.contrast[pixel])) / dark_noise;
         if negatives.len() < FEWEST_NEGATIVES || excess < 1.0 + ALARM / (negatives.len() as f64).sqrt() {
@@ -171,7 +172,7 @@ impl Screen {
         let shift = median(changes());
         // A wrong dark level hides photons, and their noise, down to the lowest pixel.
         let floor = scene.pixels.iter().map(|pixel| pixel[0]).fold(0.0, f64::min);
-        let variance = |new: &[f64; 4]| layout.camera.variance(new[0] - floor, scene.exposure_s);
+        let variance = |new: &[f64; 4]| frame.variance_of(new[0] - floor, &layout.camera);
         let scores = changes().zip(&scene.pixels).map(|(change, new)| (change - shift) / (2.0 * variance(new)).sqrt());
         Some(if scatter(scores) > NOISE_ALLOWANCE / 2.0 { Fault::Noise } else { Fault::DarkLevel })
     }

@@ -34,7 +34,7 @@ impl Frame {
 
     /// Its contrasts, with each saturated pixel at the most that the camera can show.
     pub(crate) fn filled(&self, layout: &Layout) -> Vec<f64> {
-        let full = layout.camera.contrast(self.full_counts.next_down(), self.shot.exposure_s) / self.flux;
+        let full = self.contrast_of(self.full_counts * (1.0 - f64::EPSILON), &layout.camera) / self.flux;
         let mut filled = self.contrast.clone();
         self.saturated.iter().for_each(|&pixel| filled[pixel] = full);
         filled

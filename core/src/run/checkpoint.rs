@@ -192,7 +192,7 @@ fn save_frame(frame: &Frame) -> State {
         .with("counts", &*frame.readout.counts)
         .with("contrast", &*frame.contrast)
         .with("variance", &*frame.variance)
-        .with("levels", [frame.flux, frame.full_counts]);
+        .with("levels", [frame.flux, frame.full_counts, frame.readout.reads]);
     match &frame.readout.sensor {
         Some(sensor) => state.with("modes_nm", &*sensor.modes_nm).with("covariance_nm2", &*sensor.covariance_nm2),
         None => state,
@@ -208,8 +208,9 @@ fn restore_frame(state: &State, layout: &Layout, band: usize, command: &Command,
     if state.get("overhead_s").is_some() {
         shot.overhead_s = finite(state, "overhead_s", 1)?[0];
     }
+    let [flux, full_counts, reads] = state.array("levels").unwrap_or([1.0, f64::INFINITY, 1.0]);
+    readout.reads = reads;
     let mut frame = Frame::new(layout, shot, readout)?;
-    let [flux, full_counts] = state.array("levels").unwrap_or([1.0, f64::INFINITY]);
     pixels::mark(&mut frame, full_counts, layout, safety);
     frame.flux = flux;
     frame.variance = state.values("variance", layout.hole.len()).map_or(frame.variance, <[f64]>::to_vec);

@@ -96,7 +96,7 @@ impl Metering {
     /// Learns where the camera saturates, if `frame` shows that.
     pub(super) fn note_saturation(&mut self, frame: &Frame) {
         if is_saturated(frame) && frame.full_counts > 1.0 {
-            self.full_counts = frame.full_counts;
+            self.full_counts = frame.full_counts / frame.readout.reads;
         }
     }
 

@@ -1,5 +1,0 @@
-mod fading;
-
-fn main() -> std::process::ExitCode {
-    darkhole::main()
-}
