@@ -1,10 +1,16 @@
 //! Finding point sources in the incoherent light.
 
 use crate::statistics::{median, scatter};
-use crate::{Incoherent, Layout, Model};
+use crate::{HolePixel, Incoherent, Layout, Model};
 
 /// A candidate stands this many standard deviations above the rest of the hole.
 const LEAST_SIGNIFICANCE: f64 = 5.0;
+/// The chance that speckles alone give a candidate anywhere in a hole.
+const FALSE_ALARM_RATE: f64 = 1e-3;
+/// The [`scatter`] of speckles about their median, over their mean brightness: asinh(1/2) / 0.6745.
+const SPECKLE_SCATTER: f64 = 0.713;
+/// The radius of a planet's core, in λ/D.
+const CORE: f64 = 0.5;
 const MOST_CANDIDATES: usize = 12;
 /// Each leftover closes a disc of 1 λ/D to the search, and about twenty of those cover a candidate's rings.
 const MOST_FITS: usize = 60;
@@ -52,14 +58,14 @@ impl Fit {
 impl Incoherent {
     /// The point sources that stand out from an even background, the brightest first.
     ///
-    /// Each is fitted with the model's image of a source at its place, and subtracted. Its
-    /// uncertainty is the larger of the filter's own and the scatter of what then remains, since
-    /// errors of the estimate are speckles, which look like planets. What a brighter source leaves
-    /// behind is passed over, and the search goes on elsewhere.
+    /// Each is fitted with the model's image of a source at its place, and subtracted. Errors of the estimate are
+    /// speckles, which look like planets, so its uncertainty allows for the speckles that then remain. A source whose core
+    /// is not wholly in the hole is not listed: starlight that leaks in from outside looks the same. What a brighter
+    /// source leaves behind is passed over, and the search goes on elsewhere.
     pub fn planets(&self, model: &dyn Model) -> Vec<Planet> {
         let weights: Vec<f64> = self.variance.iter().map(|variance| variance.recip()).map(finite_or_zero).collect();
         let mut light: Vec<f64> = self.contrast.iter().copied().map(finite_or_zero).collect();
-        let mut planets: Vec<Planet> = Vec::new();
+        let (mut planets, mut misses) = (Vec::<Planet>::new(), 0);
         let mut open: Vec<usize> = (0..model.layout().hole.len()).collect();
         for _ in 0..MOST_FITS {
             let background = median(light.iter().copied());
@@ -74,16 +80,51 @@ impl Incoherent {
                 continue;
             }
             light.iter_mut().zip(&fit.image).for_each(|(light, image)| *light -= fit.contrast * image);
-            let peak = fit.image.iter().copied().fold(0.0, f64::max);
-            let significance = fit.contrast / fit.information.sqrt().recip().max(scatter(light.iter().copied()) / peak);
-            if significance.is_nan() || significance < LEAST_SIGNIFICANCE || planets.len() == MOST_CANDIDATES {
+            let significance = fit.contrast / self.uncertainty(&fit, &light, model.layout());
+            if significance.is_nan() || significance < LEAST_SIGNIFICANCE {
+                // It may only have been of the wrong shape.
+                light.iter_mut().zip(&fit.image).for_each(|(light, image)| *light += fit.contrast * image);
+                open.retain(|&pixel| distance(model.layout().hole[pixel].position, start) >= 1.0);
+                misses += 1;
+            } else {
+                planets.push(Planet { position: fit.position, contrast: fit.contrast, significance });
+            }
+            if misses.max(planets.len()) == MOST_CANDIDATES {
                 break;
             }
-            planets.push(Planet { position: fit.position, contrast: fit.contrast, significance });
         }
+        planets.retain(|planet| is_inside(planet.position, model.layout()));
         planets.sort_by(|a, b| b.contrast.total_cmp(&a.contrast));
         planets
     }
+
+    /// That of a fit's contrast, given the light that it leaves.
+    ///
+    /// A speckle exceeds x times their mean with the chance exp(−x), so the brightest of N reaches ln(N / rate) times
+    /// it. That level counts as the least significance.
+    fn uncertainty(&self, fit: &Fit, left: &[f64], layout: &Layout) -> f64 {
+        let (whole, peak) = (scatter(left.iter().copied()), fit.image.iter().copied().fold(0.0, f64::max));
+        let speckle = (whole.powi(2) - median(self.variance.iter().copied())).max(0.0).sqrt() / SPECKLE_SCATTER;
+        let speckles = layout.hole.len() as f64 / layout.camera.pixels_per_lambda_d.powi(2);
+        let brightest = speckle * (speckles.max(1.0) / FALSE_ALARM_RATE).ln();
+        // What is left beside it shows a shape that is no planet's, or a brighter part of the hole.
+        let is_near = |(pixel, _): &(&HolePixel, &f64)| distance(pixel.position, fit.position) < 3.0 * CORE;
+        let near: Vec<f64> = layout.hole.iter().cycle().zip(left).filter(is_near).map(|(_, left)| left * left).collect();
+        let nearby = (near.iter().sum::<f64>() / near.len() as f64).sqrt();
+        fit.information.sqrt().recip().max(whole.max(nearby).hypot(brightest / LEAST_SIGNIFICANCE) / peak)
+    }
+}
+
+/// Whether all the pixels of a core about `position` are the hole's.
+fn is_inside(position: (f64, f64), layout: &Layout) -> bool {
+    let (scale, star) = (layout.camera.pixels_per_lambda_d, layout.camera.star_pixel);
+    let (middle, reach) = ((star.0 + scale * position.0, star.1 + scale * position.1), (CORE * scale).max(1.0));
+    let span = |middle: f64| (middle - reach).ceil() as i64..=(middle + reach).floor() as i64;
+    let pixels = span(middle.1).flat_map(|row| span(middle.0).map(move |column| (column as f64, row as f64)));
+    pixels.filter(|&pixel| distance(pixel, middle) <= reach).all(|(column, row)| {
+        let place = ((column - star.0) / scale, (row - star.1) / scale);
+        layout.hole.iter().any(|pixel| scale * distance(pixel.position, place) < 0.5)
+    })
 }
 
 /// Starts at the most significant of the `open` pixels, and walks while the fit improves. Gives that start too.

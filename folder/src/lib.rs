@@ -9,6 +9,7 @@ pub mod checkpoint;
 pub mod command;
 #[doc(hidden)]
 pub mod disk;
+pub mod drift;
 mod fits_file;
 #[doc(hidden)]
 pub mod frame;

@@ -12,7 +12,7 @@ const FAINTEST_FLUX: f64 = 0.25;
 /// One step dims the light outside the hole by a factor of a few at most, however it changes the speckles.
 const GREATEST_DIMMING: f64 = 20.0;
 /// Smaller changes are left alone, since following a flicker would add up its errors.
-const LEAST_CHANGE: f64 = 0.1;
+pub(super) const LEAST_CHANGE: f64 = 0.1;
 /// A reference is renewed once the mirrors have scattered the ratios enough to hide such a change.
 const RENEWAL_SCATTER: f64 = LEAST_CHANGE / 2.0;
 /// Speckles that have nothing in common scatter by about 1.2. Beyond a third of that, the ratios say nothing.
@@ -41,6 +41,10 @@ impl Source {
     pub fn new() -> Self {
         let (pixels, reference) = (Vec::new(), Vec::new());
         Self { pixels, reference, reference_flux: 1.0, reference_s: 1.0, flux: 1.0, faintest: f64::INFINITY }
+    }
+
+    pub fn is_followed(&self) -> bool {
+        !self.pixels.is_empty()
     }
 
     /// What is known after `frame`, or `None` if the source has failed.

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::hash::{DefaultHasher, Hasher};
 
-use super::flux::Source;
+use super::flux::{LEAST_CHANGE, Source};
 use super::{ALARM, Fault, Pair, pixels};
 use crate::statistics::{median, scatter};
 use crate::{Complex64, Frame, Layout, Purpose, Result, Safety, State};
@@ -18,8 +18,9 @@ const LEAST_GOOD_SHARE: f64 = 0.25;
 /// Negative pixels may scatter by this many times the stated noise. Among this many, chance gives that once in 10⁷.
 const NOISE_ALLOWANCE: f64 = 3.0;
 const FEWEST_NEGATIVES: usize = 16;
-/// Flicker, pointing and creep may change the same scene by this share from frame to frame, rms over the pixels.
-const STEADINESS: f64 = 0.05;
+/// Pointing and creep may change the same scene by this share from frame to frame, rms over the pixels. A probe on a
+/// source with a hundredth of its stated flux changes it by three times as much.
+const STEADINESS: f64 = 0.03;
 /// A probe may add from this share to this many times its modelled light: a gain of a half to three times.
 const PROBE_GAINS: (f64, f64) = (0.2, 10.0);
 /// Each frame that is believed makes up for this share of one that was not, so a camera that is late has lasted too.
@@ -51,7 +52,7 @@ pub(crate) struct Screen {
     is_doubted: bool,
     is_late: bool,
     /// The probes' real light over the model's, as it was last measured.
-    pub probe_gain: f64,
+    pub probe_gain: Option<f64>,
 }
 
 impl Screen {
@@ -65,7 +66,7 @@ impl Screen {
             lost_frames: 0.0,
             is_doubted: false,
             is_late: false,
-            probe_gain: 1.0,
+            probe_gain: None,
         }
     }
 
@@ -217,16 +218,18 @@ impl Screen {
             let probe = super::hole_mean(layout, measurements.iter().map(|pixel| pixel.probe.norm_sqr()));
             let common = super::hole_mean(layout, measurements.iter().map(|pixel| pixel.common.norm_sqr()));
             let noise = (first_noise.hypot(second_noise) / 2.0).hypot(hole_noise);
-            let doubt = ALARM * noise + 2.0 * STEADINESS * hole.abs() + 2.0 * (common * hole.abs()).sqrt() + common;
+            let doubt = ALARM * noise + LEAST_CHANGE * hole.abs() + 2.0 * (common * hole.abs()).sqrt() + common;
             let (gain, doubt) = (((first + second) / 2.0 - hole) / probe, doubt / probe);
             if doubt >= PROBE_GAINS.0 || gain.is_nan() {
                 continue;
             }
             if gain + doubt < PROBE_GAINS.0 {
                 let is_still = Scene::of(plus, &[]).tolerance_if_same(&Scene::of(minus, &[]), 1.0).is_some();
-                return Some(match is_still {
+                // Once probes have shown that the star is as bright as stated, the light outside vouches for it.
+                let is_lit = self.probe_gain.is_some() && self.sources[band].is_followed();
+                return Some(match is_still || is_lit {
                     // The unprobed frame has the light of the probe before.
-                    _ if gain < -PROBE_GAINS.0 => (band, Fault::StaleFrames),
+                    _ if gain < -PROBE_GAINS.0 && !is_still => (band, Fault::StaleFrames),
                     true => (band, self.cause_of_no_change(plus, layout)),
                     false => (band, Fault::NoLight),
                 });
@@ -235,7 +238,7 @@ impl Screen {
                 if gain - doubt > PROBE_GAINS.1 {
                     return Some((band, Fault::Model));
                 }
-                self.probe_gain = gain;
+                self.probe_gain = Some(gain);
             }
         }
         None
@@ -250,7 +253,7 @@ impl Screen {
     pub fn save(&self) -> State {
         let flags = [self.is_doubted, self.is_late].map(f64::from);
         let mut state = State::new()
-            .with("figures", [self.full_counts, self.lost_frames, self.probe_gain, flags[0], flags[1]])
+            .with("figures", [self.full_counts, self.lost_frames, self.probe_gain.unwrap_or(f64::NAN), flags[0], flags[1]])
             .with("recent", self.recent.iter().flatten().copied().collect::<Vec<_>>())
             .with_part("latest", Scene::save(self.latest.as_ref()));
         for (band, (scene, source)) in self.believed.iter().zip(&self.sources).enumerate() {
@@ -276,7 +279,7 @@ impl Screen {
             lost_frames,
             is_doubted: is_doubted == 1.0,
             is_late: is_late == 1.0,
-            probe_gain,
+            probe_gain: Some(probe_gain).filter(|gain| gain.is_finite()),
         })
     }
 }
@@ -303,7 +306,7 @@ impl Scene {
     /// If it is `scale` times the scene `before`, the summed squared change that would have gone unseen.
     fn tolerance_if_same(&self, before: &Self, scale: f64) -> Option<f64> {
         let fitted = self.sum(before, |new, old| new[0] * old[0]) / self.sum(before, |_, old| old[0].powi(2));
-        let scale = fitted.max(scale / (1.0 + ALARM * STEADINESS)).min(scale * (1.0 + ALARM * STEADINESS));
+        let scale = fitted.max(scale / (1.0 + 2.0 * LEAST_CHANGE)).min(scale * (1.0 + 2.0 * LEAST_CHANGE));
         let variance = |new: &[f64; 4], old: &[f64; 4]| new[1] + scale.powi(2) * old[1];
         let change = self.sum(before, |new, old| (new[0] - scale * old[0]).powi(2) - variance(new, old));
         let tolerance = ALARM * (2.0 * self.sum(before, |new, old| variance(new, old).powi(2))).sqrt()

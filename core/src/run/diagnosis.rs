@@ -100,7 +100,11 @@ impl Loop {
     /// What to do about a model that errs.
     pub(super) fn model_advice(&self) -> &'static str {
         let is_custom = (&**self.model() as &dyn Any).is::<CustomModel>();
-        if is_custom { "mend the model, or measure it with `model: Measured()`" } else { "run `darkhole calibrate`" }
+        match (is_custom, self.model().jacobian_error() > 0.0) {
+            (false, _) => "run `darkhole calibrate`",
+            (true, false) => "mend the model, or measure it with `model: Measured()`",
+            (true, true) => "measure the model with more `shapes`",
+        }
     }
 
     fn light(&self) -> Light {
@@ -156,12 +160,8 @@ impl Loop {
                  so check those and {mend}"
             );
             ("model", sentence)
-        } else if ledger.has_given_up {
-            let sentence = format!(
-                "the model limits the hole: its steps kept brightening it, even at a fraction of their size; raise the \
-                 controller's regularisation, or {mend}"
-            );
-            ("model", sentence)
+        } else if let Some(misfit) = ledger.misfit {
+            ("model", format!("the model limits the hole: {misfit}, or {mend}"))
         } else if let Some(darkening) = self.darkening(light, LAST_STEPS) {
             still_darkening(darkening)
         } else if incoherent > coherent.max(3.0 * doubt) {
@@ -186,7 +186,7 @@ impl Loop {
                 mixture[0].1
             );
             ("incoherent", sentence)
-        } else if ledger.drift() > LARGE_SHARE {
+        } else if ledger.drift() > 0.0 {
             let sentence = format!(
                 "drift limits the hole: about {:.0}% of its light is new in each iteration, and the steps are too small \
                  to have made that; steady the bench, or shorten the frames",

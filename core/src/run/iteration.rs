@@ -27,18 +27,18 @@ impl Loop {
             }
             None => self.monitor(self.unprobed_shots(self.known.metering.first_s(self.model().layout())), observer)?,
         }
-        if self.recorded_iterations.is_none() && self.waiting.iter().any(|frame| frame.saturated_share() > BLINDING_SHARE) {
-            return Err(Fault::Saturation.error());
-        }
         self.note_glare();
         let present = &self.watch.present;
-        if self.known.command == self.bench.rig.realise(&Command::flat(self.known.command.len()))? {
+        self.ledger.began_flat = self.known.command == self.bench.rig.realise(&Command::flat(self.known.command.len()))?;
+        if self.ledger.began_flat {
             self.watch.flat_contrast = present.bounds.most;
         }
         self.ledger.first_light = present.measured.map_or((f64::NAN, f64::NAN), |(_, noise)| (present.level, noise));
         self.watch.start_over();
         self.refresh_prediction()?;
-        self.finish_iteration(observer)
+        self.finish_iteration(observer)?;
+        let is_blind = self.waiting.iter().any(|frame| frame.saturated_share() > BLINDING_SHARE);
+        if is_blind && self.recorded_iterations.is_none() { Err(Fault::Saturation.error()) } else { Ok(()) }
     }
 
     pub(super) fn iterate(&mut self, plan: Plan, observer: &mut dyn Observer) -> Result<()> {
@@ -117,7 +117,7 @@ impl Loop {
     }
 
     fn views(&self) -> Vec<Option<View>> {
-        View::by_band(&self.known.context(self.record.iteration), &self.waiting, self.bench.screen.probe_gain)
+        View::by_band(&self.known.context(self.record.iteration), &self.waiting, self.bench.screen.probe_gain.unwrap_or(1.0))
     }
 
     pub(super) fn see_waiting(&mut self) {

@@ -33,7 +33,8 @@ pub(super) struct Entry {
     pub noise: f64,
     /// The contrast of the field that the prediction missed.
     pub surprise: f64,
-    /// Not a contrast, but the share of the speckles that are new since their bands were last seen.
+    /// Not a contrast, but the share of the speckles that are new since their bands were last seen, beyond what
+    /// the steps were to change.
     pub changed: f64,
     /// The [`step_light`] of the step before.
     pub step_light: f64,
@@ -81,7 +82,7 @@ impl Entry {
 }
 
 /// The change of each pixel's contrast that steps were to make, against the one that the frames show.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(super) struct Change {
     /// The means over the pixels of predicted², predicted × measured, measured², and the noise's part in that.
     moments: [f64; 4],
@@ -97,6 +98,12 @@ impl Change {
         (self.moments[2] - self.moments[3]).max(0.0).sqrt()
     }
 
+    /// The mean square of the measured change, without the noise or any multiple of the predicted one.
+    fn unexplained(&self) -> f64 {
+        let [predicted, both, measured, noise] = self.moments;
+        measured - noise - if predicted > 0.0 { both * both / predicted } else { 0.0 }
+    }
+
     /// The cosine between the two, if the prediction was above the noise of the pixels.
     pub fn agreement(&self) -> Option<f64> {
         let [predicted, both, measured, noise] = self.moments;
@@ -108,14 +115,16 @@ pub(super) struct Ledger {
     pub entries: VecDeque<Entry>,
     /// The light that the run began with, and its uncertainty.
     pub first_light: (f64, f64),
-    /// Over the run's promising steps, of which the brightest count most, and their number.
-    change: Change,
+    pub began_flat: bool,
+    /// The run's promising steps, and the sum of their agreements.
     promising_steps: usize,
+    agreements: f64,
     /// The least light of any iteration that is no longer among the entries.
     pub earlier_light: f64,
     /// The least light of any iteration, and its command.
     pub darkest: (f64, Command),
-    pub has_given_up: bool,
+    /// What has ended the run, if that shows the model to be wrong: the end of a sentence.
+    pub misfit: Option<&'static str>,
     /// Whether saturation hid the bright pixels of the last frames, so that their figures are too low.
     pub is_saturated: bool,
     /// Of the last step.
@@ -131,11 +140,12 @@ impl Ledger {
         Self {
             entries: VecDeque::new(),
             first_light: (f64::NAN, f64::NAN),
-            change: Change::default(),
+            began_flat: false,
+            agreements: 0.0,
             promising_steps: 0,
             earlier_light: f64::INFINITY,
             darkest: (f64::INFINITY, Command::flat(layout.actuators())),
-            has_given_up: false,
+            misfit: None,
             is_saturated: false,
             step_light: 0.0,
             promised: f64::NAN,
@@ -180,10 +190,9 @@ impl Ledger {
         if !frames.is_empty() {
             self.is_saturated = frames.iter().any(super::exposure::is_saturated);
         }
-        let is_clear = !self.is_saturated && change.agreement().is_some() && change.moments.iter().sum::<f64>().is_finite();
-        if is_clear && self.entries.back().is_some_and(|before| self.promised >= PROMISING * before.light) {
-            self.change.moments.iter_mut().zip(change.moments).for_each(|(sum, moment)| *sum += moment);
-            self.promising_steps += 1;
+        let was_promising = self.entries.back().is_some_and(|before| self.promised >= PROMISING * before.light);
+        if let Some(agreement) = change.agreement().filter(|_| was_promising && !self.is_saturated) {
+            (self.promising_steps, self.agreements) = (self.promising_steps + 1, self.agreements + agreement);
         }
         let [modulated, noise, surprise] = probed.map(|sum| sum / probed_weight);
         let entry = Entry {
@@ -194,7 +203,7 @@ impl Ledger {
             noise,
             surprise,
             // For speckles, with their exponential brightness, ⟨(I′ − I)²⟩ = share × ⟨I′² + I²⟩ / 2.
-            changed: 2.0 * (moments[2] - moments[3]) / (moments[4] - moments[3]),
+            changed: 2.0 * change.unexplained() / (moments[4] - moments[3]),
             step_light: self.step_light,
             promised: self.promised,
             estimated: f64::NAN,
@@ -255,26 +264,30 @@ impl Ledger {
         (sum / weights, variance.sqrt().hypot(doubts) / weights)
     }
 
-    /// The share of the light that is new in each iteration, beyond what noise and the errors of the steps explain.
+    /// The share of the light that is new in each iteration, beyond what noise and the errors of the steps explain; or
+    /// zero if that is not large, since errors of the model make as much.
     pub fn drift(&self) -> f64 {
         let share = |entry: &Entry| {
             let new = (entry.surprise - GREATEST_SPILL * entry.step_light - entry.noise) / entry.light.max(entry.coherent());
             // A bad estimate is surprised too, but only a field that changes makes the speckles boil.
             if new.is_nan() || entry.changed.is_nan() { 0.0 } else { new.min(entry.changed).clamp(0.0, 1.0) }
         };
-        if self.poor_agreement().is_some() || self.entries.len() <= WINDOW / 2 { 0.0 } else { self.typical(share) }
+        let can_tell = self.entries.len() > WINDOW / 2 && self.poor_agreement().is_none();
+        Some(self.typical(share)).filter(|&share| can_tell && share > LARGE_SHARE).unwrap_or(0.0)
     }
 
-    /// The cosine between what the promising steps did and what they were to do, if it shows a wrong model.
+    /// The mean cosine between what the promising steps did and what they were to do, if it shows a wrong model. In a
+    /// hole that was dug before, the first estimates are mostly guessed, so that takes several.
     pub fn poor_agreement(&self) -> Option<f64> {
-        self.change.agreement().filter(|&agreement| agreement < POOR_AGREEMENT)
+        let can_tell = self.began_flat || self.promising_steps >= WINDOW / 2;
+        Some(self.agreements / self.promising_steps as f64).filter(|&agreement| can_tell && agreement < POOR_AGREEMENT)
     }
 
     /// Whether promising steps have left the hole at this `level`, when each should have darkened it clearly. A hole that
     /// was dug before may be at its floor already, so then they must also have done something else.
-    pub fn has_failed(&self, level: f64, began_flat: bool) -> bool {
+    pub fn has_failed(&self, level: f64) -> bool {
         let due = MARGIN.powi(-(self.promising_steps.min(WINDOW) as i32)).max(PROMISING) * self.first_light.0;
-        let is_to_blame = self.poor_agreement().is_some() || (began_flat && self.drift() < LARGE_SHARE);
+        let is_to_blame = self.poor_agreement().is_some() || (self.began_flat && self.drift() == 0.0);
         self.promising_steps > 0 && level > due && is_to_blame
     }
 
@@ -284,8 +297,8 @@ impl Ledger {
             .with("entries", self.entries.iter().flat_map(|entry| entry.to_numbers()).collect::<Vec<_>>())
             .with("figures", [first, uncertainty, self.step_light, self.promised])
             .with_count("is_saturated", usize::from(self.is_saturated))
-            .with("change", self.change.moments)
-            .with("darkest", [self.darkest.0, self.earlier_light, self.promising_steps as f64])
+            .with("steps", [f64::from(self.began_flat), self.promising_steps as f64, self.agreements])
+            .with("darkest", [self.darkest.0, self.earlier_light])
             .with("darkest_nm", &*self.darkest.1)
             .with("image", self.image.as_flattened())
     }
@@ -296,17 +309,19 @@ impl Ledger {
         }
         let ([first, uncertainty, step_light, promised], new) = (state.array("figures")?, Self::new(layout));
         // An older checkpoint lacks these.
-        let [darkest, earlier_light, promising_steps] = state.array("darkest").unwrap_or([f64::INFINITY, f64::INFINITY, 0.0]);
+        let [darkest, earlier_light] = state.array("darkest").unwrap_or([f64::INFINITY; 2]);
+        let [began_flat, promising_steps, agreements] = state.array("steps").unwrap_or_default();
         let command = state.values("darkest_nm", layout.actuators()).map_or(new.darkest.1, |nm| nm.to_vec().into());
         let (entries, _) = state.get("entries").unwrap_or_default().as_chunks();
         Ok(Self {
             entries: entries.iter().copied().map(Entry::from_numbers).collect(),
             first_light: (first, uncertainty),
-            change: Change { moments: state.array("change")? },
+            began_flat: began_flat == 1.0,
+            agreements,
             promising_steps: promising_steps as usize,
             earlier_light,
             darkest: (darkest, command),
-            has_given_up: false,
+            misfit: None,
             is_saturated: state.count("is_saturated")? == 1,
             step_light,
             promised,

@@ -30,7 +30,7 @@ use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
 use crate::measurement::Screen;
-use crate::{Backend, Command, Complex64, Error, ErrorKind, Estimate, Frame, Model, Result, Setup};
+use crate::{Backend, Command, Complex64, Error, ErrorKind, Estimate, Frame, Model, Result, Setup, State};
 use clock::Clock;
 pub use clock::Overheads;
 pub use diagnosis::Diagnosis;
@@ -223,6 +223,12 @@ impl Loop {
     #[doc(hidden)]
     pub fn learned(&self) -> Learned {
         self.known.learned()
+    }
+
+    /// What its backend remembers.
+    #[doc(hidden)]
+    pub fn bench_state(&self) -> State {
+        self.bench.rig.save()
     }
 
     /// Tells a resumed loop that its bench has drifted unseen for this long. The frames from before

@@ -47,7 +47,7 @@ impl Loop {
             self.known.warn(format!("{what}; it starts again from its best shape, with smaller steps"));
             return self.finish_iteration(observer);
         }
-        self.ledger.has_given_up = true;
+        self.ledger.misfit = Some("its steps kept brightening it, even at a fraction of their size; raise the controller's regularisation");
         self.finish_iteration(observer)?;
         Err(self.model_fault(format!("{what}; backing off did not help, so it stopped at its best shape")))
     }
@@ -81,7 +81,7 @@ impl Loop {
         if self.record.is_saturated {
             return Err(Fault::Saturation.error());
         }
-        if self.ledger.has_failed(self.watch.present.level, self.watch.flat_contrast.is_finite()) {
+        if self.ledger.has_failed(self.watch.present.level) {
             return Err(self.model_fault("the steps should have darkened the hole, and did not".to_owned()));
         }
         Ok(Some(outcome))
@@ -97,6 +97,11 @@ impl Loop {
 
     /// Leaves the mirrors on the last shape that good frames have vouched for, and gives the error for `fault`.
     pub(super) fn stop_for(&mut self, fault: Fault) -> Result<Error> {
+        let (light, noise) = self.ledger.first_light;
+        if self.record.iteration == 0 && light > 3.0 * noise && matches!(fault, Fault::NoLight | Fault::NoResponse | Fault::Model) {
+            // Too little flux, too little gain and a probe that is aimed elsewhere all look alike.
+            self.ledger.misfit = Some("the first probes did not add the light that it says; check `camera.peak_counts_per_s`");
+        }
         self.record_measurement();
         self.see_waiting();
         let (present, best) = (&self.watch.present, &self.watch.best);

@@ -32,6 +32,8 @@ pub(super) struct Cycle<C: Covariance> {
     tuning: Tuning,
     /// The variance of the field that no move of the mirrors resembles. It counts as noise.
     outside_variance: f64,
+    /// That of the field which a measured Jacobian cannot describe, as the last residuals showed it.
+    undescribed_variance: f64,
     /// That of the last update.
     consistency: Option<f64>,
     /// The time that the state has been carried forward for the coming frames.
@@ -56,7 +58,7 @@ impl<C: Covariance> Estimator for Cycle<C> {
         for pass in 0..self.options.passes {
             // K = P Hᵀ (H P Hᵀ + R)⁻¹, and ν = z − h(x).
             let Some(mut fitted) = self.fit(&shots, frames, context)? else { break };
-            if pass == 0 && self.adapt(&mut tuned, &fitted, elapsed_s) {
+            if pass == 0 && self.adapt(&mut tuned, &fitted, elapsed_s, context) {
                 fitted = self.fit(&shots, frames, context)?.unwrap_or(fitted);
             }
             // x ← x + K ν, and P ← (I − K H) P.
@@ -105,6 +107,7 @@ impl<C: Covariance> Estimator for Cycle<C> {
             .with_part("tuning", self.tuning.save())
             .with("command_nm", &*self.command)
             .with("outside_variance", [self.outside_variance])
+            .with("undescribed_variance", [self.undescribed_variance])
             .with("consistency", self.consistency.as_slice())
     }
 }
@@ -125,6 +128,7 @@ impl<C: Covariance> Cycle<C> {
             mirrors,
             command: context.command.clone(),
             tuning: Tuning::new(),
+            undescribed_variance: 0.0,
             consistency: None,
             waited_s: None,
             expected: None,
@@ -143,6 +147,7 @@ impl<C: Covariance> Cycle<C> {
         self.tuning.restore(&state.part("tuning"))?;
         self.command = state.values("command_nm", self.command.len())?.to_vec().into();
         self.outside_variance = state.number("outside_variance")?;
+        self.undescribed_variance = state.number("undescribed_variance").unwrap_or(0.0);
         self.consistency = state.get("consistency").and_then(|values| values.first().copied());
         Ok(())
     }
@@ -219,9 +224,12 @@ impl<C: Covariance> Cycle<C> {
     }
 
     /// Learns Q and R from a fit. Returns whether it was such a surprise that it must be made again.
-    fn adapt(&mut self, tuning: &mut Tuning, fitted: &Fitted<C>, elapsed_s: f64) -> bool {
+    fn adapt(&mut self, tuning: &mut Tuning, fitted: &Fitted<C>, elapsed_s: f64, context: &Context<'_>) -> bool {
         let evidence = Evidence::of(fitted);
         self.consistency = Some(evidence.field_ratio.max(evidence.noise_ratio));
+        if context.model.jacobian_error() > 0.0 {
+            self.undescribed_variance = (evidence.misfits.0 - evidence.misfits.1 / self.tuning.noise_scale).max(0.0);
+        }
         if !self.options.adapt {
             return false;
         }
@@ -247,7 +255,7 @@ impl<C: Covariance> Cycle<C> {
 
     fn estimate(&self) -> Estimate {
         let mut estimate = self.covariance.estimate(self.field.clone(), &self.mirrors);
-        estimate.variance.iter_mut().for_each(|variance| *variance += self.outside_variance);
+        estimate.variance.iter_mut().for_each(|variance| *variance += self.outside_variance + self.undescribed_variance);
         let light = || Incoherent::new(self.light.contrast.clone(), self.covariance.light_variances());
         estimate.incoherent = self.options.has_incoherent_state().then(light);
         (estimate.jacobian, estimate.takes_steps_as_linear) = (self.mirrors.published(), !self.options.is_nonlinear);

@@ -11,6 +11,8 @@ pub struct Modes {
     pub variances: Vec<f64>,
     /// Pixels × bands.
     pub samples: usize,
+    /// The mean contrast of other fields, which a sensor is taken to read exactly, but only after a frame has had them.
+    pub sensed: f64,
 }
 
 impl Modes {
@@ -44,7 +46,7 @@ impl Modes {
             let counts = contrast * peak_counts;
             let share = counts / (camera.excess_variance() * counts + dark.unwrap_or(0.0));
             let information = 2.0 * peak_counts * share / bands as f64;
-            self.contrast(|drift| (drift + (drift * drift + 4.0 * drift / information).sqrt()) / 2.0)
+            self.sensed + self.contrast(|drift| (drift + (drift * drift + 4.0 * drift / information).sqrt()) / 2.0)
         };
         least(|contrast| left(contrast) <= contrast)
     }
@@ -73,7 +75,7 @@ mod tests {
 
     #[test]
     fn a_pixel_that_is_free_and_unknown_takes_one_over_the_contrast() {
-        let free = |variance: f64| Modes { variances: vec![variance; 2 * 50], samples: 50 };
+        let free = |variance: f64| Modes { variances: vec![variance; 2 * 50], samples: 50, sensed: 0.0 };
         assert!((free(1e6).counts_to_dig(1e-9) / 1e9 - 1.0).abs() < 1e-9);
         // What is known at the start is worth the counts that it would have taken.
         assert!((free(1.0).scaled_to(4e-9).counts_to_dig(1e-9) / 0.75e9 - 1.0).abs() < 1e-9);
@@ -83,7 +85,7 @@ mod tests {
     #[test]
     fn a_fast_drift_leaves_itself_and_a_slow_one_its_geometric_mean_with_the_noise() {
         let camera = CameraLayout::new(1, 1, 1.0);
-        let held = |drift: f64| Modes { variances: vec![drift / 2.0; 2], samples: 1 }.contrast_held(&camera, 1.0, 1);
+        let held = |drift: f64| Modes { variances: vec![drift / 2.0; 2], samples: 1, sensed: 0.0 }.contrast_held(&camera, 1.0, 1);
         assert!((held(1e-4) / 1e-4 - 1.0).abs() < 1e-5);
         assert!((held(1e-18) / (1e-18_f64 / 1e10).sqrt() - 1.0).abs() < 1e-3);
     }
@@ -116,7 +118,7 @@ mod tests {
     #[test]
     fn it_is_just_below_the_recursion_with_random_errors() {
         let variances: Vec<f64> = (0..12).map(|mode| 4e-12 / f64::from(1 + mode / 2)).collect();
-        let (modes, mut camera) = (Modes { variances, samples: 48 }, CameraLayout::new(48, 1, 1.0));
+        let (modes, mut camera) = (Modes { variances, samples: 48, sensed: 0.0 }, CameraLayout::new(48, 1, 1.0));
         for (read_noise_counts, most) in [(0.0, 1.05), (2.0, 1.2)] {
             camera.read_noise_counts = read_noise_counts;
             let ratio =

@@ -4,7 +4,7 @@ mod law;
 
 use std::sync::Arc;
 
-use darkhole_core::linalg::{self, Mat};
+use darkhole_core::linalg::{self, Cholesky, Mat};
 use darkhole_core::{Backend, CameraLayout, Command, Complex64, Error, Frame, Jacobian, Purpose, Result, Shot};
 use serde::Serialize;
 
@@ -69,7 +69,7 @@ impl Distance {
         }
         Ok(Self {
             digging: digging(run, &jacobian, &camera, goal)?,
-            holding: if is_simulated { holding(run, &jacobian, &camera, &mut *parts.backend)? } else { None },
+            holding: if is_simulated { holding(run, &jacobian, &camera, &mut *parts.backend, &model.layout().sensor_modes)? } else { None },
         })
     }
 }
@@ -99,6 +99,7 @@ fn holding(
     jacobian: &Jacobian,
     camera: &CameraLayout,
     simulator: &mut dyn Backend,
+    sensor_modes: &[Command],
 ) -> Result<Option<Holding>> {
     let (layout, Some(last)) = (run.layout(), run.history().last()) else { return Ok(None) };
     let before = run.history().iter().rfind(|row| row.stage < last.stage).map_or(0, |row| row.frames);
@@ -110,7 +111,8 @@ fn holding(
     }
     let mean = |figure: fn(&[f64; 3]) -> f64| frames.iter().map(figure).sum::<f64>() / frames.len() as f64;
     let exposure_s = mean(|frame| frame[1]);
-    let Some(drift) = drift(simulator, jacobian, mean(|frame| frame[2]), layout.samples())? else { return Ok(None) };
+    let Some(steps) = drift(simulator, jacobian, mean(|frame| frame[2]))? else { return Ok(None) };
+    let drift = unsensed(&steps, jacobian, sensor_modes, layout.samples())?;
     Ok(Some(Holding {
         frames: frames.len(),
         contrast: mean(|frame| frame[0] * frame[1]) / exposure_s * layout.camera.peak_counts_per_s
@@ -120,7 +122,7 @@ fn holding(
 }
 
 /// What the simulator's true field does by itself in so long, with the mirrors flat; `None` if it does nothing.
-fn drift(simulator: &mut dyn Backend, jacobian: &Jacobian, seconds: f64, samples: usize) -> Result<Option<Modes>> {
+fn drift(simulator: &mut dyn Backend, jacobian: &Jacobian, seconds: f64) -> Result<Option<Mat<f64>>> {
     let (basis, shot) = (jacobian.basis()?, Shot::new(0, Purpose::Unprobed, Arc::default(), seconds));
     simulator.open()?;
     let draws = DRAWS_PER_FIELD * basis.rank();
@@ -136,10 +138,26 @@ fn drift(simulator: &mut dyn Backend, jacobian: &Jacobian, seconds: f64, samples
         steps.col_as_slice_mut(draw).copy_from_slice(&basis.reduce(&step));
         field = next;
     }
-    modes(steps.as_ref(), samples).map(Some)
+    Ok(Some(steps))
+}
+
+/// The modes of those `steps`, without the fields that a sensor's modes can make.
+fn unsensed(steps: &Mat<f64>, jacobian: &Jacobian, sensor_modes: &[Command], samples: usize) -> Result<Modes> {
+    if sensor_modes.is_empty() {
+        return modes(steps.as_ref(), samples);
+    }
+    let shapes = Mat::from_fn(jacobian.actuators(), sensor_modes.len(), |actuator, mode| sensor_modes[mode][actuator]);
+    let mut reach = linalg::gram(linalg::product(jacobian.reduced()?, shapes.as_ref()).as_ref());
+    // With G = F Fᵀ for the modes' fields F, ε (G + ε)⁻¹ leaves what lies outside their span.
+    let rounding = f64::EPSILON.sqrt() * linalg::trace(reach.as_ref());
+    (0..reach.nrows()).for_each(|row| reach[(row, row)] += rounding);
+    let mut left = steps * rounding;
+    Cholesky::new(reach.as_ref())?.solve_in_place(left.as_mut());
+    let sensed = (steps - &left).squared_norm_l2() / samples as f64;
+    Ok(Modes { sensed, ..modes(left.as_ref(), samples)? })
 }
 
 /// Those of a sum of these columns, each with a random factor of variance 1.
 fn modes(columns: linalg::MatRef<'_, f64>, samples: usize) -> Result<Modes> {
-    Ok(Modes { variances: linalg::eigen(linalg::gram(columns).as_ref())?.0, samples })
+    Ok(Modes { variances: linalg::eigen(linalg::gram(columns).as_ref())?.0, samples, sensed: 0.0 })
 }

@@ -202,7 +202,7 @@ impl Writer {
     /// Writes the last results, if the loop got as far as having any.
     pub fn results(&mut self, run: &Loop) -> Result<()> {
         self.summary.take_in(run.diagnosis());
-        results::write(&self.path, run, &self.mirrors)?;
+        results::write(&self.path, run, &self.mirrors, self.summary.seed)?;
         let learned = run.learned();
         let Some(corrections) = learned.corrections().filter(|_| self.is_optical) else { return Ok(()) };
         let stem = self.path.join(LEARNED_INSTRUMENT);
@@ -226,7 +226,7 @@ impl Writer {
     pub fn end(&mut self, status: Status, reason: String, fault: Option<Fault>, throughput: Option<[f64; 2]>) -> Result<()> {
         (self.summary.status, self.summary.reason, self.summary.throughput) = (status, Some(reason), throughput);
         self.summary.fault = fault.map(|fault| fault.name().to_owned());
-        if fault.is_some_and(|fault| fault != Fault::Model) {
+        if fault.is_some_and(|fault| fault != Fault::Model) && self.summary.limit.as_deref() != Some("model") {
             // The frames that a diagnosis goes by were already failing.
             (self.summary.limit, self.summary.diagnosis) = (None, None);
         }

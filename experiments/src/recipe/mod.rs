@@ -295,6 +295,9 @@ impl Recipe {
             let named = || experiment.backend.build(&instrument).map_err(|error| error.within("backend"));
             let is_simulated = own_backend.is_none() && self.is_simulated();
             let mut backend = own_backend.map_or_else(named, Ok)?;
+            if let Some(earlier) = experiment.start.as_deref().filter(|_| is_simulated) {
+                darkhole_folder::drift::carry_on(&mut *backend, earlier, experiment.seed);
+            }
             let is_real = !is_simulated && backend.recording().is_none();
             if is_real {
                 backend = self.real_bench(backend, instrument.model.layout(), &start)?;
