@@ -3,24 +3,35 @@
 //! [`read`] knows a file by its content, whatever its suffix. Where a file holds several arrays, a name in square
 //! brackets after the path chooses one: `pupil.fits[SCI]`, `masks.npz[ripple]`, `run.mat[out.dm1.V]`. Shapes are in NumPy's order, so the
 //! last axis varies fastest and is FITS's `NAXIS1`.
+//!
+//! [`Array::in_unit`] converts from the unit that a file states in its header, its headings or its notes, or that the
+//! brackets give: `figure.npy[in m]`.
 
+mod conversion;
+mod curve;
+mod doubt;
 mod element;
 mod encoding;
 mod fits;
+mod heading;
 mod limits;
 mod mat;
 mod npy;
 mod npz;
+mod remarks;
 mod rename;
 mod source;
 #[cfg(test)]
 mod tests;
 mod text;
+mod unit;
 
 pub use fits::{Card, Image, write_fits};
 pub use source::{read, read_complex};
 #[doc(hidden)]
 pub use {
+    curve::Ordinate,
+    doubt::{doubt, on_trust},
     encoding::{decode_text, read_text},
     fits::write_fits_to,
     limits::with_most_values,
@@ -38,13 +49,19 @@ pub struct Array {
     /// Only between a format's reader and [`read_complex`].
     imaginary: Option<Vec<f64>>,
     cards: Vec<(String, Card)>,
+    /// A table's, one for each column, or none.
+    headings: Vec<String>,
+    /// The other words that it came with: titles, comments, a footer, its name in an archive.
+    notes: Vec<String>,
+    remarks: Box<remarks::Remarks>,
     origin: String,
 }
 
 impl Array {
     /// The caller has checked that `values` fills `shape`.
     fn new(shape: Vec<usize>, values: Vec<f64>) -> Self {
-        Self { shape, values, imaginary: None, cards: Vec::new(), origin: String::new() }
+        let (cards, headings, notes, remarks, origin) = Default::default();
+        Self { shape, values, imaginary: None, cards, headings, notes, remarks, origin }
     }
 
     /// The length of each axis, slowest first.
@@ -60,6 +77,13 @@ impl Array {
     /// Gives up the values without a copy.
     pub fn into_values(self) -> Vec<f64> {
         self.values
+    }
+
+    /// The same array with each value changed.
+    #[must_use]
+    pub fn map(mut self, change: impl Fn(f64) -> f64) -> Self {
+        self.values.iter_mut().for_each(|value| *value = change(*value));
+        self
     }
 
     /// The file that this came from, for messages.

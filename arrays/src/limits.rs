@@ -49,7 +49,11 @@ pub(super) fn harmless_bytes() -> u64 {
 
 fn too_many(message: String) -> Error {
     let is_lowered = MOST_VALUES.get() < VALUES;
-    Error::input(message).advise(if is_lowered { "check that it is the right file" } else { "crop or bin the array" })
+    Error::input(message).advise(if is_lowered {
+        "check that it is the right file, and crop or bin it"
+    } else {
+        "crop or bin the array"
+    })
 }
 
 pub(super) fn variables(count: usize) -> Result<()> {
@@ -116,8 +120,16 @@ pub(super) fn start_of(decoder: impl Read) -> Vec<u8> {
     start
 }
 
+/// An empty list that can take so many bytes.
+pub(super) fn room_for(length: usize) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    bytes.try_reserve_exact(length).map_err(|_| too_many(format!("its {length} bytes do not fit in memory")))?;
+    Ok(bytes)
+}
+
 pub(super) fn read_exactly(mut decoder: impl Read, length: usize) -> Result<Vec<u8>> {
-    let mut bytes = vec![0; length];
+    let mut bytes = room_for(length)?;
+    bytes.resize(length, 0);
     decoder.read_exact(&mut bytes).map_err(damaged)?;
     Ok(bytes)
 }

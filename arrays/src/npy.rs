@@ -32,6 +32,23 @@ pub(super) fn declared_shape(start: &[u8]) -> Option<Vec<usize>> {
     shape(entry(header, "shape").ok()?)
 }
 
+/// Whether the start of a file declares more than one number.
+pub(super) fn is_array(start: &[u8]) -> bool {
+    let is_numbers = || entry(header_and_data(start)?.0, "descr").and_then(number_type);
+    declared_shape(start).is_some_and(|shape| shape.iter().any(|&length| length > 1)) && is_numbers().is_ok()
+}
+
+/// The start of the text in a file that holds a string.
+pub(super) fn text(start: &[u8]) -> Option<String> {
+    let (header, data) = start.starts_with(MAGIC).then(|| header_and_data(start))?.ok()?;
+    let text: String = match entry(header, "descr").ok()?.get(1..3)? {
+        "<U" => data.as_chunks().0.iter().filter_map(|&word| char::from_u32(u32::from_le_bytes(word))).collect(),
+        "|S" => String::from_utf8_lossy(data).into_owned(),
+        _ => return None,
+    };
+    Some(text.replace(char::is_control, " "))
+}
+
 fn header_and_data(bytes: &[u8]) -> Result<(&str, &[u8])> {
     let (header_length, rest) = match &bytes[MAGIC.len()..] {
         [1, _, a, b, rest @ ..] => (u32::from_le_bytes([*a, *b, 0, 0]), rest),

@@ -8,6 +8,8 @@ use rawzip::{CompressionMethod, ZipArchive};
 use crate::{Array, Choice, Error, Result, damaged, limits, npy};
 
 pub(crate) const MAGIC: &[u8] = b"PK\x03\x04";
+/// Enough of a member for its header and a line of text.
+const PREVIEW_BYTES: u64 = 1024;
 
 pub(crate) fn read(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
     let archive = ZipArchive::from_slice(bytes).map_err(damaged)?;
@@ -23,15 +25,30 @@ pub(crate) fn read(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
         return Err(Error::input("it is a zip archive without NumPy arrays, such as .xlsx")
             .advise("unpack it, or save the sheet as CSV"));
     }
-    let (place, method) = members[choice.unordered().among(&names)?];
-    let member = archive.get_entry(place).map_err(damaged)?;
-    let decoder = || -> Box<dyn Read + '_> {
-        if method == CompressionMethod::STORE {
-            Box::new(member.data())
-        } else {
-            Box::new(DeflateDecoder::new(member.data()))
+    let start_of = |&(place, method): &(_, CompressionMethod)| {
+        let mut start = Vec::new();
+        // A member that is damaged is no array here, and says so if it is asked for.
+        if let Ok(member) = archive.get_entry(place) {
+            let _ = unpacked(member.data(), method).take(PREVIEW_BYTES).read_to_end(&mut start);
         }
+        start
     };
+    let starts: Vec<Vec<u8>> = members.iter().map(start_of).collect();
+    // Without a name, notes and single numbers saved beside an array do not count.
+    let arrays: Vec<usize> = (0..names.len()).filter(|&index| npy::is_array(&starts[index])).collect();
+    let index = if matches!(choice, Choice::Named(_)) || arrays.is_empty() {
+        choice.unordered().among(&names)?
+    } else {
+        arrays[choice.unordered().among(&arrays.iter().map(|&index| names[index].clone()).collect::<Vec<_>>())?]
+    };
+    // Beside several arrays, a note could be about any of them.
+    let note = |(name, start): (&String, &Vec<u8>)| Some(format!("{name}: {}", npy::text(start)?));
+    let notes = names.iter().zip(&starts).filter(|_| arrays.len() == 1).filter_map(note);
+    let notes = notes.chain([names[index].clone()]).collect();
+
+    let (place, method) = members[index];
+    let member = archive.get_entry(place).map_err(damaged)?;
+    let decoder = || unpacked(member.data(), method);
     if ![CompressionMethod::STORE, CompressionMethod::DEFLATE].contains(&method) {
         return Err(
             Error::input("it is compressed in a way that NumPy does not use").advise("save it with numpy.savez")
@@ -39,5 +56,12 @@ pub(crate) fn read(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
     }
     npy::declared_shape(&limits::start_of(decoder())).map(|shape| limits::count(&shape)).transpose()?;
     let content = limits::inflate(|| member.verifying_reader(decoder()))?;
-    if content.starts_with(npy::MAGIC) { npy::read(&content) } else { Err(damaged("a member is not a .npy file")) }
+    if !content.starts_with(npy::MAGIC) {
+        return Err(damaged("a member is not a .npy file"));
+    }
+    Ok(Array { notes, ..npy::read(&content)? })
+}
+
+fn unpacked(data: &[u8], method: CompressionMethod) -> Box<dyn Read + '_> {
+    if method == CompressionMethod::STORE { Box::new(data) } else { Box::new(DeflateDecoder::new(data)) }
 }

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use flate2::read::MultiGzDecoder;
 
+use super::remarks::Remarks;
 use super::{Array, Choice, decode_text, fits, limits, mat, npy, npz, text};
 use crate::{Error, Result};
 
@@ -44,8 +45,10 @@ pub fn read_first(path: impl AsRef<Path>) -> Result<Array> {
 pub fn read_complex(path: impl AsRef<Path>) -> Result<(Array, Option<Array>)> {
     let mut array = read_choosing(path.as_ref(), Choice::Obvious)?;
     let imaginary = array.imaginary.take();
-    let imaginary =
-        imaginary.map(|values| Array { origin: array.origin.clone(), ..Array::new(array.shape.clone(), values) });
+    let imaginary = imaginary.map(|values| {
+        let (origin, notes, remarks) = (array.origin.clone(), array.notes.clone(), array.remarks.clone());
+        Array { origin, notes, remarks, ..Array::new(array.shape.clone(), values) }
+    });
     Ok((array, imaginary))
 }
 
@@ -64,14 +67,15 @@ pub fn read_fits_bytes(bytes: &[u8], origin: &str) -> Result<Array> {
     labelled(origin.to_owned(), fits::read(bytes, Choice::First))
 }
 
-/// Splits `masks.mat[ripple]` into the file and the name of the array in it. A file whose own name ends in brackets
+/// Splits `masks.mat[ripple]` into the file and what its brackets say. A file whose own name ends in brackets
 /// is left whole.
 #[doc(hidden)]
 pub fn split_selector(path: &Path) -> (PathBuf, Option<String>) {
-    let parts = path.file_name().and_then(|name| name.to_str()?.strip_suffix(']')?.rsplit_once('['));
-    match parts {
-        Some((file, selector)) if !file.is_empty() && !path.exists() => {
-            (path.with_file_name(file), Some(selector.trim().to_owned()))
+    // A unit may have a slash in it, so this is not a matter of the path's last part.
+    match path.to_str().and_then(|path| path.strip_suffix(']')?.rsplit_once('[')) {
+        Some((file, selector)) if !file.is_empty() && !file.ends_with(std::path::is_separator) && !path.exists() => {
+            // Windows turns that slash round when it joins paths.
+            (file.into(), Some(selector.trim().replace('\\', "/")))
         }
         _ => (path.to_owned(), None),
     }
@@ -79,8 +83,10 @@ pub fn split_selector(path: &Path) -> (PathBuf, Option<String>) {
 
 fn read_choosing(path: &Path, unnamed: Choice<'_>) -> Result<Array> {
     let (file, selector) = split_selector(path);
-    let choice = selector.as_deref().map_or(unnamed, Choice::Named);
-    labelled(path.display().to_string(), load_array(&file, choice).and_then(|bytes| parse(bytes, choice)))
+    let remarks = Remarks::parse(selector.as_deref());
+    let choice = remarks.name.as_deref().map_or(unnamed, Choice::Named);
+    let array = labelled(path.display().to_string(), load_array(&file, choice).and_then(|bytes| parse(bytes, choice)))?;
+    Ok(Array { remarks: Box::new(remarks), ..array })
 }
 
 pub(super) fn parse(bytes: Vec<u8>, choice: Choice<'_>) -> Result<Array> {
@@ -165,7 +171,7 @@ pub(super) fn load(path: &Path, limit: usize) -> Result<Vec<u8>> {
         return Err(Error::input(format!("it has {} bytes, and the limit is {limit}", metadata.len()))
             .advise("check that it is the right file"));
     }
-    let mut bytes = Vec::with_capacity(metadata.len() as usize);
+    let mut bytes = limits::room_for(metadata.len() as usize)?;
     File::open(path).and_then(|file| file.take(limit as u64).read_to_end(&mut bytes)).map_err(failed)?;
     Ok(bytes)
 }

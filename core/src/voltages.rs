@@ -18,6 +18,12 @@ crate::choices! {
 }
 
 impl Law {
+    /// What a file of gains is converted to. A length alone is the height for one volt, or one volt².
+    #[doc(hidden)]
+    pub fn gain_units(self) -> &'static [&'static str] {
+        if self == Self::Quadratic { &["nm/V2", "nm"] } else { &["nm/V", "nm"] }
+    }
+
     /// What the height is proportional to. It rises with the voltage, below zero too, so it has an inverse.
     #[doc(hidden)]
     pub fn pull(self, voltage: f64) -> f64 {

@@ -45,7 +45,7 @@ pub(super) fn read_level_5(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
         _ => return Err(damaged("its header gives no known version")),
     };
     let mut file = Cursor { bytes: rest, order };
-    let (mut variables, mut count) = (Vec::new(), 0);
+    let (mut variables, mut notes, mut count) = (Vec::new(), Vec::new(), 0);
     while !file.bytes.is_empty() {
         count += 1;
         limits::variables(count)?;
@@ -59,7 +59,11 @@ pub(super) fn read_level_5(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
             }
             _ => return Err(damaged("it holds something other than variables")),
         };
-        let summary = Cursor { bytes: start, order }.summary()?;
+        let mut variable = Cursor { bytes: start, order };
+        let summary = variable.summary()?;
+        if summary.obstacle == Some(NOT_NUMERIC) {
+            notes.extend(variable.text().map(|text| format!("{}: {text}", summary.name)));
+        }
         // MATLAB keeps the insides of its objects in a variable without a name.
         if !summary.name.is_empty() {
             variables.push((summary, (kind, data)));
@@ -76,10 +80,16 @@ pub(super) fn read_level_5(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
         let mut cursor = Cursor { bytes, order };
         cursor.summary().map(|_| cursor)
     };
+    // Beside several arrays, a note could be about any of them.
+    if variables.iter().filter(|(summary, _)| summary.is_array()).count() != 1 {
+        notes.clear();
+    }
     let (summary, place) = find(variables, choice, |place| content(place)?.fields())?;
     limits::count(&summary.shape)?;
     let mut variable = content(place)?;
-    summary.array(|count| variable.numbers(count))
+    let mut array = summary.array(|count| variable.numbers(count))?;
+    array.notes.append(&mut notes);
+    Ok(array)
 }
 
 pub(super) fn read_level_4(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
@@ -159,6 +169,19 @@ impl<'a> Cursor<'a> {
             Ok((summary, (MATRIX, bytes)))
         };
         names.map(field).collect()
+    }
+
+    /// What follows the summary of a short string, in UTF-8 or in 16 bits.
+    fn text(&mut self) -> Option<String> {
+        let text = match self.element().ok().filter(|(_, data)| data.len() as u64 <= PREVIEW_BYTES)? {
+            (16, data) => String::from_utf8_lossy(data).into_owned(),
+            (4 | 17, data) => {
+                let units = Element::U16.decode(data, data.len() / 2, self.order).ok()?;
+                String::from_utf16_lossy(&units.iter().map(|&unit| unit as u16).collect::<Vec<_>>())
+            }
+            _ => return None,
+        };
+        Some(text.replace(char::is_control, " "))
     }
 
     /// MATLAB stores numbers in the narrowest type that holds them, whatever their class.

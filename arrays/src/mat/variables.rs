@@ -26,10 +26,11 @@ impl Summary {
         let count = limits::count(&self.shape)?;
         let mut part = || numbers(count).map(|values| row_major(&self.shape, &values));
         let values = part()?;
-        Ok(Array { imaginary: self.complex.then(part).transpose()?, ..Array::new(self.shape.clone(), values) })
+        let (imaginary, notes) = (self.complex.then(part).transpose()?, vec![self.name.clone()]);
+        Ok(Array { imaginary, notes, ..Array::new(self.shape.clone(), values) })
     }
 
-    fn is_array(&self) -> bool {
+    pub fn is_array(&self) -> bool {
         ![Some(NOT_NUMERIC), Some(STRUCT)].contains(&self.obstacle)
             && !self.shape.contains(&0)
             && self.shape.iter().any(|&length| length > 1)

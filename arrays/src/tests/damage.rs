@@ -190,6 +190,8 @@ proptest! {
         checksum.update(&member);
         let (archived, alone) = (parse(npz(&member, checksum.sum())), parse(member.clone()));
         if member.starts_with(b"\x93NUMPY") {
+            // Only the archive gives it a name.
+            let archived = archived.map(|array| crate::Array { notes: Vec::new(), ..array });
             prop_assert_eq!(format!("{archived:?}"), format!("{alone:?}"));
         }
     }

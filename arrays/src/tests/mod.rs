@@ -1,6 +1,7 @@
 mod damage;
 mod formats;
 mod text;
+mod units;
 mod writing;
 
 use std::path::{Path, PathBuf};

@@ -83,6 +83,9 @@ for name, variables in {
     "complex-7.3.mat": {"z": real + 1j * whole},
 }.items():
     hdf5storage.savemat(name, variables, store_python_metadata=False, compress_size_threshold=100)
+noted = {"heights": [[1.0, 2.0], [3.0, 4.0]], "note": "after the second night", "units": "um", "night": 2}
+np.savez("noted.npz", **noted)
+savemat("noted-scipy.mat", noted, do_compression=True)
 savemat("sparse.mat", {"s": csc_matrix(real)})
 
 np.savetxt("real-numpy.txt", real, header="Ripple 3\n5 x 7", footer="end")

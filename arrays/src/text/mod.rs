@@ -1,6 +1,7 @@
 //! Arrays as text: tables from MATLAB, NumPy and spreadsheets, and Octave's own format.
 
 mod dialect;
+mod margins;
 mod octave;
 mod table;
 

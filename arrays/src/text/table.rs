@@ -1,6 +1,8 @@
 //! A table of numbers among titles, comments, labels and empty rows.
 
 use super::dialect::{Marks, Separator};
+use super::margins;
+use crate::unit::Unit;
 use crate::{Array, limits};
 use crate::{Error, Result};
 
@@ -8,10 +10,7 @@ use crate::{Error, Result};
 const SAMPLE_ROWS: usize = 32;
 
 pub(super) fn read(text: &str) -> Result<Array> {
-    let is_numeric = |row: &&str| {
-        let words = row.split(|c: char| c.is_whitespace() || ",;|\"'".contains(c)).filter(|word| !word.is_empty());
-        words.skip(1).take(1000).all(|word| number(word).is_some()) && row.contains(|c: char| c.is_ascii_digit())
-    };
+    let (text, footer) = margins::split_footer(text);
     let mut sample: Vec<&str> = text.lines().rev().filter_map(content).take(SAMPLE_ROWS).collect();
     sample.truncate(sample.iter().take_while(|row| is_numeric(row)).count().max(1));
     // A title such as "Ripple 3" has only one word that is not a number, as a row with a label has.
@@ -47,9 +46,34 @@ pub(super) fn read(text: &str) -> Result<Array> {
     limits::count(&[rows.clone().count().max(1), filled(first).min(filled(last)).max(1)])?;
     let mut table = Table::default();
     for (line, row) in rows {
-        table.push(line, separator.cells(row).enumerate().skip(usize::from(labelled)))?;
+        let cells = separator.cells(row).take(before_remarks(separator, row));
+        table.push(line, cells.enumerate().skip(usize::from(labelled)))?;
     }
-    table.finish(separator, last)
+    let columns = table.first.clone().unwrap_or_default().1;
+    let (headings, notes) = margins::describe(text.lines().take(first_line - 1), footer, separator, columns);
+    Ok(Array { headings, notes, ..table.finish(separator, last)? })
+}
+
+/// How many cells come before the words that end a row of two or more numbers. A unit is no such remark.
+fn before_remarks(separator: Separator, row: &str) -> usize {
+    let is_remark =
+        |cell: &str| cell.starts_with(char::is_alphabetic) && number(cell).is_none() && Unit::parse(cell).is_none();
+    if separator == Separator::Spaces || !row.contains(|c: char| c.is_alphabetic() && !"eE".contains(c)) {
+        return usize::MAX;
+    }
+    let cells: Vec<&str> = separator.cells(row).collect();
+    let kept = cells.len() - cells.iter().rev().take_while(|cell| cell.is_empty() || is_remark(cell)).count();
+    if cells[..kept].iter().filter(|cell| number(cell).is_some()).count() >= 2 { kept } else { usize::MAX }
+}
+
+/// The start of a row, whatever separates its cells.
+pub(super) fn words(row: &str) -> impl Iterator<Item = &str> {
+    row.split(|c: char| c.is_whitespace() || ",;|\"'".contains(c)).filter(|word| !word.is_empty()).take(1000)
+}
+
+/// Whether a row is numbers, after a label if it has one.
+pub(super) fn is_numeric(row: &str) -> bool {
+    words(row).skip(1).all(|word| number(word).is_some()) && row.contains(|c: char| c.is_ascii_digit())
 }
 
 #[derive(Default)]
@@ -108,7 +132,7 @@ impl<'a> Table<'a> {
 }
 
 /// A line without its comment, unless nothing but separators is left.
-fn content(line: &str) -> Option<&str> {
+pub(super) fn content(line: &str) -> Option<&str> {
     let start = line.trim_start().trim_start_matches('"');
     if ["#", "%", "//", "!"].iter().any(|mark| start.starts_with(mark)) && !is_spreadsheet_error(start) {
         return None;
@@ -133,7 +157,7 @@ fn is_spreadsheet_error(text: &str) -> bool {
 /// "about 570, 0.05", or is mostly numbers, is data with a slip in it.
 fn is_title(separator: Separator, row: &str, width: usize) -> bool {
     let (mut numbers, mut words) = (0, 0);
-    for cell in separator.cells(row).filter(|cell| !cell.is_empty()) {
+    for cell in separator.cells(row).take(before_remarks(separator, row)).filter(|cell| !cell.is_empty()) {
         *(if number(cell).is_some() { &mut numbers } else { &mut words }) += 1;
     }
     let begins_like_number =
