@@ -1,5 +1,6 @@
 //! The reference of settings, made from the schemas that the parser itself is made from.
 
+use std::collections::BTreeSet;
 use std::fmt::Write;
 
 use darkhole_core::settings::{self, Entry, Schema, Settings};
@@ -9,6 +10,7 @@ use serde::Serialize;
 use crate::recipe::{Experiment, pretty};
 
 const WIDTH: usize = 100;
+const FIELDS_OF: &str = "the fields of ";
 
 /// A plugin, or another kind of settings.
 #[derive(Clone, Serialize)]
@@ -64,15 +66,25 @@ pub fn topics() -> Vec<Topic> {
     all
 }
 
-/// The topics with this name, in any letter case.
+/// The topics with this name, in any letter case. An alternative such as `Image` leads to its fields, or else to the
+/// choice that it is one of.
 pub fn named(name: &str) -> Result<Vec<Topic>> {
-    let (found, others): (Vec<_>, Vec<_>) =
-        topics().into_iter().partition(|topic| topic.name.eq_ignore_ascii_case(name.trim_end_matches("()")));
+    let (all, is_it) = (topics(), |other: &str| other.eq_ignore_ascii_case(name.trim_end_matches("()")));
+    let mut found: Vec<&Topic> = all.iter().filter(|topic| is_it(topic.name)).collect();
+    let choices = all.iter().filter(|topic| topic.is_choice);
+    let alternatives = choices.flat_map(|choice| choice.entries.iter().map(move |entry| (choice, entry)));
     if found.is_empty() {
-        let advice = settings::suggest(name, others.iter().map(|topic| topic.name));
+        for (choice, entry) in alternatives.clone().filter(|(_, entry)| is_it(entry.name)) {
+            let fields = entry.form.strip_prefix(FIELDS_OF);
+            found.push(all.iter().find(|topic| Some(topic.name) == fields).unwrap_or(choice));
+        }
+    }
+    if found.is_empty() {
+        let names = all.iter().map(|topic| topic.name).chain(alternatives.map(|(_, entry)| entry.name));
+        let advice = settings::suggest(name, names.collect::<BTreeSet<_>>());
         return Err(Error::input(format!("no plugin or kind of settings is called `{name}`")).advise(advice));
     }
-    Ok(found)
+    Ok(found.into_iter().cloned().collect())
 }
 
 /// A line for each plugin, under its role.
@@ -123,7 +135,7 @@ impl Topic {
         for entry in entries.iter_mut().filter(|_| schema.is_choice()) {
             match settings::schemas().into_iter().find(|inner| inner.name() == entry.form && !inner.is_choice()) {
                 Some(inner) if inner.entries().is_empty() => entry.form = "nothing".to_owned(),
-                Some(_) => entry.form = format!("the fields of {}", entry.form),
+                Some(_) => entry.form = format!("{FIELDS_OF}{}", entry.form),
                 None => {}
             }
         }

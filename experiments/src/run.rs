@@ -163,7 +163,9 @@ impl Run {
                 .advise("resume it from the program that began it, with the same kinds of object"));
         }
         let mut recipe = Recipe::load(folder.join(folder::RECIPE))?;
-        let parts = options.parts(&mut recipe)?;
+        let (parts, mut doubts) = darkhole_core::array::on_trust(|| options.parts(&mut recipe));
+        let mut parts = parts?;
+        parts.warnings.append(&mut doubts);
         let (writer, state) = Writer::reopen(folder, lock, &recipe, &parts)?;
         Self::begin(recipe, parts, Audience::new(writer, options), state).map(Some)
     }

@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use darkhole_core::{Error, Jacobian, Layout, Response, Result, array, memory};
+use darkhole_core::array::{self, Array};
+use darkhole_core::{CustomModel, Error, Jacobian, Layout, MirrorLayout, Response, Result, memory};
 
 /// The file's bytes, its numbers, the Jacobian and the copy of it with the mirrors moved.
 const COPIES: f64 = 4.0;
@@ -26,6 +27,8 @@ struct Arrangement<'a> {
     is_complex: bool,
     /// Whether it has every pixel of the camera, and not only those of the hole.
     is_whole: bool,
+    /// Whether it leaves out the places of a grid that have no actuator.
+    skips_absent: bool,
     layout: &'a Layout,
 }
 
@@ -40,6 +43,7 @@ pub enum Reading {
 /// Where a layout's numbers lie among a file's.
 struct Places {
     per_actuator: usize,
+    skips_absent: bool,
     per_part: usize,
     bands: Vec<usize>,
     pixels: Vec<usize>,
@@ -50,9 +54,12 @@ pub fn read(path: &Path, layout: &Layout) -> Result<Reading> {
     memory::check("a Jacobian from a file", COPIES * 8.0 * length as f64)?;
     let most = 2 * layout.actuators() * layout.bands.len() * layout.camera.pixels();
     let (real, imaginary) = array::with_most_values(most, || array::read_complex(path))?;
+    let per_nm = |part: Array| part.in_unit("1/nm");
+    let (real, imaginary) = (per_nm(real)?, imaginary.map(per_nm).transpose()?);
     let is_complex = imaginary.is_some();
     let misfit = || misshapen(real.origin(), real.shape(), is_complex, layout);
-    let Places { per_actuator, per_part, bands, pixels } = if real.card("LABELLED").is_some() {
+    let Places { per_actuator, skips_absent, per_part, bands, pixels } = if real.card("LABELLED").is_some() {
+        let path = array::split_selector(path).0;
         let [bands_nm, positions] =
             ["WAVELENGTHS", "POSITIONS"].map(|name| array::read(format!("{}[{name}]", path.display())));
         let (bands_nm, positions) = (bands_nm?.into_values(), positions?.into_values());
@@ -69,25 +76,42 @@ pub fn read(path: &Path, layout: &Layout) -> Result<Reading> {
 
     let parts = [real.values(), imaginary.as_ref().map_or_else(|| &real.values()[per_part..], |array| array.values())];
     let mut values = Vec::with_capacity(length);
-    for actuator in 0..layout.actuators() {
-        for band in &bands {
-            let (first, done) = (actuator * per_actuator + band, values.len());
+    let mut columns = (0..).step_by(per_actuator);
+    let places = layout.mirrors.iter().flat_map(|mirror| (0..mirror.actuators()).map(move |place| (mirror, place)));
+    for (actuator, (mirror, place)) in places.enumerate() {
+        let (is_absent, done) = (mirror.absent.contains(&place), values.len());
+        let column = if is_absent && skips_absent { None } else { columns.next() };
+        for first in column.into_iter().flat_map(|column| bands.iter().map(move |band| column + band)) {
             values.extend(parts.iter().flat_map(|part| pixels.iter().map(move |pixel| part[first + pixel])));
-            if !values[done..].iter().all(|value| value.is_finite()) {
-                let origin = real.origin();
-                return Err(Error::input(format!("{origin} is blank or not finite for actuator {actuator}"))
-                    .advise("give 0 for an actuator that is absent or was not computed"));
-            }
         }
+        if !values[done..].iter().all(|value| value.is_finite()) {
+            if !is_absent && !mirror.dead.contains(&place) {
+                return Err(Error::input(format!("{} is blank or not finite for actuator {actuator}", real.origin()))
+                    .advise("give it 0, or say that it cannot move in the mirror's `circle_pitches` or `dead`"));
+            }
+            values.truncate(done);
+        }
+        values.resize(done + 2 * layout.samples(), 0.0);
     }
-    Ok(Reading::Whole(Response::new(Jacobian::new(layout, values), real.number("RELERROR").unwrap_or(0.0))))
+    let jacobian = Jacobian::new(layout, values);
+    // A measured response says what it is. In any other file, the order of actuators and pixels is only assumed.
+    if real.card("LABELLED").is_none()
+        && let Some(mirror) = CustomModel::mirror_without_grid(layout, &jacobian)?
+    {
+        real.doubt(
+            format_args!("has fields for mirror {mirror} that do not turn across the hole as a grid's do"),
+            "check that pixels and actuators run row by row, and that it has this dark hole",
+        )?;
+    }
+    Ok(Reading::Whole(Response::new(jacobian, real.number("RELERROR").unwrap_or(0.0))))
 }
 
 impl Places {
     fn by_shape(shape: &[usize], is_complex: bool, layout: &Layout) -> Option<Self> {
-        let mut arrangements = ORDERS
-            .into_iter()
-            .flat_map(|order| [false, true].map(|is_whole| Arrangement { order, is_complex, is_whole, layout }));
+        let kinds = [(false, false), (true, false), (false, true), (true, true)];
+        let mut arrangements = ORDERS.into_iter().flat_map(|order| {
+            kinds.map(|(is_whole, skips_absent)| Arrangement { order, is_complex, is_whole, skips_absent, layout })
+        });
         let arrangement = arrangements.find(|arrangement| arrangement.fits(shape))?;
         let [per_actuator, per_band, per_part, per_pixel] =
             [Actuator, Band, Part, Pixel].map(|axis| arrangement.stride(axis));
@@ -95,6 +119,7 @@ impl Places {
         let pixels = layout.hole.iter().map(|pixel| pixel.index).enumerate().map(place).collect();
         Some(Self {
             per_actuator,
+            skips_absent: arrangement.skips_absent,
             per_part,
             bands: (0..layout.bands.len()).map(|band| band * per_band).collect(),
             pixels,
@@ -115,6 +140,7 @@ impl Places {
         };
         Ok(Self {
             per_actuator: 2 * positions.len() * bands_nm.len(),
+            skips_absent: false,
             per_part: positions.len(),
             bands: layout.bands.iter().map(|own| band(own.wavelength_nm)).collect::<Result<_, _>>()?,
             pixels: layout.hole.iter().map(|own| pixel(own.position)).collect::<Result<_, _>>()?,
@@ -123,9 +149,13 @@ impl Places {
 }
 
 impl Arrangement<'_> {
+    fn columns(&self, mirror: &MirrorLayout) -> usize {
+        mirror.actuators() - if self.skips_absent { mirror.absent.len() } else { 0 }
+    }
+
     fn length(&self, axis: Axis) -> usize {
         match axis {
-            Actuator => self.layout.actuators(),
+            Actuator => self.layout.mirrors.iter().map(|mirror| self.columns(mirror)).sum(),
             Band => self.layout.bands.len(),
             Part => 2 - usize::from(self.is_complex),
             Pixel if self.is_whole => self.layout.camera.pixels(),
@@ -141,9 +171,10 @@ impl Arrangement<'_> {
     fn forms(&self, axis: Axis) -> Vec<Vec<usize>> {
         let (mirrors, camera) = (&self.layout.mirrors, &self.layout.camera);
         let (first, mut forms) = (&mirrors[0], vec![vec![self.length(axis)]]);
-        if axis == Actuator && mirrors.iter().all(|mirror| (mirror.width, mirror.height) == (first.width, first.height))
-        {
-            forms.extend([vec![mirrors.len(), first.height, first.width], vec![mirrors.len(), first.actuators()]]);
+        let size = |mirror: &MirrorLayout| (mirror.width, mirror.height, self.columns(mirror));
+        if axis == Actuator && mirrors.iter().all(|mirror| size(mirror) == size(first)) {
+            forms.push(vec![mirrors.len(), self.columns(first)]);
+            forms.extend((!self.skips_absent).then(|| vec![mirrors.len(), first.height, first.width]));
         } else if axis == Pixel && self.is_whole {
             forms.push(vec![camera.height, camera.width]);
         }
@@ -183,7 +214,7 @@ fn misshapen(origin: &str, shape: &[usize], is_complex: bool, layout: &Layout) -
     } else if count == needed * (2 - usize::from(is_complex)) {
         "it has the right number of values: reshape it to those axes, in FITS, .npy, .npz or .mat"
     } else if count % actuators != 0 {
-        "check `instrument.mirrors`: every place of every mirror's grid counts, lit or not"
+        "check `instrument.mirrors`: it needs every place of each grid, or all within the mirror's `circle_pitches`"
     } else {
         "check `dark_hole`, `camera` and `bands_nm`; a file with every pixel of the camera suits any hole"
     };

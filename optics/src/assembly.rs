@@ -3,12 +3,11 @@
 use std::sync::{Arc, OnceLock};
 
 use darkhole_core::settings::{self, Settings};
-use darkhole_core::{Error, Layout, MirrorLayout, Result};
+use darkhole_core::{Error, Layout, MirrorLayout, Result, array};
 
 use crate::drive::Drive;
 use crate::mixture::{self, Mixtures};
 use crate::propagation::{Imager, Placement, Profile};
-use crate::recipe::Doubts;
 use crate::{DarkHole, Instrument, Optics, Pupil, sizing};
 
 /// The Jacobian's rms relative error where every influence function is a formula.
@@ -25,8 +24,7 @@ impl Optics {
         let in_instrument = |error: Error| error.within("instrument");
         check_ranges(instrument).and_then(|()| instrument.check_lengths()).map_err(in_instrument)?;
         check_ranges(dark_hole).map_err(|error| error.within("dark_hole"))?;
-        let mut doubts = Doubts::default();
-        let (mut layout, mirrors, drive) = without_hole(instrument, &mut doubts).map_err(in_instrument)?;
+        let (mut layout, mirrors, drive) = without_hole(instrument).map_err(in_instrument)?;
         layout.hole = dark_hole.pixels(&layout.camera).map_err(|error| error.within("dark_hole"))?;
         let widest = mixture::with_all_wavelengths(instrument, &layout).map_err(in_instrument)?;
         let held = sizing::farthest_held(&widest, &instrument.pupil);
@@ -37,14 +35,16 @@ impl Optics {
         }
         let grid = sizing::grid(&instrument.pupil, &mirrors, &widest).map_err(in_instrument)?;
         sizing::check_memory(&layout, &grid, &mirrors, instrument.coronagraph.is_some(), sizing::available_bytes())?;
+        let spill = spill_warning(&layout, dark_hole)?;
+        check_camera(instrument, &layout, held).map_err(in_instrument)?;
         if let Some(sensor) = &instrument.sensor {
             layout.sensor_modes = sensor.modes(&layout).map_err(|error| error.within("instrument.sensor"))?;
         }
-        let imager = instrument.planes(&layout, &mut doubts).and_then(|planes| Imager::new(planes, &layout, grid.size));
+        let imager = instrument.planes(&layout).and_then(|planes| Imager::new(planes, &layout, grid.size));
         let is_measured = |mirror: &Placement| matches!(*mirror.profile, Profile::Measured { .. });
         let nominal = Self {
             mixtures: None,
-            warnings: [doubts.0, warnings(&layout, dark_hole), mixture::warnings(instrument, &layout)].concat(),
+            warnings: spill.into_iter().chain(reach_warning(&layout)).collect(),
             tolerance: if mirrors.iter().any(is_measured) { MEASURED_TOLERANCE } else { FORMULA_TOLERANCE },
             relays: sizing::levels(&grid, &mirrors).into_iter().map(|size| (size, OnceLock::new())).collect(),
             imager: Arc::new(imager.map_err(in_instrument)?),
@@ -108,7 +108,7 @@ pub(crate) fn without_mirrors(instrument: &Instrument) -> Result<Layout> {
 }
 
 /// The layout so far, each mirror's placement, and how commands move them.
-fn without_hole(instrument: &Instrument, doubts: &mut Doubts) -> Result<(Layout, Vec<Placement>, Drive)> {
+fn without_hole(instrument: &Instrument) -> Result<(Layout, Vec<Placement>, Drive)> {
     let (samples, across) = (instrument.pupil.samples, instrument.pupil.across());
     if across > samples as f64 {
         return Err(Error::input(format!("{across} samples across D do not fit in {samples}"))
@@ -126,7 +126,7 @@ fn without_hole(instrument: &Instrument, doubts: &mut Doubts) -> Result<(Layout,
             let couplings = crosstalk.couplings(&grid, drive.gains.len());
             drive.crosstalk.extend(couplings.map_err(|error| in_mirror(error.within(format!("crosstalk.{number}"))))?);
         }
-        drive.gains.extend(mirror.working_gains(&grid, &format!("mirrors.{index}"), doubts).map_err(in_mirror)?);
+        drive.gains.extend(mirror.working_gains(&grid).map_err(in_mirror)?);
         placements.push(placement);
         layout.mirrors.push(grid);
     }
@@ -162,14 +162,31 @@ fn check_scale(mirror: &MirrorLayout, pupil: &Pupil, index: usize) -> Result<()>
     Ok(())
 }
 
-pub(crate) fn spill_warning(layout: &Layout, dark_hole: &DarkHole) -> Option<String> {
-    dark_hole
-        .spills_off(&layout.camera)
-        .then(|| "dark_hole: part of it lies off the camera, and is left out".to_owned())
+/// Refuses a camera that sees beyond the angle `held`. The image of a sampled pupil repeats there, star and all.
+fn check_camera(instrument: &Instrument, layout: &Layout, held: f64) -> Result<()> {
+    let (camera, pupil) = (&layout.camera, &instrument.pupil);
+    let corners = [0, camera.pixels() - 1].map(|pixel| camera.position(pixel));
+    let least_size = instrument.camera.band_magnifications.iter().map(|size| size.abs()).reduce(f64::min);
+    let seen = corners.iter().fold(0.0, |most, (x, y)| x.abs().max(y.abs()).max(most));
+    // One that is too small has an error of its own.
+    let seen = seen / least_size.filter(|&size| size > 0.0).unwrap_or(1.0);
+    if seen <= held * (1.0 + 1e-9) {
+        return Ok(());
+    }
+    let samples = (pupil.samples as f64 * seen / held).ceil();
+    array::doubt(
+        Error::input(format!("it sees out to {seen:.1} λ/D, beyond the {held:.1} that the pupil's samples hold"))
+            .advise(format!("read only the part near the star, or give `pupil` at least `samples: {samples}`"))
+            .within("camera.size"),
+    )
 }
 
-fn warnings(layout: &Layout, dark_hole: &DarkHole) -> Vec<String> {
-    let mut warnings = Vec::from_iter(spill_warning(layout, dark_hole));
+pub(crate) fn spill_warning(layout: &Layout, dark_hole: &DarkHole) -> Result<Option<String>> {
+    let share = dark_hole.share_on(&layout.camera).map_err(|error| error.within("dark_hole"))?;
+    Ok((share < 1.0).then(|| "dark_hole: part of it lies off the camera, and is left out".to_owned()))
+}
+
+fn reach_warning(layout: &Layout) -> Option<String> {
     // A mirror makes up to half a cycle a pitch along each of its own axes.
     let scale = layout.wavelength_nm / sizing::shortest_nm(layout);
     let reaches = |mirror: &MirrorLayout, (x, y): (f64, f64)| {
@@ -177,12 +194,11 @@ fn warnings(layout: &Layout, dark_hole: &DarkHole) -> Vec<String> {
     };
     let beyond =
         layout.hole.iter().filter(|pixel| !layout.mirrors.iter().any(|mirror| reaches(mirror, pixel.position))).count();
-    if beyond > 0 {
-        let reach = layout.mirrors.iter().map(|mirror| 0.5 / mirror.pitch() / scale).fold(0.0, f64::max);
-        warnings.push(format!(
+    let reach = layout.mirrors.iter().map(|mirror| 0.5 / mirror.pitch() / scale).fold(0.0, f64::max);
+    (beyond > 0).then(|| {
+        format!(
             "dark_hole: {beyond} of its {} pixels lie beyond the mirrors' reach of {reach:.1} λ/D, and will stay bright",
             layout.hole.len()
-        ));
-    }
-    warnings
+        )
+    })
 }

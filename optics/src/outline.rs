@@ -29,7 +29,7 @@ impl Outline {
         if let Some(sensor) = &instrument.sensor {
             layout.sensor_modes = sensor.modes(&layout).map_err(|error| error.within("instrument.sensor"))?;
         }
-        let warnings = Vec::from_iter(spill_warning(&layout, dark_hole));
+        let warnings = Vec::from_iter(spill_warning(&layout, dark_hole)?);
         Ok(Self { layout, dark_hole: dark_hole.clone(), warnings })
     }
 

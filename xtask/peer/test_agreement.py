@@ -86,7 +86,8 @@ def test_fields_and_jacobians_agree(name, samples, is_measured, tmp_path):
         Mirror(14, 450, 250, influence, rotation_deg=-11, offset_pitches=(0.4, -0.25)),
         Mirror(14, 480, -300, influence, rotation_deg=270, offset_pitches=(-0.6, 0.1)),
     ]
-    in_words = 'File("influence.npy"), influence_samples_per_pitch: 12' if is_measured else "Gaussian(coupling: 0.15)"
+    from_file = 'File("influence.npy"), influence_samples_per_pitch: 12, influence_centre: (48, 48)'
+    in_words = from_file if is_measured else "Gaussian(coupling: 0.15)"
     listed = ", ".join(
         f"(actuators: 14, pitch_um: {mirror.pitch_um}, distance_to_pupil_mm: {mirror.distance_to_pupil_mm}, "
         f"rotation_deg: {mirror.rotation_deg}, offset_pitches: {mirror.offset_pitches}, influence: {in_words})"

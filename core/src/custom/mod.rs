@@ -94,6 +94,16 @@ impl CustomModel {
         })
     }
 
+    /// The first mirror whose fields fit no grid, as those of a Jacobian in the wrong order do not.
+    #[doc(hidden)]
+    pub fn mirror_without_grid(layout: &Layout, jacobian: &Jacobian) -> Result<Option<usize>> {
+        let light = jacobian.actuator_contrasts(layout);
+        check_strength(&light, layout)?;
+        let is_lit = |number: &usize| light[layout.mirror_range(*number)].iter().any(|&light| light > 0.0);
+        let grid = |number: usize| geometry::of_mirror(jacobian, &light[layout.mirror_range(number)], number, layout);
+        Ok((0..layout.mirrors.len()).filter(is_lit).find(|&number| grid(number).is_none()))
+    }
+
     /// A model with this [`Model::band_field`]. Its Jacobian is found once, about `command`, by poking each actuator.
     pub fn poked(
         layout: &Layout,

@@ -44,7 +44,7 @@ impl Distance {
     /// Digging counts up to `goal`, or else to the run's darkest hole. No device is touched.
     pub fn of(run: &RunFolder, goal: Option<f64>) -> Result<Self> {
         let recipe = Recipe::load(run.path().join(folder::RECIPE))?;
-        let mut parts = recipe.parts()?;
+        let mut parts = darkhole_core::array::on_trust(|| recipe.parts()).0?;
         let model = match parts.measurer {
             Some(_) => Arc::new(darkhole_folder::response::model(run.path(), parts.instrument.model.layout())?),
             None => Arc::clone(&parts.setup.model),

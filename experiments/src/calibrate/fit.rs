@@ -207,7 +207,9 @@ impl Fit {
             Some((geometry.star_pixel.0 - corner.0 as f64, geometry.star_pixel.1 - corner.1 as f64));
         instrument.sensor = None;
         let ring = settings::parse(&format!("Annulus(radius: ({}, {radius}))", (radius - 1.0).max(0.0)))?;
-        Optics::new(&instrument, &ring)
+        // The ring and the trial geometry are ours, not the user's to correct.
+        darkhole_core::array::on_trust(|| Optics::new(&instrument, &ring))
+            .0
             .map_err(|error| Error::numerical(format!("the fit led to an impossible instrument: {error}")))
     }
 

@@ -47,7 +47,8 @@ impl Assess {
         let last = run.history().len().checked_sub(1).ok_or_else(|| {
             Error::input(format!("the run in {} never took a frame", self.folder.display())).advise("resume it first")
         })?;
-        let optics = Recipe::load(self.folder.join(folder::RECIPE))?.optics()?;
+        let recipe = Recipe::load(self.folder.join(folder::RECIPE))?;
+        let optics = darkhole_core::array::on_trust(|| recipe.optics()).0?;
         if optics.layout().actuators() != run.layout().actuators() {
             return Err(
                 Error::input("the folder's recipe has other mirrors than its run").advise("copy the folder again")

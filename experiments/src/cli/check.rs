@@ -48,7 +48,7 @@ fn draw(recipe: &Recipe, warnings: &[String], text: &str, out: &Path) -> Result<
             .within("--out"));
     }
     let optics = recipe.optics()?;
-    let start = recipe.experiment().start_command(optics.layout(), &mut Vec::new())?;
+    let start = recipe.experiment().start_command(optics.layout())?;
     out.parent().map_or(Ok(()), std::fs::create_dir_all).map_err(disk::failed(out))?;
     disk::replace(out, report::instrument_page(recipe.name(), &optics, &start, warnings, text))
 }

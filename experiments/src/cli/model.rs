@@ -11,7 +11,7 @@ use darkhole_optics::Optics;
 use serde_json::json;
 
 use super::{RecipeArguments, Session};
-use crate::folder::{self, CommandFiles, CommandUnit};
+use crate::folder::{self, CommandFiles};
 
 /// What these files say in their `ORIGIN` card.
 const ORIGIN: &str = "darkhole model";
@@ -39,9 +39,9 @@ struct Request {
     /// The mirrors' shape: an array of (mirror, y, x) in nm, or a run folder. Repeat it for a file for each mirror [default: flat]
     #[arg(long, value_name = "FILE")]
     command: Vec<PathBuf>,
-    /// That shape's unit: nm, um, m or V [default: the file's BUNIT, or else nm]
-    #[arg(long, value_name = "UNIT", requires = "command", value_parser = |name: &str| CommandUnit::named(name).ok_or("give nm, um, m or V"))]
-    unit: Option<CommandUnit>,
+    /// That shape's unit: a length such as nm, um or m, or V [default: the one that the file states, or else nm]
+    #[arg(long, value_name = "UNIT", requires = "command")]
+    unit: Option<String>,
     /// The FITS file to write. It may replace only an earlier field or Jacobian
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
@@ -71,10 +71,9 @@ impl Request {
         self.check_out()?;
         let optics = self.recipe.load()?.optics()?;
         let paths = self.command.iter().map(PathBuf::as_path).collect();
-        let (files, mut warnings) =
-            (CommandFiles { paths, unit: self.unit, in_metres: "--unit m" }, optics.warnings().to_vec());
-        let command = files.read(optics.layout(), &mut warnings).map_err(|error| error.within("--command"))?;
-        warnings.iter().for_each(|warning| session.console.warning(warning));
+        let files = CommandFiles { paths, unit: self.unit.as_deref().map(|unit| (unit, "--unit")) };
+        let command = files.read(optics.layout()).map_err(|error| error.within("--command"))?;
+        optics.warnings().iter().for_each(|warning| session.console.warning(warning));
         Ok((optics, command))
     }
 

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use darkhole_core::array::{self, Array};
-use darkhole_core::{Command, Error, Layout, MirrorLayout, Result, choices};
+use darkhole_core::{Command, Error, Layout, Result, choices};
 use darkhole_folder::{command, iteration};
 
 use super::{Status, Summary};
@@ -12,6 +12,8 @@ use super::{Status, Summary};
 /// read as nanometres lies below this.
 const LEAST_PEAK_NM: f64 = 1e-3;
 const GREATEST_PEAK_NM: f64 = 1e6;
+/// The most values in a file: the largest instrument has 8 mirrors of 256 x 256.
+const MOST_VALUES: usize = 1 << 19;
 
 choices! {
     /// The unit of a command's file.
@@ -29,53 +31,32 @@ choices! {
 }
 
 impl CommandUnit {
-    /// The unit that a FITS card or a flag names.
-    pub(crate) fn named(name: &str) -> Option<Self> {
-        let name = name.trim().to_lowercase().replace("meter", "metre");
-        match name.strip_suffix('s').filter(|singular| singular.len() > 2).unwrap_or(&name) {
-            "nm" | "nanometre" => Some(Self::Nanometres),
-            "um" | "µm" | "micron" | "micrometre" => Some(Self::Micrometres),
-            "m" | "metre" => Some(Self::Metres),
-            "v" | "volt" => Some(Self::Volts),
-            _ => None,
+    pub(crate) fn symbol(self) -> &'static str {
+        match self {
+            Self::Nanometres => "nm",
+            Self::Micrometres => "um",
+            Self::Metres => "m",
+            Self::Volts => "V",
         }
-    }
-
-    fn turn_into_nm(self, values: &mut [f64], mirror: &MirrorLayout) -> Result<()> {
-        let no_voltages = || {
-            Error::input("it is in volts, but the instrument does not say how heights follow those")
-                .advise("give the mirror `voltages: (flat_voltage: …, gain_nm: …)`")
-        };
-        for (actuator, value) in values.iter_mut().enumerate() {
-            *value = match self {
-                Self::Nanometres => *value,
-                Self::Micrometres => *value * 1e3,
-                Self::Metres => *value * 1e9,
-                Self::Volts => mirror.voltages.as_ref().ok_or_else(no_voltages)?.height_nm(actuator, *value),
-            };
-        }
-        Ok(())
     }
 }
 
 /// Reads a command for the mirrors of `layout`: the first image of an array file, (mirror, y, x) in
-/// nanometres, or the final command of a run folder. With no path the mirrors are flat.
+/// nanometres unless it states a unit, or the final command of a run folder. With no path the mirrors are flat.
 pub fn read_command(path: Option<&Path>, layout: &Layout) -> Result<Command> {
-    CommandFiles { paths: path.into_iter().collect(), unit: None, in_metres: "" }.read(layout, &mut Vec::new())
+    CommandFiles { paths: path.into_iter().collect(), unit: None }.read(layout)
 }
 
 /// Where a command is written down.
 pub(crate) struct CommandFiles<'a> {
     /// None for flat mirrors; one file or run folder for all mirrors; or a file for each.
     pub paths: Vec<&'a Path>,
-    /// For files that do not give their own in `BUNIT`. Nanometres by default.
-    pub unit: Option<CommandUnit>,
-    /// What the user would write here to say that they are in metres.
-    pub in_metres: &'a str,
+    /// Their unit, and the setting that gives it. A file that states another is refused.
+    pub unit: Option<(&'a str, &'a str)>,
 }
 
 impl CommandFiles<'_> {
-    pub fn read(&self, layout: &Layout, warnings: &mut Vec<String>) -> Result<Command> {
+    pub fn read(&self, layout: &Layout) -> Result<Command> {
         let (files, mirrors) = (self.paths.len(), layout.mirrors.len());
         if files == 0 {
             return Ok(Command::flat(layout.actuators()));
@@ -88,36 +69,53 @@ impl CommandFiles<'_> {
         for (path, mirrors) in self.paths.iter().zip(layout.mirrors.chunks(mirrors / files)) {
             let mut own = layout.clone();
             own.mirrors = mirrors.to_vec();
-            heights_nm.extend_from_slice(&self.read_one(path, &own, warnings)?);
+            heights_nm.extend_from_slice(&self.read_one(path, &own)?);
         }
         Ok(heights_nm.into())
     }
 
-    fn read_one(&self, path: &Path, layout: &Layout, warnings: &mut Vec<String>) -> Result<Command> {
-        let array = if path.is_dir() { array::read_first(final_command(path)?)? } else { array::read_first(path)? };
-        let (origin, own_unit) = (array.origin().to_owned(), array.text("BUNIT").and_then(CommandUnit::named));
-        if let Some(own) = own_unit.filter(|&own| self.unit.is_some_and(|unit| unit != own)) {
-            warnings.push(format!("{origin} is read in {own:?}, as its `BUNIT` says"));
+    fn read_one(&self, path: &Path, layout: &Layout) -> Result<Command> {
+        let file = if path.is_dir() { final_command(path)? } else { path.to_owned() };
+        let mut array = array::with_most_values(MOST_VALUES.max(layout.actuators()), || array::read_first(file))?;
+        if let Some((unit, setting)) = self.unit {
+            array = array.assuming(unit, setting)?;
         }
-        let unit = own_unit.or(self.unit);
-        let mut command = on_grids(layout, array)?;
+        let (array, unit) = array.in_one_of(&["nm", "V"])?;
+        let mut command = on_grids(layout, array.clone().map(|value| if value.is_nan() { 0.0 } else { value }))?;
+        let blanks = on_grids(layout, array.clone().map(|value| f64::from(value.is_nan())))?;
         for (number, mirror) in layout.mirrors.iter().enumerate() {
-            let values = &mut command[layout.mirror_range(number)];
-            unit.map_or(Ok(()), |unit| unit.turn_into_nm(values, mirror))?;
+            let range = layout.mirror_range(number);
+            for (actuator, (value, &blank)) in command[range.clone()].iter_mut().zip(&blanks[range]).enumerate() {
+                if blank != 0.0 && !mirror.absent.contains(&actuator) && !mirror.dead.contains(&actuator) {
+                    let place = (actuator % mirror.width, actuator / mirror.width);
+                    return Err(Error::input(format!("{} is blank at actuator {place:?}", array.origin())).advise(
+                        "give it a number, or say that it cannot move in the mirror's `circle_pitches` or `dead`",
+                    ));
+                }
+                if blank == 0.0 && unit == Some("V") {
+                    *value = mirror.voltages.as_ref().ok_or_else(no_voltages)?.height_nm(actuator, *value);
+                }
+            }
         }
         let peak_nm = command.peak_nm();
         if peak_nm > GREATEST_PEAK_NM {
-            return Err(Error::input(format!("{origin} has a height of {peak_nm:e} nm, more than a millimetre"))
-                .advise("check its unit; by default it is nanometres of surface"));
+            return Err(Error::input(format!(
+                "{} has a height of {peak_nm:e} nm, more than a millimetre",
+                array.origin()
+            ))
+            .advise("check its unit; by default it is nanometres of surface"));
         }
         if unit.is_none() && peak_nm > 0.0 && peak_nm < LEAST_PEAK_NM {
-            warnings.push(format!(
-                "{origin} peaks at {peak_nm:.1e} nm, which is as good as flat; if it is in metres, add `{}`",
-                self.in_metres
-            ));
+            let advice = format!("if it is in metres, write {}", array.path_with("in m"));
+            array.doubt(format_args!("peaks at {peak_nm:.1e} nm, which is as good as flat"), advice)?;
         }
         Ok(command)
     }
+}
+
+fn no_voltages() -> Error {
+    Error::input("it is in volts, but the instrument does not say how heights follow those")
+        .advise("give the mirror `voltages: (flat_voltage: …, gain_nm: …)`")
 }
 
 /// Beside a run folder's forms, a file may list the actuators that exist, in one row or in a row for each mirror.

@@ -55,8 +55,9 @@ impl Files<'_> {
         refuse_pointer(&path).map(|()| path)
     }
 
-    pub fn image(&self, name: &str) -> Result<Array> {
-        array::read_first(self.path(name)?)?.two_dimensional()?.finite()
+    /// An image in the first of `units` that fits the one that it states.
+    pub fn image(&self, name: &str, units: &[&str]) -> Result<Array> {
+        array::read_first(self.path(name)?)?.two_dimensional()?.in_one_of(units)?.0.finite()
     }
 
     pub fn field(&self, plane: &Plane) -> Result<Field> {
@@ -72,8 +73,8 @@ impl Files<'_> {
                     .advise("give `afn` and `pfn`, or `rfn` and `ifn`"));
             }
         };
-        let first = self.image(first)?;
-        let second = self.image(second)?.with_shape(first.shape())?;
+        let first = self.image(first, &["1"])?;
+        let second = self.image(second, &[if plane.pfn.is_some() { "rad" } else { "1" }])?.with_shape(first.shape())?;
         let values = first.values().iter().zip(second.values()).map(|(&first, &second)| join(first, second)).collect();
         Ok(Field { height: first.shape()[0], width: first.shape()[1], values })
     }

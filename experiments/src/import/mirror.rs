@@ -13,23 +13,26 @@ pub fn settings(mirror: &Mirror, start: &Start, index: usize, frame: &Frame, fil
     let (Registration { nact, ppact_d, ppact_cx, ppact_cy, flipx, thact, dx, dy, .. }, rules) =
         (&mirror.registration, &mirror.voltages);
     let shape = [*nact; 2];
-    let map = |name: &str, key: &str| {
+    let map = |name: &str, key: &str, units: &[&str]| {
         files
-            .image(name)
+            .image(name, units)
             .and_then(|map| map.with_shape(&shape))
             .map(array::Array::into_values)
             .map_err(|error| error.within(key))
     };
     let write = |name: &str, values: &[f64]| files.write(&format!("mirror-{index}-{name}"), &shape, values);
-    let (flat, ties) = (map(&start.dminit, "dminit")?, map(&rules.tiefn, "voltages.tiefn")?);
+    let (flat, ties) = (map(&start.dminit, "dminit", &["V"])?, map(&rules.tiefn, "voltages.tiefn", &["1"])?);
     if flat.iter().zip(&ties).any(|(voltage, &tie)| tie < 0.0 && voltage.abs() > rules.vquant) {
         return Err(Error::input("a dead actuator is not at 0 V")
             .advise("set it to 0, where the driver holds it")
             .within("dminit"));
     }
-    let gains_nm: Vec<f64> = map(&rules.gainfn, "voltages.gainfn")?.iter().map(|gain_m| gain_m * 1e9).collect();
-    let unstrained = map(&rules.flatfn, "voltages.flatfn")?;
-    let influence = files.image(&mirror.registration.inffn).map_err(|error| error.within("registration.inffn"))?;
+    let gains_nm: Vec<f64> =
+        map(&rules.gainfn, "voltages.gainfn", &["m/V", "m"])?.iter().map(|gain_m| gain_m * 1e9).collect();
+    let unstrained = map(&rules.flatfn, "voltages.flatfn", &["V"])?;
+    let influence =
+        files.image(&mirror.registration.inffn, &["1"]).map_err(|error| error.within("registration.inffn"))?;
+    let centre = pair((influence.shape()[1] - 1) as f64 / 2.0, (influence.shape()[0] - 1) as f64 / 2.0);
     let influence = files.write(&format!("mirror-{index}-influence"), influence.shape(), influence.values())?;
 
     let shares = rules.crosstalkfn.as_ref().map(|name| crosstalk(name, *nact, files)).transpose();
@@ -43,7 +46,8 @@ pub fn settings(mirror: &Mirror, start: &Start, index: usize, frame: &Frame, fil
     let pitches = |samples: f64| samples * frame.spacing_m / mirror.pitch;
     Ok(format!(
         "(actuators: {nact}, pitch_um: {}, distance_to_pupil_mm: {}, influence: File({influence}),
-        influence_samples_per_pitch: {ppact_d}, scale: {}, flip_x: {flipx}, rotation_deg: {}, offset_pitches: {},
+        influence_samples_per_pitch: {ppact_d}, influence_centre: {centre},
+        scale: {}, flip_x: {flipx}, rotation_deg: {}, offset_pitches: {},
         crosstalk: [{}], tie_map: {},
         voltages: (flat_voltage: File({}), gain_nm: File({}), voltage_range: {}, max_neighbour_voltage: {},
             max_corner_voltage: {}, unstrained_voltage: File({})))",

@@ -123,8 +123,8 @@ impl Planes<'_> {
                 .advise("pad them to one size")
                 .within(format!("sls.{band}.fs")));
         }
-        let holes =
-            self.each(("dh", FIELD_STOP.1), |band, _| self.files.image(&band.dh)?.with_shape(&[*height, *width]))?;
+        let holes = self
+            .each(("dh", FIELD_STOP.1), |band, _| self.files.image(&band.dh, &["1"])?.with_shape(&[*height, *width]))?;
         let bands_with = |pixel: usize| holes.iter().filter(|hole| hole.values()[pixel] != 0.0).count();
         let hole: Vec<f64> = (0..width * height).map(|pixel| f64::from(bands_with(pixel) == holes.len())).collect();
         let left_out = (0..width * height).filter(|&pixel| (1..holes.len()).contains(&bands_with(pixel))).count();

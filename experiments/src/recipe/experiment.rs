@@ -37,7 +37,7 @@ settings! {
         pub start: Option<FilePath> = None,
         /// In place of `start`, a file for each mirror.
         pub start_mirrors: Vec<FilePath> = Vec::new(),
-        /// The unit of those files, unless they give it in `BUNIT`. Nanometres by default.
+        /// The unit of those files. By default the one that they state, or else nanometres.
         pub start_unit: Option<CommandUnit> = None,
         /// Which frames to take. By default the first of `Optimal()`, `SincCos()` and `SincCos(pairs: 2)` that suits
         /// the estimator.
@@ -114,7 +114,7 @@ impl Experiment {
     }
 
     /// The mirrors' first shape.
-    pub fn start_command(&self, layout: &Layout, warnings: &mut Vec<String>) -> Result<Command> {
+    pub fn start_command(&self, layout: &Layout) -> Result<Command> {
         let field = if self.start_mirrors.is_empty() { "start" } else { "start_mirrors" };
         if self.start.is_some() && !self.start_mirrors.is_empty() {
             return Err(Error::input("`start` gives a first shape too")
@@ -122,8 +122,8 @@ impl Experiment {
                 .within(field));
         }
         let paths = self.start.iter().chain(&self.start_mirrors).map(|path| &**path).collect();
-        let files = CommandFiles { paths, unit: self.start_unit, in_metres: "start_unit: Metres" };
-        files.read(layout, warnings).map_err(|error| error.within(field))
+        let files = CommandFiles { paths, unit: self.start_unit.map(|unit| (unit.symbol(), "start_unit")) };
+        files.read(layout).map_err(|error| error.within(field))
     }
 
     /// Builds the parts that each stage names.

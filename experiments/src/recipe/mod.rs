@@ -134,7 +134,7 @@ impl Recipe {
         }
         // Only a model that is linearised once cares about the start, so a start that cannot be read is no obstacle.
         let layout = instrument.model.layout();
-        let start = self.experiment.start_command(layout, &mut Vec::new());
+        let start = self.experiment.start_command(layout);
         self.model_from(&*source, &instrument, &start.unwrap_or_else(|_| Command::flat(layout.actuators())))
     }
 
@@ -257,7 +257,7 @@ impl Recipe {
         let instrument = self.instrument_setup(true)?;
         let mut warnings = instrument.model.warnings();
         let build = || {
-            let start = experiment.start_command(instrument.model.layout(), &mut warnings)?;
+            let start = experiment.start_command(instrument.model.layout())?;
             let (named, mut prior) = (self.model_source(&instrument)?, instrument.clone());
             let source = match own_model {
                 // It takes the place of the optics, which a measurement has only for a prior.

@@ -291,3 +291,26 @@ fn a_jacobian_that_would_not_fit_is_not_held_and_so_not_refused() {
         crate::Reply::from(std::process::Command::new("sh").args(limited).current_dir(desk.path("")).output().unwrap());
     assert_eq!(reply.status, Some(0), "{}", reply.errors);
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_mask_too_large_for_the_memory_is_refused_before_it_is_read() {
+    let desk = Desk::new();
+    let header = "{'descr': '<f8', 'fortran_order': False, 'shape': (8192, 8192)}";
+    desk.write("mask.npy", [&b"\x93NUMPY\x01\x00"[..], &[header.len() as u8, 0], header.as_bytes()].concat());
+    // The zeros take no room on the disk.
+    let file = std::fs::File::options().append(true).open(desk.path("mask.npy")).unwrap();
+    file.set_len(10 + header.len() as u64 + 8 * 8192 * 8192).unwrap();
+    let script = r#"ulimit -v 1000000; exec "$0" check small.ron --threads 1 --set 'instrument.pupil.mask=Resampled("mask.npy")'"#;
+    let mut shell = std::process::Command::new("sh");
+    let output = shell.args(["-c", script, env!("CARGO_BIN_EXE_darkhole")]).current_dir(desk.path("")).output();
+    crate::Reply::from(output.unwrap()).assert_fails(2, "8192 x 8192 values");
+}
+
+#[test]
+fn every_name_that_a_recipe_writes_has_a_page() {
+    let desk = Desk::new();
+    for (name, words) in [("Image", "surface_nm"), ("Complex", "phases_rad"), ("Resampled", "averaged by area")] {
+        assert!(desk.succeed(&format!("list {name}")).output.contains(words), "{name}");
+    }
+}

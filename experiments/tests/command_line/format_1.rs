@@ -73,6 +73,18 @@ fn the_second_releases_resumes_with_its_mixture_its_clock_and_its_score() {
 }
 
 #[test]
+fn a_file_that_its_release_took_does_not_keep_it_from_resuming() {
+    let desk = desk();
+    desk.write("old/inputs/gains.csv", format!("# gain (nm)\n{}", desk.read("old/inputs/gains.csv")));
+    desk.attempt("check old/recipe.ron", &[]).assert_fails(2, "gains.csv[as is]");
+    assert!(desk.succeed("resume old").errors.contains("cannot be converted"));
+    assert_eq!(RunFolder::open(desk.path("old")).unwrap().history().len(), 9);
+    for words in ["report old", "compare old", "assess old", "bound old"] {
+        desk.succeed(words);
+    }
+}
+
+#[test]
 fn it_replays() {
     let desk = desk();
     desk.succeed("run old/recipe.ron --set backend=Replay(run:\".\") --set estimator=Iekf --out replayed");

@@ -261,8 +261,35 @@ fn complex_files_are_read_in_each_order_and_wrong_ones_are_explained() {
         let error = model.err().unwrap();
         assert!(error.to_string().contains(words) && error.field() == Some("model"), "{error}");
     }
-    let scrambled = read(&[196, 2, pixels], &|n| own(n * n % (392 * pixels))).unwrap();
-    assert!(scrambled.warnings()[0].contains("row by row"));
+    let scrambled = read(&[196, 2, pixels], &|n| own(n * n % (392 * pixels))).err().unwrap().to_string();
+    assert!(scrambled.contains("row by row") && scrambled.contains("g.npy[as is]"), "{scrambled}");
+}
+
+#[test]
+fn a_jacobian_may_leave_out_or_blank_the_absent_actuators_and_be_in_any_length() {
+    let (desk, recipe) = (Desk::new(), small().with("instrument.mirrors.0.circle_pitches=15").unwrap());
+    let optics = recipe.model().unwrap();
+    let (jacobian, absent) = (optics.jacobian(&flat(&*optics)), &optics.layout().mirrors[0].absent);
+    let column = |actuator: usize| {
+        let values = &jacobian.values()[50 * actuator..];
+        (0..25).map(move |pixel| Complex64::new(values[pixel], values[25 + pixel]))
+    };
+    let existing = || (0..196).filter(|actuator| !absent.contains(actuator)).flat_map(column);
+    let blanked = (0..196)
+        .flat_map(|it| column(it).map(move |value| if absent.contains(&it) { value * f64::NAN } else { value }));
+    let shape = [196 - absent.len(), 25];
+    let step: Command = (0..196).map(|actuator| f64::from(actuator).sin()).collect();
+    for (file, brackets) in [
+        (complex_npy(&shape, existing()), ""),
+        (complex_npy(&[196, 25], blanked), ""),
+        (complex_npy(&shape, existing().map(|value| value * 1e9)), "[in 1/m]"),
+    ] {
+        desk.write("g.npy", file);
+        let setting = format!("model=Jacobian({:?})", desk.path(&format!("g.npy{brackets}")));
+        let model = recipe.clone().with(&setting).unwrap().model().unwrap();
+        // The optics multiply in single precision.
+        assert!(!absent.is_empty() && distance(&model.field(&step), &jacobian.apply(&step)) < 1e-5, "{brackets}");
+    }
 }
 
 #[test]
@@ -295,7 +322,7 @@ fn a_damaged_jacobian_is_refused_or_used_and_never_a_panic() {
 fn a_jacobian_of_any_shape_is_refused_or_fills_the_model() {
     let desk = Desk::new();
     let recipe = small().with("instrument.mirrors.0.actuators=3").unwrap();
-    let recipe = recipe.with(&format!("model=Jacobian({:?})", desk.path("g.npy"))).unwrap();
+    let recipe = recipe.with(&format!("model=Jacobian({:?})", desk.path("g.npy[as is]"))).unwrap();
     let actuators = prop::sample::select(vec![vec![9], vec![3, 3], vec![1, 9], vec![8]]);
     let pixels = prop::sample::select(vec![vec![25], vec![429], vec![13, 33], vec![5, 5], vec![]]);
     let axes =

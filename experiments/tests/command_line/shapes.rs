@@ -28,6 +28,11 @@ fn desk() -> Desk {
     };
     save("metres.fits", &[2, 4, 4], &numbered(), |nm| nm * 1e-9, "");
     save("microns.fits", &[2, 4, 4], &numbered(), |nm| nm * 1e-3, "microns");
+    save("picometres.fits", &[2, 4, 4], &numbered(), |nm| nm * 1e3, "pm");
+    save("steps.fits", &[2, 4, 4], &numbered(), |nm| nm, "DAC");
+    save("blank.fits", &[2, 4, 4], &numbered(), |nm| if nm == 0.0 { f64::NAN } else { 50.0 - nm / 4.0 }, "V");
+    save("lost.fits", &[2, 4, 4], &numbered(), |nm| if nm == 4.0 { f64::NAN } else { nm }, "");
+    desk.write("headed.csv", list.iter().fold("height (um)".to_owned(), |text, nm| format!("{text}\n{}", nm / 1e3)));
     save("list.fits", &[24], &list, |nm| nm, "");
     save("rows.fits", &[2, 12], &list, |nm| nm, "");
     save("first.fits", &[4, 4], &numbered()[..16], |nm| 50.0 - nm / 4.0, "");
@@ -44,7 +49,10 @@ fn every_form_gives_the_same_first_shape() {
         "start=list.fits",
         "start=rows.fits",
         r#"start_mirrors=["first.fits","second.fits"] --set start_unit=Volts"#,
-        "start=run-4 --set start_unit=Volts",
+        "start=run-4",
+        "start=picometres.fits",
+        "start=blank.fits",
+        "start=headed.csv --set start_unit=Micrometres",
     ]
     .into_iter()
     .enumerate()
@@ -60,14 +68,15 @@ fn every_form_gives_the_same_first_shape() {
 }
 
 #[test]
-fn a_shape_in_metres_gets_a_warning_with_the_line_to_write() {
+fn a_shape_in_metres_is_refused_with_a_line_that_reads_it_and_that_its_folder_keeps() {
     let desk = desk();
-    let about_metres =
-        |words: &str| desk.succeed(words).errors.lines().find(|line| line.contains("in metres")).map(str::to_owned);
-    assert!(about_metres("check recipe.ron --set start=metres.fits").unwrap().contains("`start_unit: Metres`"));
-    assert!(about_metres("field recipe.ron --command metres.fits --out field.fits").unwrap().contains("`--unit m`"));
-    assert_eq!(about_metres("check recipe.ron --set start=metres.fits --set start_unit=Metres"), None);
-    assert_eq!(about_metres("check recipe.ron --set start=list.fits"), None);
+    let line = r#""metres.fits[in m]""#;
+    desk.attempt("check recipe.ron --set start=metres.fits", &[]).assert_fails(2, line);
+    desk.attempt("field recipe.ron --command metres.fits --out field.fits", &[]).assert_fails(2, line);
+    assert_eq!(desk.attempt("run recipe.ron --out run --set", &[&format!("start={line}")]).status, Some(0));
+    desk.succeed("run run/recipe.ron --out again");
+    let start = RunFolder::open(desk.path("again")).unwrap().iteration(0).unwrap().command;
+    assert!((&start - &numbered().into()).peak_nm() < 1e-9, "{start:?}");
 }
 
 #[test]
@@ -77,6 +86,9 @@ fn files_that_do_not_fit_the_mirrors_are_refused() {
         ("start=second.fits", "the 12 + 12 actuators that exist"),
         (r#"start_mirrors=["first.fits","first.fits","first.fits"]"#, "3 files for 2 mirrors"),
         (r#"start_mirrors=["first.fits","second.fits"] --set start=list.fits"#, "remove one"),
+        ("start=steps.fits", "`DAC`"),
+        ("start=microns.fits --set start_unit=Metres", "remove `start_unit`"),
+        ("start=lost.fits", "blank at actuator (1, 1)"),
         ("start=list.fits --set start_unit=Metres", "more than a millimetre"),
         ("start=list.fits --set start_unit=Volts --set instrument.mirrors.1.voltages=None", "`voltages: ("),
     ] {

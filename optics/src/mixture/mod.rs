@@ -22,7 +22,6 @@ use blend::{Blend, Spread};
 use model::Mixed;
 use part::Part;
 use spectrum::Spectra;
-pub(crate) use spectrum::warnings;
 
 /// The causes of the star's mean field, and of all the light of its neighbours.
 const STAR: &str = "mean";

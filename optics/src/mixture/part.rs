@@ -8,7 +8,6 @@ use faer::c64;
 
 use crate::jacobian::Memory;
 use crate::propagation::{FocalMask, Imager, Plane, Planes, centred, of_band};
-use crate::recipe::Doubts;
 use crate::{Instrument, Optics, zernike};
 
 /// All in which it differs from the nominal optics.
@@ -29,7 +28,7 @@ impl Part {
     pub fn at(ratios: impl Iterator<Item = f64>, instrument: &Instrument, optics: &Optics) -> Result<Self> {
         let mut layout = optics.layout.clone();
         layout.bands.iter_mut().zip(ratios).for_each(|(band, ratio)| band.wavelength_nm *= ratio);
-        let imager = Imager::new(instrument.planes(&layout, &mut Doubts::default())?, &layout, optics.grid.size)?;
+        let imager = Imager::new(instrument.planes(&layout)?, &layout, optics.grid.size)?;
         Ok(Self { bands: layout.bands, imager: Arc::new(imager), memory: Some(Arc::default()) })
     }
 

@@ -3,8 +3,8 @@
 use std::f64::consts::PI;
 use std::path::Path;
 
-use darkhole_core::settings::FilePath;
-use darkhole_core::{Error, Layout, Result, array};
+use darkhole_core::array::{self, Array, Ordinate};
+use darkhole_core::{Error, Layout, Result};
 
 use super::quadrature::{Node, finely, gauss};
 use crate::Instrument;
@@ -17,6 +17,8 @@ const MOST_WAVELENGTHS: usize = 24;
 const CUT_OFF: f64 = 1e-3;
 /// A measured curve has about a hundredth of its light in the noise beyond its ends.
 const NOTICEABLE_LOSS: f64 = 0.05;
+/// A band lies within its filter, not on its skirt. Optical densities read as transmissions are far lower there.
+const LEAST_AT_CENTRE: f64 = 0.1;
 /// The most rows of a curve: more than a model atmosphere's finest spectrum has.
 const MOST_POINTS: usize = 1 << 21;
 /// The least width of a filter, over its wavelength. Rounding hides the differences across a narrower one.
@@ -39,12 +41,14 @@ impl Spectra {
         if !filters.is_empty() {
             per_band(filters, layout.bands.len(), "files").map_err(|error| error.within("filters"))?;
         }
-        let source = star.spectrum.as_deref().map(Curve::read).transpose();
+        let source = star.spectrum.as_deref().map(|path| Curve::new(&table(path)?, Ordinate::Photons)).transpose();
         let source = source.map_err(|error| error.within("star.spectrum"))?;
+        // One file may hold the passbands of all the bands.
+        let sharing: Vec<f64> = layout.bands.iter().filter(|_| filters.len() == 1).map(|it| it.wavelength_nm).collect();
         let of_band = |band: usize| {
             let centre_nm = layout.bands[band].wavelength_nm;
             let filter = match filters.get(band).or(filters.first()) {
-                Some(path) => Curve::filter(path, centre_nm).map_err(|error| error.within("filters"))?,
+                Some(path) => Curve::filter(path, centre_nm, &sharing).map_err(|error| error.within("filters"))?,
                 None => Curve([-0.5, 0.5].map(|side| (centre_nm * (1.0 + side * bandwidth), 1.0)).into()),
             };
             let (low_nm, high_nm) = filter.span_nm();
@@ -65,7 +69,7 @@ impl Spectra {
                 return Ok(points);
             }
             Err(Error::input(format!("it does not light all of the band from {low_nm:.1} to {high_nm:.1} nm"))
-                .advise("give its wavelengths in nanometres, over the whole band")
+                .advise("give it over the whole band, and its unit after the path if that is not nm: `[in um]`")
                 .within(if source.is_some() { "star.spectrum" } else { "filters" }))
         };
         (0..layout.bands.len()).map(of_band).collect::<Result<_>>().map(|bands| Some(Self(bands)))
@@ -105,37 +109,17 @@ impl Spectra {
     }
 }
 
-/// A warning for each band whose file passes much light beyond a gap, which is left out.
-pub(crate) fn warnings(instrument: &Instrument, layout: &Layout) -> Vec<String> {
-    let of_band = |(band, path): (&darkhole_core::Band, &FilePath)| {
-        let kept = Curve::filter(path, band.wavelength_nm).ok()?;
-        let ((low_nm, high_nm), lost) = (kept.span_nm(), 1.0 - kept.area() / Curve::read(path).ok()?.area());
-        (lost > NOTICEABLE_LOSS).then(|| {
-            let name = path.file_name().unwrap_or_default().display();
-            let percent = 100.0 * lost;
-            format!("{name} is taken from {low_nm} to {high_nm} nm, which leaves out {percent:.0}% of its light")
-        })
-    };
-    // One file may hold the passbands of all the bands.
-    let bands = layout.bands.iter().filter(|_| instrument.filters.len() == layout.bands.len());
-    bands.zip(&instrument.filters).filter_map(of_band).collect()
+fn table(path: &Path) -> Result<Array> {
+    array::with_most_values(2 * MOST_POINTS, || array::read(path))?.two_dimensional()
 }
 
 /// Values at rising wavelengths in nm, joined by straight lines.
 struct Curve(Vec<(f64, f64)>);
 
 impl Curve {
-    fn read(path: &Path) -> Result<Self> {
-        let table = array::with_most_values(2 * MOST_POINTS, || array::read(path))?.two_dimensional()?.finite()?;
-        let (values, origin) = (table.values(), table.origin());
-        let mut points: Vec<(f64, f64)> = match *table.shape() {
-            [(2..), 2] => values.as_chunks().0.iter().map(|&[wavelength_nm, value]| (wavelength_nm, value)).collect(),
-            [2, count @ (3..)] => (0..count).map(|at| (values[at], values[count + at])).collect(),
-            _ => {
-                return Err(Error::input(format!("{origin} has the shape {:?}", table.shape()))
-                    .advise("give two columns: wavelengths in nanometres, and their values"));
-            }
-        };
+    fn new(table: &Array, ordinate: Ordinate) -> Result<Self> {
+        let (mut points, origin) = (table.curve(ordinate)?, table.origin());
+        points.retain(|(nm, _)| table.span_nm().is_none_or(|(low_nm, high_nm)| (low_nm..=high_nm).contains(nm)));
         points.sort_by(|a, b| a.0.total_cmp(&b.0));
         // A measured curve dips below zero in its noise.
         let peak = points.iter().map(|(_, value)| *value).fold(0.0, f64::max);
@@ -145,24 +129,68 @@ impl Curve {
         Ok(Self(points.into_iter().map(|(wavelength_nm, value)| (wavelength_nm, value.max(0.0) / peak)).collect()))
     }
 
-    /// The part of a file's curve that passes light without a gap on either side of a band's wavelength.
-    fn filter(path: &Path, centre_nm: f64) -> Result<Self> {
-        let curve = Self::read(path)?;
-        if curve.at(centre_nm) < CUT_OFF {
-            let (low_nm, high_nm) = curve.span_nm();
-            let found = format!("{} runs from {low_nm} to {high_nm}", path.display());
-            return Err(Error::input(format!("{found}, and passes no light at the band's {centre_nm} nm"))
-                .advise("give its wavelengths first, in nanometres, and the files in the order of `bands_nm`"));
+    /// The filter of the band at `centre_nm`, from a file that also serves the bands at `sharing_nm`.
+    fn filter(path: &Path, centre_nm: f64, sharing_nm: &[f64]) -> Result<Self> {
+        let table = table(path)?;
+        let (curve, origin) = (Self::new(&table, Ordinate::Transmission)?, table.origin());
+        let (low_nm, high_nm) = curve.span_nm();
+        let is_chosen = table.span_nm().is_some() && (low_nm..=high_nm).contains(&centre_nm);
+        let Some(filter) = is_chosen.then(|| Self(curve.0.clone())).or_else(|| curve.passband(centre_nm)) else {
+            let found = format!("{origin} runs from {low_nm} to {high_nm} nm");
+            return Err(Error::input(format!("{found}, and passes no light at the band's {centre_nm} nm")).advise(
+                format!(
+                    "list the files in the order of `bands_nm`, and give a unit or a span as in {} or {}",
+                    table.path_with("in um"),
+                    table.path_with("… to …")
+                ),
+            ));
+        };
+        if !is_chosen {
+            curve.doubt(&filter, &table, centre_nm, sharing_nm)?;
         }
-        let (below, above) = curve.0.split_at(curve.0.partition_point(|point| point.0 < centre_nm));
-        let first = below.iter().rposition(|point| point.1 < CUT_OFF).unwrap_or(0);
-        let last = below.len() + above.iter().position(|point| point.1 < CUT_OFF).unwrap_or(above.len() - 1);
-        let filter = Self(curve.0[first..=last].to_vec());
         match filter.span_nm() {
             (low_nm, high_nm) if low_nm >= centre_nm / 2.0 && high_nm <= 2.0 * centre_nm => Ok(filter),
-            (low_nm, high_nm) => Err(Error::input(format!("{} passes {low_nm} to {high_nm} nm", path.display()))
-                .advise(format!("cut it to within a factor of 2 of the band's {centre_nm} nm"))),
+            (low_nm, high_nm) => {
+                Err(Error::input(format!("{origin} passes {low_nm} to {high_nm} nm")).advise(format!(
+                    "cut it to within a factor of 2 of the band's {centre_nm} nm, as in {}",
+                    table.path_with(&format!("{} to {}", low_nm.max(centre_nm / 2.0), high_nm.min(2.0 * centre_nm)))
+                )))
+            }
         }
+    }
+
+    /// The part that passes light without a gap on either side of a wavelength.
+    fn passband(&self, centre_nm: f64) -> Option<Self> {
+        if self.at(centre_nm) < CUT_OFF {
+            return None;
+        }
+        let (below, above) = self.0.split_at(self.0.partition_point(|point| point.0 < centre_nm));
+        let first = below.iter().rposition(|point| point.1 < CUT_OFF).unwrap_or(0);
+        let last = below.len() + above.iter().position(|point| point.1 < CUT_OFF).unwrap_or(above.len() - 1);
+        Some(Self(self.0[first..=last].to_vec()))
+    }
+
+    /// Refuses a `passband` that hardly passes its band's wavelength, or that leaves out light which no band takes.
+    fn doubt(&self, passband: &Self, table: &Array, centre_nm: f64, sharing_nm: &[f64]) -> Result<()> {
+        let share = passband.at(centre_nm) / passband.0.iter().fold(0.0, |peak, point| point.1.max(peak));
+        if share < LEAST_AT_CENTRE {
+            let problem = format!("passes {:.1}% of its peak at the band's {centre_nm} nm", 100.0 * share);
+            table.doubt(problem, format!("for optical densities, write {}", table.path_with("in OD")))?;
+        }
+        let mut taken: Vec<Self> = sharing_nm.iter().chain([&centre_nm]).filter_map(|&nm| self.passband(nm)).collect();
+        taken.sort_by(|a, b| a.0[0].0.total_cmp(&b.0[0].0));
+        taken.dedup_by_key(|passband| passband.span_nm());
+        let lost = 1.0 - taken.iter().map(Self::area).sum::<f64>() / self.area();
+        if lost > NOTICEABLE_LOSS {
+            let mut lit = self.0.windows(2).filter(|pair| pair[0].1.max(pair[1].1) >= CUT_OFF);
+            let whole = lit.clone().next().zip(lit.next_back()).map_or(self.span_nm(), |(a, b)| (a[0].0, b[1].0));
+            let [whole, part] = [whole, passband.span_nm()].map(|(a, b)| table.path_with(&format!("{a} to {b}")));
+            array::doubt(
+                Error::input(format!("{} has {:.0}% of its light beyond a gap", table.origin(), 100.0 * lost))
+                    .advise(format!("write {whole} if the camera sees that too, or else {part}")),
+            )?;
+        }
+        Ok(())
     }
 
     fn area(&self) -> f64 {

@@ -10,17 +10,25 @@ const NEGLIGIBLE_HEIGHT: f64 = 2e-8;
 /// An influence function, in the mirror's own frame and in pitches.
 #[derive(Debug, PartialEq)]
 pub(crate) enum Profile {
-    Gaussian { coupling: f64 },
-    Measured { image: Plane<f64>, samples_per_pitch: f64 },
+    Gaussian {
+        coupling: f64,
+    },
+    /// The actuator is at the (column, row) `centre`.
+    Measured {
+        image: Plane<f64>,
+        samples_per_pitch: f64,
+        centre: (f64, f64),
+    },
 }
 
 impl Profile {
     fn height(&self, x: f64, y: f64) -> f64 {
         match self {
             Self::Gaussian { coupling } => (coupling.ln() * (x * x + y * y)).exp(),
-            Self::Measured { image, samples_per_pitch } => {
-                let (column, row) = (x * samples_per_pitch, y * samples_per_pitch);
+            Self::Measured { image, samples_per_pitch, centre } => {
                 let (right, top) = (-centred(0, image.width), -centred(0, image.height));
+                let (column, row) =
+                    (x * samples_per_pitch + (centre.0 - right), y * samples_per_pitch + (centre.1 - top));
                 if column.abs() > right + 1e-9 || row.abs() > top + 1e-9 {
                     return 0.0;
                 }
@@ -105,8 +113,10 @@ impl Placement {
             Profile::Gaussian { coupling } => {
                 (NEGLIGIBLE_HEIGHT.ln() / coupling.ln()).sqrt() * column.0.hypot(row.0).max(column.1.hypot(row.1))
             }
-            Profile::Measured { image, samples_per_pitch } => {
-                -centred(0, image.width.max(image.height)) / samples_per_pitch * self.turned_square()
+            Profile::Measured { image, samples_per_pitch, centre } => {
+                let to_edge = |centre: f64, count: usize| centre.max((count - 1) as f64 - centre);
+                to_edge(centre.0, image.width).max(to_edge(centre.1, image.height)) / samples_per_pitch
+                    * self.turned_square()
             }
         }
     }

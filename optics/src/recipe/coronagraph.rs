@@ -1,11 +1,13 @@
 //! The focal mask and the Lyot stop.
 
+use darkhole_core::array::Array;
 use darkhole_core::settings::FilePath;
-use darkhole_core::{Error, Result, choices, settings};
+use darkhole_core::{Error, Result, array, choices, settings};
 use faer::c64;
 
-use super::image::{Placed, combine, read_field, with_imaginary, with_phase};
-use super::{Circle, Doubts, Shape, doubts, magnifications, passive, per_band};
+use super::image::{combine, read_field, read_part, with_imaginary, with_phase};
+use super::placed::Placed;
+use super::{Circle, Shape, doubts, magnifications, passive, per_band};
 use crate::propagation::{FocalImage, FocalMask, Plane, of_band};
 
 /// A border that varies by no more than this is a uniform plate.
@@ -123,7 +125,7 @@ impl Coronagraph {
     }
 
     /// `farthest` is the greatest angle, in λ₀/D, that the pupil's samples hold in every band.
-    pub(crate) fn focal_mask(&self, bands: usize, farthest: f64, doubts: &mut Doubts) -> Result<FocalMask> {
+    pub(crate) fn focal_mask(&self, bands: usize, farthest: f64) -> Result<FocalMask> {
         match self {
             Self::Lyot(lyot) if lyot.spot_radius >= farthest => {
                 Err(Error::input(format!("the spot is wider than the {farthest:.1} λ/D that the pupil's samples hold"))
@@ -141,13 +143,13 @@ impl Coronagraph {
             }
             Self::Vortex(vortex) => Ok(FocalMask::Vortex { charge: vortex.charge }),
             Self::FourQuadrant(_) => Ok(FocalMask::FourQuadrant),
-            Self::Complex(mask) => mask.images(bands, doubts).map(FocalMask::Sampled),
+            Self::Complex(mask) => mask.images(bands).map(FocalMask::Sampled),
         }
     }
 }
 
 impl ComplexMask {
-    fn images(&self, bands: usize, doubts: &mut Doubts) -> Result<Vec<FocalImage>> {
+    fn images(&self, bands: usize) -> Result<Vec<FocalImage>> {
         for (name, paths) in [("files", &self.files), ("imaginary", &self.imaginary), ("phases_rad", &self.phases_rad)]
         {
             if name == "files" || !paths.is_empty() {
@@ -157,8 +159,7 @@ impl ComplexMask {
         let in_band = |(band, magnification): (usize, f64)| {
             let image = self.read(band)?;
             if let Some(centre) = doubts::other_centre(&image).filter(|_| self.centre.is_none()) {
-                let doubt = "the mask looks centred on a pixel, half a pixel from its middle";
-                doubts.add("coronagraph", format!("{doubt}; if so, add `centre: {centre:?}`"));
+                array::doubt(doubts::off_centre(&image, centre, |setting| format!("add `{setting}`")))?;
             }
             let Placed { image, centre } =
                 Placed::new(image, self.centre).oriented((self.flip_x, self.flip_y), self.quarter_turns);
@@ -176,17 +177,18 @@ impl ComplexMask {
         let place = |name: &str, paths: &[FilePath]| format!("{name}.{}", band % paths.len());
         let (path, in_files) =
             (&self.files[band % self.files.len()], |error: Error| error.within(place("files", &self.files)));
-        let mut field = Some(read_field(path).map_err(in_files)?);
+        let mut field = read_field(path, Array::finite).map_err(in_files)?;
         let parts = [
-            ("imaginary", &self.imaginary, with_imaginary as fn(_, _) -> _),
-            ("phases_rad", &self.phases_rad, with_phase),
+            ("imaginary", &self.imaginary, "1", with_imaginary as fn(_, _) -> _),
+            ("phases_rad", &self.phases_rad, "rad", with_phase),
         ];
-        for (name, paths, change) in parts {
+        for (name, paths, unit, change) in parts {
             if let Some(path) = of_band(paths, band) {
-                combine(&mut field, path, change).map_err(|error| error.within(place(name, paths)))?;
+                let part = read_part(path, unit, Some((field.height, field.width))).and_then(Array::finite);
+                combine(&mut field, part.map_err(|error| error.within(place(name, paths)))?.values(), change);
             }
         }
-        passive(field.unwrap_or_default(), path).map_err(in_files)
+        passive(field, path).map_err(in_files)
     }
 }
 

@@ -20,7 +20,7 @@ settings! {
 impl Crosstalk {
     /// `first` is the number of the mirror's first actuator in a command.
     pub(crate) fn couplings(&self, mirror: &MirrorLayout, first: usize) -> Result<Vec<Coupling>> {
-        let shares = per_actuator(&self.share, mirror).map_err(|error| error.within("share"))?;
+        let shares = per_actuator(&self.share, mirror, &["1"]).map_err(|error| error.within("share"))?;
         if let Some(share) = shares.iter().find(|share| share.abs() > 10.0) {
             return Err(Error::input(format!("one is {share}"))
                 .advise("give fractions, not percentages")

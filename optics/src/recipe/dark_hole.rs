@@ -8,6 +8,8 @@ use super::ordered;
 /// A pixel this near an edge, in λ₀/D, is on it.
 const ROUNDING: f64 = 1e-6;
 const MOST_PIXELS: usize = 1 << 20;
+/// The most places along each axis at which the share of a hole on the camera is judged, to about 0.1%.
+const MOST_PLACES: f64 = 1024.0;
 
 choices! {
     /// The region to darken, in λ₀/D from the star. It has the pixels whose centres lie inside it or on its edge.
@@ -99,10 +101,10 @@ impl DarkHole {
         };
         let inside = (0..camera.pixels()).filter(|&index| weight(index) > 0.0).take(MOST_PIXELS + 1);
         let pixels: Vec<_> = inside.map(|index| HolePixel::new(camera, index, weight(index))).collect();
-        let ((left, bottom), (right, top)) = (camera.position(0), camera.position(camera.pixels() - 1));
         match pixels.len() {
             0 => Err(Error::input("it holds no pixel of the camera").advise(format!(
-                "the camera spans x from {left:.2} to {right:.2} and y from {bottom:.2} to {top:.2} λ/D, in steps of {:.3}",
+                "{}, in steps of {:.3}",
+                span(camera),
                 1.0 / camera.pixels_per_lambda_d
             ))),
             1..=MOST_PIXELS => Ok(pixels),
@@ -111,22 +113,43 @@ impl DarkHole {
         }
     }
 
-    /// Whether it would have more pixels on a larger camera.
-    pub(crate) fn spills_off(&self, camera: &CameraLayout) -> bool {
-        let (width, height) = (camera.width as f64, camera.height as f64);
-        let at = |(column, row): (f64, f64)| {
-            let (star, scale) = (camera.star_pixel, camera.pixels_per_lambda_d);
-            ((column - star.0) / scale, (row - star.1) / scale)
+    /// The share of its pixels that the camera has. Half or less is refused: it is then not the hole that was asked for.
+    pub(crate) fn share_on(&self, camera: &CameraLayout) -> Result<f64> {
+        let (x, y) = match *self {
+            Self::Rectangle(Rectangle { x, y, sides: Sides::One }) => (x, y),
+            Self::Rectangle(Rectangle { x, y, .. }) => ((x.0.min(-x.1), x.1.max(-x.0)), (y.0.min(-y.1), y.1.max(-y.0))),
+            Self::Annulus(Annulus { radius: (_, outer) }) | Self::Sector(Sector { radius: (_, outer), .. }) => {
+                ((-outer, outer), (-outer, outer))
+            }
+            Self::File(_) => return Ok(1.0),
         };
-        let above_and_below = (0..camera.width).flat_map(|column| [(column as f64, -1.0), (column as f64, height)]);
-        let beside = (0..camera.height).flat_map(|row| [(-1.0, row as f64), (width, row as f64)]);
-        // A twin can lie off the camera without crossing its edge.
-        let twin_is_off = |index: usize| {
-            let ((x, y), (left, bottom), (right, top)) =
-                (camera.position(index), at((-1.0, -1.0)), at((width, height)));
-            self.contains((x, y)) && self.contains((-x, -y)) && (-x < left || -x > right || -y < bottom || -y > top)
+        // The columns or rows of a camera without edges, each as its angle and whether the real one has it.
+        let lines = |(low, high): (f64, f64), star: f64, count: usize| -> Vec<(f64, bool)> {
+            let scale = camera.pixels_per_lambda_d;
+            let (first, last) = ((star + low * scale).floor(), (star + high * scale).ceil());
+            let lines = (first as i64..=last as i64).step_by(((last - first + 1.0) / MOST_PLACES).ceil() as usize);
+            lines.map(|line| ((line as f64 - star) / scale, (0..count as i64).contains(&line))).collect()
         };
-        above_and_below.chain(beside).any(|pixel| self.contains(at(pixel))) || (0..camera.pixels()).any(twin_is_off)
+        let (columns, rows) =
+            (lines(x, camera.star_pixel.0, camera.width), lines(y, camera.star_pixel.1, camera.height));
+        let (mut all, mut seen, mut reach) = (0.0, 0.0, (0.0_f64, 0.0_f64));
+        for (&(x, has_column), &(y, has_row)) in rows.iter().flat_map(|row| columns.iter().map(move |it| (it, row))) {
+            if self.contains((x, y)) {
+                (all, seen) = (all + 1.0, seen + f64::from(has_column && has_row));
+                reach = (reach.0.max(x.abs()), reach.1.max(y.abs()));
+            }
+        }
+        let share = if all > 0.0 { seen / all } else { 1.0 };
+        if share <= 0.5 {
+            let [width, height] = [reach.0, reach.1].map(|it| 2.0 * (it * camera.pixels_per_lambda_d).ceil() + 1.0);
+            array::doubt(Error::input(format!("{:.0}% of it lies off the camera", 100.0 * (1.0 - share))).advise(
+                format!(
+                    "make it smaller, since {}; or give the camera `size: ({width}, {height})` about the star",
+                    span(camera)
+                ),
+            ))?;
+        }
+        Ok(share)
     }
 
     fn contains(&self, (x, y): (f64, f64)) -> bool {
@@ -145,9 +168,14 @@ impl DarkHole {
     }
 }
 
+fn span(camera: &CameraLayout) -> String {
+    let ((left, bottom), (right, top)) = (camera.position(0), camera.position(camera.pixels() - 1));
+    format!("the camera spans x from {left:.2} to {right:.2} and y from {bottom:.2} to {top:.2} λ/D")
+}
+
 /// The weights in a file, scaled to a peak of 1.
 fn read_weights(path: &FilePath, camera: &CameraLayout) -> Result<Vec<f64>> {
-    let weights = array::read(&**path)?.with_shape(&[camera.height, camera.width])?.finite()?;
+    let weights = super::read(path)?.with_shape(&[camera.height, camera.width])?.in_unit("1")?.finite()?;
     let peak = weights.values().iter().copied().fold(0.0, f64::max);
     if peak == 0.0 || weights.values().iter().any(|&weight| weight < 0.0) {
         return Err(Error::input(format!("{} has a negative weight, or none above 0", weights.origin()))

@@ -2,27 +2,15 @@
 
 use std::f64::consts::FRAC_PI_4;
 
+use darkhole_core::Error;
 use faer::c64;
 
-use crate::propagation::Plane;
+use crate::propagation::{Plane, centred};
 
 /// A sample with less than this share of the greatest amplitude is dark.
-const DARK: f64 = 0.01;
+pub(super) const DARK: f64 = 0.01;
 /// Resampling a hard edge undershoots by up to about a fifth, and a map of phase or surface by far more.
 const MOST_UNDERSHOOT: f64 = 0.3;
-
-/// Warnings, each after the recipe's field that it is about.
-#[derive(Default)]
-pub(crate) struct Doubts(pub Vec<String>);
-
-impl Doubts {
-    pub fn add(&mut self, field: &str, doubt: String) {
-        let warning = format!("instrument.{field}: {doubt}");
-        if !self.0.contains(&warning) {
-            self.0.push(warning);
-        }
-    }
-}
 
 fn peak(image: &Plane) -> f64 {
     image.values.iter().fold(0.0, |peak, value| value.norm().max(peak))
@@ -64,17 +52,33 @@ pub(super) fn padded_diameter(image: &Plane) -> Option<f64> {
     (is_filled && diameter < image.width as f64 - 1.5).then_some((10.0 * diameter).round() / 10.0)
 }
 
-/// Sample (n/2, n/2), if the image is centred there and that is not its middle.
-pub(super) fn other_centre(image: &Plane) -> Option<(usize, usize)> {
-    let (width, height) = (image.width, image.height);
-    // Turning it half a turn about that sample takes x to 2⌊n/2⌋ − x, and about the middle to n − 1 − x.
+/// The point half a sample from its middle along both axes, if the image is centred there. Transforms have their axis
+/// on sample n/2, and a flip takes that to n/2 − 1.
+pub(super) fn other_centre(image: &Plane) -> Option<(f64, f64)> {
+    let (width, height, outline) = (image.width, image.height, edges(image));
+    // Turning it half a turn about c takes x to 2c − x.
     let mismatch = |(right, top): (usize, usize)| -> f64 {
-        let places = (1..height).flat_map(|y| (1..width).map(move |x| (x, y)));
+        let places = (1..height - 1).flat_map(|y| (1..width - 1).map(move |x| (x, y)));
         places.map(|(x, y)| c64::norm_sqr(&(image.at(x, y) - image.at(right - x, top - y)))).sum()
     };
-    let is_symmetric = mismatch((width / 2 * 2, height / 2 * 2)) < 0.1 * mismatch((width - 1, height - 1));
+    let about_middle = mismatch((width - 1, height - 1));
     // Struts and aberrations spoil the symmetry, but not the outline.
-    let is_there = |(low, high): (f64, f64), count: usize| ((low + high) / 2.0 - (count / 2) as f64).abs() < 0.15;
-    let is_outlined = edges(image).is_some_and(|[x, y]| is_there(x, width) && is_there(y, height));
-    ((width % 2 == 0 || height % 2 == 0) && (is_symmetric || is_outlined)).then_some((width / 2, height / 2))
+    let is_there = |(low, high): (f64, f64), twice: usize| ((low + high - twice as f64) / 2.0).abs() < 0.15;
+    let is_centre = |&(right, top): &(usize, usize)| {
+        outline.is_some_and(|[x, y]| is_there(x, right) && is_there(y, top))
+            || mismatch((right, top)) < 0.1 * about_middle
+    };
+    let sides = |count: usize| [count, count.saturating_sub(2)];
+    let mut twice_centres = sides(width).into_iter().flat_map(|right| sides(height).map(|top| (right, top)));
+    let upright = (width / 2 * 2, height / 2 * 2);
+    let found = Some(upright).filter(|&it| it != (width - 1, height - 1) && is_centre(&it));
+    found.or_else(|| twice_centres.find(is_centre)).map(|(right, top)| (right as f64 / 2.0, top as f64 / 2.0))
+}
+
+/// The advice for an image whose centre looks to be `centre`. `line` puts a setting where it belongs.
+pub(super) fn off_centre(image: &Plane, (x, y): (f64, f64), line: impl Fn(String) -> String) -> Error {
+    let (column, row) = (-centred(0, image.width), -centred(0, image.height));
+    let [there, middle] = [(x, y), (column, row)].map(|(x, y)| line(format!("centre: ({x}, {y})")));
+    Error::input("it looks centred half a sample from its middle")
+        .advise(format!("if the optical axis is there, {there}; if it is in the middle, {middle}"))
 }

@@ -2,12 +2,20 @@
 
 use std::f64::consts::PI;
 
+use darkhole_core::array::{self, Array};
 use darkhole_core::settings::FilePath;
-use darkhole_core::{Error, Result, array, settings};
-use faer::{Mat, c64};
+use darkhole_core::{Error, Result, settings};
+use faer::c64;
 
-use super::{Pupil, plane, read_image};
-use crate::propagation::{Plane, centred};
+use super::blanks::{self, Blanks};
+use super::placed::Placed;
+use super::{Pupil, plane, read, within_memory};
+use crate::propagation::Plane;
+
+/// A figure of up to 0.1 mm peaks below this if it is in metres, and none is known so well in nanometres or radians.
+const LEAST_PEAK: f64 = 1e-4;
+/// Below this, a map is flat apart from rounding even if it is in metres.
+const ROUNDING: f64 = 1e-13;
 
 settings! {
     /// A pupil plane from files of one shape. Its parts multiply. It is flipped and then turned about its centre.
@@ -34,98 +42,48 @@ settings! {
     }
 }
 
-/// An image, and the (column, row) of the optical axis in it.
-pub(super) struct Placed {
-    pub image: Plane,
-    pub centre: (f64, f64),
-}
-
-impl Placed {
-    pub fn new(image: Plane, centre: Option<(f64, f64)>) -> Self {
-        Self { centre: centre.unwrap_or((-centred(0, image.width), -centred(0, image.height))), image }
-    }
-
-    /// Flipped, and then turned from x towards y.
-    pub fn oriented(self, (flip_x, flip_y): (bool, bool), quarter_turns: i32) -> Self {
-        (0..quarter_turns.rem_euclid(4))
-            .fold(self.flipped(flip_x, flip_y), |placed, _| placed.transposed().flipped(true, false))
-    }
-
-    fn flipped(mut self, flip_x: bool, flip_y: bool) -> Self {
-        let Plane { width, height, values } = &mut self.image;
-        if flip_y {
-            values.reverse();
-            self.centre.1 = (*height - 1) as f64 - self.centre.1;
-        }
-        // Reversing all the values has flipped x too.
-        if flip_x != flip_y {
-            values.chunks_mut(*width).for_each(<[c64]>::reverse);
-        }
-        if flip_x {
-            self.centre.0 = (*width - 1) as f64 - self.centre.0;
-        }
-        self
-    }
-
-    fn transposed(self) -> Self {
-        let Self { image, centre } = self;
-        let values = (0..image.values.len()).map(|at| image.at(at / image.height, at % image.height)).collect();
-        Self { image: Plane { width: image.height, height: image.width, values }, centre: (centre.1, centre.0) }
-    }
-
-    /// A square image, averaged by area onto so many samples.
-    pub fn spanning(&self, samples: usize) -> Plane {
-        let spacing = self.image.width as f64 / samples as f64;
-        self.sampled(samples, spacing, spacing)
-    }
-
-    /// The image on a square about the axis, whose samples are `spacing` of its own apart, and each the mean over
-    /// `width` of its own.
-    fn sampled(&self, samples: usize, spacing: f64, width: f64) -> Plane {
-        let middle = -centred(0, samples);
-        if (spacing, self.centre, self.image.width, self.image.height) == (1.0, (middle, middle), samples, samples) {
-            return self.image.clone();
-        }
-        let shares = |count: usize, centre: f64| {
-            Mat::from_fn(samples, count, |to, from| {
-                let apart = (centre + centred(to, samples) * spacing - from as f64).abs();
-                // Rounding must not spread an edge into a line that would stay dark.
-                let overlap = ((width + 1.0) / 2.0 - apart).min(width.min(1.0));
-                c64::from(if overlap < 1e-9 { 0.0 } else { overlap / width })
-            })
-        };
-        let Self { image, centre } = self;
-        let sums = shares(image.height, centre.1) * image.matrix() * shares(image.width, centre.0).transpose();
-        Plane::from_fn(samples, |x, y| sums[(y, x)])
-    }
-}
-
-/// The one finite image in a file: real, complex, or a cube of shape (re/im, y, x).
-pub(super) fn read_field(path: &FilePath) -> Result<Plane> {
-    let (real, imaginary) = array::read_complex(&**path)?;
-    let (real, imaginary) = (real.squeezed().finite()?, imaginary.map(array::Array::finite).transpose()?);
+/// The one image in a file: real, complex, or a cube of shape (re/im, y, x). `settle` deals with its blanks.
+pub(super) fn read_field(path: &FilePath, settle: fn(Array) -> Result<Array>) -> Result<Plane> {
+    let (real, imaginary) = within_memory(|| array::read_complex(&**path))?;
+    let part = |part: Array| settle(part.in_unit("1")?.squeezed());
+    let (real, imaginary) = (part(real)?, imaginary.map(|imaginary| imaginary.in_unit("1")).transpose()?);
     let (height, width, imaginary) = match (real.shape(), &imaginary) {
-        (&[height, width], imaginary) => (height, width, imaginary.as_ref().map_or(&[][..], array::Array::values)),
+        (&[height, width], imaginary) => (height, width, imaginary.as_ref().map_or(&[][..], Array::values)),
         (&[2, height, width], None) => (height, width, &real.values()[height * width..]),
         _ => {
             return Err(Error::input(format!("{} is not one image", real.origin()))
                 .advise("save a real or complex image, or a cube of shape (re/im, y, x)"));
         }
     };
-    let value = |at: usize| c64::new(real.values()[at], imaginary.get(at).copied().unwrap_or(0.0));
-    Ok(Plane { width, height, values: (0..width * height).map(value).collect() })
+    // NumPy's complex NaN is blank in its real part alone, and MATLAB's in both.
+    let value = |at: usize| match (real.values()[at], imaginary.get(at).copied().unwrap_or(0.0)) {
+        (0.0, imaginary) if imaginary.is_nan() => Ok(c64::ZERO),
+        (real, imaginary) if imaginary.is_finite() => Ok(c64::new(real, imaginary)),
+        _ => Err(Error::input(format!("{} has non-finite imaginary parts", real.origin())).advise("replace them")),
+    };
+    Ok(Plane { width, height, values: (0..width * height).map(value).collect::<Result<_>>()? })
 }
 
-/// Has `change` apply each value of a real image to the same sample of `field`, which is all ones if it is `None`.
-pub(super) fn combine(field: &mut Option<Plane>, path: &FilePath, change: impl Fn(c64, f64) -> c64) -> Result<()> {
-    let part = read_image(path)?;
-    let part = plane(match field {
-        Some(field) => part.with_shape(&[field.height, field.width])?,
-        None => part,
-    });
-    let field = field.get_or_insert_with(|| part.map(|_| c64::ONE));
-    field.values.iter_mut().zip(part.values).for_each(|(value, part)| *value = change(*value, part));
-    Ok(())
+/// One real image in `unit`, of the shape that `other` has.
+pub(super) fn read_part(path: &FilePath, unit: &str, other: Option<(usize, usize)>) -> Result<Array> {
+    let (part, stated) = read(path)?.two_dimensional()?.in_one_of(&[unit])?;
+    let peak = part.values().iter().fold(0.0, |peak, value| value.abs().max(peak));
+    if unit != "1" && stated.is_none() && (ROUNDING..LEAST_PEAK).contains(&peak) {
+        let advice = format!("if it is a surface in metres, give `surface_nm` {}", part.path_with("in m"));
+        part.doubt(format_args!("peaks at {peak:.1e} {unit}, which is as good as flat"), advice)?;
+    }
+    if peak.is_infinite() {
+        return part.finite();
+    }
+    match other {
+        Some((height, width)) => part.with_shape(&[height, width]),
+        None => Ok(part),
+    }
+}
+
+/// Has `change` apply each value of `part` to the same sample of `field`.
+pub(super) fn combine(field: &mut Plane, part: &[f64], change: impl Fn(c64, f64) -> c64) {
+    field.values.iter_mut().zip(part).for_each(|(value, &part)| *value = change(*value, part));
 }
 
 pub(super) fn with_imaginary(value: c64, imaginary: f64) -> c64 {
@@ -136,52 +94,81 @@ pub(super) fn with_phase(value: c64, phase_rad: f64) -> c64 {
     value * c64::cis(phase_rad)
 }
 
-impl PupilImage {
-    /// The product of its parts, as the files have them.
-    pub(super) fn read(&self, wavelength_nm: f64) -> Result<Plane> {
-        if self.imaginary.is_some() && self.file.is_none() {
-            return Err(Error::input("there is no real part").advise("name it in `file`").within("imaginary"));
-        }
-        let mut field = self.file.as_ref().map(read_field).transpose().map_err(|error| error.within("file"))?;
-        let with_surface = |value, height_nm| with_phase(value, 4.0 * PI * height_nm / wavelength_nm);
-        let parts: [(_, _, &dyn Fn(c64, f64) -> c64); 3] = [
-            ("imaginary", &self.imaginary, &with_imaginary),
-            ("phase_rad", &self.phase_rad, &with_phase),
-            ("surface_nm", &self.surface_nm, &with_surface),
-        ];
-        for (name, path, change) in parts {
-            path.iter().try_for_each(|path| combine(&mut field, path, change)).map_err(|error| error.within(name))?;
-        }
-        field.ok_or_else(|| Error::input("it names no file").advise("give `file`, `phase_rad` or `surface_nm`"))
-    }
-
-    /// What [`Self::read`] gave, on the pupil's samples.
-    pub(super) fn sampled(&self, image: Plane, pupil: &Pupil) -> Result<Plane> {
-        let spacing = match self.diameter_samples {
-            Some(diameter) => diameter / pupil.across(),
-            None if image.width == image.height => image.width as f64 / pupil.samples as f64,
-            None => {
-                return Err(Error::input(format!(
-                    "it holds {} x {} values, which is not square",
-                    image.height, image.width
-                ))
-                .advise("give its `diameter_samples`"));
-            }
-        };
-        let placed = Placed::new(image, self.centre).oriented((self.flip_x, self.flip_y), self.quarter_turns);
-        // The mean over one of a coarser image's samples interpolates it linearly.
-        Ok(placed.sampled(pupil.samples, spacing, spacing.max(1.0)))
-    }
+/// The files of a [`PupilImage`], on their own samples.
+pub(super) struct Parts {
+    pub field: Option<Plane>,
+    phase_rad: Option<Plane<f64>>,
+    surface_nm: Option<Plane<f64>>,
+    /// Between the pupil's samples, in theirs.
+    spacing: f64,
+    size: (usize, usize),
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+impl PupilImage {
+    /// Reads its files, and adds to `all_blanks` where its maps of phase are blank.
+    pub(super) fn read(&self, pupil: &Pupil, all_blanks: &mut Vec<Blanks>) -> Result<Parts> {
+        let field = self.file.as_ref().map(|path| read_field(path, blanks::darkened));
+        let mut field = field.transpose().map_err(|error| error.within("file"))?;
+        if let Some(path) = &self.imaginary {
+            let Some(field) = &mut field else {
+                return Err(Error::input("there is no real part").advise("name it in `file`").within("imaginary"));
+            };
+            let part = read_part(path, "1", Some((field.height, field.width))).and_then(blanks::darkened);
+            combine(field, part.map_err(|error| error.within("imaginary"))?.values(), with_imaginary);
+        }
+        let mut size = field.as_ref().map(|field| (field.height, field.width));
+        let mut map = |name: &str, path: &Option<FilePath>, unit: &str| -> Result<Option<Plane<f64>>> {
+            let Some(path) = path else { return Ok(None) };
+            let map = read_part(path, unit, size).map_err(|error| error.within(name))?;
+            let (origin, map) = (map.origin().to_owned(), plane(map));
+            let spacing = self.spacing(*size.insert((map.height, map.width)), pupil)?;
+            if map.values.iter().any(|value| value.is_nan()) {
+                let marks = self.placed(map.map(|value| f64::from(value.is_nan()).into()));
+                let (shares, margin) = (marks.averaged(pupil.samples, spacing), spacing.recip().ceil() as usize + 1);
+                all_blanks.push(Blanks { origin, shares, margin });
+            }
+            Ok(Some(blanks::filled(map)))
+        };
+        let (phase_rad, surface_nm) =
+            (map("phase_rad", &self.phase_rad, "rad")?, map("surface_nm", &self.surface_nm, "nm")?);
+        let size =
+            size.ok_or_else(|| Error::input("it names no file").advise("give `file`, `phase_rad` or `surface_nm`"))?;
+        Ok(Parts { field, phase_rad, surface_nm, spacing: self.spacing(size, pupil)?, size })
+    }
 
-    #[test]
-    fn averaging_by_area_shares_out_the_samples_that_straddle() {
-        let image = Placed::new(Plane::from_fn(3, |x, y| c64::from((x + 10 * y) as f64)), None).spanning(2);
-        let expected = [11.0, 15.0, 51.0, 55.0].map(|thirds| thirds / 3.0);
-        assert!(image.samples().iter().zip(expected).all(|(found, expected)| (found - expected).norm() < 1e-12));
+    fn spacing(&self, (height, width): (usize, usize), pupil: &Pupil) -> Result<f64> {
+        match self.diameter_samples {
+            Some(diameter) => Ok(diameter / pupil.across()),
+            None if width == height => Ok(width as f64 / pupil.samples as f64),
+            None => Err(Error::input(format!("it holds {height} x {width} values, which is not square"))
+                .advise("give its `diameter_samples`")),
+        }
+    }
+
+    fn placed(&self, image: Plane) -> Placed {
+        Placed::new(image, self.centre).oriented((self.flip_x, self.flip_y), self.quarter_turns)
+    }
+
+    /// The product of its parts, on the pupil's samples.
+    pub(super) fn sampled(&self, parts: &Parts, wavelength_nm: f64, samples: usize) -> Plane {
+        let &Parts { size: (height, width), spacing, .. } = parts;
+        let surface_rad = parts.surface_nm.as_ref().map(|map| map.map(|nm| 4.0 * PI * nm / wavelength_nm));
+        let phases = parts.phase_rad.iter().chain(&surface_rad);
+        if spacing >= 1.0 {
+            let clear = || Plane { width, height, values: vec![c64::ONE; width * height] };
+            let mut field = parts.field.clone().unwrap_or_else(clear);
+            phases.for_each(|phase| combine(&mut field, &phase.values, with_phase));
+            return self.placed(field).averaged(samples, spacing);
+        }
+        let field = parts.field.clone().map(|field| self.placed(field).interpolated_field(samples, spacing));
+        let phasors =
+            phases.map(|phase| self.placed(phase.map(|&phase| phase.into())).interpolated_phasor(samples, spacing));
+        let mut factors = field.into_iter().chain(phasors);
+        let mut product = factors.next().unwrap_or_default();
+        // The first has the grey edge of the image, which counts once.
+        for factor in factors {
+            product.values.iter_mut().zip(factor.values).for_each(|(value, it)| *value = with_phase(*value, it.arg()));
+        }
+        product
     }
 }

@@ -6,6 +6,7 @@ use darkhole_core::array::{self, Image, write_fits};
 use darkhole_core::settings::FilePath;
 use darkhole_core::{Band, CameraLayout, Emccd, Error, MirrorCorrection, Overheads, Result, choices, settings};
 
+use super::mirror::are_mostly_zero;
 use super::{Coronagraph, DarkHole, Mirror, Polarisation, Sensor, Shape, Star, Uncalibrated};
 
 const MOST_BANDS: usize = 64;
@@ -25,7 +26,7 @@ settings! {
         pub band_weights: Vec<f64> = Vec::new() => 1e-6..=1e6,
         /// The full width of each band's filter, over its wavelength.
         pub bandwidth: f64 = 0.0 => 0.0..=0.6,
-        /// In its place, each band's filter as a table of wavelengths in nm and transmissions.
+        /// In its place, each band's filter as a table of wavelengths and transmissions.
         pub filters: Vec<FilePath> = Vec::new(),
         /// How many wavelengths stand for a filter. By default, what its width and the hole's size need.
         pub wavelengths_per_band: Option<usize> = None => 2..=24,
@@ -147,12 +148,15 @@ impl Instrument {
             mirror.offset_pitches.1 += correction.offset_pitches.1;
             mirror.rotation_deg = (mirror.rotation_deg + correction.rotation_deg) % 360.0;
             if correction.gains.iter().any(|&gain| gain != 1.0) {
-                let known = mirror.read_gains().map_err(|error| error.within(format!("mirrors.{index}")))?;
+                // These have been run with already.
+                let (read, _) = array::on_trust(|| mirror.layout().and_then(|it| Ok((mirror.read_gains(&it)?, it))));
+                let (known, layout) = read.map_err(|error| error.within(format!("mirrors.{index}")))?;
                 let gains: Vec<f64> =
                     known.iter().zip(&correction.gains).map(|(known, factor)| known * factor).collect();
                 let mut path = stem.as_os_str().to_owned();
                 path.push(format!("-gains-{index}.fits"));
                 write_fits(&path, &[Image::new(&[mirror.actuators; 2], &gains)])?;
+                path.push(if are_mostly_zero(&gains, &layout) { "[as is]" } else { "" });
                 mirror.gains = Some(FilePath::new(path));
             }
         }
@@ -243,7 +247,7 @@ impl Camera {
 }
 
 fn read_bad_pixels(path: &FilePath, camera: &CameraLayout) -> Result<Vec<usize>> {
-    let marks = array::read(&**path)?.with_shape(&[camera.height, camera.width])?;
+    let marks = super::read(path)?.with_shape(&[camera.height, camera.width])?;
     let bad: Vec<usize> = (0..camera.pixels()).filter(|&pixel| marks.values()[pixel] != 0.0).collect();
     if 2 * bad.len() > camera.pixels() {
         return Err(Error::input(format!("{} marks more than half of the pixels as bad", marks.origin()))

@@ -19,7 +19,7 @@ settings! {
         pub pointing_degree: Option<usize> = None => 1..=8,
         /// Other modes of the wavefront that jitter within a frame.
         pub modes: Vec<JitteringMode> = Vec::new(),
-        /// A table of wavelengths in nm, and of the photons per nm that the camera would count without a filter.
+        /// A table of wavelengths, and of the photons per nm that the camera would count without a filter.
         pub spectrum: Option<FilePath> = None,
         /// Other stars, with the same spectrum, whose light is to be darkened too.
         pub neighbours: Vec<Neighbour> = Vec::new(),

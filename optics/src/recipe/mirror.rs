@@ -3,14 +3,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use darkhole_core::array::{self, Array};
 use darkhole_core::settings::FilePath;
-use darkhole_core::{Error, MirrorLayout, Result, array, choices, settings};
+use darkhole_core::{Error, MirrorLayout, Result, choices, settings};
 
-use super::{Crosstalk, Doubts, MirrorVoltages, plane, read_image};
-use crate::propagation::{Placement, Profile, centred};
+use super::voltages::on_actuators;
+use super::{Crosstalk, MirrorVoltages, plane, read};
+use crate::propagation::{Placement, Plane, Profile, centred};
 
 /// The widest influence function, in pitches. A wider one is a mistake in its sampling.
 const WIDEST_INFLUENCE: f64 = 64.0;
+/// A shift of so many pitches turns the mirror's finest ripple by 0.03 rad. Roman's measured functions lean by half of it.
+const MOST_LEAN_PITCHES: f64 = 0.01;
 
 settings! {
     /// A deformable mirror with a square grid of actuators. It is scaled and flipped, then turned, tilted and moved.
@@ -26,6 +30,8 @@ settings! {
         pub influence: Influence = Influence::Gaussian(Gaussian::default()),
         /// The sampling of an influence file, in place of its header's `C2CD_M` / `P2PD_M`.
         pub influence_samples_per_pitch: Option<f64> = None => 1.0..=1000.0,
+        /// The (column, row) of the actuator in that file, counted from 0 at the first sample. By default its middle.
+        pub influence_centre: Option<(f64, f64)> = None => 0.0..=1e5,
         /// For actuators that fill a circle: its diameter. Places in the grid outside it are empty.
         pub circle_pitches: Option<f64> = None => 1.0..=400.0,
         /// Factors on the pitch from column to column and from row to row, influence function included.
@@ -101,39 +107,44 @@ impl Mirror {
 
     fn profile(&self) -> Result<Profile> {
         match (&self.influence, self.influence_samples_per_pitch) {
+            (Influence::Gaussian(_), _) if self.influence_centre.is_some() => {
+                Err(Error::input("only an influence file has a centre")
+                    .advise("remove it, or name the file in `influence`")
+                    .within("influence_centre"))
+            }
             (Influence::Gaussian(gaussian), None) => Ok(Profile::Gaussian { coupling: gaussian.coupling }),
             (Influence::Gaussian(_), Some(_)) => Err(Error::input("only an influence file has a sampling")
                 .advise("remove it, or name the file in `influence`")
                 .within("influence_samples_per_pitch")),
             (Influence::File(path), sampling) => {
-                read_influence(path, sampling).map_err(|error| error.within("influence"))
+                read_influence(path, sampling, self.influence_centre).map_err(|error| error.within("influence"))
             }
         }
     }
 
-    /// Each actuator's gain as the file has it, row by row.
-    pub(super) fn read_gains(&self) -> Result<Vec<f64>> {
+    /// Each actuator's gain as the file has it, row by row. It may be blank where none can move.
+    pub(super) fn read_gains(&self, layout: &MirrorLayout) -> Result<Vec<f64>> {
         let Some(path) = &self.gains else { return Ok(vec![1.0; self.actuators.pow(2)]) };
         let read = || {
-            let gains = array::read(&**path)?.with_shape(&[self.actuators; 2])?.finite()?;
-            let greatest = gains.values().iter().fold(0.0, |most, gain| gain.abs().max(most));
+            let file = read(path)?.with_shape(&[self.actuators; 2])?.in_unit("1")?;
+            let gains = on_actuators(file.values().to_vec(), layout, &layout.dead)?;
+            let greatest = gains.iter().fold(0.0, |most, gain| gain.abs().max(most));
             if !(0.01..=20.0).contains(&greatest) {
-                return Err(Error::input(format!("the greatest gain in {} is {greatest}", gains.origin()))
+                return Err(Error::input(format!("the greatest gain in {} is {greatest}", file.origin()))
                     .advise("give real over commanded stroke, which is near 1"));
             }
-            Ok(gains.into_values())
+            if are_mostly_zero(&gains, layout) {
+                let advice = "name a map of ties or of dead actuators in `tie_map` or `dead_map` instead";
+                file.doubt("gives most actuators a gain of 0", advice)?;
+            }
+            Ok(gains)
         };
         read().map_err(|error| error.within("gains"))
     }
 
     /// Each actuator's gain, which is 0 for one that is dead or absent.
-    pub(crate) fn working_gains(&self, layout: &MirrorLayout, field: &str, doubts: &mut Doubts) -> Result<Vec<f64>> {
-        let mut gains = self.read_gains()?;
-        let zeros = gains.iter().filter(|&&gain| gain == 0.0).count();
-        if 2 * zeros > gains.len() + layout.absent.len() {
-            let advice = "if this is a map of ties or of dead actuators, name it in `tie_map` or `dead_map` instead";
-            doubts.add(&format!("{field}.gains"), format!("{zeros} of its {} gains are 0; {advice}", gains.len()));
-        }
+    pub(crate) fn working_gains(&self, layout: &MirrorLayout) -> Result<Vec<f64>> {
+        let mut gains = self.read_gains(layout)?;
         layout.absent.iter().chain(&layout.dead).for_each(|&actuator| gains[actuator] = 0.0);
         if gains.iter().all(|&gain| gain == 0.0) {
             return Err(Error::input("no actuator can move").advise("check `circle_pitches`, `dead` and `gains`"));
@@ -182,13 +193,26 @@ impl Mirror {
 
     /// Adds the dead and tied actuators of the maps to those of the lists, of which these are `in_a_group`.
     fn add_maps(&self, layout: &mut MirrorLayout, in_a_group: &BTreeSet<usize>) -> Result<()> {
-        let marks = |path: &Option<FilePath>, field: &str| -> Result<Vec<(usize, f64)>> {
+        let present = layout.actuators() - layout.absent.len();
+        // `together` is the most actuators that the marks treat alike.
+        let marks = |path: &Option<FilePath>, together: fn(&[(usize, f64)]) -> usize| -> Result<Vec<(usize, f64)>> {
             let Some(path) = path else { return Ok(Vec::new()) };
-            let map = array::read(&**path).and_then(|map| map.with_shape(&[self.actuators; 2])?.finite());
-            let marks = map.map_err(|error| error.within(field))?.into_values().into_iter().enumerate();
-            Ok(marks.filter(|(actuator, mark)| *mark != 0.0 && !layout.absent.contains(actuator)).collect())
+            let map = read(path)?.with_shape(&[self.actuators; 2])?.in_unit("1")?;
+            let marks = on_actuators(map.values().to_vec(), layout, &[])?.into_iter().enumerate();
+            let marks: Vec<_> = marks.filter(|(_, mark)| *mark != 0.0).collect();
+            if 2 * together(&marks) > present {
+                let advice = "a map of those that exist or work is the opposite: name it in `gains`";
+                map.doubt(format_args!("marks {} of the {present} actuators", together(&marks)), advice)?;
+            }
+            Ok(marks)
         };
-        let (dead, ties) = (marks(&self.dead_map, "dead_map")?, marks(&self.tie_map, "tie_map")?);
+        let alike = |marks: &[(usize, f64)]| {
+            let mut sorted: Vec<f64> = marks.iter().map(|(_, mark)| *mark).collect();
+            sorted.sort_by(f64::total_cmp);
+            sorted.chunk_by(|a, b| a == b).map(<[f64]>::len).max().unwrap_or(0)
+        };
+        let dead = marks(&self.dead_map, <[_]>::len).map_err(|error| error.within("dead_map"))?;
+        let ties = marks(&self.tie_map, alike).map_err(|error| error.within("tie_map"))?;
         let mut groups = BTreeMap::<i64, Vec<usize>>::new();
         for (actuator, mark) in ties {
             let place = (actuator % self.actuators, actuator / self.actuators);
@@ -214,8 +238,13 @@ impl Mirror {
     }
 }
 
-fn read_influence(path: &FilePath, sampling: Option<f64>) -> Result<Profile> {
-    let image = read_image(path)?;
+/// Whether more than half of the actuators that could move have a gain of 0, as in a map of something else.
+pub(super) fn are_mostly_zero(gains: &[f64], layout: &MirrorLayout) -> bool {
+    2 * gains.iter().filter(|&&gain| gain == 0.0).count() > gains.len() + layout.absent.len() + layout.dead.len()
+}
+
+fn read_influence(path: &FilePath, sampling: Option<f64>, centre: Option<(f64, f64)>) -> Result<Profile> {
+    let image = read(path)?.two_dimensional()?.in_unit("1").and_then(Array::finite)?;
     let origin = image.origin().to_owned();
     let ratio = |axis: &str| Some(image.number(&format!("C2CD{axis}_M"))? / image.number(&format!("P2PD{axis}_M"))?);
     if sampling.is_none() && ratio("X").zip(ratio("Y")).is_some_and(|(x, y)| (x / y - 1.0).abs() > 1e-6) {
@@ -244,8 +273,30 @@ fn read_influence(path: &FilePath, sampling: Option<f64>) -> Result<Profile> {
         return Err(Error::input(format!("{origin} peaks at {peak}"))
             .advise("scale it to the surface's height per unit of command, which peaks near 1"));
     }
-    if image.at(image.width / 2, image.height / 2).abs() < 0.3 * peak {
-        return Err(Error::input(format!("{origin} does not peak in its middle")).advise("crop it about the actuator"));
+    let (column, row) = centre.unwrap_or((-centred(0, image.width), -centred(0, image.height)));
+    let (top_column, top_row) = top_of(&image, peak);
+    let line = format!("`influence_centre: ({top_column:.2}, {top_row:.2})`");
+    let (x, y) = (column.round() as usize, row.round() as usize);
+    if x >= image.width || y >= image.height || image.at(x, y).abs() < 0.3 * peak {
+        let place = if centre.is_some() { "at `influence_centre`" } else { "in its middle" };
+        return Err(Error::input(format!("{origin} does not peak {place}")).advise(format!("give the mirror {line}")));
     }
-    Ok(Profile::Measured { image, samples_per_pitch })
+    let lean_pitches = (top_column - column).hypot(top_row - row) / samples_per_pitch;
+    if centre.is_none() && lean_pitches > MOST_LEAN_PITCHES {
+        let middle = format!("`influence_centre: ({column}, {row})`");
+        array::doubt(
+            Error::input(format!("{origin} peaks {lean_pitches:.3} pitches from its middle"))
+                .advise(format!("give the mirror {line} if the actuator is there, or else {middle}")),
+        )?;
+    }
+    Ok(Profile::Measured { image, samples_per_pitch, centre: (column, row) })
+}
+
+/// The (column, row) of the centroid of what stands above half of the `peak`, which noise and wings do not move.
+fn top_of(image: &Plane<f64>, peak: f64) -> (f64, f64) {
+    let above = || image.values.iter().map(|height| (height.abs() - peak / 2.0).max(0.0)).enumerate();
+    let mean = |place: &dyn Fn(usize) -> usize| {
+        above().map(|(at, weight)| weight * place(at) as f64).sum::<f64>() / above().map(|it| it.1).sum::<f64>()
+    };
+    (mean(&|at| at % image.width), mean(&|at| at / image.width))
 }

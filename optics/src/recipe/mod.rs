@@ -1,5 +1,6 @@
 //! The instrument and the dark hole as a recipe describes them, and the checks that one value cannot make alone.
 
+mod blanks;
 mod coronagraph;
 mod crosstalk;
 mod dark_hole;
@@ -8,6 +9,7 @@ mod image;
 mod instrument;
 mod light;
 mod mirror;
+mod placed;
 mod planes;
 mod sensor;
 mod shape;
@@ -17,7 +19,6 @@ mod voltages;
 pub use coronagraph::{ComplexMask, Coronagraph, FourQuadrant, Lyot, MaskOutside, Vortex};
 pub use crosstalk::Crosstalk;
 pub use dark_hole::{Annulus, DarkHole, Rectangle, Sector, Sides};
-pub(crate) use doubts::Doubts;
 pub use image::PupilImage;
 pub use instrument::{Camera, FieldStop, Instrument, Pupil};
 pub use light::{JitteringMode, Jones, Neighbour, Polarisation, Star};
@@ -28,13 +29,21 @@ pub use simulated::Uncalibrated;
 pub use voltages::{Map, MirrorVoltages};
 
 use darkhole_core::array::{self, Array};
-use darkhole_core::{Error, Result};
+use darkhole_core::{Error, Result, memory};
 
 use crate::propagation::Plane;
 
-/// The one finite image in a file.
-fn read_image(path: &std::path::Path) -> Result<Array> {
-    array::read(path)?.two_dimensional()?.finite()
+/// A sample of an image takes 8 bytes in its file and 8 as a number, and then 16 in each of three complex planes: as it
+/// was read, with its phase, and turned.
+const BYTES_PER_SAMPLE: f64 = 64.0;
+
+/// Does `read`, which refuses an array that would not fit in memory before it takes any.
+fn within_memory<T>(read: impl FnOnce() -> T) -> T {
+    array::with_most_values((memory::available_bytes() / BYTES_PER_SAMPLE) as usize, read)
+}
+
+fn read(path: &std::path::Path) -> Result<Array> {
+    within_memory(|| array::read(path))
 }
 
 fn plane(image: Array) -> Plane<f64> {

@@ -1,29 +1,27 @@
 //! An instrument's masks and stops, read and sampled for each band.
 
+use darkhole_core::array::{self, Array};
 use darkhole_core::{Error, Layout, Result};
 use faer::c64;
 
-use super::doubts::{self, Doubts};
-use super::image::{Placed, read_field};
-use super::{Circle, FieldStop, Instrument, Pupil, PupilImage, Shape, per_band, plane, read_image};
+use super::blanks::{self, Blanks};
+use super::image::read_field;
+use super::placed::Placed;
+use super::{Circle, FieldStop, Instrument, Pupil, PupilImage, Shape, doubts, per_band, plane, read};
 use crate::propagation::{Plane, Planes, of_band};
 use crate::sizing;
 
 impl Instrument {
-    pub(crate) fn planes(&self, layout: &Layout, doubts: &mut Doubts) -> Result<Planes> {
+    pub(crate) fn planes(&self, layout: &Layout) -> Result<Planes> {
         let (pupil, bands) = (&self.pupil, layout.bands.len());
-        let circle = Shape::Circle(Circle::default());
-        let mask = pupil.mask.as_ref().or(pupil.aperture.is_none().then_some(&circle));
-        let mut sampled = |shape: Option<&Shape>, field: &str, defines_beam: bool| {
-            let mut sampler = Sampler { pupil, layout, field, defines_beam, doubts };
-            shape.map_or(Ok(Vec::new()), |shape| sampler.normalised(shape)).map_err(|error| error.within(field))
-        };
-        let aperture = sampled(pupil.aperture.as_ref(), "pupil.aperture", true)?;
-        let mask = sampled(mask, "pupil.mask", aperture.is_empty())?;
-        let stop = sampled(self.coronagraph.as_ref().map(|coronagraph| coronagraph.stop()), "coronagraph.stop", false)?;
+        let [aperture, mask] = self.beam(layout)?;
+        let mut sampler = Sampler::new(pupil, layout, false);
+        let stop = sampler.normalised(self.coronagraph.as_ref().map(|coronagraph| coronagraph.stop()));
+        let stop = stop.and_then(|stop| sampler.check_blanks(&[&stop]).map(|()| stop));
+        let stop = stop.map_err(|error| error.within("coronagraph.stop"))?;
 
         let farthest = sizing::farthest_held(layout, pupil);
-        let focal_mask = self.coronagraph.as_ref().map(|coronagraph| coronagraph.focal_mask(bands, farthest, doubts));
+        let focal_mask = self.coronagraph.as_ref().map(|coronagraph| coronagraph.focal_mask(bands, farthest));
         let field_stop = self.field_stop.as_ref().map_or(Ok(Vec::new()), |stop| stop.sampled(layout));
         let magnifications = super::magnifications(&self.camera.band_magnifications, bands);
         if self.star.offset.0.abs().max(self.star.offset.1.abs()) > farthest {
@@ -44,10 +42,30 @@ impl Instrument {
         })
     }
 
+    /// The aperture and the mask.
+    fn beam(&self, layout: &Layout) -> Result<[Vec<Plane>; 2]> {
+        let (pupil, circle) = (&self.pupil, Shape::Circle(Circle::default()));
+        let in_aperture = |error: Error| error.within("pupil.aperture");
+        let in_mask = |error: Error| error.within("pupil.mask");
+        let mut first = Sampler::new(pupil, layout, true);
+        let aperture = first.normalised(pupil.aperture.as_ref()).map_err(in_aperture)?;
+        let mut second = Sampler::new(pupil, layout, first.defines_beam);
+        let mask = pupil.mask.as_ref().or(pupil.aperture.is_none().then_some(&circle));
+        let mask = second.normalised(mask).map_err(in_mask)?;
+        first.check_blanks(&[&aperture, &mask]).map_err(in_aperture)?;
+        second.check_blanks(&[&aperture, &mask]).map_err(in_mask)?;
+        Ok([aperture, mask])
+    }
+
     /// A shape that multiplies the pupil, on its own scale: once for all bands, or once for each.
     pub(crate) fn factor(&self, shape: &Shape, layout: &Layout) -> Result<Vec<Plane>> {
-        Sampler { pupil: &self.pupil, layout, field: "", defines_beam: false, doubts: &mut Doubts::default() }
-            .sampled(shape)
+        let mut sampler = Sampler::new(&self.pupil, layout, false);
+        let factor = sampler.sampled(shape)?;
+        if !sampler.blanks.is_empty() {
+            let [aperture, mask] = self.beam(layout)?;
+            sampler.check_blanks(&[&aperture, &mask, &factor])?;
+        }
+        Ok(factor)
     }
 }
 
@@ -55,7 +73,7 @@ impl FieldStop {
     fn sampled(&self, layout: &Layout) -> Result<Vec<Plane>> {
         let (width, height) = (layout.camera.width, layout.camera.height);
         let read = |path| {
-            let image = read_field(path)?;
+            let image = read_field(path, Array::finite)?;
             if (image.width, image.height) == (width, height) {
                 return super::passive(image, path);
             }
@@ -77,15 +95,25 @@ impl FieldStop {
 struct Sampler<'a> {
     pupil: &'a Pupil,
     layout: &'a Layout,
-    field: &'a str,
-    /// Whether it is the first to cut the beam, so that it should span D.
+    /// Whether nothing has cut the beam yet, so that the next shape to do so should span D.
     defines_beam: bool,
-    doubts: &'a mut Doubts,
+    blanks: Vec<Blanks>,
 }
 
-impl Sampler<'_> {
+impl<'a> Sampler<'a> {
+    fn new(pupil: &'a Pupil, layout: &'a Layout, defines_beam: bool) -> Self {
+        Self { pupil, layout, defines_beam, blanks: Vec::new() }
+    }
+
+    /// Refuses a map that is blank where these all let light through.
+    fn check_blanks(&self, shapes: &[&[Plane]]) -> Result<()> {
+        let planes: Vec<&Plane> = shapes.iter().filter_map(|planes| planes.first()).collect();
+        self.blanks.iter().try_for_each(|blanks| blanks.check(&planes))
+    }
+
     /// Scaled to a peak of 1, since contrast does not depend on the scale.
-    fn normalised(&mut self, shape: &Shape) -> Result<Vec<Plane>> {
+    fn normalised(&mut self, shape: Option<&Shape>) -> Result<Vec<Plane>> {
+        let Some(shape) = shape else { return Ok(Vec::new()) };
         let normalised = |image: Plane| {
             let peak = image.samples().iter().fold(0.0, |peak, value| value.norm().max(peak));
             if !(1e-100..1e100).contains(&peak) {
@@ -98,32 +126,35 @@ impl Sampler<'_> {
 
     fn sampled(&mut self, shape: &Shape) -> Result<Vec<Plane>> {
         let (samples, across, bands) = (self.pupil.samples, self.pupil.across(), self.layout.bands.len());
-        let real = |image: Plane<f64>| Ok(vec![image.map(|&value| value.into())]);
+        let mut real = |image: Plane<f64>| {
+            self.defines_beam = false;
+            Ok(vec![image.map(|&value| value.into())])
+        };
         match shape {
             Shape::Circle(circle) => real(circle.sampled(samples, across)),
             Shape::Hexagons(hexagons) => real(hexagons.sampled(samples, across)),
             Shape::Ripple(ripple) => real(ripple.sampled(samples, across)),
             Shape::File(path) | Shape::Resampled(path) => {
-                let image = plane(read_image(path)?).map(|&value| c64::from(value));
+                let image = blanks::darkened(read(path)?.two_dimensional()?.in_unit("1")?)?;
+                let image = plane(image).map(|&value| c64::from(value));
                 self.check_size(&image, path, matches!(shape, Shape::File(_)))?;
-                self.doubt(&image, &PupilImage::default(), Some(path));
+                self.doubt(&image, &PupilImage::default(), Some(path))?;
                 Ok(vec![Placed::new(image, None).spanning(samples)])
             }
             Shape::Image(settings) => {
-                let kinds = if settings.surface_nm.is_some() { bands } else { 1 };
-                let in_band = |band: usize| {
-                    let image = settings.read(self.layout.bands[band].wavelength_nm)?;
-                    self.doubt(&image, settings, None);
-                    settings.sampled(image, self.pupil)
-                };
-                (0..kinds).map(in_band).collect()
+                let parts = settings.read(self.pupil, &mut self.blanks)?;
+                parts.field.iter().try_for_each(|field| self.doubt(field, settings, None))?;
+                let kinds = self.layout.bands.iter().take(if settings.surface_nm.is_some() { bands } else { 1 });
+                Ok(kinds.map(|band| settings.sampled(&parts, band.wavelength_nm, samples)).collect())
             }
             Shape::PerBand(shapes) if shapes.len() != bands => {
                 Err(Error::input(format!("there are {} shapes for {bands} bands", shapes.len()))
                     .advise("give one for each"))
             }
             Shape::PerBand(shapes) => {
+                let defines_beam = self.defines_beam;
                 let in_band = |(band, shape)| {
+                    self.defines_beam = defines_beam;
                     let mut planes = self.sampled(shape).map_err(|error| error.within(band))?;
                     Ok(planes.swap_remove(band % planes.len()))
                 };
@@ -131,9 +162,7 @@ impl Sampler<'_> {
             }
             Shape::Product(shapes) => {
                 let mut product = vec![Plane::filled(samples, c64::ONE)];
-                let defines_beam = self.defines_beam;
                 for (index, shape) in shapes.iter().enumerate() {
-                    self.defines_beam = defines_beam && index == 0;
                     let factors = self.sampled(shape).map_err(|error| error.within(index))?;
                     product.resize(product.len().max(factors.len()), product[0].clone());
                     for (band, plane) in product.iter_mut().enumerate() {
@@ -141,7 +170,6 @@ impl Sampler<'_> {
                         plane.values.iter_mut().zip(factors).for_each(|(value, factor)| *value *= factor);
                     }
                 }
-                self.defines_beam = defines_beam;
                 Ok(product)
             }
         }
@@ -165,31 +193,31 @@ impl Sampler<'_> {
     }
 
     /// `bare` is the file, if the recipe names it without the settings of an `Image`.
-    fn doubt(&mut self, image: &Plane, settings: &PupilImage, bare: Option<&std::path::Path>) {
-        let line = |setting: String| match bare {
-            Some(path) => format!("write `Image(file: {:?}, {setting})`", path.file_name().unwrap_or_default()),
+    fn doubt(&mut self, image: &Plane, settings: &PupilImage, bare: Option<&std::path::Path>) -> Result<()> {
+        let name = bare.map(|path| path.file_name().unwrap_or_default());
+        let line = |setting: String| match name {
+            Some(name) => format!("write `Image(file: {name:?}, {setting})`"),
             None => format!("add `{setting}`"),
         };
-        let has_diameter = settings.diameter_samples.or(self.pupil.diameter_samples).is_some();
-        if let Some(diameter) = doubts::padded_diameter(image).filter(|_| self.defines_beam && !has_diameter) {
-            let setting = format!("diameter_samples: {diameter}");
-            let advice =
-                if image.width == self.pupil.samples { format!("add `{setting}` to `pupil`") } else { line(setting) };
-            let doubt = format!("the beam is {diameter} samples across, but D is taken as all {}", image.width);
-            self.doubts.add(self.field, format!("{doubt}; if the image is padded, {advice}"));
-        }
-        if let Some(centre) = doubts::other_centre(image).filter(|_| settings.centre.is_none()) {
-            let advice = line(format!("centre: {centre:?}"));
-            self.doubts.add(
-                self.field,
-                format!("it looks centred on a sample, half a sample from its middle; if so, {advice}"),
-            );
-        }
-        if let Some(path) = bare.filter(|_| doubts::is_signed(image)) {
-            let name = path.file_name().unwrap_or_default();
+        if let Some(name) = name.filter(|_| doubts::is_signed(image)) {
             let advice =
                 format!("for a phase write `Image(phase_rad: {name:?})`, and for a field `Image(file: {name:?})`");
-            self.doubts.add(self.field, format!("it has negative amplitudes; {advice}"));
+            array::doubt(Error::input("it has negative amplitudes").advise(advice))?;
+        }
+        let has_diameter = settings.diameter_samples.or(self.pupil.diameter_samples).is_some();
+        let should_span = std::mem::take(&mut self.defines_beam) && !has_diameter;
+        if let Some(diameter) = should_span.then(|| doubts::padded_diameter(image)).flatten() {
+            let (setting, width) = (format!("diameter_samples: {diameter}"), image.width);
+            let advice =
+                if width == self.pupil.samples { format!("add `{setting}` to `pupil`") } else { line(setting) };
+            array::doubt(
+                Error::input(format!("the beam is {diameter} samples across, but D is taken as all {width}"))
+                    .advise(format!("if the image is padded, {advice}; if it spans D, give {width} there")),
+            )?;
+        }
+        match settings.centre.is_none().then(|| doubts::other_centre(image)).flatten() {
+            Some(centre) => array::doubt(doubts::off_centre(image, centre, line)),
+            None => Ok(()),
         }
     }
 }

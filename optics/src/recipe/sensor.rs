@@ -3,9 +3,9 @@
 use std::f64::consts::TAU;
 
 use darkhole_core::settings::FilePath;
-use darkhole_core::{Command, Error, Layout, Result, array, choices, settings};
+use darkhole_core::{Command, Error, Layout, Result, choices, settings};
 
-use super::ordered;
+use super::{ordered, read};
 
 const MOST_MODES: usize = 4096;
 /// The most heights in all the modes together, which is 1 GiB.
@@ -84,7 +84,7 @@ impl FourierModes {
 }
 
 fn read_modes(path: &FilePath, actuators: usize) -> Result<Vec<Command>> {
-    let modes = array::read(&**path)?.finite()?;
+    let modes = read(path)?.in_one_of(&["nm/nm", "nm"])?.0.finite()?;
     if modes.values().len() != actuators && modes.shape().iter().skip(1).product::<usize>() != actuators {
         return Err(Error::input(format!("{} has the shape {:?}", modes.origin(), modes.shape()))
             .advise(format!("put the modes on the first axis, each with a height for all {actuators} actuators")));

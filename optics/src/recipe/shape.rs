@@ -141,8 +141,12 @@ impl Hexagons {
 
     fn depth(&self, x: f64, y: f64) -> f64 {
         let sin_60 = FRAC_PI_3.sin();
-        // The farthest corner belongs to the last segment along x.
-        let pitch = 0.5 / (self.rings as f64 + 0.5).hypot(0.25 / sin_60);
+        // The farthest corner belongs to the last segment along x, which is the pitch p less the gap g across. So p is
+        // the greater root of ((rings + ½) p − g/2)² + (p − g)²/12 = ¼.
+        let reach = self.rings as f64 + 0.5;
+        let (square, half_linear) = (reach * reach + 1.0 / 12.0, self.gap * (reach / 2.0 + 1.0 / 12.0));
+        let constant = self.gap * self.gap / 3.0 - 0.25;
+        let pitch = (half_linear + (half_linear * half_linear - square * constant).sqrt()) / square;
         let (row, column) = (y / (pitch * sin_60), (x - 0.5 * y / sin_60) / pitch);
         // The nearest centre is a corner of the lattice's cell around the point.
         let corners = [(0.0, 0.0), (1.0, 0.0), (0.0, 1.0), (1.0, 1.0)].map(|(right, up)| {
@@ -206,6 +210,18 @@ mod tests {
     }
 
     #[test]
+    fn hexagons_reach_the_circle_whatever_their_gap() {
+        for (rings, gap) in [(0, 0.05), (1, 0.0), (2, 0.02), (4, 0.01)] {
+            let hexagons = Hexagons { rings, gap, ..Hexagons::default() };
+            let deepest_at = |radius: f64| {
+                let on_circle = (0..400_000).map(|step| (f64::from(step) * FRAC_PI_3 / 4e5).sin_cos());
+                on_circle.map(|(sin, cos)| hexagons.depth(radius * cos, radius * sin)).fold(f64::MIN, f64::max)
+            };
+            assert!(deepest_at(0.4999) > 0.0 && deepest_at(0.5001) < 0.0, "{rings} rings, gaps of {gap}");
+        }
+    }
+
+    #[test]
     fn grey_edges_keep_the_area() {
         // Each strut covers a strip between two arcs.
         let under_arc =
@@ -213,11 +229,14 @@ mod tests {
         let obscured = PI * (0.45 * 0.45 - 0.15 * 0.15) - 3.0 * (under_arc(0.45) - under_arc(0.15));
         let hexagon = |flat_to_flat: f64| 0.75_f64.sqrt() * flat_to_flat * flat_to_flat;
         let pitch = 0.5 / (2.5_f64 * 2.5 + 1.0 / 12.0).sqrt();
+        // The pitch at which the outer corners reach the circle, by iteration.
+        let reach = |pitch: f64| (2.0 * pitch + (pitch - 0.005) / 2.0).hypot((pitch - 0.005) / 12_f64.sqrt());
+        let spaced = (0..20).fold(pitch, |pitch, _| pitch * 0.5 / reach(pitch));
         for samples in [63, 64] {
             for (shape, expected) in [
                 ("Circle()", PI / 4.0),
                 ("Circle(diameter: 0.9, obscuration: 0.3, struts: 3, strut_width: 0.004, rotation_deg: 10)", obscured),
-                ("Hexagons(rings: 2, missing_rings: 1, gap: 0.005, rotation_deg: 7)", 18.0 * hexagon(pitch - 0.005)),
+                ("Hexagons(rings: 2, missing_rings: 1, gap: 0.005, rotation_deg: 7)", 18.0 * hexagon(spaced - 0.005)),
                 ("Hexagons(rings: 2, gap: 0)", 19.0 * hexagon(pitch)),
             ] {
                 let found = area(shape, samples);

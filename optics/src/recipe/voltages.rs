@@ -1,9 +1,9 @@
 //! A mirror's voltages, and the limits on them.
 
 use darkhole_core::settings::FilePath;
-use darkhole_core::{Error, Law, MirrorLayout, Result, Voltages, array, choices, settings};
+use darkhole_core::{Error, Law, MirrorLayout, Result, Voltages, choices, settings};
 
-use super::ordered;
+use super::{ordered, read};
 
 /// Far less than any mirror moves for a volt, or for a volt², and far more than that in metres.
 const LEAST_GAIN_NM: f64 = 1e-5;
@@ -57,9 +57,10 @@ settings! {
 impl MirrorVoltages {
     /// Reads the maps, and checks them against the mirror's dead and tied actuators.
     pub(crate) fn read(&self, mirror: &MirrorLayout) -> Result<Voltages> {
-        let read = |map, field| per_actuator(map, mirror).map_err(|error| error.within(field));
-        let mut voltages = Voltages::new(read(&self.flat_voltage, "flat_voltage")?, read(&self.gain_nm, "gain_nm")?);
-        voltages.unstrained = read(&self.unstrained_voltage, "unstrained_voltage")?;
+        let read = |map, field, units: &[&str]| per_actuator(map, mirror, units).map_err(|error| error.within(field));
+        let flat = read(&self.flat_voltage, "flat_voltage", &["V"])?;
+        let mut voltages = Voltages::new(flat, read(&self.gain_nm, "gain_nm", self.law.gain_units())?);
+        voltages.unstrained = read(&self.unstrained_voltage, "unstrained_voltage", &["V"])?;
         voltages.law = self.law;
         if let Some(range) = self.voltage_range {
             ordered(range, "voltage_range")?;
@@ -82,17 +83,25 @@ impl MirrorVoltages {
     }
 }
 
-/// A finite value for each actuator, and 0 at each place that has none.
-pub(super) fn per_actuator(map: &Map, mirror: &MirrorLayout) -> Result<Vec<f64>> {
-    let mut values = match map {
+/// A finite value for each actuator, in the first of `units` that fits, and 0 at each place that has none.
+pub(super) fn per_actuator(map: &Map, mirror: &MirrorLayout, units: &[&str]) -> Result<Vec<f64>> {
+    let values = match map {
         Map::Uniform(value) => vec![*value; mirror.actuators()],
-        Map::File(path) => array::read(&**path)?.with_shape(&[mirror.height, mirror.width])?.into_values(),
+        Map::File(path) => read(path)?.with_shape(&[mirror.height, mirror.width])?.in_one_of(units)?.0.into_values(),
     };
+    on_actuators(values, mirror, &[])
+}
+
+/// Gives 0 to each place without an actuator and to each blank among the `excused`, and refuses any other blank.
+pub(super) fn on_actuators(mut values: Vec<f64>, mirror: &MirrorLayout, excused: &[usize]) -> Result<Vec<f64>> {
+    for &actuator in excused {
+        values[actuator] = if values[actuator].is_nan() { 0.0 } else { values[actuator] };
+    }
     mirror.absent.iter().for_each(|&actuator| values[actuator] = 0.0);
     let Some(actuator) = values.iter().position(|value| !value.is_finite()) else { return Ok(values) };
     let (column, row) = (actuator % mirror.width, actuator / mirror.width);
     Err(Error::input(format!("actuator ({column}, {row}) has {}", values[actuator]))
-        .advise("give every actuator a finite value"))
+        .advise("give every actuator a finite value, or say which exist in `circle_pitches`"))
 }
 
 fn check_ties(flat: &[f64], mirror: &MirrorLayout) -> Result<()> {

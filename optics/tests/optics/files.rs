@@ -1,16 +1,16 @@
-//! Files as other programs save them, and the warnings about what is probably a mistake.
+//! Files as other programs save them, and the refusal of what is probably a mistake.
 
 use darkhole_core::array::{Image, write_fits};
-use darkhole_core::{Complex64, Model};
+use darkhole_core::{Complex64, ErrorKind, Model};
 
 use crate::{Files, Sketch, assert_near, centred, flat, pixel, rough};
 
-fn field(sketch: Sketch) -> Vec<Complex64> {
+pub fn field(sketch: Sketch) -> Vec<Complex64> {
     let optics = sketch.build();
     optics.camera_field(&rough(&optics, 1, 10.0), 0)
 }
 
-fn disc(diameter: f64) -> impl Fn(f64, f64) -> f64 + Copy {
+pub fn disc(diameter: f64) -> impl Fn(f64, f64) -> f64 + Copy {
     move |x, y| (diameter / 2.0 + 0.5 - x.hypot(y)).clamp(0.0, 1.0)
 }
 
@@ -20,20 +20,28 @@ fn letter(x: f64, y: f64) -> f64 {
 }
 
 #[track_caller]
-fn assert_warns(sketch: Sketch, words: &str) {
-    let warnings = sketch.build().warnings().to_vec();
-    assert!(warnings.len() == 1 && warnings[0].contains(words), "{words}: {warnings:?}");
+pub fn assert_refused(sketch: Sketch, words: &str) {
+    let error = sketch.try_build().expect_err(words);
+    assert!(error.kind() == ErrorKind::Input && error.to_string().contains(words), "{words}: {error}");
+}
+
+/// A path as a recipe writes it, with a remark in brackets.
+pub fn remarked(file: &str, remark: &str) -> String {
+    format!("{}[{remark}]\"", file.strip_suffix('"').unwrap())
 }
 
 #[test]
 fn a_padded_pupil_has_its_first_null_in_place_once_its_diameter_is_given() {
     let files = Files::new();
     let file = files.image(100, 100, disc(87.5));
-    assert_warns(
+    assert_refused(
         Sketch::new().pupil(format!("samples: 100, aperture: File({file})")),
         "`diameter_samples: 87.5` to `pupil`",
     );
-    assert_warns(Sketch::new().pupil(format!("samples: 64, aperture: Resampled({file})")), "diameter_samples: 87.5)`");
+    assert_refused(
+        Sketch::new().pupil(format!("samples: 64, aperture: Resampled({file})")),
+        "diameter_samples: 87.5)`",
+    );
     for pupil in [
         format!("samples: 100, diameter_samples: 87.5, aperture: File({file})"),
         format!("samples: 64, aperture: Image(file: {file}, diameter_samples: 87.5)"),
@@ -47,7 +55,7 @@ fn a_padded_pupil_has_its_first_null_in_place_once_its_diameter_is_given() {
     let narrow_margin = |samples| {
         Sketch::new().pupil(format!("samples: {samples}, aperture: File({})", files.image(63, 63, disc(61.0))))
     };
-    assert_warns(narrow_margin(63), "`diameter_samples: 61`");
+    assert_refused(narrow_margin(63), "`diameter_samples: 61`");
     assert!(narrow_margin(61).try_build().unwrap_err().to_string().contains("`samples: 63, diameter_samples: 61`"));
 }
 
@@ -55,7 +63,12 @@ fn a_padded_pupil_has_its_first_null_in_place_once_its_diameter_is_given() {
 fn an_image_centred_on_a_sample_is_noticed_and_can_say_so() {
     let files = Files::new();
     let shifted = files.image(64, 64, |x, y| disc(63.0)(x - 0.5, y - 0.5));
-    assert_warns(Sketch::new().pupil(format!("samples: 64, mask: File({shifted})")), "centre: (32, 32))`");
+    assert_refused(Sketch::new().pupil(format!("samples: 64, mask: File({shifted})")), "centre: (32, 32))`");
+    let flipped = files.image(64, 64, |x, y| disc(50.0)(x - 0.5, y + 0.5));
+    assert_refused(
+        Sketch::new().with(format!("coronagraph: FourQuadrant(stop: File({flipped}))")),
+        "centre: (32, 31))`",
+    );
     let told = Sketch::new()
         .pupil(format!("samples: 63, mask: Image(file: {shifted}, diameter_samples: 63, centre: (32, 32))"));
     let odd = Sketch::new().pupil(format!("samples: 63, mask: File({})", files.image(63, 63, disc(63.0))));
@@ -66,7 +79,7 @@ fn an_image_centred_on_a_sample_is_noticed_and_can_say_so() {
         let file = files.image(side, side, |x, y| 1.0 - disc(16.0)(x - shift, y - shift));
         Sketch::new().with(format!("coronagraph: Complex(files: [{file}], pixels_per_lambda_d: 4, {more})"))
     };
-    assert_warns(spot(24, 0.5, ""), "`centre: (12, 12)`");
+    assert_refused(spot(24, 0.5, ""), "`centre: (12, 12)`");
     assert_near(&field(spot(24, 0.5, "centre: (12, 12)")), &field(spot(23, 0.0, "")), 1e-12, "a focal mask");
 }
 
@@ -107,12 +120,15 @@ fn a_coarse_map_of_the_surface_is_interpolated() {
 }
 
 #[test]
-fn maps_in_the_wrong_place_get_a_warning_and_ordinary_files_none() {
+fn maps_in_the_wrong_place_are_refused_and_ordinary_files_are_not() {
     let files = Files::new();
     let mask = |file: String| Sketch::new().pupil(format!("samples: 64, mask: File({file})"));
-    assert_warns(mask(files.image(64, 64, |x, y| 0.1 + (0.3 * x + 0.1 * y).sin())), "`Image(phase_rad: ");
+    assert_refused(mask(files.image(64, 64, |x, y| 0.1 + (0.3 * x + 0.1 * y).sin())), "`Image(phase_rad: ");
     let ties = files.image(10, 10, |x, y| f64::from(x > 3.0 && y > 0.0));
-    assert_warns(Sketch::new().mirrors(&[&format!("gains: {ties}")]), "`tie_map`");
+    assert_refused(Sketch::new().mirrors(&[&format!("gains: {ties}")]), "`tie_map`");
+    let meant = Sketch::new().mirrors(&[&format!("gains: {}", remarked(&ties, "as is"))]).build();
+    let still: darkhole_core::Command = (0..100).map(|at| f64::from(at % 10 < 8 || at < 50)).collect();
+    assert_eq!(meant.field(&still), meant.field(&flat(&meant)));
 
     let hexagon = |x: f64, y: f64| {
         f64::from(

@@ -2,6 +2,7 @@
 
 use darkhole_core::Model;
 
+use crate::files::assert_refused;
 use crate::{Files, Sketch};
 
 /// The hole on a camera of 9 x 7 pixels at one to a λ/D, with y upwards.
@@ -75,5 +76,14 @@ fn warnings_say_what_is_lost() {
     assert_eq!(warnings(Sketch::new().hole("Annulus(radius: (2, 4.9))")), off);
     let one_side = Sketch::new().camera("size: (15, 15), pixels_per_lambda_d: 3, star_pixel: (0, 7)");
     assert_eq!(warnings(one_side.clone().hole("Rectangle(x: (2, 4), y: (-1, 1))")), "");
-    assert_eq!(warnings(one_side.hole("Rectangle(x: (2, 4), y: (-1, 1), sides: Both)")), off);
+    assert_refused(one_side.hole("Rectangle(x: (2, 4), y: (-1, 1), sides: Both)"), "50% of it lies off");
+}
+
+#[test]
+fn a_hole_mostly_off_the_camera_is_refused_with_a_size_that_holds_it() {
+    let hole = Sketch::new().hole("Rectangle(x: (4, 8), y: (-1, 1))");
+    // Of 13 columns, 4 are on the camera.
+    assert_refused(hole.clone(), "69% of it lies off the camera");
+    assert_refused(hole.clone(), "`size: (49, 7)`");
+    assert_eq!(hole.camera("size: (49, 7), pixels_per_lambda_d: 3").build().layout().hole.len(), 13 * 7);
 }

@@ -65,7 +65,7 @@ fn it_is_the_derivative_behind_every_coronagraph() {
 #[test]
 fn it_is_the_derivative_over_holes_of_every_kind() {
     for (camera, hole) in [
-        ("size: (1, 1), pixels_per_lambda_d: 2, star_pixel: (-6, 1)", "Annulus(radius: (0, 9))"),
+        ("size: (1, 1), pixels_per_lambda_d: 2, star_pixel: (-6, 1)", "Rectangle(x: (3, 3), y: (-0.5, -0.5))"),
         ("size: (12, 9), pixels_per_lambda_d: 1", "Annulus(radius: (2, 4))"),
         ("size: (90, 70), pixels_per_lambda_d: 9", "Sector(radius: (2, 4), angle_deg: (20, 100), sides: Both)"),
         ("size: (31, 27), pixels_per_lambda_d: 3", "Rectangle(x: (-4, 4), y: (3, 3))"),
@@ -147,6 +147,7 @@ fn it_follows_each_field_of_the_instrument() {
         ("pitch_um: 400", "pitch_um: 420"),
         ("distance_to_pupil_mm: 100", "distance_to_pupil_mm: 200"),
         (&influence, "influence: Gaussian()"),
+        ("influence_centre: (40, 35)", "influence_centre: (41, 35)"),
         ("influence_samples_per_pitch: 12", "influence_samples_per_pitch: 14"),
         ("actuators", "circle_pitches: 8"),
         ("actuators", "flip_x: true"),

@@ -7,6 +7,7 @@ mod files;
 mod forms;
 mod holes;
 mod jacobian;
+mod meaning;
 mod mirrors;
 mod mistakes;
 mod mixtures;
@@ -90,21 +91,32 @@ impl Files {
 
     /// Writes FITS, and gives its path as a recipe writes it.
     fn array(&self, shape: &[usize], values: &[f64]) -> String {
+        self.saved(Image::new(shape, values))
+    }
+
+    fn saved(&self, image: Image<'_>) -> String {
         let path = self.0.path().join(format!("{}.fits", self.0.path().read_dir().unwrap().count()));
-        write_fits(&path, &[Image::new(shape, values)]).unwrap();
+        write_fits(&path, &[image]).unwrap();
         format!("{:?}", path.to_str().unwrap())
     }
 
     /// An image whose sample at (x, y) from its middle is `value(x, y)`.
     fn image(&self, width: usize, height: usize, value: impl Fn(f64, f64) -> f64) -> String {
+        self.image_in("", width, height, value)
+    }
+
+    /// The same, with a `BUNIT`.
+    fn image_in(&self, unit: &str, width: usize, height: usize, value: impl Fn(f64, f64) -> f64) -> String {
         let sample = |at: usize| value(centred(at % width, width), centred(at / width, height));
-        self.array(&[height, width], &(0..width * height).map(sample).collect::<Vec<_>>())
+        self.saved(
+            Image::new(&[height, width], &(0..width * height).map(sample).collect::<Vec<_>>()).card("BUNIT", unit),
+        )
     }
 
     /// A mirror's settings for the [`lopsided`] influence function.
     fn lopsided_influence(&self) -> String {
         let file = self.image(81, 71, |x, y| lopsided(x / 12.0, y / 12.0));
-        format!("influence: File({file}), influence_samples_per_pitch: 12")
+        format!("influence: File({file}), influence_samples_per_pitch: 12, influence_centre: (40, 35)")
     }
 }
 

@@ -120,3 +120,29 @@ fn a_sensors_reading_is_the_command_that_makes_the_same_field() {
         [flat(&optics), undone].map(|command| distance(&optics.aberrated_field(&command, &aberrations, 0), &perfect));
     assert!(after < 0.03 * before, "{before} to {after}");
 }
+
+#[test]
+fn the_manuals_settings_for_falco_put_each_actuator_where_falco_does() {
+    let (ytilt_deg, zrot_deg, axis) = (20.0_f64, 7.0_f64, (4.1, 4.8));
+    let (shortening, (sin, cos)) = (ytilt_deg.to_radians().cos(), zrot_deg.to_radians().sin_cos());
+    // FALCO turns the array of heights, counts from the axis, tilts, and turns.
+    let projected = |(x, y): (f64, f64)| {
+        let (x, y) = ((x - axis.0) * shortening, y - axis.1);
+        (x * cos + y * sin, y * cos - x * sin)
+    };
+    for (is_flipped, turns) in (0..8).map(|case| (case >= 4, case % 4)) {
+        let scale = if turns % 2 == 0 { (shortening, 1.0) } else { (1.0, shortening) };
+        let (rotation_deg, offset) = (-zrot_deg - 90.0 * f64::from(turns), projected((4.5, 4.5)));
+        let case =
+            format!("flip_x: {is_flipped}, rotation_deg: {rotation_deg}, scale: {scale:?}, offset_pitches: {offset:?}");
+        let optics = Sketch::new().mirrors(&[&case]).build();
+        for actuator in [0, 13, 98] {
+            let (column, row) = ((actuator % 10) as f64, (actuator / 10) as f64);
+            let flipped = (if is_flipped { 9.0 - column } else { column }, row);
+            // NumPy's rot90 takes the last column to the first row.
+            let expected = projected((0..turns).fold(flipped, |(column, row), _| (row, 9.0 - column)));
+            let (x, y) = optics.layout().mirrors[0].position(actuator);
+            assert!((10.0 * x - expected.0).hypot(10.0 * y - expected.1) < 1e-9, "{case}");
+        }
+    }
+}

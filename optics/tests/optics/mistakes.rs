@@ -185,7 +185,7 @@ fn masks_mean_the_same_at_any_scale_and_size() {
     let field = |kind: &str, samples: usize, scale: f64| {
         let half = samples as f64 / 2.0;
         let file = files.image(samples, samples, |x, y| scale * f64::from(x < 0.5 * half && y > -0.25 * half));
-        let optics = Sketch::new().pupil(format!("samples: 64, mask: {kind}({file})")).build();
+        let optics = Sketch::new().pupil(format!("samples: 64, diameter_samples: 64, mask: {kind}({file})")).build();
         optics.field(&rough(&optics, 1, 10.0))
     };
     for (kind, samples, scale) in [("File", 64, 255.0), ("Resampled", 160, 1.0), ("Resampled", 16, 1e-3)] {

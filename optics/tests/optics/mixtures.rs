@@ -69,11 +69,25 @@ fn a_wide_filter_is_the_sum_over_its_wavelengths() {
 }
 
 #[test]
-fn a_filter_that_loses_a_passband_is_warned_of_and_one_without_width_is_refused() {
+fn a_filter_with_a_notch_is_refused_until_its_span_is_given() {
+    let (files, lyot) = (Files::new(), || sketch().with("coronagraph: Lyot(spot_radius: 1.5)"));
+    let notched = files.array(&[6, 2], &[540., 0., 560., 1., 580., 0., 590., 0., 610., 1., 630., 0.]);
+    let with = |file: &str| lyot().with(format!("filters: [{file}]"));
+    files::assert_refused(with(&notched), "50% of its light beyond a gap");
+    files::assert_refused(with(&notched), "[540 to 630]");
+    let weight = |nm: f64| (20.0 - (nm - 560.0).abs().min((nm - 610.0).abs())).max(0.0) / (nm * nm);
+    let at = |nm: f64| (weight(nm), lyot().with(format!("bands_nm: [{nm}]")));
+    let expected = plain_sum(steps(45, (540.0, 630.0)).map(at), 1.0);
+    assert_mixture(with(&files::remarked(&notched, "540 to 630")), &expected, [1e-3, 1e-2]);
+    // Two bands share it, and between them take all of it.
+    assert_eq!(with(&notched).with("bands_nm: [560, 610]").build().layout().bands.len(), 2);
+}
+
+#[test]
+fn a_filter_of_unlabelled_densities_or_without_width_is_refused() {
     let files = Files::new();
     let with = |values: &[f64]| sketch().with(format!("filters: [{}]", files.array(&[values.len() / 2, 2], values)));
-    let dual = with(&[590., 0., 600., 1., 610., 0., 690., 0., 700., 1., 710., 0.]).build();
-    assert!(dual.warnings().iter().any(|line| line.contains("leaves out 50%")), "{:?}", dual.warnings());
+    files::assert_refused(with(&[560., 5., 590., 0.05, 610., 0.05, 640., 5.]), "[in OD]");
     for thin in [with(&[600., 1., 600., 1.]), sketch().with("bandwidth: 1e-300")] {
         assert!(thin.try_build().unwrap_err().message().contains("no width"));
     }
@@ -216,7 +230,7 @@ fn one_field_is_no_mixture_and_mistakes_name_their_setting() {
     let (microns, narrow) = (files.array(&[2, 2], &[0.5, 1., 0.7, 1.]), files.array(&[2, 2], &[590., 1., 610., 1.]));
     let (dark, wide) = (files.array(&[2, 2], &[500., 0., 700., 0.]), files.array(&[2, 2], &[10., 1., 9000., 1.]));
     let cases = [
-        (format!("filters: [{microns}]"), "instrument.filters", "nanometres"),
+        (format!("filters: [{microns}]"), "instrument.filters", "[in um]"),
         (format!("filters: [{dark}]"), "instrument.filters", "no value above 0"),
         (format!("filters: [{wide}]"), "instrument.filters", "factor of 2"),
         (format!("filters: [{}]", files.array(&[3, 3], &[1.0; 9])), "instrument.filters", "two columns"),

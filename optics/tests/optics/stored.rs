@@ -34,7 +34,9 @@ fn each_bitpix_and_a_cube_of_one_plane_give_the_same_field() {
     let levels: Vec<u8> = (0..SIDE * SIDE).map(level).collect();
     let field = |file: String| {
         let sketch = Sketch::new().pupil(format!("samples: 32, mask: Resampled({file})"));
-        let optics = sketch.mirrors(&[&format!("influence: File({file}), influence_samples_per_pitch: 8")]).build();
+        let optics = sketch
+            .mirrors(&[&format!("influence: File({file}), influence_samples_per_pitch: 8, influence_centre: (20, 20)")])
+            .build();
         optics.field(&rough(&optics, 1, 10.0))
     };
     let values: Vec<f64> = levels.iter().map(|&level| f64::from(level) / 128.0).collect();

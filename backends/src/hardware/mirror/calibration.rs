@@ -64,8 +64,8 @@ impl HardwareMirror {
     pub(super) fn channels(&self, layout: &MirrorLayout, driver_range: (f64, f64)) -> Result<Vec<Option<Channel>>> {
         let places = self.orientation.device_places((layout.width, layout.height));
         let grid = self.grid(layout, &places).map_err(|error| error.within("actuator_map"))?;
-        let flats = grid.values(&self.flat_voltage).map_err(|error| error.within("flat_voltage"))?;
-        let gains_nm = grid.values(&self.gain_nm).map_err(|error| error.within("gain_nm"))?;
+        let flats = grid.values(&self.flat_voltage, &["V"]).map_err(|error| error.within("flat_voltage"))?;
+        let gains_nm = grid.values(&self.gain_nm, self.law.gain_units()).map_err(|error| error.within("gain_nm"))?;
         if gains_nm.iter().all(|&gain_nm| gain_nm == 0.0) {
             return Err(Error::input("no actuator can move").advise("give a gain other than 0").within("gain_nm"));
         }
@@ -210,9 +210,11 @@ impl HardwareMirror {
 
 impl Grid {
     /// A finite value at each place that has a channel, and 0 elsewhere.
-    fn values(&self, map: &Map) -> Result<Vec<f64>> {
-        let values =
-            map.either(|value| Ok(vec![value; self.channels.len()]), |path| self.spread(array::read(path)?))?;
+    fn values(&self, map: &Map, units: &[&str]) -> Result<Vec<f64>> {
+        let values = map.either(
+            |value| Ok(vec![value; self.channels.len()]),
+            |path| self.spread(array::read(path)?.in_one_of(units)?.0),
+        )?;
         let checked = |(channel, value): (&Option<usize>, f64)| match channel {
             Some(number) if !value.is_finite() => {
                 Err(Error::input(format!("channel {number} has {value}")).advise("give every actuator a finite value"))
