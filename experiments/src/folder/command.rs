@@ -88,7 +88,7 @@ impl CommandFiles<'_> {
             for (actuator, (value, &blank)) in command[range.clone()].iter_mut().zip(&blanks[range]).enumerate() {
                 if blank != 0.0 && !mirror.absent.contains(&actuator) && !mirror.dead.contains(&actuator) {
                     let place = (actuator % mirror.width, actuator / mirror.width);
-                    return Err(Error::input(format!("{} is blank at actuator {place:?}", array.origin())).advise(
+                    return Err(Error::input(format!("{} has NaN at actuator {place:?}", array.origin())).advise(
                         "give it a number, or say that it cannot move in the mirror's `circle_pitches` or `dead`",
                     ));
                 }

@@ -88,7 +88,7 @@ fn files_that_do_not_fit_the_mirrors_are_refused() {
         (r#"start_mirrors=["first.fits","second.fits"] --set start=list.fits"#, "remove one"),
         ("start=steps.fits", "`DAC`"),
         ("start=microns.fits --set start_unit=Metres", "remove `start_unit`"),
-        ("start=lost.fits", "blank at actuator (1, 1)"),
+        ("start=lost.fits", "NaN at actuator (1, 1)"),
         ("start=list.fits --set start_unit=Metres", "more than a millimetre"),
         ("start=list.fits --set start_unit=Volts --set instrument.mirrors.1.voltages=None", "`voltages: ("),
     ] {

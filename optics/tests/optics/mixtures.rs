@@ -233,7 +233,7 @@ fn one_field_is_no_mixture_and_mistakes_name_their_setting() {
         (format!("filters: [{microns}]"), "instrument.filters", "[in um]"),
         (format!("filters: [{dark}]"), "instrument.filters", "no value above 0"),
         (format!("filters: [{wide}]"), "instrument.filters", "factor of 2"),
-        (format!("filters: [{}]", files.array(&[3, 3], &[1.0; 9])), "instrument.filters", "two columns"),
+        (format!("filters: [{}]", files.array(&[3, 3], &[1.0; 9])), "instrument.filters", "[column 2]"),
         (format!("filters: [{narrow}, {narrow}]"), "instrument.filters", "one for each"),
         (format!("filters: [{narrow}], bandwidth: 0.1"), "instrument.bandwidth", "remove one"),
         (format!("star: (spectrum: {narrow})"), "instrument.star.spectrum", "no width"),
