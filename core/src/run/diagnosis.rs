@@ -12,8 +12,6 @@ const DARKENING: f64 = 0.87;
 const LAST_STEPS: usize = 3;
 /// A hole that ends with more than this share of its first light was not darkened.
 const UNDARKENED: f64 = 0.8;
-/// A model that dug the hole to this share of its first light has no mirror the wrong way round.
-const DUG: f64 = 0.1;
 /// A loop that noise limits keeps up to this many times the error of one iteration's field.
 const NOISY: f64 = 2.0;
 /// An actuator is at its limit if it cannot go this much further.
@@ -135,7 +133,6 @@ impl Loop {
         let ledger = &self.ledger;
         let (all, noise) = (light.all, ledger.typical(|entry| entry.noise));
         let coherent = ledger.typical(Entry::coherent);
-        let has_dug = all < DUG * ledger.first_light.0;
         let (incoherent, doubt) = light.incoherent;
         let (at_limits, mut mixture) = (self.actuators_at_limits(), self.known.causes());
         // The window's typical figures decide, but those that are quoted are of the end.
@@ -153,7 +150,7 @@ impl Loop {
         let (limit, sentence) = if self.record.is_saturated || ledger.is_saturated {
             let advice = "use `exposure: Automatic()`, or shorten `camera.exposure_s`";
             return (None, format!("the frames cannot tell what limits the hole, as they are saturated: {advice}"));
-        } else if let Some(agreement) = ledger.poor_agreement().filter(|_| !has_dug) {
+        } else if let Some(agreement) = ledger.poor_agreement() {
             let sentence = format!(
                 "the model limits the hole: the changes that the steps made have a correlation of only {agreement:.2} \
                  with those predicted; a mirror may be flipped or turned, or a vortex's charge have the wrong sign, \

@@ -13,8 +13,11 @@ const GREATEST_SPILL: f64 = 0.25;
 /// A step tests the model if it is to remove at least this share of all the light.
 const PROMISING: f64 = 0.5;
 /// A model is wrong if those steps' measured changes have a lower cosine than this with the predicted ones. Steps that
-/// cancel their speckles but leave as many new ones, as under drift, give 0.5.
+/// cancel their speckles but spill as many new ones give 0.5.
 const POOR_AGREEMENT: f64 = 0.3;
+const FEWEST_STEPS: usize = 3;
+/// A model that dug the hole to this share of its first light has no mirror the wrong way round.
+const DUG: f64 = 0.1;
 /// A cause is named if it makes at least this share of all the light.
 pub(super) const LARGE_SHARE: f64 = 0.25;
 
@@ -116,6 +119,8 @@ pub(super) struct Ledger {
     /// The light that the run began with, and its uncertainty.
     pub first_light: (f64, f64),
     pub began_flat: bool,
+    /// Whether the last return found an old shape as dark as it was.
+    pub is_steady: bool,
     /// The run's promising steps, and the sum of their agreements.
     promising_steps: usize,
     agreements: f64,
@@ -141,6 +146,7 @@ impl Ledger {
             entries: VecDeque::new(),
             first_light: (f64::NAN, f64::NAN),
             began_flat: false,
+            is_steady: false,
             agreements: 0.0,
             promising_steps: 0,
             earlier_light: f64::INFINITY,
@@ -276,10 +282,11 @@ impl Ledger {
         Some(self.typical(share)).filter(|&share| can_tell && share > LARGE_SHARE).unwrap_or(0.0)
     }
 
-    /// The mean cosine between what the promising steps did and what they were to do, if it shows a wrong model. In a
-    /// hole that was dug before, the first estimates are mostly guessed, so that takes several.
+    /// The mean cosine between what the promising steps did and what they were to do, if it shows a wrong model. In a dug
+    /// hole, drift and the first guesses give as little, so there it takes a steady bench and several steps.
     pub fn poor_agreement(&self) -> Option<f64> {
-        let can_tell = self.began_flat || self.promising_steps >= WINDOW / 2;
+        let has_dug = self.darkest.0 < DUG * self.first_light.0;
+        let can_tell = !has_dug && (self.began_flat || (self.is_steady && self.promising_steps >= FEWEST_STEPS));
         Some(self.agreements / self.promising_steps as f64).filter(|&agreement| can_tell && agreement < POOR_AGREEMENT)
     }
 
@@ -297,7 +304,7 @@ impl Ledger {
             .with("entries", self.entries.iter().flat_map(|entry| entry.to_numbers()).collect::<Vec<_>>())
             .with("figures", [first, uncertainty, self.step_light, self.promised])
             .with_count("is_saturated", usize::from(self.is_saturated))
-            .with("steps", [f64::from(self.began_flat), self.promising_steps as f64, self.agreements])
+            .with("steps", [f64::from(self.began_flat), f64::from(self.is_steady), self.promising_steps as f64, self.agreements])
             .with("darkest", [self.darkest.0, self.earlier_light])
             .with("darkest_nm", &*self.darkest.1)
             .with("image", self.image.as_flattened())
@@ -310,13 +317,14 @@ impl Ledger {
         let ([first, uncertainty, step_light, promised], new) = (state.array("figures")?, Self::new(layout));
         // An older checkpoint lacks these.
         let [darkest, earlier_light] = state.array("darkest").unwrap_or([f64::INFINITY; 2]);
-        let [began_flat, promising_steps, agreements] = state.array("steps").unwrap_or_default();
+        let [began_flat, is_steady, promising_steps, agreements] = state.array("steps").unwrap_or_default();
         let command = state.values("darkest_nm", layout.actuators()).map_or(new.darkest.1, |nm| nm.to_vec().into());
         let (entries, _) = state.get("entries").unwrap_or_default().as_chunks();
         Ok(Self {
             entries: entries.iter().copied().map(Entry::from_numbers).collect(),
             first_light: (first, uncertainty),
             began_flat: began_flat == 1.0,
+            is_steady: is_steady == 1.0,
             agreements,
             promising_steps: promising_steps as usize,
             earlier_light,

@@ -36,6 +36,7 @@ impl Loop {
         }
         self.record_estimate();
         self.monitor(self.monitor_shots(), observer)?;
+        self.ledger.is_steady = self.watch.present.bounds.least <= best.bounds.most && self.watch.present.measured.is_some();
         self.watch.note_return(left);
         self.follow_level();
         if verdict == Verdict::GoBack {

@@ -30,7 +30,7 @@ mod windowed;
 use std::sync::Arc;
 
 use darkhole_core::{
-    Capabilities, Capability, Command, Context, Error, Estimate, Estimator, Frame, Jacobian, Layout, Result, Setup, Shot, State,
+    Capabilities, Capability, Command, Context, Error, Estimate, Estimator, Frame, Jacobian, Layout, Result, Setup, Shot, State, array,
 };
 
 use cycle::Cycle;
@@ -64,11 +64,10 @@ impl Filter {
         let fits_in_full = full::check_size(&options, layout);
         let could_be_full = matches!(options.covariance, CovarianceForm::Automatic) && fits_in_full.is_ok();
         let form = Form::chosen(&options, layout, fits_in_full)?;
-        if let Some(setting) = form.ignored(&options, defaults).filter(|_| !setup.is_resumed) {
+        if let Some(setting) = form.ignored(&options, defaults) {
             let name = if form == Form::Windowed { "a windowed covariance" } else { "`covariance: PerPixel`" };
-            return Err(Error::input(format!("it does nothing with {name}"))
-                .within(setting)
-                .advise("leave it out, or use `covariance: Full`"));
+            let error = Error::input(format!("it does nothing with {name}")).within(setting);
+            array::doubt(error.advise("leave it out, or use `covariance: Full`"))?;
         }
         let phi = Phi::new(&options.transition, layout).map_err(|error| error.within("transition"))?;
         Ok(Self { options, phi: Arc::new(phi), chosen: form, form, could_be_full, running: None })

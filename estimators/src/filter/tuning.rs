@@ -77,6 +77,9 @@ impl Evidence {
         let ratio =
             |(real, expected): (f64, f64)| (real.max(0.0) + STEADYING_ROWS) / (expected.max(0.0) + STEADYING_ROWS);
         let (bands, sensitivity) = (measurement.bands.len(), rows.rows.iter().map(|row| row.along_field.norm_sqr() / 2.0).sum::<f64>());
+        // A fit takes up a share of what it cannot describe, which leaves its residuals and becomes its error.
+        let taken = (1.0 - residuals.1 / rows.weights.iter().filter(|&&weight| weight > 0.0).count() as f64).clamp(0.0, 0.9);
+        let sensitivity = sensitivity * (1.0 - taken) / (1.0 + taken);
         Self {
             field_ratio: ratio(corrections),
             noise_ratio: ratio(residuals),
