@@ -43,7 +43,7 @@ impl Files {
                     .advise("give a number of counts"))
             };
             let file = |path: &FilePath| {
-                let image = array::read(path)?.two_dimensional()?;
+                let image = array::read(path)?.in_one_of(&["count", "1"])?.0.two_dimensional()?;
                 if size(&image) != frame.size && !Region::new((0, 0), size(&image)).contains(frame) {
                     return Err(misfit(&image, frame));
                 }

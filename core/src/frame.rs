@@ -148,8 +148,10 @@ impl Frame {
         }
         let (full_counts, probe) = (readout.reads * camera.saturation_counts, vec![Complex64::ZERO; layout.hole.len()]);
         let [contrast, variance] = Default::default();
-        let mut frame = Self { shot, readout, contrast, variance, flux: 1.0, full_counts, saturated: Vec::new(), probe };
-        frame.contrast = layout.hole.iter().map(|pixel| frame.contrast_of(frame.readout.counts[pixel.index], camera)).collect();
+        let mut frame =
+            Self { shot, readout, contrast, variance, flux: 1.0, full_counts, saturated: Vec::new(), probe };
+        frame.contrast =
+            layout.hole.iter().map(|pixel| frame.contrast_of(frame.readout.counts[pixel.index], camera)).collect();
         frame.variance = frame.contrast.iter().map(|&contrast| frame.variance_of(contrast, camera)).collect();
         Ok(frame)
     }

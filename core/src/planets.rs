@@ -109,7 +109,8 @@ impl Incoherent {
         let brightest = speckle * (speckles.max(1.0) / FALSE_ALARM_RATE).ln();
         // What is left beside it shows a shape that is no planet's, or a brighter part of the hole.
         let is_near = |(pixel, _): &(&HolePixel, &f64)| distance(pixel.position, fit.position) < 3.0 * CORE;
-        let near: Vec<f64> = layout.hole.iter().cycle().zip(left).filter(is_near).map(|(_, left)| left * left).collect();
+        let near: Vec<f64> =
+            layout.hole.iter().cycle().zip(left).filter(is_near).map(|(_, left)| left * left).collect();
         let nearby = (near.iter().sum::<f64>() / near.len() as f64).sqrt();
         fit.information.sqrt().recip().max(whole.max(nearby).hypot(brightest / LEAST_SIGNIFICANCE) / peak)
     }

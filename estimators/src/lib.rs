@@ -11,3 +11,4 @@ mod intensity_ekf;
 mod kalman;
 mod modelled;
 mod pixel;
+mod ripples;

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use darkhole_core::{
-    Backend, Command, Controller, Error, ErrorKind, Estimate, Estimator, Fault, Frame, Loop, Model, ModelSource, Observer,
-    Outcome, ProbeStrategy, Record, Result, Setup, Stage, State, Survey,
+    Backend, Command, Controller, Error, ErrorKind, Estimate, Estimator, Fault, Frame, Loop, Model, ModelSource,
+    Observer, Outcome, ProbeStrategy, Record, Result, Setup, Stage, State, Survey,
 };
 use darkhole_folder::{frame, response};
 use darkhole_optics::Optics;
@@ -238,8 +238,10 @@ impl Run {
     fn throughput(&self) -> Option<[f64; 2]> {
         let (optics, command) = ((&*self.instrument as &dyn Any).downcast_ref::<Optics>()?, self.command());
         let place = crate::throughput::middle(optics.layout())?;
-        let (flat, last) =
-            rayon::join(|| optics.throughput(&Command::flat(command.len()), place), || optics.throughput(command, place));
+        let (flat, last) = rayon::join(
+            || optics.throughput(&Command::flat(command.len()), place),
+            || optics.throughput(command, place),
+        );
         Some([flat, last]).filter(|_| (flat + last).is_finite())
     }
 

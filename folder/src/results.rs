@@ -18,7 +18,8 @@ pub fn write(folder: &Path, run: &Loop, mirrors: &Mirrors, seed: u64) -> Result<
     let (layout, bench) = (run.model().layout(), run.bench_state());
     let path = folder.join(command::FILE);
     let (command, learned) = (CommandCube::new(layout, run.command()), Extensions::new(run, mirrors));
-    let images: Vec<_> = [command.image()].into_iter().chain(learned.images()).chain(crate::drift::image(&bench, seed)).collect();
+    let images: Vec<_> =
+        [command.image()].into_iter().chain(learned.images()).chain(crate::drift::image(&bench, seed)).collect();
     // On a full disk, an older command must not be left to pass for the last.
     array::write_fits(&path, &images).inspect_err(|_| drop(std::fs::remove_file(&path)))?;
     write_volts(folder, layout, run.command())?;

@@ -204,7 +204,11 @@ pub fn figure_or_limit((contrast, noise): (f64, Option<f64>)) -> (f64, bool) {
 }
 
 /// The same in words, and how it is known.
-pub fn shown(measured: (f64, Option<f64>), is_saturated: bool, number: impl Fn(f64) -> String) -> (String, &'static str) {
+pub fn shown(
+    measured: (f64, Option<f64>),
+    is_saturated: bool,
+    number: impl Fn(f64) -> String,
+) -> (String, &'static str) {
     match figure_or_limit(measured) {
         (contrast, _) if is_saturated => (format!("> {}", number(contrast)), "measured, but saturated"),
         (limit, true) => (format!("< {}", number(limit)), "measured, below the camera's noise"),

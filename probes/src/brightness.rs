@@ -6,6 +6,9 @@ use darkhole_core::{Command, Context, Estimate};
 const LARGEST_PHASE_RAD: f64 = 0.6;
 /// A calibrated mirror's. An estimator that claims none would get probes of any brightness.
 const LEAST_MODEL_ERROR: f64 = 0.1;
+/// Under other light, a pair is to find each pixel's field to this share of its contrast. At five times that, holes under
+/// stray light end twice as bright; at a twenty-fifth, so do a linear filter's, and incoherent light is found 15% high.
+const FIELD_SHARE: f64 = 0.1;
 
 /// The contrast whose photon noise equals the camera's noise in the dark.
 fn read_noise_contrast(context: &Context<'_>) -> f64 {
@@ -18,10 +21,16 @@ pub(crate) fn exposure_s(context: &Context<'_>) -> f64 {
     context.exposure_s(2.0 * context.light)
 }
 
-/// The contrast for a pair. A pair's noise in the field goes as (hole + probe + read noise) / probe, with all the
-/// hole's light, so there is little to gain beyond the sum of the other two.
+/// The contrast for a pair. A pair's noise in the field goes as (hole + probe + read noise) / probe,
+/// so there is little to gain beyond the sum of the other two.
+///
+/// Planets and stray light count in the hole's, as far as that helps: a probe's errors grow with it, so it is no brighter
+/// than it takes to find the field through their noise.
 pub(crate) fn for_pairs(context: &Context<'_>) -> f64 {
-    context.light + 2.0 * read_noise_contrast(context)
+    let other = context.light - context.contrast;
+    // A pair of frames with the variance σ² finds the field to σ² / 4|p|².
+    let needed = context.noise().of_frame(other, exposure_s(context)) / (4.0 * FIELD_SHARE * context.contrast);
+    context.contrast + other.min(needed) + 2.0 * read_noise_contrast(context)
 }
 
 /// The contrast for a single frame. With no partner to cancel them, the probe's own error grows

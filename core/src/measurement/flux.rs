@@ -1,11 +1,12 @@
 //! The source's flux in one band, from the light outside the hole.
 //!
 //! The mirrors change that light too, but speckle by speckle, whereas the source scales all of it alike. So the median
-//! ratio of a frame to an earlier one is a change of flux only where it exceeds the scatter of the ratios.
+//! ratio of a frame to an earlier one is a change of flux only where it exceeds the scatter of the ratios. Steps that undo
+//! earlier stroke can dim all of it alike too, so it must also exceed what the steps since could have done.
 
 use super::ALARM;
 use crate::statistics::{median, scatter};
-use crate::{Frame, Layout, Result, State};
+use crate::{Command, Frame, Layout, MirrorLayout, Result, State};
 
 /// A source is followed down to this share of its usual flux. Below that it has failed.
 const FAINTEST_FLUX: f64 = 0.25;
@@ -17,6 +18,8 @@ pub(super) const LEAST_CHANGE: f64 = 0.1;
 const RENEWAL_SCATTER: f64 = LEAST_CHANGE / 2.0;
 /// Speckles that have nothing in common scatter by about 1.2. Beyond a third of that, the ratios say nothing.
 const GREATEST_SCATTER: f64 = 0.4;
+/// The most that steps are taken to scale all the light outside by, between renewals.
+const GREATEST_SCALING: f64 = 2.0;
 /// The pixels that are compared stand this many standard deviations above the dark.
 const LIT: f64 = 10.0;
 /// There must be this many speckles of them, and more pixels than this add nothing.
@@ -27,10 +30,11 @@ const MOST_PIXELS: usize = 4096;
 pub(super) struct Source {
     /// The lit pixels that no step aims at. Empty until a frame shows enough of them.
     pixels: Vec<usize>,
-    /// Their contrasts in the reference frame, at its flux, and that frame's exposure.
+    /// Their contrasts in the reference frame, at its flux, and that frame's exposure and control command.
     reference: Vec<f64>,
     reference_flux: f64,
     reference_s: f64,
+    reference_command: Command,
     /// That of the last frame, over the usual.
     pub flux: f64,
     /// The lowest that their median contrast has been, at the usual flux.
@@ -38,17 +42,24 @@ pub(super) struct Source {
 }
 
 impl Source {
-    pub fn new() -> Self {
-        let (pixels, reference) = (Vec::new(), Vec::new());
-        Self { pixels, reference, reference_flux: 1.0, reference_s: 1.0, flux: 1.0, faintest: f64::INFINITY }
+    pub fn new(layout: &Layout) -> Self {
+        Self {
+            pixels: Vec::new(),
+            reference: Vec::new(),
+            reference_flux: 1.0,
+            reference_s: 1.0,
+            reference_command: Command::flat(layout.actuators()),
+            flux: 1.0,
+            faintest: f64::INFINITY,
+        }
     }
 
     pub fn is_followed(&self) -> bool {
         !self.pixels.is_empty()
     }
 
-    /// What is known after `frame`, or `None` if the source has failed.
-    pub fn after(&self, frame: &Frame, layout: &Layout) -> Option<Self> {
+    /// What is known after `frame`, which is about `command`; or `None` if the source has failed.
+    pub fn after(&self, frame: &Frame, command: &Command, layout: &Layout) -> Option<Self> {
         let (mut next, camera, exposure_s) = (self.clone(), &layout.camera, frame.shot.exposure_s);
         if next.pixels.is_empty() {
             next.pixels = lit_outside_the_hole(frame, layout);
@@ -66,11 +77,12 @@ impl Source {
         }
 
         let comparison = self.compare(&contrasts, frame, layout);
-        let is_stale = comparison.is_none_or(|(_, _, speckle)| speckle > RENEWAL_SCATTER);
+        let by_steps = self.scaling_by_steps(command, level / self.flux, layout);
+        let is_stale = comparison.is_none_or(|(_, _, speckle)| speckle > RENEWAL_SCATTER || by_steps > LEAST_CHANGE);
         next.flux = if is_stale { self.flux } else { self.reference_flux };
         if let Some((flux, noise, speckle)) = comparison
             && speckle < GREATEST_SCATTER
-            && (flux / next.flux).ln().abs() > LEAST_CHANGE.max(speckle + ALARM * noise)
+            && (flux / next.flux).ln().abs() > LEAST_CHANGE.max(speckle + ALARM * noise + by_steps)
         {
             next.flux = flux;
         }
@@ -79,8 +91,21 @@ impl Source {
         }
         if is_stale {
             (next.reference, next.reference_flux, next.reference_s) = (contrasts, next.flux, exposure_s);
+            next.reference_command.clone_from(command);
         }
         (next.flux >= FAINTEST_FLUX).then_some(next)
+    }
+
+    /// The logarithm of the most that the move since the reference can have scaled light of this `level` by. A phase φ on
+    /// an actuator of area a, over the pupil's, adds a field of a φ, and a field δ changes the light by 2 |δ| |E| at most.
+    fn scaling_by_steps(&self, command: &Command, level: f64, layout: &Layout) -> f64 {
+        let moved = command - &self.reference_command;
+        let power = |(number, mirror): (usize, &MirrorLayout)| {
+            let field_per_nm = 16.0 * mirror.pitch().powi(2) / layout.wavelength_nm;
+            moved[layout.mirror_range(number)].iter().map(|nm| (field_per_nm * nm).powi(2)).sum::<f64>()
+        };
+        let power: f64 = layout.mirrors.iter().enumerate().map(power).sum();
+        (2.0 * (power / level).sqrt()).min(GREATEST_SCALING.ln())
     }
 
     /// The flux that `contrasts` show beside the reference, its relative noise, and the relative scatter that the
@@ -111,6 +136,7 @@ impl Source {
         State::new()
             .with("pixels", self.pixels.iter().map(|&pixel| pixel as f64).collect::<Vec<_>>())
             .with("reference", &*self.reference)
+            .with("reference_nm", &*self.reference_command)
             .with("figures", [self.reference_flux, self.reference_s, self.flux, self.faintest])
     }
 
@@ -119,7 +145,8 @@ impl Source {
         let pixels: Vec<usize> = state.get("pixels").unwrap_or_default().iter().map(on_camera).collect();
         let [reference_flux, reference_s, flux, faintest] = state.array("figures")?;
         let reference = state.values("reference", pixels.len())?.to_vec();
-        Ok(Self { pixels, reference, reference_flux, reference_s, flux, faintest })
+        let reference_command = state.values("reference_nm", layout.actuators())?.to_vec().into();
+        Ok(Self { pixels, reference, reference_flux, reference_s, reference_command, flux, faintest })
     }
 }
 
@@ -131,7 +158,8 @@ fn speckles(pixels: usize, layout: &Layout) -> f64 {
 fn lit_outside_the_hole(frame: &Frame, layout: &Layout) -> Vec<usize> {
     let (camera, counts) = (&layout.camera, &frame.readout.counts);
     let (mut is_near, reach) = (vec![false; counts.len()], camera.pixels_per_lambda_d);
-    let span = |middle: f64, length: usize| (middle - reach).ceil() as usize..((middle + reach + 1.0) as usize).min(length);
+    let span =
+        |middle: f64, length: usize| (middle - reach).ceil() as usize..((middle + reach + 1.0) as usize).min(length);
     for pixel in &layout.hole {
         for side in [reach, -reach] {
             let columns = span(camera.star_pixel.0 + side * pixel.position.0, camera.width);
@@ -143,7 +171,8 @@ fn lit_outside_the_hole(frame: &Frame, layout: &Layout) -> Vec<usize> {
     let least = LIT * frame.variance_of(0.0, camera).sqrt();
     let is_lit = |pixel: usize| frame.contrast_of(counts[pixel], camera) > least;
     // A hot pixel has no lit neighbour.
-    let lit: Vec<usize> = (1..counts.len()).filter(|&pixel| !is_near[pixel] && is_lit(pixel) && is_lit(pixel - 1)).collect();
+    let lit: Vec<usize> =
+        (1..counts.len()).filter(|&pixel| !is_near[pixel] && is_lit(pixel) && is_lit(pixel - 1)).collect();
     if speckles(lit.len(), layout) < FEWEST_SPECKLES {
         return Vec::new();
     }

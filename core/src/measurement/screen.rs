@@ -9,7 +9,7 @@ use std::hash::{DefaultHasher, Hasher};
 use super::flux::{LEAST_CHANGE, Source};
 use super::{ALARM, Fault, Pair, pixels};
 use crate::statistics::{median, scatter};
-use crate::{Complex64, Frame, Layout, Purpose, Result, Safety, State};
+use crate::{Command, Complex64, Frame, Layout, Purpose, Result, Safety, State};
 
 /// The frames that a new one is checked to be no copy of, which covers a camera's ring of buffers.
 const RECENT_FRAMES: usize = 16;
@@ -48,7 +48,9 @@ pub(crate) struct Screen {
     sources: Vec<Source>,
     /// The frames that were lost, less what good ones have made up for.
     lost_frames: f64,
-    /// Whether the last frame was refused for showing the scene before, and whether a frame has since come late.
+    /// Why the last of those was, until the user is told.
+    pub loss: Option<Fault>,
+    /// Whether the last frame was refused for showing the scene before, and whether any has lately come late.
     is_doubted: bool,
     is_late: bool,
     /// The probes' real light over the model's, as it was last measured.
@@ -62,8 +64,9 @@ impl Screen {
             recent: VecDeque::new(),
             latest: None,
             believed: vec![None; layout.bands.len()],
-            sources: vec![Source::new(); layout.bands.len()],
+            sources: vec![Source::new(layout); layout.bands.len()],
             lost_frames: 0.0,
+            loss: None,
             is_doubted: false,
             is_late: false,
             probe_gain: None,
@@ -81,37 +84,45 @@ impl Screen {
     }
 
     /// Counts frames as lost that passed their own checks.
-    pub fn lose(&mut self, frames: usize) {
-        self.lost_frames += frames as f64 * (1.0 + FORGIVENESS);
+    pub fn lose(&mut self, frames: usize, fault: Fault) {
+        (self.lost_frames, self.loss) = (self.lost_frames + frames as f64 * (1.0 + FORGIVENESS), Some(fault));
     }
 
-    /// Marks the frame's bad pixels and scales it to the usual flux, or says why it cannot be true. `field` is the
-    /// prediction in its band, if there is one.
-    pub fn examine(&mut self, frame: &mut Frame, field: &[Complex64], layout: &Layout, safety: &Safety) -> Option<Fault> {
+    /// Marks the frame's bad pixels and scales it to the usual flux, or says why it cannot be true. It is about the control
+    /// `command`, and `field` is the prediction there in its band, if there is one.
+    pub fn examine(
+        &mut self,
+        frame: &mut Frame,
+        (command, field): (&Command, &[Complex64]),
+        layout: &Layout,
+        safety: &Safety,
+    ) -> Option<Fault> {
         let reads = frame.readout.reads;
         self.full_counts = self.full_counts.min(pixels::plateau(frame, &layout.camera) / reads);
         pixels::mark(frame, reads * self.full_counts, layout, safety);
         let scene = Scene::of(frame, field);
         let again = self.latest.as_ref().filter(|latest| latest.shot == scene.shot);
+        // The mirrors have not moved since the doubtful frame, so if the scene has, that one was late.
         if std::mem::take(&mut self.is_doubted)
-            && let Some(before) = again
+            && again.is_some_and(|before| scene.tolerance_if_same(before, 1.0).is_none())
         {
-            // The mirrors have not moved. If the scene has, the frame before was late; if not, it was true.
-            let is_same = scene.tolerance_if_same(before, 1.0).is_some();
-            self.is_late |= !is_same;
-            self.lost_frames -= f64::from(is_same && !self.has_missed_its_probe(&scene, frame.shot.band));
+            self.is_late = true;
+            self.lose(1, Fault::StaleFrames);
         }
-        let fault = self.fault_in(frame, &scene, layout);
+        let mut fault = self.fault_in(frame, &scene, command, layout);
         self.lost_frames = (self.lost_frames + fault.map_or(-FORGIVENESS, |_| 1.0)).max(0.0);
-        self.is_late &= self.lost_frames > 0.0;
-        if fault.is_none() {
+        self.is_late = (self.is_late || fault == Some(Fault::StaleFrames)) && self.lost_frames > 0.0;
+        self.loss = fault.or(self.loss);
+        if fault.is_none() && self.may_be_late(&scene) {
+            (self.is_doubted, fault) = (true, Some(Fault::StaleFrames));
+        } else if fault.is_none() {
             self.believed[frame.shot.band] = Some(scene.clone());
         }
         self.latest = Some(scene);
         fault
     }
 
-    fn fault_in(&mut self, frame: &mut Frame, scene: &Scene, layout: &Layout) -> Option<Fault> {
+    fn fault_in(&mut self, frame: &mut Frame, scene: &Scene, command: &Command, layout: &Layout) -> Option<Fault> {
         let good = frame.contrast.iter().filter(|contrast| contrast.is_finite()).count() + frame.saturated.len();
         if (good as f64) < LEAST_GOOD_SHARE * layout.hole.len() as f64 {
             return Some(Fault::NoLight);
@@ -122,14 +133,12 @@ impl Screen {
         if let Some(fault) = self.negative_light(frame, scene, layout) {
             return Some(fault);
         }
-        let Some(source) = self.sources[frame.shot.band].after(frame, layout) else { return Some(Fault::NoLight) };
+        let Some(source) = self.sources[frame.shot.band].after(frame, command, layout) else {
+            return Some(Fault::NoLight);
+        };
         if self.has_missed_its_probe(scene, frame.shot.band) {
             self.is_doubted = true;
             return Some(self.cause_of_no_change(frame, layout));
-        }
-        if self.may_be_late(scene) {
-            self.is_doubted = true;
-            return Some(Fault::StaleFrames);
         }
         frame.flux = source.flux;
         frame.contrast.iter_mut().for_each(|contrast| *contrast /= source.flux);
@@ -183,13 +192,12 @@ impl Screen {
         self.believed[band].as_ref().is_some_and(|before| scene.should_differ(before, 1.0, 2))
     }
 
-    /// Whether it shows the counts of the frame before, when frames have lately been lost or the estimate expects
-    /// others. That proves nothing, but another exposure will tell.
+    /// Whether it shows the counts of the frame before, when one has lately been late or the estimate expects
+    /// others. That proves nothing, so it does not count as lost, but another exposure will tell.
     fn may_be_late(&self, scene: &Scene) -> bool {
         self.latest.as_ref().filter(|before| before.shot != scene.shot).is_some_and(|before| {
             let scale = before.exposure_s / scene.exposure_s;
-            (self.lost_frames > 0.0 && scene.tolerance_if_same(before, scale).is_some())
-                || scene.should_differ(before, scale, 3)
+            (self.is_late && scene.tolerance_if_same(before, scale).is_some()) || scene.should_differ(before, scale, 3)
         })
     }
 
@@ -207,7 +215,8 @@ impl Screen {
     pub fn examine_pairs(&mut self, frames: &[Frame], layout: &Layout) -> Option<(usize, Fault)> {
         for Pair { plus, minus } in Pair::among(frames) {
             let band = plus.shot.band;
-            let unprobed = frames.iter().rfind(|frame| (frame.shot.band, frame.shot.purpose) == (band, Purpose::Unprobed));
+            let unprobed =
+                frames.iter().rfind(|frame| (frame.shot.band, frame.shot.purpose) == (band, Purpose::Unprobed));
             if [plus, minus].into_iter().chain(unprobed).any(|frame| !frame.saturated.is_empty()) {
                 continue;
             }
@@ -253,7 +262,10 @@ impl Screen {
     pub fn save(&self) -> State {
         let flags = [self.is_doubted, self.is_late].map(f64::from);
         let mut state = State::new()
-            .with("figures", [self.full_counts, self.lost_frames, self.probe_gain.unwrap_or(f64::NAN), flags[0], flags[1]])
+            .with(
+                "figures",
+                [self.full_counts, self.lost_frames, self.probe_gain.unwrap_or(f64::NAN), flags[0], flags[1]],
+            )
             .with("recent", self.recent.iter().flatten().copied().collect::<Vec<_>>())
             .with_part("latest", Scene::save(self.latest.as_ref()));
         for (band, (scene, source)) in self.believed.iter().zip(&self.sources).enumerate() {
@@ -277,6 +289,7 @@ impl Screen {
             believed: parts("believed").map(|part| Scene::restored(&part, layout)).collect::<Result<_>>()?,
             sources: parts("source").map(|part| Source::restored(&part, layout)).collect::<Result<_>>()?,
             lost_frames,
+            loss: None,
             is_doubted: is_doubted == 1.0,
             is_late: is_late == 1.0,
             probe_gain: Some(probe_gain).filter(|gain| gain.is_finite()),

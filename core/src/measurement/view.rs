@@ -154,10 +154,12 @@ impl View {
 /// of speckle well below its greatest size of 2 |E| |⟨p⟩|.
 fn bounds_under_probes(layout: &Layout, frames: &[&Frame], probe_gain: f64) -> Bounds {
     let (count, bounds) = (frames.len() as f64, frames.iter().map(|frame| frame.bounds(layout)));
-    let (least, most) = bounds.fold((0.0, 0.0), |(least, most), own| (least + own.least / count, most + own.most / count));
+    let (least, most) =
+        bounds.fold((0.0, 0.0), |(least, most), own| (least + own.least / count, most + own.most / count));
     let probe = frames.iter().map(|frame| frame.probe_light(layout)).sum::<f64>() / count;
     let mean_probe = |pixel: usize| frames.iter().map(|frame| frame.probe[pixel]).sum::<Complex64>() / count;
-    let cross = (least * hole_mean(layout, (0..layout.hole.len()).map(|pixel| mean_probe(pixel).norm_sqr()))).sqrt() / 2.0;
+    let cross =
+        (least * hole_mean(layout, (0..layout.hole.len()).map(|pixel| mean_probe(pixel).norm_sqr()))).sqrt() / 2.0;
     // An estimator that learns the mirrors takes the gain towards 1.
     let doubt = 1.0 + 2.0 * PROBE_ERROR;
     let (faintest, brightest) = (probe * probe_gain.min(1.0) / doubt, probe * probe_gain.max(1.0) * doubt);

@@ -92,7 +92,10 @@ impl Loop {
             (layout.mean(own.contrast.iter().copied()), variance.sqrt())
         });
         let found = [light.incoherent].into_iter().chain(estimated).map(significant).fold(0.0, f64::max);
-        (found + unmodulated(&self.known.causes())).min(light.all.max(0.0))
+        // A measurement shows its size better than probed frames do.
+        let rest = self.ledger.entries.back().map_or(0.0, |last| light.all - last.coherent());
+        let found = found + unmodulated(&self.known.causes());
+        (if found > 0.0 && light.is_measured { found.max(rest) } else { found }).min(light.all.max(0.0))
     }
 
     /// What to do about a model that errs.
@@ -136,7 +139,10 @@ impl Loop {
         let (incoherent, doubt) = light.incoherent;
         let (at_limits, mut mixture) = (self.actuators_at_limits(), self.known.causes());
         // The window's typical figures decide, but those that are quoted are of the end.
-        let (left, mend) = (if all > 3.0 * light.uncertainty { all - self.incoherent_part(light) } else { coherent }, self.model_advice());
+        let (left, mend) = (
+            if all > 3.0 * light.uncertainty { all - self.incoherent_part(light) } else { coherent },
+            self.model_advice(),
+        );
         let promised = ledger.typical(|entry| entry.promised / entry.coherent());
         let still_darkening = |(factor, steps): (f64, usize)| {
             let sentence = format!(

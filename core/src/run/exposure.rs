@@ -88,7 +88,8 @@ impl Metering {
     pub fn length_s(&self, layout: &Layout, contrast: impl FnOnce() -> f64) -> f64 {
         let camera = &layout.camera;
         let Exposure::Automatic(automatic) = &self.rule else { return camera.exposure_s };
-        let (rate, full_counts) = (contrast() * camera.peak_counts_per_s, self.full_counts.min(camera.saturation_counts));
+        let (rate, full_counts) =
+            (contrast() * camera.peak_counts_per_s, self.full_counts.min(camera.saturation_counts));
         let unsaturated_s = FULLEST * full_counts / (self.glare * rate + camera.dark_counts_per_s);
         automatic.limited((automatic.target_counts / rate).min(unsaturated_s), layout)
     }
@@ -111,7 +112,8 @@ impl Metering {
 fn bright_contrast(layout: &Layout, frame: &Frame) -> f64 {
     let mut contrasts: Vec<f64> = frame.filled(layout).into_iter().filter(|contrast| contrast.is_finite()).collect();
     let brighter = (BRIGHTER_SHARE * contrasts.len() as f64) as usize;
-    let bright = if contrasts.is_empty() { 0.0 } else { *contrasts.select_nth_unstable_by(brighter, |a, b| b.total_cmp(a)).1 };
+    let bright =
+        if contrasts.is_empty() { 0.0 } else { *contrasts.select_nth_unstable_by(brighter, |a, b| b.total_cmp(a)).1 };
     if is_saturated(frame) { OVER_SATURATION * bright } else { bright }
 }
 

@@ -15,7 +15,8 @@ impl Loop {
         let is_below =
             |(contrast, noise): (f64, f64)| contrast + CONFIDENCE * noise <= goal && RESOLUTION * noise <= goal;
         let modulated = self.ledger.entries.back().map(|entry| entry.modulated);
-        let agrees = [self.record.contrast_estimated, modulated].into_iter().flatten().any(|light| light <= AGREEMENT * goal);
+        let agrees =
+            [self.record.contrast_estimated, modulated].into_iter().flatten().any(|light| light <= AGREEMENT * goal);
         !self.record.is_saturated && measured.is_some_and(is_below) && agrees
     }
 

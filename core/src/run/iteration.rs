@@ -28,8 +28,10 @@ impl Loop {
             None => self.monitor(self.unprobed_shots(self.known.metering.first_s(self.model().layout())), observer)?,
         }
         self.note_glare();
+        self.known.note_unmodulated(&self.views());
         let present = &self.watch.present;
-        self.ledger.began_flat = self.known.command == self.bench.rig.realise(&Command::flat(self.known.command.len()))?;
+        self.ledger.began_flat =
+            self.known.command == self.bench.rig.realise(&Command::flat(self.known.command.len()))?;
         if self.ledger.began_flat {
             self.watch.flat_contrast = present.bounds.most;
         }
@@ -85,7 +87,8 @@ impl Loop {
     /// Whether the monitor, a goal or the run's end calls for unprobed frames, after an iteration with these `shots`.
     fn is_look_due(&mut self, shots: &[Shot]) -> bool {
         let (every, iterations) = (self.parts.monitor_every, self.record.iteration - self.stage_start.0);
-        let is_last = self.later.is_empty() && (self.stage_outcome().is_some() || self.limit_passed_by(shots).is_some());
+        let is_last =
+            self.later.is_empty() && (self.stage_outcome().is_some() || self.limit_passed_by(shots).is_some());
         self.wants_proof() || (every > 0 && iterations.is_multiple_of(every)) || is_last
     }
 
@@ -117,7 +120,11 @@ impl Loop {
     }
 
     fn views(&self) -> Vec<Option<View>> {
-        View::by_band(&self.known.context(self.record.iteration), &self.waiting, self.bench.screen.probe_gain.unwrap_or(1.0))
+        View::by_band(
+            &self.known.context(self.record.iteration),
+            &self.waiting,
+            self.bench.screen.probe_gain.unwrap_or(1.0),
+        )
     }
 
     pub(super) fn see_waiting(&mut self) {
@@ -169,11 +176,14 @@ impl Loop {
         }
         let whole = self.bench.rig.realise(&(context.command + &(&step * self.watch.gain())))?;
         let (step, uncertainty) = (&whole - context.command, context.layout.mean(estimate.variance.iter().copied()));
-        let (step_light, error) = (step_light(&plain, &step), estimate.model_error.unwrap_or(Estimate::USUAL_MODEL_ERROR));
+        let (step_light, error) =
+            (step_light(&plain, &step), estimate.model_error.unwrap_or(Estimate::USUAL_MODEL_ERROR));
         let mut contrast_at = |command: &Command, share: f64| {
             let linear = || {
                 let change = context.jacobian.apply(&(command - context.command));
-                context.layout.mean(estimate.field.iter().zip(change).map(|(field, change)| (field + change).norm_sqr()))
+                context
+                    .layout
+                    .mean(estimate.field.iter().zip(change).map(|(field, change)| (field + change).norm_sqr()))
             };
             let field = self.parts.estimator.contrast_at(&plain, command).unwrap_or_else(linear);
             field + uncertainty + (share * error).powi(2) * step_light
@@ -195,7 +205,8 @@ impl Loop {
         if self.parts.takes_science_frames() {
             return 0;
         }
-        let (taken, looks) = (self.record.iteration + 1 - self.stage_start.0, self.with_looks(Vec::new(), self.looks_kept()));
+        let (taken, looks) =
+            (self.record.iteration + 1 - self.stage_start.0, self.with_looks(Vec::new(), self.looks_kept()));
         let by_iterations = self.parts.stop.iteration_limit().map_or(usize::MAX, |limit| limit.saturating_sub(taken));
         let each_s: f64 = frames.iter().map(|frame| frame.shot.duration_s()).sum();
         let spent_s = self.bench.clock.stage_s() + looks.iter().map(Shot::duration_s).sum::<f64>();

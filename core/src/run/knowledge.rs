@@ -151,11 +151,14 @@ impl Knowledge {
     }
 
     /// Keeps the light in each band's image that is well beyond the estimate's, and beyond the errors of the probes.
+    /// Before any estimate that is the light of its darkest pixels, since speckle has nulls.
     pub fn note_unmodulated(&mut self, views: &[Option<View>]) {
-        let Some(estimated) = self.prediction.as_ref().map(Estimate::sample_contrasts) else { return };
+        let estimated = self.prediction.as_ref().map(Estimate::sample_contrasts);
         for (band, view) in views.iter().enumerate().filter_map(|(band, view)| Some((band, view.as_ref()?))) {
+            let darkest = view.image.iter().map(|[light, _]| *light).fold(f64::NAN, f64::min);
             for (sample, [light, _]) in self.nominal.layout().band_range(band).zip(&view.image) {
-                self.unmodulated[sample] = (light - 2.0 * (estimated[sample] + view.light_doubt)).max(0.0);
+                let beyond = estimated.as_ref().map(|star| light - 2.0 * (star[sample] + view.light_doubt));
+                self.unmodulated[sample] = beyond.unwrap_or(darkest).max(0.0);
             }
         }
     }

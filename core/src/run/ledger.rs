@@ -188,7 +188,8 @@ impl Ledger {
                 if (measured + predicted).is_finite() { terms } else { [f64::NAN; 5] }
             };
             for (index, moment) in moments.iter_mut().enumerate() {
-                *moment += band.weight * hole_mean(context.layout, last.iter().zip(&view.image).map(|pixel| terms(pixel)[index]));
+                *moment += band.weight
+                    * hole_mean(context.layout, last.iter().zip(&view.image).map(|pixel| terms(pixel)[index]));
             }
             last.iter_mut().zip(&view.image).for_each(|(last, &[new, variance])| *last = [new, variance, 0.0]);
         }
@@ -274,7 +275,8 @@ impl Ledger {
     /// zero if that is not large, since errors of the model make as much.
     pub fn drift(&self) -> f64 {
         let share = |entry: &Entry| {
-            let new = (entry.surprise - GREATEST_SPILL * entry.step_light - entry.noise) / entry.light.max(entry.coherent());
+            let new =
+                (entry.surprise - GREATEST_SPILL * entry.step_light - entry.noise) / entry.light.max(entry.coherent());
             // A bad estimate is surprised too, but only a field that changes makes the speckles boil.
             if new.is_nan() || entry.changed.is_nan() { 0.0 } else { new.min(entry.changed).clamp(0.0, 1.0) }
         };
@@ -304,7 +306,10 @@ impl Ledger {
             .with("entries", self.entries.iter().flat_map(|entry| entry.to_numbers()).collect::<Vec<_>>())
             .with("figures", [first, uncertainty, self.step_light, self.promised])
             .with_count("is_saturated", usize::from(self.is_saturated))
-            .with("steps", [f64::from(self.began_flat), f64::from(self.is_steady), self.promising_steps as f64, self.agreements])
+            .with(
+                "steps",
+                [f64::from(self.began_flat), f64::from(self.is_steady), self.promising_steps as f64, self.agreements],
+            )
             .with("darkest", [self.darkest.0, self.earlier_light])
             .with("darkest_nm", &*self.darkest.1)
             .with("image", self.image.as_flattened())
@@ -360,7 +365,8 @@ mod tests {
         let exact = Entry::from_numbers([0.0; Entry::NUMBERS]);
         let camera = crate::CameraLayout::new(1, 1, 2.0);
         let mut ledger = Ledger::new(&Layout::new(635.0, Vec::new(), camera, Vec::new()));
-        iterations.for_each(|(light, modulated)| ledger.enter(Entry { light, modulated, ..exact }, &Command::default()));
+        iterations
+            .for_each(|(light, modulated)| ledger.enter(Entry { light, modulated, ..exact }, &Command::default()));
         ledger.incoherent()
     }
 

@@ -36,7 +36,8 @@ impl Loop {
         }
         self.record_estimate();
         self.monitor(self.monitor_shots(), observer)?;
-        self.ledger.is_steady = self.watch.present.bounds.least <= best.bounds.most && self.watch.present.measured.is_some();
+        self.ledger.is_steady =
+            self.watch.present.bounds.least <= best.bounds.most && self.watch.present.measured.is_some();
         self.watch.note_return(left);
         self.follow_level();
         if verdict == Verdict::GoBack {
@@ -48,7 +49,9 @@ impl Loop {
             self.known.warn(format!("{what}; it starts again from its best shape, with smaller steps"));
             return self.finish_iteration(observer);
         }
-        self.ledger.misfit = Some("its steps kept brightening it, even at a fraction of their size; raise the controller's regularisation");
+        self.ledger.misfit = Some(
+            "its steps kept brightening it, even at a fraction of their size; raise the controller's regularisation",
+        );
         self.finish_iteration(observer)?;
         Err(self.model_fault(format!("{what}; backing off did not help, so it stopped at its best shape")))
     }
@@ -99,9 +102,13 @@ impl Loop {
     /// Leaves the mirrors on the last shape that good frames have vouched for, and gives the error for `fault`.
     pub(super) fn stop_for(&mut self, fault: Fault) -> Result<Error> {
         let (light, noise) = self.ledger.first_light;
-        if self.record.iteration == 0 && light > 3.0 * noise && matches!(fault, Fault::NoLight | Fault::NoResponse | Fault::Model) {
+        if self.record.iteration == 0
+            && light > 3.0 * noise
+            && matches!(fault, Fault::NoLight | Fault::NoResponse | Fault::Model)
+        {
             // Too little flux, too little gain and a probe that is aimed elsewhere all look alike.
-            self.ledger.misfit = Some("the first probes did not add the light that it says; check `camera.peak_counts_per_s`");
+            self.ledger.misfit =
+                Some("the first probes did not add the light that it says; check `camera.peak_counts_per_s`");
         }
         self.record_measurement();
         self.see_waiting();

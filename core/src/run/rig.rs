@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::safety::without_panic;
 use super::Safety;
+use super::safety::without_panic;
 use crate::measurement::pixels;
 use crate::{Backend, Command, Error, ErrorKind, Frame, Gate, Layout, Readout, Result, Shot, State};
 

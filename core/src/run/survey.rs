@@ -3,10 +3,13 @@
 use std::sync::Arc;
 
 use super::{
-    AutomaticExposure, Bench, Clock, Cue, Exposure, Metering, Observer, Record, Rig, Stage, Stop, exposure, without_panic,
+    AutomaticExposure, Bench, Clock, Cue, Exposure, Metering, Observer, Record, Rig, Stage, Stop, exposure,
+    without_panic,
 };
 use crate::measurement::Screen;
-use crate::{Backend, Command, Error, Fault, Frame, Layout, ModelSource, Purpose, Readout, Response, Result, Setup, Shot};
+use crate::{
+    Backend, Command, Error, Fault, Frame, Layout, ModelSource, Purpose, Readout, Response, Result, Setup, Shot,
+};
 
 /// The shapes that share an exposure time, and one pass of the filter wheel.
 const SHAPES_AT_ONCE: usize = 16;
@@ -85,8 +88,10 @@ impl Survey<'_> {
             let start = rig.realise(cue.as_ref().map_or(start, |cue| &cue.command))?;
             rig.set_mirrors(&start)?;
             let bench = Bench { rig, clock: Clock::new(layout.overheads, &start), screen: Screen::new(layout) };
-            let (metering, record, stop) = (Metering { rule: exposure, ..Metering::FIXED }, Record::default(), &first.stop);
-            let mut survey = Survey { bench, record, cue, layout, start, stop, metering, light: None, earlier, observer };
+            let (metering, record, stop) =
+                (Metering { rule: exposure, ..Metering::FIXED }, Record::default(), &first.stop);
+            let mut survey =
+                Survey { bench, record, cue, layout, start, stop, metering, light: None, earlier, observer };
             let measured = source.measure(setup, &mut survey)?;
             survey.bench.rig.set_mirrors(&survey.start)?;
             survey.bench.clock.note_step(&survey.start);
@@ -119,7 +124,7 @@ impl Survey<'_> {
                 let exposure_s = self.exposure_s();
                 let (frames, fault) = self.take(&commands, exposure_s)?;
                 if let Some(fault) = fault {
-                    self.observer.warning(&format!("some frames were lost: {fault}"));
+                    self.observer.warning(&format!("frames were lost: {fault}"));
                     continue;
                 }
                 self.note_light(&frames.concat());
@@ -177,7 +182,11 @@ impl Survey<'_> {
             }
             let (taken, readout) = earlier.map_or_else(|| self.read_new(shot), Ok)?;
             let mut frame = Frame::new(self.layout, taken, readout)?;
-            fault = self.bench.screen.examine(&mut frame, &[], self.layout, self.bench.rig.safety()).or(fault);
+            fault = self
+                .bench
+                .screen
+                .examine(&mut frame, (&self.start, &[]), self.layout, self.bench.rig.safety())
+                .or(fault);
             if is_new {
                 self.observer.frame(self.record.frames, &frame)?;
             }

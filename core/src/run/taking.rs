@@ -34,7 +34,7 @@ impl Bench {
             let mut frame = Frame::new(layout, shot.clone(), self.rig.read(shot)?)?;
             frame.probe = probe_field(context, shot);
             let field = context.prediction.map_or(&[][..], |estimate| &estimate.field[layout.band_range(band)]);
-            let fault = self.screen.examine(&mut frame, field, layout, self.rig.safety());
+            let fault = self.screen.examine(&mut frame, (context.command, field), layout, self.rig.safety());
             observer.frame(record.frames, &frame)?;
             self.clock.note_frame(shot);
             record.count_frame(shot);
@@ -94,7 +94,12 @@ impl Loop {
     /// Adds the good frames to those that wait, and takes the others again, the last first: the mirrors have not moved
     /// since that one, so a camera that is late then catches up. A fault that lasts is an error. One that the stage has
     /// no room to wait out, with so many `looks` to spare, is returned.
-    fn retake_bad(&mut self, mut taken: Vec<Taken>, looks: usize, observer: &mut dyn Observer) -> Result<Option<Fault>> {
+    fn retake_bad(
+        &mut self,
+        mut taken: Vec<Taken>,
+        looks: usize,
+        observer: &mut dyn Observer,
+    ) -> Result<Option<Fault>> {
         let (model, is_recorded) = (Arc::clone(self.model()), self.recorded_iterations.is_some());
         let mut order: Vec<Shot> = self.waiting.iter().map(|frame| frame.shot.clone()).collect();
         order.extend(taken.iter().map(|(frame, _)| frame.shot.clone()));
@@ -117,8 +122,7 @@ impl Loop {
                     owed.push(Shot { exposure_s, ..frame.shot });
                 } else {
                     if frame.saturated_share() > BLINDING_SHARE {
-                        self.bench.screen.lose(1);
-                        last_fault = Some(Fault::Saturation);
+                        self.bench.screen.lose(1, Fault::Saturation);
                     }
                     self.waiting.push(frame);
                 }
@@ -128,15 +132,20 @@ impl Loop {
                 && let Some((band, fault)) = self.bench.screen.examine_pairs(&self.waiting, model.layout())
             {
                 owed.extend(self.waiting.extract_if(.., |frame| frame.shot.band == band).map(|frame| frame.shot));
-                self.bench.screen.lose(owed.len());
+                self.bench.screen.lose(owed.len(), fault);
                 last_fault = Some(fault);
             }
             self.waiting.sort_by_key(|frame| place(&frame.shot));
-            if let Some(fault) = last_fault.filter(|_| self.bench.screen.has_lasted(&self.parts.safety)) {
+            if let Some(fault) = self.bench.screen.loss.filter(|_| self.bench.screen.has_lasted(&self.parts.safety)) {
                 return Err(self.stop_for(fault)?);
             }
             if owed.is_empty() || is_recorded {
-                last_fault.iter().for_each(|fault| self.known.warn(format!("some frames were lost: {fault}")));
+                self.bench
+                    .screen
+                    .loss
+                    .take()
+                    .iter()
+                    .for_each(|fault| self.known.warn(format!("frames were lost: {fault}")));
                 return Ok(None);
             }
             if !self.has_room_for(&self.with_looks(owed.clone(), looks)) {

@@ -48,8 +48,9 @@ pub(super) struct Watch {
     pub flat_contrast: f64,
     /// The rows in a row that have been returns.
     pub returns: usize,
-    /// Each band's level over its expectation, when frames last showed it.
-    corrections: Vec<f64>,
+    /// For each band, when frames last showed it: the light that they added to its expectation, or the share that they
+    /// left of that.
+    corrections: Vec<[f64; 2]>,
     /// The cumulative sum, and the last level that went into it.
     evidence: f64,
     last_level: f64,
@@ -68,7 +69,7 @@ impl Watch {
             present,
             flat_contrast: f64::INFINITY,
             returns: 0,
-            corrections: vec![1.0; layout.bands.len()],
+            corrections: vec![[0.0, 1.0]; layout.bands.len()],
             evidence: 0.0,
             last_level: 0.0,
             found_drift: 0.0,
@@ -94,16 +95,20 @@ impl Watch {
             let own = view.as_ref().map_or(Bounds::NONE, |view| view.bounds);
             let light = match view {
                 Some(view) => expected.unwrap_or(view.light.max(view.light_noise)).max(own.least).min(own.most),
-                None => expected.map_or(self.present.level, |expected| *correction * expected),
+                None => expected.map_or(self.present.level, |expected| correction[0] + correction[1] * expected),
             };
-            *correction = expected.map_or(1.0, |expected| light / expected);
+            if view.is_some() {
+                *correction =
+                    expected.map_or([0.0, 1.0], |expected| [(light - expected).max(0.0), (light / expected).min(1.0)]);
+            }
             let share = layout.bands[band].weight / total;
             if share > 0.0 {
                 (level, bounds.least, bounds.most) =
                     (level + share * light, bounds.least + share * own.least, bounds.most + share * own.most);
             }
         }
-        (self.present.level, self.present.bounds) = (if level.is_normal() { level } else { self.present.level }, bounds);
+        (self.present.level, self.present.bounds) =
+            (if level.is_normal() { level } else { self.present.level }, bounds);
     }
 
     /// The factor by which the best shape has brightened since, if drift adds this share in each iteration.
@@ -128,7 +133,7 @@ impl Watch {
     /// Another estimator's levels do not compare with these, so only the frames' bound still holds.
     pub fn forget_estimates(&mut self) {
         self.best.level = self.best.bounds.most.min(f64::MAX);
-        self.corrections.fill(1.0);
+        self.corrections.fill([0.0, 1.0]);
     }
 
     /// Judges the present shape, once the estimator has seen its frames. `is_excused` says that the controller has
@@ -188,7 +193,7 @@ impl Watch {
         State::new()
             .with_part("present", self.present.save())
             .with_part("best", self.best.save())
-            .with("corrections", &*self.corrections)
+            .with("corrections", self.corrections.as_flattened())
             .with("figures", [self.evidence, self.last_level, self.found_drift, self.returns as f64])
             .with("flat_contrast", [self.flat_contrast])
             .with_count("good_iterations", self.good_iterations)
@@ -202,7 +207,7 @@ impl Watch {
             best: Shape::restored(&state.part("best"), layout)?,
             flat_contrast: state.number("flat_contrast")?,
             returns: returns as usize,
-            corrections: finite(state, "corrections", layout.bands.len())?,
+            corrections: finite(state, "corrections", 2 * layout.bands.len())?.as_chunks().0.to_vec(),
             evidence,
             last_level,
             found_drift,

@@ -20,14 +20,15 @@ fn changes(run: &Run) -> (usize, usize) {
 
 #[test]
 fn the_dearer_change_is_made_least_often_and_every_second_is_counted() {
-    // After the first look's 2 changes of filter, each of 4 iterations has 4 shapes in 3 bands, and a step.
-    for (filter_s, move_s, least) in [(60.0, 5.0, (2 + 4 * 2, 4 * (1 + 3 * 3 + 1))), (1.0, 5.0, (2 + 4 * 4 * 2, 4 * 5))]
+    // After the first look's 2 changes of filter, each of 4 iterations has 4 shapes in 3 bands, and a step. The last
+    // look has 2 more.
+    for (filter_s, move_s, least) in [(60.0, 5.0, (4 + 4 * 2, 4 * (1 + 3 * 3 + 1))), (1.0, 5.0, (4 + 4 * 4 * 2, 4 * 5))]
     {
         let run = bench(3, filter_s, move_s).run(vec![monitored(0, 4)]);
         assert_eq!(changes(&run), least);
         let due_s = least.0 as f64 * filter_s + least.1 as f64 * move_s + 3.0 * run.exposures() as f64;
         assert_eq!(run.last().seconds, Some(due_s));
-        assert_eq!(run.frames.iter().map(|frame| frame.shot.duration_s()).sum::<f64>() + move_s, due_s);
+        assert_eq!(run.frames.iter().map(|frame| frame.shot.duration_s()).sum::<f64>(), due_s);
         assert!(run.final_contrast() < run.contrasts()[0] / 5.0);
     }
 }
@@ -55,9 +56,9 @@ fn each_stage_keeps_within_its_seconds_and_uses_most_of_them() {
         let stop = format!("(seconds: {limit_s})");
         let run = bench(2, 60.0, 5.0).run(vec![digging(&stop), until(&stop)]);
         let first_s = run.records.iter().rfind(|record| record.stage == 0).unwrap().seconds.unwrap();
-        // An iteration's probes and step take 124 s.
-        for taken_s in [first_s, run.last().seconds.unwrap() - first_s] {
-            assert!((limit_s - 124.0..=limit_s).contains(&taken_s), "{taken_s} of {limit_s}");
+        // An iteration's probes and step take 124 s, and the last stage keeps 131 s for each of two looks.
+        for (taken_s, kept_s) in [(first_s, 124.0), (run.last().seconds.unwrap() - first_s, 124.0 + 2.0 * 131.0)] {
+            assert!((limit_s - kept_s..=limit_s).contains(&taken_s), "{taken_s} of {limit_s}");
         }
         assert_eq!(run.outcome, Some(Outcome::Seconds));
     }

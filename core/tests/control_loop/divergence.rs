@@ -11,7 +11,7 @@ fn back_offs(run: &Run) -> usize {
 #[track_caller]
 fn assert_stopped_at_its_best(run: &Run) {
     let (error, contrasts) = (run.error.as_ref().expect("it stops"), run.contrasts());
-    assert!(error.kind() == ErrorKind::Numerical && error.message().contains("diverged"), "{error}");
+    assert!(Fault::of(error) == Some(Fault::Model) && error.message().contains("diverged"), "{error}");
     assert_eq!(back_offs(run), 2);
     let least = contrasts.iter().copied().fold(f64::INFINITY, f64::min);
     assert!(contrasts[contrasts.len() - 1] <= 1.5 * least, "{contrasts:?}");
@@ -118,6 +118,9 @@ fn a_back_off_makes_the_plugins_forget() {
         fn step(&mut self, context: &Context, estimate: &Estimate) -> Result<Command> {
             self.0 += 1;
             Ok(&command_for(context, &estimate.field) * if self.0 > 4 { 3.0 } else { -0.7 })
+        }
+        fn is_bold(&self) -> bool {
+            true
         }
         fn save(&self) -> State {
             State::new().with_count("uses", self.0)

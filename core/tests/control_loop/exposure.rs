@@ -91,7 +91,7 @@ fn probes_can_ask_how_long_their_frames_will_be() {
         Ok(vec![Probe::Pair(even_probe(context, 1.6 * context.iteration as f64, 2.0 * context.contrast))])
     });
     let run = Bench::plain().run(vec![stage]);
-    assert_eq!(run.frames.len(), 9);
+    assert_eq!(run.frames.len(), 10);
     for (pair, foretold_s) in run.frames[1..].chunks(2).zip(told.try_iter()) {
         assert!((pair[0].shot.exposure_s / foretold_s - 1.0).abs() < 1e-9 && foretold_s != 1.0);
     }

@@ -34,16 +34,42 @@ fn light_that_the_estimate_misses_keeps_a_goal_from_being_met_at_little_cost() {
 #[test]
 fn a_saturated_frame_is_only_a_lower_bound_but_a_hot_pixel_is_just_missing() {
     let mut layout = Toy::layout(1);
-    layout.camera.saturation_counts = 4e4;
-    let run = Bench::new(layout.clone(), 1).run(vec![digging("(contrast: 5e-6, iterations: 1)")]);
+    layout.camera.saturation_counts = 1e5;
+    let run = Bench::new(layout.clone(), 1).run(vec![digging("(contrast: 9e-6, iterations: 1)")]);
     let first = &run.records[0];
-    assert!(first.is_saturated && (2e-6..4e-6).contains(&first.contrast_measured.unwrap()), "{first:?}");
+    assert!(first.is_saturated && (4e-6..9e-6).contains(&first.contrast_measured.unwrap()), "{first:?}");
     assert_eq!(run.last().iteration, 1);
 
     layout.camera.saturation_counts = 1e7;
     let (hot, mut bench) = (layout.hole[24].index, Bench::new(layout, 1));
     bench.tamper = Box::new(move |_, readout| readout.counts[hot] = 1e7);
     assert_eq!(bench.run(vec![digging("(contrast: 1e-7)")]).outcome, Some(Outcome::Contrast));
+}
+
+#[test]
+fn a_dark_level_that_is_a_little_too_high_does_not_meet_a_goal() {
+    // It hides 1.5 × 10⁻⁷ of each pixel's light, which the read noise keeps from showing as negative.
+    let mut layout = Toy::layout(1);
+    layout.camera.read_noise_counts = 500.0;
+    let (mut bench, mut stage) = (Bench::new(layout, 1), digging("(contrast: 3e-8, iterations: 12)"));
+    bench.tamper = Box::new(|_, readout| readout.counts.iter_mut().for_each(|counts| *counts -= 1500.0));
+    stage.controller = crate::parts::with_gain(|_| 0.3);
+    let run = bench.run(vec![stage]);
+    assert_eq!(Fault::of(run.error.as_ref().unwrap()), Some(Fault::DarkLevel));
+    assert!(run.records.iter().any(|record| record.contrast_measured.unwrap() < 2e-8), "{:?}", run.contrasts());
+}
+
+#[test]
+fn bands_count_in_the_uncertainty_by_their_weights() {
+    let uncertainty = |weights: [f64; 3]| {
+        let mut layout = Toy::layout(3);
+        layout.camera.read_noise_counts = 1e5;
+        layout.bands.iter_mut().zip(weights).for_each(|(band, weight)| band.weight = weight);
+        Bench::new(layout, 1).run(vec![digging("(frames: 3)")]).last().measured_uncertainty.unwrap()
+    };
+    let one_band = 1e-5 / 98_f64.sqrt();
+    assert!((uncertainty([1.0, 1e-6, 1e-6]) / one_band - 1.0).abs() < 1e-3);
+    assert!((uncertainty([1.0; 3]) * 3_f64.sqrt() / one_band - 1.0).abs() < 1e-3);
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod faults;
 mod gate;
 mod goal;
 mod learned;
+mod mishaps;
 mod parts;
 mod pixels;
 mod planets;

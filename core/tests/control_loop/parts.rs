@@ -79,6 +79,11 @@ impl<F: FnMut(&Context, &Estimate) -> Result<Command> + Send> Controller for Clo
     fn step(&mut self, context: &Context, estimate: &Estimate) -> Result<Command> {
         self.0(context, estimate)
     }
+
+    /// So the loop takes its bad steps as they are.
+    fn is_bold(&self) -> bool {
+        true
+    }
 }
 
 pub fn probes(plan: impl FnMut(&Context) -> Result<Vec<Probe>> + Send + 'static) -> Option<Box<dyn ProbeStrategy>> {

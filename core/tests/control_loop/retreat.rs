@@ -23,31 +23,48 @@ fn a_run_that_digs_never_goes_back() {
 }
 
 #[test]
-fn a_bad_last_step_is_taken_back_whether_or_not_frames_are_left_to_see_it() {
-    for (every, stop) in [(1, "(iterations: 3)"), (1, "(frames: 16)"), (0, "(iterations: 3)"), (0, "(frames: 13)")] {
+fn a_bad_last_step_is_taken_back_and_the_last_frame_looks_at_what_is_left() {
+    for (every, stop) in [(1, "(iterations: 3)"), (1, "(frames: 17)"), (0, "(iterations: 3)"), (0, "(frames: 15)")] {
         let mut stage = digging(stop);
         stage.monitor_every = Some(every);
         stage.controller = with_gain(|iteration| if iteration < 2 { 0.7 } else { 4.0 });
         let run = Bench::plain().run(vec![stage]);
         let contrasts = run.contrasts();
         assert!(contrasts[3] > 3.0 * contrasts[2], "the history shows the bad step: {contrasts:?}");
-        let looks = usize::from(every == 0 && stop.contains("iterations"));
-        assert_eq!((returns(&run), run.last().iteration, run.commands.last()), (1, 4 + looks, Some(&run.commands[2])));
-        assert!(run.last().contrast_estimated.unwrap() < 2.0 * contrasts[2]);
-        assert_eq!(run.last().contrast_measured.is_some(), stop.contains("iterations"));
+        assert_eq!((returns(&run), run.last().iteration, run.commands.last()), (1, 4, Some(&run.commands[2])));
+        assert!((run.last().contrast_measured.unwrap() / contrasts[2] - 1.0).abs() < 0.02);
+        assert_eq!(*run.frames.last().unwrap().shot.command, run.commands[2]);
         assert_eq!(run.last().frames, run.exposures());
         run.assert_left_safe();
     }
 }
 
 #[test]
-fn a_bad_step_is_taken_back_even_if_the_frames_are_partly_or_wholly_saturated() {
-    for saturation_counts in [5e4, 10.0] {
-        let (mut layout, mut stage) = (Toy::layout(1), monitored(1, 2));
-        layout.camera.saturation_counts = saturation_counts;
-        stage.controller = controller(|context, _| Ok(even_probe(context, 0.0, 2e-4)));
+fn a_bad_step_is_taken_back_even_if_it_saturates_the_frames() {
+    for kick in [2e-4, 1e-2] {
+        let (mut layout, mut stage) = (Toy::layout(1), monitored(1, 1));
+        layout.camera.saturation_counts = 8e5;
+        stage.controller = controller(move |context, _| Ok(even_probe(context, 0.0, kick)));
         let run = Bench::new(layout, 1).run(vec![stage]);
-        assert!(run.records.iter().all(|record| record.is_saturated) && end_over_best(&run) < 1.01);
+        assert!(run.records[1].is_saturated && end_over_best(&run) < 1.01);
+    }
+}
+
+#[test]
+fn an_ordinary_step_that_is_predicted_to_brighten_the_hole_is_shortened() {
+    struct Overshooting(f64);
+    impl Controller for Overshooting {
+        fn step(&mut self, context: &Context, estimate: &Estimate) -> Result<Command> {
+            Ok(&command_for(context, &estimate.field) * -self.0)
+        }
+    }
+    // Three times the cancelling step leaves 4 times the light, and half of that a quarter. The wrong sign always adds.
+    for (gain, most) in [(3.0, 0.3), (-3.0, 1.0)] {
+        let mut stage = monitored(1, 3);
+        stage.controller = Some(Box::new(Overshooting(gain)));
+        let run = Bench::plain().run(vec![stage]);
+        assert!(run.contrasts().windows(2).all(|step| step[1] <= most * step[0]), "{:?}", run.contrasts());
+        assert!(run.records.iter().all(|record| !record.is_excursion && !record.is_return));
     }
 }
 
@@ -114,7 +131,7 @@ fn bands_that_are_probed_in_turn_are_judged_together() {
 }
 
 #[test]
-fn an_excursion_is_marked_and_given_its_time() {
+fn only_the_bold_step_is_marked_and_the_recovery_is_given_its_time() {
     struct Bumping(usize);
     impl Controller for Bumping {
         fn step(&mut self, context: &Context, estimate: &Estimate) -> Result<Command> {
@@ -134,14 +151,21 @@ fn an_excursion_is_marked_and_given_its_time() {
     stage.controller = Some(Box::new(Bumping(0)));
     let run = Bench::plain().run(vec![stage]);
     let marked = run.records.iter().filter(|record| record.is_excursion).map(|record| record.iteration);
-    assert!(marked.eq(4..16) && returns(&run) == 0 && end_over_best(&run) < 1.1);
+    assert!(marked.eq([4]) && returns(&run) == 0 && end_over_best(&run) < 1.1);
 }
 
 #[test]
-fn a_run_that_did_not_darken_the_hole_says_so() {
+fn a_run_whose_steps_should_have_darkened_the_hole_and_did_not_has_failed() {
     for every in [0, 1] {
-        let mut stage = monitored(every, 3);
-        stage.controller = with_gain(|_| 0.0);
-        assert_eq!(Bench::plain().run(vec![stage]).warnings, ["the run did not darken the hole"]);
+        // The estimate is that of another bench, so the steps do nothing for this one.
+        let (mut stage, other) = (monitored(every, 3), Bench::new(Toy::layout(1), 2).toy.hidden_field);
+        stage.estimator = estimator(move |_, _| Ok(Estimate::new(other.clone(), vec![1e-7; 98])));
+        let run = Bench::plain().run(vec![stage]);
+        assert_eq!(Fault::of(run.error.as_ref().unwrap()), Some(Fault::Model));
+        assert_eq!(run.commands.last(), run.commands.first());
+
+        let mut idle = monitored(every, 3);
+        idle.controller = with_gain(|_| 0.0);
+        assert_eq!(Bench::plain().run(vec![idle]).outcome, Some(Outcome::Iterations));
     }
 }

@@ -20,11 +20,14 @@ proptest! {
         first.monitor_every = Some(monitor_every);
         let run = Bench::new(Toy::layout(bands), 1).run(vec![first, until(&format!("(frames: {})", limits.1))]);
         let in_first = run.records.iter().rfind(|record| record.stage == 0).unwrap().frames;
-        for (taken, limit) in [(in_first, limits.0), (run.exposures() - in_first, limits.1)] {
-            prop_assert!(taken <= limit && taken + 2 * pairs * bands > limit);
+        // The last stage keeps room for two looks.
+        for (taken, limit, looks) in [(in_first, limits.0, 0), (run.exposures() - in_first, limits.1, 2)] {
+            prop_assert!(taken <= limit && taken + (2 * pairs + looks) * bands > limit);
         }
         prop_assert_eq!((run.outcome, run.last().frames), (Some(Outcome::Frames), run.exposures()));
-        prop_assert_eq!(run.last().probe_frames, 2 * pairs * bands * run.last().iteration);
+        let steps = run.commands.windows(2).filter(|step| step[0] != step[1]).count();
+        prop_assert_eq!(run.last().probe_frames, 2 * pairs * bands * steps);
+        prop_assert!(run.last().contrast_measured.is_some() || limits.1 < bands);
     }
 }
 
@@ -52,12 +55,12 @@ fn probes_that_take_no_frames_still_stop() {
     let mut stage = digging("(frames: 5)");
     (stage.probes, stage.monitor_every) = (probes(|_| Ok(Vec::new())), Some(0));
     let run = Bench::plain().run(vec![stage]);
-    assert_eq!((run.last().iteration, run.exposures()), (5, 1));
+    assert_eq!((run.last().iteration, run.exposures()), (5, 2));
 }
 
 #[test]
 fn an_unprobed_frame_counts_and_the_monitors_serves() {
-    for (every, frames) in [(0, 4), (1, 5)] {
+    for (every, frames) in [(0, 5), (1, 5)] {
         let mut stage = digging("(iterations: 4)");
         (stage.probes, stage.monitor_every) = (probes(|_| Ok(vec![Probe::Unprobed])), Some(every));
         stage.estimator = estimator(|context, frames| {
@@ -75,7 +78,7 @@ fn bands_in_turn_are_probed_one_at_a_time() {
     (stage.band_schedule, stage.monitor_every) = (Some(BandSchedule::InTurn), Some(0));
     let run = Bench::new(Toy::layout(3), 1).run(vec![stage]);
     let bands: Vec<usize> = run.frames.iter().map(|frame| frame.shot.band).collect();
-    assert_eq!(bands, [[0, 1, 2].as_slice(), &[0; 4], &[1; 4], &[2; 4], &[0; 4]].concat());
+    assert_eq!(bands, [[0, 1, 2].as_slice(), &[0; 4], &[1; 4], &[2; 4], &[0; 4], &[0, 1, 2]].concat());
 }
 
 #[test]

@@ -3,15 +3,26 @@
 //! A mirror that lies δ from its place in the model has its field multiplied by exp(−2πi ξ·δ). For the mirror
 //! that probes, the estimate turns by the same phase and nothing is lost. Any other then pushes the wrong way: at
 //! 8 λ/D on 24 actuators, half a pitch is a radian. So offsets are fitted relative to the probing mirror.
+//!
+//! The beam's smooth phase errors do the same to each part of a mirror, relative to the place that probes.
 
 use std::f64::consts::TAU;
 use std::sync::Arc;
 
-use darkhole_core::{Command, Complex64, Context, Error, Estimate, Jacobian, MirrorCorrection, Model, Result, State};
+use darkhole_core::{
+    Command, Complex64, Context, Error, Estimate, Jacobian, Layout, MirrorCorrection, Model, Result, State,
+};
 use darkhole_linalg::{self as linalg, Cholesky};
+use rayon::prelude::*;
+
+use crate::pixel::along;
+use crate::ripples::Ripple;
 
 /// The prior rms of a mirror's offset along each axis: that of one aligned by eye.
 const PRIOR_PITCHES: f64 = 0.3;
+/// The prior rms of the beam's smooth phase, as the filters have it, and its highest frequency in cycles across the pupil.
+const PRIOR_RAD: f64 = 0.25;
+const HIGHEST_RIPPLE_CYCLES: f64 = 2.6;
 /// A change of the fit by this share of its prior renews the Jacobian.
 const NOTICEABLE: f64 = 0.1;
 /// The share of its predicted gain that a step should achieve. At 0.4, flawed vortex and Lyot benches ended up to
@@ -25,7 +36,10 @@ pub(super) struct Linearisation {
     pub model: Arc<dyn Model>,
     pub jacobian: Arc<Jacobian>,
     command: Command,
-    /// The offsets that the model has, along x and y for each mirror, in units of their prior.
+    /// The Jacobian without the beam's phase.
+    plain: Arc<Jacobian>,
+    /// The errors that it has, in units of their priors: the offsets along x and y for each mirror, and then the
+    /// coefficients of [`phase_shapes`].
     applied: Vec<f64>,
     /// Whether it is the loop's first Jacobian.
     is_first: bool,
@@ -37,8 +51,21 @@ impl Linearisation {
             Some(corrections) => context.model.corrected(&corrections)?,
             None => Arc::clone(context.model),
         };
-        let jacobian = if is_first { Arc::clone(context.first_jacobian) } else { Arc::new(model.jacobian(&command)) };
-        Ok(Self { model, jacobian, command, applied, is_first })
+        let plain = if is_first { Arc::clone(context.first_jacobian) } else { Arc::new(model.jacobian(&command)) };
+        let mut linearisation = Self { model, jacobian: Arc::clone(&plain), plain, command, applied, is_first };
+        linearisation.turn(context.layout);
+        Ok(linearisation)
+    }
+
+    /// Gives the Jacobian the beam's phase.
+    fn turn(&mut self, layout: &Layout) {
+        let (coefficients, mut phases) = (&self.applied[2 * layout.mirrors.len()..], vec![0.0; layout.actuators()]);
+        if coefficients.iter().any(|&coefficient| coefficient != 0.0) {
+            for (coefficient, shape) in coefficients.iter().zip(phase_shapes(layout)) {
+                phases.iter_mut().zip(shape).for_each(|(phase, shape)| *phase += coefficient * shape);
+            }
+            self.jacobian = Arc::new(self.plain.scaled(&phases.into_iter().map(Complex64::cis).collect::<Vec<_>>()));
+        }
     }
 }
 
@@ -55,7 +82,7 @@ pub(super) struct Mirrors {
 
 impl Mirrors {
     pub fn new(context: &Context<'_>) -> Result<Self> {
-        let size = 2 * context.layout.mirrors.len();
+        let size = unknowns(context.layout);
         let linearisation =
             Linearisation::new(context.command.clone(), vec![0.0; size], context.iteration == 0, context)?;
         Ok(Self {
@@ -86,7 +113,7 @@ impl Mirrors {
         }
     }
 
-    /// Fits the offsets to `missed`, the field that was found after `step` less the one predicted. `probe`
+    /// Fits the offsets and the beam's phase to `missed`, the field that was found after `step` less the one predicted. `probe`
     /// shows which mirrors probed.
     pub fn register(&mut self, step: &Command, missed: &[Complex64], probe: &Command, context: &Context<'_>) {
         let (layout, mut columns) = (context.layout, Vec::<Vec<Complex64>>::new());
@@ -104,11 +131,26 @@ impl Mirrors {
                 );
             }
         }
+        let turned = |shape: &Vec<f64>| {
+            let field = self
+                .linearisation
+                .jacobian
+                .apply(&step.iter().zip(shape).map(|(nm, rad)| nm * rad).collect::<Command>());
+            field.into_iter().map(|field| Complex64::I * field).collect()
+        };
+        columns.par_extend(phase_shapes(layout).par_iter().map(turned));
         // Errors of the field are independent only from speckle to speckle.
         let speckles = layout.hole.len() as f64 / layout.camera.pixels_per_lambda_d.powi(2);
         let weight = speckles / layout.contrast(missed);
+        let shares = layout.weights();
         let overlap = |first: &[Complex64], second: &[Complex64]| {
-            weight * layout.mean(first.iter().zip(second).map(|(first, second)| (first.conj() * second).re))
+            weight
+                * first
+                    .iter()
+                    .zip(second)
+                    .zip(&shares)
+                    .map(|((&first, &second), share)| share * along(first, second))
+                    .sum::<f64>()
         };
         if !weight.is_finite() {
             return;
@@ -132,9 +174,14 @@ impl Mirrors {
         matrix.iter_mut().step_by(size + 1).for_each(|diagonal| *diagonal += 1.0);
         let fitted = Cholesky::new(linalg::matrix(&matrix, size))?.solve(&self.evidence);
         let Linearisation { command, applied, .. } = &self.linearisation;
-        let has_changed = fitted.iter().zip(applied).any(|(fitted, applied)| (fitted - applied).abs() > NOTICEABLE);
-        if has_changed || (context.command - command).rms_nm() > limit_nm {
+        let offsets = 2 * context.layout.mirrors.len();
+        let has_moved =
+            fitted.iter().zip(&applied[..offsets]).any(|(fitted, applied)| (fitted - applied).abs() > NOTICEABLE);
+        if has_moved || (context.command - command).rms_nm() > limit_nm {
             self.linearisation = Linearisation::new(context.command.clone(), fitted, false, context)?;
+        } else {
+            self.linearisation.applied[offsets..].copy_from_slice(&fitted[offsets..]);
+            self.linearisation.turn(context.layout);
         }
         Ok(())
     }
@@ -156,17 +203,37 @@ impl Mirrors {
             let is_finite = values.iter().all(|value| value.is_finite());
             is_finite.then(|| values.to_vec()).ok_or_else(|| damaged().advise("start a new run from the last command"))
         };
-        let (size, is_first) = (2 * context.layout.mirrors.len(), state.count("is_first")? == 1);
+        let (size, is_first) = (unknowns(context.layout), state.count("is_first")? == 1);
+        // An older checkpoint has only the offsets.
+        let saved = state.get("evidence").map_or(size, <[f64]>::len).clamp(1, size);
+        let padded = |values: &[f64], length: usize| {
+            values.iter().copied().chain(std::iter::repeat(0.0)).take(length).collect::<Vec<_>>()
+        };
+        let rows: Vec<f64> =
+            list("information", saved * saved)?.chunks(saved).flat_map(|row| padded(row, size)).collect();
         let figures = list("figures", 3)?;
         let command = list("linearised_at_nm", context.command.len())?.into();
         Ok(Self {
-            linearisation: Linearisation::new(command, list("applied", size)?, is_first, context)?,
-            information: list("information", size * size)?,
+            linearisation: Linearisation::new(command, padded(&list("applied", saved)?, size), is_first, context)?,
+            information: padded(&rows, size * size),
             model_error: figures[0],
             last: (figures[1], figures[2]),
-            evidence: list("evidence", size)?,
+            evidence: padded(&list("evidence", saved)?, size),
         })
     }
+}
+
+fn unknowns(layout: &Layout) -> usize {
+    2 * layout.mirrors.len() + 1 + Ripple::up_to(HIGHEST_RIPPLE_CYCLES).len()
+}
+
+/// The phase at each actuator for one unit of each coefficient: that where the probes lie, and then each ripple.
+fn phase_shapes(layout: &Layout) -> Vec<Vec<f64>> {
+    let scaled =
+        |ripple: Ripple| ripple.at_actuators(layout).iter().map(|shape| PRIOR_RAD * ripple.deviation * shape).collect();
+    std::iter::once(vec![PRIOR_RAD; layout.actuators()])
+        .chain(Ripple::up_to(HIGHEST_RIPPLE_CYCLES).into_iter().map(scaled))
+        .collect()
 }
 
 fn corrections(numbers: &[f64], context: &Context<'_>) -> Option<Vec<MirrorCorrection>> {
@@ -177,5 +244,5 @@ fn corrections(numbers: &[f64], context: &Context<'_>) -> Option<Vec<MirrorCorre
         correction.offset_pitches = (x, y);
         correction
     });
-    numbers.iter().any(|&number| number != 0.0).then(|| mirrors.collect())
+    numbers[..2 * context.layout.mirrors.len()].iter().any(|&number| number != 0.0).then(|| mirrors.collect())
 }

@@ -31,8 +31,8 @@ settings! {
         /// Renew the Jacobian once the mirrors have moved this far, as an rms. `None` keeps the first, and
         /// takes the probes' fields from it too, as the paper does.
         relinearise_nm: Option<f64> = Some(1.0) => 0.0..=1e4,
-        /// Fit each mirror's offset from the one that probes to what the steps did, and put that in the renewed
-        /// Jacobian.
+        /// Fit each mirror's offset from the one that probes, and the beam's smooth phase, to what the steps did, and put
+        /// those in the renewed Jacobian.
         fit_offsets: bool = true,
     }
 }

@@ -19,8 +19,10 @@ pub(super) struct Modulation {
 impl Modulation {
     /// `fields` are what the model says that the pair's two shapes add.
     pub fn new(pair: &Pair<'_>, unprobed: Option<&Frame>, fields: [Vec<Complex64>; 2], relative_error: f64) -> Self {
-        let reading = |index| unprobed.map_or((f64::NAN, f64::NAN), |frame| (frame.contrast[index], frame.variance[index]));
-        let samples: Vec<_> = pair.measurements_with(&fields[0], &fields[1]).into_iter().zip((0..).map(reading)).collect();
+        let reading =
+            |index| unprobed.map_or((f64::NAN, f64::NAN), |frame| (frame.contrast[index], frame.variance[index]));
+        let samples: Vec<_> =
+            pair.measurements_with(&fields[0], &fields[1]).into_iter().zip((0..).map(reading)).collect();
         let power = samples.iter().map(|(sample, _)| sample.probe.norm_sqr()).sum::<f64>() / samples.len() as f64;
         Self { samples, error: relative_error.powi(2) * power, relative_error }
     }
@@ -28,7 +30,11 @@ impl Modulation {
     pub fn add_to(&self, pixel: &mut Pixel, index: usize) {
         let (sample, unprobed) = &self.samples[index];
         if sample.measured.is_finite() {
-            pixel.add(sample, self.error, if unprobed.0.is_finite() { *unprobed } else { (sample.light, sample.variance / 4.0) });
+            pixel.add(
+                sample,
+                self.error,
+                if unprobed.0.is_finite() { *unprobed } else { (sample.light, sample.variance / 4.0) },
+            );
         }
     }
 
@@ -44,9 +50,10 @@ impl Modulation {
         };
         let powers: Vec<Reading> = self.samples.iter().zip(fields).map(measure).collect();
         let known = self.samples.iter().zip(&powers).filter(|(_, power)| power.0.is_finite());
-        let [modelled, measured, variance] = known.fold([0.0; 3], |[modelled, measured, variance], ((sample, _), power)| {
-            [modelled + sample.probe.norm_sqr(), measured + power.0, variance + power.1]
-        });
+        let [modelled, measured, variance] =
+            known.fold([0.0; 3], |[modelled, measured, variance], ((sample, _), power)| {
+                [modelled + sample.probe.norm_sqr(), measured + power.0, variance + power.1]
+            });
         let doubt = (2.0 * self.relative_error * modelled).powi(2);
         let factor = blend((modelled, doubt), (measured, variance)) / modelled;
         if !factor.is_normal() {

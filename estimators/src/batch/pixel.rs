@@ -32,7 +32,8 @@ impl Pixel {
 
     /// `error` is the mean |δp|², and `light`, which comes with its variance, is no less than |E|².
     pub fn add(&mut self, sample: &Measurement, error: f64, light: (f64, f64)) {
-        let (row, weight) = (4.0 * sample.probe, (sample.variance + NoiseModel::of_probe_error(light.0.max(0.0), error)).recip());
+        let (row, weight) =
+            (4.0 * sample.probe, (sample.variance + NoiseModel::of_probe_error(light.0.max(0.0), error)).recip());
         self.information.0 += weight * row.norm_sqr();
         self.information.1 += weight * row * row;
         self.evidence += weight * sample.measured * row;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use darkhole_core::{Command, Complex64, Context, Estimate, Estimator, Frame, Incoherent, Result, Shot, State};
+use darkhole_core::{Command, Complex64, Context, Estimate, Estimator, Frame, Incoherent, Pair, Result, Shot, State};
 
 use super::covariance::{Correction, Covariance};
 use super::fit::{Expectation, Fitted, Fitter};
@@ -32,8 +32,8 @@ pub(super) struct Cycle<C: Covariance> {
     tuning: Tuning,
     /// The variance of the field that no move of the mirrors resembles. It counts as noise.
     outside_variance: f64,
-    /// That of the field which a measured Jacobian cannot describe, as the last residuals showed it.
-    undescribed_variance: f64,
+    /// That of the coherent light which the frames show and a measured Jacobian cannot account for.
+    unseen_variance: f64,
     /// That of the last update.
     consistency: Option<f64>,
     /// The time that the state has been carried forward for the coming frames.
@@ -58,7 +58,7 @@ impl<C: Covariance> Estimator for Cycle<C> {
         for pass in 0..self.options.passes {
             // K = P Hᵀ (H P Hᵀ + R)⁻¹, and ν = z − h(x).
             let Some(mut fitted) = self.fit(&shots, frames, context)? else { break };
-            if pass == 0 && self.adapt(&mut tuned, &fitted, elapsed_s, context) {
+            if pass == 0 && self.adapt(&mut tuned, &fitted, elapsed_s) {
                 fitted = self.fit(&shots, frames, context)?.unwrap_or(fitted);
             }
             // x ← x + K ν, and P ← (I − K H) P.
@@ -70,6 +70,9 @@ impl<C: Covariance> Estimator for Cycle<C> {
         let doubt = self.light.doubt(context.contrast.min(context.layout.contrast(&self.field)));
         self.covariance.doubt_light(&vec![doubt; self.light.contrast.len()]);
         self.covariance.finish();
+        if context.model.jacobian_error() > 0.0 {
+            self.match_coherent_light(frames, context);
+        }
         (self.tuning, self.waited_s, self.foreseen) = (tuned, None, None);
         Ok(self.estimate())
     }
@@ -107,7 +110,7 @@ impl<C: Covariance> Estimator for Cycle<C> {
             .with_part("tuning", self.tuning.save())
             .with("command_nm", &*self.command)
             .with("outside_variance", [self.outside_variance])
-            .with("undescribed_variance", [self.undescribed_variance])
+            .with("unseen_variance", [self.unseen_variance])
             .with("consistency", self.consistency.as_slice())
     }
 }
@@ -128,7 +131,7 @@ impl<C: Covariance> Cycle<C> {
             mirrors,
             command: context.command.clone(),
             tuning: Tuning::new(),
-            undescribed_variance: 0.0,
+            unseen_variance: 0.0,
             consistency: None,
             waited_s: None,
             expected: None,
@@ -147,7 +150,7 @@ impl<C: Covariance> Cycle<C> {
         self.tuning.restore(&state.part("tuning"))?;
         self.command = state.values("command_nm", self.command.len())?.to_vec().into();
         self.outside_variance = state.number("outside_variance")?;
-        self.undescribed_variance = state.number("undescribed_variance").unwrap_or(0.0);
+        self.unseen_variance = state.number("unseen_variance").unwrap_or(0.0);
         self.consistency = state.get("consistency").and_then(|values| values.first().copied());
         Ok(())
     }
@@ -224,12 +227,9 @@ impl<C: Covariance> Cycle<C> {
     }
 
     /// Learns Q and R from a fit. Returns whether it was such a surprise that it must be made again.
-    fn adapt(&mut self, tuning: &mut Tuning, fitted: &Fitted<C>, elapsed_s: f64, context: &Context<'_>) -> bool {
+    fn adapt(&mut self, tuning: &mut Tuning, fitted: &Fitted<C>, elapsed_s: f64) -> bool {
         let evidence = Evidence::of(fitted);
         self.consistency = Some(evidence.field_ratio.max(evidence.noise_ratio));
-        if context.model.jacobian_error() > 0.0 {
-            self.undescribed_variance = (evidence.misfits.0 - evidence.misfits.1 / self.tuning.noise_scale).max(0.0);
-        }
         if !self.options.adapt {
             return false;
         }
@@ -239,6 +239,17 @@ impl<C: Covariance> Cycle<C> {
             self.covariance.widen(evidence.field_ratio);
         }
         evidence.field_ratio > SURPRISE
+    }
+
+    /// The errors of a measured Jacobian are the same in every step and probe, which Q and R do not allow for. But an
+    /// honest estimate has |E|² + variance = the light that pairs modulate, so the variance is given what that lacks.
+    fn match_coherent_light(&mut self, frames: &[Frame], context: &Context<'_>) {
+        let modulated = Pair::modulated_light(frames, context);
+        let lacking = modulated - self.estimate().contrast(context.layout);
+        if lacking.is_finite() {
+            // One iteration's pairs give that light to about a third, so this averages over a few.
+            self.unseen_variance = (self.unseen_variance + lacking / 3.0).min(modulated / 2.0).max(0.0);
+        }
     }
 
     fn correct(&mut self, fitted: Fitted<C>) -> Result<()> {
@@ -255,7 +266,8 @@ impl<C: Covariance> Cycle<C> {
 
     fn estimate(&self) -> Estimate {
         let mut estimate = self.covariance.estimate(self.field.clone(), &self.mirrors);
-        estimate.variance.iter_mut().for_each(|variance| *variance += self.outside_variance + self.undescribed_variance);
+        let outside = self.outside_variance + self.unseen_variance;
+        estimate.variance.iter_mut().for_each(|variance| *variance += outside);
         let light = || Incoherent::new(self.light.contrast.clone(), self.covariance.light_variances());
         estimate.incoherent = self.options.has_incoherent_state().then(light);
         (estimate.jacobian, estimate.takes_steps_as_linear) = (self.mirrors.published(), !self.options.is_nonlinear);

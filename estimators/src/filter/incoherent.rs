@@ -28,8 +28,10 @@ impl Light {
         }
         // A later stage's hole may be darker than incoherent light that the camera's noise had hidden.
         let read_noise = camera.variance(0.0, camera.exposure_s).sqrt();
-        let rms = options.incoherent_contrast.unwrap_or((FIRST_SHARE * starlight).max(read_noise));
-        (Self { contrast: vec![0.0; samples], starlight }, vec![rms * rms; samples])
+        let (usual, pixels) = ((FIRST_SHARE * starlight).max(read_noise), context.layout.hole_pixels());
+        let seen = (0..samples).map(|sample| context.noise().unmodulated(sample / pixels, sample % pixels));
+        let variances = seen.map(|seen| options.incoherent_contrast.unwrap_or(usual.max(seen)).powi(2)).collect();
+        (Self { contrast: vec![0.0; samples], starlight }, variances)
     }
 
     /// The variance to add to each sample, given the starlight after an update. While that holds steady there is none,

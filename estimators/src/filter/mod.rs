@@ -30,7 +30,8 @@ mod windowed;
 use std::sync::Arc;
 
 use darkhole_core::{
-    Capabilities, Capability, Command, Context, Error, Estimate, Estimator, Frame, Jacobian, Layout, Result, Setup, Shot, State, array,
+    Capabilities, Capability, Command, Context, Error, Estimate, Estimator, Frame, Jacobian, Layout, Result, Setup,
+    Shot, State, array,
 };
 
 use cycle::Cycle;

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use darkhole_core::{
-    Command, Complex64, Context, Estimate, Estimator, Frame, Layout, Measurement, NoiseModel, NoiseScales, Pair, Result, State,
+    Command, Complex64, Context, Estimate, Estimator, Frame, Layout, Measurement, NoiseModel, NoiseScales, Pair,
+    Result, State,
 };
 
 use super::mirrors::Mirrors;
@@ -122,7 +123,8 @@ impl PerPixel {
             let noise = match self.options.measurement_noise {
                 MeasurementNoise::Constant => dark[0] + dark[1],
                 MeasurementNoise::PerPixel => {
-                    variance + NoiseModel::of_probe_error(field.norm_sqr() + covariance.trace(), relative * probe.norm_sqr())
+                    variance
+                        + NoiseModel::of_probe_error(field.norm_sqr() + covariance.trace(), relative * probe.norm_sqr())
                 }
             };
             let (towards, innovation) = (covariance.apply(row), measured - along(row, *field));

@@ -49,8 +49,6 @@ pub(super) struct Evidence {
     pub field_ratio: f64,
     /// The size of the residuals over what the noise allowed for: 1 if R is honest.
     pub noise_ratio: f64,
-    /// The residuals of the real frames and those that R allowed for, each as the mean |error|² of a field.
-    pub misfits: (f64, f64),
     /// v for the real frames, and then for each twin.
     pub pulls: Vec<Fields>,
     /// How many numbers' worth the frames say about the field.
@@ -76,14 +74,10 @@ impl Evidence {
         let residuals = real_and_expected(fits.iter().map(|fit| darkhole_linalg::dot(&fit.residuals, &fit.residuals)));
         let ratio =
             |(real, expected): (f64, f64)| (real.max(0.0) + STEADYING_ROWS) / (expected.max(0.0) + STEADYING_ROWS);
-        let (bands, sensitivity) = (measurement.bands.len(), rows.rows.iter().map(|row| row.along_field.norm_sqr() / 2.0).sum::<f64>());
-        // A fit takes up a share of what it cannot describe, which leaves its residuals and becomes its error.
-        let taken = (1.0 - residuals.1 / rows.weights.iter().filter(|&&weight| weight > 0.0).count() as f64).clamp(0.0, 0.9);
-        let sensitivity = sensitivity * (1.0 - taken) / (1.0 + taken);
+        let bands = measurement.bands.len();
         Self {
             field_ratio: ratio(corrections),
             noise_ratio: ratio(residuals),
-            misfits: (residuals.0 / sensitivity, residuals.1 / sensitivity),
             pulls,
             freedom: corrections.1.max(1.0),
             remaining: variances_left(&solution.twins)[..bands].iter().sum::<f64>() / bands as f64,
@@ -149,7 +143,7 @@ mod tests {
     use super::*;
 
     fn evidence(field_ratio: f64, noise_ratio: f64) -> Evidence {
-        Evidence { field_ratio, noise_ratio, misfits: (0.0, 0.0), pulls: Vec::new(), freedom: 100.0, remaining: 1e-9 }
+        Evidence { field_ratio, noise_ratio, pulls: Vec::new(), freedom: 100.0, remaining: 1e-9 }
     }
 
     #[test]

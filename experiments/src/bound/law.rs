@@ -85,7 +85,9 @@ mod tests {
     #[test]
     fn a_fast_drift_leaves_itself_and_a_slow_one_its_geometric_mean_with_the_noise() {
         let camera = CameraLayout::new(1, 1, 1.0);
-        let held = |drift: f64| Modes { variances: vec![drift / 2.0; 2], samples: 1, sensed: 0.0 }.contrast_held(&camera, 1.0, 1);
+        let held = |drift: f64| {
+            Modes { variances: vec![drift / 2.0; 2], samples: 1, sensed: 0.0 }.contrast_held(&camera, 1.0, 1)
+        };
         assert!((held(1e-4) / 1e-4 - 1.0).abs() < 1e-5);
         assert!((held(1e-18) / (1e-18_f64 / 1e10).sqrt() - 1.0).abs() < 1e-3);
     }

@@ -69,7 +69,11 @@ impl Distance {
         }
         Ok(Self {
             digging: digging(run, &jacobian, &camera, goal)?,
-            holding: if is_simulated { holding(run, &jacobian, &camera, &mut *parts.backend, &model.layout().sensor_modes)? } else { None },
+            holding: if is_simulated {
+                holding(run, &jacobian, &camera, &mut *parts.backend, &model.layout().sensor_modes)?
+            } else {
+                None
+            },
         })
     }
 }

@@ -223,7 +223,13 @@ impl Writer {
     }
 
     /// Records how the run ended. A finished one needs its checkpoints no longer.
-    pub fn end(&mut self, status: Status, reason: String, fault: Option<Fault>, throughput: Option<[f64; 2]>) -> Result<()> {
+    pub fn end(
+        &mut self,
+        status: Status,
+        reason: String,
+        fault: Option<Fault>,
+        throughput: Option<[f64; 2]>,
+    ) -> Result<()> {
         (self.summary.status, self.summary.reason, self.summary.throughput) = (status, Some(reason), throughput);
         self.summary.fault = fault.map(|fault| fault.name().to_owned());
         if fault.is_some_and(|fault| fault != Fault::Model) && self.summary.limit.as_deref() != Some("model") {

@@ -35,7 +35,9 @@ impl Source {
             Self::Best => {
                 let measured = measured(record);
                 // An estimate says more than a limit does, if it is below that.
-                let finer = record.contrast_estimated.filter(|&estimated| measured.is_none_or(|(most, is_limit)| is_limit && estimated < most));
+                let finer = record
+                    .contrast_estimated
+                    .filter(|&estimated| measured.is_none_or(|(most, is_limit)| is_limit && estimated < most));
                 record.contrast_true.or(finer).or(measured.map(|(contrast, _)| contrast))
             }
             Self::True => record.contrast_true,
@@ -58,7 +60,10 @@ impl Source {
 }
 
 fn measured(record: &Record) -> Option<(f64, bool)> {
-    Some(figure_or_limit((record.contrast_measured?, record.measured_uncertainty)))
+    // A history of the first release has no uncertainties, and so no limits.
+    let contrast =
+        record.contrast_measured.filter(|&contrast| contrast > 0.0 || record.measured_uncertainty.is_some())?;
+    Some(figure_or_limit((contrast, record.measured_uncertainty)))
 }
 
 /// What goes before the median of these contrasts, each of which may be an upper limit.
@@ -149,7 +154,8 @@ impl Group {
     /// the shape that was left.
     pub fn ends(&self, source: Source) -> Vec<(f64, bool)> {
         let end = |history: &Vec<Record>| {
-            let headline = history.last().filter(|_| matches!(source, Source::Best | Source::Measured)).and_then(measured);
+            let headline =
+                history.last().filter(|_| matches!(source, Source::Best | Source::Measured)).and_then(measured);
             headline.or_else(|| Some((history.iter().rev().find_map(|record| source.of(record))?, false)))
         };
         self.histories.iter().filter_map(end).collect()

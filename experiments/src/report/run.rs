@@ -193,9 +193,13 @@ fn scores(summary: &Summary, record: &Record) -> impl Iterator<Item = (&'static 
         let (figure, kind) = shown((score, record.measured_uncertainty), record.is_saturated, in_powers_of_ten);
         ("All light", figure, kind)
     });
-    let others =
-        [(estimated_light(summary), record.score_estimated, "estimated"), ("The star's light", record.score_true, "simulated")];
-    measured.into_iter().chain(others.into_iter().filter_map(|(light, score, kind)| Some((light, in_powers_of_ten(score?), kind))))
+    let others = [
+        (estimated_light(summary), record.score_estimated, "estimated"),
+        ("The star's light", record.score_true, "simulated"),
+    ];
+    measured
+        .into_iter()
+        .chain(others.into_iter().filter_map(|(light, score, kind)| Some((light, in_powers_of_ten(score?), kind))))
 }
 
 fn recipe_caption(summary: &Summary) -> String {

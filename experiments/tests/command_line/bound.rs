@@ -52,3 +52,12 @@ fn it_counts_the_photons_that_the_simulator_really_gives() {
     let truth = darkhole::RunFolder::open(desk.path("unknown")).unwrap().summary().contrast_true.unwrap();
     assert!(unknown[1] > truth, "{unknown:?}, {truth}");
 }
+
+#[test]
+fn a_sensor_does_not_beat_it() {
+    let desk = Desk::new();
+    desk.succeed("init fusion --out fusion.ron");
+    desk.succeed("run fusion.ron --out run");
+    let holding = &desk.succeed("bound run --json").json()["holding"];
+    assert!(holding["contrast"].as_f64().unwrap() > holding["least_contrast"].as_f64().unwrap(), "{holding}");
+}

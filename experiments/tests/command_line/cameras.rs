@@ -80,10 +80,10 @@ fn a_photon_counting_camera_digs_within_its_range_and_its_folder_knows_its_law()
 fn a_camera_of_12_bits_does_not_meet_a_goal_by_saturating() {
     let desk = Desk::new();
     desk.write("vortex.ron", VORTEX);
-    desk.succeed("run vortex.ron --out run --set instrument.camera.saturation_counts=4095 --set stop.contrast=1e-5");
+    let words = "run vortex.ron --out run --set instrument.camera.saturation_counts=4095 --set stop.contrast=1e-5";
+    desk.attempt(words, &[]).assert_fails(1, "saturates");
     let folder = RunFolder::open(desk.path("run")).unwrap();
-    let [first, .., last] = folder.history() else { panic!("the first frame met the goal") };
+    let first = &folder.history()[0];
     assert!(first.is_saturated && first.contrast_measured.unwrap() < 1e-5 && first.contrast_true.unwrap() > 5e-5);
-    let is_met = folder.summary().reason.as_deref() == Some("contrast");
-    assert!(!is_met || last.contrast_true.unwrap() < 1.1e-5, "{last:?}");
+    assert!(folder.summary().fault.as_deref() == Some("saturation") && folder.summary().light.is_none());
 }

@@ -180,7 +180,7 @@ fn results_and_progress_keep_to_their_streams() {
     let desk = Desk::new();
     let reply = desk.succeed("run small.ron");
     assert!(reply.output.starts_with("contrast ") && reply.output.contains("small-001\n"), "{reply:?}");
-    for label in ["(all light, measured)", "coherent light", "(estimated", "(simulated)", "limits the hole"] {
+    for label in ["(all light, measured)", "throughput", "(simulated)", "limits the hole"] {
         assert!(reply.output.contains(label), "{reply:?}");
     }
     assert!(reply.output.contains("19 frames") && reply.errors.lines().count() >= 8 && !reply.errors.contains('\x1b'));
@@ -278,7 +278,7 @@ fn overrides_reach_into_defaults_lists_and_other_files() {
 
 #[cfg(target_os = "linux")]
 #[test]
-fn a_jacobian_that_would_not_fit_is_not_held_and_so_not_refused() {
+fn a_run_that_would_not_fit_is_refused_and_not_given_other_methods() {
     let desk = Desk::new();
     let mirror = "actuators: 96, pitch_um: 420";
     let instrument = format!(
@@ -289,7 +289,7 @@ fn a_jacobian_that_would_not_fit_is_not_held_and_so_not_refused() {
     let limited = ["-c", "ulimit -v 1200000; exec \"$0\" check wide.ron --threads 1", env!("CARGO_BIN_EXE_darkhole")];
     let reply =
         crate::Reply::from(std::process::Command::new("sh").args(limited).current_dir(desk.path("")).output().unwrap());
-    assert_eq!(reply.status, Some(0), "{}", reply.errors);
+    reply.assert_fails(2, "GB");
 }
 
 #[cfg(target_os = "linux")]
@@ -313,4 +313,25 @@ fn every_name_that_a_recipe_writes_has_a_page() {
     for (name, words) in [("Image", "surface_nm"), ("Complex", "phases_rad"), ("Resampled", "averaged by area")] {
         assert!(desk.succeed(&format!("list {name}")).output.contains(words), "{name}");
     }
+}
+
+#[test]
+fn the_starter_measures_its_hole_and_a_fainter_camera_gives_upper_limits() {
+    let desk = Desk::new();
+    desk.succeed("init");
+    let summary = desk.succeed("run recipe.ron --json").json();
+    let [all, noise] = ["all", "uncertainty"].map(|key| summary["light"][key].as_f64().unwrap());
+    assert!(noise < all / 10.0 && (all - summary["contrast_true"].as_f64().unwrap()).abs() < 5.0 * noise, "{summary}");
+
+    let faint = desk.succeed("run small.ron --out faint --set instrument.camera.read_noise_counts=1000");
+    assert!(faint.output.starts_with("contrast < ") && !faint.errors.contains(" -"), "{faint:?}");
+    assert!(desk.succeed("compare faint").output.contains("< "));
+}
+
+#[test]
+fn the_headline_gives_the_throughput_that_assess_does() {
+    let desk = Desk::new();
+    let [flat, last] = [0, 1].map(|place| desk.succeed("run small.ron --json").json()["throughput"][place].clone());
+    let assessed = desk.succeed("assess runs/small-001 --json").json();
+    assert_eq!((&flat, &last), (&assessed["first_throughput"], &assessed["throughput"]));
 }

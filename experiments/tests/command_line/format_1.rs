@@ -60,13 +60,13 @@ fn each_of_the_first_releases_filters_resumes_with_what_it_knew() {
 #[test]
 fn the_second_releases_resumes_with_its_mixture_its_clock_and_its_score() {
     let desk = desk_with("format-1-second-release");
-    let before = desk.read("old/history.csv");
+    let before = RunFolder::open(desk.path("old")).unwrap().history().to_vec();
     desk.succeed("report old");
     let progress = desk.succeed("resume old").errors;
     let first_row = progress.lines().find_map(|line| line.split_whitespace().next()?.parse::<usize>().ok());
     assert_eq!(first_row, Some(3), "{progress}");
-    assert!(desk.read("old/history.csv").lines().zip(before.lines()).all(|(now, then)| now.starts_with(then)));
     let folder = RunFolder::open(desk.path("old")).unwrap();
+    assert!(folder.history().starts_with(&before));
     let [kept, last] = [2, 8].map(|iteration| &folder.history()[iteration]);
     assert!(last.stage == 1 && last.seconds > kept.seconds && !folder.summary().mixture.is_empty(), "{last:?}");
     assert!(last.score_true.unwrap() < kept.score_true.unwrap() / 2.0, "{kept:?}, {last:?}");

@@ -1,7 +1,7 @@
 //! Whatever the instrument, the start, the methods and the stages: a run ends near its best, and its claims are true.
 
 use darkhole::core::array::{self, Image};
-use darkhole::core::{ErrorKind, Record};
+use darkhole::core::{Fault, Record};
 use darkhole::{Recipe, Run, RunFolder, RunOptions};
 use proptest::prelude::*;
 use proptest::sample::select;
@@ -9,7 +9,7 @@ use proptest::test_runner::{Config, RngSeed};
 
 use crate::Desk;
 
-const CORONAGRAPHS: [&str; 3] = [
+pub const CORONAGRAPHS: [&str; 3] = [
     "Vortex(charge: 4, stop: Circle(diameter: 0.85))",
     "Vortex(charge: 6, stop: Circle(diameter: 0.95))",
     "Lyot(spot_radius: 1.8, stop: Circle(diameter: 0.75))",
@@ -87,8 +87,8 @@ impl Case {
              backend: Simulator(start_contrast: 2e-5, background_contrast: {background:e}), {rest})"
         );
         let recipe = Recipe::from_text(&text, desk.path("")).unwrap();
-        if let Err(error) = Run::start(&recipe, RunOptions::new().out(desk.path(name))).unwrap().finish() {
-            assert!(error.kind() == ErrorKind::Numerical && error.message().contains("diverged"), "{error}");
+        if let Err(error) = Run::start(&recipe, RunOptions::new().out(desk.path(name))).and_then(Run::finish) {
+            assert!(matches!(Fault::of(&error), Some(Fault::Model | Fault::Saturation)), "{error}");
         }
         RunFolder::open(desk.path(name)).unwrap()
     }
@@ -111,7 +111,7 @@ impl Case {
     }
 }
 
-fn configuration() -> Config {
+pub fn configuration() -> Config {
     let cases = std::env::var("PROPTEST_CASES").map_or(40, |cases| cases.parse().unwrap());
     Config { cases, rng_seed: RngSeed::Fixed(1), max_shrink_iters: 0, failure_persistence: None, ..Config::default() }
 }
@@ -125,17 +125,15 @@ fn ends_near_its_best_and_claims_only_what_is_true(case: &Case) -> Result<(), Te
     let (last, all) = (truth(history.last().unwrap()), history.iter().map(truth).collect::<Vec<_>>());
     let story = format!("{:?}\n{summary:?}", all.iter().map(|contrast| format!("{contrast:.1e}")).collect::<Vec<_>>());
 
-    // What saturation hides is known only to a factor of three either way.
-    let allowed = if summary.diagnosis.as_ref().unwrap().contains("saturated") { 9.0 } else { 2.0 };
+    if summary.fault.as_deref() == Some("saturation") {
+        prop_assert!(history.iter().any(|record| record.is_saturated), "{story}");
+        return Ok(());
+    }
     let best = all.iter().copied().fold(f64::INFINITY, f64::min);
-    // Nobody can know what a step did that no frame has seen. It must have set out from a good shape, and gets
-    // the same allowance again.
-    let is_seen = history.last().is_some_and(|last| last.contrast_measured.is_some() || last.is_return);
-    let vouched = if is_seen || all.len() == 1 { last } else { last.min(all[all.len() - 2]) };
-    // Nor can frames rank two shapes that differ by less than three standard deviations of their difference.
+    // Frames cannot rank two shapes that differ by less than three standard deviations of their difference.
     let noise = history.iter().filter_map(|record| record.measured_uncertainty).fold(f64::INFINITY, f64::min);
-    let good = (allowed * best).max(if noise.is_finite() { best + 3.0 * 2_f64.sqrt() * noise } else { 0.0 });
-    prop_assert!(vouched <= good && last <= allowed * good, "{story}");
+    let good = (2.0 * best).max(if noise.is_finite() { best + 3.0 * 2_f64.sqrt() * noise } else { 0.0 });
+    prop_assert!(last <= good && summary.light.is_some_and(|light| light.is_measured), "{story}");
     prop_assert!(summary.reason.as_deref() != Some("contrast") || last <= 1.1 * case.goal, "{story}");
     for record in history {
         let Some((measured, noise)) = record.contrast_measured.zip(record.measured_uncertainty) else { continue };

@@ -276,6 +276,10 @@ impl Controller for Wild {
     fn step(&mut self, context: &Context<'_>, _: &Estimate) -> Result<Command> {
         Ok((0..context.command.len()).map(|actuator| 900.0 * (actuator as f64).powi(2).sin()).collect())
     }
+
+    fn is_bold(&self) -> bool {
+        true
+    }
 }
 
 #[test]

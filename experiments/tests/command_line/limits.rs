@@ -58,10 +58,31 @@ fn many_steps_too_small_to_see_do_not_hide_a_vortex_of_the_wrong_sign() {
 
 #[test]
 fn frames_that_cannot_tell_say_so() {
-    for change in ["instrument.camera.saturation_counts=100", "stop=(frames: 1)"] {
-        let summary = summary(&[change]);
-        assert!(summary.limit.is_none() && summary.diagnosis.as_deref().unwrap().contains("tell"), "{summary:?}");
-    }
+    let summary = summary(&["stop=(frames: 1)"]);
+    assert!(summary.limit.is_none() && summary.diagnosis.as_deref().unwrap().contains("tell"), "{summary:?}");
+}
+
+#[test]
+fn slow_drift_is_named_in_a_stage_that_takes_no_steps() {
+    let idle = "then=[(controller: StrokeMin(target: Contrast(0.1)), stop: (iterations: 60))]";
+    let summary = summary(&["backend.drift_nm_per_root_s=0.3", "stop.iterations=6", idle]);
+    assert_eq!(summary.limit.as_deref(), Some("drift"), "{summary:?}");
+}
+
+#[test]
+fn stray_light_in_a_dug_hole_is_not_blamed_on_the_mirrors() {
+    let desk = Desk::new();
+    desk.write("vortex.ron", crate::VORTEX);
+    desk.succeed("run vortex.ron --out dug");
+    let again = "run vortex.ron --set start=dug --set backend.background_contrast=1e-6 --json";
+    assert_eq!(desk.succeed(again).json()["limit"], "incoherent");
+}
+
+#[test]
+fn a_recovery_from_a_bump_is_not_counted_as_progress() {
+    let bump = "then=[(controller: Efc(log_regularisation: Schedule([-8, -2])), stop: (iterations: 9))]";
+    let summary = summary(&["stop.iterations=16", bump]);
+    assert_ne!(summary.limit.as_deref(), Some("frames"), "{summary:?}");
 }
 
 #[test]

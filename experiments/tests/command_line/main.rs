@@ -15,9 +15,11 @@ mod limits;
 #[cfg(unix)]
 mod looking;
 mod measuring;
+mod mishaps;
 mod mistakes;
 mod models;
 mod overheads;
+mod planets;
 mod real_benches;
 mod reports;
 mod restarting;

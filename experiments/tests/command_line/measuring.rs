@@ -125,10 +125,12 @@ fn a_programs_own_model_is_the_prior() {
 fn its_frames_keep_within_the_mirrors_limits_the_cameras_range_and_the_stop() {
     let desk = Desk::new();
     let limits = ["instrument.mirrors.0.max_height_nm=2", "instrument.camera.saturation_counts=20000"];
-    let tight =
-        run(&desk, "tight", &[&["model=Measured()", "stop=(frames: 200, iterations: 1)"], &limits[..]].concat());
-    assert!((60..=150).contains(&outcome(&tight).0), "{:?}", outcome(&tight));
-    let frames: Vec<_> = (0..outcome(&tight).0 - 1).map(|number| tight.frame(number).unwrap()).collect();
+    let tight = recipe(&[&["model=Measured()", "stop=(frames: 200, iterations: 1)"], &limits[..]].concat());
+    // The measurement shortens its frames, but the run's own are fixed, and saturate.
+    assert!(Run::start(&tight, RunOptions::new().out(desk.path("tight"))).is_err());
+    let tight = RunFolder::open(desk.path("tight")).unwrap();
+    assert!((60..=150).contains(&tight.summary().frames), "{:?}", tight.summary());
+    let frames: Vec<_> = (0..tight.summary().frames - 1).map(|number| tight.frame(number).unwrap()).collect();
     assert!(frames.iter().all(|frame| frame.shot.command.peak_nm() <= 2.0 + 1e-6));
     let is_whole = |frame: &darkhole::core::Frame| frame.contrast.iter().all(|contrast| contrast.is_finite());
     assert!(!is_whole(&frames[0]) && frames[frames.len() - 16..].iter().all(is_whole));
@@ -214,4 +216,20 @@ fn the_dig_resumes_and_replays_number_for_number() {
     assert_eq!(estimates(&RunFolder::open(desk.path("replayed")).unwrap()), estimates(&whole));
     // The optics have no use for the frames of the measurement.
     assert_eq!(run(&desk, "modelled", &[&replay]).summary().frames, whole.summary().frames);
+}
+
+#[test]
+fn the_filter_claims_no_more_than_it_knows_of_a_stalled_hole() {
+    let (desk, mut ratios) = (Desk::new(), Vec::new());
+    for seed in ["1", "2", "3"] {
+        let run = run(&desk, seed, &["model=Measured()", "stop.iterations=20", &format!("seed={seed}")]);
+        assert!(!run.summary().diagnosis.as_ref().unwrap().contains("`model: Measured()`"));
+        for iteration in (11..=20).map(|number| run.iteration(number).unwrap()) {
+            let (estimate, truth) = (iteration.estimate.unwrap(), iteration.true_field.unwrap());
+            let error: f64 = estimate.field.iter().zip(truth).map(|(field, truth)| (field - truth).norm_sqr()).sum();
+            ratios.push(error / estimate.variance.iter().sum::<f64>());
+        }
+    }
+    let mean = ratios.iter().sum::<f64>() / ratios.len() as f64;
+    assert!((0.5..2.0).contains(&mean), "{ratios:?}");
 }

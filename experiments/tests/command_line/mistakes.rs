@@ -241,3 +241,17 @@ fn every_setting_that_names_a_file_refuses_a_missing_truncated_foreign_or_missha
     let error = small().with(r#"backend=Process(command: ["bench"], folder: "absent")"#).unwrap().check().unwrap_err();
     assert_eq!((error.kind(), error.field()), (ErrorKind::Input, Some("backend.folder")));
 }
+
+#[test]
+fn a_setting_that_would_do_nothing_is_refused() {
+    for (estimator, field) in [
+        ("Kalman(covariance: PerPixel, mirror_errors: (aberration_rad: 0.5))", "mirror_errors.aberration_rad"),
+        ("Kalman(covariance: PerPixel, mirror_errors: (rotation_deg: 1))", "mirror_errors.rotation_deg"),
+        ("Iekf(covariance: Windowed(), linearisations: 9)", "linearisations"),
+        ("Iekf(covariance: Windowed(), bin_pixels: true)", "bin_pixels"),
+        ("Kalman(covariance: Windowed(), process_noise: Constant(coupling: 0.2))", "process_noise.coupling"),
+    ] {
+        let error = crate::small().with(&format!("estimator={estimator}")).unwrap().check().unwrap_err();
+        assert_eq!(error.field(), Some(&*format!("estimator.{field}")));
+    }
+}

@@ -13,8 +13,8 @@ fn open(desk: &Desk, run: &str) -> RunFolder {
 #[test]
 fn seconds_end_a_run_and_are_in_its_folder_its_replay_and_its_comparison() {
     let desk = Desk::new();
-    let summary = desk.succeed(&format!("run small.ron --out slow {SLOW} --set stop=(seconds:70) --json")).json();
-    // The first frame, and then three frames and three moves in each iteration.
+    let summary = desk.succeed(&format!("run small.ron --out slow {SLOW} --set stop=(seconds:75) --json")).json();
+    // The first frame, and then three frames and three moves in each iteration. It keeps 7.1 s for another look.
     let seconds = |run: &str| open(&desk, run).history().iter().map(|row| row.seconds.unwrap()).collect::<Vec<_>>();
     assert!(seconds("slow").iter().zip([2.1, 23.4, 44.7, 66.0]).all(|(found, due)| (found - due).abs() < 1e-9));
     assert!(summary["reason"] == "seconds" && summary["iterations"] == 3 && summary["seconds"] == seconds("slow")[3]);

@@ -122,7 +122,8 @@ fn only_a_real_bench_must_state_its_peak_rate_and_read_noise() {
 }
 
 fn first_frame(desk: &Desk, name: &str, recipe: &Recipe) -> Readout {
-    drop(Run::start(recipe, RunOptions::new().out(desk.path(name))).unwrap());
+    // Saturation may end it there.
+    drop(Run::start(recipe, RunOptions::new().out(desk.path(name))));
     RunFolder::open(desk.path(name)).unwrap().frame(0).unwrap().readout
 }
 

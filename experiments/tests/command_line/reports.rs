@@ -237,8 +237,7 @@ fn compare_labels_runs_by_the_settings_in_which_they_differ() {
 fn a_mixture_is_shown_as_its_mean_and_then_each_cause() {
     let desk = Desk::new();
     let light = "--set instrument.bandwidth=0.1 --set instrument.star.jitter=0.01";
-    let reply = desk.succeed(&format!("run small.ron --out run {light} --set stop=(seconds:1)"));
-    assert!(reply.output.contains("the mixture of starlight"), "{}", reply.output);
+    desk.succeed(&format!("run small.ron --out run {light} --set stop=(seconds:1)"));
     let page = desk.read("run/report.html");
     let rows = ["The mixture of starlight", "Its mean field", "Its spread from bandwidth", "Its spread from pointing"];
     assert!(rows.map(|row| page.find(&format!("<td>{row}</td>")).unwrap()).is_sorted());

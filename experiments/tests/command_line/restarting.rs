@@ -1,5 +1,6 @@
 //! A run that starts from another's folder knows what that one learned about the mirrors.
 
+use darkhole::RunFolder;
 use darkhole::core::array;
 
 use crate::{Desk, VORTEX};
@@ -62,4 +63,17 @@ fn a_run_from_a_dug_holes_folder_stays_as_dark() {
     });
     let dug = first[first.len() - 1];
     assert!(dug < 1e-3 * first[0] && second.iter().all(|&held| held < 2.0 * dug), "{first:?}, then {second:?}");
+}
+
+#[test]
+fn the_simulators_drift_goes_on_from_the_run_that_start_names() {
+    let desk = Desk::new();
+    let run = |name: &str, flags: &str| {
+        desk.succeed(&format!("run small.ron --out {name} --set backend.drift_nm_per_root_s=1 {flags}"));
+        RunFolder::open(desk.path(name)).unwrap().history().to_vec()
+    };
+    let (first, second) = (run("first", "--set stop.iterations=40"), run("second", "--set start=first"));
+    // One more frame's drift lies between them. Without the 121 before, the shape would leave all of those.
+    let ratio = second[0].contrast_true.unwrap() / first.last().unwrap().contrast_true.unwrap();
+    assert!((0.7..2.0).contains(&ratio), "{ratio}");
 }

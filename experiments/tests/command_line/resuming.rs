@@ -102,10 +102,10 @@ fn torn_files_cost_an_iteration_at_most() {
 #[test]
 fn a_full_disk_stops_the_run_and_loses_nothing() {
     let desk = Desk::new();
-    let run = "run small.ron --set stop.iterations=300 --set dark_hole.x=(4,4.5) --set dark_hole.y=(0,0.5)";
+    let run = "run small.ron --set stop.iterations=600 --set dark_hole.x=(4,4.5) --set dark_hole.y=(0,0.5)";
     desk.succeed(&format!("{run} --out whole"));
     // In blocks of 512 bytes: room for every file but a long history.
-    let script = format!("ulimit -f 56; exec \"$0\" {} --out full", run.replace('(', "\\(").replace(')', "\\)"));
+    let script = format!("ulimit -f 120; exec \"$0\" {} --out full", run.replace('(', "\\(").replace(')', "\\)"));
     let mut shell = std::process::Command::new("sh");
     shell.args(["-c", &script, env!("CARGO_BIN_EXE_darkhole")]).current_dir(desk.path(""));
     crate::Reply::from(shell.output().unwrap()).assert_fails(1, "cannot write");

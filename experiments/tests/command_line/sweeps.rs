@@ -26,7 +26,7 @@ fn each_run_of_a_grid_equals_the_same_run_alone() {
     assert_eq!(swept, alone.lines().skip(1).map(|line| line.split(',').nth(6).unwrap()).collect::<Vec<_>>());
 
     let mut ends: Vec<f64> =
-        of_case().filter(|row| row["iteration"] == "3").map(|row| row["contrast_true"].parse().unwrap()).collect();
+        of_case().filter(|row| row["iteration"] == "3").map(|row| row["contrast_measured"].parse().unwrap()).collect();
     ends.sort_by(f64::total_cmp);
     assert_eq!(result["cases"][2]["case"], 2);
     assert_eq!(result["cases"][2]["median_contrast"], ends[1]);

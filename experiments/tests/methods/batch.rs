@@ -1,7 +1,7 @@
 use darkhole_core::contract::{Toy, ToyBench};
 use darkhole_core::*;
 
-use crate::stand::{Stand, distance, median, plugin, run, stage};
+use crate::stand::{Stand, distance, median, plugin, run, simulate, small_lyot, stage};
 
 /// For probes that are just as the model says.
 const EXACT: &str = "Batch(probe_error: 0)";
@@ -26,7 +26,7 @@ fn it_is_the_limit_of_a_filter_with_no_prior() {
     let mut stand = Stand::new(Toy::layout(1), 2);
     stand.contrast = 1.0;
     let frames = stand.pairs(&[0, 1, 2].map(|number| stand.shape(number, 2.0)));
-    let exact_mirrors = "(actuator_gain: 0, mirror_gain: 0, aberration_rad: 0, phase_rad: 0, offset_pitches: 0)";
+    let exact_mirrors = "(actuator_gain: 0, mirror_gain: 0, phase_rad: 0, offset_pitches: 0)";
     let [batch, filter] = [
         "Batch(probe_error: 0, relinearise_nm: None)".to_owned(),
         format!("Kalman(covariance: PerPixel, mirror_errors: {exact_mirrors})"),
@@ -136,4 +136,15 @@ fn the_widest_probe_error_raises_the_variance_and_still_finds_the_field() {
     let apart = distance(&linalg::split_parts(&estimate.field), &linalg::split_parts(&stand.bench.hidden_field));
     assert!(apart < 0.6, "{apart}");
     assert!(estimate.field.iter().zip(&estimate.variance).all(|(field, variance)| *variance >= 4.0 * field.norm_sqr()));
+}
+
+#[test]
+fn it_fits_the_beams_smooth_phase_and_so_digs_through_low_orders() {
+    let bench = "surface_error_nm: 12, spectrum_cycles: (0.5, 20), offset_error_pitches: 0";
+    for seed in 1..=3 {
+        let [fitted, plain] = ["Batch()", "Batch(fit_offsets: false)"].map(|batch| {
+            simulate(&small_lyot(seed, "", ""), bench, ["SincCos(pairs: 3)", batch, "Efc()"], 10).last_contrast()
+        });
+        assert!(fitted < plain / 2.0, "{fitted:e} against {plain:e}");
+    }
 }

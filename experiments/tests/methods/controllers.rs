@@ -186,3 +186,15 @@ fn live_actuators_make_up_for_dead_and_tied_ones() {
     let step = step_of("Efc(log_regularisation: Fixed(-7))", &stand, &estimate);
     assert!(stand.gate.allows(&step) && contrast_after(&step, &stand, &estimate) < 1e-4 * stand.contrast);
 }
+
+#[test]
+fn a_later_stages_schedule_begins_with_its_first_entry() {
+    let stand = Stand::new(Toy::layout(1), 1);
+    let (mut context, estimate) = (stand.context(), stand.perfect_estimate());
+    context.iteration = 7;
+    let step = |settings: &str| {
+        plugin::<dyn Controller>(&format!("Efc(log_regularisation: {settings})"), &stand.setup)
+            .step(&context, &estimate)
+    };
+    assert_eq!(step("Schedule([-1, -5])").unwrap(), step("Fixed(-1)").unwrap());
+}

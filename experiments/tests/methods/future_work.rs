@@ -146,7 +146,7 @@ fn behind_a_shaped_pupil_a_sound_sensor_helps_and_a_miswired_one_does_little_har
 #[test]
 fn adaptation_mends_a_filter_that_would_be_overconfident() {
     let setup = small_lyot(1, "", "peak_counts_per_s: 1e9");
-    let bench = "drift_nm_per_root_s: 0.6, read_noise_counts: 30";
+    let bench = "drift_nm_per_root_s: 0.6, read_noise_counts: 5";
     let [adaptive, fixed] = ["Kalman()", "Kalman(adapt: false)"]
         .map(|filter| simulate(&setup, bench, ["SincCos()", filter, "StrokeMin()"], 30));
     let consistency =

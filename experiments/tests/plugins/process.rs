@@ -231,7 +231,7 @@ fn a_late_frame_is_never_taken_for_a_newer_one() {
 #[test]
 fn the_bench_outlives_the_terminals_ctrl_c_and_is_left_without_a_probe() {
     let hello = say(r#"{"protocol":1,"mirrors":[[20,20]],"frame":[53,11]}"#);
-    let frame = say(&format!(r#"{{"counts":{:?}}}"#, [1000; 53 * 11]));
+    let frame = say(&format!(r#"{{"counts":{:?}}}"#, [1; 53 * 11]));
     let folder = script(
         &hello,
         &format!(
@@ -255,7 +255,7 @@ fn the_bench_outlives_the_terminals_ctrl_c_and_is_left_without_a_probe() {
 
     assert_eq!(darkhole.wait().unwrap().code(), Some(130));
     assert_left_flat(folder.path());
-    assert_eq!(RunFolder::open(folder.path().join("run")).unwrap().frame(2).unwrap().readout.counts[0], 1000.0);
+    assert_eq!(RunFolder::open(folder.path().join("run")).unwrap().frame(2).unwrap().readout.counts[0], 1.0);
 }
 
 #[test]

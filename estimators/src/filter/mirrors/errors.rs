@@ -1,11 +1,10 @@
 //! The ways in which real mirrors differ from their model.
 
-use std::f64::consts::{FRAC_PI_2, TAU};
-
 use darkhole_core::{Complex64, Layout, MirrorCorrection, MirrorLayout};
 use darkhole_linalg::Mat;
 
 use crate::filter::options::{Learn, Options};
+use crate::ripples::Ripple;
 
 /// An actuator that puts this much less light in the hole than the best one has no errors of its own. That costs
 /// no depth, and saves the unknowns of all that lie outside the beam.
@@ -18,8 +17,6 @@ const LEARNING_MARGIN: f64 = 1.5;
 /// The beam's smooth phase errors reach this frequency, in cycles across the pupil. With 3, a shaped pupil ends twice
 /// as bright.
 const HIGHEST_RIPPLE_CYCLES: f64 = 5.0;
-/// Their spacing is under one cycle, so that opposite edges of the pupil can differ.
-const RIPPLE_SPACING_CYCLES: f64 = 0.85;
 /// A central difference of the eighth order, good to 1% up to half the mirror's highest frequency.
 const DERIVATIVE_TAPS: [f64; 4] = [4.0 / 5.0, -1.0 / 5.0, 4.0 / 105.0, -1.0 / 280.0];
 
@@ -39,13 +36,6 @@ pub(crate) enum Quantity {
     /// One of the ripples of the beam's phase, which all mirrors share.
     Aberration(usize),
     Motion(usize, Motion),
-}
-
-/// cos(2π f·x − θ) across the pupil.
-#[derive(Clone, Copy, Debug)]
-struct Ripple {
-    cycles: (f64, f64),
-    theta_rad: f64,
 }
 
 /// A rigid motion of a mirror, in pitches or degrees.
@@ -93,14 +83,9 @@ impl Errors {
             add(is_learned, Quantity::Motion(mirror, Motion::AlongY), errors.offset_pitches);
             add(is_learned, Quantity::Motion(mirror, Motion::Rotation), errors.rotation_deg);
         }
-        let ripples = ripples();
-        let total: f64 = ripples.iter().map(|(_, power)| power / 2.0).sum();
-        for (number, (_, power)) in ripples.iter().enumerate() {
-            add(
-                options.tracks_aberrations,
-                Quantity::Aberration(number),
-                errors.aberration_rad * (power / total).sqrt(),
-            );
+        let ripples = Ripple::up_to(HIGHEST_RIPPLE_CYCLES);
+        for (number, ripple) in ripples.iter().enumerate() {
+            add(options.tracks_aberrations, Quantity::Aberration(number), errors.aberration_rad * ripple.deviation);
         }
         let mut own = |what: Learn, quantity: fn(usize) -> Quantity, deviation: f64| {
             if !learns(what) {
@@ -112,12 +97,8 @@ impl Errors {
         let gain_noise = own(Learn::Gains, Quantity::Gain, errors.actuator_gain);
         let phase_noise_rad = own(Learn::Phases, Quantity::Phase, errors.phase_rad);
 
-        let places: Vec<_> =
-            layout.mirrors.iter().flat_map(|mirror| (0..mirror.actuators()).map(|one| mirror.position(one))).collect();
-        let ripples = Mat::from_fn(lit.len(), ripples.len(), |row, column| {
-            let (Ripple { cycles, theta_rad }, (x, y)) = (ripples[column].0, places[lit[row]]);
-            (TAU * (cycles.0 * x + cycles.1 * y) - theta_rad).cos() as f32
-        });
+        let shapes: Vec<_> = ripples.iter().map(|ripple| ripple.at_actuators(layout)).collect();
+        let ripples = Mat::from_fn(lit.len(), shapes.len(), |row, column| shapes[column][lit[row]] as f32);
         Self { learned, shared_noise, gain_noise, phase_noise_rad, lit, ripples }
     }
 
@@ -159,21 +140,6 @@ impl Errors {
             }
         }
     }
-}
-
-/// The beam's smooth phase errors, each with its share of their power.
-fn ripples() -> Vec<(Ripple, f64)> {
-    let highest = HIGHEST_RIPPLE_CYCLES;
-    let steps = (highest / RIPPLE_SPACING_CYCLES) as i32;
-    let half_plane = (0..=steps).flat_map(|x| (-steps..=steps).map(move |y| (x, y))).filter(|&place| place > (0, 0));
-    let frequencies =
-        half_plane.map(|(x, y)| (f64::from(x) * RIPPLE_SPACING_CYCLES, f64::from(y) * RIPPLE_SPACING_CYCLES));
-    let both_phases = |cycles: (f64, f64)| {
-        // Polished optics have a power spectrum near f^-2.5, which alignment flattens at low orders.
-        let power = (4.0 + cycles.0.powi(2) + cycles.1.powi(2)).powf(-1.25);
-        [0.0, FRAC_PI_2].map(|theta_rad| (Ripple { cycles, theta_rad }, power))
-    };
-    frequencies.filter(|cycles| cycles.0.hypot(cycles.1) <= highest).flat_map(both_phases).collect()
 }
 
 /// Estimates of `parameters` as one correction for each mirror.
