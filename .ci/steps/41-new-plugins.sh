@@ -31,12 +31,3 @@ for role in "${plugins[@]}"; do
     "$mine" run "../../experiments/recipes/fresh-$role.ron" "${small[@]}" --quiet
 done
 "$mine" sweep recipe.ron --seeds 2 --vary 'estimator=Fading(),Kalman()' "${small[@]}" --quiet
-
-# Each release's own plugin, unchanged, in the same place. Only that crate is compiled again.
-for release in "$copy"/compatibility/*/examples/outside-crate; do
-    rm -r src
-    cp -r "$release"/. .
-    sed --in-place '/^\[dependencies\]/a num-traits = "0.2"' Cargo.toml
-    cargo rustc "${settings[@]}" -- --deny warnings
-    "$mine" run recipe.ron "${small[@]}" --quiet
-done

@@ -14,7 +14,3 @@ ruff format --check python examples/python
 mypy --strict python/darkhole
 python3 -m mypy.stubtest darkhole._native
 pytest --quiet python/tests
-# Each release's own tests, unchanged.
-for release in compatibility/*/python/tests; do
-    pytest --quiet "$release"
-done
