@@ -9,8 +9,8 @@ const LEAST_SIGNIFICANCE: f64 = 5.0;
 const FALSE_ALARM_RATE: f64 = 1e-3;
 /// The [`scatter`] of speckles about their median, over their mean brightness: asinh(1/2) / 0.6745.
 const SPECKLE_SCATTER: f64 = 0.713;
-/// The radius of a planet's core, in λ/D.
-const CORE: f64 = 0.5;
+/// The radius of a planet's core in λ/D, to half its peak behind a stop of 70% of the pupil.
+const CORE: f64 = 0.75;
 const MOST_CANDIDATES: usize = 12;
 /// Each leftover closes a disc of 1 λ/D to the search, and about twenty of those cover a candidate's rings.
 const MOST_FITS: usize = 60;
@@ -108,7 +108,7 @@ impl Incoherent {
         let speckles = layout.hole.len() as f64 / layout.camera.pixels_per_lambda_d.powi(2);
         let brightest = speckle * (speckles.max(1.0) / FALSE_ALARM_RATE).ln();
         // What is left beside it shows a shape that is no planet's, or a brighter part of the hole.
-        let is_near = |(pixel, _): &(&HolePixel, &f64)| distance(pixel.position, fit.position) < 3.0 * CORE;
+        let is_near = |(pixel, _): &(&HolePixel, &f64)| distance(pixel.position, fit.position) < 2.0 * CORE;
         let near: Vec<f64> =
             layout.hole.iter().cycle().zip(left).filter(is_near).map(|(_, left)| left * left).collect();
         let nearby = (near.iter().sum::<f64>() / near.len() as f64).sqrt();

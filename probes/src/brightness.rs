@@ -6,9 +6,11 @@ use darkhole_core::{Command, Context, Estimate};
 const LARGEST_PHASE_RAD: f64 = 0.6;
 /// A calibrated mirror's. An estimator that claims none would get probes of any brightness.
 const LEAST_MODEL_ERROR: f64 = 0.1;
-/// Under other light, a pair is to find each pixel's field to this share of its contrast. At five times that, holes under
-/// stray light end twice as bright; at a twenty-fifth, so do a linear filter's, and incoherent light is found 15% high.
+/// Under other light, a pair is to find each pixel's field to this share of its contrast. More leaves the hole to the
+/// noise, and less to the probe's second order.
 const FIELD_SHARE: f64 = 0.1;
+/// Of so many visits to a band, one has such a faint probe. It is odd, so that they fall on every phase of a probe.
+const FAINT_EVERY: usize = 5;
 
 /// The contrast whose photon noise equals the camera's noise in the dark.
 fn read_noise_contrast(context: &Context<'_>) -> f64 {
@@ -27,7 +29,10 @@ pub(crate) fn exposure_s(context: &Context<'_>) -> f64 {
 /// Planets and stray light count in the hole's, as far as that helps: a probe's errors grow with it, so it is no brighter
 /// than it takes to find the field through their noise.
 pub(crate) fn for_pairs(context: &Context<'_>) -> f64 {
-    let other = context.light - context.contrast;
+    // The errors of a bright probe pass for incoherent light, so an estimate of that gets some faint probes too.
+    let is_wanted = context.prediction.is_some_and(|estimate| estimate.incoherent.is_some());
+    let is_faint = is_wanted && (context.iteration / context.layout.bands.len()).is_multiple_of(FAINT_EVERY);
+    let other = if is_faint { 0.0 } else { context.light - context.contrast };
     // A pair of frames with the variance σ² finds the field to σ² / 4|p|².
     let needed = context.noise().of_frame(other, exposure_s(context)) / (4.0 * FIELD_SHARE * context.contrast);
     context.contrast + other.min(needed) + 2.0 * read_noise_contrast(context)

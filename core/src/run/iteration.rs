@@ -2,7 +2,6 @@
 
 use super::ledger::step_light;
 use super::shots::Plan;
-use super::taking::BLINDING_SHARE;
 use super::watch::{MARGIN, Verdict};
 use super::{Cue, Exposure, Loop, Observer};
 use crate::measurement::View;
@@ -39,8 +38,7 @@ impl Loop {
         self.watch.start_over();
         self.refresh_prediction()?;
         self.finish_iteration(observer)?;
-        let is_blind = self.waiting.iter().any(|frame| frame.saturated_share() > BLINDING_SHARE);
-        if is_blind && self.recorded_iterations.is_none() { Err(Fault::Saturation.error()) } else { Ok(()) }
+        if self.is_blinded() { Err(Fault::Saturation.error()) } else { Ok(()) }
     }
 
     pub(super) fn iterate(&mut self, plan: Plan, observer: &mut dyn Observer) -> Result<()> {
@@ -50,12 +48,19 @@ impl Loop {
             return self.look_again(observer);
         }
         self.note_glare();
+        let is_blinded = self.is_blinded();
         let frames = self.update()?;
         if plan.recorded.is_none() && !frames.is_empty() {
             let is_excused = self.parts.controller.expects_brighter_hole();
-            match self.watch.judge(self.drift(), is_excused, &self.parts.safety) {
-                Verdict::CarryOn => {}
-                verdict => return self.retreat(verdict, observer),
+            let best = is_blinded.then(|| self.watch.best.clone());
+            let verdict = self.watch.judge(self.drift(), is_excused, &self.parts.safety);
+            match (verdict, best) {
+                (Verdict::CarryOn, Some(best)) => {
+                    self.watch.best = best;
+                    return self.retreat(Verdict::GoBack, observer);
+                }
+                (Verdict::CarryOn, None) => {}
+                (verdict, _) => return self.retreat(verdict, observer),
             }
         }
 

@@ -2,8 +2,10 @@
 
 use super::watch::{MARGIN, Verdict};
 use super::{Loop, Observer, Outcome};
-use crate::{Error, Fault, Result};
+use crate::{Error, Fault, Frame, Result};
 
+/// The share of the hole that must be saturated for a frame to be of no use.
+const BLINDING_SHARE: f64 = 0.5;
 /// An ending tries the best shape, and may then prefer the one that it left.
 const RETURNS_AT_THE_END: usize = 2;
 
@@ -40,6 +42,9 @@ impl Loop {
             self.watch.present.bounds.least <= best.bounds.most && self.watch.present.measured.is_some();
         self.watch.note_return(left);
         self.follow_level();
+        if self.is_blinded() {
+            return self.finish_iteration(observer).and(Err(Fault::Saturation.error()));
+        }
         if verdict == Verdict::GoBack {
             return self.finish_iteration(observer);
         }
@@ -54,6 +59,12 @@ impl Loop {
         );
         self.finish_iteration(observer)?;
         Err(self.model_fault(format!("{what}; backing off did not help, so it stopped at its best shape")))
+    }
+
+    /// Whether the frames that wait are so saturated that they give the estimator nothing to go by.
+    pub(super) fn is_blinded(&self) -> bool {
+        let is_blinded = |frame: &Frame| frame.saturated_share() > BLINDING_SHARE;
+        self.recorded_iterations.is_none() && !self.waiting.is_empty() && self.waiting.iter().all(is_blinded)
     }
 
     fn start_afresh(&mut self, learned: super::Learned) -> Result<()> {
@@ -86,6 +97,7 @@ impl Loop {
             return Err(Fault::Saturation.error());
         }
         if self.ledger.has_failed(self.watch.present.level) {
+            self.ledger.misfit = Some("its steps should have darkened it, and did not; check the mirrors' orientation");
             return Err(self.model_fault("the steps should have darkened the hole, and did not".to_owned()));
         }
         Ok(Some(outcome))

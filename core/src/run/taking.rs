@@ -6,9 +6,6 @@ use super::{Clock, Loop, Observer, Record, Rig};
 use crate::measurement::Screen;
 use crate::{Complex64, Context, Fault, Frame, Purpose, Result, Shot};
 
-/// With more of the hole saturated than this, a frame gives the estimator nothing to go by.
-pub(super) const BLINDING_SHARE: f64 = 0.5;
-
 /// An open backend, with its time and the checks on its frames.
 pub(super) struct Bench {
     pub rig: Rig,
@@ -121,9 +118,6 @@ impl Loop {
                 } else if let Some(exposure_s) = shorter_s.filter(|_| self.frames_left() > owed.len()) {
                     owed.push(Shot { exposure_s, ..frame.shot });
                 } else {
-                    if frame.saturated_share() > BLINDING_SHARE {
-                        self.bench.screen.lose(1, Fault::Saturation);
-                    }
                     self.waiting.push(frame);
                 }
             }

@@ -87,7 +87,7 @@ fn probes_can_ask_how_long_their_frames_will_be() {
     let ((tell, told), mut stage) = (std::sync::mpsc::channel(), digging("(iterations: 4)"));
     (stage.exposure, stage.monitor_every) = (settings::parse("Automatic()").ok(), Some(0));
     stage.probes = probes(move |context| {
-        tell.send(context.exposure_s(3.0 * context.contrast)).unwrap();
+        tell.send(context.exposure_s(context.light + 2.0 * context.contrast)).unwrap();
         Ok(vec![Probe::Pair(even_probe(context, 1.6 * context.iteration as f64, 2.0 * context.contrast))])
     });
     let run = Bench::plain().run(vec![stage]);

@@ -27,7 +27,8 @@ fn light_that_the_estimate_misses_keeps_a_goal_from_being_met_at_little_cost() {
     let mut bench = Bench::plain();
     bench.toy.incoherent.fill(1e-6);
     let run = bench.run(vec![unmonitored("(contrast: 1e-7, iterations: 30)")]);
-    assert!(run.outcome == Some(Outcome::Iterations) && run.last().contrast_estimated.unwrap() < 1e-7);
+    assert_eq!(run.outcome, Some(Outcome::Iterations), "{:?}", run.error);
+    assert!(run.last().contrast_estimated.unwrap() < 1e-7, "{:?}", run.records);
     assert!((3..=7).contains(&(run.last().frames - run.last().probe_frames)), "{:?}", run.last());
 }
 

@@ -60,7 +60,7 @@ fn a_back_off_keeps_what_was_known_at_the_best_shape() {
     stage.controller = with_gain(|iteration| if iteration == 3 { 100.0 } else { 0.7 });
     let run = Bench::plain().run(vec![stage]);
     assert!(run.records[5].is_return);
-    assert_eq!(gains(&log), [1.0, 1.0, 1.0, 1.0, 1.1, 1.1]);
+    assert_eq!(gains(&log), [1.0, 1.0, 1.0, 1.0, 1.0, 1.1, 1.1]);
 }
 
 #[test]
