@@ -45,6 +45,12 @@ pub trait Plugin: Sized + 'static {
     /// `darkhole check` calls this, so it must be quick, and must not start a program, load a
     /// library or touch a device.
     fn build(settings: &Self::Settings, setup: &Setup) -> Result<Self>;
+
+    /// An estimator's settings with what [`build`](Self::build) chooses for this instrument written out, for the
+    /// resolved recipe. They must build the same plugin. `None` if it chooses nothing.
+    fn resolve(_settings: &Self::Settings, _setup: &Setup) -> Option<Self::Settings> {
+        None
+    }
 }
 
 /// Lets recipes name a [`Plugin`] in a role: `register!(Estimator: Batch);`.
@@ -124,6 +130,7 @@ pub trait Config: Send + Sync {
     fn settings(&self) -> &dyn erased_serde::Serialize;
     /// A `Box<dyn Role>` in a box.
     fn build(&self, setup: &Setup) -> Result<Box<dyn Any>>;
+    fn resolve(&self, setup: &Setup) -> Option<Arc<dyn Config>>;
 }
 
 struct TypedConfig<P: Plugin, R: ?Sized> {
@@ -138,6 +145,10 @@ impl<P: Plugin, R: Role + ?Sized> Config for TypedConfig<P, R> {
 
     fn build(&self, setup: &Setup) -> Result<Box<dyn Any>> {
         Ok(Box::new((self.into_role)(P::build(&self.settings, setup)?)))
+    }
+
+    fn resolve(&self, setup: &Setup) -> Option<Arc<dyn Config>> {
+        Some(Arc::new(Self { settings: P::resolve(&self.settings, setup)?, into_role: self.into_role }))
     }
 }
 
@@ -161,6 +172,13 @@ impl<R: Role + ?Sized> Choice<R> {
     /// The plugin's name.
     pub fn name(&self) -> &'static str {
         self.name
+    }
+
+    /// Writes out what the plugin chooses for this instrument. See [`Plugin::resolve`].
+    pub fn resolve(&mut self, setup: &Setup) {
+        if let Some(config) = self.config.resolve(setup) {
+            self.config = config;
+        }
     }
 
     /// Makes the plugin.

@@ -1,7 +1,5 @@
 //! The iterated extended Kalman filter.
 
-use darkhole_core::{Plugin, Result, Setup};
-
 use crate::filter::Filter;
 use crate::filter::options::*;
 
@@ -9,7 +7,7 @@ filter_settings! {
     /// The filter made nonlinear: steps and probes go through the full model, the Jacobian follows
     /// the mirrors, and each measurement is linearised again until the estimate settles. It can
     /// learn the mirrors as it digs.
-    struct IekfSettings {
+    struct IekfSettings for Iekf {
         /// What to learn about the mirrors.
         learn: Vec<Learn> = Vec::new(),
         /// Estimate the beam's smooth phase errors along with the field, and linearise about them too.
@@ -24,18 +22,15 @@ filter_settings! {
 struct Iekf(Filter);
 estimator_by_filter!(Iekf);
 
-impl Plugin for Iekf {
-    type Settings = IekfSettings;
-
-    fn build(settings: &IekfSettings, setup: &Setup) -> Result<Self> {
-        let options = |settings: &IekfSettings| Options {
-            tracks_aberrations: settings.track_aberrations,
-            learn: settings.learn.clone(),
-            linearisations: settings.linearisations,
+impl IekfSettings {
+    fn options(&self) -> Options {
+        Options {
+            tracks_aberrations: self.track_aberrations,
+            learn: self.learn.clone(),
+            linearisations: self.linearisations,
             is_nonlinear: true,
-            relinearise_nm: Some(settings.relinearise_nm),
-            ..settings.linear_options()
-        };
-        Filter::new(options(settings), &options(&IekfSettings::default()), setup).map(Self)
+            relinearise_nm: Some(self.relinearise_nm),
+            ..self.linear_options()
+        }
     }
 }

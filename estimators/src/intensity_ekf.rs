@@ -1,14 +1,12 @@
 //! The filter on raw frames, with the paper's bias estimation.
 
-use darkhole_core::{Plugin, Result, Setup};
-
 use crate::filter::Filter;
 use crate::filter::options::*;
 
 filter_settings! {
     /// `Iekf` on raw frames, paired or not. It also estimates each pixel's incoherent light, and so
     /// finds planets.
-    struct IntensityEkfSettings {
+    struct IntensityEkfSettings for IntensityEkf {
         /// The rms contrast of the incoherent light to expect. By default, a hundredth of the
         /// contrast at the start. With 0 there is no incoherent state.
         incoherent_contrast: Option<f64> = None => 0.0..=1.0,
@@ -26,20 +24,17 @@ filter_settings! {
 struct IntensityEkf(Filter);
 estimator_by_filter!(IntensityEkf);
 
-impl Plugin for IntensityEkf {
-    type Settings = IntensityEkfSettings;
-
-    fn build(settings: &IntensityEkfSettings, setup: &Setup) -> Result<Self> {
-        let options = |settings: &IntensityEkfSettings| Options {
-            tracks_aberrations: settings.track_aberrations,
-            learn: settings.learn.clone(),
-            linearisations: settings.linearisations,
+impl IntensityEkfSettings {
+    fn options(&self) -> Options {
+        Options {
+            tracks_aberrations: self.track_aberrations,
+            learn: self.learn.clone(),
+            linearisations: self.linearisations,
             is_nonlinear: true,
-            relinearise_nm: Some(settings.relinearise_nm),
+            relinearise_nm: Some(self.relinearise_nm),
             raw_frames: true,
-            incoherent_contrast: settings.incoherent_contrast,
-            ..settings.linear_options()
-        };
-        Filter::new(options(settings), &options(&IntensityEkfSettings::default()), setup).map(Self)
+            incoherent_contrast: self.incoherent_contrast,
+            ..self.linear_options()
+        }
     }
 }

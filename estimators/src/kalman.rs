@@ -1,14 +1,12 @@
 //! The paper's Kalman filter.
 
-use darkhole_core::{Plugin, Result, Setup};
-
 use crate::filter::Filter;
 use crate::filter::options::*;
 
 filter_settings! {
     /// The paper's filter, improved: it keeps its estimate between iterations, so one probe pair in each is
     /// enough. It uses pair differences, and takes the field to be linear in each step and probe.
-    struct KalmanSettings {
+    struct KalmanSettings for Kalman {
         /// Feed each measurement in this many times, adding Q each time, as the paper's iterated
         /// filter does. More than one makes the covariance too small.
         passes: usize = 1 => 1..=100,
@@ -21,15 +19,8 @@ filter_settings! {
 struct Kalman(Filter);
 estimator_by_filter!(Kalman);
 
-impl Plugin for Kalman {
-    type Settings = KalmanSettings;
-
-    fn build(settings: &KalmanSettings, setup: &Setup) -> Result<Self> {
-        let options = |settings: &KalmanSettings| Options {
-            passes: settings.passes,
-            relinearise_nm: settings.relinearise_nm,
-            ..settings.linear_options()
-        };
-        Filter::new(options(settings), &options(&KalmanSettings::default()), setup).map(Self)
+impl KalmanSettings {
+    fn options(&self) -> Options {
+        Options { passes: self.passes, relinearise_nm: self.relinearise_nm, ..self.linear_options() }
     }
 }

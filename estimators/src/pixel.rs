@@ -64,6 +64,14 @@ impl Symmetric {
         (self + Self::round(lost)) * (1.0 + variance * (self.trace() + lost)).recip()
     }
 
+    /// (self⁻¹ + information)⁻¹: this covariance after a measurement. It is a sum of positive terms, with no inverse.
+    pub fn conditioned(self, information: Self) -> Self {
+        let (determinant, Self { real, cross, imaginary }) = (self.determinant().max(0.0), information);
+        let overlap = self.real * real + 2.0 * self.cross * cross + self.imaginary * imaginary;
+        let adjugate = Self { real: imaginary, cross: -cross, imaginary: real };
+        (self + adjugate * determinant) * (1.0 + overlap + determinant * information.determinant().max(0.0)).recip()
+    }
+
     /// The covariance of `factor` × E, if this is the covariance of E.
     pub fn carried_by(self, factor: Complex64) -> Self {
         let circular = self.trace() * factor.norm_sqr();
@@ -107,5 +115,13 @@ mod tests {
         let (exact, vector) = ((precision.inverse() + Symmetric::round(0.7)).inverse(), Complex64::new(0.3, -2.0));
         assert!((precision.blurred(0.7).apply(vector) - exact.apply(vector)).norm() < 1e-12);
         assert!((precision.softened(0.7, precision.apply(vector)) - exact.apply(vector)).norm() < 1e-12);
+    }
+
+    #[test]
+    fn conditioning_adds_information() {
+        let (covariance, vector) = (Symmetric { real: 3.0, cross: -1.0, imaginary: 0.5 }, Complex64::new(0.3, -2.0));
+        let information = Symmetric { real: 0.2, cross: 0.4, imaginary: 5.0 };
+        let exact = (covariance.inverse() + information).inverse();
+        assert!((covariance.conditioned(information).apply(vector) - exact.apply(vector)).norm() < 1e-12);
     }
 }

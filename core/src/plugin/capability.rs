@@ -14,7 +14,8 @@ impl Capability {
     /// From an estimator: it learns from frames that have no partner.
     pub const SINGLE_FRAMES: Self = Self::new("an estimator that uses unpaired frames");
     /// From an estimator: its estimates have a [`Covariance`](crate::Covariance).
-    pub const COVARIANCE: Self = Self::new("an estimator that keeps the covariance between pixels");
+    pub const COVARIANCE: Self =
+        Self::new("an estimator that keeps the covariance between pixels (`covariance: Full`)");
     /// From an estimator: it fits all pixels together, so one probe of random speckle shows it most of the field.
     /// [`COVARIANCE`](Self::COVARIANCE) implies it.
     pub const JOINT: Self = Self::new("an estimator that fits all pixels together");

@@ -41,8 +41,6 @@ pub struct Context<'a> {
     pub spare_iterations: usize,
     /// The seconds for which the run was stopped just before this iteration, while the bench drifted on.
     pub idle_s: f64,
-    /// Whether the probes or the controller of any stage need [`Capability::COVARIANCE`](crate::Capability::COVARIANCE).
-    pub is_covariance_needed: bool,
     pub(crate) metering: &'a Metering,
     /// As in a [`NoiseModel`].
     pub(crate) unmodulated: &'a [f64],
@@ -69,7 +67,6 @@ impl<'a> Context<'a> {
             probed_band: None,
             spare_iterations: 0,
             idle_s: 0.0,
-            is_covariance_needed: false,
             gate,
             command,
             last_step: None,

@@ -29,14 +29,6 @@ pub(super) fn check_stages(stages: &[Stage], setup: &Setup, recorded: Option<&Ca
     Ok(())
 }
 
-pub(super) fn needs_covariance(stage: &Stage) -> bool {
-    let parts = [
-        stage.probes.as_ref().map(|part| part.capabilities()),
-        stage.controller.as_ref().map(|part| part.capabilities()),
-    ];
-    parts.iter().flatten().any(|part| part.needs.contains(&Capability::COVARIANCE))
-}
-
 fn check_parts(parts: &[Capabilities; 3], setup: &Setup, is_recorded: bool) -> Result<()> {
     let Some((part, need)) = unmet_need(parts) else { return Ok(()) };
     let need = need.description();

@@ -29,7 +29,6 @@ pub(super) struct Knowledge {
     pub metering: Metering,
     /// The length of a pause that no frame has followed yet.
     pub idle_s: f64,
-    pub is_covariance_needed: bool,
     warnings: Mutex<Vec<String>>,
 }
 
@@ -53,7 +52,6 @@ impl Knowledge {
             flux: 1.0,
             metering: Metering::FIXED,
             idle_s: 0.0,
-            is_covariance_needed: false,
             warnings: Mutex::default(),
         })
     }
@@ -90,7 +88,6 @@ impl Knowledge {
             first_jacobian: &self.first_jacobian,
             iteration,
             idle_s: self.idle_s,
-            is_covariance_needed: self.is_covariance_needed,
             light: self.light,
             unmodulated: &self.unmodulated,
             flux: self.flux,

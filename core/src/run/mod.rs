@@ -149,14 +149,13 @@ impl Loop {
 
     fn on(mut rig: Rig, setup: &Setup, stages: Vec<Stage>, command: &Command, learned: Learned) -> Result<Self> {
         let recorded_iterations = rig.backend().recording().map(|recording| recording.iterations());
-        let is_covariance_needed = stages.iter().any(compatibility::needs_covariance);
         let mut later = VecDeque::from(stages);
         let mut first = later.pop_front().unwrap_or_default();
         let exposure = first.exposure.take().unwrap_or(Exposure::Fixed);
         let parts = Parts::of_first(first)?;
         let real = if recorded_iterations.is_some() { command.clone() } else { rig.realise(command)? };
         let mut known = Knowledge::new(&setup.model, learned, rig.gate(), real)?;
-        (known.metering.rule, known.is_covariance_needed) = (exposure, is_covariance_needed);
+        known.metering.rule = exposure;
         let layout = setup.model.layout();
         Ok(Self {
             watch: Watch::new(known.command.clone(), layout),

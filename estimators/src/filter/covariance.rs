@@ -24,6 +24,9 @@ pub(super) trait Covariance: Sized + Send + Sync + 'static {
     const NEEDS_BASIS: bool;
     /// Whether it fits the probes' errors, so that a measurement is worth linearising again.
     const RELINEARISES: bool;
+    /// Whether it combines pixels, so that R must allow for the errors which neighbours share, and adaptation needs
+    /// an ensemble.
+    const FITS_JOINTLY: bool;
 
     /// P at the start, with the incoherent light still certain. It may move the start's field to suit it.
     fn new(start: &mut Start, mirrors: &Mirrors, options: &Options, context: &Context<'_>) -> Result<Self>;
@@ -82,6 +85,11 @@ pub(super) trait Covariance: Sized + Send + Sync + 'static {
 
     /// The variance of each learned error.
     fn learned_variances(&self) -> Vec<f64>;
+
+    /// The rms relative error of an actuator's field.
+    fn model_error(&self, error_scale: f64, mirrors: &Mirrors) -> f64 {
+        mirrors.actuator_error(&self.learned_variances(), error_scale)
+    }
 
     /// The variance of each sample's incoherent light.
     fn light_variances(&self) -> Vec<f64>;

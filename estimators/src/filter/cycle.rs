@@ -14,7 +14,7 @@ use super::options::{Learn, MeasurementNoise, Options};
 use super::process_noise::Noise;
 use super::start::Start;
 use super::transition::Phi;
-use super::tuning::{Evidence, Tuning};
+use super::tuning::{Evidence, Tuning, normalised_innovation_squared};
 
 /// A correction this many times larger than expected is made again from a wider covariance.
 const SURPRISE: f64 = 5.0;
@@ -203,6 +203,7 @@ impl<C: Covariance> Cycle<C> {
             mirrors: &self.mirrors,
             noise: RowNoise {
                 frames: context.noise(),
+                oversampling: if C::FITS_JOINTLY { context.noise().oversampling() } else { 1.0 },
                 kind: self.options.measurement_noise,
                 scale: self.tuning.noise_scale,
                 outside_variance: self.outside_variance,
@@ -228,6 +229,13 @@ impl<C: Covariance> Cycle<C> {
 
     /// Learns Q and R from a fit. Returns whether it was such a surprise that it must be made again.
     fn adapt(&mut self, tuning: &mut Tuning, fitted: &Fitted<C>, elapsed_s: f64) -> bool {
+        if !C::FITS_JOINTLY {
+            let ratio = *self.consistency.insert(normalised_innovation_squared(fitted));
+            if self.options.adapt {
+                tuning.match_innovations(ratio);
+            }
+            return false;
+        }
         let evidence = Evidence::of(fitted);
         self.consistency = Some(evidence.field_ratio.max(evidence.noise_ratio));
         if !self.options.adapt {
@@ -271,8 +279,7 @@ impl<C: Covariance> Cycle<C> {
         let light = || Incoherent::new(self.light.contrast.clone(), self.covariance.light_variances());
         estimate.incoherent = self.options.has_incoherent_state().then(light);
         (estimate.jacobian, estimate.takes_steps_as_linear) = (self.mirrors.published(), !self.options.is_nonlinear);
-        let learned_variances = self.covariance.learned_variances();
-        estimate.model_error = Some(self.mirrors.actuator_error(&learned_variances, self.tuning.error_scale));
+        estimate.model_error = Some(self.covariance.model_error(self.tuning.error_scale, &self.mirrors));
         estimate.consistency = self.consistency;
         estimate.noise_scales = self.options.adapt.then(|| self.tuning.scales());
         estimate.learns_actuators = self.options.learn.contains(&Learn::Gains);

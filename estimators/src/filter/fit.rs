@@ -95,13 +95,18 @@ impl<C: Covariance> Fitter<'_, C> {
                 self.covariance.move_to_mean(&problem, &mut solution);
             }
 
+            let fitted = |expected: Expectation<C>, rows, gain, solution| {
+                Ok(Some(Fitted { measurement: expected.measurement, prior: expected.prior, rows, gain, solution }))
+            };
+            if linearisations >= most {
+                return fitted(expected, rows, gain, solution);
+            }
             // It has settled once the field moves by less than its own error.
             let (left, bands) = (variances_left(&solution.twins), measurement.bands.len());
             let moved = solution.real.change.iter().zip(&point.offsets).take(bands);
             let moved: f64 = moved.map(|(new, old)| mean_power(new.iter().zip(old).map(|(new, old)| new - old))).sum();
-            if linearisations >= most || moved < left[..bands].iter().sum::<f64>() {
-                let Expectation { measurement, prior, .. } = expected;
-                return Ok(Some(Fitted { measurement, prior, rows, gain, solution }));
+            if moved < left[..bands].iter().sum::<f64>() {
+                return fitted(expected, rows, gain, solution);
             }
             // Only the first fit narrows the spread. Intensity leaves signs open, and a spread that kept narrowing
             // would grow sure of whichever sign the fit had drifted towards.

@@ -15,6 +15,8 @@ const SIGNLESS_CAUTION: f64 = 300.0;
 #[derive(Clone, Copy)]
 pub(super) struct RowNoise<'a> {
     pub frames: NoiseModel<'a>,
+    /// The factor on the errors that the pixels of a speckle share, which a diagonal R would let average away.
+    pub oversampling: f64,
     pub kind: MeasurementNoise,
     /// What the residuals have taught the filter to multiply it by.
     pub scale: f64,
@@ -35,7 +37,7 @@ impl RowNoise<'_> {
     /// The diagonal of R.
     pub fn variances(&self, linear: &Linearised<'_>) -> Vec<f64> {
         let Linearised { measurement, mean: Mean { layout, light, .. }, .. } = *linear;
-        let oversampling = self.frames.oversampling();
+        let oversampling = self.oversampling;
         let mut variances = Vec::with_capacity(linear.line.expected.len());
         for (image, rows) in measurement.images.iter().zip(linear.line.rows.chunks(layout.hole.len())) {
             let curvature = curvature(image, linear, oversampling);

@@ -95,7 +95,7 @@ choices! {
 choices! {
     /// How much of the covariance a filter keeps.
     pub(crate) enum CovarianceForm {
-        /// `Full`, or `Windowed` if the hole is too large for that to be quick.
+        /// `Full`, or `Windowed` if the hole is too large for that to be quick. The resolved recipe says which.
         Automatic,
         /// The paper's, between all pixels and bands, held in the Jacobian's low-rank basis.
         Full,
@@ -162,9 +162,9 @@ impl Options {
     }
 }
 
-/// Declares a filter's settings: its own, then the shared ones.
+/// Declares a filter's settings, its own and then the shared ones, and builds the plugin from their `options()`.
 macro_rules! filter_settings {
-    ($(#[doc = $doc:literal])* struct $name:ident { $($own:tt)* }) => {
+    ($(#[doc = $doc:literal])* struct $name:ident for $plugin:ident { $($own:tt)* }) => {
         darkhole_core::settings! {
             $(#[doc = $doc])*
             pub(crate) struct $name {
@@ -213,6 +213,22 @@ macro_rules! filter_settings {
                     incoherent_contrast: None,
                     bin_pixels: self.bin_pixels,
                 }
+            }
+        }
+
+        impl darkhole_core::Plugin for $plugin {
+            type Settings = $name;
+
+            fn build(settings: &$name, setup: &darkhole_core::Setup) -> darkhole_core::Result<Self> {
+                $crate::filter::Filter::new(settings.options(), &$name::default().options(), setup).map(Self)
+            }
+
+            fn resolve(settings: &$name, setup: &darkhole_core::Setup) -> Option<$name> {
+                let layout = setup.model.layout();
+                let covariance = $crate::filter::form::choose(&settings.options(), layout).ok()?;
+                // Only the full form reads a sensor, and a recipe that names another must say so.
+                let can_read = layout.sensor_modes.is_empty() || matches!(covariance, CovarianceForm::Full);
+                Some($name { covariance, use_sensor: settings.use_sensor && can_read, ..settings.clone() })
             }
         }
     };

@@ -1,194 +1,187 @@
-//! The Kalman filter with a 2 x 2 covariance for each pixel, as most other codes have it.
+//! A 2 x 2 covariance for each pixel, as most other codes have it: the paper's P without its entries between pixels.
 
-use std::sync::Arc;
+use darkhole_core::{Command, Complex64, Context, Estimate, Result, SensorReading, State};
 
-use darkhole_core::{
-    Command, Complex64, Context, Estimate, Estimator, Frame, Layout, Measurement, NoiseModel, NoiseScales, Pair,
-    Result, State,
-};
-
+use super::covariance::{Correction, Covariance, Doubts, Fit, Problem, Solution};
+use super::fit::mean_power;
+use super::measurement::{Fields, Measurement, Rows};
 use super::mirrors::Mirrors;
-use super::options::{MeasurementNoise, Options, ProcessNoise};
-use super::process_noise::coupled_neighbours;
+use super::options::Options;
+use super::process_noise::{Noise, coupled_neighbours};
 use super::start::Start;
 use super::transition::Phi;
-use crate::pixel::{Symmetric, along};
-
-/// The limits of the factor by which the innovations scale the model's error.
-const SCALE_RANGE: (f64, f64) = (0.1, 100.0);
+use crate::pixel::Symmetric;
 
 pub(super) struct PerPixel {
-    options: Options,
-    phi: Arc<Phi>,
-    mirrors: Mirrors,
-    field: Vec<Complex64>,
-    covariance: Vec<Symmetric>,
-    /// The Q of the steps since the last update.
+    blocks: Vec<Symmetric>,
+    /// The mirrors' part of Q since the last update, at a scale of 1.
     blur: Vec<Symmetric>,
-    command: Command,
-    scale: f64,
+    /// The variance of a field that the mirrors make, over its own intensity, at a scale of 1.
+    relative_variance: f64,
 }
 
-impl PerPixel {
-    /// A filter at its start, or as it was saved.
-    pub fn new(options: &Options, phi: &Arc<Phi>, context: &Context<'_>, saved: Option<&State>) -> Result<Self> {
-        let Start { field, variance, .. } = Start::new(context);
-        let mut filter = Self {
-            options: options.clone(),
-            phi: Arc::clone(phi),
-            mirrors: Mirrors::new(options, false, None, context)?,
-            covariance: vec![Symmetric::round(variance / 2.0); field.len()],
-            blur: vec![Symmetric::default(); field.len()],
-            field,
-            command: context.command.clone(),
-            scale: 1.0,
-        };
-        saved.map_or(Ok(()), |state| filter.restore_from(state))?;
-        Ok(filter)
-    }
+impl Covariance for PerPixel {
+    type Prior = ();
+    /// Each band exposed, with its blocks of P⁺. The gain is K = P⁺ Hᵀ R⁻¹.
+    type Gain = Vec<(usize, Vec<Symmetric>)>;
+    type Update = Fields;
 
-    fn restore_from(&mut self, state: &State) -> Result<()> {
-        let samples = self.field.len();
-        (self.covariance, self.blur) =
-            (Symmetric::saved(state, "covariance", samples)?, Symmetric::saved(state, "blur", samples)?);
-        self.command = state.values("command_nm", self.command.len())?.to_vec().into();
-        self.scale = state.number("scale")?;
-        self.field = state.field("field", samples)?;
-        // Format 1 kept to the first Jacobian.
-        let mirrors = state.part("mirrors");
-        if mirrors.is_empty() { Ok(()) } else { self.mirrors.restore(&mirrors) }
-    }
+    const NEEDS_BASIS: bool = false;
+    const RELINEARISES: bool = false;
+    const FITS_JOINTLY: bool = false;
 
-    /// The variance of a field that the mirrors make, over its own intensity.
-    fn relative_variance(&self, layout: &Layout) -> f64 {
-        let errors = &self.options.mirror_errors;
+    fn new(start: &mut Start, _: &Mirrors, options: &Options, context: &Context<'_>) -> Result<Self> {
+        let (errors, layout) = (&options.mirror_errors, context.layout);
+        // An offset δ turns the field at ξ by 2π ξ·δ.
         let radius = layout.mean(layout.hole.iter().cycle().map(|pixel| pixel.position.0.hypot(pixel.position.1)));
         let phase_per_pitch = std::f64::consts::TAU * radius * layout.mirrors[0].pitch();
         let parts =
             [errors.actuator_gain, errors.mirror_gain, errors.phase_rad, errors.offset_pitches * phase_per_pitch];
-        self.scale * parts.iter().map(|part| part * part).sum::<f64>()
+        Ok(Self {
+            blocks: vec![Symmetric::round(start.variance / 2.0); layout.samples()],
+            blur: vec![Symmetric::default(); layout.samples()],
+            relative_variance: parts.iter().map(|part| part * part).sum(),
+        })
     }
 
-    fn move_to(&mut self, context: &Context<'_>) {
-        if self.command == *context.command {
-            return;
+    fn step(&mut self, step: &Command, error_scale: Option<f64>, mirrors: &Mirrors) -> Result<()> {
+        if let Some(scale) = error_scale {
+            let mut noise =
+                spread(mirrors, step.iter().enumerate().map(|(actuator, nm)| (actuator, actuator, nm * nm)));
+            noise.iter_mut().for_each(|block| *block = Symmetric::round(self.relative_variance * block.trace() / 2.0));
+            self.blur_by(scale, &noise);
         }
-        let step = context.command - &self.command;
-        self.field.iter_mut().zip(self.mirrors.gamma.apply(&step)).for_each(|(field, change)| *field += change);
-        if matches!(self.options.process_noise, ProcessNoise::Step) {
-            let relative = self.relative_variance(context.layout);
-            let added =
-                spread(&self.mirrors, step.iter().enumerate().map(|(actuator, nm)| (actuator, actuator, nm * nm)));
-            for ((covariance, blur), added) in self.covariance.iter_mut().zip(&mut self.blur).zip(added) {
-                let added = Symmetric::round(relative * added.trace() / 2.0);
-                (*covariance, *blur) = (*covariance + added, *blur + added);
+        Ok(())
+    }
+
+    fn carry(&mut self, phi: &Phi, elapsed_s: f64, _: &Mirrors) {
+        if let Some(factor) = phi.factor(elapsed_s) {
+            self.blocks.iter_mut().for_each(|block| *block = block.carried_by(factor));
+        }
+    }
+
+    fn add(&mut self, noise: &Noise, mirrors: &Mirrors) -> Result<()> {
+        let each = |variance: f64| (0..mirrors.light.len()).map(move |actuator| (actuator, actuator, variance));
+        match *noise {
+            Noise::Drift { variance_nm2, .. } if variance_nm2 <= 0.0 => {}
+            Noise::Drift { variance_nm2, .. } => {
+                add_scaled(&mut self.blocks, variance_nm2, &spread(mirrors, each(1.0)))
+            }
+            Noise::Again { scale } => add_scaled(&mut self.blocks, scale, &self.blur),
+            Noise::Constant { ref noise, scale } => {
+                let variance = noise.actuator_nm.powi(2);
+                let coupled =
+                    coupled_neighbours(mirrors.layout()).map(|(a, b)| (a, b, 2.0 * noise.coupling * variance));
+                self.blur_by(scale, &spread(mirrors, each(variance).chain(coupled)));
             }
         }
-        self.command = context.command.clone();
+        Ok(())
     }
 
-    /// Φ, the drift, and the paper's constant Q.
-    fn wait(&mut self, context: &Context<'_>, elapsed_s: f64) {
-        if let Some(factor) = self.phi.factor(elapsed_s) {
-            self.field.iter_mut().for_each(|field| *field *= factor);
-            self.covariance.iter_mut().for_each(|covariance| *covariance = covariance.carried_by(factor));
-        }
-        let each = |variance: f64| (0..context.layout.actuators()).map(move |actuator| (actuator, actuator, variance));
-        if self.options.drift_nm_per_root_s > 0.0 {
-            add_each(
-                &mut self.covariance,
-                &spread(&self.mirrors, each(self.options.drift_nm_per_root_s.powi(2) * elapsed_s)),
-            );
-        }
-        if let ProcessNoise::Constant(noise) = &self.options.process_noise {
-            let variance = self.scale * noise.actuator_nm.powi(2);
-            let coupled = coupled_neighbours(context.layout).map(|(a, b)| (a, b, 2.0 * noise.coupling * variance));
-            self.blur = spread(&self.mirrors, each(variance).chain(coupled));
-            add_each(&mut self.covariance, &self.blur);
-        }
+    fn doubt_light(&mut self, _: &[f64]) {}
+
+    fn widen(&mut self, factor: f64) {
+        self.blocks.iter_mut().for_each(|block| *block = *block * factor);
     }
 
-    /// One measurement update. Returns each squared innovation over its predicted variance.
-    fn correct(&mut self, context: &Context<'_>, pair: &Pair<'_>) -> Vec<f64> {
-        let (layout, relative) = (context.layout, self.relative_variance(context.layout));
-        let dark = [pair.plus, pair.minus].map(|frame| layout.camera.variance(0.0, frame.shot.exposure_s));
-        let mut surprises = Vec::new();
-        let measurements = pair.measurements(&self.mirrors.gamma, context.command);
-        for (sample, Measurement { probe, measured, variance, .. }) in layout.band_range(pair.band()).zip(measurements)
-        {
-            if !measured.is_finite() {
-                continue;
+    fn read_sensor(&mut self, _: &[&SensorReading], _: &Mirrors, _: &Context<'_>) -> Result<Option<Correction>> {
+        Ok(None)
+    }
+
+    fn prior(&self, measurement: &Measurement, error_scale: f64, mirrors: &Mirrors) -> Result<((), Doubts)> {
+        let of_band = |&band: &usize| {
+            let blocks = &self.blocks[mirrors.layout().band_range(band)];
+            blocks.iter().map(|block| block.trace()).sum::<f64>() / blocks.len() as f64
+        };
+        let of_probe = |(band, shape): &(usize, Command)| {
+            error_scale * self.relative_variance * mean_power(mirrors.gamma.apply_in_band(shape, *band).into_iter())
+        };
+        let mut fitted: Vec<f64> = measurement.bands.iter().map(of_band).collect();
+        let mut unfitted = vec![0.0; fitted.len()];
+        unfitted.extend(measurement.probes.iter().map(of_probe));
+        fitted.resize(unfitted.len(), 0.0);
+        Ok(((), Doubts { fitted, unfitted }))
+    }
+
+    fn gain(&self, (): &(), measurement: &Measurement, rows: &Rows, mirrors: &Mirrors) -> Result<Self::Gain> {
+        let of_band = |(unknown, &band): (usize, &usize)| {
+            let blocks = &self.blocks[mirrors.layout().band_range(band)];
+            let mut information = vec![Symmetric::default(); blocks.len()];
+            for (_, rows) in rows.by_image(measurement).filter(|(image, _)| image.field == unknown) {
+                information.iter_mut().zip(rows).for_each(|(sum, row)| *sum = *sum + Symmetric::outer(row.along_field));
             }
-            let (field, covariance, row) = (&mut self.field[sample], &mut self.covariance[sample], 4.0 * probe);
-            let noise = match self.options.measurement_noise {
-                MeasurementNoise::Constant => dark[0] + dark[1],
-                MeasurementNoise::PerPixel => {
-                    variance
-                        + NoiseModel::of_probe_error(field.norm_sqr() + covariance.trace(), relative * probe.norm_sqr())
-                }
-            };
-            let (towards, innovation) = (covariance.apply(row), measured - along(row, *field));
-            let predicted = along(row, towards) + noise;
-            *field += towards * innovation / predicted;
-            // P − P h hᵀ P / s for a 2 x 2 matrix, as a sum of two positive terms.
-            let across = Symmetric::outer(row * Complex64::I) * covariance.determinant().max(0.0);
-            *covariance = (*covariance * noise + across) * predicted.recip();
-            surprises.push(innovation * innovation / predicted);
-        }
-        surprises
+            (band, blocks.iter().zip(information).map(|(block, information)| block.conditioned(information)).collect())
+        };
+        Ok(measurement.bands.iter().enumerate().map(of_band).collect())
     }
 
-    fn estimate(&self, layout: &Layout) -> Estimate {
-        let variance = self.covariance.iter().map(|covariance| covariance.trace()).collect();
-        let mut estimate = Estimate::new(self.field.clone(), variance);
-        estimate.model_error = Some(self.relative_variance(layout).sqrt());
-        (estimate.jacobian, estimate.takes_steps_as_linear) = (self.mirrors.published(), true);
-        estimate.noise_scales = self.options.adapt.then(|| NoiseScales::new(self.scale, 1.0, 0.0));
-        estimate
-    }
-}
-
-impl Estimator for PerPixel {
-    fn update(&mut self, context: &Context<'_>, frames: &[Frame]) -> Result<Estimate> {
-        self.move_to(context);
-        self.mirrors.follow(context.command)?;
-        let idle_s = self.mirrors.idle_s(self.options.drift_nm_per_root_s.powi(2), context);
-        self.wait(context, frames.iter().map(|frame| frame.shot.duration_s()).sum::<f64>() + idle_s);
-        let pairs = Pair::among(frames);
-        let surprises: Vec<f64> = pairs.iter().flat_map(|pair| self.correct(context, pair)).collect();
-        for _ in (1..self.options.passes).filter(|_| !surprises.is_empty()) {
-            add_each(&mut self.covariance, &self.blur);
-            pairs.iter().for_each(|pair| drop(self.correct(context, pair)));
+    /// Its innovations are independent, so their statistics are known without an ensemble.
+    fn solve(&self, problem: &Problem<'_, Self>, innovation: &[f64], mirrors: &Mirrors) -> Solution<Fields> {
+        let Problem { measurement, rows, gain, .. } = problem;
+        let mut change = measurement.zeros(mirrors.layout().hole.len());
+        for ((change, pull), (_, posterior)) in change.iter_mut().zip(rows.pull(measurement, innovation)).zip(*gain) {
+            *change = posterior.iter().zip(pull).map(|(block, pull)| block.apply(pull)).collect();
         }
+        let residuals = innovation.iter().zip(rows.apply(measurement, &change)).map(|(all, fitted)| all - fitted);
+        Solution { update: change.clone(), real: Fit { residuals: residuals.collect(), change }, twins: Vec::new() }
+    }
+
+    fn weigh(&mut self, _: &Measurement, _: &[Fields], _: &Mirrors) -> Vec<[f64; 2]> {
+        Vec::new()
+    }
+
+    fn condition(&mut self, (): (), gain: Self::Gain, update: Fields, mirrors: &Mirrors) -> Result<Correction> {
+        let mut field = vec![Complex64::ZERO; self.blocks.len()];
+        for ((band, posterior), change) in gain.into_iter().zip(update) {
+            self.blocks[mirrors.layout().band_range(band)].copy_from_slice(&posterior);
+            field[mirrors.layout().band_range(band)].copy_from_slice(&change);
+        }
+        Ok(Correction { field, light: Vec::new(), learned: Vec::new() })
+    }
+
+    fn finish(&mut self) {
         self.blur.fill(Symmetric::default());
-
-        let consistency = (!surprises.is_empty()).then(|| surprises.iter().sum::<f64>() / surprises.len() as f64);
-        if let Some(ratio) = consistency.filter(|_| self.options.adapt) {
-            self.scale = (self.scale * ratio.sqrt()).clamp(SCALE_RANGE.0, SCALE_RANGE.1);
-        }
-        let mut estimate = self.estimate(context.layout);
-        estimate.consistency = consistency;
-        Ok(estimate)
     }
 
-    fn predict(&mut self, context: &Context<'_>) -> Result<Option<Estimate>> {
-        self.move_to(context);
-        Ok(Some(self.estimate(context.layout)))
+    fn learned_variances(&self) -> Vec<f64> {
+        Vec::new()
+    }
+
+    fn model_error(&self, error_scale: f64, _: &Mirrors) -> f64 {
+        (error_scale * self.relative_variance).sqrt()
+    }
+
+    fn light_variances(&self) -> Vec<f64> {
+        Vec::new()
+    }
+
+    fn estimate(&self, field: Vec<Complex64>, _: &Mirrors) -> Estimate {
+        Estimate::new(field, self.blocks.iter().map(|block| block.trace()).collect())
     }
 
     fn save(&self) -> State {
         State::new()
-            .with_field("field", &self.field)
-            .with("covariance", Symmetric::flattened(&self.covariance))
+            .with("covariance", Symmetric::flattened(&self.blocks))
             .with("blur", Symmetric::flattened(&self.blur))
-            .with("command_nm", &*self.command)
-            .with("scale", [self.scale])
-            .with_part("mirrors", self.mirrors.save())
+    }
+
+    fn restore(&mut self, state: &State, _: &Mirrors) -> Result<()> {
+        self.blocks = Symmetric::saved(state, "covariance", self.blocks.len())?;
+        self.blur = Symmetric::saved(state, "blur", self.blocks.len())?;
+        Ok(())
     }
 }
 
-fn add_each(sums: &mut [Symmetric], terms: &[Symmetric]) {
-    sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum = *sum + *term);
+impl PerPixel {
+    /// Adds some of the mirrors' part of Q.
+    fn blur_by(&mut self, scale: f64, noise: &[Symmetric]) {
+        add_scaled(&mut self.blocks, scale, noise);
+        add_scaled(&mut self.blur, 1.0, noise);
+    }
+}
+
+fn add_scaled(sums: &mut [Symmetric], factor: f64, terms: &[Symmetric]) {
+    sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum = *sum + *term * factor);
 }
 
 /// The diagonal blocks of Γ K Γᵀ, given the entries (row, column, value) of K. An entry off the

@@ -22,6 +22,8 @@ const GREATEST_RATIO: f64 = 10.0;
 const LEAST_SHARE: f64 = 0.05;
 /// The mirrors' errors are between a third of their settings and five times them, which is the whole of a step.
 const ERROR_SCALE_RANGE: (f64, f64) = (0.1, 30.0);
+/// The same where that scale is all that adapts: up to ten times the settings.
+const PIXEL_SCALE_RANGE: (f64, f64) = (0.1, 100.0);
 /// Each iteration raises the mirrors' scale to this power, so what lasts is put down to drift. It leaves the median
 /// hole as it is, and the worst of 400 held ones three times darker.
 const RETURN_TO_SETTINGS: f64 = 0.9;
@@ -85,6 +87,16 @@ impl Evidence {
     }
 }
 
+/// νᵀ S⁻¹ ν for each row. With the residuals r = S⁻¹ ν in units of the noise, that is rᵀ r + rᵀ H K ν.
+pub(super) fn normalised_innovation_squared<C: Covariance>(
+    Fitted { measurement, rows, solution, .. }: &Fitted<C>,
+) -> f64 {
+    let Fit { change, residuals } = &solution.real;
+    let sum =
+        darkhole_linalg::dot(residuals, residuals) + darkhole_linalg::dot(residuals, &rows.apply(measurement, change));
+    sum.max(0.0) / rows.weights.iter().filter(|&&weight| weight > 0.0).count() as f64
+}
+
 fn believed(ratio: f64) -> f64 {
     ratio.clamp(GREATEST_RATIO.recip(), GREATEST_RATIO)
 }
@@ -119,6 +131,12 @@ impl Tuning {
 
         let noise_scale = self.noise_scale * believed(evidence.noise_ratio).powf(PACE);
         self.noise_scale = noise_scale.clamp(NOISE_SCALE_RANGE.0, NOISE_SCALE_RANGE.1);
+    }
+
+    /// For pixels that are estimated alone. The mirrors' errors then set most of both Q and R, so one scale serves: the
+    /// geometric mean of the old one and that which explains the innovations.
+    pub fn match_innovations(&mut self, ratio: f64) {
+        self.error_scale = (self.error_scale * ratio.sqrt()).clamp(PIXEL_SCALE_RANGE.0, PIXEL_SCALE_RANGE.1);
     }
 
     pub fn save(&self) -> State {

@@ -91,8 +91,10 @@ impl Recipe {
     pub fn with(mut self, assignment: &str) -> Result<Self> {
         let change = Override::parse(assignment)?;
         if self.experiment.probes.is_none() && change.touches("probes") && !change.covers("probes") {
-            // A setting of the probes needs probes to belong to.
-            self.settle()?;
+            // A setting of the probes needs probes to belong to. All else stays open for later changes.
+            let mut settled = self.clone();
+            settled.settle()?;
+            self.experiment.probes = settled.experiment.probes;
         }
         self.experiment = change.apply(&self.experiment, &self.source.folder)?;
         if change.covers("instrument") {
@@ -151,7 +153,7 @@ impl Recipe {
         self.clone().settle()
     }
 
-    /// [`check`](Self::check), keeping the probes that it chose.
+    /// [`check`](Self::check), keeping the probes and the covariances that it chose.
     pub(crate) fn settle(&mut self) -> Result<Vec<String>> {
         Ok(RunOptions::new().parts(self)?.warnings)
     }
@@ -167,6 +169,8 @@ impl Recipe {
             self.require_measured_camera()?;
         }
         parts.warnings.extend(parts.backend.warnings());
+        let later = self.experiment.then.iter_mut().filter_map(|stage| stage.estimator.as_mut());
+        later.chain([&mut self.experiment.estimator]).for_each(|estimator| estimator.resolve(&parts.setup));
         if let Some((source, prior)) = &parts.measurer {
             Survey::check(&**source, prior, &parts.stages[0].stop).map_err(|error| self.point_at(error))?;
         }

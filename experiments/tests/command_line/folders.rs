@@ -170,6 +170,7 @@ fn unnamed_probes_suit_the_estimator() {
     let options = RunOptions::new().estimator(Box::new(Dreamer)).out(desk.path("run"));
     Run::start(&Recipe::load(desk.path("bare.ron")).unwrap(), options).unwrap();
     assert!(desk.read("run/recipe.ron").contains("probes: SincCos(pairs: 1"));
+    assert!(desk.read("run/recipe.ron").contains("covariance: Full"));
 }
 
 #[test]

@@ -23,15 +23,17 @@ fn it_recovers_a_field_without_noise() {
 
 #[test]
 fn it_is_the_limit_of_a_filter_with_no_prior() {
-    let mut stand = Stand::new(Toy::layout(1), 2);
+    // Batch takes photon noise from the frames and a filter from its prediction, so here read noise is all that counts.
+    let mut layout = Toy::layout(1);
+    (layout.camera.peak_counts_per_s, layout.camera.read_noise_counts) = (1e20, 1e11);
+    let mut stand = Stand::new(layout, 2);
     stand.contrast = 1.0;
     let frames = stand.pairs(&[0, 1, 2].map(|number| stand.shape(number, 2.0)));
-    let exact_mirrors = "(actuator_gain: 0, mirror_gain: 0, phase_rad: 0, offset_pitches: 0)";
     let [batch, filter] = [
-        "Batch(probe_error: 0, relinearise_nm: None)".to_owned(),
-        format!("Kalman(covariance: PerPixel, mirror_errors: {exact_mirrors})"),
+        "Batch(probe_error: 0, relinearise_nm: None)",
+        "Kalman(covariance: PerPixel, measurement_noise: Constant, adapt: false)",
     ]
-    .map(|text| plugin::<dyn Estimator>(&text, &stand.setup).update(&stand.context(), &frames).unwrap());
+    .map(|text| plugin::<dyn Estimator>(text, &stand.setup).update(&stand.context(), &frames).unwrap());
     let apart = distance(&linalg::split_parts(&filter.field), &linalg::split_parts(&batch.field));
     assert!(apart < 1e-5, "{apart}");
     assert!(distance(&filter.variance, &batch.variance) < 1e-4);

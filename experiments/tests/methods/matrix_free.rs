@@ -122,7 +122,7 @@ impl Controller for Demanding {
 }
 
 #[test]
-fn a_plugin_that_needs_the_covariance_gets_it_where_the_filter_would_be_windowed() {
+fn the_layout_chooses_the_form_and_a_plugin_that_needs_another_is_told_the_setting() {
     // Many bands and few pixels to a speckle make the hole count as large.
     let mut layout = Toy::layout(11);
     layout.camera.pixels_per_lambda_d = 1.0;
@@ -130,13 +130,18 @@ fn a_plugin_that_needs_the_covariance_gets_it_where_the_filter_would_be_windowed
     let toy = Toy::setup(Toy::layout(11), 1);
     let model = CustomModel::new(&layout, toy.model.jacobian(&Command::flat(layout.actuators()))).unwrap();
     let setup = Setup::new(Arc::new(model), 1);
-    let has_covariance = |is_demanded: bool| {
-        let mut stage = crate::stand::stage(&setup, ["Optimal()", "Kalman()", "StrokeMin()"], 1);
-        if is_demanded {
-            stage.controller = Some(Box::new(Demanding));
+    for (setup, form) in [(&toy, "covariance: Full"), (&setup, "covariance: Windowed(")] {
+        for name in ["Kalman()", "Iekf()"] {
+            let mut choice = settings::parse::<Choice<dyn Estimator>>(name).unwrap();
+            choice.resolve(setup);
+            assert!(format!("{choice:?}").contains(form), "{choice:?}");
         }
-        let bench = contract::ToyBench::new(&toy);
-        crate::stand::run(&setup, Box::new(bench), vec![stage]).unwrap().last_estimate().covariance.is_some()
+    }
+    let demand = |estimator: &str| {
+        let mut stage = crate::stand::stage(&setup, ["Optimal()", estimator, ""], 1);
+        stage.controller = Some(Box::new(Demanding));
+        crate::stand::run(&setup, Box::new(contract::ToyBench::new(&toy)), vec![stage])
     };
-    assert_eq!([false, true].map(has_covariance), [false, true]);
+    assert!(demand("Kalman()").err().unwrap().to_string().contains("`covariance: Full`"));
+    assert!(demand("Kalman(covariance: Full)").unwrap().last_estimate().covariance.is_some());
 }

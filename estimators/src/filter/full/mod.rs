@@ -83,6 +83,7 @@ impl Covariance for Full {
 
     const NEEDS_BASIS: bool = true;
     const RELINEARISES: bool = true;
+    const FITS_JOINTLY: bool = true;
 
     fn new(start: &mut Start, mirrors: &Mirrors, options: &Options, context: &Context<'_>) -> Result<Self> {
         let (basis, layout) = (Arc::clone(mirrors.gamma.basis()?), context.layout);

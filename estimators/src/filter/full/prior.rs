@@ -54,7 +54,7 @@ impl Prior {
         let selected: Vec<usize> = fields.chain(lights.map(|sample| full.light.start + sample)).collect();
         let others: Vec<usize> =
             (0..full.matrix.nrows()).filter(|index| selected.binary_search(index).is_err()).collect();
-        let relative_variance = mirrors.actuator_error(&full.learned_variances(), error_scale).powi(2);
+        let relative_variance = full.model_error(error_scale, mirrors).powi(2);
 
         let mut sizes: Vec<_> = bands.map(|band| (Some(band), basis.band_range(band).len())).collect();
         sizes.resize(sizes.len() + measurement.lights, (None, bins));

@@ -87,15 +87,15 @@ impl Covariance for Windowed {
 
     const NEEDS_BASIS: bool = false;
     const RELINEARISES: bool = false;
+    const FITS_JOINTLY: bool = true;
 
     fn new(start: &mut Start, mirrors: &Mirrors, options: &Options, context: &Context<'_>) -> Result<Self> {
         let (actuators, learned) = (context.layout.actuators(), &mirrors.errors.learned);
+        let CovarianceForm::Windowed(settings) = &options.covariance else {
+            unreachable!("the options chose this form")
+        };
         let mut windowed = Self {
-            settings: if let CovarianceForm::Windowed(given) = &options.covariance {
-                given.clone()
-            } else {
-                Window::default()
-            },
+            settings: settings.clone(),
             window: Vec::new(),
             parts: [false, true].map(|is_phase| Quadrature::new(is_phase, mirrors)),
             step: Command::flat(actuators),
