@@ -26,7 +26,7 @@ struct Dense {
     process_noise: Mat<f64>,
 }
 
-fn sandwich(outer: &Mat<f64>, inner: &Mat<f64>) -> Mat<f64> {
+pub fn sandwich(outer: &Mat<f64>, inner: &Mat<f64>) -> Mat<f64> {
     linalg::product(linalg::product(outer.as_ref(), inner.as_ref()).as_ref(), outer.transpose())
 }
 

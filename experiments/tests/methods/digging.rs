@@ -14,8 +14,10 @@ fn the_readmes_recipe_digs_the_papers_hole_in_the_papers_frames() {
     Run::start(&Recipe::load(recipe).unwrap(), RunOptions::new().out(&out)).unwrap().finish().unwrap();
     let history = RunFolder::open(&out).unwrap().history().to_vec();
     let (first, last) = (&history[0], &history[43]);
-    assert!(first.contrast_true.unwrap() >= 5e-5 && last.contrast_true.unwrap() <= 2.5e-7);
+    assert!(first.contrast_true.unwrap() >= 5e-5 && last.contrast_true.unwrap() <= 5e-9, "{last:?}");
     assert_eq!(last.probe_frames, 86);
+    // The laboratory took all 43 iterations. The simulator takes three to five, as `docs/paper.md` has it.
+    assert!(history[5].contrast_true.unwrap() <= 2.5e-7, "{:?}", history[5]);
 }
 
 #[test]
@@ -36,7 +38,7 @@ fn histories() {
 }
 
 /// The true error of each prediction over its claimed variance, over many seeds. The filters may be
-/// cautious, which costs frames, but must not be much too sure.
+/// cautious, which costs frames, but must not be overconfident.
 #[test]
 fn each_filters_claimed_uncertainty_matches_its_true_error() {
     let model = small_lyot(0, "", "").model;
@@ -58,9 +60,9 @@ fn each_filters_claimed_uncertainty_matches_its_true_error() {
                 ratios.push(error / estimate.variance.iter().sum::<f64>());
             }
         }
-        let far_too_sure = ratios.iter().filter(|&&ratio| ratio > 5.0).count() as f64 / ratios.len() as f64;
+        let worst = ratios.iter().copied().fold(0.0, f64::max);
         let typical = median(ratios);
-        assert!((0.25..2.0).contains(&typical) && far_too_sure < 0.05, "{estimator}: {typical}, {far_too_sure}");
+        assert!((0.3..1.0).contains(&typical) && worst < 5.0, "{estimator}: {typical}, {worst}");
     }
 }
 

@@ -1,8 +1,10 @@
 //! The estimators, controllers and probes, against independent answers and on simulated benches.
 
 mod batch;
+mod consistency;
 mod controllers;
 mod dense;
+mod dense_default;
 mod digging;
 mod exposures;
 mod future_work;
