@@ -27,16 +27,16 @@ settings! {
     /// Electric field conjugation: the step that best cancels the estimated field, with a penalty
     /// on its stroke.
     struct EfcSettings {
-        /// The penalty.
+        /// Tikhonov's regularisation: the weight of that penalty.
         log_regularisation: LogRegularisation = LogRegularisation::Automatic,
         /// The share of the estimated field that a step tries to cancel.
         gain: f64 = 1.0 => 0.001..=1.0,
-        /// What stroke costs on an actuator that puts no light in the hole, over its cost on a typical
-        /// one. By default 1; or, if the regularisation is automatic and the estimator renews the
-        /// Jacobian, 0.1 while the steps are large and then 0.01.
+        /// The regularisation of an actuator that puts no light in the hole, over that of a typical one. By default 1;
+        /// or, if the regularisation is automatic and the estimator renews the Jacobian, 0.1 while the steps are large
+        /// and then 0.01.
         dim_actuator_price: Option<f64> = None => 1e-6..=1.0,
-        /// Let the automatic regularisation brighten the hole for a few iterations, when only that can
-        /// clear the mirrors' weak modes and the stage has time to recover.
+        /// Let the automatic regularisation make β-bumps, which brighten the hole for a few iterations, when only that
+        /// can clear the mirrors' weak modes and the stage has time to recover.
         excursions: bool = true,
     }
 }
@@ -84,7 +84,7 @@ impl Controller for Efc {
         self.steps += 1;
         let step = self.solver.step(context, estimate, |problem, automatic| match scheduled {
             Some(&logarithm) => 10f64.powf(logarithm) * problem.largest_power(),
-            None => automatic.price(problem, 0.0, context),
+            None => automatic.regularisation(problem, 0.0, context),
         })?;
         // The safe commands form a convex set, so part of a safe step is safe.
         Ok(&step * self.gain)
@@ -95,9 +95,9 @@ impl Controller for Efc {
         self.solver.automatic.is_recovering() || is_mid_schedule
     }
 
-    /// A schedule is how bumps are written by hand, so each of its entries is taken as it is.
+    /// A schedule is how users write their own β-bumps, so each of its entries counts as one.
     fn is_bold(&self) -> bool {
-        self.solver.automatic.is_bold || (self.is_scheduled && self.steps <= self.schedule.len())
+        self.solver.automatic.is_bump || (self.is_scheduled && self.steps <= self.schedule.len())
     }
 
     fn save(&self) -> State {

@@ -8,24 +8,24 @@ use crate::response::Response;
 /// The rounds of the search. They resolve powers down to about (2 / rounds)² of the strongest.
 const ROUNDS: usize = 300;
 
-/// The step u that the gate allows with the least contrast + price × |u|², given the `free` one that it does not. The
-/// response must price all actuators alike.
+/// The step u within the mirrors' limits that minimises contrast + α |u|², given the `free` minimum, which breaks them.
+/// The response must regularise all actuators alike.
 ///
-/// It descends from the nearest safe shape, with momentum, and is made safe again after each round (the method
-/// called FISTA). Actuators with room then make up for those at their limit, as they could not if the step were clipped.
+/// It is projected gradient descent with momentum (FISTA), from the nearest safe shape. Actuators with room then make
+/// up for those at their limit, as they could not if the step were clipped.
 pub(crate) fn step(
     free: &Command,
-    price: f64,
+    regularisation: f64,
     largest_power: f64,
     response: &Response,
     context: &Context<'_>,
 ) -> Result<Command> {
     let made_safe =
         |step: &Command| -> Result<_> { Ok(&context.gate.project(&(context.command + step))? - context.command) };
-    // The cost is a parabola about the free step, whose slope at u is (curvature + price)(u − free).
+    // The cost is a parabola about the free step, whose slope at u is (curvature + α)(u − free).
     let slope_at = |step: &Command| {
         let departure = step - free;
-        &Command::from(response.curvature(&departure, context)) + &(&departure * price)
+        &Command::from(response.curvature(&departure, context)) + &(&departure * regularisation)
     };
     let cost = |step: &Command, slope: &Command| linalg::dot(&(step - free), slope);
     let none = Command::flat(free.len());
@@ -35,7 +35,7 @@ pub(crate) fn step(
     for round in 0..ROUNDS {
         let slope = slope_at(&step);
         // The plain descent is linear in the step, so momentum can be added to its goal.
-        let goal = &step - &(&slope * (largest_power + price).recip());
+        let goal = &step - &(&slope * (largest_power + regularisation).recip());
         if cost(&step, &slope) < best.0 {
             best = (cost(&step, &slope), step);
         }

@@ -6,14 +6,14 @@ use darkhole_linalg::{self as linalg, Mat, MatRef};
 use crate::response::Response;
 
 /// Without a matrix, a step is made of at most this many Krylov vectors. So many resolve powers down to about
-/// 1 / their number squared of the strongest, which is the least price that an ordinary step pays.
+/// 1 / their number squared of the strongest, which is the least α of an ordinary step.
 const KRYLOV_VECTORS: usize = 150;
 /// A product in single precision tells nothing of powers below this share of the strongest.
 const ROUNDING: f64 = 1e-7;
 
 /// The singular value decomposition of a [`Response`], or the part of it that one field needs.
 pub(crate) struct Modes {
-    /// The squared singular values from the largest down, in contrast per priced unit squared.
+    /// The squared singular values from the largest down, in contrast per scaled unit squared.
     pub powers: Vec<f64>,
     /// Each right singular vector times its singular value, as a mixture of the rows of `vectors`; or, without those,
     /// of the rows of the response's matrix.
@@ -28,7 +28,7 @@ impl Modes {
         Ok(Self { powers: powers.into_iter().map(|power| power.max(0.0)).collect(), mixtures, vectors: None })
     }
 
-    /// The modes within the Krylov space of one field's `slope`, by Lanczos's method. At any price, their step is the
+    /// The modes within the Krylov space of one field's `slope`, by Lanczos's method. At any α, their step is the
     /// one that conjugate gradients would find, so one pass serves the whole line search.
     pub fn of_slope(slope: &[f64], response: &Response, context: &Context<'_>) -> Result<Self> {
         let most = KRYLOV_VECTORS.min(slope.len());
@@ -80,10 +80,10 @@ impl Modes {
         slopes.iter().zip(&self.powers).map(|(slope, power)| slope / power).collect()
     }
 
-    /// The u that minimises |amplitudes + change(u)|² + price × |u|².
-    pub fn step(&self, amplitudes: &[f64], price: f64, response: &Response) -> Vec<f64> {
+    /// The u that minimises |amplitudes + change(u)|² + α × |u|².
+    pub fn step(&self, amplitudes: &[f64], regularisation: f64, response: &Response) -> Vec<f64> {
         let shares: Vec<f64> =
-            amplitudes.iter().zip(&self.powers).map(|(light, power)| -light / (power + price)).collect();
+            amplitudes.iter().zip(&self.powers).map(|(light, power)| -light / (power + regularisation)).collect();
         linalg::apply(self.rows(response).transpose(), &linalg::apply(self.mixtures.as_ref(), &shares))
     }
 }
@@ -98,7 +98,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn krylov_modes_give_the_step_of_the_whole_decomposition_at_any_price() {
+    fn krylov_modes_give_the_step_of_the_whole_decomposition_at_any_regularisation() {
         let model = Toy::setup(Toy::layout(1), 1).model;
         let (flat, gate) = (Command::flat(288), Gate::new(model.layout(), None).unwrap());
         let jacobian = Arc::new(model.jacobian(&flat));

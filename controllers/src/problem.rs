@@ -1,7 +1,6 @@
 //! One iteration's least squares: the step u that minimises contrast + α |u|².
 //!
-//! Both controllers solve this. They differ in how they choose α, the price of stroke, which is
-//! 1/μ in the paper.
+//! Both controllers solve this. They differ in how they choose Tikhonov's regularisation α, which is 1/μ in the paper.
 
 use darkhole_core::{Context, Estimate};
 use darkhole_linalg as linalg;
@@ -9,12 +8,12 @@ use darkhole_linalg as linalg;
 use crate::modes::Modes;
 use crate::response::Response;
 
-/// α is never less than this share of the strongest mode's power: the Jacobian knows no finer.
-const LEAST_PRICE: f64 = 1e-9;
-/// Nor is it less than this share of the price at which spill cancels the gain.
+/// α is never less than this share of the strongest mode's power: the Jacobian is no more accurate than that.
+const LEAST_REGULARISATION: f64 = 1e-9;
+/// Nor is it less than this share of the break-even α, below which a step leaks more light than it gains.
 const LEAST_SHARE_OF_BREAK_EVEN: f64 = 1e-5;
-/// In a measured Jacobian, a mode that is weaker than the strongest by this share of the error is as wrong as right.
-const WEAKEST_BELIEVED: f64 = 0.3;
+/// In a measured Jacobian, a singular value below this × its relative error × the largest is mostly that error.
+const WEAKEST_TRUSTED: f64 = 0.3;
 
 pub(crate) struct Problem<'a> {
     modes: &'a Modes,
@@ -46,25 +45,25 @@ impl<'a> Problem<'a> {
         }
     }
 
-    /// Gives up the light that is not worth its stroke.
+    /// Leaves uncorrected the light whose correction would cost more throughput than it gains contrast.
     ///
-    /// A planet keeps exp(−(4π h / λ)²) of its light on mirrors of rms height h, over the actuators that are lit. So a mode is worth driving further
-    /// from flat only while the hole darkens by a greater share than the planet does. Without this, weak modes gather
-    /// stroke for as long as the run lasts, until the mirrors leave the linear model.
-    pub fn spare_stroke(&mut self, context: &Context<'_>) {
+    /// A planet keeps exp(−(4π h / λ)²) of its light on mirrors of rms height h over the illuminated actuators. So a
+    /// mode is worth driving further from flat only while the hole darkens by a greater share than the planet does.
+    /// Otherwise weak modes gather stroke for as long as the run lasts, until the mirrors leave the linear model.
+    pub fn spare_throughput(&mut self, context: &Context<'_>) {
         let phase_per_nm = 4.0 * std::f64::consts::PI / context.layout.wavelength_nm;
-        let price = context.contrast * phase_per_nm.powi(2) / context.command.len() as f64;
-        let held = self.modes.change(&self.response.priced(context.command), self.response);
-        for ((amplitude, held), power) in self.amplitudes.iter_mut().zip(held).zip(&self.modes.powers) {
-            if *amplitude * held < 0.0 {
-                let kept = (amplitude.abs() - price * held.abs() / power).max(0.0).copysign(*amplitude);
+        let regularisation = context.contrast * phase_per_nm.powi(2) / context.command.len() as f64;
+        let applied = self.modes.change(&self.response.scaled(context.command), self.response);
+        for ((amplitude, applied), power) in self.amplitudes.iter_mut().zip(applied).zip(&self.modes.powers) {
+            if *amplitude * applied < 0.0 {
+                let kept = (amplitude.abs() - regularisation * applied.abs() / power).max(0.0).copysign(*amplitude);
                 self.beyond_reach += amplitude.powi(2) - kept * kept;
                 *amplitude = kept;
             }
         }
     }
 
-    /// The power of the strongest mode, which prices are quoted against.
+    /// The power of the strongest mode, which α is quoted against.
     pub fn largest_power(&self) -> f64 {
         self.modes.powers[0].max(f64::MIN_POSITIVE)
     }
@@ -78,9 +77,9 @@ impl<'a> Problem<'a> {
             .sum()
     }
 
-    /// The contrast of the estimated field after the step at this price.
-    pub fn contrast_at(&self, price: f64) -> f64 {
-        self.beyond_reach + self.sum(|power| (price / (power + price)).powi(2))
+    /// The contrast of the estimated field after the step at this α.
+    pub fn contrast_at(&self, regularisation: f64) -> f64 {
+        self.beyond_reach + self.sum(|power| (regularisation / (power + regularisation)).powi(2))
     }
 
     /// The contrast of the estimated field now.
@@ -88,37 +87,37 @@ impl<'a> Problem<'a> {
         self.beyond_reach + self.sum(|_| 1.0)
     }
 
-    /// |u|² of the step at this price, in priced units.
-    pub fn squared_stroke_at(&self, price: f64) -> f64 {
-        self.sum(|power| power / (power + price).powi(2))
+    /// |u|² of the step at this α, in scaled units.
+    pub fn squared_stroke_at(&self, regularisation: f64) -> f64 {
+        self.sum(|power| power / (power + regularisation).powi(2))
     }
 
-    /// The contrast that the actuators' errors would add to that step.
-    pub fn spill_at(&self, price: f64) -> f64 {
-        self.break_even_price() * self.squared_stroke_at(price)
+    /// The leakage: the contrast that the actuators' errors would add to that step.
+    pub fn leakage_at(&self, regularisation: f64) -> f64 {
+        self.break_even_regularisation() * self.squared_stroke_at(regularisation)
     }
 
-    /// The price that gives the darkest hole after one step, spill included.
-    fn break_even_price(&self) -> f64 {
+    /// The α that gives the darkest hole after one step, leakage included.
+    fn break_even_regularisation(&self) -> f64 {
         self.model_error.powi(2) * self.response.actuator_power
     }
 
-    /// The least and greatest price worth considering.
-    pub fn price_range(&self) -> (f64, f64) {
-        let least = LEAST_PRICE.max((WEAKEST_BELIEVED * self.jacobian_error).powi(2));
-        let lowest = (least * self.largest_power()).max(LEAST_SHARE_OF_BREAK_EVEN * self.break_even_price());
-        (lowest, self.break_even_price().max(lowest))
+    /// The least and greatest α worth considering.
+    pub fn regularisation_range(&self) -> (f64, f64) {
+        let least = LEAST_REGULARISATION.max((WEAKEST_TRUSTED * self.jacobian_error).powi(2));
+        let lowest = (least * self.largest_power()).max(LEAST_SHARE_OF_BREAK_EVEN * self.break_even_regularisation());
+        (lowest, self.break_even_regularisation().max(lowest))
     }
 
-    /// The highest price, and so the least stroke, that reaches `contrast`; or `floor` if none above
+    /// The highest α, and so the least stroke, that reaches `contrast`; or `floor` if none above
     /// it does.
-    pub fn price_reaching(&self, contrast: f64, floor: f64) -> f64 {
-        let highest = (self.largest_power() / LEAST_PRICE).max(floor);
-        threshold(floor, highest, |price| self.contrast_at(price) > contrast)
+    pub fn regularisation_reaching(&self, contrast: f64, floor: f64) -> f64 {
+        let highest = (self.largest_power() / LEAST_REGULARISATION).max(floor);
+        threshold(floor, highest, |regularisation| self.contrast_at(regularisation) > contrast)
     }
 }
 
-/// The price in `low..=high` at which `holds` turns true, by bisection of its logarithm.
+/// The α in `low..=high` at which `holds` turns true, by bisection of its logarithm.
 pub(crate) fn threshold(mut low: f64, mut high: f64, holds: impl Fn(f64) -> bool) -> f64 {
     for _ in 0..50 {
         let middle = low.sqrt() * high.sqrt();

@@ -1,7 +1,7 @@
 //! The Jacobian as the controllers see it: weighted so that a squared length is a mean contrast, with its ties.
 //!
-//! Its steps are in *priced* units, in which every actuator's stroke costs the same. An actuator's error spills in
-//! proportion to its own light, so one that the masks dim can afford to move further.
+//! Its steps are in *scaled* units, in which all actuators have the same regularisation. An actuator's error leaks in
+//! proportion to its own light, so one that the masks dim may move further.
 
 use std::sync::Arc;
 
@@ -13,15 +13,15 @@ pub(crate) struct Response {
     dim_price: f64,
     /// The contrast that one nm of a typical actuator makes, among those that matter.
     pub actuator_power: f64,
-    /// Each actuator's priced unit.
+    /// Each actuator's scaled unit.
     units_nm: Vec<f64>,
     /// Each sample's share of the mean contrast.
     weights: Vec<f64>,
-    held: Option<Held>,
+    explicit: Option<Explicit>,
 }
 
-/// The response of a Jacobian that is held, in its basis.
-struct Held {
+/// The response of an explicit Jacobian, in its basis.
+struct Explicit {
     basis: Arc<Basis>,
     /// For each band, L with L Lᵀ = Uᵀ W U, where U is the basis and W holds the weights.
     metrics: Vec<Cholesky>,
@@ -31,21 +31,21 @@ struct Held {
 impl Response {
     pub fn new(dim_price: f64, context: &Context<'_>) -> Result<Self> {
         let (jacobian, weights) = (Arc::clone(context.jacobian), context.layout.weights());
-        let mut held = jacobian.is_held().then(|| Held::new(&weights, context)).transpose()?;
-        let light: Vec<f64> = match &held {
-            Some(held) => held.matrix.col_iter().map(|column| column.squared_norm_l2()).collect(),
+        let mut explicit = jacobian.is_held().then(|| Explicit::new(&weights, context)).transpose()?;
+        let light: Vec<f64> = match &explicit {
+            Some(explicit) => explicit.matrix.col_iter().map(|column| column.squared_norm_l2()).collect(),
             None => jacobian.actuator_contrasts(context.layout),
         };
         let actuator_power = (linalg::dot(&light, &light) / light.iter().sum::<f64>()).max(f64::MIN_POSITIVE);
         let unit_nm = |light: &f64| (dim_price + (1.0 - dim_price) * light / actuator_power).sqrt().recip();
         let mut units_nm: Vec<f64> = light.iter().map(unit_nm).collect();
         context.gate.average_within_ties(&mut units_nm);
-        if let Some(held) = &mut held {
+        if let Some(explicit) = &mut explicit {
             units_nm.iter().enumerate().for_each(|(actuator, unit_nm)| {
-                held.matrix.col_as_slice_mut(actuator).iter_mut().for_each(|entry| *entry *= unit_nm);
+                explicit.matrix.col_as_slice_mut(actuator).iter_mut().for_each(|entry| *entry *= unit_nm);
             });
         }
-        Ok(Self { jacobian, dim_price, actuator_power, units_nm, weights, held })
+        Ok(Self { jacobian, dim_price, actuator_power, units_nm, weights, explicit })
     }
 
     pub fn is_for(&self, dim_price: f64, context: &Context<'_>) -> bool {
@@ -53,17 +53,17 @@ impl Response {
     }
 
     pub fn is_held(&self) -> bool {
-        self.held.is_some()
+        self.explicit.is_some()
     }
 
-    /// Its matrix, which has no rows unless it is held.
+    /// Its matrix, which has no rows unless the Jacobian is explicit.
     pub fn matrix(&self) -> MatRef<'_, f64> {
-        self.held.as_ref().map_or(linalg::matrix(&[], 0), |held| held.matrix.as_ref())
+        self.explicit.as_ref().map_or(linalg::matrix(&[], 0), |explicit| explicit.matrix.as_ref())
     }
 
     /// A field in the terms of that matrix's rows.
     pub fn coefficients(&self, field: &[Complex64]) -> Option<Vec<f64>> {
-        let Held { basis, metrics, .. } = self.held.as_ref()?;
+        let Explicit { basis, metrics, .. } = self.explicit.as_ref()?;
         let reduced = basis.reduce(&self.weighted(field));
         Some(
             metrics
@@ -74,13 +74,13 @@ impl Response {
         )
     }
 
-    /// A step in priced units, in nanometres.
+    /// A step in scaled units, in nanometres.
     pub fn in_nm(&self, step: &[f64]) -> Command {
         step.iter().zip(&self.units_nm).map(|(height, unit_nm)| height * unit_nm).collect()
     }
 
-    /// Heights in priced units.
-    pub fn priced(&self, heights_nm: &[f64]) -> Vec<f64> {
+    /// Heights in scaled units.
+    pub fn scaled(&self, heights_nm: &[f64]) -> Vec<f64> {
         heights_nm.iter().zip(&self.units_nm).map(|(height_nm, unit_nm)| height_nm / unit_nm).collect()
     }
 
@@ -93,7 +93,7 @@ impl Response {
 
     /// The slope of a step's own field.
     pub fn curvature(&self, step: &[f64], context: &Context<'_>) -> Vec<f64> {
-        if let Some(Held { matrix, .. }) = &self.held {
+        if let Some(Explicit { matrix, .. }) = &self.explicit {
             return linalg::apply(matrix.transpose(), &linalg::apply(matrix.as_ref(), step));
         }
         let mut step_nm = self.in_nm(step);
@@ -106,7 +106,7 @@ impl Response {
     }
 }
 
-impl Held {
+impl Explicit {
     fn new(weights: &[f64], context: &Context<'_>) -> Result<Self> {
         let basis = Arc::clone(context.jacobian.basis()?);
         let reduced = linalg::matrix(context.jacobian.reduced_values()?, basis.rank());

@@ -1,4 +1,4 @@
-//! What both controllers do around their choice of a price: pose the problem, and take its step.
+//! What both controllers do around their choice of α: pose the problem, and take its step.
 
 use darkhole_core::{Command, Context, Estimate, Result};
 
@@ -8,9 +8,8 @@ use crate::modes::Modes;
 use crate::problem::Problem;
 use crate::response::Response;
 
-/// The price of a dim actuator's stroke under the automatic regularisation: at first, and once no actuator
-/// has stepped by more than this phase. Any lower, and the strokes at the edges of the masks leave the linear model.
-/// At the full price, holes behind three kinds of coronagraph end about twice as bright.
+/// A dim actuator's share of the automatic regularisation: at first, and once no actuator has stepped by more than this
+/// phase. Less digs deeper, until the strokes at the edges of the masks leave the linear model.
 const AUTOMATIC_DIM_PRICES: (f64, f64) = (0.1, 0.01);
 const SMALL_STEP_RAD: f64 = 0.2;
 
@@ -19,7 +18,7 @@ pub(crate) struct Solver {
     is_automatic: bool,
     /// Unless it is automatic.
     dim_price: Option<f64>,
-    /// For the dim price, and for pricing all actuators alike. They serve until the Jacobian changes.
+    /// For less regularisation of dim actuators, and for the same on all. They serve until the Jacobian changes.
     decompositions: [Option<Decomposition>; 2],
 }
 
@@ -28,12 +27,12 @@ type Decomposition = (Response, Option<Modes>);
 
 impl Solver {
     /// Unless the settings give a `dim_price`, only the automatic regularisation favours dim actuators.
-    pub fn new(dim_price: Option<f64>, is_automatic: bool, allows_excursions: bool) -> Self {
-        let (automatic, dim_price) = (Automatic::new(allows_excursions), dim_price.or((!is_automatic).then_some(1.0)));
+    pub fn new(dim_price: Option<f64>, is_automatic: bool, allows_bumps: bool) -> Self {
+        let (automatic, dim_price) = (Automatic::new(allows_bumps), dim_price.or((!is_automatic).then_some(1.0)));
         Self { automatic, is_automatic, dim_price, decompositions: [None, None] }
     }
 
-    /// The best step that the mirrors' limits allow, at the price that `choose` sets.
+    /// The best step that the mirrors' limits allow, at the α that `choose` sets.
     pub fn step(
         &mut self,
         context: &Context<'_>,
@@ -51,21 +50,21 @@ impl Solver {
             let (mut problem, mut automatic) =
                 (Problem::new(modes, response, context, estimate), self.automatic.clone());
             if self.is_automatic {
-                problem.spare_stroke(context);
+                problem.spare_throughput(context);
             }
-            let price = choose(&problem, &mut automatic);
-            let free = response.in_nm(&modes.step(&problem.amplitudes, price, response));
+            let regularisation = choose(&problem, &mut automatic);
+            let free = response.in_nm(&modes.step(&problem.amplitudes, regularisation, response));
             let is_allowed = context.gate.allows(&(context.command + &free));
             if is_allowed || dim_price == 1.0 {
                 self.automatic = automatic;
                 return if is_allowed {
                     Ok(free)
                 } else {
-                    limited::step(&free, price, problem.largest_power(), response, context)
+                    limited::step(&free, regularisation, problem.largest_power(), response, context)
                 };
             }
-            // Where stroke is short, it is no longer cheap on any actuator. A price holds only for the modes that it
-            // was chosen for, so it is chosen again.
+            // At the mirrors' limits, dim actuators are regularised like the others. That changes the modes, so α is
+            // chosen again.
             dim_price = 1.0;
         }
     }
@@ -88,7 +87,7 @@ fn decomposed<'a>(
 fn automatic_dim_price(context: &Context<'_>, estimate: &Estimate) -> f64 {
     let small_nm = SMALL_STEP_RAD * context.layout.wavelength_nm / (4.0 * std::f64::consts::PI);
     match context.last_step {
-        // Only an estimator that follows the mirrors can keep up with the large strokes of cheap actuators.
+        // Only an estimator that follows the mirrors can keep up with the large strokes of dim actuators.
         _ if estimate.jacobian.is_none() || estimate.takes_steps_as_linear => 1.0,
         // What a measured response says of them is mostly its error.
         _ if context.model.jacobian_error() > 0.0 => 1.0,

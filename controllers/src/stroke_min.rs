@@ -26,12 +26,12 @@ settings! {
         /// The least regularisation, as log₁₀ of its ratio to the largest squared singular value.
         /// By default it follows from the estimate's uncertainty.
         least_log_regularisation: Option<f64> = None => -16.0..=4.0,
-        /// What stroke costs on an actuator that puts no light in the hole, over its cost on a typical
-        /// one. By default 1; or, if the regularisation is automatic and the estimator renews the
-        /// Jacobian, 0.1 while the steps are large and then 0.01.
+        /// The regularisation of an actuator that puts no light in the hole, over that of a typical one. By default 1;
+        /// or, if the regularisation is automatic and the estimator renews the Jacobian, 0.1 while the steps are large
+        /// and then 0.01.
         dim_actuator_price: Option<f64> = None => 1e-6..=1.0,
-        /// Let the automatic regularisation brighten the hole for a few iterations, when only that can
-        /// clear the mirrors' weak modes and the stage has time to recover.
+        /// Let the automatic regularisation make β-bumps, which brighten the hole for a few iterations, when only that
+        /// can clear the mirrors' weak modes and the stage has time to recover.
         excursions: bool = true,
     }
 }
@@ -68,8 +68,12 @@ impl Controller for StrokeMin {
             return Ok(Command::flat(context.command.len()));
         }
         self.solver.step(context, estimate, |problem, automatic| match self.settings.least_log_regularisation {
-            Some(logarithm) => problem.price_reaching(target, 10f64.powf(logarithm) * problem.largest_power()),
-            None => automatic.price(problem, problem.price_reaching(target, problem.price_range().0), context),
+            Some(logarithm) => problem.regularisation_reaching(target, 10f64.powf(logarithm) * problem.largest_power()),
+            None => automatic.regularisation(
+                problem,
+                problem.regularisation_reaching(target, problem.regularisation_range().0),
+                context,
+            ),
         })
     }
 
@@ -78,7 +82,7 @@ impl Controller for StrokeMin {
     }
 
     fn is_bold(&self) -> bool {
-        self.solver.automatic.is_bold
+        self.solver.automatic.is_bump
     }
 
     fn save(&self) -> State {

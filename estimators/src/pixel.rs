@@ -54,12 +54,12 @@ impl Symmetric {
     }
 
     /// (I + variance × self)⁻¹ × vector.
-    pub fn softened(self, variance: f64, vector: Complex64) -> Complex64 {
+    pub fn damped(self, variance: f64, vector: Complex64) -> Complex64 {
         (Self::round(1.0) + self * variance).inverse().apply(vector)
     }
 
     /// (self⁻¹ + variance)⁻¹: this precision, for a field that has another error of that variance in each part.
-    pub fn blurred(self, variance: f64) -> Self {
+    pub fn with_added_variance(self, variance: f64) -> Self {
         let lost = variance * self.determinant().max(0.0);
         (self + Self::round(lost)) * (1.0 + variance * (self.trace() + lost)).recip()
     }
@@ -73,7 +73,7 @@ impl Symmetric {
     }
 
     /// The covariance of `factor` × E, if this is the covariance of E.
-    pub fn carried_by(self, factor: Complex64) -> Self {
+    pub fn transformed_by(self, factor: Complex64) -> Self {
         let circular = self.trace() * factor.norm_sqr();
         let elliptic = Complex64::new(self.real - self.imaginary, 2.0 * self.cross) * factor * factor;
         Self { real: circular + elliptic.re, cross: elliptic.im, imaginary: circular - elliptic.re } * 0.5
@@ -110,11 +110,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_blurred_precision_is_the_inverse_of_the_summed_covariances() {
+    fn a_precision_with_added_variance_is_the_inverse_of_the_summed_covariances() {
         let precision = Symmetric { real: 3.0, cross: -1.0, imaginary: 0.5 };
         let (exact, vector) = ((precision.inverse() + Symmetric::round(0.7)).inverse(), Complex64::new(0.3, -2.0));
-        assert!((precision.blurred(0.7).apply(vector) - exact.apply(vector)).norm() < 1e-12);
-        assert!((precision.softened(0.7, precision.apply(vector)) - exact.apply(vector)).norm() < 1e-12);
+        assert!((precision.with_added_variance(0.7).apply(vector) - exact.apply(vector)).norm() < 1e-12);
+        assert!((precision.damped(0.7, precision.apply(vector)) - exact.apply(vector)).norm() < 1e-12);
     }
 
     #[test]

@@ -4,10 +4,10 @@ use darkhole_core::{Command, Context, Estimate};
 
 /// No probe turns the phase of the light by more than this, so that its field stays nearly linear.
 const LARGEST_PHASE_RAD: f64 = 0.6;
-/// A calibrated mirror's. An estimator that claims none would get probes of any brightness.
+/// The relative error of a calibrated mirror. An estimator that claimed none would get probes of any brightness.
 const LEAST_MODEL_ERROR: f64 = 0.1;
-/// Under other light, a pair is to find each pixel's field to this share of its contrast. At five times that, holes under
-/// stray light end twice as bright; at a twenty-fifth, so do a linear filter's, and incoherent light is found 15% high.
+/// Under incoherent light, a pair is made bright enough that each pixel's variance is this share of the star's
+/// contrast. More leaves photon noise in the estimate; less adds the errors of a brighter probe.
 const FIELD_SHARE: f64 = 0.1;
 
 /// The contrast whose photon noise equals the camera's noise in the dark.
@@ -24,8 +24,8 @@ pub(crate) fn exposure_s(context: &Context<'_>) -> f64 {
 /// The contrast for a pair. A pair's noise in the field goes as (hole + probe + read noise) / probe,
 /// so there is little to gain beyond the sum of the other two.
 ///
-/// Planets and stray light count in the hole's, as far as that helps: a probe's errors grow with it, so it is no brighter
-/// than it takes to find the field through their noise.
+/// Planets and stray light count as light in the hole, but a probe's errors grow with it, so it is no brighter than it
+/// takes to find the field through their photon noise.
 pub(crate) fn for_pairs(context: &Context<'_>) -> f64 {
     let other = context.light - context.contrast;
     // A pair of frames with the variance σ² finds the field to σ² / 4|p|².
@@ -45,7 +45,7 @@ pub(crate) fn uncertainty(context: &Context<'_>) -> f64 {
     context.prediction.map_or(context.contrast, |estimate| context.layout.mean(estimate.variance.iter().copied()))
 }
 
-/// The contrast that the drift which the filter has found will add by the end of the next frame. The hole's own leaves
+/// The contrast that the filter's estimated drift will add by the end of the next frame. The hole's contrast leaves
 /// that out, and a single frame cannot tell the sign of a field that is much brighter than its probe.
 pub(crate) fn coming_drift(context: &Context<'_>) -> f64 {
     let scales = context.prediction.and_then(|estimate| estimate.noise_scales);

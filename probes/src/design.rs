@@ -1,7 +1,7 @@
 //! Choosing a probe from the filter's covariance.
 //!
-//! It takes the best of two shapes of speckle and a sinc-cos at the edge of the light by their [`Forecast`], and improves that by gradient steps at
-//! a fixed brightness. A filter that has no matrix for its covariance gets speckle.
+//! It takes the best of two shapes of speckle and a sinc-cos at the edge of the light by their [`Forecast`], and
+//! improves that by gradient steps at a fixed brightness. A filter without an explicit covariance gets speckle.
 
 use std::f64::consts::FRAC_PI_2;
 

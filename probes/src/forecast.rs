@@ -1,4 +1,4 @@
-//! How much of the field a probe would leave unknown.
+//! The posterior variance that a probe would leave: the criterion of A-optimal design.
 //!
 //! A probe with field p measures Re(E* p) at each pixel, so it leaves the covariance P⁺ = (P⁻¹ + Hᵀ R⁻¹ H)⁻¹ with
 //! H = [Re p, Im p]. The figure is tr(W P⁺), where W weighs each direction of the field by how well the mirrors can
@@ -47,7 +47,7 @@ pub(crate) struct Trial {
     /// R^(-1/2) H S, and the diagonal of R^(1/2).
     rows: Mat<f32>,
     noise: Vec<f64>,
-    /// Of M, and M⁻¹ z.
+    /// The factorisation of M, and M⁻¹ z.
     factor: Information,
     solved: Mat<f64>,
 }

@@ -11,15 +11,13 @@ use crate::sinc::Sinc;
 const CANDIDATES: usize = 64;
 /// And at most so many, spread over the mirror, as its centre off to one side.
 const SIDE_CANDIDATES: usize = 400;
-/// A dim place takes more stroke. That counts as this share of the field left unseen, times the best
-/// light over its own.
+/// A dim place takes more stroke. Its cost, as a share of the field left unmeasured, is this times the brightest
+/// place's light over its own.
 const DIMNESS_COST: f64 = 0.002;
-/// A focal mask or free space may carry the light for part of the hole past the edge of the masks. A probe
-/// aside must light the hole at least this evenly, beside one in the brightest place. With no such test,
-/// a flawed vortex ends six times brighter.
+/// A focal mask or free space may carry the light for part of the hole past the edge of the masks. So an off-centre
+/// probe must light the hole with at least this share of the evenness of one in the brightest place.
 const LEAST_EVENNESS: f64 = 0.5;
-/// Each share of evenness that it loses counts as this much of the field left unseen. Without that, a shaped pupil with
-/// badly known mirrors is about twice as bright after eleven frames.
+/// The cost of lost evenness, as a share of the field left unmeasured. More keeps the probe nearer the centre.
 const UNEVENNESS_COST: f64 = 0.3;
 /// This share of the mean light is added to each pixel's, so that a few dark ones do not decide the evenness.
 const EVENNESS_FLOOR: f64 = 0.05;
@@ -49,8 +47,8 @@ pub(crate) fn check_mirror(mirror: Option<usize>, layout: &Layout) -> Result<()>
 pub(crate) fn actuator_light(context: &Context<'_>) -> Vec<f64> {
     let mut light = context.first_jacobian.actuator_contrasts(context.layout);
     for (number, mirror) in context.layout.mirrors.iter().enumerate() {
-        let held = mirror.dead.iter().chain(&mirror.absent).chain(mirror.tied.iter().flatten());
-        held.for_each(|actuator| light[context.layout.mirror_range(number).start + actuator] = 0.0);
+        let fixed = mirror.dead.iter().chain(&mirror.absent).chain(mirror.tied.iter().flatten());
+        fixed.for_each(|actuator| light[context.layout.mirror_range(number).start + actuator] = 0.0);
     }
     light
 }
@@ -94,9 +92,9 @@ impl Places {
 
         // The cheapest place along each axis and each diagonal.
         let (grid, light) = (&layout.mirrors[mirror], &light[layout.mirror_range(mirror)]);
-        let lit: Vec<usize> = (0..light.len()).filter(|&actuator| light[actuator] > 0.0).collect();
+        let illuminated: Vec<usize> = (0..light.len()).filter(|&actuator| light[actuator] > 0.0).collect();
         let mut finalists = [(f64::INFINITY, best); 4];
-        for &actuator in lit.iter().step_by(lit.len() / SIDE_CANDIDATES + 1) {
+        for &actuator in illuminated.iter().step_by(illuminated.len() / SIDE_CANDIDATES + 1) {
             let (Lighting { total, middle }, (x, y)) = (lighting((mirror, actuator)), grid.position(actuator));
             let cost = unseen_share(light, grid, middle) + DIMNESS_COST * most / total;
             let finalist = &mut finalists[(y.atan2(x) / FRAC_PI_4).round().rem_euclid(4.0) as usize % 4];

@@ -4,8 +4,7 @@ use std::f64::consts::{PI, TAU};
 
 use darkhole_core::{Command, Layout};
 
-/// The rectangles reach this far beyond the hole, in λ/D, as their edges are blurred. Without it, `Batch` ends at least
-/// half as bright again on three kinds of coronagraph.
+/// The rectangles reach this far beyond the hole, in λ/D, as the pupil blurs their edges by about that much.
 const MARGIN: f64 = 1.0;
 
 /// A family of sinc-cos shapes, sized for one hole.

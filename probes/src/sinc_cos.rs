@@ -9,10 +9,9 @@ use darkhole_core::{
 use crate::brightness;
 use crate::place::{Places, check_mirror};
 
-/// A probe at the edge of the light leans on the masks being where the model has them. Once the filter has had to raise
-/// the variance of the mirrors' errors by this factor, which on a sound bench it lowers, it stays in the brightest place.
-/// Otherwise a shaped pupil with a misplaced mask is over ten times brighter after 21 frames.
-const DOUBTFUL_SCALE: f64 = 1.5;
+/// A probe at the edge of the light relies on the masks being where the model has them. Once the filter has scaled Q by
+/// this factor, which on a well-modelled bench it lowers, the probe stays in the brightest place.
+const GREATEST_PROCESS_SCALE: f64 = 1.5;
 
 settings! {
     /// The paper's sinc-cos probes, sized from the dark hole. Their phase turns between iterations,
@@ -59,7 +58,7 @@ impl ProbeStrategy for SincCos {
         // A drift raises that factor too, and is no fault of the probe.
         let scales = context.prediction.and_then(|estimate| estimate.noise_scales);
         self.has_left_edge |=
-            scales.is_some_and(|scales| scales.process > DOUBTFUL_SCALE && scales.drift_nm2_per_s == 0.0);
+            scales.is_some_and(|scales| scales.process > GREATEST_PROCESS_SCALE && scales.drift_nm2_per_s == 0.0);
         let sinc = if pairs == 1 && has_covariance && !self.has_left_edge { places.aside } else { places.brightest };
         // The pairs share half a turn, and each iteration falls between the last one's phases.
         let probe = |pair: usize| {

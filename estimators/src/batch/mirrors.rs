@@ -25,10 +25,10 @@ const PRIOR_RAD: f64 = 0.25;
 const HIGHEST_RIPPLE_CYCLES: f64 = 2.6;
 /// A change of the fit by this share of its prior renews the Jacobian.
 const NOTICEABLE: f64 = 0.1;
-/// The share of its predicted gain that a step should achieve. At 0.4, flawed vortex and Lyot benches ended up to
-/// three times brighter.
-const KEPT_PROMISE: f64 = 0.6;
-/// From that of a calibrated mirror to that of no model at all.
+/// The gain ratio that a step should reach: its achieved fall in contrast over the predicted one. More regularises
+/// harder, which is slower on a well-modelled bench and safer on a flawed one.
+const TARGET_GAIN_RATIO: f64 = 0.6;
+/// The range of the model's error: from that of a calibrated mirror to that of no model at all.
 const MODEL_ERRORS: (f64, f64) = (0.1, 1.0);
 
 /// The model and its Jacobian at one shape of the mirrors.
@@ -101,14 +101,14 @@ impl Mirrors {
     /// Takes in the light that is now in the hole, the light of the field that was estimated in it, and the
     /// light that the last step was predicted to leave.
     ///
-    /// As in Levenberg and Marquardt's method, steps that keep too little of their promise are regularised more, and
-    /// others less. The automatic controllers do that by the model's error.
+    /// As in the Levenberg–Marquardt method, a low gain ratio raises the regularisation and a high one lowers it. The
+    /// automatic controllers follow through the model's error.
     pub fn judge(&mut self, light: f64, estimated: f64, predicted: Option<f64>) {
         let (last_light, last_estimated) = std::mem::replace(&mut self.last, (light, estimated));
-        let promised = last_estimated - predicted.unwrap_or(f64::NAN);
-        let kept = (last_light - light) / promised;
-        if promised > 0.0 && kept.is_finite() {
-            let error = self.model_error * 4_f64.powf(KEPT_PROMISE - kept.clamp(0.0, 1.0));
+        let predicted_fall = last_estimated - predicted.unwrap_or(f64::NAN);
+        let gain_ratio = (last_light - light) / predicted_fall;
+        if predicted_fall > 0.0 && gain_ratio.is_finite() {
+            let error = self.model_error * 4_f64.powf(TARGET_GAIN_RATIO - gain_ratio.clamp(0.0, 1.0));
             self.model_error = error.clamp(MODEL_ERRORS.0, MODEL_ERRORS.1);
         }
     }

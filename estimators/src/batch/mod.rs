@@ -15,7 +15,8 @@ use mirrors::Mirrors;
 use pair::Modulation;
 use pixel::Pixel;
 
-/// Two even probes in quadrature give each quadrature 1 / this² times what their errors do. At 1, half would be lost.
+/// A quadrature is kept if the probes reach it this strongly, whatever their error. Two even probes in quadrature reach
+/// each with 1, so a limit of 1 would drop half of them.
 const GREATEST_PROBE_ERROR: f64 = 0.5;
 
 settings! {

@@ -45,8 +45,8 @@ impl Modulation {
             let even = sample.common.norm_sqr();
             let power = sample.light - unprobed.0 - even - 2.0 * (field.conj() * sample.common).re;
             // q is known about as well as p², and E as well as p.
-            let doubt = 2.0 * even * (variance + 5.0 * self.relative_error.powi(2) * field.norm_sqr());
-            (power, sample.variance / 4.0 + unprobed.1 + doubt)
+            let model_variance = 2.0 * even * (variance + 5.0 * self.relative_error.powi(2) * field.norm_sqr());
+            (power, sample.variance / 4.0 + unprobed.1 + model_variance)
         };
         let powers: Vec<Reading> = self.samples.iter().zip(fields).map(measure).collect();
         let known = self.samples.iter().zip(&powers).filter(|(_, power)| power.0.is_finite());
@@ -54,8 +54,8 @@ impl Modulation {
             known.fold([0.0; 3], |[modelled, measured, variance], ((sample, _), power)| {
                 [modelled + sample.probe.norm_sqr(), measured + power.0, variance + power.1]
             });
-        let doubt = (2.0 * self.relative_error * modelled).powi(2);
-        let factor = blend((modelled, doubt), (measured, variance)) / modelled;
+        let model_variance = (2.0 * self.relative_error * modelled).powi(2);
+        let factor = blend((modelled, model_variance), (measured, variance)) / modelled;
         if !factor.is_normal() {
             return;
         }

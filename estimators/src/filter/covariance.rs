@@ -1,4 +1,4 @@
-//! P: what the cycle asks of a covariance, however it is held.
+//! P: what the cycle asks of a covariance, whatever its form.
 
 use darkhole_core::{Command, Complex64, Context, Estimate, Result, SensorReading, State};
 use rand::{RngExt, SeedableRng};
@@ -13,11 +13,11 @@ use super::transition::Phi;
 
 /// The covariance of the errors of the field, of the incoherent light and of the learned mirrors.
 pub(super) trait Covariance: Sized + Send + Sync + 'static {
-    /// Its part that one measurement depends on.
+    /// The part of P that one measurement depends on.
     type Prior: Send + Sync;
     /// K, for one H and R.
     type Gain: Send + Sync;
-    /// K ν, in its own terms.
+    /// K ν, in the form's own coordinates.
     type Update: Send;
 
     /// Whether it refers to the Jacobian's basis.
@@ -28,29 +28,35 @@ pub(super) trait Covariance: Sized + Send + Sync + 'static {
     /// an ensemble.
     const FITS_JOINTLY: bool;
 
-    /// P at the start, with the incoherent light still certain. It may move the start's field to suit it.
+    /// P at the start, with no variance yet for the incoherent light. It may move the start's field to suit it.
     fn new(start: &mut Start, mirrors: &Mirrors, options: &Options, context: &Context<'_>) -> Result<Self>;
 
-    /// What the errors of the learned mirrors do over a step; and, unless `error_scale` is `None`, the Q of the others.
+    /// The time update for a step: P follows the errors of the learned mirrors, and, unless `error_scale` is `None`,
+    /// gains the Q of the errors that are not learned.
     fn step(&mut self, step: &Command, error_scale: Option<f64>, mirrors: &Mirrors) -> Result<()>;
 
     /// P ← Φ P Φᵀ.
-    fn carry(&mut self, phi: &Phi, elapsed_s: f64, mirrors: &Mirrors);
+    fn apply_transition(&mut self, phi: &Phi, elapsed_s: f64, mirrors: &Mirrors);
 
     /// P ← P + Q.
     fn add(&mut self, noise: &Noise, mirrors: &Mirrors) -> Result<()>;
 
     /// Adds to the variance of each sample's incoherent light.
-    fn doubt_light(&mut self, variances: &[f64]);
+    fn add_light_noise(&mut self, variances: &[f64]);
 
-    /// Multiplies the field's part.
-    fn widen(&mut self, factor: f64);
+    /// Covariance inflation: multiplies the field's part of P.
+    fn inflate(&mut self, factor: f64);
 
     /// Folds in another sensor's readings, if it can.
     fn read_sensor(&mut self, _: &[&SensorReading], _: &Mirrors, _: &Context<'_>) -> Result<Option<Correction>>;
 
-    /// What it expects of a measurement's unknowns. `error_scale` multiplies the variance of the errors not learned.
-    fn prior(&self, measurement: &Measurement, error_scale: f64, mirrors: &Mirrors) -> Result<(Self::Prior, Doubts)>;
+    /// The prior of a measurement's unknowns. `error_scale` multiplies the variance of the errors not learned.
+    fn prior(
+        &self,
+        measurement: &Measurement,
+        error_scale: f64,
+        mirrors: &Mirrors,
+    ) -> Result<(Self::Prior, PriorVariances)>;
 
     /// K = P Hᵀ (H P Hᵀ + R)⁻¹.
     fn gain(
@@ -61,15 +67,15 @@ pub(super) trait Covariance: Sized + Send + Sync + 'static {
         mirrors: &Mirrors,
     ) -> Result<Self::Gain>;
 
-    /// K ν for the real innovation, and for those of some twins.
+    /// K ν for the real innovation, and for those of an ensemble.
     fn solve(&self, problem: &Problem<'_, Self>, innovation: &[f64], mirrors: &Mirrors) -> Solution<Self::Update>;
 
     /// Moves a solution from the most probable unknowns to their mean, where h is curved.
     fn move_to_mean(&self, _problem: &Problem<'_, Self>, _solution: &mut Solution<Self::Update>) {}
 
-    /// vᵀ Q v for each pull v, of the real frames first: for the mirrors' Q since the last update, at a scale of 1,
-    /// and for that of 1 nm² of drift.
-    fn weigh(&mut self, measurement: &Measurement, pulls: &[Fields], mirrors: &Mirrors) -> Vec<[f64; 2]>;
+    /// vᵀ Q v for each gradient v = Hᵀ S⁻¹ ν, the real frames' first: for the mirrors' Q since the last update, at a
+    /// scale of 1, and for that of 1 nm² of drift.
+    fn weigh(&mut self, measurement: &Measurement, gradients: &[Fields], mirrors: &Mirrors) -> Vec<[f64; 2]>;
 
     /// P ← (I − K H) P.
     fn condition(
@@ -104,10 +110,10 @@ pub(super) trait Covariance: Sized + Send + Sync + 'static {
 
 /// The mean |error|² of each of a measurement's unknown fields.
 #[derive(Clone)]
-pub(super) struct Doubts {
-    /// What the fit can find.
+pub(super) struct PriorVariances {
+    /// The part that the fit estimates.
     pub fitted: Vec<f64>,
-    /// What it cannot, which counts as noise.
+    /// The rest, which counts as measurement noise.
     pub unfitted: Vec<f64>,
 }
 
@@ -117,7 +123,7 @@ pub(super) struct Problem<'a, C: Covariance> {
     pub prior: &'a C::Prior,
     pub rows: &'a Rows,
     pub gain: &'a C::Gain,
-    /// The stream that the twins' chances are drawn from.
+    /// The random stream of the ensemble's draws.
     pub stream: u64,
 }
 
@@ -129,9 +135,9 @@ pub(super) struct Fit {
     pub residuals: Vec<f64>,
 }
 
-/// A made-up bench whose errors are drawn from P and R, put through the same gain. It shows what an honest filter
-/// would see, for the price of a solve and not of an inverse.
-pub(super) struct Twin {
+/// An ensemble member: errors drawn from P and R, and put through the same gain as the real frames. It shows the
+/// statistics of a consistent filter, at the cost of a solve and not of an inverse.
+pub(super) struct Member {
     pub fit: Fit,
     /// Its errors after the fit: a draw from P⁺.
     pub left: Fields,
@@ -139,7 +145,7 @@ pub(super) struct Twin {
 
 pub(super) struct Solution<U> {
     pub real: Fit,
-    pub twins: Vec<Twin>,
+    pub ensemble: Vec<Member>,
     pub update: U,
 }
 

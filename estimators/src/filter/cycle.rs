@@ -1,4 +1,4 @@
-//! The state, and one iteration: move with the mirrors, wait for the frames, correct by them.
+//! The state, and one iteration: the time update, and then the measurement update.
 
 use std::sync::Arc;
 
@@ -16,8 +16,8 @@ use super::start::Start;
 use super::transition::Phi;
 use super::tuning::{Evidence, Tuning, normalised_innovation_squared};
 
-/// A correction this many times larger than expected is made again from a wider covariance.
-const SURPRISE: f64 = 5.0;
+/// If a correction is this many times larger than P predicts, P is inflated and the frames are fitted again.
+const INFLATION_THRESHOLD: f64 = 5.0;
 
 pub(super) struct Cycle<C: Covariance> {
     options: Options,
@@ -30,14 +30,14 @@ pub(super) struct Cycle<C: Covariance> {
     /// P.
     covariance: C,
     tuning: Tuning,
-    /// The variance of the field that no move of the mirrors resembles. It counts as noise.
+    /// The variance of the field outside the range of Γ. It counts as measurement noise.
     outside_variance: f64,
-    /// That of the coherent light which the frames show and a measured Jacobian cannot account for.
+    /// The variance added for the coherent light that the frames show and a measured Jacobian cannot account for.
     unseen_variance: f64,
-    /// That of the last update.
+    /// The last update's normalised innovation squared. With an ensemble, the larger ratio of its [`Evidence`].
     consistency: Option<f64>,
-    /// The time that the state has been carried forward for the coming frames.
-    waited_s: Option<f64>,
+    /// The interval of this iteration's time update, once that has been made.
+    interval_s: Option<f64>,
     expected: Option<Expectation<C>>,
     /// The last command that the loop has asked about, and the change of the field on the way there.
     foreseen: Option<(Command, Vec<Complex64>)>,
@@ -49,11 +49,11 @@ impl<C: Covariance> Estimator for Cycle<C> {
         let shots: Vec<Shot> = frames.iter().map(|frame| frame.shot.clone()).collect();
         // x ← Φ (x + Γ u), and P ← Φ P Φᵀ + Q.
         self.follow_step(context)?;
-        let elapsed_s = self.wait(&shots, context)?;
+        let elapsed_s = self.time_update(&shots, context)?;
         self.read_sensor(frames, context)?;
 
         self.consistency = None;
-        // What these frames teach about Q and R counts from the next iteration.
+        // The Q and R that these frames adapt apply from the next iteration.
         let mut tuned = self.tuning.clone();
         for pass in 0..self.options.passes {
             // K = P Hᵀ (H P Hᵀ + R)⁻¹, and ν = z − h(x).
@@ -64,23 +64,23 @@ impl<C: Covariance> Estimator for Cycle<C> {
             // x ← x + K ν, and P ← (I − K H) P.
             self.correct(fitted)?;
             if pass + 1 < self.options.passes {
-                self.covariance.add(&Noise::Again { scale: self.tuning.error_scale }, &self.mirrors)?;
+                self.covariance.add(&Noise::Repeated { scale: self.tuning.error_scale }, &self.mirrors)?;
             }
         }
-        let doubt = self.light.doubt(context.contrast.min(context.layout.contrast(&self.field)));
-        self.covariance.doubt_light(&vec![doubt; self.light.contrast.len()]);
+        let process_noise = self.light.process_noise(context.contrast.min(context.layout.contrast(&self.field)));
+        self.covariance.add_light_noise(&vec![process_noise; self.light.contrast.len()]);
         self.covariance.finish();
         if context.model.jacobian_error() > 0.0 {
             self.match_coherent_light(frames, context);
         }
-        (self.tuning, self.waited_s, self.foreseen) = (tuned, None, None);
+        (self.tuning, self.interval_s, self.foreseen) = (tuned, None, None);
         Ok(self.estimate())
     }
 
     /// All that needs no frame: the time update, the probes' fields and the first gain.
     fn prepare(&mut self, context: &Context<'_>, shots: &[Shot]) -> Result<()> {
         self.follow_step(context)?;
-        self.wait(shots, context)?;
+        self.time_update(shots, context)?;
         // A sensor's reading comes with the frames, and changes the covariance before they are used.
         if (!self.options.use_sensor || context.layout.sensor_modes.is_empty())
             && let Some(mut expected) = self.expect(shots, context)?
@@ -105,7 +105,7 @@ impl<C: Covariance> Estimator for Cycle<C> {
         let state = self.covariance.save().with_field("belief.field", &self.field);
         self.light
             .save(state)
-            .with("lit", self.mirrors.errors.lit.iter().map(|&actuator| actuator as f64).collect::<Vec<_>>())
+            .with("lit", self.mirrors.errors.illuminated.iter().map(|&actuator| actuator as f64).collect::<Vec<_>>())
             .with_part("mirrors", self.mirrors.save())
             .with_part("tuning", self.tuning.save())
             .with("command_nm", &*self.command)
@@ -133,11 +133,11 @@ impl<C: Covariance> Cycle<C> {
             tuning: Tuning::new(),
             unseen_variance: 0.0,
             consistency: None,
-            waited_s: None,
+            interval_s: None,
             expected: None,
             foreseen: None,
         };
-        filter.covariance.doubt_light(&light_variances);
+        filter.covariance.add_light_noise(&light_variances);
         saved.map_or(Ok(()), |state| filter.restore_from(state))?;
         Ok(filter)
     }
@@ -172,19 +172,19 @@ impl<C: Covariance> Cycle<C> {
     }
 
     /// The rest of the time update, once for each iteration. Returns the time that the shots take.
-    fn wait(&mut self, shots: &[Shot], context: &Context<'_>) -> Result<f64> {
-        if let Some(elapsed_s) = self.waited_s {
+    fn time_update(&mut self, shots: &[Shot], context: &Context<'_>) -> Result<f64> {
+        if let Some(elapsed_s) = self.interval_s {
             return Ok(elapsed_s);
         }
         self.mirrors.follow(context.command)?;
         let rate_nm2_per_s = self.options.drift_nm_per_root_s.powi(2) + self.tuning.drift_nm2_per_s;
         let elapsed_s = shots.iter().map(Shot::duration_s).sum::<f64>() + self.mirrors.idle_s(rate_nm2_per_s, context);
         self.phi.advance(&mut self.field, elapsed_s, context.layout);
-        self.covariance.carry(&self.phi, elapsed_s, &self.mirrors);
-        for noise in Noise::of_wait(&self.options, &self.tuning, elapsed_s) {
+        self.covariance.apply_transition(&self.phi, elapsed_s, &self.mirrors);
+        for noise in Noise::of_interval(&self.options, &self.tuning, elapsed_s) {
             self.covariance.add(&noise, &self.mirrors)?;
         }
-        Ok(*self.waited_s.insert(elapsed_s))
+        Ok(*self.interval_s.insert(elapsed_s))
     }
 
     fn read_sensor(&mut self, frames: &[Frame], context: &Context<'_>) -> Result<()> {
@@ -227,7 +227,7 @@ impl<C: Covariance> Cycle<C> {
         expected.map_or(Ok(None), |expected| self.fitter(context).fit(expected, frames))
     }
 
-    /// Learns Q and R from a fit. Returns whether it was such a surprise that it must be made again.
+    /// Adapts Q and R to a fit. Returns whether it inflated P, so that the fit must be made again.
     fn adapt(&mut self, tuning: &mut Tuning, fitted: &Fitted<C>, elapsed_s: f64) -> bool {
         if !C::FITS_JOINTLY {
             let ratio = *self.consistency.insert(normalised_innovation_squared(fitted));
@@ -241,21 +241,22 @@ impl<C: Covariance> Cycle<C> {
         if !self.options.adapt {
             return false;
         }
-        let weights = self.covariance.weigh(&fitted.measurement, &evidence.pulls, &self.mirrors);
+        let weights = self.covariance.weigh(&fitted.measurement, &evidence.gradients, &self.mirrors);
         tuning.observe(&evidence, &weights, elapsed_s, self.mirrors.light.iter().sum());
-        if evidence.field_ratio > SURPRISE {
-            self.covariance.widen(evidence.field_ratio);
+        if evidence.field_ratio > INFLATION_THRESHOLD {
+            self.covariance.inflate(evidence.field_ratio);
         }
-        evidence.field_ratio > SURPRISE
+        evidence.field_ratio > INFLATION_THRESHOLD
     }
 
-    /// The errors of a measured Jacobian are the same in every step and probe, which Q and R do not allow for. But an
-    /// honest estimate has |E|² + variance = the light that pairs modulate, so the variance is given what that lacks.
+    /// The errors of a measured Jacobian are the same in every step and probe, while Q and R take them as independent.
+    /// But a consistent estimate has |E|² + variance = the light that pairs modulate, so any shortfall is added to the
+    /// variance.
     fn match_coherent_light(&mut self, frames: &[Frame], context: &Context<'_>) {
         let modulated = Pair::modulated_light(frames, context);
         let lacking = modulated - self.estimate().contrast(context.layout);
         if lacking.is_finite() {
-            // One iteration's pairs give that light to about a third, so this averages over a few.
+            // One iteration's figure is noisy, so it is averaged over about three.
             self.unseen_variance = (self.unseen_variance + lacking / 3.0).min(modulated / 2.0).max(0.0);
         }
     }

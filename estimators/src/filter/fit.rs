@@ -1,9 +1,9 @@
-//! Fitting a measurement's unknowns to its frames: linearise, solve, and repeat until it settles.
+//! Fitting a measurement's unknowns to its frames: linearise, solve, and repeat until it converges.
 
 use darkhole_core::{Command, Complex64, Frame, Result};
 use darkhole_linalg::statistics;
 
-use super::covariance::{Covariance, Problem, Solution, Twin};
+use super::covariance::{Covariance, Member, Problem, Solution};
 use super::measurement::{Fields, Mean, Measurement, Point, Rows};
 use super::measurement_noise::{Linearised, RowNoise};
 use super::mirrors::Mirrors;
@@ -46,13 +46,18 @@ impl<C: Covariance> Fitter<'_, C> {
             || self.covariance.prior(&measurement, error_scale, self.mirrors),
             || measurement.probe_fields(command, self.mirrors),
         );
-        let (prior, doubts) = prior?;
-        let variances = doubts.fitted.iter().zip(&doubts.unfitted).map(|(fitted, other)| fitted + other).collect();
+        let (prior, prior_variances) = prior?;
+        let variances = prior_variances
+            .fitted
+            .iter()
+            .zip(&prior_variances.unfitted)
+            .map(|(fitted, other)| fitted + other)
+            .collect();
         let point = Point { offsets: measurement.zeros(self.mean.layout.hole.len()), variances };
-        Ok(Expectation { measurement, probe_fields, prior, unfitted: doubts.unfitted, point, first: None })
+        Ok(Expectation { measurement, probe_fields, prior, unfitted: prior_variances.unfitted, point, first: None })
     }
 
-    /// Adds the first gain to an expectation, on the hope that no pixel will be missing.
+    /// Adds the first gain to an expectation, assuming that no pixel will be missing.
     pub fn anticipate(&self, expected: &mut Expectation<C>) -> Result<()> {
         expected.first = Some(self.linearise(expected, |_| true)?);
         Ok(())
@@ -101,15 +106,15 @@ impl<C: Covariance> Fitter<'_, C> {
             if linearisations >= most {
                 return fitted(expected, rows, gain, solution);
             }
-            // It has settled once the field moves by less than its own error.
-            let (left, bands) = (variances_left(&solution.twins), measurement.bands.len());
+            // It has converged once the field moves by less than its own error.
+            let (left, bands) = (variances_left(&solution.ensemble), measurement.bands.len());
             let moved = solution.real.change.iter().zip(&point.offsets).take(bands);
             let moved: f64 = moved.map(|(new, old)| mean_power(new.iter().zip(old).map(|(new, old)| new - old))).sum();
             if moved < left[..bands].iter().sum::<f64>() {
                 return fitted(expected, rows, gain, solution);
             }
-            // Only the first fit narrows the spread. Intensity leaves signs open, and a spread that kept narrowing
-            // would grow sure of whichever sign the fit had drifted towards.
+            // Only the first fit lowers the variances in R. Intensity leaves the field's sign open, and variances that
+            // kept falling would lock the fit onto whichever sign it had drifted towards.
             if linearisations == 1 {
                 point.variances = left.iter().zip(&*unfitted).map(|(left, unfitted)| left + unfitted).collect();
             }
@@ -124,9 +129,10 @@ pub(super) fn mean_power(field: impl ExactSizeIterator<Item = Complex64>) -> f64
 }
 
 /// The mean |error|² that a fit leaves in each unknown.
-pub(super) fn variances_left(twins: &[Twin]) -> Vec<f64> {
-    let of = |unknown: usize| twins.iter().map(|twin| mean_power(twin.left[unknown].iter().copied())).sum::<f64>();
-    (0..twins[0].left.len()).map(|unknown| of(unknown) / twins.len() as f64).collect()
+pub(super) fn variances_left(ensemble: &[Member]) -> Vec<f64> {
+    let of =
+        |unknown: usize| ensemble.iter().map(|member| mean_power(member.left[unknown].iter().copied())).sum::<f64>();
+    (0..ensemble[0].left.len()).map(|unknown| of(unknown) / ensemble.len() as f64).collect()
 }
 
 /// Marks rows with wild residuals as unusable, and says whether there were any.

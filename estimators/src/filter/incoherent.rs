@@ -6,8 +6,9 @@ use super::options::Options;
 
 /// Its prior rms, over the first contrast.
 const FIRST_SHARE: f64 = 1e-2;
-/// What seemed incoherent beside starlight that has since changed may have been an error of the model, of this share.
-const DOUBT: f64 = 0.05;
+/// Model error can make starlight look incoherent. So when the starlight changes, b gets process noise whose rms is
+/// this share of the change. More forgets such light sooner, and averages a planet less.
+const PROCESS_NOISE_SHARE: f64 = 0.05;
 
 pub(super) struct Light {
     /// Empty if the filter has no such state.
@@ -36,9 +37,9 @@ impl Light {
 
     /// The variance to add to each sample, given the starlight after an update. While that holds steady there is none,
     /// and a planet's error goes on averaging down.
-    pub fn doubt(&mut self, starlight: f64) -> f64 {
+    pub fn process_noise(&mut self, starlight: f64) -> f64 {
         let change = (std::mem::replace(&mut self.starlight, starlight) - starlight).abs().min(starlight);
-        (DOUBT * change).powi(2)
+        (PROCESS_NOISE_SHARE * change).powi(2)
     }
 
     pub fn save(&self, state: State) -> State {
@@ -58,8 +59,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn doubt_is_added_while_the_starlight_falls_and_not_once_it_holds() {
+    fn process_noise_is_added_while_the_starlight_falls_and_not_once_it_holds() {
         let mut light = Light { contrast: Vec::new(), starlight: 1e-6 };
-        assert!(light.doubt(1e-7) > 0.0 && light.doubt(1e-7) == 0.0);
+        assert!(light.process_noise(1e-7) > 0.0 && light.process_noise(1e-7) == 0.0);
     }
 }

@@ -143,7 +143,7 @@ impl Measurement {
         self.shots.len() == shots.len() && self.shots.iter().zip(shots).all(is_same)
     }
 
-    /// Nothing for each unknown.
+    /// A zero field for each unknown.
     pub fn zeros(&self, pixels: usize) -> Fields {
         vec![vec![Complex64::ZERO; pixels]; self.bands.len() + self.lights + self.probes.len()]
     }
@@ -167,7 +167,7 @@ impl Measurement {
         self.images.iter().flat_map(|image| (0..pixels).map(move |pixel| at(image, pixel))).collect()
     }
 
-    /// The best straight line over the spread of `point`.
+    /// h and H at `point`. The expected frames include its variances.
     pub fn linearise(&self, mean: Mean<'_>, probe_fields: &Fields, point: &Point) -> Line {
         let (pixels, share) = (mean.layout.hole_pixels(), (mean.layout.fields_per_pixel() as f64).recip());
         let (mut rows, mut expected) = (Vec::new(), Vec::new());
@@ -249,16 +249,16 @@ impl Rows {
         values
     }
 
-    /// Hᵀ × values, for the fields of the bands alone.
-    pub fn pull(&self, measurement: &Measurement, values: &[f64]) -> Fields {
+    /// Hᵀ × values, for the bands' fields alone. Of residuals, that is the gradient of the log-likelihood.
+    pub fn gradient(&self, measurement: &Measurement, values: &[f64]) -> Fields {
         let images = measurement.images.len();
-        let mut pull = vec![vec![Complex64::ZERO; self.rows.len() / images]; measurement.bands.len()];
+        let mut gradient = vec![vec![Complex64::ZERO; self.rows.len() / images]; measurement.bands.len()];
         for ((image, rows), values) in self.by_image(measurement).zip(values.chunks(values.len() / images)) {
-            for ((pull, row), value) in pull[image.field].iter_mut().zip(rows).zip(values.iter().cycle()) {
-                *pull += row.along_field * value;
+            for ((gradient, row), value) in gradient[image.field].iter_mut().zip(rows).zip(values.iter().cycle()) {
+                *gradient += row.along_field * value;
             }
         }
-        pull
+        gradient
     }
 
     /// A draw of the noise, from independent numbers of variance 1.

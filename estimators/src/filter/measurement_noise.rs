@@ -1,16 +1,15 @@
-//! R: all that is in a row of z and not in its straight line.
+//! R: the variance of all in z that the linearised measurement leaves out.
 
 use darkhole_core::NoiseModel;
 
 use super::measurement::{Image, Line, Mean, Measurement, Point, Row};
 use super::options::MeasurementNoise;
 
-/// The variance of squared errors is inflated by at least these, as their tails are far from Gaussian. With 20 for single
-/// frames, a shaped pupil and a vortex took half as many frames again, and with 2 no fewer. An image without a
-/// probe's sign in it (a pair's sum, an unprobed frame) cannot tell E from −E, and would lock the filter onto the wrong
-/// one, so it counts only once the field is well known.
-const SINGLE_FRAME_CAUTION: f64 = 4.0;
-const SIGNLESS_CAUTION: f64 = 300.0;
+/// The variance of squared errors is inflated by at least these factors, as their tails are far from Gaussian. More is
+/// safer, and takes more frames. An image without a probe's sign in it (a pair's sum, an unprobed frame) cannot tell E
+/// from −E, and could lock the filter onto the wrong one, so it counts only once the field is well known.
+const SINGLE_FRAME_INFLATION: f64 = 4.0;
+const SIGNLESS_INFLATION: f64 = 300.0;
 
 #[derive(Clone, Copy)]
 pub(super) struct RowNoise<'a> {
@@ -18,7 +17,7 @@ pub(super) struct RowNoise<'a> {
     /// The factor on the errors that the pixels of a speckle share, which a diagonal R would let average away.
     pub oversampling: f64,
     pub kind: MeasurementNoise,
-    /// What the residuals have taught the filter to multiply it by.
+    /// The adaptive factor on R.
     pub scale: f64,
     pub outside_variance: f64,
 }
@@ -66,12 +65,12 @@ impl RowNoise<'_> {
     }
 }
 
-/// The variance of what a straight line misses: the squares and products of the unknowns' errors.
+/// The variance of the second-order terms: the squares and products of the unknowns' errors.
 fn curvature(image: &Image, linear: &Linearised<'_>, oversampling: f64) -> f64 {
     let [plain, odd, even] = image.moments();
     let variance_of = |unknown: usize| linear.point.variances[unknown];
     let (field, probe) = (variance_of(image.field), image.probe.map_or(0.0, variance_of));
-    let caution = if odd == 0.0 || image.probe.is_none() { SIGNLESS_CAUTION } else { SINGLE_FRAME_CAUTION };
+    let inflation = if odd == 0.0 || image.probe.is_none() { SIGNLESS_INFLATION } else { SINGLE_FRAME_INFLATION };
     let (squares, products) = ((plain * field).powi(2) + (even * probe).powi(2), 2.0 * odd * odd * field * probe);
-    caution.max(oversampling) * squares + oversampling * products
+    inflation.max(oversampling) * squares + oversampling * products
 }

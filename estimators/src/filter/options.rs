@@ -97,7 +97,7 @@ choices! {
     pub(crate) enum CovarianceForm {
         /// `Full`, or `Windowed` if the hole is too large for that to be quick. The resolved recipe says which.
         Automatic,
-        /// The paper's, between all pixels and bands, held in the Jacobian's low-rank basis.
+        /// The paper's, between all pixels and bands, in the Jacobian's low-rank basis.
         Full,
         /// What the last few probes have shown, on top of a variance for each actuator. It needs no matrix.
         Windowed(Window),

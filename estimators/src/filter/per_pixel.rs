@@ -2,7 +2,7 @@
 
 use darkhole_core::{Command, Complex64, Context, Estimate, Result, SensorReading, State};
 
-use super::covariance::{Correction, Covariance, Doubts, Fit, Problem, Solution};
+use super::covariance::{Correction, Covariance, Fit, PriorVariances, Problem, Solution};
 use super::fit::mean_power;
 use super::measurement::{Fields, Measurement, Rows};
 use super::mirrors::Mirrors;
@@ -15,7 +15,7 @@ use crate::pixel::Symmetric;
 pub(super) struct PerPixel {
     blocks: Vec<Symmetric>,
     /// The mirrors' part of Q since the last update, at a scale of 1.
-    blur: Vec<Symmetric>,
+    mirror_noise: Vec<Symmetric>,
     /// The variance of a field that the mirrors make, over its own intensity, at a scale of 1.
     relative_variance: f64,
 }
@@ -39,7 +39,7 @@ impl Covariance for PerPixel {
             [errors.actuator_gain, errors.mirror_gain, errors.phase_rad, errors.offset_pitches * phase_per_pitch];
         Ok(Self {
             blocks: vec![Symmetric::round(start.variance / 2.0); layout.samples()],
-            blur: vec![Symmetric::default(); layout.samples()],
+            mirror_noise: vec![Symmetric::default(); layout.samples()],
             relative_variance: parts.iter().map(|part| part * part).sum(),
         })
     }
@@ -49,14 +49,14 @@ impl Covariance for PerPixel {
             let mut noise =
                 spread(mirrors, step.iter().enumerate().map(|(actuator, nm)| (actuator, actuator, nm * nm)));
             noise.iter_mut().for_each(|block| *block = Symmetric::round(self.relative_variance * block.trace() / 2.0));
-            self.blur_by(scale, &noise);
+            self.add_mirror_noise(scale, &noise);
         }
         Ok(())
     }
 
-    fn carry(&mut self, phi: &Phi, elapsed_s: f64, _: &Mirrors) {
+    fn apply_transition(&mut self, phi: &Phi, elapsed_s: f64, _: &Mirrors) {
         if let Some(factor) = phi.factor(elapsed_s) {
-            self.blocks.iter_mut().for_each(|block| *block = block.carried_by(factor));
+            self.blocks.iter_mut().for_each(|block| *block = block.transformed_by(factor));
         }
     }
 
@@ -67,20 +67,20 @@ impl Covariance for PerPixel {
             Noise::Drift { variance_nm2, .. } => {
                 add_scaled(&mut self.blocks, variance_nm2, &spread(mirrors, each(1.0)))
             }
-            Noise::Again { scale } => add_scaled(&mut self.blocks, scale, &self.blur),
+            Noise::Repeated { scale } => add_scaled(&mut self.blocks, scale, &self.mirror_noise),
             Noise::Constant { ref noise, scale } => {
                 let variance = noise.actuator_nm.powi(2);
                 let coupled =
                     coupled_neighbours(mirrors.layout()).map(|(a, b)| (a, b, 2.0 * noise.coupling * variance));
-                self.blur_by(scale, &spread(mirrors, each(variance).chain(coupled)));
+                self.add_mirror_noise(scale, &spread(mirrors, each(variance).chain(coupled)));
             }
         }
         Ok(())
     }
 
-    fn doubt_light(&mut self, _: &[f64]) {}
+    fn add_light_noise(&mut self, _: &[f64]) {}
 
-    fn widen(&mut self, factor: f64) {
+    fn inflate(&mut self, factor: f64) {
         self.blocks.iter_mut().for_each(|block| *block = *block * factor);
     }
 
@@ -88,7 +88,7 @@ impl Covariance for PerPixel {
         Ok(None)
     }
 
-    fn prior(&self, measurement: &Measurement, error_scale: f64, mirrors: &Mirrors) -> Result<((), Doubts)> {
+    fn prior(&self, measurement: &Measurement, error_scale: f64, mirrors: &Mirrors) -> Result<((), PriorVariances)> {
         let of_band = |&band: &usize| {
             let blocks = &self.blocks[mirrors.layout().band_range(band)];
             blocks.iter().map(|block| block.trace()).sum::<f64>() / blocks.len() as f64
@@ -100,7 +100,7 @@ impl Covariance for PerPixel {
         let mut unfitted = vec![0.0; fitted.len()];
         unfitted.extend(measurement.probes.iter().map(of_probe));
         fitted.resize(unfitted.len(), 0.0);
-        Ok(((), Doubts { fitted, unfitted }))
+        Ok(((), PriorVariances { fitted, unfitted }))
     }
 
     fn gain(&self, (): &(), measurement: &Measurement, rows: &Rows, mirrors: &Mirrors) -> Result<Self::Gain> {
@@ -119,11 +119,13 @@ impl Covariance for PerPixel {
     fn solve(&self, problem: &Problem<'_, Self>, innovation: &[f64], mirrors: &Mirrors) -> Solution<Fields> {
         let Problem { measurement, rows, gain, .. } = problem;
         let mut change = measurement.zeros(mirrors.layout().hole.len());
-        for ((change, pull), (_, posterior)) in change.iter_mut().zip(rows.pull(measurement, innovation)).zip(*gain) {
-            *change = posterior.iter().zip(pull).map(|(block, pull)| block.apply(pull)).collect();
+        for ((change, gradient), (_, posterior)) in
+            change.iter_mut().zip(rows.gradient(measurement, innovation)).zip(*gain)
+        {
+            *change = posterior.iter().zip(gradient).map(|(block, gradient)| block.apply(gradient)).collect();
         }
         let residuals = innovation.iter().zip(rows.apply(measurement, &change)).map(|(all, fitted)| all - fitted);
-        Solution { update: change.clone(), real: Fit { residuals: residuals.collect(), change }, twins: Vec::new() }
+        Solution { update: change.clone(), real: Fit { residuals: residuals.collect(), change }, ensemble: Vec::new() }
     }
 
     fn weigh(&mut self, _: &Measurement, _: &[Fields], _: &Mirrors) -> Vec<[f64; 2]> {
@@ -140,7 +142,7 @@ impl Covariance for PerPixel {
     }
 
     fn finish(&mut self) {
-        self.blur.fill(Symmetric::default());
+        self.mirror_noise.fill(Symmetric::default());
     }
 
     fn learned_variances(&self) -> Vec<f64> {
@@ -162,21 +164,21 @@ impl Covariance for PerPixel {
     fn save(&self) -> State {
         State::new()
             .with("covariance", Symmetric::flattened(&self.blocks))
-            .with("blur", Symmetric::flattened(&self.blur))
+            .with("blur", Symmetric::flattened(&self.mirror_noise))
     }
 
     fn restore(&mut self, state: &State, _: &Mirrors) -> Result<()> {
         self.blocks = Symmetric::saved(state, "covariance", self.blocks.len())?;
-        self.blur = Symmetric::saved(state, "blur", self.blocks.len())?;
+        self.mirror_noise = Symmetric::saved(state, "blur", self.blocks.len())?;
         Ok(())
     }
 }
 
 impl PerPixel {
     /// Adds some of the mirrors' part of Q.
-    fn blur_by(&mut self, scale: f64, noise: &[Symmetric]) {
+    fn add_mirror_noise(&mut self, scale: f64, noise: &[Symmetric]) {
         add_scaled(&mut self.blocks, scale, noise);
-        add_scaled(&mut self.blur, 1.0, noise);
+        add_scaled(&mut self.mirror_noise, 1.0, noise);
     }
 }
 

@@ -1,4 +1,4 @@
-//! Q: what blurs the estimate between one measurement and the next.
+//! Q: the process noise, which the estimate's error gains between one measurement and the next.
 //!
 //! Each part is an error of the actuators, which Γ carries to the field, so any form of the covariance can add it.
 
@@ -13,7 +13,7 @@ pub(super) enum Noise {
     /// New aberrations, which resemble white noise on the actuators, over this time.
     Drift { variance_nm2: f64, elapsed_s: f64 },
     /// The mirrors' part of this iteration's Q once more, as in the paper's iterated filter.
-    Again { scale: f64 },
+    Repeated { scale: f64 },
 }
 
 impl Noise {
@@ -23,7 +23,7 @@ impl Noise {
     }
 
     /// What each iteration adds, whether or not the mirrors have moved.
-    pub fn of_wait(options: &Options, tuning: &Tuning, elapsed_s: f64) -> Vec<Self> {
+    pub fn of_interval(options: &Options, tuning: &Tuning, elapsed_s: f64) -> Vec<Self> {
         let rate = options.drift_nm_per_root_s.powi(2) + tuning.drift_nm2_per_s;
         let mut parts = vec![Self::Drift { variance_nm2: rate * elapsed_s, elapsed_s }];
         if let ProcessNoise::Constant(noise) = &options.process_noise {

@@ -5,16 +5,17 @@
 
 use darkhole_core::{Complex64, Context, Layout};
 
-/// The power of amplitude errors in the aberrations, over that of phase errors. Taken as equal, they leave the
-/// windowed filter up to 1.6 times brighter on a shaped pupil and a Lyot coronagraph.
+/// The power of amplitude errors in the aberrations, over that of phase errors. Less finds phase errors sooner, and
+/// amplitude errors later.
 pub(super) const AMPLITUDE_SHARE: f64 = 0.1;
 /// The share of the aberrations that differs between bands in ways that the mirrors cannot imitate.
 pub(super) const CHROMATIC_SHARE: f64 = 1e-3;
-/// However well the model explains the measured light, this share of it is in doubt: intensity does not tell phase.
-const LEAST_DOUBT: f64 = 0.3;
-/// And so is this share after an earlier stage, whose estimator may have been too sure.
-const LEAST_DOUBT_AFTER_A_STAGE: f64 = 1e-3;
-/// The share of the aberrations' light that no move of the mirrors resembles.
+/// However well the model explains the measured light, the variance is at least this share of it: intensity does not
+/// tell phase.
+const LEAST_VARIANCE_SHARE: f64 = 0.3;
+/// The same after an earlier stage, whose estimator may have been overconfident.
+const LEAST_VARIANCE_SHARE_AFTER_A_STAGE: f64 = 1e-3;
+/// The share of the aberrations' light that lies outside the range of Γ.
 const OUTSIDE_SHARE: f64 = 1e-8;
 
 pub(super) struct Start {
@@ -33,12 +34,12 @@ impl Start {
         let (field, variance) = match context.prediction {
             Some(earlier) => {
                 let variance = layout.mean(earlier.variance.iter().copied());
-                (earlier.field.clone(), variance.max(LEAST_DOUBT_AFTER_A_STAGE * context.contrast))
+                (earlier.field.clone(), variance.max(LEAST_VARIANCE_SHARE_AFTER_A_STAGE * context.contrast))
             }
             None => {
                 let field = no_brighter_than(context.contrast, modelled.clone(), layout);
                 let unexplained = context.contrast - layout.contrast(&field);
-                (field, unexplained.max(LEAST_DOUBT * context.contrast))
+                (field, unexplained.max(LEAST_VARIANCE_SHARE * context.contrast))
             }
         };
         let aberrations = layout.mean(modelled.iter().zip(&field).map(|(model, real)| (model - real).norm_sqr()));

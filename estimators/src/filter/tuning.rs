@@ -1,8 +1,8 @@
-//! Learning Q and R from the innovations.
+//! Adapting Q and R to the innovations, by covariance matching.
 //!
-//! Q has two parts, one from the mirrors' errors and one from drift. With the pull v = Hᵀ S⁻¹ ν,
-//! a part of the right size gives the real frames the same vᵀ Q v as the twins. Each is scaled
-//! towards that, in proportion to its share in the correction. R is scaled until it explains the residuals.
+//! Q has two parts, one from the mirrors' errors and one from drift. With the log-likelihood's gradient v = Hᵀ S⁻¹ ν, a
+//! part of the right size gives the real frames the same vᵀ Q v as the ensemble. Each is scaled towards that, in
+//! proportion to its share in the correction. R is scaled until it explains the residuals.
 
 use darkhole_core::{NoiseScales, Result, State};
 
@@ -11,11 +11,11 @@ use super::fit::{Fitted, variances_left};
 use super::measurement::Fields;
 use crate::pixel::along;
 
-/// A few imagined rows that fit exactly as expected steady the ratios where there are few real ones.
+/// Added to both sides of each ratio, as pseudo-observations that steady it where there are few rows.
 const STEADYING_ROWS: f64 = 5.0;
-/// R, or a part that makes up all of Q, changes by its ratio to this power: a little over the half that averages the
-/// old scale with the new. With Q fixed, a vortex and a Lyot coronagraph end up to twice as bright.
-const PACE: f64 = 0.6;
+/// R, or a part that makes up all of Q, changes by its ratio to this power. More adapts faster, and follows noise more;
+/// 0.5 would be the geometric mean of the old scale and the new.
+const ADAPTATION_RATE: f64 = 0.6;
 /// A ratio beyond this, or its inverse, comes from one bad frame.
 const GREATEST_RATIO: f64 = 10.0;
 /// A part of Q counts as at least this share of a correction, or one that has fallen would never rise again.
@@ -24,12 +24,12 @@ const LEAST_SHARE: f64 = 0.05;
 const ERROR_SCALE_RANGE: (f64, f64) = (0.1, 30.0);
 /// The same where that scale is all that adapts: up to ten times the settings.
 const PIXEL_SCALE_RANGE: (f64, f64) = (0.1, 100.0);
-/// Each iteration raises the mirrors' scale to this power, so what lasts is put down to drift. It leaves the median
-/// hole as it is, and the worst of 400 held ones three times darker.
+/// Each iteration raises the mirrors' scale to this power, so that it relaxes to 1 and a lasting excess is put down to
+/// drift.
 const RETURN_TO_SETTINGS: f64 = 0.9;
-/// Drift is suspected after this many corrections in a row that are this much too large, and then starts at this
-/// share of the field's remaining variance. Without that, a drifting hole is held up to 1.6 times brighter.
-const DRIFT_SUSPICION: (usize, f64) = (3, 1.5);
+/// Drift is assumed after this many corrections in a row that are this much too large, and starts at this share of the
+/// field's posterior variance. Fewer finds drift sooner, and more often where there is none.
+const DRIFT_DETECTION: (usize, f64) = (3, 1.5);
 const FIRST_DRIFT_SHARE: f64 = 0.2;
 /// R is never taken to be less than the camera's noise.
 const NOISE_SCALE_RANGE: (f64, f64) = (1.0, 1e6);
@@ -42,37 +42,43 @@ pub(super) struct Tuning {
     pub drift_nm2_per_s: f64,
     /// Multiplies R.
     pub noise_scale: f64,
-    surprises: usize,
+    large_corrections: usize,
 }
 
-/// How a fit compares with those of its twins.
+/// How a fit compares with those of its ensemble.
 pub(super) struct Evidence {
-    /// The size of the field's correction over what the covariance allowed for: 1 if P is honest.
+    /// The size of the field's correction over what the covariance allowed for: 1 if P is consistent.
     pub field_ratio: f64,
-    /// The size of the residuals over what the noise allowed for: 1 if R is honest.
+    /// The size of the residuals over what the noise allowed for: 1 if R is consistent.
     pub noise_ratio: f64,
-    /// v for the real frames, and then for each twin.
-    pub pulls: Vec<Fields>,
-    /// How many numbers' worth the frames say about the field.
+    /// v for the real frames, and then for each ensemble member.
+    pub gradients: Vec<Fields>,
+    /// The degrees of freedom for signal: the expected tr(K H) of the field.
     freedom: f64,
     /// The mean |error|² that is left in the bands exposed.
     remaining: f64,
 }
 
-/// The first of some figures, which is the real frames', and the mean of the twins'.
+/// The first of some figures, which is the real frames', and the mean of the ensemble's.
 pub(super) fn real_and_expected(mut figures: impl ExactSizeIterator<Item = f64>) -> (f64, f64) {
-    let (real, twins) = (figures.next().unwrap_or(0.0), figures.len().max(1));
-    (real, figures.sum::<f64>() / twins as f64)
+    let (real, ensemble) = (figures.next().unwrap_or(0.0), figures.len().max(1));
+    (real, figures.sum::<f64>() / ensemble as f64)
 }
 
 impl Evidence {
     pub fn of<C: Covariance>(Fitted { measurement, rows, solution, .. }: &Fitted<C>) -> Self {
-        let fits: Vec<&Fit> = [&solution.real].into_iter().chain(solution.twins.iter().map(|twin| &twin.fit)).collect();
-        let pulls: Vec<Fields> = fits.iter().map(|fit| rows.pull(measurement, &fit.residuals)).collect();
-        let correction = |(fit, pull): (&&Fit, &Fields)| {
-            pull.iter().flatten().zip(fit.change.iter().flatten()).map(|(&pull, &change)| along(pull, change)).sum()
+        let fits: Vec<&Fit> =
+            [&solution.real].into_iter().chain(solution.ensemble.iter().map(|member| &member.fit)).collect();
+        let gradients: Vec<Fields> = fits.iter().map(|fit| rows.gradient(measurement, &fit.residuals)).collect();
+        let correction = |(fit, gradient): (&&Fit, &Fields)| {
+            gradient
+                .iter()
+                .flatten()
+                .zip(fit.change.iter().flatten())
+                .map(|(&gradient, &change)| along(gradient, change))
+                .sum()
         };
-        let corrections = real_and_expected(fits.iter().zip(&pulls).map(correction));
+        let corrections = real_and_expected(fits.iter().zip(&gradients).map(correction));
         let residuals = real_and_expected(fits.iter().map(|fit| darkhole_linalg::dot(&fit.residuals, &fit.residuals)));
         let ratio =
             |(real, expected): (f64, f64)| (real.max(0.0) + STEADYING_ROWS) / (expected.max(0.0) + STEADYING_ROWS);
@@ -80,9 +86,9 @@ impl Evidence {
         Self {
             field_ratio: ratio(corrections),
             noise_ratio: ratio(residuals),
-            pulls,
+            gradients,
             freedom: corrections.1.max(1.0),
-            remaining: variances_left(&solution.twins)[..bands].iter().sum::<f64>() / bands as f64,
+            remaining: variances_left(&solution.ensemble)[..bands].iter().sum::<f64>() / bands as f64,
         }
     }
 }
@@ -97,13 +103,13 @@ pub(super) fn normalised_innovation_squared<C: Covariance>(
     sum.max(0.0) / rows.weights.iter().filter(|&&weight| weight > 0.0).count() as f64
 }
 
-fn believed(ratio: f64) -> f64 {
+fn clamped(ratio: f64) -> f64 {
     ratio.clamp(GREATEST_RATIO.recip(), GREATEST_RATIO)
 }
 
 impl Tuning {
     pub fn new() -> Self {
-        Self { error_scale: 1.0, drift_nm2_per_s: 0.0, noise_scale: 1.0, surprises: 0 }
+        Self { error_scale: 1.0, drift_nm2_per_s: 0.0, noise_scale: 1.0, large_corrections: 0 }
     }
 
     pub fn scales(&self) -> NoiseScales {
@@ -115,21 +121,21 @@ impl Tuning {
         // The factor that a part of this size should change by.
         let factor = |part: usize, scale: f64| {
             let (observed, expected) = real_and_expected(weights.iter().map(|weights| scale * weights[part]));
-            let ratio = if expected > 0.0 { believed(observed / expected) } else { 1.0 };
-            ratio.powf(PACE * (expected / evidence.freedom).clamp(LEAST_SHARE, 1.0).sqrt())
+            let ratio = if expected > 0.0 { clamped(observed / expected) } else { 1.0 };
+            ratio.powf(ADAPTATION_RATE * (expected / evidence.freedom).clamp(LEAST_SHARE, 1.0).sqrt())
         };
         let scale = self.error_scale.powf(RETURN_TO_SETTINGS) * factor(0, self.error_scale);
         self.error_scale = scale.clamp(ERROR_SCALE_RANGE.0, ERROR_SCALE_RANGE.1);
         self.drift_nm2_per_s *= factor(1, self.drift_nm2_per_s * elapsed_s);
 
         let remaining_nm2_per_s = evidence.remaining / (elapsed_s * contrast_per_nm2);
-        self.surprises = if evidence.field_ratio > DRIFT_SUSPICION.1 { self.surprises + 1 } else { 0 };
-        if self.surprises >= DRIFT_SUSPICION.0 {
+        self.large_corrections = if evidence.field_ratio > DRIFT_DETECTION.1 { self.large_corrections + 1 } else { 0 };
+        if self.large_corrections >= DRIFT_DETECTION.0 {
             let least = self.drift_nm2_per_s.max(FIRST_DRIFT_SHARE * remaining_nm2_per_s);
-            self.drift_nm2_per_s = least * believed(evidence.field_ratio).sqrt();
+            self.drift_nm2_per_s = least * clamped(evidence.field_ratio).sqrt();
         }
 
-        let noise_scale = self.noise_scale * believed(evidence.noise_ratio).powf(PACE);
+        let noise_scale = self.noise_scale * clamped(evidence.noise_ratio).powf(ADAPTATION_RATE);
         self.noise_scale = noise_scale.clamp(NOISE_SCALE_RANGE.0, NOISE_SCALE_RANGE.1);
     }
 
@@ -144,14 +150,14 @@ impl Tuning {
             .with("error_scale", [self.error_scale])
             .with("drift_nm2_per_s", [self.drift_nm2_per_s])
             .with("noise_scale", [self.noise_scale])
-            .with_count("surprises", self.surprises)
+            .with_count("surprises", self.large_corrections)
     }
 
     pub fn restore(&mut self, state: &State) -> Result<()> {
         self.error_scale = state.number("error_scale")?;
         self.drift_nm2_per_s = state.number("drift_nm2_per_s")?;
         self.noise_scale = state.number("noise_scale")?;
-        self.surprises = state.count("surprises")?;
+        self.large_corrections = state.count("surprises")?;
         Ok(())
     }
 }
@@ -161,7 +167,7 @@ mod tests {
     use super::*;
 
     fn evidence(field_ratio: f64, noise_ratio: f64) -> Evidence {
-        Evidence { field_ratio, noise_ratio, pulls: Vec::new(), freedom: 100.0, remaining: 1e-9 }
+        Evidence { field_ratio, noise_ratio, gradients: Vec::new(), freedom: 100.0, remaining: 1e-9 }
     }
 
     #[test]
@@ -176,7 +182,7 @@ mod tests {
     }
 
     #[test]
-    fn only_surprises_in_a_row_start_a_drift() {
+    fn only_large_corrections_in_a_row_start_a_drift() {
         let drift_after = |ratios: &[f64]| {
             let mut tuning = Tuning::new();
             ratios.iter().for_each(|&ratio| tuning.observe(&evidence(ratio, 1.0), &[[1.0, 1.0]; 2], 1.0, 1e-6));

@@ -53,8 +53,8 @@ fn conjugation_solves_the_weighted_normal_equations() {
         .map(|(part, root)| -part * root)
         .collect();
     let mut normal = linalg::gram(weighted.transpose());
-    let price = 1e-3 * linalg::eigen(normal.as_ref()).unwrap().0[0];
-    (0..normal.nrows()).for_each(|index| normal[(index, index)] += price);
+    let regularisation = 1e-3 * linalg::eigen(normal.as_ref()).unwrap().0[0];
+    (0..normal.nrows()).for_each(|index| normal[(index, index)] += regularisation);
     let expected = Cholesky::new(normal.as_ref()).unwrap().solve(&linalg::apply(weighted.transpose(), &field));
 
     assert!(distance(&step_of("Efc(log_regularisation: Fixed(-3))", &stand, &estimate), &expected) < 1e-3);
@@ -72,7 +72,7 @@ fn a_dim_actuator_pays_less_for_its_stroke() {
     let stand = Stand::new(Toy::layout(1), 4);
     let (estimate, light) = (stand.perfect_estimate(), stand.jacobian.actuator_contrasts(stand.layout()));
     let step = step_of("Efc(log_regularisation: Fixed(-3), dim_actuator_price: 0.05)", &stand, &estimate);
-    // At the minimum of contrast + Σ price × u², each actuator's slope of the contrast is −price × u.
+    // At the minimum of contrast + Σ α u², each actuator's slope of the contrast is −α u.
     let left: Vec<_> =
         estimate.field.iter().zip(stand.jacobian.apply(&step)).map(|(field, more)| field + more).collect();
     let slopes = stand.jacobian.adjoint(&left);
@@ -80,8 +80,8 @@ fn a_dim_actuator_pays_less_for_its_stroke() {
     let paid: Vec<f64> = step.iter().zip(&light).map(|(nm, light)| -nm * (0.05 + 0.95 * light / typical)).collect();
     let alike: Vec<f64> = step.iter().map(|nm| -nm).collect();
     let misfit = |paid: &[f64]| {
-        let price = linalg::dot(&slopes, paid) / linalg::dot(paid, paid);
-        distance(&paid.iter().map(|paid| price * paid).collect::<Vec<_>>(), &slopes)
+        let regularisation = linalg::dot(&slopes, paid) / linalg::dot(paid, paid);
+        distance(&paid.iter().map(|paid| regularisation * paid).collect::<Vec<_>>(), &slopes)
     };
     assert!(misfit(&paid) < 1e-3 && misfit(&alike) > 0.1, "{}, {}", misfit(&paid), misfit(&alike));
 }

@@ -66,7 +66,7 @@ fn each_filters_claimed_uncertainty_matches_its_true_error() {
     }
 }
 
-/// Real aberrations fall with frequency, and the windowed form's twin has white ones.
+/// Real aberrations fall with frequency, and the windowed form's ensemble member has white ones.
 #[test]
 fn the_windowed_claim_stays_near_the_true_error_as_the_hole_deepens() {
     let methods = ["Optimal()", "Iekf(covariance: Windowed())", "StrokeMin()"];
@@ -96,7 +96,7 @@ fn three_bands_together_cost_fewer_frames_than_three_runs() {
 }
 
 #[test]
-fn excursions_end_deeper_and_are_not_taken_for_divergence() {
+fn beta_bumps_end_deeper_and_are_not_taken_for_divergence() {
     let setup = small_lyot(2, "", BRIGHT);
     let [with, without] = ["StrokeMin()", "StrokeMin(excursions: false)"]
         .map(|controller| simulate(&setup, "", ["SincCos()", "Iekf()", controller], 30));

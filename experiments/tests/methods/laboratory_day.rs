@@ -54,7 +54,7 @@ fn a_step_away_from_flat_is_charged_for_the_planets_light_and_one_towards_it_is_
     let estimate = stand.perfect_estimate();
     stand.contrast = 0.1;
     let step = |stand: &Stand| {
-        // As a stage's last step, which has the same price from any shape.
+        // As a stage's last step, which has the same regularisation from any shape.
         let mut context = stand.context();
         context.spare_iterations = 0;
         plugin::<dyn Controller>("Efc()", &stand.setup).step(&context, &estimate).unwrap()

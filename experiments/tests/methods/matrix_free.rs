@@ -38,12 +38,12 @@ fn a_controller_takes_the_same_step_without_a_matrix() {
         for controller in
             ["Efc(log_regularisation: Fixed(-3))", "StrokeMin(target: Share(0.1), least_log_regularisation: -4)"]
         {
-            let [held, free] = stands.each_ref().map(|stand| {
+            let [explicit, free] = stands.each_ref().map(|stand| {
                 plugin::<dyn Controller>(controller, &stand.setup)
                     .step(&stand.context(), &stand.perfect_estimate())
                     .unwrap()
             });
-            assert!(distance(&free, &held) < 1e-2, "{controller}: {}", distance(&free, &held));
+            assert!(distance(&free, &explicit) < 1e-2, "{controller}: {}", distance(&free, &explicit));
             assert!(distance(&stands[1].gate.admit(&free).unwrap(), &free) < 1e-6);
         }
     }

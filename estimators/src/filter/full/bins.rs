@@ -110,7 +110,7 @@ impl Bins {
         self.members.iter().map(|members| members.len() as f64).cycle()
     }
 
-    /// A scalar Kalman filter for each bin, whose noise has the errors that the twins' fits leave in the field.
+    /// A scalar Kalman filter for each bin, whose noise has the errors that the ensemble's fits leave in the field.
     pub fn details(
         &self,
         mut variances: Vec<f64>,
@@ -125,7 +125,7 @@ impl Bins {
         }
         let fitted = rows.apply(measurement, &solution.real.change);
         let residuals: Vec<f64> = innovation.iter().zip(fitted).map(|(all, fitted)| all - fitted).collect();
-        let errors: Vec<_> = solution.twins.iter().map(|twin| rows.apply(measurement, &twin.left)).collect();
+        let errors: Vec<_> = solution.ensemble.iter().map(|member| rows.apply(measurement, &member.left)).collect();
         for (number, (image, rows)) in rows.by_image(measurement).enumerate() {
             let is_seen =
                 |members: &[usize]| members.len() > 1 && members.iter().all(|&at| rows[at].along_light != 0.0);

@@ -1,4 +1,4 @@
-//! Saving a full covariance, and taking it up again.
+//! Saving and restoring a full covariance.
 //!
 //! The basis follows the last bits of the Jacobian, which differ between processors and versions.
 //! So a checkpoint holds the basis that its covariances refer to, and they are carried over to the
@@ -23,10 +23,10 @@ impl Full {
         self.sensor
             .save(state)
             .with("belief.covariance", lower_triangle(&self.matrix))
-            .with("blur", lower_triangle(&self.blur))
+            .with("blur", lower_triangle(&self.mirror_noise))
     }
 
-    pub(super) fn take_up(&mut self, state: &State, layout: &Layout) -> Result<()> {
+    pub(super) fn restore_from(&mut self, state: &State, layout: &Layout) -> Result<()> {
         let (modes, bands) = (self.matrix.nrows() - self.light.end, self.light.len() / self.bins.count());
         // Format 1 has no bins, whatever the size of the hole.
         if state.get("detail_variances").is_none() {
@@ -41,7 +41,7 @@ impl Full {
             Some(change) => symmetric(state, name, size - rank + change.ncols()).map(|old| carried(&old, change)),
             None => symmetric(state, name, size),
         };
-        (self.matrix, self.blur) =
+        (self.matrix, self.mirror_noise) =
             (covariance("belief.covariance", self.light.end + modes)?, covariance("blur", rank)?);
         self.sensor.restore(state)
     }

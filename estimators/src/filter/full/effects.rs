@@ -29,7 +29,7 @@ pub(super) struct Effects<'a> {
     layout: &'a Layout,
     /// Each move, and the heights that it is believed to reach.
     moves: Vec<(&'a Move, Command)>,
-    /// The places among the lit actuators from the first that moves to the last.
+    /// The places among the illuminated actuators from the first that moves to the last.
     moved: Range<usize>,
     /// The field of each of those alone, in `poke_unit`. It only weighs errors, so single precision serves.
     pokes: Mat<f32>,
@@ -42,11 +42,11 @@ impl<'a> Effects<'a> {
         let (errors, layout) = (&mirrors.errors, mirrors.layout());
         let moves: Vec<_> = moves.iter().map(|one| (one, mirrors.heights(&one.command))).collect();
         let reach = |&actuator: &usize| moves.iter().map(|(_, heights)| heights[actuator].abs()).sum();
-        let moved = linalg::nonzero_span(&errors.lit.iter().map(reach).collect::<Vec<f64>>());
+        let moved = linalg::nonzero_span(&errors.illuminated.iter().map(reach).collect::<Vec<f64>>());
         let peak_nm = moves.iter().map(|(one, _)| one.command.peak_nm()).fold(1e-100, f64::max);
         let poke_unit = POKE_UNIT_PER_NM * peak_nm;
         let mut pokes = Mat::zeros(moves.iter().map(|(one, _)| one.rows.len()).sum(), moved.len());
-        for (column, &actuator) in errors.lit[moved.clone()].iter().enumerate() {
+        for (column, &actuator) in errors.illuminated[moved.clone()].iter().enumerate() {
             let (mut rest, unit_field) = (pokes.col_as_slice_mut(column), linalg::column_of(gamma, actuator));
             for (one, heights) in &moves {
                 let (poke, height);

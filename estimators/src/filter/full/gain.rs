@@ -11,18 +11,18 @@ use rayon::prelude::*;
 use super::Full;
 use super::bins::Details;
 use super::prior::{JITTER, Prior};
-use crate::filter::covariance::{Fit, Problem, Solution, Twin, signs};
+use crate::filter::covariance::{Fit, Member, Problem, Solution, signs};
 use crate::filter::measurement::{Fields, Image, Measurement, Rows};
 
-/// A sum over the speckles varies by about the root of two over their number, so this many twins find it to 5% in a
-/// hole of a hundred.
-const TWINS: usize = 8;
+/// A sum over n speckles has a relative rms of √(2/n), so the mean of this many ensemble members is good to 5% for n =
+/// 100.
+const MEMBERS: usize = 8;
 
 pub(crate) struct Gain {
     /// A, and a copy in double precision if the factor needed that.
     rows: Mat<f32>,
     precise_rows: Option<Mat<f64>>,
-    /// Of S if the rows are few, and otherwise of M.
+    /// The factorisation of S if the rows are few, and otherwise of M.
     factor: Information,
     /// Each pixel's row's part in that of its bin.
     shares: Vec<f64>,
@@ -38,18 +38,19 @@ pub(crate) struct Update {
 impl Gain {
     pub(super) fn new(prior: &Prior, measurement: &Measurement, rows: &Rows) -> Result<Self> {
         let (bins, shares) = (prior.bins.count(), prior.bins.shares(&rows.weights));
-        let mut rough = Mat::<f32>::zeros(bins * measurement.images.len(), prior.size());
+        let mut single = Mat::<f32>::zeros(bins * measurement.images.len(), prior.size());
         for (number, ((image, rows), shares)) in rows.by_image(measurement).zip(shares.chunks(prior.pixels)).enumerate()
         {
             for (unknown, slope) in image.unknowns() {
                 let slopes: Vec<_> =
                     rows.iter().zip(shares.iter().cycle()).map(|(row, share)| slope(row) * share).collect();
-                prior.add_rows(rough.subrows_mut(number * bins, bins), unknown, &slopes);
+                prior.add_rows(single.subrows_mut(number * bins, bins), unknown, &slopes);
             }
         }
-        let factor = Information::new(if rough.nrows() < rough.ncols() { rough.as_ref() } else { rough.transpose() })?;
-        let precise_rows = (!factor.is_rough()).then(|| linalg::widened(rough.as_ref()));
-        Ok(Self { rows: rough, precise_rows, factor, shares })
+        let factor =
+            Information::new(if single.nrows() < single.ncols() { single.as_ref() } else { single.transpose() })?;
+        let precise_rows = (!factor.is_rough()).then(|| linalg::widened(single.as_ref()));
+        Ok(Self { rows: single, precise_rows, factor, shares })
     }
 
     fn has_few_rows(&self) -> bool {
@@ -82,10 +83,10 @@ impl Gain {
     pub(super) fn solve(&self, problem: &Problem<'_, Full>, innovation: &[f64]) -> Solution<Update> {
         // The first column is for the real frames.
         let (mut draws, prior) = (signs(problem.stream), problem.prior);
-        let mut errors = Mat::zeros(prior.size(), 1 + TWINS);
-        (1..=TWINS).for_each(|twin| errors.col_as_slice_mut(twin).fill_with(|| draws.next().unwrap_or(0.0)));
+        let mut errors = Mat::zeros(prior.size(), 1 + MEMBERS);
+        (1..=MEMBERS).for_each(|member| errors.col_as_slice_mut(member).fill_with(|| draws.next().unwrap_or(0.0)));
         let mut innovations = self.rows_times(errors.as_ref(), false);
-        for column in 0..=TWINS {
+        for column in 0..=MEMBERS {
             let more = if column == 0 { innovation.to_vec() } else { problem.rows.noise(&mut draws).collect() };
             let more = prior.bins.sums(&self.shared(more));
             innovations.col_as_slice_mut(column).iter_mut().zip(more).for_each(|(sum, more)| *sum += more);
@@ -94,25 +95,25 @@ impl Gain {
         let changes = self.times(&innovations);
         let residuals = innovations - self.rows_times(changes.as_ref(), false);
         let mut columns = changes.clone();
-        columns.resize_with(prior.size(), 1 + 2 * TWINS, |row, column| {
-            errors[(row, column - TWINS)] - changes[(row, column - TWINS)]
+        columns.resize_with(prior.size(), 1 + 2 * MEMBERS, |row, column| {
+            errors[(row, column - MEMBERS)] - changes[(row, column - MEMBERS)]
         });
         let mut unknowns = prior.expand(columns.as_ref());
-        let left = unknowns.split_off(1 + TWINS);
+        let left = unknowns.split_off(1 + MEMBERS);
         let fit = |(column, change)| Fit {
             change,
             residuals: self.shared(prior.bins.spread(residuals.col_as_slice(column))),
         };
         let mut fits: Vec<Fit> = unknowns.into_iter().enumerate().map(fit).collect();
-        let twins = fits.drain(1..).zip(left).map(|(fit, left)| Twin { fit, left }).collect();
+        let ensemble = fits.drain(1..).zip(left).map(|(fit, left)| Member { fit, left }).collect();
         let update = Update { unknowns: changes.col_as_slice(0).to_vec(), details: Details::default() };
-        Solution { real: fits.remove(0), twins, update }
+        Solution { real: fits.remove(0), ensemble, update }
     }
 
-    /// The force that turns the most probable unknowns into their mean: −Σ ∇²h K, summed over rows.
+    /// f = −Σ ∇²h K, summed over rows. To second order, the posterior's mean lies M⁻¹ f from its mode.
     ///
-    /// A pair measures the product of field and probe. Left alone, the fit would make the probe too bright, since a
-    /// fainter field is more probable; but fainter fields are also fewer.
+    /// A pair measures the product of field and probe. The mode has too faint a field and too bright a probe, as it
+    /// counts the prior's density and not the volume about it.
     fn curvature_force(&self, Problem { measurement, prior, rows, .. }: &Problem<'_, Full>) -> Fields {
         let (inverse, pixels, bins) = (self.factor.inverse(), prior.pixels, prior.bins.count());
         // Their product is Kᵀ.
@@ -144,7 +145,7 @@ impl Gain {
         force
     }
 
-    /// Moves a solution by M⁻¹ × that force.
+    /// Moves a solution by M⁻¹ f.
     pub(super) fn move_to_mean(&self, problem: &Problem<'_, Full>, solution: &mut Solution<Update>) {
         let (prior, mut pushed) = (problem.prior, problem.prior.reduce(&self.curvature_force(problem)));
         if self.has_few_rows() {
@@ -163,7 +164,7 @@ impl Gain {
     /// The state is X y, plus a part that y says nothing about. So P⁺ = X M⁻¹ Xᵀ + (P − X Xᵀ), where the last term
     /// vanishes for the state that is among the unknowns; or P⁺ = P − X Aᵀ S⁻¹ A Xᵀ.
     pub(super) fn condition(&self, prior: Prior, update: &[f64], covariance: &mut Mat<f64>) -> Vec<f64> {
-        let Prior { selected, others, mut cross, root, rough_root, .. } = prior;
+        let Prior { selected, others, mut cross, root, single_root, .. } = prior;
         root.whiten(cross.as_mut());
         let (own, size, mut change) = (selected.len(), covariance.nrows(), vec![0.0; covariance.nrows()]);
         let changes = [root.lower().subrows(0, own), cross.transpose()].map(|reach| linalg::apply(reach, update));
@@ -175,7 +176,7 @@ impl Gain {
             let parts = [
                 linalg::rough_product_with_transposed_lower(
                     self.rows.subcols(0, own),
-                    rough_root.submatrix(0, 0, own, own),
+                    single_root.submatrix(0, 0, own, own),
                 ),
                 linalg::rough_product(self.rows.as_ref(), linalg::narrowed(cross.as_ref()).as_ref()),
             ];

@@ -1,4 +1,4 @@
-//! The paper's full covariance, held in the Jacobian's low-rank basis.
+//! The paper's full covariance, in the Jacobian's low-rank basis.
 //!
 //! It runs over the field's coefficients, then the learned errors of the mirrors, each bin's incoherent light and a
 //! sensor's modes. The field itself is kept pixel by pixel, so what the model knows of it outside the basis is not lost.
@@ -18,7 +18,7 @@ use std::sync::Arc;
 use darkhole_core::{Basis, Command, Complex64, Context, Error, Estimate, Layout, Result, SensorReading, State};
 use darkhole_linalg::{self as linalg, Mat, MatRef};
 
-use super::covariance::{Correction, Covariance, Doubts, Problem, Solution};
+use super::covariance::{Correction, Covariance, PriorVariances, Problem, Solution};
 use super::measurement::{Fields, Measurement, Rows};
 use super::mirrors::Mirrors;
 use super::options::{ConstantNoise, Learn, Options};
@@ -39,7 +39,7 @@ pub(super) struct Full {
     /// Each band's basis in single precision, at the samples that probes modulate.
     fields: Arc<[Mat<f32>]>,
     bins: Arc<Bins>,
-    /// Those of the light within each bin.
+    /// The variances of the incoherent light's detail within each bin.
     detail_variances: Vec<f64>,
     matrix: Mat<f64>,
     /// The places in it of the learned errors and the incoherent light.
@@ -48,7 +48,7 @@ pub(super) struct Full {
     /// The field's covariance from 1 nm² of drift.
     drift: Mat<f64>,
     /// The mirrors' part of Q since the last update, at a scale of 1.
-    blur: Mat<f64>,
+    mirror_noise: Mat<f64>,
     sensor: Sensor,
 }
 
@@ -106,7 +106,7 @@ impl Covariance for Full {
             learned,
             light,
             drift,
-            blur: Mat::zeros(rank, rank),
+            mirror_noise: Mat::zeros(rank, rank),
             sensor: Sensor::new(modes),
         })
     }
@@ -130,12 +130,12 @@ impl Covariance for Full {
             below.copy_from(beside.transpose());
         }
         if let Some(scale) = error_scale {
-            self.blur_by(scale, &effects.noise());
+            self.add_mirror_noise(scale, &effects.noise());
         }
         Ok(())
     }
 
-    fn carry(&mut self, phi: &Phi, elapsed_s: f64, mirrors: &Mirrors) {
+    fn apply_transition(&mut self, phi: &Phi, elapsed_s: f64, mirrors: &Mirrors) {
         let rank = self.basis.rank();
         let turn = match (phi, phi.factor(elapsed_s)) {
             (Phi::Matrix(matrix), _) => {
@@ -161,10 +161,10 @@ impl Covariance for Full {
         let rank = self.basis.rank();
         let field = self.matrix.submatrix_mut(0, 0, rank, rank);
         match *noise {
-            Noise::Constant { ref noise, scale } => self.blur_by(scale, &constant_noise(noise, mirrors)?),
-            Noise::Again { scale } => linalg::add_scaled(field, scale, self.blur.as_ref()),
+            Noise::Constant { ref noise, scale } => self.add_mirror_noise(scale, &constant_noise(noise, mirrors)?),
+            Noise::Repeated { scale } => linalg::add_scaled(field, scale, self.mirror_noise.as_ref()),
             Noise::Drift { variance_nm2, elapsed_s } => {
-                self.sensor.wait(elapsed_s);
+                self.sensor.advance_clock(elapsed_s);
                 if variance_nm2 > 0.0 {
                     linalg::add_scaled(field, variance_nm2, self.drift.as_ref());
                 }
@@ -173,7 +173,7 @@ impl Covariance for Full {
         Ok(())
     }
 
-    fn doubt_light(&mut self, variances: &[f64]) {
+    fn add_light_noise(&mut self, variances: &[f64]) {
         let means = self.bins.sums(variances).into_iter().zip(self.bins.sizes()).map(|(sum, size)| (sum / size, size));
         for ((index, detail), (variance, size)) in self.light.clone().zip(&mut self.detail_variances).zip(means) {
             self.matrix[(index, index)] += variance / size;
@@ -181,7 +181,7 @@ impl Covariance for Full {
         }
     }
 
-    fn widen(&mut self, factor: f64) {
+    fn inflate(&mut self, factor: f64) {
         let rank = self.basis.rank();
         (0..rank)
             .for_each(|column| self.matrix.col_as_slice_mut(column)[..rank].iter_mut().for_each(|one| *one *= factor));
@@ -197,7 +197,7 @@ impl Covariance for Full {
         Ok(change.map(|change| self.correction(&change)))
     }
 
-    fn prior(&self, measurement: &Measurement, error_scale: f64, mirrors: &Mirrors) -> Result<(Prior, Doubts)> {
+    fn prior(&self, measurement: &Measurement, error_scale: f64, mirrors: &Mirrors) -> Result<(Prior, PriorVariances)> {
         Prior::new(self, measurement, error_scale, mirrors)
     }
 
@@ -215,19 +215,20 @@ impl Covariance for Full {
         problem.gain.move_to_mean(problem, solution);
     }
 
-    fn weigh(&mut self, measurement: &Measurement, pulls: &[Fields], _: &Mirrors) -> Vec<[f64; 2]> {
-        let mut reduced = Mat::zeros(self.basis.rank(), pulls.len());
+    fn weigh(&mut self, measurement: &Measurement, gradients: &[Fields], _: &Mirrors) -> Vec<[f64; 2]> {
+        let mut reduced = Mat::zeros(self.basis.rank(), gradients.len());
         for (unknown, &band) in measurement.bands.iter().enumerate() {
-            let fields = prior::as_columns(pulls.iter().map(|pull| &pull[unknown][..self.fields[band].nrows() / 2]));
+            let fields =
+                prior::as_columns(gradients.iter().map(|gradient| &gradient[unknown][..self.fields[band].nrows() / 2]));
             let range = self.basis.band_range(band);
             let coefficients = linalg::rough_product(self.fields[band].transpose(), fields.as_ref());
             reduced.subrows_mut(range.start, range.len()).copy_from(linalg::widened(coefficients.as_ref()));
         }
         self.sensor.observe(reduced.as_ref());
-        let [blur, drift] = [&self.blur, &self.drift].map(|noise| {
+        let [mirror_noise, drift] = [&self.mirror_noise, &self.drift].map(|noise| {
             linalg::row_dots(linalg::product(noise.as_ref(), reduced.as_ref()).transpose(), reduced.transpose())
         });
-        blur.into_iter().zip(drift).map(<[f64; 2]>::from).collect()
+        mirror_noise.into_iter().zip(drift).map(<[f64; 2]>::from).collect()
     }
 
     fn condition(&mut self, prior: Prior, gain: Gain, update: Update, _: &Mirrors) -> Result<Correction> {
@@ -239,7 +240,7 @@ impl Covariance for Full {
     }
 
     fn finish(&mut self) {
-        self.blur.fill(0.0);
+        self.mirror_noise.fill(0.0);
     }
 
     fn learned_variances(&self) -> Vec<f64> {
@@ -272,15 +273,15 @@ impl Covariance for Full {
     }
 
     fn restore(&mut self, state: &State, mirrors: &Mirrors) -> Result<()> {
-        self.take_up(state, mirrors.layout())
+        self.restore_from(state, mirrors.layout())
     }
 }
 
 impl Full {
     /// Adds some of the mirrors' part of Q.
-    fn blur_by(&mut self, scale: f64, noise: &Mat<f64>) {
+    fn add_mirror_noise(&mut self, scale: f64, noise: &Mat<f64>) {
         linalg::add_scaled(self.matrix.submatrix_mut(0, 0, noise.nrows(), noise.nrows()), scale, noise.as_ref());
-        linalg::add_scaled(self.blur.as_mut(), 1.0, noise.as_ref());
+        linalg::add_scaled(self.mirror_noise.as_mut(), 1.0, noise.as_ref());
     }
 
     fn correction(&self, change: &[f64]) -> Correction {

@@ -1,4 +1,4 @@
-//! What a full covariance expects of one measurement's unknowns.
+//! The prior of one measurement's unknowns, from a full covariance.
 //!
 //! Their coefficients are L y, where L Lᵀ is their covariance and y is white. The frames are fitted in y, which is
 //! cheap to repeat, and the whole state then follows through its covariance with y.
@@ -12,7 +12,7 @@ use darkhole_linalg::{self as linalg, Cholesky, Mat, MatMut, MatRef};
 use super::bins::Bins;
 use super::effects::{Effects, Move, leading_rows};
 use super::{Full, reduced};
-use crate::filter::covariance::{Covariance, Doubts};
+use crate::filter::covariance::{Covariance, PriorVariances};
 use crate::filter::measurement::{Fields, Measurement};
 use crate::filter::mirrors::Mirrors;
 
@@ -28,7 +28,7 @@ pub(crate) struct Prior {
     pub others: Vec<usize>,
     pub cross: Mat<f64>,
     pub root: Cholesky,
-    pub rough_root: Mat<f32>,
+    pub single_root: Mat<f32>,
     /// For each unknown, the band whose basis it is in, unless it is incoherent light; and its coefficients.
     unknowns: Vec<(Option<usize>, Range<usize>)>,
     /// As [`Full`] has them.
@@ -45,7 +45,7 @@ impl Prior {
         measurement: &Measurement,
         error_scale: f64,
         mirrors: &Mirrors,
-    ) -> Result<(Self, Doubts)> {
+    ) -> Result<(Self, PriorVariances)> {
         let (basis, gamma, layout) = (&full.basis, reduced(mirrors)?, mirrors.layout());
         let (bands, pixels, samples) = (measurement.bands.iter().copied(), layout.hole_pixels(), layout.hole.len());
         let bins = full.bins.count();
@@ -76,21 +76,21 @@ impl Prior {
             fitted.push(linalg::trace(joint.submatrix(first, first, size, size)).max(0.0) / samples as f64);
             first += size;
         }
-        let (rough_root, fields, bins) =
+        let (single_root, fields, bins) =
             (linalg::narrowed(root.lower()), Arc::clone(&full.fields), Arc::clone(&full.bins));
-        let prior = Self { selected, others, cross, root, rough_root, unknowns, fields, bins, pixels, samples };
-        Ok((prior, Doubts { fitted, unfitted }))
+        let prior = Self { selected, others, cross, root, single_root, unknowns, fields, bins, pixels, samples };
+        Ok((prior, PriorVariances { fitted, unfitted }))
     }
 
     /// The number of y.
     pub fn size(&self) -> usize {
-        self.rough_root.nrows()
+        self.single_root.nrows()
     }
 
     /// An unknown's rows of L, up to the last one's diagonal.
     pub fn root_of(&self, unknown: usize) -> MatRef<'_, f32> {
         let range = &self.unknowns[unknown].1;
-        self.rough_root.submatrix(range.start, 0, range.len(), range.end)
+        self.single_root.submatrix(range.start, 0, range.len(), range.end)
     }
 
     /// The field of each of its coefficients, real parts above imaginary ones, unless it is incoherent light.
@@ -115,7 +115,7 @@ impl Prior {
 
     /// The unknowns for each column of y.
     pub fn expand(&self, whitened: MatRef<'_, f64>) -> Vec<Fields> {
-        let coefficients = linalg::rough_product(self.rough_root.as_ref(), linalg::narrowed(whitened).as_ref());
+        let coefficients = linalg::rough_product(self.single_root.as_ref(), linalg::narrowed(whitened).as_ref());
         let mut all = vec![Fields::new(); whitened.ncols()];
         for (unknown, (_, range)) in self.unknowns.iter().enumerate() {
             let own = coefficients.subrows(range.start, range.len());
@@ -143,7 +143,7 @@ impl Prior {
             let own = linalg::rough_product(fields.transpose(), parts.as_ref());
             coefficients.subrows_mut(range.start, range.len()).copy_from(own);
         }
-        let sums = linalg::rough_product(self.rough_root.transpose(), coefficients.as_ref());
+        let sums = linalg::rough_product(self.single_root.transpose(), coefficients.as_ref());
         sums.col_as_slice(0).iter().map(|&sum| sum.into()).collect()
     }
 }

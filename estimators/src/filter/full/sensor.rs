@@ -11,11 +11,11 @@ use darkhole_linalg::{self as linalg, Cholesky, Mat, MatRef};
 
 use crate::filter::tuning::real_and_expected;
 
-/// The share of the past that each reading keeps in the estimate of the modes' drift rate.
+/// The forgetting factor, per reading, of the estimate of the modes' drift rate.
 const MEMORY: f64 = 0.8;
-/// The same for the share of a reading that is believed.
+/// The same for the trust: the share of a reading's field that appears in the hole.
 const TRUST_MEMORY: f64 = 0.95;
-/// That share starts at 1, with this rms.
+/// The trust starts at 1, with this rms.
 const TRUST_DEVIATION: f64 = 0.5;
 
 #[derive(Default)]
@@ -39,7 +39,7 @@ impl Sensor {
         Self { modes_nm: vec![0.0; modes], ..Self::default() }
     }
 
-    pub fn wait(&mut self, elapsed_s: f64) {
+    pub fn advance_clock(&mut self, elapsed_s: f64) {
         self.elapsed_s += elapsed_s;
     }
 
@@ -48,13 +48,13 @@ impl Sensor {
         (1.0 + self.evidence[0] / (self.evidence[1] + TRUST_DEVIATION.powi(-2))).clamp(0.0, 2.0)
     }
 
-    /// Compares the last reading with the frames. The columns of `pulls` are the real frames' and the twins', in the basis.
-    pub fn observe(&mut self, pulls: MatRef<'_, f64>) {
+    /// Compares the last reading with the frames. The columns of `gradients` are the real frames' and the ensemble's, in the basis.
+    pub fn observe(&mut self, gradients: MatRef<'_, f64>) {
         let claimed = std::mem::take(&mut self.claimed);
         if claimed.is_empty() {
             return;
         }
-        let along = linalg::apply(pulls.transpose(), &claimed);
+        let along = linalg::apply(gradients.transpose(), &claimed);
         let precision = real_and_expected(along.iter().map(|along| along * along)).1;
         let departure = along[0] + (self.trust() - 1.0) * precision;
         self.evidence = [TRUST_MEMORY * self.evidence[0] + departure, TRUST_MEMORY * self.evidence[1] + precision];

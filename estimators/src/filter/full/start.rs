@@ -42,14 +42,14 @@ pub(super) fn covariance(
     // A dug hole is as if each coefficient of the aberrations had been measured to be zero, with a precision κ. With
     // their covariance A, that leaves (I + κ A)⁻¹ of both A and the model's field.
     let precision = start.cancelled_share() * rank as f64 / total;
-    let mut narrowed = with_trace(shape, start.aberrations * context.layout.samples() as f64);
-    let factor = Cholesky::new((&narrowed * precision + Mat::<f64>::identity(rank, rank)).as_ref())?;
-    factor.solve_in_place(narrowed.as_mut());
+    let mut conditioned = with_trace(shape, start.aberrations * context.layout.samples() as f64);
+    let factor = Cholesky::new((&conditioned * precision + Mat::<f64>::identity(rank, rank)).as_ref())?;
+    factor.solve_in_place(conditioned.as_mut());
     if let Some(modelled) = &start.modelled {
         let whole = basis.reduce(modelled);
         let cancelled: Vec<f64> = whole.iter().zip(factor.solve(&whole)).map(|(whole, left)| whole - left).collect();
         let left = modelled.iter().zip(basis.expand(&cancelled)).map(|(whole, cancelled)| whole - cancelled);
         start.field = no_brighter_than(context.contrast, left.collect(), context.layout);
     }
-    Ok(with_trace(&(&narrowed + narrowed.transpose()), total))
+    Ok(with_trace(&(&conditioned + conditioned.transpose()), total))
 }

@@ -6,16 +6,16 @@ use darkhole_linalg::Mat;
 use crate::filter::options::{Learn, Options};
 use crate::ripples::Ripple;
 
-/// An actuator that puts this much less light in the hole than the best one has no errors of its own. That costs
-/// no depth, and saves the unknowns of all that lie outside the beam.
+/// An actuator with less than this share of the brightest one's light in the hole has no errors of its own. That saves
+/// the unknowns of all that lie outside the beam.
 const DIMMEST_ACTUATOR: f64 = 1e-4;
 /// A learned gain is kept within these bounds, so that it is always a valid calibration.
 const GAIN_RANGE: (f64, f64) = (0.05, 5.0);
 /// The prior of an actuator's learned error is this much wider than `mirror_errors` says. One that is too narrow
 /// leaves part of the error behind for good, since adaptation scales only Q, while one that is too wide costs little.
 const LEARNING_MARGIN: f64 = 1.5;
-/// The beam's smooth phase errors reach this frequency, in cycles across the pupil. With 3, a shaped pupil ends twice
-/// as bright.
+/// The beam's smooth phase errors reach this frequency, in cycles across the pupil. More models the beam better, and
+/// the state grows with its square.
 const HIGHEST_RIPPLE_CYCLES: f64 = 5.0;
 /// A central difference of the eighth order, good to 1% up to half the mirror's highest frequency.
 const DERIVATIVE_TAPS: [f64; 4] = [4.0 / 5.0, -1.0 / 5.0, 4.0 / 105.0, -1.0 / 280.0];
@@ -52,23 +52,23 @@ pub(crate) struct Errors {
     pub learned: Vec<Parameter>,
     /// Those that it takes to be new in each iteration, and that many actuators share.
     pub shared_noise: Vec<Parameter>,
-    /// And the rms of those that each lit actuator has alone.
+    /// And the rms of those that each illuminated actuator has alone.
     pub gain_noise: f64,
     pub phase_noise_rad: f64,
     /// The actuators that have errors of their own.
-    pub lit: Vec<usize>,
-    /// The beam's smooth phase errors at each lit actuator, one column each.
+    pub illuminated: Vec<usize>,
+    /// The beam's smooth phase errors at each illuminated actuator, one column each.
     pub ripples: Mat<f32>,
 }
 
 /// The actuators that put enough light in the hole for their own errors to matter.
-pub(crate) fn lit_actuators(contrasts: &[f64]) -> Vec<usize> {
+pub(crate) fn illuminated_actuators(contrasts: &[f64]) -> Vec<usize> {
     let dimmest = DIMMEST_ACTUATOR * contrasts.iter().copied().fold(0.0, f64::max);
     (0..contrasts.len()).filter(|&actuator| contrasts[actuator] > dimmest).collect()
 }
 
 impl Errors {
-    pub fn new(options: &Options, layout: &Layout, lit: Vec<usize>) -> Self {
+    pub fn new(options: &Options, layout: &Layout, illuminated: Vec<usize>) -> Self {
         let (errors, learns) = (&options.mirror_errors, |what| options.learn.contains(&what));
         let (mut learned, mut shared_noise) = (Vec::new(), Vec::new());
         let mut add = |is_learned: bool, quantity, deviation: f64| {
@@ -91,15 +91,16 @@ impl Errors {
             if !learns(what) {
                 return deviation;
             }
-            lit.iter().for_each(|&actuator| add(true, quantity(actuator), LEARNING_MARGIN * deviation));
+            illuminated.iter().for_each(|&actuator| add(true, quantity(actuator), LEARNING_MARGIN * deviation));
             0.0
         };
         let gain_noise = own(Learn::Gains, Quantity::Gain, errors.actuator_gain);
         let phase_noise_rad = own(Learn::Phases, Quantity::Phase, errors.phase_rad);
 
         let shapes: Vec<_> = ripples.iter().map(|ripple| ripple.at_actuators(layout)).collect();
-        let ripples = Mat::from_fn(lit.len(), shapes.len(), |row, column| shapes[column][lit[row]] as f32);
-        Self { learned, shared_noise, gain_noise, phase_noise_rad, lit, ripples }
+        let ripples =
+            Mat::from_fn(illuminated.len(), shapes.len(), |row, column| shapes[column][illuminated[row]] as f32);
+        Self { learned, shared_noise, gain_noise, phase_noise_rad, illuminated, ripples }
     }
 
     /// exp(iφ) for the beam's phase φ at each actuator, given the learned errors' `values`.
@@ -108,7 +109,7 @@ impl Errors {
         for (parameter, &value) in self.learned.iter().zip(values) {
             match parameter.quantity {
                 Quantity::Aberration(number) => {
-                    let ripple = self.lit.iter().zip(self.ripples.col_as_slice(number));
+                    let ripple = self.illuminated.iter().zip(self.ripples.col_as_slice(number));
                     ripple.for_each(|(&actuator, &shape)| phases[actuator] += value * f64::from(shape));
                 }
                 Quantity::Phase(actuator) => phases[actuator] += value,
@@ -133,7 +134,7 @@ impl Errors {
             }
             Quantity::Aberration(number) => {
                 let mut shape = vec![0.0; heights_nm.len()];
-                for (&actuator, &ripple) in self.lit.iter().zip(self.ripples.col_as_slice(number)) {
+                for (&actuator, &ripple) in self.illuminated.iter().zip(self.ripples.col_as_slice(number)) {
                     shape[actuator] = heights_nm[actuator] * f64::from(ripple);
                 }
                 (0, shape)

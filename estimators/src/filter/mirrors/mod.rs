@@ -1,4 +1,4 @@
-//! Γ: what a filter believes about the mirrors, which is the field that a move makes and how wrong that may be.
+//! Γ: the filter's model of the mirrors, which gives the field of a move and its uncertainty.
 
 pub(super) mod errors;
 
@@ -13,8 +13,8 @@ use errors::{Errors, Quantity};
 
 /// The Jacobian is renewed once the learned registration has moved any actuator this far.
 const REREGISTER_PITCHES: f64 = 0.04;
-/// The controller and the probes get a new Jacobian once the learned gains and phases have changed
-/// by this rms, as each costs them a decomposition. At three times that, holes end about a tenth brighter.
+/// The controller and the probes get a new Jacobian once the learned gains and phases have changed by this rms. Less
+/// keeps theirs more exact, and each renewal costs them a decomposition.
 const REPUBLISH_CHANGE: f64 = 0.03;
 
 /// The model's Jacobian at one shape of the mirrors.
@@ -35,7 +35,7 @@ pub(super) struct Mirrors {
     registered: Arc<dyn Model>,
     is_nonlinear: bool,
     relinearise_nm: Option<f64>,
-    /// The one that all its Jacobians share, if they have any.
+    /// The basis that all its Jacobians share, if they have any.
     basis: Option<Arc<Basis>>,
     /// The contrast that 1 nm of each actuator makes.
     pub light: Vec<f64>,
@@ -56,8 +56,9 @@ impl Mirrors {
     pub fn new(options: &Options, needs_basis: bool, saved: Option<&State>, context: &Context<'_>) -> Result<Self> {
         let (first, layout) = (context.first_jacobian, context.layout);
         let light = first.actuator_contrasts(layout);
-        let lit = saved.map_or_else(|| Ok(errors::lit_actuators(&light)), |state| saved_actuators(state, layout))?;
-        let (errors, ones) = (Errors::new(options, layout, lit), vec![Complex64::ONE; light.len()]);
+        let illuminated =
+            saved.map_or_else(|| Ok(errors::illuminated_actuators(&light)), |state| saved_actuators(state, layout))?;
+        let (errors, ones) = (Errors::new(options, layout, illuminated), vec![Complex64::ONE; light.len()]);
         let values = vec![0.0; errors.learned.len()];
         // Only the run's first iteration can be sure that the first Jacobian is about its command.
         let heights_nm = if context.iteration == 0 { context.command.clone() } else { Command::default() };
@@ -155,7 +156,7 @@ impl Mirrors {
         if self.errors.learned.is_empty() {
             return Ok(());
         }
-        self.believe(self.values.iter().zip(change).map(|(value, change)| value + change).collect())?;
+        self.set_learned(self.values.iter().zip(change).map(|(value, change)| value + change).collect())?;
         let moved = self.errors.learned.iter().zip(&self.values).zip(&self.linearisation.learned);
         let mut moved = moved.map(|((parameter, new), old)| parameter.pitches_moved(self.layout(), new - old));
         if moved.any(|pitches| pitches > REREGISTER_PITCHES) {
@@ -182,7 +183,7 @@ impl Mirrors {
         }
     }
 
-    fn believe(&mut self, values: Vec<f64>) -> Result<()> {
+    fn set_learned(&mut self, values: Vec<f64>) -> Result<()> {
         (self.registered, self.phasors) = (self.register(&values)?, self.errors.phasors(&values, self.layout()));
         self.values = values;
         self.gains = self.corrections().into_iter().flat_map(|mirror| mirror.gains).collect();
@@ -242,7 +243,7 @@ impl Mirrors {
     }
 
     pub fn restore(&mut self, state: &State) -> Result<()> {
-        self.believe(state.values("learned", self.errors.learned.len())?.to_vec())?;
+        self.set_learned(state.values("learned", self.errors.learned.len())?.to_vec())?;
         let is_relinearised = state.count("relinearised")? == 1;
         let is_unknown = !is_relinearised && state.get("linearised_at_nm").is_some_and(<[f64]>::is_empty);
         let length = if is_unknown { 0 } else { self.layout().actuators() };

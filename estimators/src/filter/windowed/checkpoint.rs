@@ -1,8 +1,8 @@
-//! Saving a windowed covariance, and taking it up again.
+//! Saving and restoring a windowed covariance.
 
 use darkhole_core::{Layout, Result, State};
 
-use super::{Seen, Windowed};
+use super::{Observation, Windowed};
 use crate::filter::damaged;
 use crate::pixel::Symmetric;
 
@@ -17,30 +17,31 @@ impl Windowed {
             .with_part("imaginary", self.parts[1].save())
             .with("step_nm", &*self.step)
             .with("variances", &*self.variances)
-            .with_field("twin.field", &self.twin.field)
+            .with_field("twin.field", &self.member.field)
             .with("light_variances", &*self.light_variances)
-            .with("twin.light", &*self.twin.light)
-            .with("twin.learned", &*self.twin.learned)
+            .with("twin.light", &*self.member.light)
+            .with("twin.learned", &*self.member.learned)
             .with("twin.ratios", &*self.ratios)
             .with_count("twin.draws", self.draws)
     }
 
-    pub(super) fn take_up(&mut self, state: &State, layout: &Layout) -> Result<()> {
+    pub(super) fn restore_from(&mut self, state: &State, layout: &Layout) -> Result<()> {
         let learned = self.variances.len();
         let are_bands = |bands: &&[f64]| bands.iter().all(|band| (0.0..layout.bands.len() as f64).contains(band));
         let bands = state.get("window.bands").filter(are_bands).ok_or_else(|| damaged("window.bands"))?;
         let information = Symmetric::saved(state, "window.information", bands.len() * layout.hole.len())?;
-        let seen = |(&band, pixels): (&f64, &[Symmetric])| Seen { band: band as usize, information: pixels.to_vec() };
+        let seen =
+            |(&band, pixels): (&f64, &[Symmetric])| Observation { band: band as usize, information: pixels.to_vec() };
         self.window = bands.iter().zip(information.chunks(layout.hole.len())).map(seen).collect();
         for (part, name) in self.parts.iter_mut().zip(["real", "imaginary"]) {
             part.restore(&state.part(name), layout.bands.len() + bands.len())?;
         }
         self.step = state.values("step_nm", layout.actuators())?.to_vec().into();
         self.variances = state.values("variances", learned)?.to_vec();
-        self.twin.field = state.field("twin.field", layout.samples())?;
-        self.light_variances = state.values("light_variances", self.twin.light.len())?.to_vec();
-        self.twin.light = state.values("twin.light", self.twin.light.len())?.to_vec();
-        self.twin.learned = state.values("twin.learned", learned)?.to_vec();
+        self.member.field = state.field("twin.field", layout.samples())?;
+        self.light_variances = state.values("light_variances", self.member.light.len())?.to_vec();
+        self.member.light = state.values("twin.light", self.member.light.len())?.to_vec();
+        self.member.learned = state.values("twin.learned", learned)?.to_vec();
         self.ratios = state.values("twin.ratios", layout.bands.len())?.to_vec();
         self.draws = state.count("twin.draws")?;
         Ok(())

@@ -11,7 +11,7 @@ use rayon::prelude::*;
 
 use super::blocks::Blocks;
 use super::quadrature::Quadrature;
-use super::{Seen, Windowed};
+use super::{Observation, Windowed};
 use crate::filter::measurement::Fields;
 use crate::filter::mirrors::Mirrors;
 
@@ -20,7 +20,7 @@ const TOLERANCE: f64 = 1e-5;
 
 pub(crate) struct Gain {
     /// The new measurements, one for each band exposed.
-    pub(super) new: Vec<Seen>,
+    pub(super) new: Vec<Observation>,
     /// The rows of the blocks that u has: the window's, then the new ones'.
     rows: Vec<usize>,
     /// h, for each of those in turn.
@@ -38,7 +38,7 @@ pub(super) struct Preconditioner {
     shapes: Mat<f64>,
     /// Sᵀ × those precisions × S.
     pub information: Mat<f64>,
-    /// Of that plus the precision of θ, if there is any θ.
+    /// The factorisation of that plus the precision of θ, if there is any θ.
     factor: Option<Cholesky>,
 }
 
@@ -49,12 +49,12 @@ pub(crate) struct Change {
     pub(super) light: Vec<f64>,
     /// For each quadrature, θ, and C⁻¹ u summed over the new measurements.
     pub(super) shared: [Vec<f64>; 2],
-    pub(super) pulls: [Vec<f64>; 2],
+    pub(super) gradients: [Vec<f64>; 2],
 }
 
 impl Preconditioner {
     fn new(part: &Quadrature, rows: &[usize], diagonal: &[f64], old: usize, shapes: Mat<f64>) -> Result<Self> {
-        let (mut blocks, actuators) = (part.blocks.select(rows), part.blur.len());
+        let (mut blocks, actuators) = (part.blocks.select(rows), part.mirror_noise.len());
         diagonal.chunks(actuators).enumerate().for_each(|(row, precisions)| blocks.condition(row, precisions));
         let newest = &diagonal[old * actuators..];
         let unexplained_in = |row: usize| {
@@ -73,8 +73,8 @@ impl Preconditioner {
     /// The θ in Π × `vector`.
     fn shared(&self, vector: &[f64]) -> Vec<f64> {
         let Some(factor) = &self.factor else { return Vec::new() };
-        let pull = summed_products(&self.unexplained, vector, self.precisions.len());
-        factor.solve(&linalg::apply(self.shapes.transpose(), &pull))
+        let gradient = summed_products(&self.unexplained, vector, self.precisions.len());
+        factor.solve(&linalg::apply(self.shapes.transpose(), &gradient))
     }
 
     fn apply(&self, vector: &[f64]) -> Vec<f64> {
@@ -102,7 +102,7 @@ fn add_scaled(sums: &mut [f64], factor: f64, terms: &[f64]) {
 }
 
 impl Gain {
-    pub(super) fn new(windowed: &Windowed, new: Vec<Seen>, mirrors: &Mirrors) -> Result<Self> {
+    pub(super) fn new(windowed: &Windowed, new: Vec<Observation>, mirrors: &Mirrors) -> Result<Self> {
         let (bands, old) = (mirrors.layout().bands.len(), windowed.window.len());
         let rows: Vec<usize> = (bands..bands + old).chain(new.iter().map(|seen| seen.band)).collect();
         let diagonal: Vec<f64> = windowed.window.iter().chain(&new).flat_map(|seen| seen.diagonal(mirrors)).collect();
@@ -113,13 +113,13 @@ impl Gain {
     }
 
     /// The change for this Hᵀ R⁻¹ ν. Vectors run over (quadrature, measurement, actuator).
-    pub(super) fn solve(&self, windowed: &Windowed, pull: &Fields, mirrors: &Mirrors) -> Change {
+    pub(super) fn solve(&self, windowed: &Windowed, gradient: &Fields, mirrors: &Mirrors) -> Change {
         let (gamma, actuators, half) = (&mirrors.gamma, mirrors.light.len(), self.diagonal.len());
-        let seen: Vec<&Seen> = windowed.window.iter().chain(&self.new).collect();
+        let seen: Vec<&Observation> = windowed.window.iter().chain(&self.new).collect();
         let precondition =
             |vector: &[f64]| [0, 1].map(|part| self.parts[part].apply(&vector[part * half..][..half])).concat();
         let normal = |vector: &[f64]| {
-            let of = |(number, seen): (usize, &&Seen)| {
+            let of = |(number, seen): (usize, &&Observation)| {
                 let [real, imaginary] = [0, half].map(|part| &vector[part + number * actuators..][..actuators]);
                 let mut field = gamma.product(&complex(real, imaginary), seen.band);
                 field.iter_mut().zip(&seen.information).for_each(|(field, pixel)| *field = pixel.apply(*field));
@@ -129,7 +129,10 @@ impl Gain {
         };
 
         let mut target = vec![Complex64::ZERO; windowed.window.len() * actuators];
-        self.new.iter().zip(pull).for_each(|(seen, pull)| target.extend(gamma.adjoint_product(pull, seen.band)));
+        self.new
+            .iter()
+            .zip(gradient)
+            .for_each(|(seen, gradient)| target.extend(gamma.adjoint_product(gradient, seen.band)));
         let mut residual = linalg::split_parts(&target);
         // `stretched` is Π⁻¹ × `direction`, and `tension` is Π⁻¹ u.
         let (mut direction, mut stretched) = (precondition(&residual), residual.clone());
@@ -160,12 +163,12 @@ impl Gain {
     fn change(&self, windowed: &Windowed, errors: &[f64], tension: &[f64], mirrors: &Mirrors) -> Change {
         let (actuators, half) = (mirrors.light.len(), self.diagonal.len());
         let terms = tension.iter().zip(errors).zip(self.diagonal.iter().cycle());
-        let pulls: Vec<f64> = terms.map(|((tension, error), h)| tension - h * error).collect();
+        let gradients: Vec<f64> = terms.map(|((tension, error), h)| tension - h * error).collect();
         let shared = [0, 1].map(|part| self.parts[part].shared(&tension[part * half..][..half]));
         let in_band = |band: usize| {
             let [real, imaginary] = [0, 1].map(|part| {
                 let mut heights =
-                    windowed.parts[part].blocks.row_times(band, self.rows.iter().copied(), &pulls[part * half..]);
+                    windowed.parts[part].blocks.row_times(band, self.rows.iter().copied(), &gradients[part * half..]);
                 add_scaled(&mut heights, 1.0, &linalg::apply(self.parts[part].shapes.as_ref(), &shared[part]));
                 heights
             });
@@ -173,8 +176,9 @@ impl Gain {
         };
         let field = (0..mirrors.layout().bands.len()).flat_map(in_band).collect();
         let newest = windowed.window.len() * actuators..half;
-        let pulls = [0, half].map(|part| summed_products(&pulls[part..][newest.clone()], &vec![1.0; half], actuators));
-        Change { field, light: vec![0.0; windowed.light_variances.len()], shared, pulls }
+        let gradients =
+            [0, half].map(|part| summed_products(&gradients[part..][newest.clone()], &vec![1.0; half], actuators));
+        Change { field, light: vec![0.0; windowed.light_variances.len()], shared, gradients }
     }
 }
 

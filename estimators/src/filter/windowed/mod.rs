@@ -1,14 +1,14 @@
-//! A covariance that needs no matrix: a variance for each actuator, narrowed by the last few measurements.
+//! A covariance that needs no matrix: a variance for each actuator, conditioned on the last few measurements.
 //!
 //! The field's error is Γ a, for a complex error a of each actuator. Aberrations, steps and drift add to each actuator
 //! on its own, so Q is diagonal in a. Only measurements tie actuators together, and what an old one said is soon buried
 //! under new errors. So the last few are kept exactly, as their H and R, and older ones only as a lower variance. That
 //! is a moving-horizon estimator with a diagonal arrival cost.
 //!
-//! P is never formed. Its size comes from a twin, which has gone through every step and every gain of the run, so what
-//! the window forgets and what the solver leaves undone are part of the variance that is claimed. Its aberrations are
-//! white, and so richer than a bench's in the weak modes that stay unknown. So the claim is scaled by the power of the
-//! real innovations over that of the twin's, as an ensemble's spread is.
+//! P is never formed. Its size comes from an ensemble of one member, which has gone through every step and every gain
+//! of the run, so the claimed variance includes what the window forgets and what the solver leaves undone. The member's
+//! aberrations are white, and so have more power than a bench's in the weak modes that stay unknown. So the variance is
+//! scaled by the power of the real innovations over that of the member's, as in adaptive inflation.
 
 mod blocks;
 mod checkpoint;
@@ -21,7 +21,7 @@ use darkhole_core::{Command, Complex64, Context, Estimate, Result, SensorReading
 use darkhole_linalg as linalg;
 use rayon::prelude::*;
 
-use super::covariance::{Correction, Covariance, Doubts, Fit, Problem, Solution, Twin, signs};
+use super::covariance::{Correction, Covariance, Fit, Member, PriorVariances, Problem, Solution, signs};
 use super::fit::mean_power;
 use super::measurement::{Fields, Measurement, Rows};
 use super::mirrors::Mirrors;
@@ -34,45 +34,45 @@ use gain::{Change, Gain, complex};
 use pixels::Pixels;
 use quadrature::{Quadrature, sum_shapes};
 
-/// The variance of each part of a pixel's own error, over the mean |error|². Without it, small holes behind three
-/// kinds of coronagraph end two to five times brighter.
+/// The variance of each part of a pixel's white error, over the mean |error|². More follows light from outside the hole
+/// sooner, and averages less between pixels.
 const WHITE_SHARE: f64 = 0.1;
-/// The twin's errors come from streams after this one, and its noise from those before.
+/// The member's errors come from streams after this one, and its noise from those before.
 const FIRST_ERROR_STREAM: u64 = 1 << 32;
 
 pub(super) struct Windowed {
     settings: Window,
     /// The measurements that are kept, the oldest first.
-    window: Vec<Seen>,
+    window: Vec<Observation>,
     /// The real and the imaginary part of a.
     parts: [Quadrature; 2],
     /// The steps since the last measurement.
     step: Command,
-    /// That of each learned error.
+    /// The variance of each learned error.
     variances: Vec<f64>,
-    /// That of each sample's incoherent light, which has no covariance with the rest.
+    /// The variance of each sample's incoherent light, which has no covariance with the rest.
     light_variances: Vec<f64>,
-    /// The twin's errors, and how many times they have been added to.
-    twin: Correction,
+    /// The ensemble member's errors, and how many times they have been added to.
+    member: Correction,
     draws: usize,
     /// [`Update::ratio`] in each band's last measurement.
     ratios: Vec<f64>,
 }
 
 /// What one iteration's frames in one band say about its field: Hᵀ R⁻¹ H at each pixel.
-struct Seen {
+struct Observation {
     band: usize,
     information: Vec<Symmetric>,
 }
 
 pub(super) struct Update {
-    /// The real one and the twin's.
+    /// The real one and the member's.
     changes: [Change; 2],
-    /// The power of the real innovations over that of the twin's.
+    /// The power of the real innovations over that of the member's.
     ratio: f64,
 }
 
-impl Seen {
+impl Observation {
     /// The diagonal of Γᵀ Hᵀ R⁻¹ H Γ, if each actuator lights the hole evenly.
     fn diagonal(&self, mirrors: &Mirrors) -> Vec<f64> {
         let level = self.information.iter().map(|pixel| pixel.trace()).sum::<f64>() / 2.0;
@@ -101,7 +101,7 @@ impl Covariance for Windowed {
             step: Command::flat(actuators),
             variances: learned.iter().map(|parameter| parameter.deviation.powi(2)).collect(),
             light_variances: vec![0.0; options.light_samples(context.layout)],
-            twin: Correction {
+            member: Correction {
                 light: vec![0.0; options.light_samples(context.layout)],
                 field: vec![Complex64::ZERO; context.layout.samples()],
                 learned: learned
@@ -122,23 +122,24 @@ impl Covariance for Windowed {
 
     fn step(&mut self, step: &Command, error_scale: Option<f64>, mirrors: &Mirrors) -> Result<()> {
         let (learned, bands) = (&mirrors.errors.learned, mirrors.layout().bands.len());
-        let twins = self.parts.each_ref().map(|part| {
-            let errors = part.shared.iter().chain(&part.own).map(|&place| (&learned[place], self.twin.learned[place]));
+        let ensemble = self.parts.each_ref().map(|part| {
+            let errors =
+                part.shared.iter().chain(&part.own).map(|&place| (&learned[place], self.member.learned[place]));
             sum_shapes(errors, 1, step, mirrors)
         });
         let noise = self.parts.each_mut().map(|part| {
             let own = part.own.iter().map(|&place| (&learned[place], self.variances[place]));
             part.blocks.add(bands, &sum_shapes(own, 2, step, mirrors), 0.0);
             let noise = if error_scale.is_some() { part.noise(step, mirrors) } else { vec![0.0; step.len()] };
-            part.blur.iter_mut().zip(&noise).for_each(|(blur, noise)| *blur += noise);
+            part.mirror_noise.iter_mut().zip(&noise).for_each(|(mirror_noise, noise)| *mirror_noise += noise);
             noise.into_iter().map(|noise| noise * error_scale.unwrap_or(0.0)).collect()
         });
-        self.disturb(noise, CHROMATIC_SHARE, Some(complex(&twins[0], &twins[1])), mirrors);
+        self.disturb(noise, CHROMATIC_SHARE, Some(complex(&ensemble[0], &ensemble[1])), mirrors);
         self.step = &self.step + step;
         Ok(())
     }
 
-    fn carry(&mut self, phi: &Phi, elapsed_s: f64, _: &Mirrors) {
+    fn apply_transition(&mut self, phi: &Phi, elapsed_s: f64, _: &Mirrors) {
         let Some(factor) = phi.factor(elapsed_s) else { return };
         let turn = Complex64::cis(factor.arg());
         let old = self.parts.each_ref().map(|part| part.blocks.clone());
@@ -146,9 +147,9 @@ impl Covariance for Windowed {
             part.blocks.mix(turn.re.powi(2), turn.im.powi(2), other);
         }
         let pixels = self.window.iter_mut().flat_map(|seen| &mut seen.information);
-        pixels.for_each(|pixel| *pixel = pixel.carried_by(turn));
-        self.twin.field.iter_mut().for_each(|error| *error *= turn);
-        self.widen(factor.norm_sqr().max(f64::EPSILON));
+        pixels.for_each(|pixel| *pixel = pixel.transformed_by(turn));
+        self.member.field.iter_mut().for_each(|error| *error *= turn);
+        self.inflate(factor.norm_sqr().max(f64::EPSILON));
     }
 
     fn add(&mut self, noise: &Noise, mirrors: &Mirrors) -> Result<()> {
@@ -156,12 +157,13 @@ impl Covariance for Windowed {
         let variances = match *noise {
             Noise::Drift { variance_nm2, .. } if variance_nm2 <= 0.0 => return Ok(()),
             Noise::Drift { variance_nm2, .. } => [each(variance_nm2), each(AMPLITUDE_SHARE * variance_nm2)],
-            Noise::Again { scale } => {
-                self.parts.each_ref().map(|part| part.blur.iter().map(|blur| scale * blur).collect())
-            }
+            Noise::Repeated { scale } => self
+                .parts
+                .each_ref()
+                .map(|part| part.mirror_noise.iter().map(|mirror_noise| scale * mirror_noise).collect()),
             // Only the diagonal of K is kept.
             Noise::Constant { ref noise, scale } => {
-                self.parts[0].blur = each(noise.actuator_nm.powi(2));
+                self.parts[0].mirror_noise = each(noise.actuator_nm.powi(2));
                 [each(scale * noise.actuator_nm.powi(2)), each(0.0)]
             }
         };
@@ -169,20 +171,20 @@ impl Covariance for Windowed {
         Ok(())
     }
 
-    fn doubt_light(&mut self, variances: &[f64]) {
+    fn add_light_noise(&mut self, variances: &[f64]) {
         self.draws += 1;
         self.light_variances.iter_mut().zip(variances).for_each(|(sum, variance)| *sum += variance);
         let draws = variances.iter().zip(signs(FIRST_ERROR_STREAM + self.draws as u64));
-        self.twin.light.iter_mut().zip(draws).for_each(|(error, (variance, sign))| *error += sign * variance.sqrt());
+        self.member.light.iter_mut().zip(draws).for_each(|(error, (variance, sign))| *error += sign * variance.sqrt());
     }
 
-    fn widen(&mut self, factor: f64) {
+    fn inflate(&mut self, factor: f64) {
         self.parts.iter_mut().for_each(|part| part.blocks.scale(factor));
         self.window
             .iter_mut()
             .flat_map(|seen| &mut seen.information)
             .for_each(|pixel| *pixel = *pixel * factor.recip());
-        self.twin.field.iter_mut().for_each(|error| *error *= factor.sqrt());
+        self.member.field.iter_mut().for_each(|error| *error *= factor.sqrt());
     }
 
     fn read_sensor(&mut self, _: &[&SensorReading], _: &Mirrors, context: &Context<'_>) -> Result<Option<Correction>> {
@@ -191,7 +193,7 @@ impl Covariance for Windowed {
         Ok(None)
     }
 
-    fn prior(&self, measurement: &Measurement, error_scale: f64, mirrors: &Mirrors) -> Result<((), Doubts)> {
+    fn prior(&self, measurement: &Measurement, error_scale: f64, mirrors: &Mirrors) -> Result<((), PriorVariances)> {
         let of_probe = |(_, shape): &(usize, Command)| {
             let learned = mirrors.errors.learned.iter().zip(self.variances.iter().copied());
             let [real, imaginary] =
@@ -202,7 +204,7 @@ impl Covariance for Windowed {
         let mut unfitted = vec![0.0; measurement.bands.len() + measurement.lights];
         unfitted.extend(measurement.probes.iter().map(of_probe));
         fitted.resize(unfitted.len(), 0.0);
-        Ok(((), Doubts { fitted, unfitted }))
+        Ok(((), PriorVariances { fitted, unfitted }))
     }
 
     fn gain(&self, (): &(), measurement: &Measurement, rows: &Rows, mirrors: &Mirrors) -> Result<(Gain, Vec<Pixels>)> {
@@ -211,7 +213,7 @@ impl Covariance for Windowed {
             Pixels::new(measurement, rows, unknown, WHITE_SHARE * self.variance(band, mirrors), light)
         };
         let pixels: Vec<Pixels> = measurement.bands.iter().enumerate().map(of_band).collect();
-        let seen = |(pixels, &band): (&Pixels, &usize)| Seen { band, information: pixels.information() };
+        let seen = |(pixels, &band): (&Pixels, &usize)| Observation { band, information: pixels.information() };
         Ok((Gain::new(self, pixels.iter().zip(&measurement.bands).map(seen).collect(), mirrors)?, pixels))
     }
 
@@ -226,38 +228,45 @@ impl Covariance for Windowed {
             unknowns
         };
         let fit = |innovation: &[f64]| {
-            let pulls: Vec<_> = pixels.iter().map(|pixels| pixels.pulls(measurement, rows, innovation)).collect();
-            let felt = pixels.iter().zip(&pulls).map(|(pixels, pulls)| pixels.felt(pulls));
-            let mut update = gain.solve(self, &felt.collect(), mirrors);
-            for ((pixels, pulls), &band) in pixels.iter().zip(&pulls).zip(&measurement.bands) {
+            let gradients: Vec<_> =
+                pixels.iter().map(|pixels| pixels.gradients(measurement, rows, innovation)).collect();
+            let marginal_gradient =
+                pixels.iter().zip(&gradients).map(|(pixels, gradients)| pixels.marginal_gradient(gradients));
+            let mut update = gain.solve(self, &marginal_gradient.collect(), mirrors);
+            for ((pixels, gradients), &band) in pixels.iter().zip(&gradients).zip(&measurement.bands) {
                 let light = update.light.get_mut(layout.band_range(band)).unwrap_or_default();
-                pixels.finish(pulls, &mut update.field[layout.band_range(band)], light);
+                pixels.finish(gradients, &mut update.field[layout.band_range(band)], light);
             }
             let change = unknowns(&update.field, &update.light);
             let residuals = innovation.iter().zip(rows.apply(measurement, &change)).map(|(all, fitted)| all - fitted);
             (Fit { residuals: residuals.collect(), change }, update)
         };
-        let mut left = unknowns(&self.twin.field, &self.twin.light);
+        let mut left = unknowns(&self.member.field, &self.member.light);
         let (seen, noise) = (rows.apply(measurement, &left), rows.noise(signs(problem.stream)));
-        let imagined: Vec<f64> = seen.into_iter().zip(noise).map(|(seen, noise)| seen + noise).collect();
-        let ((real, update), (fit, twin_update)) = linalg::both(|| fit(innovation), || fit(&imagined));
+        let simulated: Vec<f64> = seen.into_iter().zip(noise).map(|(seen, noise)| seen + noise).collect();
+        let ((real, update), (fit, member_update)) = linalg::both(|| fit(innovation), || fit(&simulated));
         left.iter_mut().flatten().zip(fit.change.iter().flatten()).for_each(|(error, change)| *error -= change);
-        let ratio = linalg::dot(innovation, innovation) / linalg::dot(&imagined, &imagined);
-        Solution { real, twins: vec![Twin { fit, left }], update: Update { changes: [update, twin_update], ratio } }
+        let ratio = linalg::dot(innovation, innovation) / linalg::dot(&simulated, &simulated);
+        Solution {
+            real,
+            ensemble: vec![Member { fit, left }],
+            update: Update { changes: [update, member_update], ratio },
+        }
     }
 
-    fn weigh(&mut self, measurement: &Measurement, pulls: &[Fields], mirrors: &Mirrors) -> Vec<[f64; 2]> {
-        let weigh = |pull: &Fields| {
+    fn weigh(&mut self, measurement: &Measurement, gradients: &[Fields], mirrors: &Mirrors) -> Vec<[f64; 2]> {
+        let weigh = |gradient: &Fields| {
             let mut sums = vec![Complex64::ZERO; self.step.len()];
-            for (&band, pull) in measurement.bands.iter().zip(pull) {
-                sums.iter_mut().zip(mirrors.gamma.adjoint_product(pull, band)).for_each(|(sum, term)| *sum += term);
+            for (&band, gradient) in measurement.bands.iter().zip(gradient) {
+                sums.iter_mut().zip(mirrors.gamma.adjoint_product(gradient, band)).for_each(|(sum, term)| *sum += term);
             }
             let (real, imaginary): (Vec<f64>, Vec<f64>) =
                 sums.iter().map(|sum| (sum.re.powi(2), sum.im.powi(2))).unzip();
-            let blur = linalg::dot(&real, &self.parts[0].blur) + linalg::dot(&imaginary, &self.parts[1].blur);
-            [blur, real.iter().sum::<f64>() + AMPLITUDE_SHARE * imaginary.iter().sum::<f64>()]
+            let mirror_noise =
+                linalg::dot(&real, &self.parts[0].mirror_noise) + linalg::dot(&imaginary, &self.parts[1].mirror_noise);
+            [mirror_noise, real.iter().sum::<f64>() + AMPLITUDE_SHARE * imaginary.iter().sum::<f64>()]
         };
-        pulls.par_iter().map(weigh).collect()
+        gradients.par_iter().map(weigh).collect()
     }
 
     fn condition(
@@ -267,19 +276,21 @@ impl Covariance for Windowed {
         Update { changes, ratio }: Update,
         mirrors: &Mirrors,
     ) -> Result<Correction> {
-        let [real, twin] = self.learn(&gain, changes, mirrors)?;
-        self.twin.field.iter_mut().zip(twin.field).for_each(|(error, change)| *error -= change);
+        let [real, member] = self.learn(&gain, changes, mirrors)?;
+        self.member.field.iter_mut().zip(member.field).for_each(|(error, change)| *error -= change);
         if ratio.is_normal() {
             gain.new.iter().for_each(|seen| self.ratios[seen.band] = ratio);
         }
-        self.twin.learned.iter_mut().zip(twin.learned).for_each(|(error, change)| *error -= change);
-        self.twin.light.iter_mut().zip(twin.light).for_each(|(error, change)| *error -= change);
+        self.member.learned.iter_mut().zip(member.learned).for_each(|(error, change)| *error -= change);
+        self.member.light.iter_mut().zip(member.light).for_each(|(error, change)| *error -= change);
         for (pixels, seen) in pixels.iter().zip(&gain.new) {
-            pixels.narrow(self.light_variances.get_mut(mirrors.layout().band_range(seen.band)).unwrap_or_default());
+            pixels.condition_light(
+                self.light_variances.get_mut(mirrors.layout().band_range(seen.band)).unwrap_or_default(),
+            );
         }
         self.step.fill(0.0);
 
-        // The new measurements join the window. The oldest leave it, and narrow each actuator's variance as they go.
+        // The new measurements join the window. The oldest leave it, and lower each actuator's variance as they go.
         let (bands, old) = (mirrors.layout().bands.len(), self.window.len());
         let rows: Vec<usize> = (0..bands + old).chain(gain.new.iter().map(|seen| seen.band)).collect();
         self.window.extend(gain.new);
@@ -294,7 +305,7 @@ impl Covariance for Windowed {
     }
 
     fn finish(&mut self) {
-        self.parts.iter_mut().for_each(|part| part.blur.fill(0.0));
+        self.parts.iter_mut().for_each(|part| part.mirror_noise.fill(0.0));
     }
 
     fn learned_variances(&self) -> Vec<f64> {
@@ -317,18 +328,18 @@ impl Covariance for Windowed {
     }
 
     fn restore(&mut self, state: &State, mirrors: &Mirrors) -> Result<()> {
-        self.take_up(state, mirrors.layout())
+        self.restore_from(state, mirrors.layout())
     }
 }
 
 impl Windowed {
     /// The mean |error|² in one band.
     fn variance(&self, band: usize, mirrors: &Mirrors) -> f64 {
-        mean_power(self.twin.field[mirrors.layout().band_range(band)].iter().copied())
+        mean_power(self.member.field[mirrors.layout().band_range(band)].iter().copied())
     }
 
-    /// Adds errors of these variances to the two parts of a, and `chromatic` times as much to each band alone. The twin
-    /// gets a draw of them, on top of any that it is `known` to have.
+    /// Adds errors of these variances to the two parts of a, and `chromatic` times as much to each band alone. The
+    /// member gets a draw of them, on top of any that it is `known` to have.
     fn disturb(&mut self, variances: [Vec<f64>; 2], chromatic: f64, known: Option<Vec<Complex64>>, mirrors: &Mirrors) {
         let (bands, pixels) = (mirrors.layout().bands.len(), mirrors.layout().hole.len());
         self.parts
@@ -345,7 +356,7 @@ impl Windowed {
         };
         let common = with_draw(&known.unwrap_or_else(|| vec![Complex64::ZERO; variances[0].len()]), 1.0);
         let heights: Vec<_> = (0..bands).map(|_| with_draw(&common, chromatic)).collect();
-        self.twin.field.par_chunks_mut(pixels).zip(heights).enumerate().for_each(|(band, (errors, heights))| {
+        self.member.field.par_chunks_mut(pixels).zip(heights).enumerate().for_each(|(band, (errors, heights))| {
             errors.iter_mut().zip(mirrors.gamma.product(&heights, band)).for_each(|(error, more)| *error += more);
         });
     }

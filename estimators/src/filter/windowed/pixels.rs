@@ -27,7 +27,7 @@ struct Pixel {
 }
 
 /// Hᵀ R⁻¹ ν at a pixel, for the field and for the light.
-type Pull = (Complex64, f64);
+type Gradient = (Complex64, f64);
 
 impl Pixels {
     pub(super) fn new(
@@ -54,46 +54,50 @@ impl Pixels {
 
     /// Hᵀ R⁻¹ H for the actuators' field, with these errors counted in R.
     pub(super) fn information(&self) -> Vec<Symmetric> {
-        self.pixels.iter().map(|pixel| pixel.information.blurred(self.white_variance)).collect()
+        self.pixels.iter().map(|pixel| pixel.information.with_added_variance(self.white_variance)).collect()
     }
 
-    pub(super) fn pulls(&self, measurement: &Measurement, rows: &Rows, innovation: &[f64]) -> Vec<Pull> {
-        let mut pulls = vec![Pull::default(); self.pixels.len()];
-        let images = rows.by_image(measurement).zip(innovation.chunks(pulls.len()));
+    pub(super) fn gradients(&self, measurement: &Measurement, rows: &Rows, innovation: &[f64]) -> Vec<Gradient> {
+        let mut gradients = vec![Gradient::default(); self.pixels.len()];
+        let images = rows.by_image(measurement).zip(innovation.chunks(gradients.len()));
         for ((_, rows), innovation) in images.filter(|((image, _), _)| image.field == self.unknown) {
-            for ((pull, row), value) in pulls.iter_mut().zip(rows).zip(innovation) {
-                *pull = (pull.0 + row.along_field * value, pull.1 + row.along_light * value);
+            for ((gradient, row), value) in gradients.iter_mut().zip(rows).zip(innovation) {
+                *gradient = (gradient.0 + row.along_field * value, gradient.1 + row.along_light * value);
             }
         }
-        pulls
+        gradients
     }
 
     /// Hᵀ R⁻¹ ν for the actuators' field, likewise.
-    pub(super) fn felt(&self, pulls: &[Pull]) -> Vec<Complex64> {
-        self.pixels.iter().zip(pulls).map(|(pixel, &pull)| self.left(pixel, pull, Complex64::ZERO)).collect()
+    pub(super) fn marginal_gradient(&self, gradients: &[Gradient]) -> Vec<Complex64> {
+        self.pixels
+            .iter()
+            .zip(gradients)
+            .map(|(pixel, &gradient)| self.left(pixel, gradient, Complex64::ZERO))
+            .collect()
     }
 
-    /// The pull on a pixel's field that remains after this change of it.
-    fn left(&self, pixel: &Pixel, (field, light): Pull, change: Complex64) -> Complex64 {
-        let pull = field - pixel.shared * pixel.light_variance * light - pixel.information.apply(change);
-        pixel.information.softened(self.white_variance, pull)
+    /// The log-likelihood's gradient along a pixel's field, after this change of it.
+    fn left(&self, pixel: &Pixel, (field, light): Gradient, change: Complex64) -> Complex64 {
+        let gradient = field - pixel.shared * pixel.light_variance * light - pixel.information.apply(change);
+        pixel.information.damped(self.white_variance, gradient)
     }
 
     /// Adds the pixels' own changes to that of the actuators' field.
-    pub(super) fn finish(&self, pulls: &[Pull], field: &mut [Complex64], light: &mut [f64]) {
-        for ((pixel, &pull), change) in self.pixels.iter().zip(pulls).zip(&mut *field) {
-            *change += self.white_variance * self.left(pixel, pull, *change);
+    pub(super) fn finish(&self, gradients: &[Gradient], field: &mut [Complex64], light: &mut [f64]) {
+        for ((pixel, &gradient), change) in self.pixels.iter().zip(gradients).zip(&mut *field) {
+            *change += self.white_variance * self.left(pixel, gradient, *change);
         }
-        for (((pixel, pull), &field), change) in self.pixels.iter().zip(pulls).zip(&*field).zip(light) {
-            *change = pixel.light_variance * (pull.1 - along(pixel.shared, field));
+        for (((pixel, gradient), &field), change) in self.pixels.iter().zip(gradients).zip(&*field).zip(light) {
+            *change = pixel.light_variance * (gradient.1 - along(pixel.shared, field));
         }
     }
 
     /// Gives the light the variance that it has after the measurement, with the field's white error still unknown.
-    pub(super) fn narrow(&self, light_variances: &mut [f64]) {
+    pub(super) fn condition_light(&self, light_variances: &mut [f64]) {
         for (pixel, variance) in self.pixels.iter().zip(light_variances) {
             let reach = pixel.shared * pixel.light_variance;
-            let through_field = along(reach, pixel.information.softened(self.white_variance, reach));
+            let through_field = along(reach, pixel.information.damped(self.white_variance, reach));
             *variance = pixel.light_variance + self.white_variance * through_field;
         }
     }

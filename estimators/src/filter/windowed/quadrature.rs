@@ -17,7 +17,7 @@ pub(super) struct Quadrature {
     /// The places of those that one actuator has alone.
     pub own: Vec<usize>,
     /// The mirrors' part of Q since the last update, at a scale of 1.
-    pub blur: Vec<f64>,
+    pub mirror_noise: Vec<f64>,
 }
 
 impl Quadrature {
@@ -28,7 +28,7 @@ impl Quadrature {
         let mut precision = Mat::zeros(shared.len(), shared.len());
         shared.iter().enumerate().for_each(|(row, &place)| precision[(row, row)] = learned[place].deviation.powi(-2));
         let blocks = Blocks::zeros(layout.bands.len(), layout.actuators());
-        Self { is_phase, blocks, shared, precision, own, blur: vec![0.0; layout.actuators()] }
+        Self { is_phase, blocks, shared, precision, own, mirror_noise: vec![0.0; layout.actuators()] }
     }
 
     /// The variance at each actuator that the errors which are not learned give a move.
@@ -64,14 +64,14 @@ impl Quadrature {
     pub fn save(&self) -> State {
         let precision = (0..self.shared.len()).flat_map(|column| self.precision.col_as_slice(column)).copied();
         let state = State::new().with("precision", precision.collect::<Vec<_>>());
-        state.with("blocks", self.blocks.flattened()).with("blur", &*self.blur)
+        state.with("blocks", self.blocks.flattened()).with("blur", &*self.mirror_noise)
     }
 
     pub fn restore(&mut self, state: &State, size: usize) -> Result<()> {
-        let (actuators, shared) = (self.blur.len(), self.shared.len());
+        let (actuators, shared) = (self.mirror_noise.len(), self.shared.len());
         self.blocks = Blocks::saved(state, "blocks", size, actuators)?;
         self.precision = linalg::matrix(state.values("precision", shared * shared)?, shared).to_owned();
-        self.blur = state.values("blur", actuators)?.to_vec();
+        self.mirror_noise = state.values("blur", actuators)?.to_vec();
         Ok(())
     }
 }
