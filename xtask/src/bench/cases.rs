@@ -73,8 +73,8 @@ pub fn lyot() -> String {
     )
 }
 
-/// One MEMS mirror of 34 x 34, a vortex, and half a ring of 1300 pixels, for 41 frames with these methods.
-pub fn vortex(methods: &str) -> String {
+/// One MEMS mirror of 34 x 34, a vortex, and half a ring of 1300 pixels, for 41 frames.
+pub fn vortex() -> String {
     format!(
         "Experiment(
             instrument: Instrument(
@@ -84,7 +84,7 @@ pub fn vortex(methods: &str) -> String {
                 camera: (pixels_per_lambda_d: 3, size: (72, 72), peak_counts_per_s: 1e11, read_noise_counts: 3),
             ),
             dark_hole: Sector(radius: (3, 10), angle_deg: (-90, 90)),
-            {methods} stop: (frames: 41), monitor_every: 0,
+            stop: (frames: 41), monitor_every: 0,
         )"
     )
 }

@@ -1,6 +1,5 @@
 //! `cargo xtask bench`: the tables of `docs/performance.md`.
 
-mod against;
 mod cases;
 mod measure;
 
@@ -15,15 +14,9 @@ use measure::{Cost, duration};
 const AGREEMENT: f64 = 3e-3;
 
 pub fn bench(arguments: &[String]) -> Result {
-    let mut arguments = arguments.to_vec();
-    let against = arguments.iter().position(|argument| argument == "--against").filter(|at| at + 1 < arguments.len());
-    let against = against.and_then(|at| arguments.drain(at..at + 2).next_back());
     if let Some(unknown) = arguments.iter().find(|flag| !["--peer", "--large", "--write"].contains(&flag.as_str())) {
-        return Err(format!("`{unknown}` is not one of --peer, --large, --against FOLDER and --write").into());
+        return Err(format!("`{unknown}` is not one of --peer, --large and --write").into());
     }
-    let against = against
-        .map(|folder| std::fs::canonicalize(&folder).map_err(|cause| format!("{folder}: {cause}")))
-        .transpose()?;
     let has = |flag: &str| arguments.iter().any(|argument| argument == flag);
     let bench = Bench::build()?;
     let publish = |name: &str, table: String| crate::publish("docs/performance.md", name, &table, has("--write"));
@@ -38,9 +31,6 @@ pub fn bench(arguments: &[String]) -> Result {
         publish("large", bench.large_table()?)?;
         publish("mixtures", bench.mixture_table()?)?;
         publish("scaling", bench.scaling_table()?)?;
-    }
-    if let Some(binaries) = against {
-        publish("against", against::table(&bench, &Bench { binaries, folder: bench.folder.clone() })?)?;
     }
     Ok(std::fs::remove_dir_all(&bench.folder)?)
 }
@@ -177,7 +167,7 @@ impl Bench {
         let lyot = cases::shipped("white-light")?.replace(wide, "").replace(jitter, "");
         let mut table = "| Instrument | Light | Parts | Time, peak memory | Over one field | Ends at |\n".to_owned()
             + "|---|---|---|---|---|---|\n";
-        for (name, recipe) in [("The vortex", cases::vortex("")), ("`white-light.ron`", lyot)] {
+        for (name, recipe) in [("The vortex", cases::vortex()), ("`white-light.ron`", lyot)] {
             let mut first_s = None;
             for (light, parts, settings) in
                 [("One field", 1, &[][..]), ("A filter of 10%", 3, &[wide]), ("That, and jitter", 8, &[wide, jitter])]
