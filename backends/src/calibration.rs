@@ -2,7 +2,8 @@
 
 use darkhole_core::array::{self, Array};
 use darkhole_core::settings::FilePath;
-use darkhole_core::{CameraLayout, Error, Result, statistics};
+use darkhole_core::{CameraLayout, Error, Result};
+use darkhole_linalg::statistics;
 use darkhole_optics::{CameraCalibration, Map};
 
 use crate::hardware::{RawFrame, Region};

@@ -49,7 +49,7 @@ impl Response {
     }
 
     pub fn is_for(&self, dim_price: f64, context: &Context<'_>) -> bool {
-        Arc::ptr_eq(&self.jacobian, context.jacobian) && self.dim_price == dim_price
+        self.jacobian.serial() == context.jacobian.serial() && self.dim_price == dim_price
     }
 
     pub fn is_held(&self) -> bool {
@@ -109,7 +109,7 @@ impl Response {
 impl Held {
     fn new(weights: &[f64], context: &Context<'_>) -> Result<Self> {
         let basis = Arc::clone(context.jacobian.basis()?);
-        let reduced = linalg::matrix(context.jacobian.reduced_values()?, basis.rank());
+        let reduced = context.jacobian.low_rank()?.coefficients();
         let (mut metrics, mut matrix) = (Vec::new(), Mat::zeros(basis.rank(), reduced.ncols()));
         for band in 0..context.layout.bands.len() {
             let (rows, weights) = (basis.band_range(band), &weights[context.layout.band_range(band)]);
@@ -118,7 +118,7 @@ impl Held {
                 linalg::add_scaled(target, weights[0].sqrt(), plain);
                 metrics.push(Cholesky::new((Mat::<f64>::identity(rows.len(), rows.len()) * weights[0]).as_ref())?);
             } else {
-                let fields = linalg::matrix(basis.band_values(band), 2 * weights.len());
+                let fields = basis.band_matrix(band);
                 let scaled = |row: usize, column| weights[row % weights.len()].sqrt() * fields[(row, column)];
                 let metric = linalg::gram(Mat::from_fn(fields.nrows(), fields.ncols(), scaled).transpose());
                 let metric = Cholesky::new(metric.as_ref())?;

@@ -22,14 +22,17 @@ const SPARE_SAMPLES: usize = 16;
 /// its own. They span the mirrors' fields and those fields times i, so that amplitude errors fit
 /// even where the mirrors cannot cancel them.
 ///
-/// The fields come in twos, the strongest first, and the second of each two is i times the first.
+/// The fields come in pairs, the strongest first, and the second of each pair is i times the first.
 /// So two neighbouring coefficients are the real and imaginary part of a complex one.
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub struct Basis {
     /// Twice the pixels.
     rows: usize,
     bands: Vec<Vec<f64>>,
 }
+
+// Its values are finite. With `Eq`, an `Arc` that is compared with its own clone does not read them.
+impl Eq for Basis {}
 
 impl Basis {
     /// The basis that has these bands, each from [`range_of`].
@@ -49,10 +52,9 @@ impl Basis {
         start..start + self.bands[band].len() / self.rows
     }
 
-    /// One band's fields, over (coefficient, re/im, dark-hole pixel), the last fastest. As a real matrix that is stored
-    /// column by column, its columns are orthonormal.
-    pub fn band_values(&self, band: usize) -> &[f64] {
-        &self.bands[band]
+    /// Its bands and pixels.
+    pub(crate) fn shape(&self) -> (usize, usize) {
+        (self.bands.len(), self.rows / 2)
     }
 
     /// The coefficients of the nearest field in the basis.
@@ -87,8 +89,7 @@ impl Basis {
         (0..self.bands.len()).flat_map(in_band).collect()
     }
 
-    /// One band's fields as columns: real parts above imaginary ones.
-    #[doc(hidden)]
+    /// One band's fields as orthonormal columns: real parts above imaginary ones.
     pub fn band_matrix(&self, band: usize) -> MatRef<'_, f64> {
         MatRef::from_column_major_slice(&self.bands[band], self.rows, self.bands[band].len() / self.rows)
     }
@@ -140,7 +141,7 @@ fn with_quarter_turns(fields: &Mat<f64>) -> Mat<f64> {
     both
 }
 
-/// Removes the rounding that a Gram matrix leaves in its weakest vectors. The twos stay twos.
+/// Removes the rounding that a Gram matrix leaves in its weakest vectors. It keeps the pairs.
 fn orthonormalised(mut columns: Mat<f64>) -> Result<Mat<f64>> {
     linalg::Cholesky::new(linalg::gram(columns.transpose()).as_ref())?.whiten(columns.as_mut().transpose_mut());
     Ok(columns)

@@ -14,8 +14,8 @@
 //!
 //! # Stability
 //!
-//! What these pages show keeps working in every later release. Items hidden from them serve
-//! darkhole's own crates, and may change.
+//! What the manual and the examples show keeps working in later releases. Other items may change,
+//! and those hidden from these pages serve darkhole's own crates.
 
 mod basis;
 mod command;
@@ -43,6 +43,8 @@ pub mod settings;
 mod state;
 mod voltages;
 
+use darkhole_linalg::{self as linalg, statistics};
+
 pub use basis::Basis;
 pub use command::Command;
 pub use custom::CustomModel;
@@ -50,13 +52,11 @@ pub use custom::CustomModel;
 pub use darkhole_arrays as array;
 #[doc(inline)]
 pub use darkhole_error::{Error, ErrorKind, Result};
-#[doc(hidden)]
-pub use darkhole_linalg::{self as linalg, statistics};
 pub use emccd::{AnalogueGain, Emccd, PhotonCounting};
 pub use estimate::{Covariance, Estimate, Incoherent, NoiseScales};
 pub use frame::{Frame, Purpose, Readout, SensorReading, Shot};
 pub use gate::{DriverRange, Gate};
-pub use jacobian::{Jacobian, JacobianOperator};
+pub use jacobian::{Jacobian, JacobianOperator, LowRank};
 #[doc(hidden)]
 pub use jacobian::{JacobianFactors, once};
 pub use layout::{Band, CameraLayout, HolePixel, Layout, MirrorLayout};

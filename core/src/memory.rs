@@ -1,11 +1,8 @@
 //! How much memory there is, so that a problem which is too large can be refused before it takes any.
 
-use std::fs::read_to_string;
+use sysinfo::System;
 
 use crate::{Error, Result};
-
-/// Where the machine does not say how much memory it has.
-const ASSUMED_MEMORY_BYTES: f64 = 64e9;
 
 /// Refuses `what` if it would not fit in the machine's memory.
 pub fn check(what: &str, needed_bytes: f64) -> Result<()> {
@@ -19,22 +16,15 @@ pub fn check(what: &str, needed_bytes: f64) -> Result<()> {
 
 /// The least of the machine's memory, the container's limit and the process's own.
 pub fn available_bytes() -> f64 {
-    let number_after = |path: &str, label: &str| -> Option<f64> {
-        read_to_string(path)
-            .ok()?
-            .lines()
-            .find_map(|line| line.strip_prefix(label))?
-            .split_whitespace()
-            .next()?
-            .parse()
-            .ok()
-    };
-    let machine =
-        number_after("/proc/meminfo", "MemTotal:").map_or(ASSUMED_MEMORY_BYTES, |kibibytes| kibibytes * 1024.0);
-    let limits = [
-        number_after("/sys/fs/cgroup/memory.max", ""),
-        number_after("/sys/fs/cgroup/memory/memory.limit_in_bytes", ""),
-        number_after("/proc/self/limits", "Max address space"),
-    ];
-    limits.into_iter().flatten().fold(machine, f64::min)
+    let mut system = System::new();
+    system.refresh_memory();
+    let machine = Some(system.total_memory()).filter(|&bytes| bytes > 0);
+    let container = machine.and_then(|_| system.cgroup_limits()).map(|limits| limits.total_memory);
+    [machine, container, address_space_bytes()].into_iter().flatten().min().map_or(f64::INFINITY, |bytes| bytes as f64)
+}
+
+/// The limit of `ulimit -v` on Linux, which `sysinfo` does not report.
+fn address_space_bytes() -> Option<u64> {
+    let limits = std::fs::read_to_string("/proc/self/limits").ok()?;
+    limits.split_once("Max address space")?.1.split_whitespace().next()?.parse().ok()
 }

@@ -62,7 +62,7 @@ impl Mixture {
         let (layout, count) = (self.model.layout(), self.model.layout().fields_per_pixel() as f64);
         let view = |jacobian: &Arc<Jacobian>| {
             let source = last.and_then(|last| last.mixed.as_ref()?.estimate.jacobian.as_ref());
-            let kept = last.filter(|_| source.is_some_and(|source| Arc::ptr_eq(source, jacobian)));
+            let kept = last.filter(|_| source.is_some_and(|source| source.serial() == jacobian.serial()));
             let kept = kept.and_then(|last| last.jacobian.clone());
             kept.unwrap_or_else(|| Arc::new(Jacobian::from_operator(plain, Mean::of(jacobian, layout))))
         };

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use darkhole_core::linalg::{Cholesky, Mat, dot};
 use darkhole_core::{Command, Complex64, Result};
+use darkhole_linalg::{Cholesky, Mat, dot};
 use rayon::prelude::*;
 
 use crate::Optics;
@@ -113,8 +113,8 @@ impl ModeFit {
     fn overlaps(optics: &Optics, modes: &[Command], surface: &Plane<f64>) -> Vec<f64> {
         let (aperture, pupil) = (optics.imager.aperture(0, optics.grid.size), &optics.imager.pupil);
         let light = |x, y| aperture.as_ref().map_or(1.0, |aperture| aperture.at(x, y).norm());
-        let lit = |x, y| light(pupil.start + x, pupil.start + y) * surface.at(pupil.start + x, pupil.start + y);
-        let weighted = Plane::from_fn(pupil.len(), lit).padded(optics.grid.size, pupil.start);
+        let illuminated = |x, y| light(pupil.start + x, pupil.start + y) * surface.at(pupil.start + x, pupil.start + y);
+        let weighted = Plane::from_fn(pupil.len(), illuminated).padded(optics.grid.size, pupil.start);
         let under_actuators: Vec<f64> =
             optics.relay(0).mirrors.iter().flat_map(|mirror| mirror.overlaps(&weighted)).collect();
         let under_commands = optics.drive.transposed(&under_actuators);

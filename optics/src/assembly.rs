@@ -27,16 +27,16 @@ impl Optics {
         let (mut layout, mirrors, drive) = without_hole(instrument).map_err(in_instrument)?;
         layout.hole = dark_hole.pixels(&layout.camera).map_err(|error| error.within("dark_hole"))?;
         let widest = mixture::with_all_wavelengths(instrument, &layout).map_err(in_instrument)?;
-        let held = sizing::farthest_held(&widest, &instrument.pupil);
-        if sizing::farthest_wanted(&layout) > held {
-            return Err(Error::input(format!("it reaches beyond the {held:.1} λ/D that the pupil's samples hold"))
+        let nyquist = sizing::nyquist_lambda_d(&widest, &instrument.pupil);
+        if sizing::farthest_wanted(&layout) > nyquist {
+            return Err(Error::input(format!("it reaches beyond the {nyquist:.1} λ/D that the pupil's samples hold"))
                 .advise("move it in, or raise `instrument.pupil.samples`")
                 .within("dark_hole"));
         }
         let grid = sizing::grid(&instrument.pupil, &mirrors, &widest).map_err(in_instrument)?;
         sizing::check_memory(&layout, &grid, &mirrors, instrument.coronagraph.is_some(), sizing::available_bytes())?;
-        let spill = spill_warning(&layout, dark_hole)?;
-        check_camera(instrument, &layout, held).map_err(in_instrument)?;
+        let overhang = overhang_warning(&layout, dark_hole)?;
+        check_camera(instrument, &layout, nyquist).map_err(in_instrument)?;
         if let Some(sensor) = &instrument.sensor {
             layout.sensor_modes = sensor.modes(&layout).map_err(|error| error.within("instrument.sensor"))?;
         }
@@ -44,7 +44,7 @@ impl Optics {
         let is_measured = |mirror: &Placement| matches!(*mirror.profile, Profile::Measured { .. });
         let nominal = Self {
             mixtures: None,
-            warnings: spill.into_iter().chain(reach_warning(&layout)).collect(),
+            warnings: overhang.into_iter().chain(reach_warning(&layout)).collect(),
             tolerance: if mirrors.iter().any(is_measured) { MEASURED_TOLERANCE } else { FORMULA_TOLERANCE },
             relays: sizing::levels(&grid, &mirrors).into_iter().map(|size| (size, OnceLock::new())).collect(),
             imager: Arc::new(imager.map_err(in_instrument)?),
@@ -162,26 +162,26 @@ fn check_scale(mirror: &MirrorLayout, pupil: &Pupil, index: usize) -> Result<()>
     Ok(())
 }
 
-/// Refuses a camera that sees beyond the angle `held`. The image of a sampled pupil repeats there, star and all.
-fn check_camera(instrument: &Instrument, layout: &Layout, held: f64) -> Result<()> {
+/// Refuses a camera that sees beyond the angle `nyquist`. The image of a sampled pupil repeats there, star and all.
+fn check_camera(instrument: &Instrument, layout: &Layout, nyquist: f64) -> Result<()> {
     let (camera, pupil) = (&layout.camera, &instrument.pupil);
     let corners = [0, camera.pixels() - 1].map(|pixel| camera.position(pixel));
     let least_size = instrument.camera.band_magnifications.iter().map(|size| size.abs()).reduce(f64::min);
     let seen = corners.iter().fold(0.0, |most, (x, y)| x.abs().max(y.abs()).max(most));
     // One that is too small has an error of its own.
     let seen = seen / least_size.filter(|&size| size > 0.0).unwrap_or(1.0);
-    if seen <= held * (1.0 + 1e-9) {
+    if seen <= nyquist * (1.0 + 1e-9) {
         return Ok(());
     }
-    let samples = (pupil.samples as f64 * seen / held).ceil();
+    let samples = (pupil.samples as f64 * seen / nyquist).ceil();
     array::doubt(
-        Error::input(format!("it sees out to {seen:.1} λ/D, beyond the {held:.1} that the pupil's samples hold"))
+        Error::input(format!("it sees out to {seen:.1} λ/D, beyond the {nyquist:.1} that the pupil's samples hold"))
             .advise(format!("read only the part near the star, or give `pupil` at least `samples: {samples}`"))
             .within("camera.size"),
     )
 }
 
-pub(crate) fn spill_warning(layout: &Layout, dark_hole: &DarkHole) -> Result<Option<String>> {
+pub(crate) fn overhang_warning(layout: &Layout, dark_hole: &DarkHole) -> Result<Option<String>> {
     let share = dark_hole.share_on(&layout.camera).map_err(|error| error.within("dark_hole"))?;
     Ok((share < 1.0).then(|| "dark_hole: part of it lies off the camera, and is left out".to_owned()))
 }

@@ -3,7 +3,8 @@
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
-use darkhole_core::{Command, Complex64, Jacobian, Layout, MirrorCorrection, MirrorLayout, Model, Result, linalg};
+use darkhole_core::{Command, Complex64, Jacobian, Layout, MirrorCorrection, MirrorLayout, Model, Result};
+use darkhole_linalg as linalg;
 
 use crate::aberration::Aberrations;
 use crate::assembly::place;
@@ -171,7 +172,7 @@ impl Model for Optics {
         if !Jacobian::is_held_for(&self.layout) {
             return self.jacobian_operator(command);
         }
-        Jacobian::from_factors(&self.layout, linalg::in_pool(|| Factored::new(self, command)))
+        Jacobian::from_operator(&self.layout, linalg::in_pool(|| Factored::new(self, command)))
     }
 
     fn point_source(&self, position: (f64, f64)) -> Vec<f64> {

@@ -6,7 +6,7 @@ use darkhole_core::{
     Command, Complex64, Error, Jacobian, JacobianOperator, Layout, MirrorCorrection, Model, Result, memory,
 };
 
-use crate::assembly::{add_scoring_region, check_ranges, spill_warning, without_mirrors};
+use crate::assembly::{add_scoring_region, check_ranges, overhang_warning, without_mirrors};
 use crate::{DarkHole, Instrument, Optics};
 
 /// The mirrors' sizes and limits, the camera and the hole, from which another model is made. As a [`Model`] it is
@@ -29,7 +29,7 @@ impl Outline {
         if let Some(sensor) = &instrument.sensor {
             layout.sensor_modes = sensor.modes(&layout).map_err(|error| error.within("instrument.sensor"))?;
         }
-        let warnings = Vec::from_iter(spill_warning(&layout, dark_hole)?);
+        let warnings = Vec::from_iter(overhang_warning(&layout, dark_hole)?);
         Ok(Self { layout, dark_hole: dark_hole.clone(), warnings })
     }
 

@@ -20,7 +20,7 @@ fn finest_pitch_m(mirrors: &[Placement]) -> f64 {
 }
 
 /// The greatest angle along either axis, in λ₀/D, that the pupil's samples hold in every band.
-pub(crate) fn farthest_held(layout: &Layout, pupil: &Pupil) -> f64 {
+pub(crate) fn nyquist_lambda_d(layout: &Layout, pupil: &Pupil) -> f64 {
     pupil.across() / 2.0 * shortest_nm(layout) / layout.wavelength_nm
 }
 

@@ -1,5 +1,7 @@
 //! The Fourier transform of several lines at once, one in each lane.
 //!
+//! It is faster than rustfft over a whole run, as `docs/performance.md` shows. A single line goes through rustfft.
+//!
 //! A filter does not care in which order it meets the frequencies, so they stay in the scrambled order that an
 //! in-place transform leaves.
 

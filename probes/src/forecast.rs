@@ -53,7 +53,7 @@ pub(crate) struct Trial {
 }
 
 impl<'a> Forecast<'a> {
-    /// For probes of this mean contrast, if the prediction has a covariance in its Jacobian's basis.
+    /// For probes of this mean contrast, if the prediction has a covariance.
     pub fn new(
         band: usize,
         exposure: Exposure,
@@ -65,12 +65,9 @@ impl<'a> Forecast<'a> {
         let Some(covariance) = mixed.prediction.and_then(|estimate| estimate.covariance.as_ref()) else {
             return Ok(None);
         };
-        let basis = mixed.jacobian.basis()?;
-        if !std::sync::Arc::ptr_eq(covariance.basis(), basis) {
-            return Ok(None);
-        }
+        let (basis, low_rank) = (covariance.basis(), mixed.jacobian.low_rank_in(covariance.basis())?);
         let (range, whole) = (basis.band_range(band), linalg::matrix(covariance.values(), basis.rank()));
-        let gamma = linalg::matrix(mixed.jacobian.reduced_values()?, basis.rank()).subrows(range.start, range.len());
+        let gamma = low_rank.coefficients().subrows(range.start, range.len());
         let block = whole.submatrix(range.start, range.start, range.len(), range.len());
 
         // The share of a field that a regularised step cancels is G (G + ε)⁻¹ = I − ε (G + ε)⁻¹, with G = Γ Γᵀ.
@@ -91,7 +88,7 @@ impl<'a> Forecast<'a> {
         let draws = linalg::product(factor.lower().transpose(), (signs - uncorrected).as_ref());
         // Of a mixture, a probe shows little but the mean field.
         let (samples, pixels) = (mixed.layout.hole.len(), thinned(context.layout, size));
-        let whole = linalg::matrix(basis.band_values(band), 2 * samples);
+        let whole = basis.band_matrix(band);
         let (all, mut fields) = (context.layout.hole.len() as f64, Mat::zeros(2 * pixels.len(), range.len()));
         let (scale, thinning) = ((all / samples as f64).sqrt(), (all / pixels.len() as f64).sqrt());
         for column in 0..range.len() {

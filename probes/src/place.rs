@@ -1,9 +1,8 @@
 //! Where on the mirrors a probe should lie.
 
 use std::f64::consts::{FRAC_PI_2, FRAC_PI_4};
-use std::sync::{Arc, Weak};
 
-use darkhole_core::{Context, Error, Jacobian, Layout, MirrorLayout, Result};
+use darkhole_core::{Context, Error, Layout, MirrorLayout, Result};
 
 use crate::sinc::Sinc;
 
@@ -31,8 +30,8 @@ pub(crate) struct Places {
     /// Near the edge of the light. A pair centred on c measures E(c + d) + E*(c − d) in the pupil, so
     /// from the middle it sees half of the field, and from the edge nearly all, as in off-axis holography.
     pub aside: Sinc,
-    /// The first Jacobian that they were chosen by.
-    source: Weak<Jacobian>,
+    /// The serial number of the first Jacobian that they were chosen by.
+    source: u64,
 }
 
 /// Refuses a mirror that the instrument does not have.
@@ -74,13 +73,13 @@ impl Places {
         centre: Option<(f64, f64)>,
         context: &Context<'_>,
     ) -> &'a Self {
-        cache.take_if(|places| places.source.as_ptr() != Arc::as_ptr(context.first_jacobian));
+        cache.take_if(|places| places.source != context.first_jacobian.serial());
         cache.get_or_insert_with(|| Self::new(mirror, centre, context))
     }
 
     /// Chooses whichever of the mirror and the centre are not given.
     pub fn new(mirror: Option<usize>, centre: Option<(f64, f64)>, context: &Context<'_>) -> Self {
-        let source = Arc::downgrade(context.first_jacobian);
+        let source = context.first_jacobian.serial();
         let (layout, light, sinc) = (context.layout, actuator_light(context), Sinc::new(context.layout));
         let on = |(mirror, actuator): (usize, usize)| sinc.at(mirror, layout.mirrors[mirror].position(actuator));
         let lighting = |place: (usize, usize)| {

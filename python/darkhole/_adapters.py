@@ -131,8 +131,8 @@ class PartAdapter(Adapter):
         if (address := parts["model_address"]) not in self.models:
             self.models = {address: Model(parts["model"])}
         model = self.models[address]
-        if (address := parts["jacobian_address"]) not in self.jacobians:
-            self.jacobians = {address: converted_on_first_use(parts["jacobian"], model.layout)}
+        if (serial := parts["jacobian_serial"]) not in self.jacobians:
+            self.jacobians = {serial: converted_on_first_use(parts["jacobian"], model.layout)}
         return Context(
             model=model,
             iteration=parts["iteration"],
@@ -146,7 +146,7 @@ class PartAdapter(Adapter):
             _gate=parts["gate"],
             _covariance=parts["covariance"],
             _jacobian=parts["jacobian"],
-            _jacobian_values=self.jacobians[address],
+            _jacobian_values=self.jacobians[serial],
         )
 
 

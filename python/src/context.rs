@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use darkhole::core::linalg::{self, Mat};
 use darkhole::core::{self, Basis, Command, Context, Estimate, Layout};
+use darkhole_linalg::{self as linalg, Mat};
 use numpy::{IntoPyArray, PyArray1, ToPyArray};
 use pyo3::prelude::*;
 
@@ -15,7 +15,7 @@ use crate::values::{self, Dictionary, dictionary};
 /// A copy of a context, which can be sent to Python's thread.
 pub struct Scene {
     model: Arc<dyn core::Model>,
-    pub jacobian: Arc<core::Jacobian>,
+    jacobian: Arc<core::Jacobian>,
     gate: core::Gate,
     command: Command,
     last_step: Option<Command>,
@@ -52,7 +52,7 @@ impl Scene {
             model: Model { model: model(), threads },
             // They tell the adapter, which holds on to the last of each, whether this is another.
             model_address: Arc::as_ptr(&self.model).addr(),
-            jacobian_address: Arc::as_ptr(&self.jacobian).addr(),
+            jacobian_serial: self.jacobian.serial(),
             jacobian: Jacobian { jacobian: self.jacobian, model: model(), threads },
             gate: Gate { gate: self.gate, model: model() },
             covariance: self.covariance,

@@ -35,7 +35,7 @@ pub use {
     encoding::{decode_text, read_text},
     fits::write_fits_to,
     limits::with_most_values,
-    rename::rename,
+    rename::{DRAFT_SUFFIX, rename, replace},
     source::{read_all, read_first, read_fits_bytes, split_selector},
 };
 

@@ -83,7 +83,7 @@ pub(super) fn count(shape: &[usize]) -> Result<usize> {
 }
 
 /// How many bytes a decoder gives, found without keeping them. More bytes or words than these are an error.
-pub(super) fn survey(mut decoder: impl Read, most_bytes: usize, most_words: usize) -> Result<usize> {
+pub(super) fn inflated_length(mut decoder: impl Read, most_bytes: usize, most_words: usize) -> Result<usize> {
     // The first byte is the last of the piece before.
     let (mut piece, mut length, mut words) = (vec![b' '; 1 << 16], 0, 0);
     loop {
@@ -136,5 +136,5 @@ pub(super) fn read_exactly(mut decoder: impl Read, length: usize) -> Result<Vec<
 
 /// Decompresses in two passes, so that a small file that would swell past the limit takes no memory.
 pub(super) fn inflate<R: Read>(decoder: impl Fn() -> R) -> Result<Vec<u8>> {
-    read_exactly(decoder(), survey(decoder(), BYTES, usize::MAX)?)
+    read_exactly(decoder(), inflated_length(decoder(), BYTES, usize::MAX)?)
 }

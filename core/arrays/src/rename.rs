@@ -9,6 +9,22 @@ const IN_USE: [i32; 2] = [5, 32];
 /// The pause doubles from 1 ms, so these take two seconds in all.
 const RETRIES: u32 = 11;
 
+/// The end of the name of anything that is still being written.
+#[doc(hidden)]
+pub const DRAFT_SUFFIX: &str = ".partial";
+
+/// Has `write` fill a file that appears whole or not at all. An older one stays until then.
+#[doc(hidden)]
+pub fn replace(path: &Path, write: impl FnOnce(&mut fs::File) -> io::Result<()>) -> io::Result<()> {
+    // `tempfile_in` would make it unreadable to other users, and `persist` would not try again on Windows.
+    let mut draft = tempfile::Builder::new()
+        .prefix(".")
+        .suffix(DRAFT_SUFFIX)
+        .make_in(path.parent().unwrap_or(path), |draft| fs::File::create_new(draft))?;
+    write(draft.as_file_mut())?;
+    rename(&draft.into_temp_path(), path)
+}
+
 /// Renames a file or a folder. Windows refuses while another program has it open, as a virus scanner or a browser does
 /// for a moment, so there it is tried again.
 #[doc(hidden)]
@@ -31,6 +47,22 @@ fn retrying(passing_codes: &[i32], mut attempt: impl FnMut() -> io::Result<()>) 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_failed_replacement_leaves_only_the_older_file() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("file");
+        fs::write(&path, "older").unwrap();
+        let permissions = path.metadata().unwrap().permissions();
+        assert!(replace(&path, |_| Err(io::ErrorKind::StorageFull.into())).is_err());
+        assert_eq!(
+            (fs::read_to_string(&path).unwrap(), folder.path().read_dir().unwrap().count()),
+            ("older".into(), 1)
+        );
+        replace(&path, |file| io::Write::write_all(file, b"newer")).unwrap();
+        assert_eq!(fs::read_to_string(&path).unwrap(), "newer");
+        assert_eq!(path.metadata().unwrap().permissions(), permissions);
+    }
 
     #[test]
     fn only_a_file_in_use_is_tried_again() {

@@ -109,9 +109,14 @@ pub(super) fn parse(bytes: Vec<u8>, choice: Choice<'_>) -> Result<Array> {
     } else if let Some((_, kind, advice)) = FOREIGN.iter().find(|(magic, ..)| starts(magic)) {
         Err(Error::input(format!("it is {kind}")).advise(*advice))
     } else {
-        limits::survey(&bytes[..], limits::BYTES, limits::words())?;
+        limits::inflated_length(&bytes[..], limits::BYTES, limits::words())?;
         let unknown = |_| Error::input("it is not FITS, .npy, .npz, .mat or text").advise(SAVE_AS_KNOWN);
-        text::read(&decode_text(&bytes).map_err(unknown)?, choice)
+        let text = decode_text(&bytes).map_err(unknown)?;
+        // A heading in µm or Å would lose its unit.
+        if text.contains(char::REPLACEMENT_CHARACTER) {
+            crate::doubt(Error::input("it has characters that are not UTF-8").advise("save it as UTF-8"))?;
+        }
+        text::read(&text, choice)
     }
 }
 
@@ -132,7 +137,8 @@ fn gunzip(bytes: Vec<u8>) -> Result<Vec<u8>> {
     let is_binary = decoder().take(256).read_to_end(&mut start).is_err()
         || start.starts_with(FITS_MAGIC)
         || decode_text(&start).is_err();
-    let length = limits::survey(decoder(), limits::BYTES, if is_binary { usize::MAX } else { limits::words() })?;
+    let length =
+        limits::inflated_length(decoder(), limits::BYTES, if is_binary { usize::MAX } else { limits::words() })?;
     limits::read_exactly(decoder(), length)
 }
 

@@ -4,19 +4,19 @@ use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt;
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 
-use crate::rough::lower_gram;
+use crate::single::lower_gram;
 use crate::{Cholesky, Failure, Mat, MatMut, MatRef, gram, mirror_lower, narrowed, parallelism, rough_gram, widened};
 
 /// A Aᵀ is rounded by about 10⁻⁷ of its largest eigenvalue, which must stay well below 1. That eigenvalue is seldom a
 /// tenth of the trace, so single precision serves up to this trace.
-const LARGEST_ROUGH_TRACE: f32 = 5e6;
+const LARGEST_SINGLE_PRECISION_TRACE: f32 = 5e6;
 
 /// The factor L of I + A Aᵀ = L Lᵀ, in single precision where that is enough.
 pub struct Information(Factor);
 
 enum Factor {
-    Rough(Mat<f32>),
-    Precise(Cholesky),
+    Single(Mat<f32>),
+    Double(Cholesky),
 }
 
 impl Information {
@@ -24,7 +24,7 @@ impl Information {
     #[inline(never)]
     pub fn new(matrix: MatRef<'_, f32>) -> Result<Self, Failure> {
         let size = matrix.nrows();
-        if matrix.squared_norm_l2() <= LARGEST_ROUGH_TRACE {
+        if matrix.squared_norm_l2() <= LARGEST_SINGLE_PRECISION_TRACE {
             let (mut factor, threads, as_it_is) =
                 (lower_gram(matrix), parallelism(size.pow(3) / 48), Default::default());
             (0..size).for_each(|index| factor[(index, index)] += 1.0);
@@ -32,31 +32,31 @@ impl Information {
                 MemBuffer::new(llt::factor::cholesky_in_place_scratch::<f32>(size, threads, Default::default()));
             let stack = MemStack::new(&mut scratch);
             if llt::factor::cholesky_in_place(factor.as_mut(), as_it_is, threads, stack, Default::default()).is_ok() {
-                return Ok(Self(Factor::Rough(factor)));
+                return Ok(Self(Factor::Single(factor)));
             }
         }
         let mut square = gram(widened(matrix).as_ref());
         (0..size).for_each(|index| square[(index, index)] += 1.0);
-        Ok(Self(Factor::Precise(Cholesky::new(square.as_ref())?)))
+        Ok(Self(Factor::Double(Cholesky::new(square.as_ref())?)))
     }
 
     /// Whether single precision was enough, as it then is for products with A.
     pub fn is_rough(&self) -> bool {
-        matches!(self.0, Factor::Rough(_))
+        matches!(self.0, Factor::Single(_))
     }
 
     /// (I + A Aᵀ)⁻¹ × columns.
     #[inline(never)]
     pub fn solve(&self, columns: MatRef<'_, f64>) -> Mat<f64> {
         match &self.0 {
-            Factor::Rough(factor) => {
+            Factor::Single(factor) => {
                 let (mut solved, threads) =
                     (narrowed(columns), parallelism(factor.nrows().pow(2) * columns.ncols() / 8));
                 solve_lower_triangular_in_place(factor.as_ref(), solved.as_mut(), threads);
                 solve_upper_triangular_in_place(factor.transpose(), solved.as_mut(), threads);
                 widened(solved.as_ref())
             }
-            Factor::Precise(factor) => {
+            Factor::Double(factor) => {
                 let mut solved = columns.to_owned();
                 factor.solve_in_place(solved.as_mut());
                 solved
@@ -67,15 +67,15 @@ impl Information {
     /// Replaces `columns` with L⁻¹ × columns, in double precision.
     pub fn whiten(&self, columns: MatMut<'_, f64>) {
         match &self.0 {
-            Factor::Rough(factor) => Cholesky(widened(factor.as_ref())).whiten(columns),
-            Factor::Precise(factor) => factor.whiten(columns),
+            Factor::Single(factor) => Cholesky(widened(factor.as_ref())).whiten(columns),
+            Factor::Double(factor) => factor.whiten(columns),
         }
     }
 
     /// columnsᵀ (I + A Aᵀ)⁻¹ columns.
     #[inline(never)]
     pub fn between(&self, mut columns: Mat<f32>) -> Mat<f64> {
-        let Factor::Rough(factor) = &self.0 else {
+        let Factor::Single(factor) = &self.0 else {
             let mut columns = widened(columns.as_ref());
             self.whiten(columns.as_mut());
             return gram(columns.transpose());
@@ -89,7 +89,7 @@ impl Information {
     #[inline(never)]
     pub fn inverse(&self) -> Mat<f32> {
         match &self.0 {
-            Factor::Rough(factor) => {
+            Factor::Single(factor) => {
                 let size = factor.nrows();
                 let (mut inverse, threads) = (Mat::zeros(size, size), parallelism(size.pow(3) / 24));
                 let mut scratch = MemBuffer::new(llt::inverse::inverse_scratch::<f32>(size, threads));
@@ -97,7 +97,7 @@ impl Information {
                 mirror_lower(inverse.as_mut());
                 inverse
             }
-            Factor::Precise(factor) => narrowed(factor.inverse().as_ref()),
+            Factor::Double(factor) => narrowed(factor.inverse().as_ref()),
         }
     }
 }

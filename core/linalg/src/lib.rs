@@ -6,7 +6,7 @@
 
 mod decomposition;
 mod information;
-mod rough;
+mod single;
 pub mod statistics;
 
 use faer::linalg::matmul;
@@ -17,7 +17,7 @@ use num_complex::Complex64;
 
 pub use decomposition::{Cholesky, Failure, eigen};
 pub use information::Information;
-pub use rough::{
+pub use single::{
     add_rough_product_with_lower, add_slopes, narrowed, rough_gram, rough_product, rough_product_with_lower,
     rough_product_with_transposed_lower, widened,
 };

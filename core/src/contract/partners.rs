@@ -39,7 +39,7 @@ impl Controller for Conjugation {
 
 /// The command whose field is nearest `field`: Γᵀ (ΓΓᵀ + α)⁻¹ field.
 fn command_for(context: &Context<'_>, field: &[Complex64]) -> Result<Command> {
-    let reduced = context.jacobian.reduced()?;
+    let reduced = context.jacobian.low_rank()?.coefficients();
     let mut gram = linalg::gram(reduced);
     let damping = 0.02 * linalg::trace(gram.as_ref()) / gram.nrows() as f64;
     (0..gram.nrows()).for_each(|row| gram[(row, row)] += damping);

@@ -16,7 +16,7 @@ const PIXELS: usize = 400;
 const PLACES: i32 = 10;
 /// Each refinement halves the spacing of the search.
 const REFINEMENTS: usize = 14;
-/// A true grid gives over 0.9 of a perfect match, and unrelated fields about 0.1.
+/// The least normalised correlation, between the measured phase ramp and a grid's, at which that grid is accepted.
 const LEAST_MATCH: f64 = 0.5;
 
 /// Mirror `number` of `layout` with the steps that its fields show, and the middle of its `light` on the axis.

@@ -14,8 +14,8 @@ use crate::{
 };
 use resampling::Resampling;
 
-/// A poke turns the light's phase by this much. A forward difference errs by half of it, and a model in single
-/// precision by 10⁻⁷ over it, times the star's field over the poke's.
+/// The phase of a finite-difference poke. The truncation error is half of it. A model in single precision adds a
+/// rounding error of 10⁻⁷ over it, times the ratio of the star's field to the poke's.
 const POKE_RAD: f64 = 4e-3;
 /// All actuators of a mirror together move the field by about 4π/λ a nanometre, at most. A Jacobian that is this many
 /// times stronger, or weaker by its square, is in another unit.

@@ -46,7 +46,7 @@ impl Resampling {
     /// The Jacobian of the moved mirrors, from that of the unmoved ones.
     pub fn after(self: &Arc<Self>, jacobian: Arc<Jacobian>, layout: &Layout) -> Jacobian {
         if !jacobian.is_held() {
-            return Jacobian::from_operator(layout, Unheld(jacobian, Some(Arc::clone(self))));
+            return Jacobian::from_operator(layout, MatrixFree(jacobian, Some(Arc::clone(self))));
         }
         let (rows, old) = (2 * layout.samples(), jacobian.values());
         let mut values = vec![0.0; old.len()];
@@ -66,20 +66,20 @@ fn taps(place: f64, count: usize) -> Vec<(usize, f64)> {
     near.map(|(index, distance)| (index, sinc(distance) * sinc(distance / REACH))).collect()
 }
 
-/// `jacobian`, which counts as not held if the problem is too large for the methods that decompose it.
+/// `jacobian`, which is treated as matrix-free if the problem is too large for the methods that decompose it.
 pub(super) fn sized_for(layout: &Layout, jacobian: Jacobian) -> Arc<Jacobian> {
     assert!(jacobian.fits(layout), "a Jacobian must match its layout");
     let jacobian = Arc::new(jacobian);
     if jacobian.is_held() && !Jacobian::is_held_for(layout) {
-        return Arc::new(Jacobian::from_operator(layout, Unheld(jacobian, None)));
+        return Arc::new(Jacobian::from_operator(layout, MatrixFree(jacobian, None)));
     }
     jacobian
 }
 
 /// A Jacobian's products, after a resampling if there is one.
-struct Unheld(Arc<Jacobian>, Option<Arc<Resampling>>);
+struct MatrixFree(Arc<Jacobian>, Option<Arc<Resampling>>);
 
-impl JacobianOperator for Unheld {
+impl JacobianOperator for MatrixFree {
     fn product(&self, heights_nm: &[Complex64], band: usize) -> Vec<Complex64> {
         match &self.1 {
             Some(resampling) => self.0.product(&resampling.apply(heights_nm), band),

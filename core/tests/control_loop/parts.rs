@@ -1,11 +1,11 @@
 //! Plugins that are short enough to trust, and plugins made of closures.
 
-use darkhole_core::linalg::{self, Cholesky};
 use darkhole_core::*;
+use darkhole_linalg::{self as linalg, Cholesky};
 
 /// The command whose field is nearest `field`.
 pub fn command_for(context: &Context, field: &[Complex64]) -> Command {
-    let reduced = context.jacobian.reduced().unwrap();
+    let reduced = context.jacobian.low_rank().unwrap().coefficients();
     let mut gram = linalg::gram(reduced);
     let damping = 0.02 * linalg::trace(gram.as_ref()) / gram.nrows() as f64;
     (0..gram.nrows()).for_each(|row| gram[(row, row)] += damping);

@@ -4,11 +4,10 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use darkhole_core::{Error, ErrorKind, Result, array};
+use darkhole_core::array::{self, DRAFT_SUFFIX};
+use darkhole_core::{Error, ErrorKind, Result};
 
 const LOCK: &str = ".lock";
-/// The end of the name of anything that is still being written.
-const DRAFT_SUFFIX: &str = ".partial";
 
 /// The right to write in a folder. The system takes it back when the process ends, however it ends.
 #[derive(Debug)]
@@ -52,18 +51,17 @@ pub fn create(folder: &Path, fill: impl FnOnce(&Path) -> Result<()>) -> Result<L
         let lock = if is_empty() { Lock::take(folder)? } else { return Err(taken()) };
         return if is_empty() { fill(folder).map(|()| lock) } else { Err(taken()) };
     }
-    let draft = draft_of(folder);
-    let build = || {
-        fs::create_dir_all(&draft).map_err(failed(folder))?;
-        let lock = Lock::take(&draft)?;
-        fill(&draft)?;
-        // Windows cannot rename a folder that has an open file in it.
-        let lock = cfg!(not(windows)).then_some(lock);
-        array::rename(&draft, folder)
-            .map_err(|cause| if folder.exists() { taken() } else { Error::storage(folder, cause) })?;
-        lock.map_or_else(|| Lock::take(folder), Ok)
-    };
-    build().inspect_err(|_| drop(fs::remove_dir_all(&draft)))
+    let parent = folder.parent().unwrap_or(folder);
+    let draft = fs::create_dir_all(parent)
+        .and_then(|()| tempfile::Builder::new().prefix(".").suffix(DRAFT_SUFFIX).tempdir_in(parent))
+        .map_err(failed(folder))?;
+    let lock = Lock::take(draft.path())?;
+    fill(draft.path())?;
+    // Windows cannot rename a folder that has an open file in it.
+    let lock = cfg!(not(windows)).then_some(lock);
+    array::rename(draft.path(), folder)
+        .map_err(|cause| if folder.exists() { taken() } else { Error::storage(folder, cause) })?;
+    lock.map_or_else(|| Lock::take(folder), Ok)
 }
 
 /// Makes the first free folder among `runs/NAME-001`, `runs/NAME-002` and so on, as [`create`] does.
@@ -84,12 +82,7 @@ pub fn create_numbered(name: &str, fill: impl Fn(&Path) -> Result<()>) -> Result
 
 /// Writes a file that appears whole or not at all. An older one stays until then.
 pub fn replace(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
-    let draft = draft_of(path);
-    let write = || File::create(&draft)?.write_all(content.as_ref());
-    write().and_then(|()| array::rename(&draft, path)).map_err(|cause| {
-        let _ = fs::remove_file(&draft);
-        Error::storage(path, cause)
-    })
+    array::replace(path, |file| file.write_all(content.as_ref())).map_err(failed(path))
 }
 
 /// Waits until a file, or a folder's list of names, would survive a power cut.
@@ -114,11 +107,4 @@ pub fn remove_drafts(folder: &Path) {
 /// Turns a failure to write `path` into an error.
 pub fn failed(path: &Path) -> impl Fn(io::Error) -> Error {
     move |cause| Error::storage(path, cause)
-}
-
-fn draft_of(path: &Path) -> PathBuf {
-    static SERIAL: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
-    let serial = SERIAL.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
-    let name: String = path.file_name().unwrap_or_default().to_string_lossy().chars().take(40).collect();
-    path.with_file_name(format!(".{name}-{}-{serial}{DRAFT_SUFFIX}", std::process::id()))
 }

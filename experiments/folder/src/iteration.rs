@@ -3,7 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use darkhole_core::array::{self, Array, Image};
-use darkhole_core::{Command, Complex64, Estimate, Incoherent, Layout, Loop, Result, linalg};
+use darkhole_core::{Command, Complex64, Estimate, Incoherent, Layout, Loop, Result};
+use darkhole_linalg as linalg;
 
 use crate::command::{CommandCube, command_from};
 use crate::fits_file::FitsFile;
@@ -77,5 +78,5 @@ pub fn read_command(folder: &Path, iteration: usize, layout: &Layout) -> Result<
 
 /// A field as (band, re/im, pixel).
 pub fn split(field: &[Complex64], pixels: usize) -> Vec<f64> {
-    field.chunks(pixels).flat_map(darkhole_core::linalg::split_parts).collect()
+    field.chunks(pixels).flat_map(darkhole_linalg::split_parts).collect()
 }

@@ -67,7 +67,7 @@ mod tests {
     use std::f64::consts::TAU;
 
     use darkhole_core::Complex64;
-    use darkhole_core::linalg::{self, Cholesky, Mat};
+    use darkhole_linalg::{self as linalg, Cholesky, Mat};
     use rand::{RngExt, SeedableRng};
     use rand_distr::StandardNormal;
 

@@ -4,8 +4,8 @@ mod law;
 
 use std::sync::Arc;
 
-use darkhole_core::linalg::{self, Cholesky, Mat};
 use darkhole_core::{Backend, CameraLayout, Command, Complex64, Error, Frame, Jacobian, Purpose, Result, Shot};
+use darkhole_linalg::{self as linalg, Cholesky, Mat};
 use serde::Serialize;
 
 use crate::report::Source;
@@ -89,7 +89,7 @@ fn digging(run: &RunFolder, jacobian: &Jacobian, camera: &CameraLayout, goal: Op
     let exposure_s = (0..frames).map(|number| Ok(run.frame(number)?.shot.exposure_s)).sum::<Result<f64>>()?;
     // The first light is taken for that of white noise on the actuators, as the filters take it.
     let layout = run.layout();
-    let speckle = modes(jacobian.reduced()?, layout.samples())?.scaled_to(start);
+    let speckle = modes(jacobian.low_rank()?.coefficients(), layout.samples())?.scaled_to(start);
     Ok(Some(Digging {
         contrast,
         peak_counts: camera.peak_counts_per_s * exposure_s,
@@ -151,7 +151,7 @@ fn unsensed(steps: &Mat<f64>, jacobian: &Jacobian, sensor_modes: &[Command], sam
         return modes(steps.as_ref(), samples);
     }
     let shapes = Mat::from_fn(jacobian.actuators(), sensor_modes.len(), |actuator, mode| sensor_modes[mode][actuator]);
-    let mut reach = linalg::gram(linalg::product(jacobian.reduced()?, shapes.as_ref()).as_ref());
+    let mut reach = linalg::gram(linalg::product(jacobian.low_rank()?.coefficients(), shapes.as_ref()).as_ref());
     // With G = F Fᵀ for the modes' fields F, ε (G + ε)⁻¹ leaves what lies outside their span.
     let rounding = f64::EPSILON.sqrt() * linalg::trace(reach.as_ref());
     (0..reach.nrows()).for_each(|row| reach[(row, row)] += rounding);

@@ -1,7 +1,7 @@
 //! The read noise and the dark level, from frames that may still hold some light.
 
-use darkhole_core::statistics::median;
 use darkhole_core::{CameraLayout, Emccd, Error, Result};
+use darkhole_linalg::statistics::median;
 
 /// Gaussian noise almost never gives a pixel this many times the usual variance, and a cosmic ray does.
 const OUTLIER_RATIO: f64 = 8.0;

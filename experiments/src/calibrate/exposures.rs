@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use darkhole_core::statistics::median;
-use darkhole_core::{Command, ErrorKind, Layout, Purpose, Result, Rig, Shot, linalg};
+use darkhole_core::{Command, ErrorKind, Layout, Purpose, Result, Rig, Shot};
+use darkhole_linalg as linalg;
+use darkhole_linalg::statistics::median;
 
 use super::Progress;
 

@@ -1,8 +1,8 @@
 //! Fitting the optical model to the frames of the known shapes.
 
-use darkhole_core::linalg::{self, Cholesky, Mat};
-use darkhole_core::statistics::median;
 use darkhole_core::{Command, Complex64, Error, Layout, Model, Result, settings};
+use darkhole_linalg::statistics::median;
+use darkhole_linalg::{self as linalg, Cholesky, Mat};
 use darkhole_optics::{Coronagraph, Instrument, Optics};
 use rayon::prelude::*;
 

@@ -5,7 +5,7 @@
 //! pixel by pixel and so drop out of the fit.
 
 use darkhole_core::Complex64;
-use darkhole_core::statistics::median;
+use darkhole_linalg::statistics::median;
 
 /// A pixel that gets less than this share of the model's light is dead, or behind a mask that the model lacks.
 const HIDDEN_SHARE: f64 = 0.1;

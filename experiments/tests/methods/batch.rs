@@ -1,5 +1,6 @@
 use darkhole_core::contract::{Toy, ToyBench};
 use darkhole_core::*;
+use darkhole_linalg as linalg;
 
 use crate::stand::{Stand, distance, median, plugin, run, simulate, small_lyot, stage};
 

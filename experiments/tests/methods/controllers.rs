@@ -1,6 +1,6 @@
 use darkhole_core::contract::Toy;
-use darkhole_core::linalg::{self, Cholesky, Mat};
 use darkhole_core::*;
+use darkhole_linalg::{self as linalg, Cholesky, Mat};
 use proptest::prelude::*;
 
 use crate::stand::{Stand, distance, plugin, seeded};
@@ -41,7 +41,11 @@ fn conjugation_solves_the_weighted_normal_equations() {
     layout.bands[1].weight = 3.0;
     layout.hole.iter_mut().for_each(|pixel| pixel.weight = pixel.position.0.abs().powi(2));
     let stand = Stand::new(layout, 4);
-    let (estimate, pixels, gamma) = (stand.perfect_estimate(), stand.layout().hole.len(), stand.jacobian.matrix());
+    let (estimate, pixels, gamma) = (
+        stand.perfect_estimate(),
+        stand.layout().hole.len(),
+        linalg::matrix(stand.jacobian.values(), 2 * stand.layout().samples()),
+    );
     let roots: Vec<f64> =
         stand.layout().weights().chunks(pixels).flat_map(|band| band.repeat(2)).map(f64::sqrt).collect();
     let weighted = Mat::from_fn(gamma.nrows(), gamma.ncols(), |row, column| roots[row] * gamma[(row, column)]);
@@ -134,7 +138,10 @@ fn best_within(height_nm: f64, neighbour_nm: f64, stand: &Stand, estimate: &Esti
     let touch =
         |&(a, b): &(usize, usize)| a / 144 == b / 144 && (a % 12).abs_diff(b % 12) < 2 && (a / 12).abs_diff(b / 12) < 2;
     let neighbours: Vec<_> = (0..288).flat_map(|a| (0..a).map(move |b| (a, b))).filter(touch).collect();
-    let largest = linalg::eigen(linalg::gram(stand.jacobian.matrix()).as_ref()).unwrap().0[0];
+    let largest =
+        linalg::eigen(linalg::gram(linalg::matrix(stand.jacobian.values(), 2 * stand.layout().samples())).as_ref())
+            .unwrap()
+            .0[0];
     let (mut step, mut last) = (Command::flat(288), Command::flat(288));
     for round in 0..4000 {
         let ahead = &step + &(&(&step - &last) * (round as f64 / (round as f64 + 3.0)));

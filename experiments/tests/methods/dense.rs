@@ -1,8 +1,8 @@
 //! `Kalman` against the paper's five equations, written out with whole matrices.
 
 use darkhole_core::contract::Toy;
-use darkhole_core::linalg::{self, Cholesky, Mat};
 use darkhole_core::*;
+use darkhole_linalg::{self as linalg, Cholesky, Mat};
 
 use crate::stand::{Stand, distance, plugin};
 
@@ -32,7 +32,8 @@ fn sandwich(outer: &Mat<f64>, inner: &Mat<f64>) -> Mat<f64> {
 
 impl Dense {
     fn new(case: Case, stand: &Stand, first: &Estimate) -> Self {
-        let (gamma, size) = (stand.jacobian.matrix().to_owned(), 2 * first.field.len());
+        let (gamma, size) =
+            (linalg::matrix(stand.jacobian.values(), 2 * stand.layout().samples()).to_owned(), 2 * first.field.len());
         let covariance = match &first.covariance {
             Some(low_rank) => sandwich(&low_rank.basis().band_matrix(0).to_owned(), &low_rank.matrix().to_owned()),
             None => Mat::from_fn(size, size, |a, b| if a == b { first.variance[0] / 2.0 } else { 0.0 }),

@@ -2,6 +2,7 @@
 
 use darkhole_core::contract::{Toy, ToyBench};
 use darkhole_core::*;
+use darkhole_linalg as linalg;
 
 use crate::stand::{Trace, distance, median, plugin, run, simulate, small_lyot, stage};
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use darkhole_core::contract::Toy;
 use darkhole_core::*;
+use darkhole_linalg as linalg;
 
 use crate::stand::{Stand, distance, median, plugin, simulate, small_lyot};
 

@@ -125,3 +125,31 @@ fn single_frame_takes_pairs_to_warm_up_and_when_the_filter_is_lost() {
     });
     assert_eq!(took_a_pair, [true, true, false, true, false]);
 }
+
+#[test]
+fn optimal_designs_its_probe_whatever_basis_the_jacobian_has() {
+    let mut stand = Stand::new(Toy::layout(1), 1);
+    let frames = stand.pairs(&[stand.shape(0, 5.0)]);
+    let estimate = plugin::<dyn Estimator>("Kalman()", &stand.setup).update(&stand.context(), &frames).unwrap();
+    let plan = |jacobian: &std::sync::Arc<Jacobian>, prediction: &Estimate| {
+        let mut context = stand.context();
+        (context.jacobian, context.prediction) = (jacobian, Some(prediction));
+        shapes("Optimal()", &stand, &context).remove(0)
+    };
+    let copy = || Jacobian::new(stand.layout(), stand.jacobian.values().to_vec());
+    let rows = 2 * stand.layout().samples();
+    let uneven = stand.jacobian.values().iter().enumerate().map(|(at, value)| value * (1 + at / rows % 2) as f64);
+    let other_basis = Jacobian::new(stand.layout(), uneven.collect()).basis().unwrap().clone();
+    assert!(other_basis != *stand.jacobian.basis().unwrap());
+
+    let designed = plan(&stand.jacobian, &estimate);
+    for jacobian in [copy(), copy().with_basis(other_basis)] {
+        assert!(distance(&plan(&jacobian.into(), &estimate), &designed) < 1e-6);
+    }
+    let mut without_covariance = estimate.clone();
+    without_covariance.covariance = None;
+    assert!(distance(&plan(&stand.jacobian, &without_covariance), &designed) > 0.1);
+
+    let two_bands = Stand::new(Toy::layout(2), 1);
+    assert!(two_bands.jacobian.low_rank_in(stand.jacobian.basis().unwrap()).is_err());
+}

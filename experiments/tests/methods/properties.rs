@@ -2,6 +2,7 @@ use std::sync::Arc;
 
 use darkhole_core::contract::Toy;
 use darkhole_core::*;
+use darkhole_linalg as linalg;
 use proptest::prelude::*;
 
 use crate::stand::{Stand, distance, plugin, seeded};

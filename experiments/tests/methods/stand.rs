@@ -6,6 +6,7 @@ use darkhole as _;
 use darkhole_core::contract::{Toy, ToyBench};
 use darkhole_core::registry::Role;
 use darkhole_core::*;
+use darkhole_linalg as linalg;
 use proptest::test_runner::{Config, RngSeed};
 
 pub fn plugin<R: Role + ?Sized>(text: &str, setup: &Setup) -> Box<R> {

@@ -1,10 +1,10 @@
-//! The Jacobian as it is found: each mode's response to each actuator, and the sums that turn modes into pixels.
+//! The explicit Jacobian as two factors: each mode's response to each actuator, and the sums that turn modes into pixels.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use darkhole_core::linalg::{self, Mat, MatMut, MatRef};
 use darkhole_core::{JacobianFactors, JacobianOperator};
+use darkhole_linalg::{self as linalg, Mat, MatMut, MatRef};
 use faer::{c32, c64};
 use rayon::prelude::*;
 
@@ -102,6 +102,10 @@ impl JacobianOperator for Factored {
             linalg::rough_product(band.responses.transpose(), band.gather(1, |_, at| single(field[at])).as_ref());
         // Im z = −Re(i z).
         sums.row_iter().map(|parts| c64::new(parts[0].into(), (-parts[1]).into())).collect()
+    }
+
+    fn is_explicit(&self) -> bool {
+        true
     }
 
     fn factors(&self) -> Option<&dyn JacobianFactors> {

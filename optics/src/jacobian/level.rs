@@ -1,6 +1,7 @@
 //! The coarsest grid that gives the same derivative as the full model, found by trying one direction of the mirrors.
 
-use darkhole_core::{Command, Model, linalg};
+use darkhole_core::{Command, Model};
+use darkhole_linalg as linalg;
 use faer::c64;
 
 use super::operator::Way;

@@ -1,4 +1,4 @@
-//! What one Jacobian leaves for the next. It changes how long that takes, and never its numbers.
+//! Caches that successive Jacobians share. They save time, and never change a result.
 
 use std::array::from_fn;
 use std::collections::HashMap;
@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use super::expansion::Expansion;
 use super::modes::Modes;
-use super::operator::{Desk, Tail};
+use super::operator::{Tail, Workspace};
 use crate::lanes::{LANES, Lanes};
 use crate::propagation::{Cache, Plane, Pool, vectorised};
 
@@ -23,10 +23,10 @@ pub(crate) struct Memory {
     pub(super) modes: OnceLock<Vec<(Modes, Arc<Expansion>)>>,
     /// For each band and level.
     pub(super) tails: Cache<(usize, usize), Tail>,
-    pub(super) desks: Pool<Desk>,
+    pub(super) workspaces: Pool<Workspace>,
     /// The coarsest grid that serves the flat and uncorrected mirrors.
     pub(super) level_at_rest: OnceLock<usize>,
-    shelf: Mutex<Shelf>,
+    cache: Mutex<WaveCache>,
     /// A program that wants only one Jacobian spends no memory on waves.
     is_keeping: AtomicBool,
 }
@@ -34,7 +34,7 @@ pub(crate) struct Memory {
 /// Waves as they reach the last mirror, by band and batch of modes. As the stroke grows, the grid only gets finer, so
 /// those of one level are enough.
 #[derive(Default)]
-struct Shelf {
+struct WaveCache {
     level: usize,
     bytes: usize,
     waves: HashMap<(usize, usize), Arc<Waves>>,
@@ -108,21 +108,21 @@ impl Memory {
         }
         let kept = if is_rounded { Waves::rounded(waves) } else { Waves::Whole(waves.map(|&lanes| lanes)) };
         kept.write(waves);
-        let mut shelf = self.shelf.lock().unwrap_or_else(PoisonError::into_inner);
-        if shelf.level != level {
-            *shelf = Shelf { level, ..Shelf::default() };
+        let mut cache = self.cache.lock().unwrap_or_else(PoisonError::into_inner);
+        if cache.level != level {
+            *cache = WaveCache { level, ..WaveCache::default() };
         }
-        if is_keeping && shelf.bytes + kept.bytes() <= KEPT_BYTES {
-            shelf.bytes += kept.bytes();
-            shelf.waves.insert(key, Arc::new(kept));
+        if is_keeping && cache.bytes + kept.bytes() <= KEPT_BYTES {
+            cache.bytes += kept.bytes();
+            cache.waves.insert(key, Arc::new(kept));
         }
     }
 
     /// Overwrites `waves` with those kept under `key`, and says whether there were any.
     pub(super) fn recall(&self, level: usize, key: (usize, usize), waves: &mut Plane<Lanes>) -> bool {
-        let shelf = self.shelf.lock().unwrap_or_else(PoisonError::into_inner);
-        let kept = shelf.waves.get(&key).filter(|_| shelf.level == level).cloned();
-        drop(shelf);
+        let cache = self.cache.lock().unwrap_or_else(PoisonError::into_inner);
+        let kept = cache.waves.get(&key).filter(|_| cache.level == level).cloned();
+        drop(cache);
         kept.map(|kept| kept.write(waves)).is_some()
     }
 }

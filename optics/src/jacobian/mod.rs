@@ -1,9 +1,10 @@
-//! The Jacobian in its two forms: [`Factored`] where it can be held, and otherwise an [`Operator`].
+//! The Jacobian in its two forms: explicit ([`Factored`]) where that is affordable, and otherwise matrix-free
+//! ([`Operator`]).
 
 mod adjoint;
 mod expansion;
+mod explicit;
 mod factored;
-mod held;
 mod level;
 mod memory;
 mod modes;

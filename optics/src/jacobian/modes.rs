@@ -4,7 +4,7 @@
 //! each axis the eigenvectors of their Gram matrix give a short list of combinations, much like prolate functions.
 //! The Jacobian is found for products of those, and the pixels are then sums of the products.
 
-use darkhole_core::linalg::eigen;
+use darkhole_linalg::eigen;
 use faer::{Mat, c32, c64};
 
 use super::expansion::Expansion;

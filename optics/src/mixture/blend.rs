@@ -5,7 +5,7 @@
 //! is followed with the others at rest, so the states add in number and do not multiply. What is left out is the
 //! product of two departures.
 
-use darkhole_core::linalg::dot;
+use darkhole_linalg::dot;
 
 use super::part::Part;
 

@@ -114,15 +114,15 @@ impl Mixtures {
 }
 
 fn check_neighbours(instrument: &Instrument, layout: &Layout) -> Result<()> {
-    let (star, held) =
-        (&instrument.star, sizing::farthest_held(&with_all_wavelengths(instrument, layout)?, &instrument.pupil));
+    let (star, nyquist) =
+        (&instrument.star, sizing::nyquist_lambda_d(&with_all_wavelengths(instrument, layout)?, &instrument.pupil));
     if star.neighbours.len() > MOST_NEIGHBOURS {
         let message = format!("{} stars pass the limit of {MOST_NEIGHBOURS}", star.neighbours.len());
         return Err(Error::input(message).advise("list the brightest").within("star.neighbours"));
     }
-    let is_far = |(x, y): (f64, f64)| (x + star.offset.0).abs().max((y + star.offset.1).abs()) > held;
+    let is_far = |(x, y): (f64, f64)| (x + star.offset.0).abs().max((y + star.offset.1).abs()) > nyquist;
     star.neighbours.iter().position(|other| is_far(other.offset)).map_or(Ok(()), |number| {
-        Err(Error::input(format!("it lies beyond the {held:.1} λ/D that the pupil's samples hold"))
+        Err(Error::input(format!("it lies beyond the {nyquist:.1} λ/D that the pupil's samples hold"))
             .advise("give it in λ/D, or raise `pupil.samples`")
             .within(format!("star.neighbours.{number}.offset")))
     })

@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use darkhole_core::linalg::{self, Mat, MatMut, MatRef};
 use darkhole_core::{
     Command, Complex64, Jacobian, JacobianFactors, JacobianOperator, Layout, MirrorCorrection, Model, Result,
 };
+use darkhole_linalg::{self as linalg, Mat, MatMut, MatRef};
 use rayon::prelude::*;
 
 use super::blend::{Blend, Field};
@@ -73,7 +73,7 @@ impl Model for Mixed {
 
     fn jacobian(&self, command: &Command) -> Jacobian {
         if Jacobian::is_held_for(&self.layout) {
-            Jacobian::from_factors(&self.layout, self.stacked(|part| Factored::new(part, command)))
+            Jacobian::from_operator(&self.layout, self.stacked(|part| Factored::new(part, command)))
         } else {
             Jacobian::from_operator(&self.layout, self.stacked(|part| Operator::new(part, command)))
         }
@@ -89,7 +89,7 @@ impl Model for Mixed {
     }
 }
 
-/// The Jacobian of a blend, held as those of its parts.
+/// The Jacobian of a blend, stored as those of its parts.
 struct Stacked<P> {
     parts: Vec<P>,
     fields: Vec<Field>,
@@ -145,6 +145,10 @@ impl<P: JacobianOperator> JacobianOperator for Stacked<P> {
         };
         let sums: Vec<_> = self.parts.iter().enumerate().map(of_part).collect();
         (0..self.actuators).map(|actuator| sums.iter().map(|sums| sums[actuator]).sum()).collect()
+    }
+
+    fn is_explicit(&self) -> bool {
+        self.parts.iter().all(P::is_explicit)
     }
 
     fn factors(&self) -> Option<&dyn JacobianFactors> {

@@ -3,7 +3,7 @@
 use std::f64::consts::{PI, TAU};
 
 use darkhole_core::Result;
-use darkhole_core::linalg::{Mat, eigen};
+use darkhole_linalg::{Mat, eigen};
 
 /// Points that stand for a smooth distribution before its rule is found. Its moments then err by about 10⁻⁶.
 pub(super) const FINE_POINTS: usize = 4096;

@@ -64,8 +64,8 @@ impl Spectra {
             };
             let points = finely((low_nm / centre_nm, high_nm / centre_nm), density);
             let is_covered = |source: &Curve| source.span_nm().0 <= low_nm && high_nm <= source.span_nm().1;
-            let lit = points.iter().filter(|(_, weight)| *weight > 0.0).count();
-            if source.as_ref().is_none_or(is_covered) && lit > MOST_WAVELENGTHS {
+            let transmitting = points.iter().filter(|(_, weight)| *weight > 0.0).count();
+            if source.as_ref().is_none_or(is_covered) && transmitting > MOST_WAVELENGTHS {
                 return Ok(points);
             }
             Err(Error::input(format!("it does not light all of the band from {low_nm:.1} to {high_nm:.1} nm"))
@@ -182,8 +182,12 @@ impl Curve {
         taken.dedup_by_key(|passband| passband.span_nm());
         let lost = 1.0 - taken.iter().map(Self::area).sum::<f64>() / self.area();
         if lost > NOTICEABLE_LOSS {
-            let mut lit = self.0.windows(2).filter(|pair| pair[0].1.max(pair[1].1) >= CUT_OFF);
-            let whole = lit.clone().next().zip(lit.next_back()).map_or(self.span_nm(), |(a, b)| (a[0].0, b[1].0));
+            let mut transmitting = self.0.windows(2).filter(|pair| pair[0].1.max(pair[1].1) >= CUT_OFF);
+            let whole = transmitting
+                .clone()
+                .next()
+                .zip(transmitting.next_back())
+                .map_or(self.span_nm(), |(a, b)| (a[0].0, b[1].0));
             let [whole, part] = [whole, passband.span_nm()].map(|(a, b)| table.path_with(&format!("{a} to {b}")));
             array::doubt(
                 Error::input(format!("{} has {:.0}% of its light beyond a gap", table.origin(), 100.0 * lost))

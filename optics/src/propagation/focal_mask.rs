@@ -8,7 +8,7 @@
 use std::f64::consts::{PI, TAU};
 use std::ops::Range;
 
-use darkhole_core::linalg::eigen;
+use darkhole_linalg::eigen;
 use faer::{Mat, c64};
 
 use super::fourier::Fourier;
@@ -49,11 +49,11 @@ impl FocalImage {
         let (side, step) = (2 * most + 1, unit / self.pixels_per_lambda_d);
         let waves = |count: usize, centre: f64| {
             // The pixels, counted from the image's first, whose frequencies the pupil's samples hold.
-            let held = ((centre - 0.5 / step.abs()).ceil(), (centre + 0.5 / step.abs()).floor());
+            let resolved = ((centre - 0.5 / step.abs()).ceil(), (centre + 0.5 / step.abs()).floor());
             Mat::from_fn(side, count, |lag, pixel| {
                 let goes_on = |edge: usize| self.plate.is_none() && pixel == edge;
-                let first = if goes_on(0) { held.0 } else { held.0.max(pixel as f64) };
-                let last = if goes_on(count - 1) { held.1 } else { held.1.min(pixel as f64) };
+                let first = if goes_on(0) { resolved.0 } else { resolved.0.max(pixel as f64) };
+                let last = if goes_on(count - 1) { resolved.1 } else { resolved.1.min(pixel as f64) };
                 // The waves of a run of pixels are a geometric series.
                 let (run, angle) = ((last - first + 1.0).max(0.0), PI * step * centred(lag, side));
                 let sum = if angle.sin().abs() < 1e-9 {

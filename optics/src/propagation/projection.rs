@@ -6,7 +6,7 @@
 use std::f64::consts::TAU;
 use std::ops::Range;
 
-use darkhole_core::linalg::{self, Mat};
+use darkhole_linalg::{self as linalg, Mat};
 use faer::c64;
 use rayon::prelude::*;
 

@@ -197,8 +197,8 @@ pub(crate) fn resampled(image: &Plane, size: usize) -> Plane {
     let fourier = Fourier::new(fine);
     let spectrum = fourier.spectrum(image);
     let wave = |x: isize, y: isize| {
-        let is_held = 2 * x.abs().max(y.abs()) < size as isize;
-        spectrum.at(fourier.transform.slot(x), fourier.transform.slot(y)) * f64::from(is_held)
+        let is_resolved = 2 * x.abs().max(y.abs()) < size as isize;
+        spectrum.at(fourier.transform.slot(x), fourier.transform.slot(y)) * f64::from(is_resolved)
     };
     Fourier::new(size).synthesis(wave).map(|value| value / (fine * fine) as f64)
 }

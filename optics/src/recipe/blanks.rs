@@ -52,7 +52,7 @@ pub(super) struct Blanks {
 }
 
 impl Blanks {
-    /// Refuses blanks where the product of `planes` is lit.
+    /// Refuses blanks where the product of `planes` is illuminated.
     pub fn check(&self, planes: &[&Plane]) -> Result<()> {
         let side = self.shares.width;
         let light = |at: usize| planes.iter().map(|plane| plane.values[at]).product::<c64>().norm();
@@ -65,8 +65,12 @@ impl Blanks {
         }
         match (0..side * side).filter(|&at| is_inside[at] && self.shares.values[at].re > 0.5).count() {
             0 => Ok(()),
-            count => Err(Error::input(format!("{} is blank at {count} of the pupil's lit samples", self.origin))
-                .advise("fill them in, or cut the beam to the map, as in `Product([Circle(diameter: …), Image(…)])`")),
+            count => {
+                Err(Error::input(format!("{} is blank at {count} of the pupil's illuminated samples", self.origin))
+                    .advise(
+                        "fill them in, or cut the beam to the map, as in `Product([Circle(diameter: …), Image(…)])`",
+                    ))
+            }
         }
     }
 }

@@ -27,7 +27,7 @@ choices! {
 }
 
 choices! {
-    /// Whether a region has a twin across the star.
+    /// Whether a region is repeated on the other side of the star.
     #[derive(Copy, PartialEq, Eq)]
     pub enum Sides {
         /// The region as it is written.
@@ -45,7 +45,7 @@ settings! {
         pub x: (f64, f64) => -2000.0..=2000.0,
         /// Its least and greatest y.
         pub y: (f64, f64) => -2000.0..=2000.0,
-        /// Whether it has a twin.
+        /// Whether it is repeated on the other side of the star.
         pub sides: Sides = Sides::One,
     }
 }
@@ -67,7 +67,7 @@ settings! {
         pub radius: (f64, f64) => 0.0..=2000.0,
         /// Where it starts and ends, from x towards y.
         pub angle_deg: (f64, f64) => -360.0..=360.0,
-        /// Whether it has a twin.
+        /// Whether it is repeated on the other side of the star.
         pub sides: Sides = Sides::One,
     }
 }

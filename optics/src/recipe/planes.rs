@@ -20,7 +20,7 @@ impl Instrument {
         let stop = stop.and_then(|stop| sampler.check_blanks(&[&stop]).map(|()| stop));
         let stop = stop.map_err(|error| error.within("coronagraph.stop"))?;
 
-        let farthest = sizing::farthest_held(layout, pupil);
+        let farthest = sizing::nyquist_lambda_d(layout, pupil);
         let focal_mask = self.coronagraph.as_ref().map(|coronagraph| coronagraph.focal_mask(bands, farthest));
         let field_stop = self.field_stop.as_ref().map_or(Ok(Vec::new()), |stop| stop.sampled(layout));
         let magnifications = super::magnifications(&self.camera.band_magnifications, bands);

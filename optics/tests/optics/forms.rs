@@ -6,7 +6,7 @@ use darkhole_core::{Complex64, Jacobian, Model};
 use darkhole_optics::Optics;
 
 use crate::jacobian::scattered;
-use crate::{Files, Sketch, assert_near, flat, rough};
+use crate::{Files, Sketch, assert_near, coefficients, flat, rough};
 
 fn two_mirrors(influence: &str) -> Sketch {
     Sketch::new()
@@ -55,7 +55,7 @@ fn a_renewed_and_scaled_jacobian_has_the_coefficients_of_its_values() {
     assert_near(&dense(&optics, &scaled).apply(&command), &scaled.apply(&command), 1e-6, "scaled values");
     for jacobian in [&*renewed, &scaled] {
         let plain = dense(&optics, jacobian).with_basis(Arc::clone(basis));
-        let [found, expected] = [jacobian, &plain].map(|jacobian| complex(jacobian.reduced_values().unwrap()));
+        let [found, expected] = [jacobian, &plain].map(|jacobian| complex(&coefficients(jacobian)));
         assert_near(&found, &expected, 1e-6, "coefficients");
     }
 }

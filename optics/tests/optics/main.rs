@@ -159,3 +159,8 @@ fn pixel(optics: &Optics, (x, y): (f64, f64)) -> usize {
     let is_there = |index: &usize| (camera.position(*index).0 - x).hypot(camera.position(*index).1 - y) < 1e-9;
     (0..camera.pixels()).find(is_there).unwrap()
 }
+
+/// Each actuator's coefficients in the Jacobian's basis, in turn.
+fn coefficients(jacobian: &darkhole_core::Jacobian) -> Vec<f64> {
+    jacobian.low_rank().unwrap().coefficients().col_iter().flat_map(|column| column.iter().copied()).collect()
+}

@@ -88,7 +88,7 @@ fn blanks_are_read_where_there_is_no_light_and_refused_where_there_is() {
     assert_near(&field(behind_circle(surface(&|x, y| x.hypot(y) > 32.0))), &whole, 1e-3, "in the grey rim");
     let in_mask = format!("samples: 64, aperture: Circle(), mask: Image({})", surface(&|x, y| x.hypot(y) > 33.0));
     assert_near(&field(Sketch::new().pupil(in_mask)), &whole, 1e-2, "in another plane");
-    assert_refused(behind_circle(surface(&|x, y| x.hypot(y) > 25.0)), "lit samples");
+    assert_refused(behind_circle(surface(&|x, y| x.hypot(y) > 25.0)), "illuminated samples");
     assert_refused(behind_circle(surface(&|x, y| (x, y) == (3.5, 7.5))), "blank at 1 of");
 
     let aperture = |blank: f64, lost: f64| {

@@ -212,7 +212,7 @@ fn the_mixtures_jacobian_is_its_derivative_in_every_form_and_follows_corrections
             .collect()
     };
     let basis = jacobian.basis().unwrap();
-    assert_near(&basis.expand(&along(jacobian.reduced_values().unwrap(), basis.rank())), &found, 3e-4, "basis");
+    assert_near(&basis.expand(&along(&crate::coefficients(&jacobian), basis.rank())), &found, 3e-4, "basis");
     let dense = darkhole_core::Jacobian::new(mixed.layout(), jacobian.values().to_vec());
     assert_near(&dense.apply(&direction), &found, 1e-5, "values");
     let complex = |values: Vec<f64>| values.into_iter().map(Complex64::from).collect::<Vec<_>>();

@@ -60,8 +60,8 @@ fn check(data: &[u8], unit: &Hdu, element: Element) -> Result<()> {
             let tile = column.bytes(row, heap).ok_or_else(nonsense)?;
             let main = column.name == "COMPRESSED_DATA";
             let inflated = |limit| match tile {
-                [0x1f, 0x8b, ..] => limits::survey(MultiGzDecoder::new(tile), limit, usize::MAX),
-                _ => limits::survey(ZlibDecoder::new(tile), limit, usize::MAX),
+                [0x1f, 0x8b, ..] => limits::inflated_length(MultiGzDecoder::new(tile), limit, usize::MAX),
+                _ => limits::inflated_length(ZlibDecoder::new(tile), limit, usize::MAX),
             };
             let length = match zcmptype.as_str() {
                 _ if tile.is_empty() => continue,

@@ -3,7 +3,6 @@
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use fitsio_pure::header::{self, serialize_header};
 use fitsio_pure::value::Value;
@@ -114,20 +113,15 @@ impl<'a> Image<'a> {
 /// Writes a FITS file whose primary image is the first of `images`. The file appears whole or not at all, and an
 /// older one stays until then.
 pub fn write_fits(path: impl AsRef<Path>, images: &[Image<'_>]) -> Result<()> {
-    static SERIAL: AtomicU64 = AtomicU64::new(0);
     let path = path.as_ref();
-    let write = |path: &Path| write_fits_to(BufWriter::with_capacity(CHUNK_BYTES, File::create(path)?), images);
+    let write = |file: &mut File| write_fits_to(BufWriter::with_capacity(CHUNK_BYTES, file), images);
     // Renaming would replace a link, a pipe or a device instead of writing through it.
-    if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
-        return write(path).map_err(|cause| Error::storage(path, cause));
-    }
-    let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
-    let draft =
-        target.with_file_name(format!(".{}-{}.partial", std::process::id(), SERIAL.fetch_add(1, Ordering::Relaxed)));
-    write(&draft).and_then(|()| crate::rename(&draft, &target)).map_err(|cause| {
-        let _ = fs::remove_file(&draft);
-        Error::storage(path, cause)
-    })
+    let outcome = if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
+        File::create(path).and_then(|mut file| write(&mut file))
+    } else {
+        crate::replace(&fs::canonicalize(path).unwrap_or_else(|_| path.to_owned()), write)
+    };
+    outcome.map_err(|cause| Error::storage(path, cause))
 }
 
 /// Writes the bytes of a FITS file and flushes them, for a caller that looks after the file itself.

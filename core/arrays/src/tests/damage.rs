@@ -149,16 +149,19 @@ fn missing_or_short_tiles_are_not_read_as_zeros() {
 #[test]
 fn decompression_stops_at_its_limit() {
     let zipped = gzip(&[0; 5000]);
-    assert_refused(limits::survey(flate2::read::GzDecoder::new(&zipped[..]), 4999, usize::MAX), "more than the limit");
+    assert_refused(
+        limits::inflated_length(flate2::read::GzDecoder::new(&zipped[..]), 4999, usize::MAX),
+        "more than the limit",
+    );
 }
 
 #[test]
 fn numbers_are_counted_as_they_stream_past_and_no_further_than_the_limit() {
     let text = "-1.5e3, 22;3\t4|5\r\n".repeat(20_000);
-    assert_eq!(limits::survey(text.as_bytes(), limits::BYTES, 100_000).unwrap(), text.len());
-    assert_refused(limits::survey(text.as_bytes(), limits::BYTES, 99_999), "values");
+    assert_eq!(limits::inflated_length(text.as_bytes(), limits::BYTES, 100_000).unwrap(), text.len());
+    assert_refused(limits::inflated_length(text.as_bytes(), limits::BYTES, 99_999), "values");
     let mut rest = text.as_bytes();
-    assert_refused(limits::survey(&mut rest, limits::BYTES, 100), "values");
+    assert_refused(limits::inflated_length(&mut rest, limits::BYTES, 100), "values");
     assert!(rest.len() > text.len() / 2);
 }
 

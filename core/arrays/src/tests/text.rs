@@ -72,18 +72,21 @@ fn doubtful_tables_name_the_cause() {
 fn every_encoding_gives_the_same_text() {
     let text = "// 300 µm, 90° – été\r\nExperiment()\r\n";
     let wide = |mark: &str, word: fn(u16) -> [u8; 2]| format!("{mark}{text}").encode_utf16().flat_map(word).collect();
-    let forms: [Vec<u8>; 7] = [
+    let forms: [Vec<u8>; 4] = [
         text.into(),
         format!("\u{feff}{text}").into(),
         wide("\u{feff}", u16::to_le_bytes),
         wide("\u{feff}", u16::to_be_bytes),
-        wide("", u16::to_le_bytes),
-        wide("", u16::to_be_bytes),
-        b"// 300 \xb5m, 90\xb0 \x96 \xe9t\xe9\r\nExperiment()\r\n".into(),
     ];
     for bytes in forms {
         assert_eq!(decode_text(&bytes).unwrap(), text.replace('\r', ""));
     }
+}
+
+#[test]
+fn a_foreign_byte_is_replaced_in_a_recipe_and_refused_in_a_table() {
+    assert_eq!(decode_text(b"// 300 \xb5m\r\n()").unwrap(), "// 300 \u{fffd}m\n()");
+    super::assert_refused(super::parse(b"height (\xb5m)\n1\n2\n".to_vec()), "save it as UTF-8");
 }
 
 proptest! {

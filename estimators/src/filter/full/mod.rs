@@ -68,12 +68,12 @@ pub(super) fn check_size(options: &Options, layout: &Layout) -> Result<()> {
 
 /// One band's fields as columns: real parts above imaginary ones.
 fn fields_of(basis: &Basis, band: usize) -> MatRef<'_, f64> {
-    linalg::matrix(basis.band_values(band), basis.band_values(band).len() / basis.band_range(band).len())
+    basis.band_matrix(band)
 }
 
 /// Γ in the basis.
 fn reduced(mirrors: &Mirrors) -> Result<MatRef<'_, f64>> {
-    Ok(linalg::matrix(mirrors.gamma.reduced_values()?, mirrors.gamma.basis()?.rank()))
+    Ok(mirrors.gamma.low_rank()?.coefficients())
 }
 
 impl Covariance for Full {

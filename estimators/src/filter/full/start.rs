@@ -30,7 +30,7 @@ pub(super) fn covariance(
     context: &Context<'_>,
 ) -> Result<Mat<f64>> {
     let earlier = context.prediction.and_then(|estimate| estimate.covariance.as_ref());
-    if let Some(earlier) = earlier.filter(|covariance| Arc::ptr_eq(covariance.basis(), basis)) {
+    if let Some(earlier) = earlier.filter(|covariance| covariance.basis() == basis) {
         return Ok(linalg::matrix(earlier.values(), basis.rank()).to_owned());
     }
     let (rank, total) = (basis.rank(), start.variance * context.layout.samples() as f64);

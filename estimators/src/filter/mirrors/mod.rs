@@ -124,7 +124,7 @@ impl Mirrors {
             let mut change = self.registered.band_field(&self.heights(target), band);
             change.iter_mut().zip(start).for_each(|(change, start)| *change -= *start);
             // The model has no aberrations, so what they add is taken to first order in the step.
-            if !Arc::ptr_eq(&self.gamma, plain) {
+            if self.gamma.serial() != plain.serial() {
                 let step = self.heights(&(target - from));
                 let turned: Vec<_> = step.iter().zip(&self.phasors).map(|(nm, phasor)| nm * (phasor - 1.0)).collect();
                 change.iter_mut().zip(plain.product(&turned, band)).for_each(|(change, added)| *change += added);

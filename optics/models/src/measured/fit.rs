@@ -1,8 +1,9 @@
 //! One band's Jacobian, fitted to the frames of random shapes.
 //!
-//! G(ξ, a) = f(ξ) B(ξ, a) Σᵣ φᵣ(ξ) cᵣ(a). B is the prior, f a factor for each pixel and mirror, φᵣ are smooth over the
-//! hole, and cᵣ nearly smooth over each mirror. A frame of the shape u is s² (|E + G u|² + b), with its own flux s². The
-//! fit is to the roots of the frames, which mirrors' errors disturb alike in bright and dark places.
+//! The model is G(ξ, a) = f(ξ) B(ξ, a) Σᵣ φᵣ(ξ) cᵣ(a), for pixel ξ and actuator a. B is the prior Jacobian, f a factor
+//! for each pixel and mirror, the φᵣ are smooth over the hole, and the cᵣ nearly smooth over each mirror. A frame of
+//! the shape u is s² (|E + G u|² + b), with flux s² and incoherent light b. The fit is to the square roots of the
+//! frames, in which the mirrors' errors have the same variance at any brightness.
 
 use std::ops::Range;
 
@@ -12,21 +13,23 @@ use darkhole_linalg::{self as linalg, Mat, MatRef, narrowed, rough_product, wide
 use super::descent::descend;
 use super::samples::Sample;
 
-/// A mask moves and spreads an actuator's light in a way that changes over about this many λ/D.
+/// The correlation length, in λ/D, of the masks' effect on an actuator's field.
 const DETAIL_LAMBDA_D: f64 = 3.0;
-/// A function φᵣ with less than this share of that change is left out.
+/// A function φᵣ with less than this share of that effect's variance is left out.
 const LEAST_SHARE: f64 = 2e-3;
 /// The most pixels from which the functions are found.
 const ANCHORS: usize = 400;
-/// The expected differences between neighbouring actuators: of their gains, and of all that changes over the hole.
+/// The prior standard deviation of the difference between neighbouring actuators: in c₀ (the gain), and in the other cᵣ
+/// together.
 const ROUGHNESS: [f64; 2] = [0.2, 0.15];
-/// The weight that holds each cᵣ to its start, over that on the differences. It lets them add up over seven actuators.
+/// The prior's weight on each cᵣ itself, over its weight on neighbours' differences. The correlation length is 1/√ of
+/// this, in actuators.
 const ANCHORING: f64 = 0.02;
 /// What the fit is expected to miss, as a share of the shapes' field.
 const MISFIT: f64 = 0.16;
 /// This share of a pixel's mean light is added before the root is taken, which is steep at zero.
 const PEDESTAL: f64 = 0.1;
-/// b and |E| can trade places, so b is held near zero, as firmly as this share of the frames would.
+/// b and |E|² are nearly degenerate, so b has a prior of zero, with the weight of this share of the frames.
 const BACKGROUND_WEIGHT: f64 = 0.02;
 
 /// Fields are in units of the root of each pixel's mean light, and shapes in those of their usual height.
@@ -41,7 +44,7 @@ pub struct Fit<'a> {
     functions: Mat<f64>,
     stiffness: Vec<f64>,
     /// The start of c₀.
-    lit: Vec<f64>,
+    illuminated: Vec<f64>,
     /// The rms field of a random shape.
     strength: f64,
     /// c as an (r, re/im, actuator) matrix, then each pixel's f for each mirror, E and b, then each frame's s − 1.
@@ -57,7 +60,7 @@ struct Data {
 }
 
 impl<'a> Fit<'a> {
-    /// The start of a fit, with c₀ = `lit`. The first sample has no shape on it.
+    /// The start of a fit, with c₀ = `illuminated`. The first sample has no shape on it.
     pub fn new(
         layout: &'a Layout,
         band: usize,
@@ -65,15 +68,16 @@ impl<'a> Fit<'a> {
         height_nm: f64,
         samples: &[Sample],
     ) -> Result<Self> {
-        let (pixels, (mut prior, lit)) = (layout.hole.len(), prior);
+        let (pixels, (mut prior, illuminated)) = (layout.hole.len(), prior);
         let unit = |pixel: usize| {
             let noise = mean(samples.iter().map(|sample| sample.variance[pixel].sqrt()));
             mean(samples.iter().map(|sample| sample.contrast[pixel])).max(noise).max(f64::MIN_POSITIVE)
         };
         let units: Vec<f64> = (0..pixels).map(unit).collect();
         for pixel in 0..pixels {
-            let light = |(actuator, lit): (usize, &f64)| lit * at(prior.as_ref(), pixel, actuator).norm_sqr();
-            let size = lit.iter().enumerate().map(light).sum::<f64>().sqrt().max(f64::MIN_POSITIVE.sqrt());
+            let light =
+                |(actuator, illuminated): (usize, &f64)| illuminated * at(prior.as_ref(), pixel, actuator).norm_sqr();
+            let size = illuminated.iter().enumerate().map(light).sum::<f64>().sqrt().max(f64::MIN_POSITIVE.sqrt());
             [pixel, pixels + pixel]
                 .into_iter()
                 .for_each(|row| prior.row_mut(row).iter_mut().for_each(|part| *part /= size));
@@ -81,21 +85,24 @@ impl<'a> Fit<'a> {
         let plain: Vec<f64> = samples[0].contrast.iter().zip(&units).map(|(plain, unit)| plain / unit).collect();
         let strength = (1.0 - mean(plain.iter().copied())).clamp(0.01, 1.0).sqrt();
         let (functions, shares) = smooth_functions(&layout.frequencies(band))?;
-        // Neighbouring pixels have the same misfit, so only one in each half of a speckle counts.
+        // Neighbouring pixels' residuals are correlated, so only one in each half of a speckle counts as independent.
         let variance = (MISFIT * strength * layout.camera.pixels_per_lambda_d).powi(2) / 2.0;
         let spreads = [ROUGHNESS[0].powi(2)].into_iter().chain(shares.iter().map(|share| share * ROUGHNESS[1].powi(2)));
         let stiffness = spreads.map(|spread| variance / spread).collect();
-        let (lit, unknowns) = (lit.to_vec(), Vec::new());
-        let mut fit = Self { layout, height_nm, units, prior, functions, stiffness, lit, strength, unknowns };
+        let (illuminated, unknowns) = (illuminated.to_vec(), Vec::new());
+        let mut fit = Self { layout, height_nm, units, prior, functions, stiffness, illuminated, strength, unknowns };
         fit.guess(samples, &plain);
         Ok(fit)
     }
 
-    /// The phases of E and of the later mirrors are those at which their light beats with the first mirror's.
+    /// Starts the phases of E and of the later mirrors from their interference with the first mirror's field.
     fn guess(&mut self, samples: &[Sample], plain: &[f64]) {
         let (functions, data) = (self.functions.ncols(), self.data(samples));
         self.unknowns = vec![0.0; self.pixel_range(self.units.len()).start];
-        self.lit.iter().enumerate().for_each(|(actuator, &lit)| self.unknowns[functions * actuator] = lit);
+        self.illuminated
+            .iter()
+            .enumerate()
+            .for_each(|(actuator, &illuminated)| self.unknowns[functions * actuator] = illuminated);
         let fields = self.prior_fields(&data);
         for (pixel, plain) in plain.iter().enumerate() {
             let turn = |beat: Complex64| Complex64::cis(beat.arg());
@@ -129,11 +136,11 @@ impl<'a> Fit<'a> {
 
     /// Each mirror's field in each frame, by the prior.
     fn prior_fields(&self, data: &Data) -> Vec<Mat<f64>> {
-        let lit = Mat::from_fn(self.lit.len(), data.shapes.ncols(), |row, frame| {
-            self.lit[row] * f64::from(data.shapes[(row, frame)])
+        let illuminated = Mat::from_fn(self.illuminated.len(), data.shapes.ncols(), |row, frame| {
+            self.illuminated[row] * f64::from(data.shapes[(row, frame)])
         });
         let of_mirror = |range: Range<usize>| {
-            linalg::product(self.prior.subcols(range.start, range.len()), lit.subrows(range.start, range.len()))
+            linalg::product(self.prior.subcols(range.start, range.len()), illuminated.subrows(range.start, range.len()))
         };
         (0..self.layout.mirrors.len()).map(|mirror| of_mirror(self.layout.mirror_range(mirror))).collect()
     }
@@ -143,7 +150,7 @@ impl<'a> Fit<'a> {
         let (data, mut unknowns) = (self.data(samples), std::mem::take(&mut self.unknowns));
         let (pixels, frames, first_flux) = (self.units.len(), samples.len(), self.pixel_range(self.units.len()).start);
         unknowns.resize(first_flux + frames, 0.0);
-        let seen = (pixels * frames) as f64 * self.strength.powi(2) / self.lit.iter().sum::<f64>() / 2.0;
+        let seen = (pixels * frames) as f64 * self.strength.powi(2) / self.illuminated.iter().sum::<f64>() / 2.0;
         let of_actuators = self.stiffness.iter().map(|stiffness| seen + 4.0 * stiffness).cycle();
         let mut curvatures: Vec<f64> = of_actuators.take(self.pixel_range(0).start).collect();
         curvatures.resize(first_flux, frames as f64 / 2.0);
@@ -164,7 +171,7 @@ impl<'a> Fit<'a> {
             for pixel in known() {
                 let (noise, weight) = (data.noise[(pixel, frame)], self.weight(data.noise[(pixel, frame)]));
                 missed += weight * ((flux * root(pixel) - data.roots[(pixel, frame)]).powi(2) - noise);
-                // A frame sees one of an error's two parts.
+                // An intensity shows only one of the error's two quadratures.
                 light += weight * at(fields.as_ref(), pixel, frame).norm_sqr() / 2.0;
             }
         }
@@ -182,8 +189,9 @@ impl<'a> Fit<'a> {
 
     fn data(&self, samples: &[Sample]) -> Data {
         let (pixels, frames) = (self.units.len(), samples.len());
-        let shapes =
-            Mat::from_fn(self.lit.len(), frames, |row, frame| (samples[frame].shape[row] / self.height_nm) as f32);
+        let shapes = Mat::from_fn(self.illuminated.len(), frames, |row, frame| {
+            (samples[frame].shape[row] / self.height_nm) as f32
+        });
         let light = |pixel: usize, frame: usize| samples[frame].contrast[pixel] / self.units[pixel];
         let roots = Mat::from_fn(pixels, frames, |pixel, frame| (light(pixel, frame).max(0.0) + PEDESTAL).sqrt());
         let noise = Mat::from_fn(pixels, frames, |pixel, frame| {
@@ -199,7 +207,7 @@ impl<'a> Fit<'a> {
 
     /// Where a pixel's unknowns lie.
     fn pixel_range(&self, pixel: usize) -> Range<usize> {
-        let (first, each) = (2 * self.functions.ncols() * self.lit.len(), 2 * self.layout.mirrors.len() + 3);
+        let (first, each) = (2 * self.functions.ncols() * self.illuminated.len(), 2 * self.layout.mirrors.len() + 3);
         first + pixel * each..first + (pixel + 1) * each
     }
 
@@ -218,7 +226,7 @@ impl<'a> Fit<'a> {
 
     /// Σ φᵣ cᵣ, with all real columns before the imaginary ones; and G.
     fn response(&self, unknowns: &[f64]) -> (Mat<f64>, Mat<f32>) {
-        let (pixels, actuators) = (self.units.len(), self.lit.len());
+        let (pixels, actuators) = (self.units.len(), self.illuminated.len());
         let coefficients = linalg::matrix(&unknowns[..self.pixel_range(0).start], self.functions.ncols());
         let (sums, mut response) =
             (linalg::product(self.functions.as_ref(), coefficients), Mat::zeros(2 * pixels, actuators));
@@ -238,7 +246,7 @@ impl<'a> Fit<'a> {
 
     /// Half the sum of the weighted squares, and its gradient.
     fn cost(&self, unknowns: &[f64], data: &Data) -> (f64, Vec<f64>) {
-        let (pixels, frames, actuators) = (self.units.len(), data.shapes.ncols(), self.lit.len());
+        let (pixels, frames, actuators) = (self.units.len(), data.shapes.ncols(), self.illuminated.len());
         let (mut sums, response) = self.response(unknowns);
         let mut fields = widened(rough_product(response.as_ref(), data.shapes.as_ref()).as_ref());
         let (mut cost, mut gradient, first_flux) = (0.0, vec![0.0; unknowns.len()], self.pixel_range(pixels).start);
@@ -270,7 +278,7 @@ impl<'a> Fit<'a> {
                     .zip(&pulls)
                     .zip(pair(&sums, actuator))
                     .for_each(|((to, pull), sum)| *to += pull * sum.conj());
-                // The sums are needed no longer, and take the gradient along them.
+                // Their memory is reused for the gradient with respect to them.
                 let on_sums = || pulls.iter().zip(&factors).map(|(pull, factor)| pull * factor.conj());
                 sums.col_as_slice_mut(actuator).iter_mut().zip(on_sums()).for_each(|(to, pull)| *to = pull.re);
                 sums.col_as_slice_mut(actuators + actuator)
@@ -288,10 +296,10 @@ impl<'a> Fit<'a> {
         (cost + self.add_priors(unknowns, frames, &mut gradient), gradient)
     }
 
-    /// The cost of being far from what is expected beforehand. Its gradient is added to `gradient`.
+    /// The negative log prior. Its gradient is added to `gradient`.
     fn add_priors(&self, unknowns: &[f64], frames: usize, gradient: &mut [f64]) -> f64 {
-        let (functions, actuators, mut cost) = (self.functions.ncols(), self.lit.len(), 0.0);
-        // A spring from one unknown to another, or else to a fixed place.
+        let (functions, actuators, mut cost) = (self.functions.ncols(), self.illuminated.len(), 0.0);
+        // A quadratic penalty on an unknown's difference from another, or from a constant.
         let mut spring = |weight: f64, own: usize, other: Option<usize>, rest: f64| {
             let stretch = unknowns[own] - other.map_or(rest, |other| unknowns[other]);
             cost += weight * stretch * stretch / 2.0;
@@ -309,7 +317,7 @@ impl<'a> Fit<'a> {
                             ANCHORING * stiffness,
                             own,
                             None,
-                            if function + part == 0 { self.lit[actuator] } else { 0.0 },
+                            if function + part == 0 { self.illuminated[actuator] } else { 0.0 },
                         );
                         strides
                             .iter()
@@ -322,7 +330,7 @@ impl<'a> Fit<'a> {
         let pixels = self.units.len();
         (0..pixels)
             .for_each(|pixel| spring(BACKGROUND_WEIGHT * frames as f64, self.pixel_range(pixel).end - 1, None, 0.0));
-        // The fluxes could all trade places with the fields. One pixel's weight keeps them near 1.
+        // The fluxes are degenerate with the fields' scale. A prior with one pixel's weight keeps them near 1.
         (self.pixel_range(pixels).start..unknowns.len()).for_each(|flux| spring(1.0, flux, None, 0.0));
         cost
     }

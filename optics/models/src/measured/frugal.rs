@@ -7,21 +7,21 @@ use super::fit::Fit;
 use super::samples::{Bench, Samples};
 use super::waves;
 
-/// The shapes of the first round. They show the beat of two mirrors' light to about half a radian in each pixel.
+/// The shapes of the first round, which give each pixel's phase between two mirrors to about half a radian.
 const FIRST_SHAPES: usize = 48;
-/// The fewest that a fit is made to.
+/// The fewest shapes that a fit is made to.
 pub const FEWEST_SHAPES: usize = 16;
 /// The steps of descent in each round.
 const STEPS: usize = 50;
-/// Half as many shapes again would leave 0.82 of an error that comes from too few. One that keeps more than this share
-/// comes from elsewhere.
+/// A statistical error falls to 1/√1.5 = 0.82 with half as many shapes again. One that keeps more than this share is
+/// systematic, and more shapes will not help.
 const STALLED: f64 = 0.93;
-/// A gain of the actuators is seldom known better, and the filters cope with that.
+/// A relative error that is small enough to stop at: actuators' gains are seldom known better.
 const GOOD_ENOUGH: f64 = 0.08;
 /// With a larger error, a step may do as much harm as good.
 const POOR: f64 = 0.5;
-/// A field that is weaker than the strongest by this share of the fit's error is only that error. Leaving those out
-/// halves the filters' state. With three times the share, they miss light that the mirrors really make.
+/// Singular values below the largest times the fit's relative error times this factor are taken for noise. Leaving
+/// their fields out keeps the filters' state small.
 const WEAKEST: f64 = 0.07;
 
 pub enum Prior {
@@ -51,9 +51,15 @@ pub fn measure(bench: &mut Bench<'_, '_>, mut samples: Samples, mut prior: Prior
     }
     let begin = |band: usize| match &prior {
         Prior::Jacobian(jacobian) => {
-            let lit = vec![1.0; layout.actuators()];
+            let illuminated = vec![1.0; layout.actuators()];
             let (all, rows) = (linalg::matrix(jacobian.values(), 2 * layout.samples()), 2 * layout.hole.len());
-            Fit::new(layout, band, (all.subrows(band * rows, rows).to_owned(), &lit), height_nm, &samples.0[band])
+            Fit::new(
+                layout,
+                band,
+                (all.subrows(band * rows, rows).to_owned(), &illuminated),
+                height_nm,
+                &samples.0[band],
+            )
         }
         Prior::Waves(mirrors) => fit_of_waves(bench, mirrors, band, &samples),
     };
@@ -95,20 +101,26 @@ fn fit_of_waves<'a>(
     band: usize,
     samples: &Samples,
 ) -> Result<Fit<'a>> {
-    let lit: Vec<f64> = waves::places(mirrors).map(|(x, y)| f64::from(x.hypot(y) <= 0.5)).collect();
-    Fit::new(bench.layout, band, (waves::matrix(bench.layout, mirrors, band), &lit), bench.height_nm, &samples.0[band])
+    let illuminated: Vec<f64> = waves::places(mirrors).map(|(x, y)| f64::from(x.hypot(y) <= 0.5)).collect();
+    Fit::new(
+        bench.layout,
+        band,
+        (waves::matrix(bench.layout, mirrors, band), &illuminated),
+        bench.height_nm,
+        &samples.0[band],
+    )
 }
 
 /// The Jacobian without the fields that are weaker than this share of their band's strongest.
 fn strong_part(jacobian: &Jacobian, layout: &Layout, share: f64) -> Result<Jacobian> {
     let basis = jacobian.basis()?;
-    let reduced = linalg::matrix(jacobian.reduced_values()?, basis.rank());
+    let reduced = jacobian.low_rank()?.coefficients();
     let in_band = |band: usize| {
         let first = basis.band_range(band).start;
         let size = |field: usize| reduced.subrows(field, 2).norm_l2();
         let kept =
             2 * basis.band_range(band).step_by(2).take_while(|&field| size(field) >= share * size(first)).count();
-        let fields = linalg::matrix(basis.band_values(band), 2 * layout.hole.len());
+        let fields = basis.band_matrix(band);
         linalg::product(fields.subcols(0, kept), reduced.subrows(first, kept))
     };
     Ok(waves::jacobian(layout, &linalg::stack((0..layout.bands.len()).map(in_band).collect())))

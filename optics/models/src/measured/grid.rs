@@ -1,7 +1,7 @@
 //! How each mirror's grid lies before the camera: its pitch, turn and flip, from Young's fringes.
 //!
-//! A random shape w makes speckles. Added to itself a lag of d away, it makes the same ones times 2 + 2 cos(2π ξ·d),
-//! and subtracted, times 2 − 2 cos(2π ξ·d). Their difference over their sum is the cosine.
+//! A random shape w makes speckles. Adding a copy of w shifted by the lag d multiplies their intensity by 2 + 2 cos(2π
+//! ξ·d), and subtracting it by 2 − 2 cos(2π ξ·d). The difference of the two images over their sum is the cosine.
 
 use std::f64::consts::TAU;
 
@@ -19,7 +19,7 @@ const MOST_CYCLES: f64 = 0.7;
 const SEARCH_CYCLES: f64 = 0.05;
 /// The most pixels that are used.
 const PIXELS: usize = 400;
-/// The share of the differences' power that the fringes must explain. They explain about 0.8 of a true grid's.
+/// The share of the differences' power that the fringes must explain for a grid to be accepted.
 const LEAST_MATCH: f64 = 0.3;
 /// For each mirror: five lags, added and subtracted, with both signs.
 pub const SHAPES: usize = 20;

@@ -25,7 +25,8 @@ use samples::{Bench, Samples};
 const PHASE_RAD: f64 = 0.06;
 /// The matrices of the Jacobian's size that a fit holds at once.
 const COPIES: f64 = 8.0;
-/// Two Jacobians' speckles agree by the square of their correlation. One that has just been measured gets about 0.9.
+/// The agreement below which a saved response is measured again. Agreement is the squared correlation of predicted and
+/// measured speckles.
 const STILL_FITS: f64 = 0.8;
 /// A mirror that puts this many times more or less light in the hole than was measured has changed, or the source has.
 const OTHER_BRIGHTNESS: f64 = 1.5;
@@ -47,7 +48,7 @@ choices! {
 settings! {
     /// The calibration of implicit EFC.
     struct TextbookSettings {
-        /// Where the probes lie, as (x, y) in diameters from the middle of the first mirror. It must be lit there.
+        /// Where the probes lie, as (x, y) in diameters from the middle of the first mirror. It must be illuminated there.
         centre_diameters: (f64, f64) = (0.0, 0.0) => -0.5..=0.5,
     }
 }

@@ -4,7 +4,7 @@ use darkhole_core::{Command, Error, Frame, Jacobian, Layout, Result, Survey};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-/// Every other frame is compared with the first, so one without a good pixel is tried so many times.
+/// The attempts at the reference frame, with which all others are compared, if it has no good pixel.
 const FIRST_FRAME_TRIES: usize = 3;
 
 /// The bench, and the shapes that are tried on it.

@@ -1,11 +1,11 @@
-//! Convolutions of a sheet, each with its adjoint: free space, the focal mask and the camera's Fourier sum.
+//! Convolutions of a buffer, each with its adjoint: free space, the focal mask and the camera's Fourier sum.
 
 use std::f64::consts::{PI, TAU};
 use std::ops::Range;
 
 use faer::{c32, c64};
 
-use super::sheet::{Desk, Sheet, Visit, weigh};
+use super::buffer::{Buffer, Visit, Workspace, weigh};
 use crate::lanes::{Lanes, Unit, single, with_unit};
 use crate::propagation::{Convolution, Grid, fast_size};
 use crate::transform::Transform;
@@ -39,21 +39,23 @@ impl Filter {
         let size = fast_size(samples + count - 1);
         let chirp = |index: usize| c64::cis(PI * step * (index * index) as f64);
         let lag = |at: usize| if at < count { at } else { size - at };
-        let mut kernel: Vec<_> = (0..size).map(|at| Lanes::from_fn(|_| chirp(lag(at)) / size as f64)).collect();
-        Transform::<f64>::new(size).scramble(&mut kernel);
+        let mut kernel: Vec<_> = (0..size).map(|at| chirp(lag(at)) / size as f64).collect();
+        rustfft::FftPlanner::new().plan_fft_forward(size).process(&mut kernel);
+        let transform = Transform::new(size);
+        let gain = |cycles: &isize| single(kernel[cycles.rem_euclid(size as isize) as usize]);
         let port = |length: usize, turns: &dyn Fn(f64) -> f64| Port {
             window: 0..length,
             factors: (0..length).map(|at| single(c64::cis(-TAU * turns(at as f64)) * chirp(at).conj())).collect(),
         };
         Self {
-            transform: Transform::new(size),
-            gains: kernel.iter().map(|lanes| single(lanes.lane(0))).collect(),
+            gains: transform.frequencies.iter().map(gain).collect(),
+            transform,
             ports: [port(samples, &|n| lowest * n), port(count, &|j| (lowest + j * step) * first)],
         }
     }
 
     /// Filters the light's lines, and turns them for the other axis.
-    pub fn apply(&self, desk: &mut Desk, is_adjoint: bool) {
+    pub fn apply(&self, workspace: &mut Workspace, is_adjoint: bool) {
         let [inlet, outlet] = in_order(&self.ports, is_adjoint);
         let scale = |line: &mut [Lanes], factors: &[c32]| {
             with_unit!(|unit| for (value, &factor) in line.iter_mut().zip(factors) {
@@ -61,7 +63,7 @@ impl Filter {
             });
         };
         let (size, start, kept) = (self.transform.size(), inlet.window.start, outlet.window.clone());
-        desk.visit(Visit { size, start, kept, turns: true }, |_, line| {
+        workspace.visit(Visit { size, start, kept, turns: true }, |_, line| {
             scale(&mut line[start..], &inlet.factors);
             self.transform.scramble(line);
             scale(line, &self.gains);
@@ -70,8 +72,8 @@ impl Filter {
         });
     }
 
-    pub fn apply_to_both_axes(&self, desk: &mut Desk, is_adjoint: bool) {
-        (0..2).for_each(|_| self.apply(desk, is_adjoint));
+    pub fn apply_to_both_axes(&self, workspace: &mut Workspace, is_adjoint: bool) {
+        (0..2).for_each(|_| self.apply(workspace, is_adjoint));
     }
 }
 
@@ -79,7 +81,7 @@ impl Filter {
 pub(super) struct Focus {
     transform: Transform,
     /// With a line for each slot in y.
-    gain: Sheet,
+    gain: Buffer,
     windows: [Range<usize>; 2],
 }
 
@@ -88,21 +90,21 @@ impl Focus {
         let size = convolution.fourier.size();
         Self {
             transform: Transform::new(size),
-            gain: Sheet::from_fn(size, |y, x| convolution.gain.at(x, y)),
+            gain: Buffer::from_fn(size, |y, x| convolution.gain.at(x, y)),
             windows: [0..entry, convolution.exit.clone()],
         }
     }
 
-    pub fn apply(&self, desk: &mut Desk, is_adjoint: bool) {
+    pub fn apply(&self, workspace: &mut Workspace, is_adjoint: bool) {
         let ([inlet, outlet], size) = (in_order(&self.windows, is_adjoint), self.transform.size());
         let visit = |start, kept: &Range<usize>, turns| Visit { size, start, kept: kept.clone(), turns };
-        desk.visit(visit(inlet.start, &(0..size), true), |_, line| self.transform.scramble(line));
-        desk.visit(visit(inlet.start, outlet, true), |strip, line| {
+        workspace.visit(visit(inlet.start, &(0..size), true), |_, line| self.transform.scramble(line));
+        workspace.visit(visit(inlet.start, outlet, true), |strip, line| {
             self.transform.scramble(line);
             weigh(line, self.gain.strips.row(strip), is_adjoint);
             self.transform.unscramble(line);
         });
-        desk.visit(visit(0, outlet, false), |_, line| self.transform.unscramble(line));
+        workspace.visit(visit(0, outlet, false), |_, line| self.transform.unscramble(line));
     }
 }
 

@@ -1,11 +1,11 @@
-//! A mirror's [`Stamps`], cut to fit the strips of a sheet.
+//! A mirror's [`Stamps`], cut to fit the strips of a buffer.
 
 use std::array::from_fn;
 use std::ops::Range;
 
 use faer::c32;
 
-use super::sheet::Sheet;
+use super::buffer::Buffer;
 use crate::lanes::{LANES, Unit, Vector, with_unit};
 use crate::propagation::Stamps;
 
@@ -67,7 +67,7 @@ impl Footprints {
     }
 
     /// Sets `surface` to what these heights raise.
-    pub fn raise(&self, heights: &[c32], surface: &mut Sheet) {
+    pub fn raise(&self, heights: &[c32], surface: &mut Buffer) {
         surface.clear(self.size, self.size);
         with_unit!(|unit| for ((Footprint { strips, rows }, weights, factors), height) in self.parts().zip(heights) {
             if *height == c32::ZERO {
@@ -91,7 +91,7 @@ impl Footprints {
     }
 
     /// The transpose of [`Self::raise`]: the sum of `image` under each actuator's influence.
-    pub fn overlaps(&self, image: &Sheet, sums: &mut [c32]) {
+    pub fn overlaps(&self, image: &Buffer, sums: &mut [c32]) {
         with_unit!(|unit| for ((Footprint { strips, rows }, weights, factors), total) in self.parts().zip(sums) {
             let mut sum = unit.zero();
             for (index, strip) in strips.clone().enumerate() {

@@ -3,9 +3,9 @@
 //! A small change δh of a mirror adds (4πi/λ) δh × (the field that leaves it) to the beam. That light is followed in
 //! single precision, on the coarsest grid that gives the same derivative as the full model.
 
+mod buffer;
 mod filter;
 mod footprints;
-mod sheet;
 mod tail;
 
 use std::ops::Range;
@@ -18,10 +18,10 @@ use super::{Factored, Reflection, level};
 use crate::Optics;
 use crate::lanes::{double, single};
 use crate::propagation::once;
+use buffer::Buffer;
+pub(super) use buffer::Workspace;
 use filter::Filter;
 use footprints::Footprints;
-pub(super) use sheet::Desk;
-use sheet::Sheet;
 pub(super) use tail::Tail;
 
 /// One mirror in one band.
@@ -29,8 +29,8 @@ struct Stop {
     /// From the mirror before it, if that lies elsewhere.
     leg: Option<Filter>,
     /// `None` on the first mirror, which no change has reached.
-    reflection: Option<Sheet>,
-    source: Sheet,
+    reflection: Option<Buffer>,
+    source: Buffer,
 }
 
 /// From the actuators to the dark hole in one band.
@@ -53,8 +53,8 @@ impl Way {
         let stop = |(index, mirror): (usize, Reflection)| Stop {
             leg: (index > 0 && relay.legs_m[index] != 0.0)
                 .then(|| Filter::free_space(&relay.grid, wavelength_m, relay.legs_m[index], 0..relay.grid.size)),
-            reflection: (index > 0).then(|| Sheet::from_plane(&mirror.factor)),
-            source: Sheet::from_plane(&mirror.source),
+            reflection: (index > 0).then(|| Buffer::from_plane(&mirror.factor)),
+            source: Buffer::from_plane(&mirror.source),
         };
         Self {
             mirrors,
@@ -69,35 +69,35 @@ impl Way {
 
     pub fn product(&self, optics: &Optics, command_nm: &[c64]) -> Vec<c64> {
         let heights_nm: Vec<c32> = optics.drive.heights(command_nm).into_iter().map(single).collect();
-        optics.memory.desks.lend(|desk| self.forward(&heights_nm, desk))
+        optics.memory.workspaces.lend(|workspace| self.forward(&heights_nm, workspace))
     }
 
-    fn forward(&self, mut heights_nm: &[c32], desk: &mut Desk) -> Vec<c64> {
+    fn forward(&self, mut heights_nm: &[c32], workspace: &mut Workspace) -> Vec<c64> {
         for (stop, mirror) in self.stops.iter().zip(&*self.mirrors) {
             let own = heights_nm.split_off(..mirror.actuators()).expect("each actuator has a height");
-            stop.leg.iter().for_each(|leg| leg.apply_to_both_axes(desk, false));
+            stop.leg.iter().for_each(|leg| leg.apply_to_both_axes(workspace, false));
             if let Some(reflection) = &stop.reflection {
-                desk.light.weigh(reflection, false);
-                mirror.raise(own, &mut desk.spare);
-                desk.light.add_weighed(&desk.spare, &stop.source);
+                workspace.light.weigh(reflection, false);
+                mirror.raise(own, &mut workspace.spare);
+                workspace.light.add_weighed(&workspace.spare, &stop.source);
             } else {
-                mirror.raise(own, &mut desk.light);
-                desk.light.weigh(&stop.source, false);
+                mirror.raise(own, &mut workspace.light);
+                workspace.light.weigh(&stop.source, false);
             }
         }
-        self.tail.forward(desk)
+        self.tail.forward(workspace)
     }
 
-    fn backward(&self, field: &[c64], desk: &mut Desk) -> Vec<c32> {
-        self.tail.backward(field, desk);
+    fn backward(&self, field: &[c64], workspace: &mut Workspace) -> Vec<c32> {
+        self.tail.backward(field, workspace);
         let mut end = self.mirrors.iter().map(Footprints::actuators).sum();
         let mut sums = vec![c32::ZERO; end];
         for (stop, mirror) in self.stops.iter().zip(&*self.mirrors).rev() {
             end -= mirror.actuators();
-            desk.spare.set_weighed(&desk.light, &stop.source);
-            mirror.overlaps(&desk.spare, &mut sums[end..]);
-            stop.reflection.iter().for_each(|reflection| desk.light.weigh(reflection, true));
-            stop.leg.iter().for_each(|leg| leg.apply_to_both_axes(desk, true));
+            workspace.spare.set_weighed(&workspace.light, &stop.source);
+            mirror.overlaps(&workspace.spare, &mut sums[end..]);
+            stop.reflection.iter().for_each(|reflection| workspace.light.weigh(reflection, true));
+            stop.leg.iter().for_each(|leg| leg.apply_to_both_axes(workspace, true));
         }
         sums
     }
@@ -109,7 +109,7 @@ pub(crate) struct Operator {
     command: Command,
     /// For each band.
     ways: Vec<Way>,
-    /// For those who ask for the values after all.
+    /// Computed only if the values or the basis are asked for.
     factored: OnceLock<Factored>,
 }
 
@@ -126,7 +126,7 @@ impl JacobianOperator for Operator {
     }
 
     fn adjoint_product(&self, field: &[c64], band: usize) -> Vec<c64> {
-        let sums = self.optics.memory.desks.lend(|desk| self.ways[band].backward(field, desk));
+        let sums = self.optics.memory.workspaces.lend(|workspace| self.ways[band].backward(field, workspace));
         self.optics.drive.transposed(&sums.into_iter().map(double).collect::<Vec<_>>())
     }
 

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use faer::c64;
 
+use super::buffer::{Buffer, Workspace};
 use super::filter::{Filter, Focus};
-use super::sheet::{Desk, Sheet};
 use crate::Optics;
 use crate::lanes::{double, single};
 use crate::propagation::Train;
@@ -16,9 +16,9 @@ pub(crate) struct Tail {
     leg: Option<Filter>,
     size: usize,
     entry: Range<usize>,
-    apodiser: Option<Sheet>,
+    apodiser: Option<Buffer>,
     focus: Option<Focus>,
-    transmission: Sheet,
+    transmission: Buffer,
     /// The sums along y and along x, over the box that holds the hole.
     camera: [Filter; 2],
     /// The box's width and height.
@@ -49,9 +49,9 @@ impl Tail {
         Self {
             leg: (distance_m != 0.0)
                 .then(|| Filter::free_space(&grid, optics.wavelength_m(band), distance_m, entry.clone())),
-            apodiser: apodiser.as_ref().map(Sheet::from_plane),
+            apodiser: apodiser.as_ref().map(Buffer::from_plane),
             focus: convolution.as_ref().map(|convolution| Focus::new(convolution, entry.len())),
-            transmission: Sheet::from_plane(transmission),
+            transmission: Buffer::from_plane(transmission),
             camera: [(corner.1, frame.1), (corner.0, frame.0)].map(sum),
             places: places().map(|(x, y)| ((x - left) as u16, (y - bottom) as u16)).collect(),
             field_stop: imager.field_stop(&imager.hole, band),
@@ -62,35 +62,36 @@ impl Tail {
     }
 
     /// The field in the hole, of the light that leaves the last mirror.
-    pub(super) fn forward(&self, desk: &mut Desk) -> Vec<c64> {
-        self.reach_pupil(desk, false);
-        self.apodiser.iter().for_each(|apodiser| desk.light.weigh(apodiser, false));
-        self.focus.iter().for_each(|focus| focus.apply(desk, false));
-        desk.light.weigh(&self.transmission, false);
-        self.camera.iter().for_each(|sum| sum.apply(desk, false));
-        let mut field: Vec<_> = self.places.iter().map(|&(x, y)| double(desk.light.at(x.into(), y.into()))).collect();
+    pub(super) fn forward(&self, workspace: &mut Workspace) -> Vec<c64> {
+        self.reach_pupil(workspace, false);
+        self.apodiser.iter().for_each(|apodiser| workspace.light.weigh(apodiser, false));
+        self.focus.iter().for_each(|focus| focus.apply(workspace, false));
+        workspace.light.weigh(&self.transmission, false);
+        self.camera.iter().for_each(|sum| sum.apply(workspace, false));
+        let mut field: Vec<_> =
+            self.places.iter().map(|&(x, y)| double(workspace.light.at(x.into(), y.into()))).collect();
         field.iter_mut().zip(&self.field_stop).for_each(|(value, factor)| *value *= factor);
         field
     }
 
     /// The adjoint of [`Self::forward`].
-    pub(super) fn backward(&self, field: &[c64], desk: &mut Desk) {
-        desk.light.clear(self.frame.0, self.frame.1);
+    pub(super) fn backward(&self, field: &[c64], workspace: &mut Workspace) {
+        workspace.light.clear(self.frame.0, self.frame.1);
         for (pixel, (&(x, y), &value)) in self.places.iter().zip(field).enumerate() {
             let value = self.field_stop.get(pixel).map_or(value, |factor| value * factor.conj());
-            desk.light.set(x.into(), y.into(), single(value));
+            workspace.light.set(x.into(), y.into(), single(value));
         }
-        self.camera.iter().for_each(|sum| sum.apply(desk, true));
-        desk.light.weigh(&self.transmission, true);
-        self.focus.iter().for_each(|focus| focus.apply(desk, true));
-        self.apodiser.iter().for_each(|apodiser| desk.light.weigh(apodiser, true));
-        self.reach_pupil(desk, true);
+        self.camera.iter().for_each(|sum| sum.apply(workspace, true));
+        workspace.light.weigh(&self.transmission, true);
+        self.focus.iter().for_each(|focus| focus.apply(workspace, true));
+        self.apodiser.iter().for_each(|apodiser| workspace.light.weigh(apodiser, true));
+        self.reach_pupil(workspace, true);
     }
 
-    fn reach_pupil(&self, desk: &mut Desk, is_adjoint: bool) {
+    fn reach_pupil(&self, workspace: &mut Workspace, is_adjoint: bool) {
         match &self.leg {
-            Some(leg) => leg.apply_to_both_axes(desk, is_adjoint),
-            None => (0..2).for_each(|_| desk.crop(self.size, &self.entry, is_adjoint)),
+            Some(leg) => leg.apply_to_both_axes(workspace, is_adjoint),
+            None => (0..2).for_each(|_| workspace.crop(self.size, &self.entry, is_adjoint)),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The held Jacobian, by sending a few waves back from the dark hole.
+//! The explicit Jacobian, by adjoint propagation of a few modes from the dark hole to the mirrors.
 //!
 //! Four things make it cheap. The hole's pixels are combinations of fewer [`Modes`]. The mirrors make only low
 //! frequencies, so a coarser grid serves, and a trial shows which [`level`] of them.

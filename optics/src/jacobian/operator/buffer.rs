@@ -9,7 +9,7 @@ use crate::propagation::Plane;
 
 /// Between one step of an operator and the next, its lines are the image's columns.
 #[derive(Default)]
-pub(super) struct Sheet {
+pub(super) struct Buffer {
     /// The samples in each line.
     length: usize,
     lines: usize,
@@ -17,13 +17,13 @@ pub(super) struct Sheet {
     pub strips: Plane<Lanes>,
 }
 
-impl Sheet {
+impl Buffer {
     /// `value(line, sample)` over a square.
     pub fn from_fn(side: usize, value: impl Fn(usize, usize) -> c64) -> Self {
-        let mut sheet = Self::default();
-        sheet.clear(side, side);
-        (0..side).for_each(|y| (0..side).for_each(|x| sheet.set(x, y, single(value(x, y)))));
-        sheet
+        let mut buffer = Self::default();
+        buffer.clear(side, side);
+        (0..side).for_each(|y| (0..side).for_each(|x| buffer.set(x, y, single(value(x, y)))));
+        buffer
     }
 
     pub fn from_plane(plane: &Plane) -> Self {
@@ -50,23 +50,23 @@ impl Sheet {
         (lanes.re[line % LANES], lanes.im[line % LANES]) = (value.re, value.im);
     }
 
-    /// Multiplies it by a sheet of the same shape, or in the adjoint by its conjugate.
+    /// Multiplies it by a buffer of the same shape, or in the adjoint by its conjugate.
     pub fn weigh(&mut self, weights: &Self, is_adjoint: bool) {
         weigh(self.strips.samples_mut(), weights.strips.samples(), is_adjoint);
     }
 
-    /// Sets it to `sheet` times the conjugate of `weights`.
-    pub fn set_weighed(&mut self, sheet: &Self, weights: &Self) {
-        self.reshape(sheet.lines, sheet.length);
-        let terms = sheet.strips.samples().iter().zip(weights.strips.samples());
+    /// Sets it to `buffer` times the conjugate of `weights`.
+    pub fn set_weighed(&mut self, buffer: &Self, weights: &Self) {
+        self.reshape(buffer.lines, buffer.length);
+        let terms = buffer.strips.samples().iter().zip(weights.strips.samples());
         with_unit!(|unit| for (product, (value, weight)) in self.strips.values.iter_mut().zip(terms) {
             *product = (unit.load(value) * unit.load(weight).conjugate()).stored();
         });
     }
 
-    /// Adds `sheet` times `weights`.
-    pub fn add_weighed(&mut self, sheet: &Self, weights: &Self) {
-        let terms = sheet.strips.samples().iter().zip(weights.strips.samples());
+    /// Adds `buffer` times `weights`.
+    pub fn add_weighed(&mut self, buffer: &Self, weights: &Self) {
+        let terms = buffer.strips.samples().iter().zip(weights.strips.samples());
         with_unit!(|unit| for (sum, (value, weight)) in self.strips.values.iter_mut().zip(terms) {
             *sum = (unit.load(sum) + unit.load(value) * unit.load(weight)).stored();
         });
@@ -80,11 +80,11 @@ pub(super) fn weigh(values: &mut [Lanes], weights: &[Lanes], is_adjoint: bool) {
     });
 }
 
-/// One visit to every line of a sheet.
+/// One visit to every line of a buffer.
 pub(super) struct Visit {
     /// A line's length while it is worked on.
     pub size: usize,
-    /// Where the sheet's samples go in it. The rest are zero.
+    /// Where the buffer's samples go in it. The rest are zero.
     pub start: usize,
     pub kept: Range<usize>,
     /// Whether the lines that come out run across those that went in.
@@ -93,13 +93,13 @@ pub(super) struct Visit {
 
 /// The buffers of one product.
 #[derive(Default)]
-pub(crate) struct Desk {
-    pub(super) light: Sheet,
-    pub(super) spare: Sheet,
+pub(crate) struct Workspace {
+    pub(super) light: Buffer,
+    pub(super) spare: Buffer,
     line: Vec<Lanes>,
 }
 
-impl Desk {
+impl Workspace {
     /// Has `work` change each strip of the light, given its number.
     pub(super) fn visit(&mut self, Visit { size, start, kept, turns }: Visit, work: impl Fn(usize, &mut [Lanes])) {
         let Self { light, spare, line } = self;
