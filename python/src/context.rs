@@ -15,7 +15,9 @@ use crate::values::{self, Dictionary, dictionary};
 /// A copy of a context, which can be sent to Python's thread.
 pub struct Scene {
     model: Arc<dyn core::Model>,
-    jacobian: Arc<core::Jacobian>,
+    pub jacobian: Arc<core::Jacobian>,
+    /// That of the context's Jacobian, for which `jacobian` may be a dense view.
+    jacobian_serial: u64,
     gate: core::Gate,
     command: Command,
     last_step: Option<Command>,
@@ -33,6 +35,7 @@ impl Scene {
         Self {
             model: Arc::clone(context.model),
             jacobian: Arc::clone(context.jacobian),
+            jacobian_serial: context.jacobian.serial(),
             gate: context.gate.clone(),
             command: context.command.clone(),
             last_step: context.last_step.cloned(),
@@ -52,7 +55,7 @@ impl Scene {
             model: Model { model: model(), threads },
             // They tell the adapter, which holds on to the last of each, whether this is another.
             model_address: Arc::as_ptr(&self.model).addr(),
-            jacobian_serial: self.jacobian.serial(),
+            jacobian_serial: self.jacobian_serial,
             jacobian: Jacobian { jacobian: self.jacobian, model: model(), threads },
             gate: Gate { gate: self.gate, model: model() },
             covariance: self.covariance,

@@ -12,8 +12,12 @@ use pyo3::prelude::*;
 
 use crate::context::{self, Scene};
 use crate::errors::exception;
+use crate::model::dense_bytes;
 use crate::threads::{self, Threads, or_unwind};
 use crate::values::{self, dictionary, values_of};
+
+/// The largest Jacobian that is written out for an estimator that has not asked for it.
+const UNASKED_BYTES: f64 = 64e6;
 
 /// By the names that the adapters use.
 const CAPABILITIES: [(&str, Capability); 5] = [
@@ -165,6 +169,15 @@ impl ProbeStrategy for Adapter {
     }
 }
 
+/// An estimator's context, with its Jacobian as a matrix if that is small.
+fn scene_for_estimator(context: &Context<'_>) -> Result<Scene> {
+    let mut scene = Scene::of(context);
+    if context.jacobian.is_held() && dense_bytes(context.layout) <= UNASKED_BYTES {
+        scene.jacobian = context.jacobian.dense()?;
+    }
+    Ok(scene)
+}
+
 /// An estimate, and its covariance over (band, re/im, pixel).
 type Reply = (Estimate, Option<Vec<f64>>);
 
@@ -184,8 +197,8 @@ fn with_covariance((mut estimate, covariance): Reply, context: &Context<'_>) -> 
 
 impl Estimator for Adapter {
     fn update(&mut self, context: &Context<'_>, frames: &[Frame]) -> Result<Estimate> {
-        let (scene, frames) = (Scene::of(context), frames.to_vec());
-        let measure = |pair: &Pair<'_>| (pair.band(), pair.measurements(context.jacobian, context.command));
+        let (scene, frames) = (scene_for_estimator(context)?, frames.to_vec());
+        let measure = |pair: &Pair<'_>| (pair.band(), pair.measurements(&scene.jacobian, context.command));
         let pairs: Vec<_> = Pair::among(&frames).iter().map(measure).collect();
         let reply = self.call(move |adapter| {
             let py = adapter.py();
@@ -205,7 +218,7 @@ impl Estimator for Adapter {
     }
 
     fn predict(&mut self, context: &Context<'_>) -> Result<Option<Estimate>> {
-        let scene = Scene::of(context);
+        let scene = scene_for_estimator(context)?;
         let reply = self.call(move |adapter| {
             let reply = adapter.call_method1("predict", (scene.described(adapter.py())?,))?;
             (!reply.is_none()).then(|| reply_from(&reply)).transpose()
