@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use darkhole::core::linalg::{self, Mat};
 use darkhole::core::{self, Basis, Command, Context, Estimate, Layout};
+use darkhole_linalg::{self as linalg, Mat};
 use numpy::{IntoPyArray, PyArray1, ToPyArray};
 use pyo3::prelude::*;
 
@@ -16,6 +16,8 @@ use crate::values::{self, Dictionary, dictionary};
 pub struct Scene {
     model: Arc<dyn core::Model>,
     pub jacobian: Arc<core::Jacobian>,
+    /// That of the context's Jacobian, for which `jacobian` may be a dense view.
+    jacobian_serial: u64,
     gate: core::Gate,
     command: Command,
     last_step: Option<Command>,
@@ -34,6 +36,7 @@ impl Scene {
         Self {
             model: Arc::clone(context.model),
             jacobian: Arc::clone(context.jacobian),
+            jacobian_serial: context.jacobian.serial(),
             gate: context.gate.clone(),
             command: context.command.clone(),
             last_step: context.last_step.cloned(),
@@ -54,7 +57,7 @@ impl Scene {
             model: Model { model: model(), threads },
             // They tell the adapter, which holds on to the last of each, whether this is another.
             model_address: Arc::as_ptr(&self.model).addr(),
-            jacobian_address: Arc::as_ptr(&self.jacobian).addr(),
+            jacobian_serial: self.jacobian_serial,
             jacobian: Jacobian { jacobian: self.jacobian, model: model(), threads },
             gate: Gate { gate: self.gate, model: model() },
             covariance: self.covariance,
