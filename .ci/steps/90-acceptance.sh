@@ -12,3 +12,6 @@ PYTHONPATH=$(dirname "$checks") python3 -c 'import check; print(*reversed(check.
 # The trials that take seconds.
 printf '%s\n' white-light restart back-off dither honest-goal diagnosis own-jacobian |
     xargs --replace --max-procs 2 python3 "$(dirname "$checks")/trials.py" "$DARKHOLE" {} --seeds 1
+# Benches that fail, and files that mislead.
+printf '%s\n' mishaps true-planets stray-light honest-end next-morning blink right-files |
+    xargs --replace --max-procs 2 python3 "$(dirname "$checks")/bad_days.py" "$DARKHOLE" {} --seeds 1

@@ -140,6 +140,7 @@ class PartAdapter(Adapter):
             last_step=None if parts["last_step"] is None else command_from(model.layout, parts["last_step"]),
             prediction=estimate_from(model.layout, parts["prediction"]),
             contrast=parts["contrast"],
+            light=parts["light"],
             pairs=list(pairs),
             probed_band=parts["probed_band"],
             spare_iterations=parts["spare_iterations"],

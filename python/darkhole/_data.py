@@ -86,6 +86,8 @@ class Record:
     score_true: float | None
     seconds: float | None
     """The exposures and overheads so far."""
+    flux: float | None
+    """The source's flux over its usual one, by which the frames were divided."""
     is_saturated: bool
     is_excursion: bool
     is_return: bool

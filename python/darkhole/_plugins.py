@@ -82,6 +82,8 @@ class Context:
     """The last estimate, carried forward to `command`."""
     contrast: float
     """The best knowledge of the mean contrast at `command`."""
+    light: float
+    """The same for all the light in the hole, planets and stray light included."""
     pairs: list[Pair] = field(repr=False)
     """The probe pairs among the frames that `update` is given."""
     probed_band: int | None

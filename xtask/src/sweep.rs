@@ -120,7 +120,8 @@ impl Runner {
         for record in csv::Reader::from_path(folder.join("sweep.csv"))?.deserialize() {
             let cells: BTreeMap<String, String> = record?;
             let cell = |column: &str| cells.get(column).map_or("", String::as_str);
-            let has_diverged = cell("status") == "failed" && cell("reason").contains("the loop diverged");
+            let has_diverged = cell("status") == "failed"
+                && ["the loop diverged", "should have darkened"].iter().any(|words| cell("reason").contains(words));
             if cell("status") != "finished" && !has_diverged {
                 return Err(format!(
                     "run {} of {} is {}: {}",

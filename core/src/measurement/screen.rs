@@ -328,9 +328,12 @@ impl Scene {
     }
 
     /// Whether it is the scene `before`, although the expected light in this `column` differs plainly even for the
-    /// faintest probes that pass.
+    /// faintest probes that pass. What a change of flux could imitate does not count.
     fn should_differ(&self, before: &Self, scale: f64, column: usize) -> bool {
-        let expected = PROBE_GAINS.0.powi(2) * self.sum(before, |new, old| (new[column] - old[column]).powi(2));
+        let change = |new: &[f64; 4], old: &[f64; 4]| PROBE_GAINS.0 * (new[column] - old[column]);
+        let along = self.sum(before, |new, old| change(new, old) * old[0]) / self.sum(before, |_, old| old[0].powi(2));
+        let imitated = along.clamp(-2.0 * LEAST_CHANGE, 2.0 * LEAST_CHANGE);
+        let expected = self.sum(before, |new, old| (change(new, old) - imitated * old[0]).powi(2));
         self.tolerance_if_same(before, scale).is_some_and(|tolerance| expected > tolerance)
     }
 

@@ -104,7 +104,8 @@ impl Metering {
     /// Learns the glare from frames, each of which was `expected` to have some mean contrast.
     pub(super) fn note_glare(&mut self, layout: &Layout, frames: &[Frame], expected: impl Fn(&Frame) -> f64) {
         let glares = frames.iter().map(|frame| bright_contrast(layout, frame) / expected(frame));
-        self.glare = glares.reduce(f64::max).map_or(self.glare, |glare| glare.max(1.0).min(f64::MAX));
+        let glare = glares.filter(|glare| !glare.is_nan()).reduce(f64::max);
+        self.glare = glare.map_or(self.glare, |glare| glare.clamp(1.0, f64::MAX));
     }
 }
 

@@ -142,7 +142,8 @@ impl Loop {
         self.watch.see(&self.known.context(self.record.iteration), views, (incoherent - doubt).max(0.0));
         let present = &mut self.watch.present;
         (present.command, present.learned) = (self.known.command.clone(), self.known.learned());
-        present.measured = self.record.contrast_measured.zip(self.record.measured_uncertainty);
+        let measured = self.record.contrast_measured.zip(self.record.measured_uncertainty);
+        present.measured = measured.filter(|_| !self.record.is_saturated);
         present.iteration = self.record.iteration;
     }
 

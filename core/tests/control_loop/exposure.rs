@@ -58,7 +58,7 @@ fn automatic_exposure_escapes_saturation_and_stays_clear_of_it() {
     let mut layout = Toy::layout(1);
     layout.camera.saturation_counts = 3000.0;
     let fixed = run(layout.clone(), "Fixed", "(iterations: 1)");
-    assert!(missing(&fixed.frames[0]) > 80 && fixed.warnings[0].contains("saturate"));
+    assert!(missing(&fixed.frames[0]) > 80 && Fault::of(&fixed.error.unwrap()) == Some(Fault::Saturation));
 
     let automatic = run(layout.clone(), "Automatic(target_counts: 1e6)", "(iterations: 10)");
     assert!(automatic.final_contrast() < 1e-7);

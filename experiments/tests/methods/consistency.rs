@@ -1,6 +1,7 @@
 //! A χ² test of the variance that the default filter claims: its normalised estimation error squared (NEES).
 
-use darkhole_core::{Complex64, Estimate, Setup, linalg};
+use darkhole_core::{Complex64, Estimate, Setup};
+use darkhole_linalg as linalg;
 
 use crate::stand::{simulate, small_lyot};
 

@@ -8,8 +8,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use darkhole_core::contract::Toy;
-use darkhole_core::linalg::{self, Cholesky, Mat};
 use darkhole_core::*;
+use darkhole_linalg::{self as linalg, Cholesky, Mat};
 
 use crate::dense::sandwich;
 use crate::stand::{Stand, distance, plugin};
