@@ -97,9 +97,11 @@ impl Loop {
             Probe::Single(shape) => vec![(Purpose::Single, command + shape)],
             Probe::Unprobed => vec![(Purpose::Unprobed, command.clone())],
         };
-        let mut bands =
-            context.probed_band.map_or_else(|| (0..context.layout.bands.len()).collect(), |band| vec![band]);
-        if matches!(probe, Probe::Unprobed) {
+        // After a pause, the hole is unknown in every band.
+        let is_look = matches!(probe, Probe::Unprobed);
+        let only = context.probed_band.filter(|_| !is_look || context.idle_s == 0.0);
+        let mut bands = only.map_or_else(|| (0..context.layout.bands.len()).collect(), |band| vec![band]);
+        if is_look {
             bands.retain(|&band| self.waiting.iter().all(|frame| frame.shot.band != band));
         }
         let mut shots = Vec::new();
