@@ -215,7 +215,7 @@ impl Loop {
             );
             ("stroke", sentence)
         } else if let Some(darkening) = self.darkening(light, WINDOW - 1) {
-            // The last steps of a stage are cautious, as they have no room for an excursion.
+            // The last steps of a stage are cautious, as they have no room for a β-bump.
             still_darkening(darkening)
         } else if promised > LARGE_SHARE {
             let sentence = format!(

@@ -79,9 +79,14 @@ impl Metering {
 
     /// A shorter exposure for another try, if the frame saturated.
     pub(super) fn retake_s(&self, layout: &Layout, frame: &Frame) -> Option<f64> {
+        self.shorter_s(layout, frame).filter(|_| is_saturated(frame))
+    }
+
+    /// A much shorter exposure than the frame's, if the rule allows one.
+    pub(super) fn shorter_s(&self, layout: &Layout, frame: &Frame) -> Option<f64> {
         let Exposure::Automatic(automatic) = &self.rule else { return None };
         let shorter_s = automatic.limited(frame.shot.exposure_s / OVER_SATURATION, layout);
-        (is_saturated(frame) && shorter_s < frame.shot.exposure_s).then_some(shorter_s)
+        (shorter_s < frame.shot.exposure_s).then_some(shorter_s)
     }
 
     /// The length of a frame whose mean contrast is expected to be `contrast`.

@@ -45,14 +45,14 @@ impl Loop {
         self.record.forget_frames();
         if !self.expose_while_preparing(&plan.shots, observer)? {
             self.waiting.retain(|frame| frame.shot.purpose == Purpose::Unprobed);
-            return self.look_again(observer);
+            return self.look_again(self.monitor_shots(), observer);
         }
         self.note_glare();
         let is_blinded = self.is_blinded();
         let frames = self.update()?;
         if plan.recorded.is_none() && !frames.is_empty() {
             let is_excused = self.parts.controller.expects_brighter_hole();
-            let best = is_blinded.then(|| self.watch.best.clone());
+            let best = self.parts.safety.divergence_factor.filter(|_| is_blinded).map(|_| self.watch.best.clone());
             let verdict = self.watch.judge(self.drift(), is_excused, &self.parts.safety);
             match (verdict, best) {
                 (Verdict::CarryOn, Some(best)) => {

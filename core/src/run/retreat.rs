@@ -2,7 +2,7 @@
 
 use super::watch::{MARGIN, Verdict};
 use super::{Loop, Observer, Outcome};
-use crate::{Error, Fault, Frame, Result};
+use crate::{Error, Fault, Frame, Result, Shot};
 
 /// The share of the hole that must be saturated for a frame to be of no use.
 const BLINDING_SHARE: f64 = 0.5;
@@ -87,14 +87,18 @@ impl Loop {
         }
         self.record.forget_frames();
         if self.record.contrast_measured.is_none() && self.has_room_for(&self.monitor_shots()) {
-            return self.look_again(observer).map(|()| None);
+            return self.look_again(self.monitor_shots(), observer).map(|()| None);
         }
         let may_return = self.parts.safety.divergence_factor.is_some() && self.watch.returns < RETURNS_AT_THE_END;
         if may_return && outcome != Outcome::Contrast && self.watch.is_worse(self.drift()) {
             return self.retreat(Verdict::GoBack, observer).map(|()| None);
         }
         if self.record.is_saturated {
-            return Err(Fault::Saturation.error());
+            let shorter_s =
+                self.waiting.first().and_then(|frame| self.known.metering.shorter_s(self.model().layout(), frame));
+            let shots =
+                shorter_s.map(|exposure_s| self.unprobed_shots(exposure_s)).filter(|shots| self.has_room_for(shots));
+            return self.look_again(shots.ok_or_else(|| Fault::Saturation.error())?, observer).map(|()| None);
         }
         if self.ledger.has_failed(self.watch.present.level) {
             self.ledger.misfit = Some("its steps should have darkened it, and did not; check the mirrors' orientation");
@@ -104,10 +108,10 @@ impl Loop {
     }
 
     /// A row with no step, and unprobed frames.
-    pub(super) fn look_again(&mut self, observer: &mut dyn Observer) -> Result<()> {
+    pub(super) fn look_again(&mut self, shots: Vec<Shot>, observer: &mut dyn Observer) -> Result<()> {
         self.record.iteration += 1;
         (self.record.is_return, self.record.is_excursion) = (false, false);
-        self.monitor(self.monitor_shots(), observer)?;
+        self.monitor(shots, observer)?;
         self.finish_iteration(observer)
     }
 

@@ -20,7 +20,7 @@ crate::settings! {
         /// The (column, row), from 0, of pixels that always count as missing.
         pub bad_pixels: Vec<(usize, usize)> = Vec::new(),
         /// The loop is diverging once the hole stays this many times brighter than its best. `None`
-        /// lets it run on regardless, and never shorten a step or go back to an earlier shape.
+        /// lets it run on regardless, and never shorten a step, nor go back to an earlier shape unless a fault stops it.
         pub divergence_factor: Option<f64> = Some(10.0) => 1.5..=1e12,
         /// How often a diverging loop starts again from its best shape, each time with half the
         /// step, before it stops there.

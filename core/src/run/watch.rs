@@ -156,7 +156,7 @@ impl Watch {
             (self.good_iterations, self.back_offs) = (0, self.back_offs.saturating_sub(1));
         }
 
-        // Three iterations at `factor` times the best reach this, and so does one at its square.
+        // Three iterations at `factor` times the best reach this, and so does one a little above its square.
         if self.evidence < 2.0 * factor.ln() {
             Verdict::CarryOn
         } else if rise <= factor && over_flat <= TIMES_THE_FLAT {
@@ -183,7 +183,8 @@ impl Watch {
             self.present = Shape { iteration: self.present.iteration, ..self.best.clone() };
         }
         self.start_over();
-        if MARGIN * left.level < now.least {
+        // The level of a shape whose frames saturated is only a lower bound.
+        if left.bounds.most.is_finite() && MARGIN * left.level < now.least {
             self.best = Shape { iteration: self.present.iteration, ..left };
         }
         (self.returns, self.last_level) = (self.returns + 1, 0.0);

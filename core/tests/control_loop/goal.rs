@@ -29,7 +29,8 @@ fn light_that_the_estimate_misses_keeps_a_goal_from_being_met_at_little_cost() {
     let run = bench.run(vec![unmonitored("(contrast: 1e-7, iterations: 30)")]);
     assert_eq!(run.outcome, Some(Outcome::Iterations), "{:?}", run.error);
     assert!(run.last().contrast_estimated.unwrap() < 1e-7, "{:?}", run.records);
-    assert!((3..=7).contains(&(run.last().frames - run.last().probe_frames)), "{:?}", run.last());
+    // The first look, proofs after 1, 2, 4, 8 and 16 claims, and the two looks of the ending.
+    assert!((3..=8).contains(&(run.last().frames - run.last().probe_frames)), "{:?}", run.last());
 }
 
 #[test]

@@ -46,7 +46,7 @@ settings! {
         pub estimator: Choice<dyn Estimator> = built_in(ESTIMATOR),
         /// From a field to a step of the mirrors.
         pub controller: Choice<dyn Controller> = built_in(CONTROLLER),
-        /// An unprobed frame in each band follows every so many iterations. With 0, there is one only before the first.
+        /// An unprobed frame in each band follows every so many iterations. With 0, only the run's start and end have one.
         pub monitor_every: usize = 1 => 0..=10_000_000,
         /// The bands that an iteration's probes are exposed in.
         pub band_schedule: BandSchedule = BandSchedule::Automatic,

@@ -323,7 +323,7 @@ fn the_starter_measures_its_hole_and_a_fainter_camera_gives_upper_limits() {
     let [all, noise] = ["all", "uncertainty"].map(|key| summary["light"][key].as_f64().unwrap());
     assert!(noise < all / 10.0 && (all - summary["contrast_true"].as_f64().unwrap()).abs() < 5.0 * noise, "{summary}");
 
-    let faint = desk.succeed("run small.ron --out faint --set instrument.camera.read_noise_counts=1000");
+    let faint = desk.succeed("run small.ron --out faint --set instrument.camera.read_noise_counts=30000");
     assert!(faint.output.starts_with("contrast < ") && !faint.errors.contains(" -"), "{faint:?}");
     assert!(desk.succeed("compare faint").output.contains("< "));
 }

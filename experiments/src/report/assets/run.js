@@ -73,7 +73,7 @@ function markIterations(svg, box, placeOf) {
     if (!isExcursion || row === 0) return;
     const [x, width] = [placeOf(row - 1), placeOf(row) - placeOf(row - 1)];
     const shade = { class: "excursion", x, y: box.y, width, height: box.height, fill: "#f2b705", opacity: 0.18 };
-    add(add(svg, "rect", shade), "title").append("An excursion: the controller brightens the hole on purpose");
+    add(add(svg, "rect", shade), "title").append("A β-bump: the controller brightens the hole on purpose");
   });
   rows.isReturn.forEach((isReturn, row) => {
     if (!isReturn) return;
