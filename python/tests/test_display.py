@@ -30,10 +30,12 @@ def test_the_plots_hold_the_runs_numbers(recipe):
 
 
 @pytest.mark.filterwarnings("ignore::darkhole.RunWarning")
-@pytest.mark.parametrize("counts", [-3.0, np.nan])
-def test_frames_without_light_are_shown_too(recipe, counts):
+def test_frames_without_light_are_shown_too(recipe):
     with darkhole.Loop(recipe) as loop:
-        loop.tell([np.full((13, 33), counts)])
+        loop.tell([np.full((13, 33), np.nan)])
+        assert [shot.purpose for shot in loop.ask()] == ["unprobed"], "a frame without values is asked for again"
+        assert ElementTree.fromstring(loop.folder._repr_html_()).find(".//polyline") is None
+        loop.tell([np.full((13, 33), -3.0)])
     figure = Figure()
     loop.folder.plot_image(figure.add_subplot(121))
     assert "measured" not in [line.get_label() for line in loop.folder.plot_contrast(figure.add_subplot(122)).lines]

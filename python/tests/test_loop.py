@@ -39,12 +39,14 @@ def test_it_gives_the_shots_and_commands_of_a_run(recipe, monitor_every):
         while shots := loop.ask():
             batches.append(shots)
             commands.append(loop.tell(bench.frames_of(shots)))
-    assert [len(shots) for shots in batches] == [2] + ([4, 2] if monitor_every else [4]) * 6
+    assert [len(shots) for shots in batches] == [2] + ([4, 2] * 6 if monitor_every else [4] * 6 + [2])
     for number, shot in enumerate(shot for shots in batches for shot in shots):
         frame = whole.frame(number)
         assert (shot.purpose, shot.pair, shot.band) == (frame.purpose, frame.pair, frame.band)
         assert_array_equal(shot.command, frame.command)
-    assert_array_equal(commands[1 :: 1 + monitor_every], [whole.iteration(number).command for number in range(1, 7)])
+    assert_array_equal(
+        commands[1 :: 1 + monitor_every][:6], [whole.iteration(number).command for number in range(1, 7)]
+    )
     assert_array_equal(loop.command, whole.command)
     assert loop.folder.summary["status"] == "finished"
     with pytest.raises(darkhole.InputError, match="over"):
