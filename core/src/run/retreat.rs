@@ -93,7 +93,7 @@ impl Loop {
         if may_return && outcome != Outcome::Contrast && self.watch.is_worse(self.drift()) {
             return self.retreat(Verdict::GoBack, observer).map(|()| None);
         }
-        if self.record.is_saturated {
+        if self.record.is_saturated || (self.watch.present.measured.is_none() && self.ledger.is_saturated) {
             let shorter_s =
                 self.waiting.first().and_then(|frame| self.known.metering.shorter_s(self.model().layout(), frame));
             let shots =

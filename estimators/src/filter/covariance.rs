@@ -48,7 +48,9 @@ pub(super) trait Covariance: Sized + Send + Sync + 'static {
     fn inflate(&mut self, factor: f64);
 
     /// Folds in another sensor's readings, if it can.
-    fn read_sensor(&mut self, _: &[&SensorReading], _: &Mirrors, _: &Context<'_>) -> Result<Option<Correction>>;
+    fn read_sensor(&mut self, _: &[&SensorReading], _: &Mirrors, _: &Context<'_>) -> Result<Option<Correction>> {
+        Ok(None)
+    }
 
     /// The prior of a measurement's unknowns. `error_scale` multiplies the variance of the errors not learned.
     fn prior(

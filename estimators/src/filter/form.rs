@@ -11,7 +11,7 @@ pub(crate) fn choose(options: &Options, layout: &Layout) -> Result<CovarianceFor
     let has_matrix = matches!(options.transition, Transition::File(_));
     let has_sensor = options.use_sensor && !layout.sensor_modes.is_empty();
     let needs_full = |what: &str| Error::input(format!("{what} needs the full covariance"));
-    match &options.covariance {
+    let form = match &options.covariance {
         CovarianceForm::Automatic if !has_matrix => {
             let is_wanted = has_sensor || options.raw_frames || Jacobian::is_held_for(layout);
             let is_full = is_wanted && fits_in_full.is_ok();
@@ -19,16 +19,18 @@ pub(crate) fn choose(options: &Options, layout: &Layout) -> Result<CovarianceFor
         }
         CovarianceForm::Automatic | CovarianceForm::Full => fits_in_full.map(|()| CovarianceForm::Full),
         _ if has_matrix => Err(needs_full("a transition matrix").within("transition").advise("use `covariance: Full`")),
-        _ if has_sensor => Err(needs_full("the instrument's sensor")
-            .within("use_sensor")
-            .advise("use `covariance: Full`, or `use_sensor: false`")),
         CovarianceForm::PerPixel if options.is_nonlinear => {
             Err(Error::input("only `Kalman` can keep a covariance for each pixel")
                 .within("covariance")
                 .advise("use `covariance: Windowed()`, which also suits the largest holes"))
         }
         named => Ok(named.clone()),
+    }?;
+    if has_sensor && !matches!(form, CovarianceForm::Full) {
+        let error = needs_full("the instrument's sensor").within("use_sensor");
+        array::doubt(error.advise("use `use_sensor: false`, or `covariance: Full` on a hole that is small enough"))?;
     }
+    Ok(form)
 }
 
 /// Refuses a setting that differs from its default, although the chosen form has no use for it.

@@ -224,11 +224,8 @@ macro_rules! filter_settings {
             }
 
             fn resolve(settings: &$name, setup: &darkhole_core::Setup) -> Option<$name> {
-                let layout = setup.model.layout();
-                let covariance = $crate::filter::form::choose(&settings.options(), layout).ok()?;
-                // Only the full form reads a sensor, and a recipe that names another must say so.
-                let can_read = layout.sensor_modes.is_empty() || matches!(covariance, CovarianceForm::Full);
-                Some($name { covariance, use_sensor: settings.use_sensor && can_read, ..settings.clone() })
+                let covariance = $crate::filter::form::choose(&settings.options(), setup.model.layout()).ok()?;
+                Some($name { covariance, ..settings.clone() })
             }
         }
     };

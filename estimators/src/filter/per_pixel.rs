@@ -1,6 +1,6 @@
 //! A 2 x 2 covariance for each pixel, as most other codes have it: the paper's P without its entries between pixels.
 
-use darkhole_core::{Command, Complex64, Context, Estimate, Result, SensorReading, State};
+use darkhole_core::{Command, Complex64, Context, Estimate, Result, State};
 
 use super::covariance::{Correction, Covariance, Fit, PriorVariances, Problem, Solution};
 use super::fit::mean_power;
@@ -82,10 +82,6 @@ impl Covariance for PerPixel {
 
     fn inflate(&mut self, factor: f64) {
         self.blocks.iter_mut().for_each(|block| *block = *block * factor);
-    }
-
-    fn read_sensor(&mut self, _: &[&SensorReading], _: &Mirrors, _: &Context<'_>) -> Result<Option<Correction>> {
-        Ok(None)
     }
 
     fn prior(&self, measurement: &Measurement, error_scale: f64, mirrors: &Mirrors) -> Result<((), PriorVariances)> {

@@ -17,7 +17,7 @@ mod learning;
 mod pixels;
 mod quadrature;
 
-use darkhole_core::{Command, Complex64, Context, Estimate, Result, SensorReading, State};
+use darkhole_core::{Command, Complex64, Context, Estimate, Result, State};
 use darkhole_linalg as linalg;
 use rayon::prelude::*;
 
@@ -185,12 +185,6 @@ impl Covariance for Windowed {
             .flat_map(|seen| &mut seen.information)
             .for_each(|pixel| *pixel = *pixel * factor.recip());
         self.member.field.iter_mut().for_each(|error| *error *= factor.sqrt());
-    }
-
-    fn read_sensor(&mut self, _: &[&SensorReading], _: &Mirrors, context: &Context<'_>) -> Result<Option<Correction>> {
-        context
-            .warn("the sensor's readings are not used: they need a full covariance, and the hole is too large for one");
-        Ok(None)
     }
 
     fn prior(&self, measurement: &Measurement, error_scale: f64, mirrors: &Mirrors) -> Result<((), PriorVariances)> {
