@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::page::{Page, in_powers_of_ten};
 use super::snapshot::{Snapshot, Window};
 use super::thinned;
-use crate::folder::{read_planets, shown};
+use crate::folder::{figure_or_limit, read_planets, shown};
 use crate::{RunFolder, Status, Summary};
 
 const SCRIPT: &str = concat!(
@@ -219,6 +219,7 @@ fn curves(history: &[Record], shown: Vec<usize>) -> Value {
         "frames": column(|record| record.frames.into()),
         "firstFrame": history.first().filter(|first| first.probe_frames > 0).map_or(0, |first| first.frames),
         "measured": column(|record| record.contrast_measured.into()),
+        "look": column(look),
         "estimated": column(|record| record.contrast_estimated.into()),
         "true": column(|record| record.contrast_true.into()),
         "scoreMeasured": column(|record| record.score_measured.into()),
@@ -231,6 +232,16 @@ fn curves(history: &[Record], shown: Vec<usize>) -> Value {
         "isExcursion": column(|record| record.is_excursion.into()),
         "isReturn": column(|record| record.is_return.into()),
     })
+}
+
+/// A row's measurement as a picture's title gives it: the words before a figure, and that figure.
+fn look(record: &Record) -> Value {
+    let Some(contrast) = record.contrast_measured else { return Value::Null };
+    match figure_or_limit((contrast, record.measured_uncertainty)) {
+        (figure, _) if record.is_saturated => json!(["measured >", figure]),
+        (figure, true) => json!(["measured <", figure]),
+        (figure, false) => json!(["measured", figure]),
+    }
 }
 
 fn limit_section(page: &mut Page, summary: &Summary, last: &Record) {

@@ -167,6 +167,10 @@ def test_without_monitor_frames_the_estimate_stands_in_and_planets_are_ringed(vi
     (folder / "planets.csv").write_text("x_lambda_d,y_lambda_d,contrast,significance\n-5,0.5,2e-8,7.5\n")
     darkhole("report", folder)
     page = visit(folder / "report.html")
+    last = pd.read_csv(folder / "history.csv").iloc[-1]
+    digits = f"{last.contrast_measured:.1e}".split("e")[0]
+    assert f"After iteration {last.iteration:g}: measured {digits} ×" in page.text_content("#dark-hole")
+    page.locator("#iteration").fill("3")
     assert "estimated: no unprobed frame" in page.text_content("#dark-hole")
     assert page.locator("#planets td").all_inner_texts() == ["1", "-5.00", "0.50", "2.0 × 10⁻⁸", "7.5 σ"]
     ring = page.locator("#incoherent .planet").first
@@ -196,7 +200,9 @@ def test_a_sweeps_medians_are_those_of_its_table(visit, tmp_path):
     for row, (_, case) in zip(rows, table.groupby("case"), strict=True):
         needed = case[case.contrast_true <= 1e-5].groupby("run").frames.min()
         assert row[3] == "{:g} ({:g}, {:g})".format(*needed.quantile([0.5, 0.25, 0.75]))
-        assert float(row[2].split()[0]) == pytest.approx(case.groupby("run").contrast_true.last().median(), rel=0.05)
+        assert float(row[2].split()[0]) == pytest.approx(
+            case.groupby("run").contrast_measured.last().median(), rel=0.05
+        )
     assert page.locator("#last-contrast circle").count() == 6
     page.get_by_label("iterations").check()
     assert "iteration" in page.text_content("#contrast")

@@ -83,14 +83,13 @@ function markIterations(svg, box, placeOf) {
   if (shown) upright(rowOf(shown), "#932667", { class: "cursor", "stroke-width": 1.5, opacity: 0.55 });
 }
 
-/** Which is the best knowledge of a snapshot's mean contrast. */
-function kindOf(snapshot) {
-  return ["true", "measured", "estimated"].find(name => rows[name][rowOf(snapshot)] > 0);
+/** How a snapshot's mean contrast is known, and its figure. A measurement comes first. */
+function knowledgeOf(snapshot) {
+  const row = rowOf(snapshot);
+  return [rows.look[row], ["true", rows.true[row]], ["estimated", rows.estimated[row]]].find(known => known?.[1] > 0) ?? [];
 }
 
-function contrastOf(snapshot) {
-  return rows[kindOf(snapshot)]?.[rowOf(snapshot)];
-}
+const contrastOf = snapshot => knowledgeOf(snapshot)[1];
 
 /** The powers of ten at the ends of the images' colour bar. They follow the run until the reader changes them. */
 let [colourLimits, areLimitsChosen] = [null, false];
@@ -116,8 +115,8 @@ function darkHoleFigure() {
     const isEstimated = !snapshot.image && snapshot.contrast;
     const values = snapshot.image ? unpack(snapshot.image) : isEstimated ? laidOn(cameraGrid, snapshot.contrast) : [];
     const when = snapshot.iteration ? `After iteration ${snapshot.iteration}` : "Before";
-    const contrast = contrastOf(snapshot);
-    const title = [`(${letter}) ${when}`, ...(contrast ? [`: ${kindOf(snapshot)} `, ...scientific(contrast)] : [])];
+    const [kind, contrast] = knowledgeOf(snapshot);
+    const title = [`(${letter}) ${when}`, ...(contrast ? [`: ${kind} `, ...scientific(contrast)] : [])];
     add(svg, "rect", { ...box, fill: "#969ba5" });
     const scale = logScale(...colourLimits);
     outlineHole(svg, map(svg, box, { grid: cameraGrid, values, scale, colours: INFERNO, barLabel: "contrast", title }));
