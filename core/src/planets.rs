@@ -104,7 +104,10 @@ impl Incoherent {
     /// it. That level counts as the least significance.
     fn uncertainty(&self, fit: &Fit, left: &[f64], layout: &Layout) -> f64 {
         let (whole, peak) = (scatter(left.iter().copied()), fit.image.iter().copied().fold(0.0, f64::max));
-        let speckle = (whole.powi(2) - median(self.variance.iter().copied())).max(0.0).sqrt() / SPECKLE_SCATTER;
+        // Noise differs from each pixel to the next, and speckles do not.
+        let noise = scatter(left.windows(2).map(|pair| pair[1] - pair[0])).powi(2) / 2.0;
+        let noise = noise.min(median(self.variance.iter().copied()));
+        let speckle = (whole.powi(2) - noise).max(0.0).sqrt() / SPECKLE_SCATTER;
         let speckles = layout.hole.len() as f64 / layout.camera.pixels_per_lambda_d.powi(2);
         let brightest = speckle * (speckles.max(1.0) / FALSE_ALARM_RATE).ln();
         // What is left beside it shows a shape that is no planet's, or a brighter part of the hole.

@@ -37,7 +37,8 @@ pub(super) struct Source {
     reference_command: Command,
     /// That of the last frame, over the usual.
     pub flux: f64,
-    /// The lowest that their median contrast has been, at the usual flux.
+    /// Their first median contrast, and the lowest that it has been, at the usual flux.
+    first: f64,
     faintest: f64,
 }
 
@@ -50,6 +51,7 @@ impl Source {
             reference_s: 1.0,
             reference_command: Command::flat(layout.actuators()),
             flux: 1.0,
+            first: 0.0,
             faintest: f64::INFINITY,
         }
     }
@@ -87,7 +89,9 @@ impl Source {
             next.flux = flux;
         }
         if is_whole && level > LIT * level_noise {
-            next.faintest = next.faintest.min(level / next.flux);
+            // Without a floor it would follow a source that fades too slowly for the ratios to show.
+            next.first = if next.faintest.is_finite() { next.first } else { level / next.flux };
+            next.faintest = next.faintest.min(level / next.flux).max(next.first / GREATEST_DIMMING);
         }
         if is_stale {
             (next.reference, next.reference_flux, next.reference_s) = (contrasts, next.flux, exposure_s);
@@ -137,16 +141,16 @@ impl Source {
             .with("pixels", self.pixels.iter().map(|&pixel| pixel as f64).collect::<Vec<_>>())
             .with("reference", &*self.reference)
             .with("reference_nm", &*self.reference_command)
-            .with("figures", [self.reference_flux, self.reference_s, self.flux, self.faintest])
+            .with("figures", [self.reference_flux, self.reference_s, self.flux, self.first, self.faintest])
     }
 
     pub fn restored(state: &State, layout: &Layout) -> Result<Self> {
         let on_camera = |&pixel: &f64| (pixel as usize).min(layout.camera.pixels() - 1);
         let pixels: Vec<usize> = state.get("pixels").unwrap_or_default().iter().map(on_camera).collect();
-        let [reference_flux, reference_s, flux, faintest] = state.array("figures")?;
+        let [reference_flux, reference_s, flux, first, faintest] = state.array("figures")?;
         let reference = state.values("reference", pixels.len())?.to_vec();
         let reference_command = state.values("reference_nm", layout.actuators())?.to_vec().into();
-        Ok(Self { pixels, reference, reference_flux, reference_s, reference_command, flux, faintest })
+        Ok(Self { pixels, reference, reference_flux, reference_s, reference_command, flux, first, faintest })
     }
 }
 

@@ -25,6 +25,8 @@ const STEADINESS: f64 = 0.03;
 const PROBE_GAINS: (f64, f64) = (0.2, 10.0);
 /// Each frame that is believed makes up for this share of one that was not, so a camera that is late has lasted too.
 const FORGIVENESS: f64 = 0.25;
+/// Probes that have proved weak on a working bench go unchecked for so many frames, so that proving it costs few.
+const SPARED_FRAMES: f64 = 64.0;
 
 /// What is kept of a frame to compare later ones with.
 #[derive(Clone)]
@@ -55,6 +57,8 @@ pub(crate) struct Screen {
     is_late: bool,
     /// The probes' real light over the model's, as it was last measured.
     pub probe_gain: Option<f64>,
+    /// The frames to come whose probes may be weak.
+    spared_frames: f64,
 }
 
 impl Screen {
@@ -70,6 +74,7 @@ impl Screen {
             is_doubted: false,
             is_late: false,
             probe_gain: None,
+            spared_frames: 0.0,
         }
     }
 
@@ -118,7 +123,7 @@ impl Screen {
         } else if fault.is_none() {
             self.believed[frame.shot.band] = Some(scene.clone());
         }
-        self.latest = Some(scene);
+        (self.latest, self.spared_frames) = (Some(scene), (self.spared_frames - 1.0).max(0.0));
         fault
     }
 
@@ -136,7 +141,7 @@ impl Screen {
         let Some(source) = self.sources[frame.shot.band].after(frame, command, layout) else {
             return Some(Fault::NoLight);
         };
-        if self.has_missed_its_probe(scene, frame.shot.band) {
+        if self.spared_frames == 0.0 && self.has_missed_its_probe(scene, frame.shot.band) {
             self.is_doubted = true;
             return Some(self.cause_of_no_change(frame, layout));
         }
@@ -232,7 +237,7 @@ impl Screen {
             if doubt >= PROBE_GAINS.0 || gain.is_nan() {
                 continue;
             }
-            if gain + doubt < PROBE_GAINS.0 {
+            if gain + doubt < PROBE_GAINS.0 && self.spared_frames == 0.0 {
                 let is_still = Scene::of(plus, &[]).tolerance_if_same(&Scene::of(minus, &[]), 1.0).is_some();
                 // Once probes have shown that the star is as bright as stated, the light outside vouches for it.
                 let is_lit = self.probe_gain.is_some() && self.sources[band].is_followed();
@@ -247,10 +252,21 @@ impl Screen {
                 if gain - doubt > PROBE_GAINS.1 {
                     return Some((band, Fault::Model));
                 }
-                self.probe_gain = Some(gain);
+                self.probe_gain = Some(gain.max(0.0));
             }
         }
         None
+    }
+
+    /// If an unprobed frame and a pair over the whole mirror show the light that they should, the source and the
+    /// mirrors work, and the probes that failed were only weak, as one on a stuck actuator is.
+    pub fn examine_test(&mut self, frames: &[Frame], layout: &Layout) {
+        let usual = self.probe_gain.take();
+        let has_passed = self.examine_pairs(frames, layout).is_none();
+        let gain = std::mem::replace(&mut self.probe_gain, usual);
+        if has_passed && gain.is_some_and(|gain| gain >= PROBE_GAINS.0) {
+            (self.spared_frames, self.lost_frames, self.loss) = (SPARED_FRAMES, 0.0, None);
+        }
     }
 
     /// After a pause, someone may have mended the bench.
@@ -266,6 +282,7 @@ impl Screen {
                 "figures",
                 [self.full_counts, self.lost_frames, self.probe_gain.unwrap_or(f64::NAN), flags[0], flags[1]],
             )
+            .with("spared_frames", [self.spared_frames])
             .with("recent", self.recent.iter().flatten().copied().collect::<Vec<_>>())
             .with_part("latest", Scene::save(self.latest.as_ref()));
         for (band, (scene, source)) in self.believed.iter().zip(&self.sources).enumerate() {
@@ -293,6 +310,7 @@ impl Screen {
             is_doubted: is_doubted == 1.0,
             is_late: is_late == 1.0,
             probe_gain: Some(probe_gain).filter(|gain| gain.is_finite()),
+            spared_frames: state.number("spared_frames")?,
         })
     }
 }

@@ -3,8 +3,11 @@
 use std::sync::Arc;
 
 use super::{Clock, Loop, Observer, Record, Rig};
-use crate::measurement::Screen;
-use crate::{Complex64, Context, Fault, Frame, Purpose, Result, Shot};
+use crate::measurement::{Screen, hole_mean};
+use crate::{Command, Complex64, Context, Fault, Frame, Purpose, Result, Shot};
+
+/// The greatest height of the probe that tests the bench. It is 0.3 rad, so its field stays nearly linear.
+const TEST_PROBE_WAVES: f64 = 0.025;
 
 /// An open backend, with its time and the checks on its frames.
 pub(super) struct Bench {
@@ -88,6 +91,33 @@ impl Loop {
         Ok(())
     }
 
+    /// Tests the source and the mirrors after the probe of a `weak` shot has failed twice, with one that needs no actuator in
+    /// particular. Its frames are the pair of this `number`, and no estimator sees them.
+    fn test_bench(&mut self, weak: &Shot, number: usize, looks: usize, observer: &mut dyn Observer) -> Result<()> {
+        let context = self.known.context(self.record.iteration);
+        let light_of = |field: Vec<Complex64>| hole_mean(context.layout, field.iter().map(Complex64::norm_sqr));
+        // sin k² has a flat spectrum.
+        let shape = Command::from(Vec::from_iter((0..context.command.len()).map(|k| ((k * k) as f64).sin())));
+        let wanted = light_of(probe_field(&context, weak)).max(context.light);
+        let height_nm = (wanted / light_of(context.jacobian.apply_in_band(&shape, weak.band))).sqrt();
+        let shape = &shape * height_nm.min(TEST_PROBE_WAVES * context.layout.wavelength_nm);
+        let mut shots = Vec::new();
+        for (purpose, sign) in [(Purpose::Unprobed, 0.0), (Purpose::Plus(number), 1.0), (Purpose::Minus(number), -1.0)]
+        {
+            let command = self.bench.rig.realise(&(context.command + &(&shape * sign)))?;
+            shots.push(Shot::new(weak.band, purpose, Arc::new(command), weak.exposure_s));
+        }
+        if !self.has_room_for(&self.with_looks(shots.clone(), looks)) {
+            return Ok(());
+        }
+        let shots = self.bench.clock.schedule(shots);
+        let taken = self.bench.take(&shots, &context, &mut self.record, observer)?;
+        let frames: Vec<Frame> =
+            taken.into_iter().filter(|(_, fault)| fault.is_none()).map(|(frame, _)| frame).collect();
+        self.bench.screen.examine_test(&frames, context.layout);
+        Ok(())
+    }
+
     /// Adds the good frames to those that wait, and takes the others again, the last first: the mirrors have not moved
     /// since that one, so a camera that is late then catches up. A fault that lasts is an error. One that the stage has
     /// no room to wait out, with so many `looks` to spare, is returned.
@@ -101,10 +131,13 @@ impl Loop {
         let mut order: Vec<Shot> = self.waiting.iter().map(|frame| frame.shot.clone()).collect();
         order.extend(taken.iter().map(|(frame, _)| frame.shot.clone()));
         let place = |shot: &Shot| order.iter().position(|other| is_same_picture(other, shot));
-        let (mut owed, mut last_fault) = (Vec::<Shot>::new(), None);
+        let (mut owed, mut last_fault, mut is_tested) = (Vec::<Shot>::new(), None, is_recorded);
         loop {
-            let mut may_be_late = false;
+            let (mut may_be_late, mut weak, is_retake) = (false, None, last_fault.is_some());
             for (frame, fault) in taken {
+                if fault == Some(Fault::NoResponse) {
+                    weak = Some(frame.shot.clone());
+                }
                 may_be_late |= matches!(fault, Some(Fault::StaleFrames | Fault::NoResponse));
                 last_fault = fault.or(last_fault);
                 self.known.metering.note_saturation(&frame);
@@ -126,8 +159,13 @@ impl Loop {
                 && let Some((band, fault)) = self.bench.screen.examine_pairs(&self.waiting, model.layout())
             {
                 owed.extend(self.waiting.extract_if(.., |frame| frame.shot.band == band).map(|frame| frame.shot));
+                weak = owed.last().filter(|_| matches!(fault, Fault::NoLight | Fault::NoResponse)).cloned();
                 self.bench.screen.lose(owed.len(), fault);
                 last_fault = Some(fault);
+            }
+            if let Some(shot) = weak.filter(|_| is_retake && !is_tested) {
+                is_tested = true;
+                self.test_bench(&shot, order.len(), looks, observer)?;
             }
             self.waiting.sort_by_key(|frame| place(&frame.shot));
             if let Some(fault) = self.bench.screen.loss.filter(|_| self.bench.screen.has_lasted(&self.parts.safety)) {

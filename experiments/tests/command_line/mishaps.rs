@@ -290,3 +290,18 @@ fn a_replay_passes_over_the_frames_that_were_lost() {
     };
     assert_eq!(figures("replay"), figures("run"));
 }
+
+#[test]
+fn a_probe_on_a_stuck_actuator_is_no_fault() {
+    for (seed, coronagraph, methods) in [(41947, 1, 2), (1176, 0, 4), (1354, 0, 4)] {
+        let (coronagraph, methods) = (CORONAGRAPHS[coronagraph], METHODS[methods]);
+        let ending = Case { seed, coronagraph, methods, bench: FLAWED[1] }.run(Mishap::Missing, 0..0);
+        assert!(ending.0.fault.is_none() && ending.left() < ending.1[0].1 / 20.0, "{:?}", ending.0);
+    }
+}
+
+#[test]
+fn a_source_that_fades_unseen_under_single_frames_is_still_found() {
+    let case = Case { seed: 65926, coronagraph: CORONAGRAPHS[0], methods: METHODS[5], bench: "" };
+    assert_eq!(case.run(Mishap::Fading(0.8), 11..usize::MAX).0.fault.as_deref(), Some("no_light"));
+}
