@@ -7,6 +7,7 @@
 //! iterations. `docs/methods.md` has the measured effects of the constants.
 
 use darkhole_core::{Context, Result, State};
+use serde::{Deserialize, Serialize};
 
 use crate::problem::{Problem, threshold};
 
@@ -40,13 +41,15 @@ const WORTHWHILE_SHARE: f64 = 0.5;
 /// There is another β-bump only if the last one left the hole at most this share as bright.
 const REQUIRED_PROGRESS: f64 = 0.6;
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Automatic {
+    #[serde(skip)]
     allows_bumps: bool,
     brightest: f64,
     before_last_bump: f64,
     recovery_iterations: usize,
     /// Whether the last step was a β-bump.
+    #[serde(skip)]
     pub is_bump: bool,
     /// The contrast when it last halved, and the iterations since.
     last_halving: (f64, usize),
@@ -121,20 +124,8 @@ impl Automatic {
         self.recovery_iterations > 0
     }
 
-    pub fn save(&self) -> State {
-        State::new()
-            .with("brightest", [self.brightest])
-            .with("before_last_excursion", [self.before_last_bump])
-            .with_count("recovery_iterations", self.recovery_iterations)
-            .with("halved_to", [self.last_halving.0])
-            .with_count("iterations_since_halving", self.last_halving.1)
-    }
-
     pub fn restore(&mut self, state: &State) -> Result<()> {
-        self.brightest = state.number("brightest")?;
-        self.before_last_bump = state.number("before_last_excursion")?;
-        self.recovery_iterations = state.count("recovery_iterations")?;
-        self.last_halving = (state.number("halved_to")?, state.count("iterations_since_halving")?);
+        *self = Self { allows_bumps: self.allows_bumps, is_bump: self.is_bump, ..state.read()? };
         Ok(())
     }
 }

@@ -101,12 +101,11 @@ impl Controller for Efc {
     }
 
     fn save(&self) -> State {
-        self.solver.automatic.save().with_count("steps", self.steps)
+        State::of(&self.solver.automatic).with_value("steps", &self.steps)
     }
 
-    fn restore(&mut self, context: &Context<'_>, state: &State) -> Result<()> {
-        // An older checkpoint's schedule went by the run's iterations.
-        self.steps = state.count("steps").unwrap_or(context.iteration);
+    fn restore(&mut self, _: &Context<'_>, state: &State) -> Result<()> {
+        self.steps = state.value("steps")?;
         self.solver.automatic.restore(state)
     }
 }

@@ -17,7 +17,7 @@ pub(crate) struct Solver {
     pub automatic: Automatic,
     is_automatic: bool,
     /// Unless it is automatic.
-    dim_price: Option<f64>,
+    dim_regularisation: Option<f64>,
     /// For less regularisation of dim actuators, and for the same on all. They serve until the Jacobian changes.
     decompositions: [Option<Decomposition>; 2],
 }
@@ -26,10 +26,11 @@ pub(crate) struct Solver {
 type Decomposition = (Response, Option<Modes>);
 
 impl Solver {
-    /// Unless the settings give a `dim_price`, only the automatic regularisation favours dim actuators.
-    pub fn new(dim_price: Option<f64>, is_automatic: bool, allows_bumps: bool) -> Self {
-        let (automatic, dim_price) = (Automatic::new(allows_bumps), dim_price.or((!is_automatic).then_some(1.0)));
-        Self { automatic, is_automatic, dim_price, decompositions: [None, None] }
+    /// Unless the settings give a `dim_regularisation`, only the automatic regularisation favours dim actuators.
+    pub fn new(dim_regularisation: Option<f64>, is_automatic: bool, allows_bumps: bool) -> Self {
+        let (automatic, dim_regularisation) =
+            (Automatic::new(allows_bumps), dim_regularisation.or((!is_automatic).then_some(1.0)));
+        Self { automatic, is_automatic, dim_regularisation, decompositions: [None, None] }
     }
 
     /// The best step that the mirrors' limits allow, at the α that `choose` sets.
@@ -39,10 +40,14 @@ impl Solver {
         estimate: &Estimate,
         choose: impl Fn(&Problem<'_>, &mut Automatic) -> f64,
     ) -> Result<Command> {
-        let mut dim_price = self.dim_price.unwrap_or_else(|| automatic_dim_price(context, estimate));
+        let mut dim_regularisation =
+            self.dim_regularisation.unwrap_or_else(|| automatic_dim_regularisation(context, estimate));
         loop {
-            let (response, modes) =
-                decomposed(&mut self.decompositions[usize::from(dim_price == 1.0)], dim_price, context)?;
+            let (response, modes) = decomposed(
+                &mut self.decompositions[usize::from(dim_regularisation == 1.0)],
+                dim_regularisation,
+                context,
+            )?;
             let modes = match modes {
                 Some(modes) => modes,
                 None => &Modes::of_slope(&response.slope(&estimate.field, context), response, context)?,
@@ -55,7 +60,7 @@ impl Solver {
             let regularisation = choose(&problem, &mut automatic);
             let free = response.in_nm(&modes.step(&problem.amplitudes, regularisation, response));
             let is_allowed = context.gate.allows(&(context.command + &free));
-            if is_allowed || dim_price == 1.0 {
+            if is_allowed || dim_regularisation == 1.0 {
                 self.automatic = automatic;
                 return if is_allowed {
                     Ok(free)
@@ -65,7 +70,7 @@ impl Solver {
             }
             // At the mirrors' limits, dim actuators are regularised like the others. That changes the modes, so α is
             // chosen again.
-            dim_price = 1.0;
+            dim_regularisation = 1.0;
         }
     }
 }
@@ -73,18 +78,18 @@ impl Solver {
 /// That of the context's Jacobian, from `cache` if it is there.
 fn decomposed<'a>(
     cache: &'a mut Option<Decomposition>,
-    dim_price: f64,
+    dim_regularisation: f64,
     context: &Context<'_>,
 ) -> Result<&'a Decomposition> {
-    if let Some(kept) = cache.take().filter(|(response, _)| response.is_for(dim_price, context)) {
+    if let Some(kept) = cache.take().filter(|(response, _)| response.is_for(dim_regularisation, context)) {
         return Ok(cache.insert(kept));
     }
-    let response = Response::new(dim_price, context)?;
+    let response = Response::new(dim_regularisation, context)?;
     let modes = response.is_held().then(|| Modes::of_matrix(response.matrix())).transpose()?;
     Ok(cache.insert((response, modes)))
 }
 
-fn automatic_dim_price(context: &Context<'_>, estimate: &Estimate) -> f64 {
+fn automatic_dim_regularisation(context: &Context<'_>, estimate: &Estimate) -> f64 {
     let small_nm = SMALL_STEP_RAD * context.layout.wavelength_nm / (4.0 * std::f64::consts::PI);
     match context.last_step {
         // Only an estimator that follows the mirrors can keep up with the large strokes of dim actuators.

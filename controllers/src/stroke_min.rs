@@ -86,7 +86,7 @@ impl Controller for StrokeMin {
     }
 
     fn save(&self) -> State {
-        self.solver.automatic.save()
+        State::of(&self.solver.automatic)
     }
 
     fn restore(&mut self, _: &Context<'_>, state: &State) -> Result<()> {

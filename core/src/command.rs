@@ -4,7 +4,7 @@ use std::ops::{Add, Deref, DerefMut, Mul, Sub};
 
 /// A surface height in nanometres for every actuator, relative to the flat: mirror after mirror,
 /// row after row. Steps and probes are commands too.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Command(Vec<f64>);
 
 impl Command {

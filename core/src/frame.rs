@@ -80,7 +80,7 @@ impl Readout {
 
 /// Another sensor's reading of how far the wavefront has drifted, from any fixed zero, without the
 /// mirrors' own effect.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct SensorReading {
     /// One coefficient for each of [`Layout::sensor_modes`].

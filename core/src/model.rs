@@ -55,7 +55,7 @@ pub trait Model: Any + Send + Sync {
 }
 
 /// How a mirror differs from its model.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct MirrorCorrection {
     /// A factor on each actuator's gain, row by row.

@@ -2,10 +2,11 @@
 
 use std::ops::{Add, Mul};
 
-use darkhole_core::{Complex64, Result, State};
+use darkhole_core::Complex64;
+use serde::{Deserialize, Serialize};
 
 /// A symmetric matrix over (Re E, Im E).
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Symmetric {
     pub real: f64,
     pub cross: f64,
@@ -21,17 +22,6 @@ impl Symmetric {
     /// v vᵀ.
     pub fn outer(vector: Complex64) -> Self {
         Self { real: vector.re * vector.re, cross: vector.re * vector.im, imaginary: vector.im * vector.im }
-    }
-
-    /// The entries of each, for a saved state.
-    pub fn flattened(matrices: &[Self]) -> Vec<f64> {
-        matrices.iter().flat_map(|matrix| [matrix.real, matrix.cross, matrix.imaginary]).collect()
-    }
-
-    /// So many matrices that were saved under `name`.
-    pub fn saved(state: &State, name: &str, count: usize) -> Result<Vec<Self>> {
-        let entries = state.values(name, 3 * count)?.as_chunks().0.iter();
-        Ok(entries.map(|&[real, cross, imaginary]| Self { real, cross, imaginary }).collect())
     }
 
     pub fn trace(self) -> f64 {

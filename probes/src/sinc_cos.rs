@@ -74,11 +74,11 @@ impl ProbeStrategy for SincCos {
     }
 
     fn save(&self) -> State {
-        if self.has_left_edge { State::new().with_count("has_left_edge", 1) } else { State::new() }
+        State::new().with_value("has_left_edge", &self.has_left_edge.then_some(true))
     }
 
     fn restore(&mut self, _: &Context<'_>, state: &State) -> Result<()> {
-        self.has_left_edge = !state.is_empty() && state.count("has_left_edge")? == 1;
+        self.has_left_edge = Some(true) == state.value("has_left_edge")?;
         Ok(())
     }
 }

@@ -58,11 +58,11 @@ impl ProbeStrategy for SingleFrame {
     }
 
     fn save(&self) -> State {
-        self.first_iteration.map_or_else(State::new, |first| State::new().with_count("first_iteration", first))
+        State::new().with_value("first_iteration", &self.first_iteration)
     }
 
     fn restore(&mut self, _: &Context<'_>, state: &State) -> Result<()> {
-        self.first_iteration = (!state.is_empty()).then(|| state.count("first_iteration")).transpose()?;
+        self.first_iteration = state.value("first_iteration")?;
         Ok(())
     }
 }

@@ -1,6 +1,6 @@
 //! From the heights that are asked for to those that the actuators take: steps, nonlinearity, creep, and none at all.
 
-use darkhole_core::{Command, Layout, Result, State};
+use darkhole_core::{Command, Layout};
 
 use super::flaws::Flaws;
 use super::noise::{Noise, Source};
@@ -13,7 +13,7 @@ pub(super) struct Actuators {
     stuck: Vec<usize>,
     pub command: Command,
     /// For each of the creep's times, the heights that have followed the command that slowly. Empty without creep.
-    followers_nm: Vec<f64>,
+    pub followers_nm: Vec<f64>,
 }
 
 impl Actuators {
@@ -64,17 +64,5 @@ impl Actuators {
             followers.iter_mut().zip(driven.iter()).for_each(|(late, height)| *late += share * (height - *late));
         }
         !self.followers_nm.is_empty()
-    }
-
-    pub fn save(&self, state: State) -> State {
-        state.with("command_nm", &*self.command).with("creep_nm", &*self.followers_nm)
-    }
-
-    /// All but the command, which is checked like any other.
-    pub fn restore(&mut self, state: &State) -> Result<()> {
-        if !self.followers_nm.is_empty() {
-            self.followers_nm = state.values("creep_nm", self.followers_nm.len())?.to_vec();
-        }
-        Ok(())
     }
 }

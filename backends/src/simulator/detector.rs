@@ -1,6 +1,6 @@
 //! From the contrast on each pixel to its counts: the source's flux, the pixels' faults, and the noise.
 
-use darkhole_core::{CameraLayout, Emccd, Result, State};
+use darkhole_core::{CameraLayout, Emccd};
 
 use super::flaws::Flaws;
 use super::noise::{Noise, Source};
@@ -14,7 +14,7 @@ pub(super) struct Detector {
     is_noisy: bool,
     seed: u64,
     /// The logarithm of the flux, in standard deviations from its mean.
-    flux_score: f64,
+    pub flux_score: f64,
 }
 
 struct Pixel {
@@ -102,15 +102,7 @@ impl Detector {
         counts + noise.normal(self.camera.read_noise_counts) + offset_counts
     }
 
-    pub fn save(&self, state: State) -> State {
-        state.with("flux_score", [self.flux_score])
-    }
-
-    pub fn restore(&mut self, state: &State) -> Result<()> {
-        // An older checkpoint has a steady source.
-        if self.flaws.flux_variation > 0.0 || state.get("flux_score").is_some() {
-            self.flux_score = state.number("flux_score")?;
-        }
-        Ok(())
+    pub fn has_varying_flux(&self) -> bool {
+        self.flaws.flux_variation > 0.0
     }
 }

@@ -16,6 +16,7 @@ use darkhole_core::{
 };
 use darkhole_optics::aberration::Spectrum;
 use darkhole_optics::{Optics, Outline, Starlight};
+use serde::{Deserialize, Serialize};
 
 use self::settings::SimulatorSettings;
 use actuators::Actuators;
@@ -40,6 +41,17 @@ struct Simulator {
     drift_nm: Vec<f64>,
     /// Each band's starlight at the camera's pixels, until the mirrors or the drift change it.
     fields: Vec<Option<Starlight>>,
+}
+
+/// What changes as it runs. A flaw that it does not have needs no state.
+#[derive(Serialize, Deserialize)]
+struct Saved {
+    frames: usize,
+    command_nm: Command,
+    drift_nm: Vec<f64>,
+    #[serde(default)]
+    creep_nm: Vec<f64>,
+    flux_score: Option<f64>,
 }
 
 register!(Backend: Simulator);
@@ -234,17 +246,24 @@ impl Backend for Simulator {
     }
 
     fn save(&self) -> State {
-        let state = State::new().with_count("frames", self.frames).with("drift_nm", &*self.drift_nm);
-        self.detector.save(self.actuators.save(state))
+        State::of(&Saved {
+            frames: self.frames,
+            command_nm: self.actuators.command.clone(),
+            drift_nm: self.drift_nm.clone(),
+            creep_nm: self.actuators.followers_nm.clone(),
+            flux_score: self.detector.has_varying_flux().then_some(self.detector.flux_score),
+        })
     }
 
     fn restore(&mut self, state: &State) -> Result<()> {
-        let has_drifted = state.get("drift_nm").is_some_and(|drift| !drift.is_empty());
-        let drift_nm = state.values("drift_nm", if has_drifted { self.truth()?.terms() } else { 0 })?.to_vec();
-        self.frames = state.count("frames")?;
-        self.set_mirrors(&state.values("command_nm", self.actuators.command.len())?.to_vec().into())?;
-        self.actuators.restore(state)?;
-        self.detector.restore(state)?;
+        let Saved { frames, command_nm, drift_nm, creep_nm, flux_score } = state.read()?;
+        State::require("drift_nm", drift_nm.is_empty() || drift_nm.len() == self.truth()?.terms())?;
+        State::require("command_nm", command_nm.len() == self.actuators.command.len())?;
+        State::require("creep_nm", creep_nm.len() == self.actuators.followers_nm.len())?;
+        State::require("flux_score", flux_score.is_some() || !self.detector.has_varying_flux())?;
+        self.set_mirrors(&command_nm)?;
+        (self.frames, self.actuators.followers_nm) = (frames, creep_nm);
+        self.detector.flux_score = flux_score.unwrap_or(0.0);
         self.drift_to(drift_nm)
     }
 }

@@ -88,11 +88,11 @@ impl Backend for ToyBench {
     }
 
     fn save(&self) -> State {
-        State::new().with_count("frames", self.frames)
+        State::new().with_value("frames", &self.frames)
     }
 
     fn restore(&mut self, state: &State) -> Result<()> {
-        self.frames = state.count("frames")?;
+        self.frames = state.value("frames")?;
         Ok(())
     }
 }

@@ -4,9 +4,11 @@
 //! ratio of a frame to an earlier one is a change of flux only where it exceeds the scatter of the ratios. Steps that undo
 //! earlier stroke can dim all of it alike too, so it must also exceed what the steps since could have done.
 
+use serde::{Deserialize, Serialize};
+
 use super::ALARM;
 use crate::statistics::{median, scatter};
-use crate::{Command, Frame, Layout, MirrorLayout, Result, State};
+use crate::{Command, Frame, Layout, MirrorLayout};
 
 /// A source is followed down to this share of its usual flux. Below that it has failed.
 const FAINTEST_FLUX: f64 = 0.25;
@@ -26,9 +28,9 @@ const LIT: f64 = 10.0;
 const FEWEST_SPECKLES: f64 = 8.0;
 const MOST_PIXELS: usize = 4096;
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Source {
-    /// The lit pixels that no step aims at. Empty until a frame shows enough of them.
+    /// The illuminated pixels that no step aims at. Empty until a frame shows enough of them.
     pixels: Vec<usize>,
     /// Their contrasts in the reference frame, at its flux, and that frame's exposure and control command.
     reference: Vec<f64>,
@@ -64,7 +66,7 @@ impl Source {
     pub fn after(&self, frame: &Frame, command: &Command, layout: &Layout) -> Option<Self> {
         let (mut next, camera, exposure_s) = (self.clone(), &layout.camera, frame.shot.exposure_s);
         if next.pixels.is_empty() {
-            next.pixels = lit_outside_the_hole(frame, layout);
+            next.pixels = illuminated_outside_the_hole(frame, layout);
         }
         let contrast = |&pixel: &usize| match frame.readout.counts[pixel] {
             counts if counts < frame.full_counts => frame.contrast_of(counts, camera),
@@ -118,8 +120,9 @@ impl Source {
         let (camera, exposure_s) = (&layout.camera, frame.shot.exposure_s);
         // Choosing by the reference alone keeps the ratios unbiased.
         let is_fit = |&(&new, &old): &(&f64, &f64)| {
-            let is_lit = [self.reference_s, exposure_s].iter().all(|&s| old > LIT * camera.variance(0.0, s).sqrt());
-            is_lit && new.is_finite() && old * camera.peak_counts_per_s * exposure_s < frame.full_counts / 2.0
+            let is_illuminated =
+                [self.reference_s, exposure_s].iter().all(|&s| old > LIT * camera.variance(0.0, s).sqrt());
+            is_illuminated && new.is_finite() && old * camera.peak_counts_per_s * exposure_s < frame.full_counts / 2.0
         };
         let pairs: Vec<(&f64, &f64)> = contrasts.iter().zip(&self.reference).filter(is_fit).collect();
         let (count, ratios) = (speckles(pairs.len(), layout), || pairs.iter().map(|&(new, old)| new / old));
@@ -136,21 +139,9 @@ impl Source {
         Some((self.reference_flux * ratio, whole * (std::f64::consts::FRAC_PI_2 / count).sqrt(), speckle))
     }
 
-    pub fn save(&self) -> State {
-        State::new()
-            .with("pixels", self.pixels.iter().map(|&pixel| pixel as f64).collect::<Vec<_>>())
-            .with("reference", &*self.reference)
-            .with("reference_nm", &*self.reference_command)
-            .with("figures", [self.reference_flux, self.reference_s, self.flux, self.first, self.faintest])
-    }
-
-    pub fn restored(state: &State, layout: &Layout) -> Result<Self> {
-        let on_camera = |&pixel: &f64| (pixel as usize).min(layout.camera.pixels() - 1);
-        let pixels: Vec<usize> = state.get("pixels").unwrap_or_default().iter().map(on_camera).collect();
-        let [reference_flux, reference_s, flux, first, faintest] = state.array("figures")?;
-        let reference = state.values("reference", pixels.len())?.to_vec();
-        let reference_command = state.values("reference_nm", layout.actuators())?.to_vec().into();
-        Ok(Self { pixels, reference, reference_flux, reference_s, reference_command, flux, first, faintest })
+    pub fn fits(&self, layout: &Layout) -> bool {
+        self.pixels.iter().all(|&pixel| pixel < layout.camera.pixels())
+            && (self.reference.len(), self.reference_command.len()) == (self.pixels.len(), layout.actuators())
     }
 }
 
@@ -158,8 +149,8 @@ fn speckles(pixels: usize, layout: &Layout) -> f64 {
     pixels as f64 / layout.camera.pixels_per_lambda_d.powi(2).max(1.0)
 }
 
-/// The lit pixels that lie over 1 λ/D from the hole, and from its image through the star, which steps darken too.
-fn lit_outside_the_hole(frame: &Frame, layout: &Layout) -> Vec<usize> {
+/// The illuminated pixels that lie over 1 λ/D from the hole, and from its image through the star, which steps darken too.
+fn illuminated_outside_the_hole(frame: &Frame, layout: &Layout) -> Vec<usize> {
     let (camera, counts) = (&layout.camera, &frame.readout.counts);
     let (mut is_near, reach) = (vec![false; counts.len()], camera.pixels_per_lambda_d);
     let span =
@@ -173,12 +164,13 @@ fn lit_outside_the_hole(frame: &Frame, layout: &Layout) -> Vec<usize> {
         }
     }
     let least = LIT * frame.variance_of(0.0, camera).sqrt();
-    let is_lit = |pixel: usize| frame.contrast_of(counts[pixel], camera) > least;
-    // A hot pixel has no lit neighbour.
-    let lit: Vec<usize> =
-        (1..counts.len()).filter(|&pixel| !is_near[pixel] && is_lit(pixel) && is_lit(pixel - 1)).collect();
-    if speckles(lit.len(), layout) < FEWEST_SPECKLES {
+    let is_illuminated = |pixel: usize| frame.contrast_of(counts[pixel], camera) > least;
+    // A hot pixel has no illuminated neighbour.
+    let illuminated: Vec<usize> = (1..counts.len())
+        .filter(|&pixel| !is_near[pixel] && is_illuminated(pixel) && is_illuminated(pixel - 1))
+        .collect();
+    if speckles(illuminated.len(), layout) < FEWEST_SPECKLES {
         return Vec::new();
     }
-    lit.iter().copied().step_by(lit.len().div_ceil(MOST_PIXELS)).collect()
+    illuminated.iter().copied().step_by(illuminated.len().div_ceil(MOST_PIXELS)).collect()
 }

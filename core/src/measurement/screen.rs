@@ -6,6 +6,8 @@
 use std::collections::VecDeque;
 use std::hash::{DefaultHasher, Hasher};
 
+use serde::{Deserialize, Serialize};
+
 use super::flux::{LEAST_CHANGE, Source};
 use super::{ALARM, Fault, Pair, pixels};
 use crate::statistics::{median, scatter};
@@ -29,7 +31,7 @@ const FORGIVENESS: f64 = 0.25;
 const SPARED_FRAMES: f64 = 64.0;
 
 /// What is kept of a frame to compare later ones with.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 struct Scene {
     /// The fingerprint of its band and command.
     shot: f64,
@@ -38,7 +40,7 @@ struct Scene {
     pixels: Vec<[f64; 4]>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Screen {
     /// The level at which a read has been found to clip.
     full_counts: f64,
@@ -51,9 +53,10 @@ pub(crate) struct Screen {
     /// The frames that were lost, less what good ones have made up for.
     lost_frames: f64,
     /// Why the last of those was, until the user is told.
+    #[serde(skip)]
     pub loss: Option<Fault>,
     /// Whether the last frame was refused for showing the scene before, and whether any has lately come late.
-    is_doubted: bool,
+    is_suspect: bool,
     is_late: bool,
     /// The probes' real light over the model's, as it was last measured.
     pub probe_gain: Option<f64>,
@@ -71,7 +74,7 @@ impl Screen {
             sources: vec![Source::new(layout); layout.bands.len()],
             lost_frames: 0.0,
             loss: None,
-            is_doubted: false,
+            is_suspect: false,
             is_late: false,
             probe_gain: None,
             spared_frames: 0.0,
@@ -107,8 +110,8 @@ impl Screen {
         pixels::mark(frame, reads * self.full_counts, layout, safety);
         let scene = Scene::of(frame, field);
         let again = self.latest.as_ref().filter(|latest| latest.shot == scene.shot);
-        // The mirrors have not moved since the doubtful frame, so if the scene has, that one was late.
-        if std::mem::take(&mut self.is_doubted)
+        // The mirrors have not moved since the suspect frame, so if the scene has, that one was late.
+        if std::mem::take(&mut self.is_suspect)
             && again.is_some_and(|before| scene.tolerance_if_same(before, 1.0).is_none())
         {
             self.is_late = true;
@@ -119,7 +122,7 @@ impl Screen {
         self.is_late = (self.is_late || fault == Some(Fault::StaleFrames)) && self.lost_frames > 0.0;
         self.loss = fault.or(self.loss);
         if fault.is_none() && self.may_be_late(&scene) {
-            (self.is_doubted, fault) = (true, Some(Fault::StaleFrames));
+            (self.is_suspect, fault) = (true, Some(Fault::StaleFrames));
         } else if fault.is_none() {
             self.believed[frame.shot.band] = Some(scene.clone());
         }
@@ -142,7 +145,7 @@ impl Screen {
             return Some(Fault::NoLight);
         };
         if self.spared_frames == 0.0 && self.has_missed_its_probe(scene, frame.shot.band) {
-            self.is_doubted = true;
+            self.is_suspect = true;
             return Some(self.cause_of_no_change(frame, layout));
         }
         frame.flux = source.flux;
@@ -232,16 +235,16 @@ impl Screen {
             let probe = super::hole_mean(layout, measurements.iter().map(|pixel| pixel.probe.norm_sqr()));
             let common = super::hole_mean(layout, measurements.iter().map(|pixel| pixel.common.norm_sqr()));
             let noise = (first_noise.hypot(second_noise) / 2.0).hypot(hole_noise);
-            let doubt = ALARM * noise + LEAST_CHANGE * hole.abs() + 2.0 * (common * hole.abs()).sqrt() + common;
-            let (gain, doubt) = (((first + second) / 2.0 - hole) / probe, doubt / probe);
-            if doubt >= PROBE_GAINS.0 || gain.is_nan() {
+            let tolerance = ALARM * noise + LEAST_CHANGE * hole.abs() + 2.0 * (common * hole.abs()).sqrt() + common;
+            let (gain, tolerance) = (((first + second) / 2.0 - hole) / probe, tolerance / probe);
+            if tolerance >= PROBE_GAINS.0 || gain.is_nan() {
                 continue;
             }
-            if gain + doubt < PROBE_GAINS.0 && self.spared_frames == 0.0 {
+            if gain + tolerance < PROBE_GAINS.0 && self.spared_frames == 0.0 {
                 let is_still = Scene::of(plus, &[]).tolerance_if_same(&Scene::of(minus, &[]), 1.0).is_some();
                 // Once probes have shown that the star is as bright as stated, the light outside vouches for it.
-                let is_lit = self.probe_gain.is_some() && self.sources[band].is_followed();
-                return Some(match is_still || is_lit {
+                let is_illuminated = self.probe_gain.is_some() && self.sources[band].is_followed();
+                return Some(match is_still || is_illuminated {
                     // The unprobed frame has the light of the probe before.
                     _ if gain < -PROBE_GAINS.0 && !is_still => (band, Fault::StaleFrames),
                     true => (band, self.cause_of_no_change(plus, layout)),
@@ -249,7 +252,7 @@ impl Screen {
                 });
             }
             if unprobed.is_some() {
-                if gain - doubt > PROBE_GAINS.1 {
+                if gain - tolerance > PROBE_GAINS.1 {
                     return Some((band, Fault::Model));
                 }
                 self.probe_gain = Some(gain.max(0.0));
@@ -275,43 +278,17 @@ impl Screen {
         self.believed.fill(None);
     }
 
-    pub fn save(&self) -> State {
-        let flags = [self.is_doubted, self.is_late].map(f64::from);
-        let mut state = State::new()
-            .with(
-                "figures",
-                [self.full_counts, self.lost_frames, self.probe_gain.unwrap_or(f64::NAN), flags[0], flags[1]],
-            )
-            .with("spared_frames", [self.spared_frames])
-            .with("recent", self.recent.iter().flatten().copied().collect::<Vec<_>>())
-            .with_part("latest", Scene::save(self.latest.as_ref()));
-        for (band, (scene, source)) in self.believed.iter().zip(&self.sources).enumerate() {
-            state = state.with_part(&format!("believed.{band}"), Scene::save(scene.as_ref()));
-            state = state.with_part(&format!("source.{band}"), source.save());
-        }
-        state
-    }
-
-    /// An older checkpoint has none.
-    pub fn restored(state: &State, layout: &Layout) -> Result<Self> {
-        if state.is_empty() {
-            return Ok(Self::new(layout));
-        }
-        let [full_counts, lost_frames, probe_gain, is_doubted, is_late] = state.array("figures")?;
-        let parts = |name: &'static str| (0..layout.bands.len()).map(move |band| state.part(&format!("{name}.{band}")));
-        Ok(Self {
-            full_counts,
-            recent: state.get("recent").unwrap_or_default().as_chunks().0.iter().copied().collect(),
-            latest: Scene::restored(&state.part("latest"), layout)?,
-            believed: parts("believed").map(|part| Scene::restored(&part, layout)).collect::<Result<_>>()?,
-            sources: parts("source").map(|part| Source::restored(&part, layout)).collect::<Result<_>>()?,
-            lost_frames,
-            loss: None,
-            is_doubted: is_doubted == 1.0,
-            is_late: is_late == 1.0,
-            probe_gain: Some(probe_gain).filter(|gain| gain.is_finite()),
-            spared_frames: state.number("spared_frames")?,
-        })
+    /// Refuses one that was read, unless it fits the layout.
+    pub fn check(&self, layout: &Layout) -> Result<()> {
+        let fits = [self.believed.len(), self.sources.len()] == [layout.bands.len(); 2]
+            && self
+                .believed
+                .iter()
+                .chain([&self.latest])
+                .flatten()
+                .all(|scene| scene.pixels.len() == layout.hole.len())
+            && self.sources.iter().all(|source| source.fits(layout));
+        State::require("screen", fits)
     }
 }
 
@@ -353,21 +330,6 @@ impl Scene {
         let imitated = along.clamp(-2.0 * LEAST_CHANGE, 2.0 * LEAST_CHANGE);
         let expected = self.sum(before, |new, old| (change(new, old) - imitated * old[0]).powi(2));
         self.tolerance_if_same(before, scale).is_some_and(|tolerance| expected > tolerance)
-    }
-
-    fn save(scene: Option<&Self>) -> State {
-        let save = |scene: &Self| {
-            State::new().with("shot", [scene.shot, scene.exposure_s]).with("pixels", scene.pixels.as_flattened())
-        };
-        scene.map(save).unwrap_or_default()
-    }
-
-    fn restored(state: &State, layout: &Layout) -> Result<Option<Self>> {
-        if state.is_empty() {
-            return Ok(None);
-        }
-        let ([shot, exposure_s], pixels) = (state.array("shot")?, state.values("pixels", 4 * layout.hole.len())?);
-        Ok(Some(Self { shot, exposure_s, pixels: pixels.as_chunks().0.to_vec() }))
     }
 }
 

@@ -14,7 +14,7 @@ const SECOND_ORDER: f64 = 0.04;
 const SIGNIFICANCE: f64 = 3.0;
 
 /// Bounds on a mean contrast.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Bounds {
     pub least: f64,
     pub most: f64,

@@ -2,79 +2,82 @@
 
 use std::sync::Arc;
 
-use super::migration::migrated;
-use super::{Learned, Ledger, Loop, Record, Safety, Stage, Watch, without_panic};
+use serde::{Deserialize, Serialize};
+
+use super::{Learned, Ledger, Loop, Record, Safety, Stage, without_panic};
 use crate::measurement::{Screen, pixels};
 use crate::{
-    Backend, Command, Error, Estimate, Frame, Incoherent, Layout, Purpose, Readout, Result, SensorReading, Setup, Shot,
-    State,
+    Backend, Command, Complex64, Error, Estimate, Frame, Incoherent, Layout, Purpose, Readout, Result, SensorReading,
+    Setup, Shot, State,
 };
 
-const MISFITS: [&str; 3] = ["overconfident_iterations", "large_r_iterations", "large_q_iterations"];
-/// The figures of a record that every checkpoint has.
-const FIRST_FIGURES: usize = 4;
+/// What the loop itself counts and knows. Its parts and plugins are saved beside it, each under its name.
+#[derive(Serialize, Deserialize)]
+struct Saved {
+    record: Record,
+    stage_start: (usize, usize),
+    misfit_iterations: [usize; 3],
+    unproven_iterations: usize,
+    inherited: Learned,
+    first_command_nm: Command,
+    command_nm: Command,
+    last_step_nm: Option<Command>,
+    contrast: f64,
+    glare: f64,
+    full_counts: f64,
+    unmodulated: Vec<f64>,
+    prediction: Option<SavedEstimate>,
+}
 
 impl Loop {
     /// The state of the loop and of all its plugins. It is a checkpoint between iterations, not
     /// after an error.
     pub fn save(&self) -> State {
         let known = &self.known;
-        let mut state = save_record(&self.record)
-            .with_count("stage_start_iteration", self.stage_start.0)
-            .with_count("stage_start_frames", self.stage_start.1)
-            .with_count("unproven_iterations", self.unproven_iterations)
-            .with("inherited", known.inherited.to_numbers())
-            .with("first_command_nm", &*known.first_command)
-            .with("command_nm", &*known.command)
-            .with("contrast", [known.contrast])
-            .with("glare", [known.metering.glare])
-            .with("full_counts", [known.metering.full_counts])
-            .with("unmodulated", &*known.unmodulated)
-            .with_part("prediction", known.prediction.as_ref().map(save_estimate).unwrap_or_default())
-            .with_part("clock", self.bench.clock.save())
-            .with_part("watch", self.watch.save())
-            .with_part("screen", self.bench.screen.save())
-            .with_part("ledger", self.ledger.save())
+        let mut state = State::of(&Saved {
+            record: self.record.clone(),
+            stage_start: self.stage_start,
+            misfit_iterations: self.misfit_iterations,
+            unproven_iterations: self.unproven_iterations,
+            inherited: known.inherited.clone(),
+            first_command_nm: known.first_command.clone(),
+            command_nm: known.command.clone(),
+            last_step_nm: known.last_step.clone(),
+            contrast: known.contrast,
+            glare: known.metering.glare,
+            full_counts: known.metering.full_counts,
+            unmodulated: known.unmodulated.clone(),
+            prediction: known.prediction.as_ref().map(SavedEstimate::of),
+        });
+        for frame in &self.waiting {
+            state = state.with_value(&format!("waiting.{}", frame.shot.band), &SavedFrame::of(frame));
+        }
+        state
+            .with_value("clock", &self.bench.clock)
+            .with_value("screen", &self.bench.screen)
+            .with_value("watch", &self.watch)
+            .with_value("ledger", &self.ledger)
             .with_part("probes", self.parts.probes.save())
             .with_part("estimator", self.parts.estimator.save())
             .with_part("controller", self.parts.controller.save())
-            .with_part("backend", self.bench.rig.save());
-        for (name, iterations) in MISFITS.into_iter().zip(self.misfit_iterations) {
-            state = state.with_count(name, iterations);
-        }
-        if let Some(step) = &known.last_step {
-            state = state.with("last_step_nm", &**step);
-        }
-        for frame in &self.waiting {
-            state = state.with_part(&format!("waiting.{}", frame.shot.band), save_frame(frame));
-        }
-        state
+            .with_part("backend", self.bench.rig.save())
     }
 
     /// Opens the backend and continues from what [`Loop::save`] gave, with the same stages. The
     /// mirrors do not move unless all of the state can be restored.
     pub fn resume(setup: &Setup, backend: Box<dyn Backend>, stages: Vec<Stage>, state: &State) -> Result<Self> {
-        let layout = setup.model.layout();
-        let state = &migrated(state, layout)?;
-        let command = |name: &str| finite(state, name, layout.actuators()).map(Command::from);
-        let record = restore_record(state)?;
-        let stage_start = (state.count("stage_start_iteration")?, state.count("stage_start_frames")?);
-        if record.stage >= stages.len() || stage_start.0 > record.iteration || stage_start.1 > record.frames {
-            return Err(Error::input("the checkpoint does not fit the recipe's stages"));
-        }
-        let (first_command, last_command) = (command("first_command_nm")?, command("command_nm")?);
-        let inherited = Learned::from_numbers(state.get("inherited").unwrap_or_default(), layout)?;
-
+        let (saved, layout) = (state.read::<Saved>()?, setup.model.layout());
+        saved.check(stages.len(), layout)?;
         without_panic(|| {
-            let mut run = Self::open(setup, backend, stages, &first_command, inherited)?;
-            let later = run.later.split_off(record.stage);
+            let mut run = Self::open(setup, backend, stages, &saved.first_command_nm, saved.inherited.clone())?;
+            let later = run.later.split_off(saved.record.stage);
             std::mem::replace(&mut run.later, later).into_iter().for_each(|stage| run.enter(stage));
-            (run.record, run.stage_start) = (record, stage_start);
             // The limits may be tighter than they were.
-            run.known.command =
-                if run.recorded_iterations.is_some() { last_command } else { run.bench.rig.realise(&last_command)? };
-            run.known.last_step = state.get("last_step_nm").map(|_| command("last_step_nm")).transpose()?;
-            run.restore(state, layout)?;
+            run.known.command = match run.recorded_iterations {
+                Some(_) => saved.command_nm.clone(),
+                None => run.bench.rig.realise(&saved.command_nm)?,
+            };
+            run.restore(saved, state, layout)?;
             run.bench.rig.set_mirrors(&run.known.command)?;
             run.true_field = run.bench.rig.backend().true_field();
             Ok(run)
@@ -88,30 +91,28 @@ impl Loop {
         Ok(self.parts.are_unused())
     }
 
-    fn restore(&mut self, state: &State, layout: &Layout) -> Result<()> {
-        for (iterations, name) in self.misfit_iterations.iter_mut().zip(MISFITS) {
-            *iterations = count_or_zero(state, name)?;
-        }
-        self.unproven_iterations = count_or_zero(state, "unproven_iterations")?;
-        self.known.metering.glare = positive(state, "glare")?;
-        self.known.metering.full_counts = state.number("full_counts").unwrap_or(f64::INFINITY);
-        if state.get("unmodulated").is_some() {
-            self.known.unmodulated = finite(state, "unmodulated", layout.samples())?;
-        }
-        self.bench.clock.restore(&state.part("clock"), &self.known.command)?;
-        self.watch = Watch::restored(&state.part("watch"), layout)?;
-        self.bench.screen = Screen::restored(&state.part("screen"), layout)?;
-        self.ledger = Ledger::restored(&state.part("ledger"), layout)?;
-        self.known.contrast = positive(state, "contrast")?;
-        (self.known.light, self.known.flux) = (self.watch.present.level, self.bench.screen.flux());
-        let prediction = state.part("prediction");
-        if !prediction.is_empty() {
-            self.known.accept(restore_estimate(&prediction, layout)?)?;
+    fn restore(&mut self, saved: Saved, state: &State, layout: &Layout) -> Result<()> {
+        (self.record, self.stage_start) = (saved.record, saved.stage_start);
+        (self.misfit_iterations, self.unproven_iterations) = (saved.misfit_iterations, saved.unproven_iterations);
+        self.bench.clock.restore(state.value("clock")?, &self.known.command)?;
+        self.watch = state.value("watch")?;
+        self.watch.check(layout)?;
+        // These two only sum up past frames, so the run can go on without them.
+        self.bench.screen = state.value::<Option<_>>("screen")?.unwrap_or_else(|| Screen::new(layout));
+        self.bench.screen.check(layout)?;
+        self.ledger = state.value::<Option<_>>("ledger")?.unwrap_or_else(|| Ledger::new(layout));
+        self.ledger.check(layout)?;
+
+        let known = &mut self.known;
+        (known.last_step, known.contrast, known.unmodulated) = (saved.last_step_nm, saved.contrast, saved.unmodulated);
+        (known.metering.glare, known.metering.full_counts) = (saved.glare, saved.full_counts);
+        (known.light, known.flux) = (self.watch.present.level, self.bench.screen.flux());
+        if let Some(prediction) = saved.prediction {
+            known.accept(prediction.into_estimate(layout)?)?;
         }
         for band in 0..layout.bands.len() {
-            let frame = state.part(&format!("waiting.{band}"));
-            if !frame.is_empty() {
-                self.waiting.push(restore_frame(&frame, layout, band, &self.known.command, &self.parts.safety)?);
+            if let Some(frame) = state.value::<Option<SavedFrame>>(&format!("waiting.{band}"))? {
+                self.waiting.push(frame.into_frame(band, &known.command, layout, &self.parts.safety)?);
             }
         }
         self.record_measurement();
@@ -125,112 +126,100 @@ impl Loop {
     }
 }
 
-fn save_record(record: &Record) -> State {
-    let mut copy = record.clone();
-    State::new()
-        .with_count("iteration", record.iteration)
-        .with_count("stage", record.stage)
-        .with_count("frames", record.frames)
-        .with_count("probe_frames", record.probe_frames)
-        .with("figures", copy.figures().map(|(_, figure)| figure.unwrap_or(f64::NAN)))
-        .with("flags", copy.flags().map(|(_, flag)| f64::from(*flag)))
-}
-
-fn restore_record(state: &State) -> Result<Record> {
-    let mut record = Record {
-        iteration: state.count("iteration")?,
-        stage: state.count("stage")?,
-        frames: state.count("frames")?,
-        probe_frames: state.count("probe_frames")?,
-        ..Record::default()
-    };
-    let figures = state.get("figures").filter(|figures| figures.len() >= FIRST_FIGURES);
-    let figures = record.figures().into_iter().zip(figures.ok_or_else(|| impossible("figures"))?);
-    figures.for_each(|((_, figure), &saved)| *figure = known(saved));
-    let flags = record.flags().into_iter().zip(state.get("flags").unwrap_or_default());
-    flags.for_each(|((_, flag), &saved)| *flag = saved == 1.0);
-    Ok(record)
-}
-
-/// A count that older checkpoints lack.
-fn count_or_zero(state: &State, name: &str) -> Result<usize> {
-    state.get(name).map_or(Ok(0), |_| state.count(name))
-}
-
-/// All but the large parts, which an estimator that has them gives again when asked to predict.
-fn save_estimate(estimate: &Estimate) -> State {
-    let figures = [estimate.model_error, estimate.consistency].map(|figure| figure.unwrap_or(f64::NAN));
-    let state = State::new()
-        .with_field("field", &estimate.field)
-        .with("variance", &*estimate.variance)
-        .with("corrections", Learned::default().then(estimate.corrections.as_deref()).to_numbers())
-        .with("figures", figures);
-    match &estimate.incoherent {
-        Some(light) => state.with("incoherent", &*light.contrast).with("incoherent_variance", &*light.variance),
-        None => state,
+impl Saved {
+    fn check(&self, stages: usize, layout: &Layout) -> Result<()> {
+        let (record, (first_iteration, first_frame)) = (&self.record, self.stage_start);
+        if record.stage >= stages || first_iteration > record.iteration || first_frame > record.frames {
+            return Err(Error::input("the checkpoint does not fit the recipe's stages"));
+        }
+        check_list("first_command_nm", &self.first_command_nm, layout.actuators())?;
+        check_list("command_nm", &self.command_nm, layout.actuators())?;
+        self.last_step_nm.iter().try_for_each(|step| check_list("last_step_nm", step, layout.actuators()))?;
+        check_list("unmodulated", &self.unmodulated, layout.samples())?;
+        check_positive("contrast", self.contrast)?;
+        check_positive("glare", self.glare)?;
+        self.inherited.check(layout)
     }
 }
 
-fn restore_estimate(state: &State, layout: &Layout) -> Result<Estimate> {
-    let samples = layout.samples();
-    let list = |name: &str| state.values(name, samples).map(<[f64]>::to_vec);
-    let mut estimate = Estimate::new(state.field("field", samples)?, list("variance")?);
-    let figures = state.values("figures", 2)?;
-    (estimate.model_error, estimate.consistency) = (known(figures[0]), known(figures[1]));
-    let learned = Learned::from_numbers(state.get("corrections").unwrap_or_default(), layout)?;
-    estimate.corrections = learned.corrections().map(<[_]>::to_vec);
-    if state.get("incoherent").is_some() {
-        estimate.incoherent = Some(Incoherent::new(list("incoherent")?, list("incoherent_variance")?));
+/// An [`Estimate`] without its large parts, which an estimator that has them gives again when asked to predict.
+#[derive(Serialize, Deserialize)]
+struct SavedEstimate {
+    field: Vec<Complex64>,
+    variance: Vec<f64>,
+    /// Its contrast and variance.
+    incoherent: Option<[Vec<f64>; 2]>,
+    corrections: Learned,
+    model_error: Option<f64>,
+    consistency: Option<f64>,
+}
+
+impl SavedEstimate {
+    fn of(estimate: &Estimate) -> Self {
+        Self {
+            field: estimate.field.clone(),
+            variance: estimate.variance.clone(),
+            incoherent: estimate.incoherent.clone().map(|light| [light.contrast, light.variance]),
+            corrections: Learned::default().then(estimate.corrections.as_deref()),
+            model_error: estimate.model_error,
+            consistency: estimate.consistency,
+        }
     }
-    Ok(estimate)
-}
 
-fn save_frame(frame: &Frame) -> State {
-    let state = State::new()
-        .with("exposure_s", [frame.shot.exposure_s])
-        .with("overhead_s", [frame.shot.overhead_s])
-        .with("counts", &*frame.readout.counts)
-        .with("contrast", &*frame.contrast)
-        .with("variance", &*frame.variance)
-        .with("levels", [frame.flux, frame.full_counts, frame.readout.reads]);
-    match &frame.readout.sensor {
-        Some(sensor) => state.with("modes_nm", &*sensor.modes_nm).with("covariance_nm2", &*sensor.covariance_nm2),
-        None => state,
+    fn into_estimate(self, layout: &Layout) -> Result<Estimate> {
+        let mut lengths = self.incoherent.iter().flatten().map(Vec::len).chain([self.field.len(), self.variance.len()]);
+        State::require("prediction", lengths.all(|length| length == layout.samples()))?;
+        self.corrections.check(layout)?;
+        Ok(Estimate {
+            incoherent: self.incoherent.map(|[contrast, variance]| Incoherent::new(contrast, variance)),
+            corrections: self.corrections.corrections().map(<[_]>::to_vec),
+            model_error: self.model_error,
+            consistency: self.consistency,
+            ..Estimate::new(self.field, self.variance)
+        })
     }
 }
 
-fn restore_frame(state: &State, layout: &Layout, band: usize, command: &Command, safety: &Safety) -> Result<Frame> {
-    let mut readout = Readout::new(state.values("counts", layout.camera.pixels())?.to_vec());
-    if let (Some(modes), Some(covariance)) = (state.get("modes_nm"), state.get("covariance_nm2")) {
-        readout.sensor = Some(SensorReading::new(modes.to_vec(), covariance.to_vec())?);
+/// An unprobed [`Frame`] about the control command.
+#[derive(Serialize, Deserialize)]
+struct SavedFrame {
+    exposure_s: f64,
+    overhead_s: f64,
+    counts: Vec<f64>,
+    reads: f64,
+    sensor: Option<SensorReading>,
+    contrast: Vec<f64>,
+    variance: Vec<f64>,
+    flux: f64,
+    full_counts: f64,
+}
+
+impl SavedFrame {
+    fn of(frame: &Frame) -> Self {
+        let Frame { shot, readout: Readout { counts, reads, sensor }, contrast, variance, flux, full_counts, .. } =
+            frame.clone();
+        let Shot { exposure_s, overhead_s, .. } = shot;
+        Self { exposure_s, overhead_s, counts, reads, sensor, contrast, variance, flux, full_counts }
     }
-    let mut shot = Shot::new(band, Purpose::Unprobed, Arc::new(command.clone()), positive(state, "exposure_s")?);
-    if state.get("overhead_s").is_some() {
-        shot.overhead_s = finite(state, "overhead_s", 1)?[0];
+
+    fn into_frame(self, band: usize, command: &Command, layout: &Layout, safety: &Safety) -> Result<Frame> {
+        let Self { exposure_s, overhead_s, counts, reads, sensor, contrast, variance, flux, full_counts } = self;
+        let fits = counts.len() == layout.camera.pixels() && [contrast.len(), variance.len()] == [layout.hole.len(); 2];
+        State::require("waiting", fits && overhead_s.is_finite())?;
+        check_positive("exposure_s", exposure_s)?;
+        let sensor = sensor.map(|sensor| SensorReading::new(sensor.modes_nm, sensor.covariance_nm2)).transpose()?;
+        let shot = Shot { overhead_s, ..Shot::new(band, Purpose::Unprobed, Arc::new(command.clone()), exposure_s) };
+        let mut frame = Frame::new(layout, shot, Readout { counts, reads, sensor })?;
+        pixels::mark(&mut frame, full_counts, layout, safety);
+        Ok(Frame { contrast, variance, flux, ..frame })
     }
-    let [flux, full_counts, reads] = state.array("levels").unwrap_or([1.0, f64::INFINITY, 1.0]);
-    readout.reads = reads;
-    let mut frame = Frame::new(layout, shot, readout)?;
-    pixels::mark(&mut frame, full_counts, layout, safety);
-    frame.flux = flux;
-    frame.variance = state.values("variance", layout.hole.len()).map_or(frame.variance, <[f64]>::to_vec);
-    frame.contrast = state.values("contrast", layout.hole.len())?.to_vec();
-    Ok(frame)
 }
 
-fn known(figure: f64) -> Option<f64> {
-    Some(figure).filter(|figure| !figure.is_nan())
+/// Refuses a list that was read, unless it is finite and has this length.
+pub(super) fn check_list(name: &str, values: &[f64], length: usize) -> Result<()> {
+    State::require(name, values.len() == length && values.iter().all(|value| value.is_finite()))
 }
 
-pub(super) fn finite(state: &State, name: &str, length: usize) -> Result<Vec<f64>> {
-    let values = state.values(name, length)?;
-    if values.iter().all(|value| value.is_finite()) { Ok(values.to_vec()) } else { Err(impossible(name)) }
-}
-
-fn positive(state: &State, name: &str) -> Result<f64> {
-    Some(finite(state, name, 1)?[0]).filter(|&number| number > 0.0).ok_or_else(|| impossible(name))
-}
-
-fn impossible(name: &str) -> Error {
-    Error::input(format!("the saved state's `{name}` is damaged")).advise("start a new run from the last command")
+fn check_positive(name: &str, number: f64) -> Result<()> {
+    State::require(name, number.is_finite() && number > 0.0)
 }

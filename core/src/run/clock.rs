@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use crate::{Command, Result, Shot, State};
 
 crate::settings! {
@@ -18,8 +20,9 @@ crate::settings! {
 }
 
 /// It goes by the recipe's overheads and not by the wall, so that a run can be repeated.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Clock {
+    #[serde(skip)]
     overheads: Overheads,
     /// Up to the end of the last frame.
     framed_s: f64,
@@ -28,6 +31,7 @@ pub(super) struct Clock {
     stage_start_s: f64,
     /// That of the last frame.
     band: Option<usize>,
+    #[serde(skip)]
     shape: Arc<Command>,
 }
 
@@ -99,19 +103,9 @@ impl Clock {
         if move_s > 0.0 && *command != *self.shape { move_s } else { 0.0 }
     }
 
-    pub fn save(&self) -> State {
-        let state = State::new().with("seconds", [self.framed_s, self.moving_s, self.stage_start_s]);
-        self.band.into_iter().fold(state, |state, band| state.with_count("band", band))
-    }
-
-    /// Between iterations the mirrors hold the control command. An older checkpoint has no clock.
-    pub fn restore(&mut self, state: &State, command: &Command) -> Result<()> {
-        self.shape = Arc::new(command.clone());
-        if !state.is_empty() {
-            let seconds = super::checkpoint::finite(state, "seconds", 3)?;
-            (self.framed_s, self.moving_s, self.stage_start_s) = (seconds[0], seconds[1], seconds[2]);
-            self.band = state.get("band").map(|_| state.count("band")).transpose()?;
-        }
-        Ok(())
+    /// Goes on from a saved clock. Between iterations the mirrors hold the control command.
+    pub fn restore(&mut self, saved: Self, command: &Command) -> Result<()> {
+        *self = Self { overheads: self.overheads, shape: Arc::new(command.clone()), ..saved };
+        State::require("clock", self.stage_s().is_finite())
     }
 }

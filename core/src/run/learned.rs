@@ -1,11 +1,14 @@
 //! What has been learned about the mirrors: adding to it, and keeping it as numbers.
 
-use crate::{Error, Layout, MirrorCorrection, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Layout, MirrorCorrection, Result, State};
 
 /// The numbers of one mirror that come before its gains.
 const GEOMETRY: usize = 3;
 
 /// Corrections to the recipe's model, one for each mirror. It is empty while nothing is learned.
+#[derive(Serialize, Deserialize)]
 #[doc(hidden)]
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Learned(Vec<MirrorCorrection>);
@@ -36,6 +39,11 @@ impl Learned {
             [&geometry[..], &mirror.gains].concat()
         };
         self.0.iter().flat_map(of_mirror).collect()
+    }
+
+    /// Refuses corrections that were read, unless they fit the mirrors.
+    pub(super) fn check(&self, layout: &Layout) -> Result<()> {
+        State::require("learned", Self::from_numbers(&self.to_numbers(), layout)? == *self)
     }
 
     /// The inverse of [`Learned::to_numbers`].

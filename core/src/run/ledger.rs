@@ -2,18 +2,20 @@
 
 use std::collections::VecDeque;
 
+use serde::{Deserialize, Serialize};
+
 use super::watch::MARGIN;
 use crate::measurement::{View, hole_mean};
 use crate::{Command, Complex64, Context, Frame, Layout, Result, State};
 
 /// The iterations that count as the present.
 pub(super) const WINDOW: usize = 8;
-/// Errors of the mirrors spill at most this share of [`step_light`]: half of each actuator's field.
+/// Errors of the mirrors leak at most this share of [`step_light`]: half of each actuator's field.
 const GREATEST_SPILL: f64 = 0.25;
 /// A step tests the model if it is to remove at least this share of all the light.
 const PROMISING: f64 = 0.5;
 /// A model is wrong if those steps' measured changes have a lower cosine than this with the predicted ones. Steps that
-/// cancel their speckles but spill as many new ones give 0.5.
+/// cancel their speckles but leak as many new ones give 0.5.
 const POOR_AGREEMENT: f64 = 0.3;
 const FEWEST_STEPS: usize = 3;
 /// A model that dug the hole to this share of its first light has no mirror the wrong way round.
@@ -22,19 +24,19 @@ const DUG: f64 = 0.1;
 pub(super) const LARGE_SHARE: f64 = 0.25;
 
 /// One iteration's findings. All are mean contrasts, and NaN where the frames do not give them.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(super) struct Entry {
     /// All the light, less the probes'.
     pub light: f64,
     /// Its standard deviation from the camera's noise.
     pub light_noise: f64,
-    /// How far the probes' light may have put it off.
-    pub light_doubt: f64,
+    /// Its systematic error, from subtracting the probes' light.
+    pub light_bias: f64,
     /// The light that the probes modulated.
     pub modulated: f64,
     /// The contrast of the error that the camera's noise alone would leave in a field from these frames.
     pub noise: f64,
-    /// The contrast of the field that the prediction missed.
+    /// The innovation: the contrast of the field that the prediction missed.
     pub surprise: f64,
     /// Not a contrast, but the share of the speckles that are new since their bands were last seen, beyond what
     /// the steps were to change.
@@ -48,32 +50,8 @@ pub(super) struct Entry {
 }
 
 impl Entry {
-    const NUMBERS: usize = 10;
-
-    fn to_numbers(self) -> [f64; Self::NUMBERS] {
-        let Self {
-            light,
-            light_noise,
-            light_doubt,
-            modulated,
-            noise,
-            surprise,
-            changed,
-            step_light,
-            promised,
-            estimated,
-        } = self;
-        [light, light_noise, light_doubt, modulated, noise, surprise, changed, step_light, promised, estimated]
-    }
-
-    fn from_numbers(numbers: [f64; Self::NUMBERS]) -> Self {
-        let [light, light_noise, light_doubt, modulated, noise, surprise, changed, step_light, promised, estimated] =
-            numbers;
-        Self { light, light_noise, light_doubt, modulated, noise, surprise, changed, step_light, promised, estimated }
-    }
-
     pub fn light_uncertainty(&self) -> f64 {
-        self.light_noise.hypot(self.light_doubt)
+        self.light_noise.hypot(self.light_bias)
     }
 
     /// Either figure can miss some: the probes see one quadrature, and the estimate may be overconfident.
@@ -114,6 +92,7 @@ impl Change {
     }
 }
 
+#[derive(Serialize, Deserialize)]
 pub(super) struct Ledger {
     pub entries: VecDeque<Entry>,
     /// The light that the run began with, and its uncertainty.
@@ -129,6 +108,7 @@ pub(super) struct Ledger {
     /// The least light of any iteration, and its command.
     pub darkest: (f64, Command),
     /// What has ended the run, if that shows the model to be wrong: the end of a sentence.
+    #[serde(skip)]
     pub misfit: Option<&'static str>,
     /// Whether saturation hid the bright pixels of the last frames, so that their figures are too low.
     pub is_saturated: bool,
@@ -205,7 +185,7 @@ impl Ledger {
         let entry = Entry {
             light: sums[0] / weight,
             light_noise: sums[1].sqrt() / weight,
-            light_doubt: sums[2] / weight,
+            light_bias: sums[2] / weight,
             modulated,
             noise,
             surprise,
@@ -258,17 +238,17 @@ impl Ledger {
     pub fn incoherent(&self) -> (f64, f64) {
         let probed = || self.entries.iter().filter(|entry| entry.coherent().is_finite());
         // Noise averages down over the iterations, but errors of the probes and of the estimate do not.
-        let [mut weights, mut sum, mut variance, mut doubts] = [0.0; 4];
+        let [mut weights, mut sum, mut variance, mut biases] = [0.0; 4];
         for entry in probed() {
             // One probe can miss coherent light that another finds in much the same hole.
             let alike = probed().filter(|other| other.light <= MARGIN * entry.light);
             let found = alike.map(|other| other.coherent() - (other.light - entry.light).max(0.0));
-            let doubt = entry.light_doubt.hypot(found.fold(entry.coherent(), f64::max) / 2.0);
-            let weight = entry.light_noise.hypot(doubt).powi(-2);
+            let bias = entry.light_bias.hypot(found.fold(entry.coherent(), f64::max) / 2.0);
+            let weight = entry.light_noise.hypot(bias).powi(-2);
             (weights, sum) = (weights + weight, sum + weight * (entry.light - entry.coherent()));
-            (variance, doubts) = (variance + (weight * entry.light_noise).powi(2), doubts + weight * doubt);
+            (variance, biases) = (variance + (weight * entry.light_noise).powi(2), biases + weight * bias);
         }
-        (sum / weights, variance.sqrt().hypot(doubts) / weights)
+        (sum / weights, variance.sqrt().hypot(biases) / weights)
     }
 
     /// The share of the light that is new in each iteration, beyond what noise and the errors of the steps explain; or
@@ -277,7 +257,7 @@ impl Ledger {
         let share = |entry: &Entry| {
             let new =
                 (entry.surprise - GREATEST_SPILL * entry.step_light - entry.noise) / entry.light.max(entry.coherent());
-            // A bad estimate is surprised too, but only a field that changes makes the speckles boil.
+            // A bad estimate has large innovations too, but only a field that changes makes the speckles boil.
             if new.is_nan() || entry.changed.is_nan() { 0.0 } else { new.min(entry.changed).clamp(0.0, 1.0) }
         };
         let can_tell = self.entries.len() > WINDOW / 2 && self.poor_agreement().is_none();
@@ -300,50 +280,13 @@ impl Ledger {
         self.promising_steps > 0 && level > due && is_to_blame
     }
 
-    pub fn save(&self) -> State {
-        let (first, uncertainty) = self.first_light;
-        State::new()
-            .with("entries", self.entries.iter().flat_map(|entry| entry.to_numbers()).collect::<Vec<_>>())
-            .with("figures", [first, uncertainty, self.step_light, self.promised])
-            .with_count("is_saturated", usize::from(self.is_saturated))
-            .with(
-                "steps",
-                [f64::from(self.began_flat), f64::from(self.is_steady), self.promising_steps as f64, self.agreements],
-            )
-            .with("darkest", [self.darkest.0, self.earlier_light])
-            .with("darkest_nm", &*self.darkest.1)
-            .with("image", self.image.as_flattened())
-    }
-
-    pub fn restored(state: &State, layout: &Layout) -> Result<Self> {
-        if state.is_empty() {
-            return Ok(Self::new(layout));
-        }
-        let ([first, uncertainty, step_light, promised], new) = (state.array("figures")?, Self::new(layout));
-        // An older checkpoint lacks these.
-        let [darkest, earlier_light] = state.array("darkest").unwrap_or([f64::INFINITY; 2]);
-        let [began_flat, is_steady, promising_steps, agreements] = state.array("steps").unwrap_or_default();
-        let command = state.values("darkest_nm", layout.actuators()).map_or(new.darkest.1, |nm| nm.to_vec().into());
-        let (entries, _) = state.get("entries").unwrap_or_default().as_chunks();
-        Ok(Self {
-            entries: entries.iter().copied().map(Entry::from_numbers).collect(),
-            first_light: (first, uncertainty),
-            began_flat: began_flat == 1.0,
-            is_steady: is_steady == 1.0,
-            agreements,
-            promising_steps: promising_steps as usize,
-            earlier_light,
-            darkest: (darkest, command),
-            misfit: None,
-            is_saturated: state.count("is_saturated")? == 1,
-            step_light,
-            promised,
-            image: state.values("image", 3 * layout.samples())?.as_chunks().0.to_vec(),
-        })
+    /// Refuses one that was read, unless it fits the layout.
+    pub fn check(&self, layout: &Layout) -> Result<()> {
+        State::require("ledger", self.image.len() == layout.samples() && self.darkest.1.len() == layout.actuators())
     }
 }
 
-/// The light that a step's actuators would make if their fields did not cancel. Their errors spill a share of that,
+/// The light that a step's actuators would make if their fields did not cancel. Their errors leak a share of that,
 /// however weak the step's own field.
 pub(super) fn step_light(context: &Context<'_>, step: &Command) -> f64 {
     // Signs that follow no pattern make the cross terms average out, for one product with the Jacobian.
@@ -362,7 +305,7 @@ mod tests {
 
     /// Takes each iteration's light, and the part of it that was modulated.
     fn incoherent(iterations: impl Iterator<Item = (f64, f64)>) -> (f64, f64) {
-        let exact = Entry::from_numbers([0.0; Entry::NUMBERS]);
+        let exact = Entry::default();
         let camera = crate::CameraLayout::new(1, 1, 2.0);
         let mut ledger = Ledger::new(&Layout::new(635.0, Vec::new(), camera, Vec::new()));
         iterations

@@ -13,7 +13,6 @@ mod iteration;
 mod knowledge;
 mod learned;
 mod ledger;
-mod migration;
 mod observer;
 mod recording;
 mod retreat;

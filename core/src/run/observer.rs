@@ -21,7 +21,7 @@ pub trait Observer {
 
 /// Where a run stands after its start or an iteration: one row of its history. Contrasts are means
 /// over the dark hole, with the mirrors at the new command.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Record {
     /// The iterations finished, so 0 at the start.

@@ -4,10 +4,12 @@
 //! lowest level, which drift raises as it ages. The logarithm of each later level over that goes into a cumulative sum
 //! (Page, Biometrika 41, 1954), so a large rise is acted on at once and a small one only if it lasts.
 
-use super::checkpoint::finite;
+use serde::{Deserialize, Serialize};
+
+use super::checkpoint::check_list;
 use super::{Learned, Safety};
 use crate::measurement::{Bounds, View};
-use crate::{Command, Context, Layout, Result, State};
+use crate::{Command, Context, Layout, Result};
 
 /// A level is known to this factor, and a hole is worse than another if it is this many times brighter. The two together
 /// keep a run's end within twice its best.
@@ -29,7 +31,7 @@ pub(super) enum Verdict {
 }
 
 /// A shape of the mirrors, and all the light in the hole while they held it.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Shape {
     pub command: Command,
     /// The row of the history that it was held in.
@@ -41,6 +43,7 @@ pub(super) struct Shape {
     pub learned: Learned,
 }
 
+#[derive(Serialize, Deserialize)]
 pub(super) struct Watch {
     pub present: Shape,
     pub best: Shape,
@@ -190,53 +193,12 @@ impl Watch {
         (self.returns, self.last_level) = (self.returns + 1, 0.0);
     }
 
-    pub fn save(&self) -> State {
-        State::new()
-            .with_part("present", self.present.save())
-            .with_part("best", self.best.save())
-            .with("corrections", self.corrections.as_flattened())
-            .with("figures", [self.evidence, self.last_level, self.found_drift, self.returns as f64])
-            .with("flat_contrast", [self.flat_contrast])
-            .with_count("good_iterations", self.good_iterations)
-            .with_count("back_offs", self.back_offs)
-    }
-
-    pub fn restored(state: &State, layout: &Layout) -> Result<Self> {
-        let [evidence, last_level, found_drift, returns] = state.array("figures")?;
-        Ok(Self {
-            present: Shape::restored(&state.part("present"), layout)?,
-            best: Shape::restored(&state.part("best"), layout)?,
-            flat_contrast: state.number("flat_contrast")?,
-            returns: returns as usize,
-            corrections: finite(state, "corrections", 2 * layout.bands.len())?.as_chunks().0.to_vec(),
-            evidence,
-            last_level,
-            found_drift,
-            good_iterations: state.count("good_iterations")?,
-            back_offs: state.count("back_offs")?,
-        })
-    }
-}
-
-impl Shape {
-    fn save(&self) -> State {
-        let (measured, noise) = self.measured.unwrap_or((f64::NAN, f64::NAN));
-        State::new()
-            .with("command_nm", &*self.command)
-            .with_count("iteration", self.iteration)
-            .with("light", [self.level, self.bounds.least, self.bounds.most, measured, noise])
-            .with("learned", self.learned.to_numbers())
-    }
-
-    fn restored(state: &State, layout: &Layout) -> Result<Self> {
-        let [level, least, most, measured, noise] = state.array("light")?;
-        Ok(Self {
-            command: finite(state, "command_nm", layout.actuators())?.into(),
-            iteration: state.count("iteration")?,
-            level,
-            bounds: Bounds { least, most },
-            measured: (!measured.is_nan()).then_some((measured, noise)),
-            learned: Learned::from_numbers(state.get("learned").unwrap_or_default(), layout)?,
-        })
+    /// Refuses one that was read, unless it fits the layout.
+    pub fn check(&self, layout: &Layout) -> Result<()> {
+        for shape in [&self.present, &self.best] {
+            check_list("watch.command", &shape.command, layout.actuators())?;
+            shape.learned.check(layout)?;
+        }
+        check_list("watch.corrections", self.corrections.as_flattened(), 2 * layout.bands.len())
     }
 }

@@ -53,7 +53,7 @@ impl Sound {
 
     fn saved(&self) -> State {
         let is_silent = self.flaw == Flaw::Unsaved || self.calls == 0;
-        if is_silent { State::new() } else { State::new().with_count("calls", self.calls) }
+        if is_silent { State::new() } else { State::new().with_value("calls", &self.calls) }
     }
 
     fn take_back(&mut self, state: &State) -> Result<()> {
@@ -61,7 +61,7 @@ impl Sound {
             (Flaw::NeverForgets, None) => self.calls,
             (_, None) => 0,
             (Flaw::TrustsState, Some(calls)) => calls[0] as usize % 100,
-            _ => state.count("calls")?,
+            _ => state.value("calls")?,
         };
         Ok(())
     }

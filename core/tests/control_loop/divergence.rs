@@ -123,10 +123,10 @@ fn a_back_off_makes_the_plugins_forget() {
             true
         }
         fn save(&self) -> State {
-            State::new().with_count("uses", self.0)
+            State::new().with_value("uses", &self.0)
         }
         fn restore(&mut self, _: &Context, state: &State) -> Result<()> {
-            state.count("uses").map(|uses| self.0 = uses)
+            state.value("uses").map(|uses| self.0 = uses)
         }
     }
     let mut stage = monitored(1, 11);

@@ -34,11 +34,11 @@ impl ProbeStrategy for Turning {
     }
 
     fn save(&self) -> State {
-        State::new().with_count("made", self.made)
+        State::new().with_value("made", &self.made)
     }
 
     fn restore(&mut self, _: &Context, state: &State) -> Result<()> {
-        self.made = state.count("made")?;
+        self.made = state.value("made")?;
         Ok(())
     }
 }

@@ -9,11 +9,10 @@
 use std::f64::consts::TAU;
 use std::sync::Arc;
 
-use darkhole_core::{
-    Command, Complex64, Context, Error, Estimate, Jacobian, Layout, MirrorCorrection, Model, Result, State,
-};
+use darkhole_core::{Command, Complex64, Context, Estimate, Jacobian, Layout, MirrorCorrection, Model, Result, State};
 use darkhole_linalg::{self as linalg, Cholesky};
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 
 use crate::pixel::along;
 use crate::ripples::Ripple;
@@ -77,6 +76,18 @@ pub(super) struct Mirrors {
     /// As [`Estimate::model_error`].
     pub model_error: f64,
     /// The measured and the estimated light at the last update.
+    last: (f64, f64),
+}
+
+/// [`Mirrors`] without the Jacobian, which is computed again.
+#[derive(Serialize, Deserialize)]
+struct Saved {
+    linearised_at_nm: Command,
+    applied: Vec<f64>,
+    is_first: bool,
+    information: Vec<f64>,
+    evidence: Vec<f64>,
+    model_error: f64,
     last: (f64, f64),
 }
 
@@ -187,39 +198,25 @@ impl Mirrors {
     }
 
     pub fn save(&self) -> State {
-        State::new()
-            .with("linearised_at_nm", &*self.linearisation.command)
-            .with("applied", &*self.linearisation.applied)
-            .with_count("is_first", usize::from(self.linearisation.is_first))
-            .with("information", &*self.information)
-            .with("figures", [self.model_error, self.last.0, self.last.1])
-            .with("evidence", &*self.evidence)
+        State::of(&Saved {
+            linearised_at_nm: self.linearisation.command.clone(),
+            applied: self.linearisation.applied.clone(),
+            is_first: self.linearisation.is_first,
+            information: self.information.clone(),
+            evidence: self.evidence.clone(),
+            model_error: self.model_error,
+            last: self.last,
+        })
     }
 
     pub fn restored(state: &State, context: &Context<'_>) -> Result<Self> {
-        let list = |name: &str, length: usize| {
-            let values = state.values(name, length)?;
-            let damaged = || Error::input(format!("the saved state's `{name}` is damaged"));
-            let is_finite = values.iter().all(|value| value.is_finite());
-            is_finite.then(|| values.to_vec()).ok_or_else(|| damaged().advise("start a new run from the last command"))
-        };
-        let (size, is_first) = (unknowns(context.layout), state.count("is_first")? == 1);
-        // An older checkpoint has only the offsets.
-        let saved = state.get("evidence").map_or(size, <[f64]>::len).clamp(1, size);
-        let padded = |values: &[f64], length: usize| {
-            values.iter().copied().chain(std::iter::repeat(0.0)).take(length).collect::<Vec<_>>()
-        };
-        let rows: Vec<f64> =
-            list("information", saved * saved)?.chunks(saved).flat_map(|row| padded(row, size)).collect();
-        let figures = list("figures", 3)?;
-        let command = list("linearised_at_nm", context.command.len())?.into();
-        Ok(Self {
-            linearisation: Linearisation::new(command, padded(&list("applied", saved)?, size), is_first, context)?,
-            information: padded(&rows, size * size),
-            model_error: figures[0],
-            last: (figures[1], figures[2]),
-            evidence: padded(&list("evidence", saved)?, size),
-        })
+        state.iter().try_for_each(|(name, list)| State::require(name, list.iter().all(|value| value.is_finite())))?;
+        let Saved { linearised_at_nm, applied, is_first, information, evidence, model_error, last } = state.read()?;
+        let size = unknowns(context.layout);
+        State::require("linearised_at_nm", linearised_at_nm.len() == context.command.len())?;
+        State::require("information", [applied.len(), evidence.len(), information.len()] == [size, size, size * size])?;
+        let linearisation = Linearisation::new(linearised_at_nm, applied, is_first, context)?;
+        Ok(Self { linearisation, information, evidence, model_error, last })
     }
 }
 

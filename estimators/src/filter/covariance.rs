@@ -3,6 +3,7 @@
 use darkhole_core::{Command, Complex64, Context, Estimate, Result, SensorReading, State};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+use serde::{Deserialize, Serialize};
 
 use super::measurement::{Fields, Measurement, Rows};
 use super::mirrors::Mirrors;
@@ -20,6 +21,8 @@ pub(super) trait Covariance: Sized + Send + Sync + 'static {
     /// K ν, in the form's own coordinates.
     type Update: Send;
 
+    /// The part of a checkpoint that holds it.
+    const NAME: &str;
     /// Whether it refers to the Jacobian's basis.
     const NEEDS_BASIS: bool;
     /// Whether it fits the probes' errors, so that a measurement is worth linearising again.
@@ -152,6 +155,7 @@ pub(super) struct Solution<U> {
 }
 
 /// A change of the state.
+#[derive(Serialize, Deserialize)]
 pub(super) struct Correction {
     pub field: Vec<Complex64>,
     pub light: Vec<f64>,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use darkhole_core::{Command, Complex64, Context, Estimate, Estimator, Frame, Incoherent, Pair, Result, Shot, State};
+use serde::{Deserialize, Serialize};
 
 use super::covariance::{Correction, Covariance};
 use super::fit::{Expectation, Fitted, Fitter};
@@ -19,16 +20,13 @@ use super::tuning::{Evidence, Tuning, normalised_innovation_squared};
 /// If a correction is this many times larger than P predicts, P is inflated and the frames are fitted again.
 const INFLATION_THRESHOLD: f64 = 5.0;
 
-pub(super) struct Cycle<C: Covariance> {
-    options: Options,
-    phi: Arc<Phi>,
-    /// The state x: the field at `command`, the light that does not interfere, and what is learned of the mirrors.
+/// The state x and what the filter has adapted, apart from the mirrors.
+#[derive(Serialize, Deserialize)]
+struct Belief {
+    /// The field at `command`, and the light that does not interfere.
     field: Vec<Complex64>,
     light: Light,
-    mirrors: Mirrors,
     command: Command,
-    /// P.
-    covariance: C,
     tuning: Tuning,
     /// The variance of the field outside the range of Γ. It counts as measurement noise.
     outside_variance: f64,
@@ -36,6 +34,16 @@ pub(super) struct Cycle<C: Covariance> {
     unseen_variance: f64,
     /// The last update's normalised innovation squared. With an ensemble, the larger ratio of its [`Evidence`].
     consistency: Option<f64>,
+}
+
+pub(super) struct Cycle<C: Covariance> {
+    options: Options,
+    phi: Arc<Phi>,
+    belief: Belief,
+    /// Γ, with the part of x that is learned of the mirrors.
+    mirrors: Mirrors,
+    /// P.
+    covariance: C,
     /// The interval of this iteration's time update, once that has been made.
     interval_s: Option<f64>,
     expected: Option<Expectation<C>>,
@@ -52,9 +60,9 @@ impl<C: Covariance> Estimator for Cycle<C> {
         let elapsed_s = self.time_update(&shots, context)?;
         self.read_sensor(frames, context)?;
 
-        self.consistency = None;
+        self.belief.consistency = None;
         // The Q and R that these frames adapt apply from the next iteration.
-        let mut tuned = self.tuning.clone();
+        let mut tuned = self.belief.tuning.clone();
         for pass in 0..self.options.passes {
             // K = P Hᵀ (H P Hᵀ + R)⁻¹, and ν = z − h(x).
             let Some(mut fitted) = self.fit(&shots, frames, context)? else { break };
@@ -64,16 +72,17 @@ impl<C: Covariance> Estimator for Cycle<C> {
             // x ← x + K ν, and P ← (I − K H) P.
             self.correct(fitted)?;
             if pass + 1 < self.options.passes {
-                self.covariance.add(&Noise::Repeated { scale: self.tuning.error_scale }, &self.mirrors)?;
+                self.covariance.add(&Noise::Repeated { scale: self.belief.tuning.error_scale }, &self.mirrors)?;
             }
         }
-        let process_noise = self.light.process_noise(context.contrast.min(context.layout.contrast(&self.field)));
-        self.covariance.add_light_noise(&vec![process_noise; self.light.contrast.len()]);
+        let process_noise =
+            self.belief.light.process_noise(context.contrast.min(context.layout.contrast(&self.belief.field)));
+        self.covariance.add_light_noise(&vec![process_noise; self.belief.light.contrast.len()]);
         self.covariance.finish();
         if context.model.jacobian_error() > 0.0 {
             self.match_coherent_light(frames, context);
         }
-        (self.tuning, self.interval_s, self.foreseen) = (tuned, None, None);
+        (self.belief.tuning, self.interval_s, self.foreseen) = (tuned, None, None);
         Ok(self.estimate())
     }
 
@@ -97,77 +106,63 @@ impl<C: Covariance> Estimator for Cycle<C> {
     }
 
     fn contrast_at(&mut self, context: &Context<'_>, command: &Command) -> Option<f64> {
-        let (_, change) = self.foreseen.insert((command.clone(), self.mirrors.change(&self.command, command)));
-        Some(context.layout.mean(self.field.iter().zip(change).map(|(field, change)| (field + *change).norm_sqr())))
+        let (_, change) = self.foreseen.insert((command.clone(), self.mirrors.change(&self.belief.command, command)));
+        Some(
+            context
+                .layout
+                .mean(self.belief.field.iter().zip(change).map(|(field, change)| (field + *change).norm_sqr())),
+        )
     }
 
     fn save(&self) -> State {
-        let state = self.covariance.save().with_field("belief.field", &self.field);
-        self.light
-            .save(state)
-            .with("lit", self.mirrors.errors.illuminated.iter().map(|&actuator| actuator as f64).collect::<Vec<_>>())
-            .with_part("mirrors", self.mirrors.save())
-            .with_part("tuning", self.tuning.save())
-            .with("command_nm", &*self.command)
-            .with("outside_variance", [self.outside_variance])
-            .with("unseen_variance", [self.unseen_variance])
-            .with("consistency", self.consistency.as_slice())
+        State::of(&self.belief).with_value("mirrors", &self.mirrors.save()).with_part(C::NAME, self.covariance.save())
     }
 }
 
 impl<C: Covariance> Cycle<C> {
     /// A filter at its start, or as it was saved.
     pub fn new(options: &Options, phi: &Arc<Phi>, context: &Context<'_>, saved: Option<&State>) -> Result<Self> {
-        let (mirrors, mut start) = (Mirrors::new(options, C::NEEDS_BASIS, saved, context)?, Start::new(context));
+        let saved_mirrors = saved.map(|state| state.value("mirrors")).transpose()?;
+        let mut mirrors = Mirrors::new(options, C::NEEDS_BASIS, saved_mirrors.as_ref(), context)?;
+        let (mut start, (light, light_variances)) = (Start::new(context), Light::new(options, context));
+        let mut covariance = C::new(&mut start, &mirrors, options, context)?;
+        covariance.add_light_noise(&light_variances);
         let is_paper_noise = options.measurement_noise == MeasurementNoise::Constant;
-        let (light, light_variances) = Light::new(options, context);
-        let mut filter = Self {
-            covariance: C::new(&mut start, &mirrors, options, context)?,
-            options: options.clone(),
-            phi: Arc::clone(phi),
+        let mut belief = Belief {
             outside_variance: if is_paper_noise { 0.0 } else { start.outside_variance() },
             field: start.field,
             light,
-            mirrors,
             command: context.command.clone(),
             tuning: Tuning::new(),
             unseen_variance: 0.0,
             consistency: None,
-            interval_s: None,
-            expected: None,
-            foreseen: None,
         };
-        filter.covariance.add_light_noise(&light_variances);
-        saved.map_or(Ok(()), |state| filter.restore_from(state))?;
-        Ok(filter)
-    }
-
-    fn restore_from(&mut self, state: &State) -> Result<()> {
-        self.field = state.field("belief.field", self.field.len())?;
-        self.light.restore(state)?;
-        self.mirrors.restore(&state.part("mirrors"))?;
-        self.covariance.restore(state, &self.mirrors)?;
-        self.tuning.restore(&state.part("tuning"))?;
-        self.command = state.values("command_nm", self.command.len())?.to_vec().into();
-        self.outside_variance = state.number("outside_variance")?;
-        self.unseen_variance = state.number("unseen_variance").unwrap_or(0.0);
-        self.consistency = state.get("consistency").and_then(|values| values.first().copied());
-        Ok(())
+        if let Some((state, saved_mirrors)) = saved.zip(saved_mirrors) {
+            belief = state.read_like(&belief)?;
+            mirrors.restore(saved_mirrors)?;
+            covariance.restore(&state.part(C::NAME), &mirrors)?;
+        }
+        let (options, phi) = (options.clone(), Arc::clone(phi));
+        Ok(Self { options, phi, belief, mirrors, covariance, interval_s: None, expected: None, foreseen: None })
     }
 
     /// The time update for a step of the mirrors.
     fn follow_step(&mut self, context: &Context<'_>) -> Result<()> {
-        if self.command == *context.command {
+        if self.belief.command == *context.command {
             return Ok(());
         }
-        let (step, error_scale) = (context.command - &self.command, Noise::of_step(&self.options, &self.tuning));
+        let (step, error_scale) =
+            (context.command - &self.belief.command, Noise::of_step(&self.options, &self.belief.tuning));
         let foreseen = self.foreseen.take().filter(|(command, _)| command == context.command);
         let (change, stepped) = darkhole_linalg::both(
-            || foreseen.map_or_else(|| self.mirrors.change(&self.command, context.command), |(_, change)| change),
+            || {
+                foreseen
+                    .map_or_else(|| self.mirrors.change(&self.belief.command, context.command), |(_, change)| change)
+            },
             || self.covariance.step(&step, error_scale, &self.mirrors),
         );
-        self.field.iter_mut().zip(change).for_each(|(field, change)| *field += change);
-        (self.command, self.expected) = (context.command.clone(), None);
+        self.belief.field.iter_mut().zip(change).for_each(|(field, change)| *field += change);
+        (self.belief.command, self.expected) = (context.command.clone(), None);
         stepped
     }
 
@@ -177,11 +172,11 @@ impl<C: Covariance> Cycle<C> {
             return Ok(elapsed_s);
         }
         self.mirrors.follow(context.command)?;
-        let rate_nm2_per_s = self.options.drift_nm_per_root_s.powi(2) + self.tuning.drift_nm2_per_s;
+        let rate_nm2_per_s = self.options.drift_nm_per_root_s.powi(2) + self.belief.tuning.drift_nm2_per_s;
         let elapsed_s = shots.iter().map(Shot::duration_s).sum::<f64>() + self.mirrors.idle_s(rate_nm2_per_s, context);
-        self.phi.advance(&mut self.field, elapsed_s, context.layout);
+        self.phi.advance(&mut self.belief.field, elapsed_s, context.layout);
         self.covariance.apply_transition(&self.phi, elapsed_s, &self.mirrors);
-        for noise in Noise::of_interval(&self.options, &self.tuning, elapsed_s) {
+        for noise in Noise::of_interval(&self.options, &self.belief.tuning, elapsed_s) {
             self.covariance.add(&noise, &self.mirrors)?;
         }
         Ok(*self.interval_s.insert(elapsed_s))
@@ -198,15 +193,15 @@ impl<C: Covariance> Cycle<C> {
 
     fn fitter<'a>(&'a self, context: &'a Context<'_>) -> Fitter<'a, C> {
         Fitter {
-            mean: Mean { field: &self.field, light: &self.light.contrast, layout: context.layout },
+            mean: Mean { field: &self.belief.field, light: &self.belief.light.contrast, layout: context.layout },
             covariance: &self.covariance,
             mirrors: &self.mirrors,
             noise: RowNoise {
                 frames: context.noise(),
                 oversampling: if C::FITS_JOINTLY { context.noise().oversampling() } else { 1.0 },
                 kind: self.options.measurement_noise,
-                scale: self.tuning.noise_scale,
-                outside_variance: self.outside_variance,
+                scale: self.belief.tuning.noise_scale,
+                outside_variance: self.belief.outside_variance,
             },
             options: &self.options,
             stream: context.iteration as u64,
@@ -216,7 +211,9 @@ impl<C: Covariance> Cycle<C> {
     /// What the filter expects of `shots`, unless it can use none of them.
     fn expect(&self, shots: &[Shot], context: &Context<'_>) -> Result<Option<Expectation<C>>> {
         let measurement = Measurement::new(shots, &self.options, context);
-        measurement.map(|one| self.fitter(context).expect(one, &self.command, self.tuning.error_scale)).transpose()
+        measurement
+            .map(|one| self.fitter(context).expect(one, &self.belief.command, self.belief.tuning.error_scale))
+            .transpose()
     }
 
     fn fit(&mut self, shots: &[Shot], frames: &[Frame], context: &Context<'_>) -> Result<Option<Fitted<C>>> {
@@ -230,14 +227,14 @@ impl<C: Covariance> Cycle<C> {
     /// Adapts Q and R to a fit. Returns whether it inflated P, so that the fit must be made again.
     fn adapt(&mut self, tuning: &mut Tuning, fitted: &Fitted<C>, elapsed_s: f64) -> bool {
         if !C::FITS_JOINTLY {
-            let ratio = *self.consistency.insert(normalised_innovation_squared(fitted));
+            let ratio = *self.belief.consistency.insert(normalised_innovation_squared(fitted));
             if self.options.adapt {
                 tuning.match_innovations(ratio);
             }
             return false;
         }
         let evidence = Evidence::of(fitted);
-        self.consistency = Some(evidence.field_ratio.max(evidence.noise_ratio));
+        self.belief.consistency = Some(evidence.field_ratio.max(evidence.noise_ratio));
         if !self.options.adapt {
             return false;
         }
@@ -257,7 +254,7 @@ impl<C: Covariance> Cycle<C> {
         let lacking = modulated - self.estimate().contrast(context.layout);
         if lacking.is_finite() {
             // One iteration's figure is noisy, so it is averaged over about three.
-            self.unseen_variance = (self.unseen_variance + lacking / 3.0).min(modulated / 2.0).max(0.0);
+            self.belief.unseen_variance = (self.belief.unseen_variance + lacking / 3.0).min(modulated / 2.0).max(0.0);
         }
     }
 
@@ -268,21 +265,21 @@ impl<C: Covariance> Cycle<C> {
     }
 
     fn apply(&mut self, correction: Correction) -> Result<()> {
-        self.field.iter_mut().zip(correction.field).for_each(|(field, change)| *field += change);
-        self.light.contrast.iter_mut().zip(correction.light).for_each(|(light, change)| *light += change);
-        self.mirrors.learn(&correction.learned, &self.command)
+        self.belief.field.iter_mut().zip(correction.field).for_each(|(field, change)| *field += change);
+        self.belief.light.contrast.iter_mut().zip(correction.light).for_each(|(light, change)| *light += change);
+        self.mirrors.learn(&correction.learned, &self.belief.command)
     }
 
     fn estimate(&self) -> Estimate {
-        let mut estimate = self.covariance.estimate(self.field.clone(), &self.mirrors);
-        let outside = self.outside_variance + self.unseen_variance;
+        let mut estimate = self.covariance.estimate(self.belief.field.clone(), &self.mirrors);
+        let outside = self.belief.outside_variance + self.belief.unseen_variance;
         estimate.variance.iter_mut().for_each(|variance| *variance += outside);
-        let light = || Incoherent::new(self.light.contrast.clone(), self.covariance.light_variances());
+        let light = || Incoherent::new(self.belief.light.contrast.clone(), self.covariance.light_variances());
         estimate.incoherent = self.options.has_incoherent_state().then(light);
         (estimate.jacobian, estimate.takes_steps_as_linear) = (self.mirrors.published(), !self.options.is_nonlinear);
-        estimate.model_error = Some(self.covariance.model_error(self.tuning.error_scale, &self.mirrors));
-        estimate.consistency = self.consistency;
-        estimate.noise_scales = self.options.adapt.then(|| self.tuning.scales());
+        estimate.model_error = Some(self.covariance.model_error(self.belief.tuning.error_scale, &self.mirrors));
+        estimate.consistency = self.belief.consistency;
+        estimate.noise_scales = self.options.adapt.then(|| self.belief.tuning.scales());
         estimate.learns_actuators = self.options.learn.contains(&Learn::Gains);
         estimate.corrections =
             self.options.learn.iter().any(|what| *what != Learn::Phases).then(|| self.mirrors.corrections());

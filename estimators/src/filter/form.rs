@@ -2,8 +2,11 @@
 
 use darkhole_core::{Error, Jacobian, Layout, Result, State, array};
 
-use super::full;
+use super::covariance::Covariance;
+use super::full::{self, Full};
 use super::options::{CovarianceForm, Options, ProcessNoise, Transition, Window};
+use super::per_pixel::PerPixel;
+use super::windowed::Windowed;
 
 /// The form that the settings name, if it can serve them; or the one that `Automatic` stands for.
 pub(crate) fn choose(options: &Options, layout: &Layout) -> Result<CovarianceForm> {
@@ -60,25 +63,12 @@ pub(super) fn refuse_unused_settings(options: &Options, defaults: &Options) -> R
     array::doubt(error.advise("leave it out, or use `covariance: Full`"))
 }
 
-/// The form that a checkpoint has. It differs from the `chosen` one only if the run's recipe still says `Automatic`,
-/// and an earlier release chose otherwise.
+/// The form that a checkpoint has. A run keeps to it, whatever `Automatic` would now choose.
 pub(super) fn of_checkpoint(state: &State, chosen: &CovarianceForm) -> CovarianceForm {
-    let has = |name: &str| state.get(name).is_some();
     match chosen {
-        _ if has("belief.covariance") => CovarianceForm::Full,
-        _ if has("covariance") => CovarianceForm::PerPixel,
-        CovarianceForm::Full if has("window.bands") => CovarianceForm::Windowed(Window::default()),
+        _ if state.has(Full::NAME) => CovarianceForm::Full,
+        _ if state.has(PerPixel::NAME) => CovarianceForm::PerPixel,
+        CovarianceForm::Full if state.has(Windowed::NAME) => CovarianceForm::Windowed(Window::default()),
         _ => chosen.clone(),
     }
-}
-
-/// A per-pixel checkpoint of 0.1.0 or 0.1.1 under the cycle's names, with what it lacks from a `fresh` filter's state.
-/// `None` for any other.
-pub(super) fn upgrade_checkpoint(old: &State, fresh: impl FnOnce() -> Result<State>) -> Result<Option<State>> {
-    let Some(field) = old.get("field") else { return Ok(None) };
-    let mut state = fresh()?.with("belief.field", field).with("tuning.error_scale", [old.number("scale")?]);
-    for name in ["covariance", "blur", "command_nm"] {
-        state = state.with(name, old.get(name).unwrap_or_default());
-    }
-    Ok(Some(state.with_part("mirrors", old.part("mirrors"))))
 }

@@ -1,6 +1,7 @@
 //! b: the light at each sample that does not interfere with the star's.
 
-use darkhole_core::{Context, Result, State};
+use darkhole_core::Context;
+use serde::{Deserialize, Serialize};
 
 use super::options::Options;
 
@@ -10,6 +11,7 @@ const FIRST_SHARE: f64 = 1e-2;
 /// this share of the change. More forgets such light sooner, and averages a planet less.
 const PROCESS_NOISE_SHARE: f64 = 0.05;
 
+#[derive(Serialize, Deserialize)]
 pub(super) struct Light {
     /// Empty if the filter has no such state.
     pub contrast: Vec<f64>,
@@ -40,17 +42,6 @@ impl Light {
     pub fn process_noise(&mut self, starlight: f64) -> f64 {
         let change = (std::mem::replace(&mut self.starlight, starlight) - starlight).abs().min(starlight);
         (PROCESS_NOISE_SHARE * change).powi(2)
-    }
-
-    pub fn save(&self, state: State) -> State {
-        state.with("belief.incoherent", &*self.contrast).with("starlight", [self.starlight])
-    }
-
-    pub fn restore(&mut self, state: &State) -> Result<()> {
-        self.contrast = state.values("belief.incoherent", self.contrast.len())?.to_vec();
-        // Format 1 has none.
-        self.starlight = state.number("starlight").unwrap_or(0.0);
-        Ok(())
     }
 }
 

@@ -31,7 +31,7 @@ mod windowed;
 use std::sync::Arc;
 
 use darkhole_core::{
-    Capabilities, Capability, Command, Context, Error, Estimate, Estimator, Frame, Result, Setup, Shot, State,
+    Capabilities, Capability, Command, Context, Estimate, Estimator, Frame, Result, Setup, Shot, State,
 };
 
 use cycle::Cycle;
@@ -126,13 +126,7 @@ impl Estimator for Filter {
             return Ok(());
         }
         self.options.covariance = form::of_checkpoint(state, &self.options.covariance);
-        let upgraded = form::upgrade_checkpoint(state, || Ok(self.begin(context, None)?.save()))?;
-        self.running = Some(self.begin(context, Some(upgraded.as_ref().unwrap_or(state)))?);
+        self.running = Some(self.begin(context, Some(state))?);
         Ok(())
     }
-}
-
-fn damaged(name: &str) -> Error {
-    Error::input(format!("the saved state's `{name}` does not fit the instrument"))
-        .advise("resume with the recipe that the run began with, or start a new run from its last command")
 }

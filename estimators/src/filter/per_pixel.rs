@@ -1,6 +1,7 @@
 //! A 2 x 2 covariance for each pixel, as most other codes have it: the paper's P without its entries between pixels.
 
 use darkhole_core::{Command, Complex64, Context, Estimate, Result, State};
+use serde::{Deserialize, Serialize};
 
 use super::covariance::{Correction, Covariance, Fit, PriorVariances, Problem, Solution};
 use super::fit::mean_power;
@@ -12,11 +13,13 @@ use super::start::Start;
 use super::transition::Phi;
 use crate::pixel::Symmetric;
 
+#[derive(Serialize, Deserialize)]
 pub(super) struct PerPixel {
     blocks: Vec<Symmetric>,
     /// The mirrors' part of Q since the last update, at a scale of 1.
     mirror_noise: Vec<Symmetric>,
     /// The variance of a field that the mirrors make, over its own intensity, at a scale of 1.
+    #[serde(skip)]
     relative_variance: f64,
 }
 
@@ -26,6 +29,7 @@ impl Covariance for PerPixel {
     type Gain = Vec<(usize, Vec<Symmetric>)>;
     type Update = Fields;
 
+    const NAME: &str = "per_pixel";
     const NEEDS_BASIS: bool = false;
     const RELINEARISES: bool = false;
     const FITS_JOINTLY: bool = false;
@@ -158,14 +162,11 @@ impl Covariance for PerPixel {
     }
 
     fn save(&self) -> State {
-        State::new()
-            .with("covariance", Symmetric::flattened(&self.blocks))
-            .with("blur", Symmetric::flattened(&self.mirror_noise))
+        State::of(self)
     }
 
     fn restore(&mut self, state: &State, _: &Mirrors) -> Result<()> {
-        self.blocks = Symmetric::saved(state, "covariance", self.blocks.len())?;
-        self.mirror_noise = Symmetric::saved(state, "blur", self.blocks.len())?;
+        *self = Self { relative_variance: self.relative_variance, ..state.read_like(self)? };
         Ok(())
     }
 }

@@ -4,7 +4,8 @@
 //! part of the right size gives the real frames the same vᵀ Q v as the ensemble. Each is scaled towards that, in
 //! proportion to its share in the correction. R is scaled until it explains the residuals.
 
-use darkhole_core::{NoiseScales, Result, State};
+use darkhole_core::NoiseScales;
+use serde::{Deserialize, Serialize};
 
 use super::covariance::{Covariance, Fit};
 use super::fit::{Fitted, variances_left};
@@ -34,7 +35,7 @@ const FIRST_DRIFT_SHARE: f64 = 0.2;
 /// R is never taken to be less than the camera's noise.
 const NOISE_SCALE_RANGE: (f64, f64) = (1.0, 1e6);
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Tuning {
     /// Multiplies the variance of the mirror errors.
     pub error_scale: f64,
@@ -143,22 +144,6 @@ impl Tuning {
     /// geometric mean of the old one and that which explains the innovations.
     pub fn match_innovations(&mut self, ratio: f64) {
         self.error_scale = (self.error_scale * ratio.sqrt()).clamp(PIXEL_SCALE_RANGE.0, PIXEL_SCALE_RANGE.1);
-    }
-
-    pub fn save(&self) -> State {
-        State::new()
-            .with("error_scale", [self.error_scale])
-            .with("drift_nm2_per_s", [self.drift_nm2_per_s])
-            .with("noise_scale", [self.noise_scale])
-            .with_count("surprises", self.large_corrections)
-    }
-
-    pub fn restore(&mut self, state: &State) -> Result<()> {
-        self.error_scale = state.number("error_scale")?;
-        self.drift_nm2_per_s = state.number("drift_nm2_per_s")?;
-        self.noise_scale = state.number("noise_scale")?;
-        self.large_corrections = state.count("surprises")?;
-        Ok(())
     }
 }
 

@@ -7,9 +7,10 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use darkhole_core::{Error, Result, State};
+use darkhole_core::{Error, Layout, Result, State};
 
 use super::disk;
+use super::migration::migrated;
 
 const MAGIC: &[u8] = b"darkhole checkpoint 1\n";
 /// The largest checkpoint that is read.
@@ -21,7 +22,14 @@ const CHUNK: usize = 1 << 14;
 /// The state after an iteration.
 pub struct Checkpoint {
     pub iteration: usize,
-    pub state: State,
+    state: State,
+}
+
+impl Checkpoint {
+    /// Its state in today's form, whichever release wrote it.
+    pub fn into_state(self, layout: &Layout) -> Result<State> {
+        migrated(self.state, layout)
+    }
 }
 
 pub struct Checkpoints {

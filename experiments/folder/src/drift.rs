@@ -9,7 +9,8 @@ const NAME: &str = "DRIFT";
 
 /// The extension for a backend in this state, if it is a simulator that has drifted.
 pub fn image(bench: &State, seed: u64) -> Option<Image<'_>> {
-    let (drift_nm, frames) = (bench.get("drift_nm").filter(|drift| !drift.is_empty())?, bench.count("frames").ok()?);
+    let (drift_nm, frames) =
+        (bench.get("drift_nm").filter(|drift| !drift.is_empty())?, bench.value::<usize>("frames").ok()?);
     Some(Image::new(&[drift_nm.len()], drift_nm).named(NAME).card("FRAMES", frames).card("SEED", seed as usize))
 }
 

@@ -21,6 +21,7 @@ pub mod iteration;
 pub mod layout;
 #[doc(hidden)]
 pub mod learned;
+mod migration;
 #[doc(hidden)]
 pub mod response;
 #[doc(hidden)]

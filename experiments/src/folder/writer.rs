@@ -92,7 +92,7 @@ impl Writer {
             writer.kept_frames = writer.files_from(0, frame::path).len();
         }
         writer.set_aside_the_unfinished()?;
-        Ok((writer, checkpoint.map(|checkpoint| checkpoint.state)))
+        Ok((writer, checkpoint.map(|saved| saved.into_state(parts.setup.model.layout())).transpose()?))
     }
 
     fn new(path: &Path, lock: Lock, summary: Summary, recipe: &Recipe, layout: &Layout) -> Result<Self> {

@@ -1,7 +1,7 @@
 //! Saving and restoring a full covariance.
 //!
 //! The basis follows the last bits of the Jacobian, which differ between processors and versions.
-//! So a checkpoint holds the basis that its covariances refer to, and they are carried over to the
+//! So a checkpoint holds the basis that its covariances refer to, and they are transformed to the
 //! present one.
 
 use std::sync::Arc;
@@ -11,7 +11,6 @@ use darkhole_linalg::{self as linalg, Mat, MatRef};
 
 use super::bins::Bins;
 use super::{Full, fields_of};
-use crate::filter::damaged;
 
 impl Full {
     pub(super) fn saved(&self) -> State {
@@ -20,15 +19,15 @@ impl Full {
         if !self.bins.are_pixels() {
             state = state.with("detail_variances", &*self.detail_variances);
         }
-        self.sensor
-            .save(state)
-            .with("belief.covariance", lower_triangle(&self.matrix))
-            .with("blur", lower_triangle(&self.mirror_noise))
+        state
+            .with_value("sensor", &self.sensor)
+            .with("matrix", lower_triangle(&self.matrix))
+            .with("mirror_noise", lower_triangle(&self.mirror_noise))
     }
 
     pub(super) fn restore_from(&mut self, state: &State, layout: &Layout) -> Result<()> {
         let (modes, bands) = (self.matrix.nrows() - self.light.end, self.light.len() / self.bins.count());
-        // Format 1 has no bins, whatever the size of the hole.
+        // A covariance that was saved without bins goes on without, whatever the settings would now choose.
         if state.get("detail_variances").is_none() {
             self.bins = Arc::new(Bins::of_area(1, layout));
             self.light.end = self.light.start + bands * layout.hole_pixels();
@@ -38,12 +37,12 @@ impl Full {
         }
         let (change, rank) = (change_of_basis(state, &self.basis, layout)?, self.basis.rank());
         let covariance = |name: &str, size: usize| match &change {
-            Some(change) => symmetric(state, name, size - rank + change.ncols()).map(|old| carried(&old, change)),
+            Some(change) => symmetric(state, name, size - rank + change.ncols()).map(|old| transformed(&old, change)),
             None => symmetric(state, name, size),
         };
         (self.matrix, self.mirror_noise) =
-            (covariance("belief.covariance", self.light.end + modes)?, covariance("blur", rank)?);
-        self.sensor.restore(state)
+            (covariance("matrix", self.light.end + modes)?, covariance("mirror_noise", rank)?);
+        self.sensor.restore(state.value("sensor")?)
     }
 }
 
@@ -57,8 +56,9 @@ fn firsts_of(basis: &Basis, band: usize) -> Vec<f64> {
 fn change_of_basis(state: &State, basis: &Basis, layout: &Layout) -> Result<Option<Mat<f64>>> {
     let (bands, parts) = (0..layout.bands.len(), 2 * layout.hole.len());
     let saved = |band: usize| {
-        let fits = |values: &&[f64]| values.len().is_multiple_of(parts) && values.len() <= parts * parts / 2;
-        state.get(&format!("basis.{band}")).filter(fits).ok_or_else(|| damaged("basis"))
+        let name = format!("basis.{band}");
+        let fields = state.get(&name).map_or(0, <[f64]>::len) / parts;
+        state.values(&name, parts * fields.min(parts / 2))
     };
     let saved: Vec<&[f64]> = bands.clone().map(saved).collect::<Result<_>>()?;
     if bands.clone().all(|band| saved[band] == firsts_of(basis, band)) {
@@ -79,12 +79,12 @@ fn change_of_basis(state: &State, basis: &Basis, layout: &Layout) -> Result<Opti
 }
 
 /// A covariance whose first unknowns have been multiplied by `change`.
-fn carried(covariance: &Mat<f64>, change: &Mat<f64>) -> Mat<f64> {
-    let carry_rows = |matrix: MatRef<'_, f64>| {
+fn transformed(covariance: &Mat<f64>, change: &Mat<f64>) -> Mat<f64> {
+    let transform_rows = |matrix: MatRef<'_, f64>| {
         let (first, rest) = matrix.split_at_row(change.ncols());
         linalg::stack(vec![linalg::product(change.as_ref(), first), rest.to_owned()])
     };
-    let new = carry_rows(carry_rows(covariance.as_ref()).transpose());
+    let new = transform_rows(transform_rows(covariance.as_ref()).transpose());
     Mat::from_fn(new.nrows(), new.nrows(), |row, column| new[(row.max(column), row.min(column))])
 }
 

@@ -81,6 +81,7 @@ impl Covariance for Full {
     type Gain = Gain;
     type Update = Update;
 
+    const NAME: &str = "full";
     const NEEDS_BASIS: bool = true;
     const RELINEARISES: bool = true;
     const FITS_JOINTLY: bool = true;

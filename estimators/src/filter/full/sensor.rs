@@ -8,6 +8,7 @@
 
 use darkhole_core::{Error, Layout, Result, SensorReading, State};
 use darkhole_linalg::{self as linalg, Cholesky, Mat, MatRef};
+use serde::{Deserialize, Serialize};
 
 use crate::filter::tuning::real_and_expected;
 
@@ -18,7 +19,7 @@ const TRUST_MEMORY: f64 = 0.95;
 /// The trust starts at 1, with this rms.
 const TRUST_DEVIATION: f64 = 0.5;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct Sensor {
     /// The estimate of the modes. They are the last of the state.
     modes_nm: Vec<f64>,
@@ -28,6 +29,7 @@ pub(super) struct Sensor {
     /// Running sums of a mode's squared change, less the noise's part, and of the time that it took.
     walked: [f64; 2],
     /// The field, in the basis, of the modes' change in the last reading.
+    #[serde(skip)]
     claimed: Vec<f64>,
     /// Running sums for the regression of the frames' innovations on `claimed`: the departure of
     /// its slope from 1 times its precision, and that precision.
@@ -114,23 +116,10 @@ impl Sensor {
         Ok(Some(change))
     }
 
-    pub fn save(&self, state: State) -> State {
-        state
-            .with("belief.modes_nm", &*self.modes_nm)
-            .with("sensor.last_nm", &*self.last_nm)
-            .with("sensor.elapsed_s", [self.elapsed_s])
-            .with("sensor.walked", self.walked)
-            .with("sensor.evidence", self.evidence)
-    }
-
-    pub fn restore(&mut self, state: &State) -> Result<()> {
-        let (modes, has_read) = (self.modes_nm.len(), state.get("sensor.last_nm").is_some_and(|last| !last.is_empty()));
-        self.modes_nm = state.values("belief.modes_nm", modes)?.to_vec();
-        self.last_nm = state.values("sensor.last_nm", if has_read { modes } else { 0 })?.to_vec();
-        self.elapsed_s = state.number("sensor.elapsed_s")?;
-        self.walked.copy_from_slice(state.values("sensor.walked", 2)?);
-        self.evidence.copy_from_slice(state.values("sensor.evidence", 2)?);
-        Ok(())
+    pub fn restore(&mut self, saved: Self) -> Result<()> {
+        let modes = self.modes_nm.len();
+        *self = saved;
+        State::require("sensor", self.modes_nm.len() == modes && [0, modes].contains(&self.last_nm.len()))
     }
 }
 

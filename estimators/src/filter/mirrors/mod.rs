@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use darkhole_core::{Basis, Command, Complex64, Context, Jacobian, Layout, MirrorCorrection, Model, Result, State};
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 
-use super::damaged;
 use super::options::Options;
 use errors::{Errors, Quantity};
 
@@ -51,13 +51,25 @@ pub(super) struct Mirrors {
     published: (Arc<Jacobian>, Vec<Complex64>),
 }
 
+/// [`Mirrors`] without the Jacobians, which are computed again.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Saved {
+    illuminated: Vec<usize>,
+    learned: Vec<f64>,
+    relinearised: bool,
+    linearised_at_nm: Command,
+    linearised_with: Vec<f64>,
+    published: Vec<Complex64>,
+}
+
 impl Mirrors {
     /// Mirrors with nothing learned. A `saved` filter has already chosen the actuators with errors of their own.
-    pub fn new(options: &Options, needs_basis: bool, saved: Option<&State>, context: &Context<'_>) -> Result<Self> {
+    pub fn new(options: &Options, needs_basis: bool, saved: Option<&Saved>, context: &Context<'_>) -> Result<Self> {
         let (first, layout) = (context.first_jacobian, context.layout);
         let light = first.actuator_contrasts(layout);
         let illuminated =
-            saved.map_or_else(|| Ok(errors::illuminated_actuators(&light)), |state| saved_actuators(state, layout))?;
+            saved.map_or_else(|| errors::illuminated_actuators(&light), |saved| saved.illuminated.clone());
+        State::require("illuminated", illuminated.iter().chain([&light.len()]).is_sorted_by(|a, b| a < b))?;
         let (errors, ones) = (Errors::new(options, layout, illuminated), vec![Complex64::ONE; light.len()]);
         let values = vec![0.0; errors.learned.len()];
         // Only the run's first iteration can be sure that the first Jacobian is about its command.
@@ -233,35 +245,31 @@ impl Mirrors {
         self.published = (self.times(&factors), factors);
     }
 
-    pub fn save(&self) -> State {
-        State::new()
-            .with("learned", &*self.values)
-            .with("linearised_at_nm", &*self.linearisation.heights_nm)
-            .with("linearised_with", &*self.linearisation.learned)
-            .with_field("published", &self.published.1)
-            .with_count("relinearised", usize::from(!self.linearisation.is_first))
+    pub fn save(&self) -> Saved {
+        Saved {
+            illuminated: self.errors.illuminated.clone(),
+            learned: self.values.clone(),
+            relinearised: !self.linearisation.is_first,
+            linearised_at_nm: self.linearisation.heights_nm.clone(),
+            linearised_with: self.linearisation.learned.clone(),
+            published: self.published.1.clone(),
+        }
     }
 
-    pub fn restore(&mut self, state: &State) -> Result<()> {
-        self.set_learned(state.values("learned", self.errors.learned.len())?.to_vec())?;
-        let is_relinearised = state.count("relinearised")? == 1;
-        let is_unknown = !is_relinearised && state.get("linearised_at_nm").is_some_and(<[f64]>::is_empty);
-        let length = if is_unknown { 0 } else { self.layout().actuators() };
-        let heights_nm = Command::from(state.values("linearised_at_nm", length)?.to_vec());
-        if is_relinearised {
-            self.linearise(heights_nm, state.values("linearised_with", self.errors.learned.len())?.to_vec())?;
+    pub fn restore(&mut self, saved: Saved) -> Result<()> {
+        let Saved { learned, relinearised, linearised_at_nm, linearised_with, published, .. } = saved;
+        let is_unknown = !relinearised && linearised_at_nm.is_empty();
+        State::require("linearised_at_nm", is_unknown || linearised_at_nm.len() == self.gains.len())?;
+        State::require("learned", [learned.len(), linearised_with.len()] == [self.values.len(); 2])?;
+        State::require("published", published.len() == self.gains.len())?;
+        self.set_learned(learned)?;
+        if relinearised {
+            self.linearise(linearised_at_nm, linearised_with)?;
         } else {
-            self.linearisation.heights_nm = heights_nm;
+            self.linearisation.heights_nm = linearised_at_nm;
         }
-        self.publish(state.field("published", self.gains.len())?);
+        self.publish(published);
         self.gamma = self.times(&self.phasors);
         Ok(())
     }
-}
-
-fn saved_actuators(state: &State, layout: &Layout) -> Result<Vec<usize>> {
-    let is_actuator = |number: &f64| (0.0..layout.actuators() as f64).contains(number);
-    let fits = |numbers: &&[f64]| numbers.iter().all(is_actuator) && numbers.is_sorted_by(|a, b| a + 1.0 <= *b);
-    let numbers = state.get("lit").filter(fits).ok_or_else(|| damaged("lit"))?;
-    Ok(numbers.iter().map(|&number| number as usize).collect())
 }

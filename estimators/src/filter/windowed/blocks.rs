@@ -1,9 +1,10 @@
 //! One small covariance for each actuator.
 
-use darkhole_core::{Result, State};
+use serde::{Deserialize, Serialize};
 
 /// The lower triangle row by row, each entry a list over the actuators, so that the loops run along them.
-#[derive(Clone)]
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(transparent)]
 pub(super) struct Blocks {
     entries: Vec<Vec<f64>>,
 }
@@ -69,15 +70,6 @@ impl Blocks {
             sums.iter_mut().zip(terms).for_each(|(sum, (entry, value))| *sum += entry * value);
         }
         sums
-    }
-
-    pub fn flattened(&self) -> Vec<f64> {
-        self.entries.concat()
-    }
-
-    pub fn saved(state: &State, name: &str, size: usize, actuators: usize) -> Result<Self> {
-        let entries = state.values(name, place(size, 0) * actuators)?.chunks(actuators);
-        Ok(Self { entries: entries.map(<[f64]>::to_vec).collect() })
     }
 }
 

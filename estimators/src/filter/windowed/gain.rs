@@ -66,7 +66,7 @@ impl Preconditioner {
         let weighted = Mat::from_fn(actuators, shapes.ncols(), |row, column| roots[row] * shapes[(row, column)]);
         let information = linalg::gram(weighted.transpose());
         let factor =
-            (shapes.ncols() > 0).then(|| Cholesky::new((&information + &part.precision).as_ref())).transpose()?;
+            (shapes.ncols() > 0).then(|| Cholesky::new((&information + part.precision()).as_ref())).transpose()?;
         Ok(Self { blocks, unexplained, precisions, shapes, information, factor })
     }
 

@@ -1,7 +1,6 @@
 //! Learning the mirrors from the steps, without a covariance between them and the field.
 
 use darkhole_core::Result;
-use darkhole_linalg as linalg;
 
 use super::Windowed;
 use super::gain::{Change, Gain};
@@ -36,7 +35,7 @@ impl Windowed {
             for (change, update) in changes.iter_mut().zip(&update) {
                 part.shared.iter().zip(&update.shared[number]).for_each(|(&place, &value)| change[place] = value);
             }
-            linalg::add_scaled(part.precision.as_mut(), share, solver.information.as_ref());
+            part.add_information(share, &solver.information);
             part.tell_variances(&mut self.variances)?;
             // What is still unknown of them stays in the steps just taken, as an error of each actuator.
             let shared = part.shared.iter().map(|&place| (&errors.learned[place], self.variances[place]));

@@ -11,7 +11,6 @@
 //! scaled by the power of the real innovations over that of the member's, as in adaptive inflation.
 
 mod blocks;
-mod checkpoint;
 mod gain;
 mod learning;
 mod pixels;
@@ -20,6 +19,7 @@ mod quadrature;
 use darkhole_core::{Command, Complex64, Context, Estimate, Result, State};
 use darkhole_linalg as linalg;
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 
 use super::covariance::{Correction, Covariance, Fit, Member, PriorVariances, Problem, Solution, signs};
 use super::fit::mean_power;
@@ -40,11 +40,14 @@ const WHITE_SHARE: f64 = 0.1;
 /// The member's errors come from streams after this one, and its noise from those before.
 const FIRST_ERROR_STREAM: u64 = 1 << 32;
 
+#[derive(Serialize, Deserialize)]
 pub(super) struct Windowed {
+    #[serde(skip)]
     settings: Window,
     /// The measurements that are kept, the oldest first.
     window: Vec<Observation>,
     /// The real and the imaginary part of a.
+    #[serde(skip)]
     parts: [Quadrature; 2],
     /// The steps since the last measurement.
     step: Command,
@@ -60,6 +63,7 @@ pub(super) struct Windowed {
 }
 
 /// What one iteration's frames in one band say about its field: Hᵀ R⁻¹ H at each pixel.
+#[derive(Serialize, Deserialize)]
 struct Observation {
     band: usize,
     information: Vec<Symmetric>,
@@ -85,6 +89,7 @@ impl Covariance for Windowed {
     type Gain = (Gain, Vec<Pixels>);
     type Update = Update;
 
+    const NAME: &str = "windowed";
     const NEEDS_BASIS: bool = false;
     const RELINEARISES: bool = false;
     const FITS_JOINTLY: bool = true;
@@ -318,11 +323,20 @@ impl Covariance for Windowed {
     }
 
     fn save(&self) -> State {
-        self.saved()
+        State::of(self).with_value("real", &self.parts[0]).with_value("imaginary", &self.parts[1])
     }
 
     fn restore(&mut self, state: &State, mirrors: &Mirrors) -> Result<()> {
-        self.restore_from(state, mirrors.layout())
+        // The window's length sets that of the blocks.
+        self.window = state.value("window")?;
+        let (bands, pixels) = (mirrors.layout().bands.len(), mirrors.layout().hole.len());
+        State::require("window", self.window.iter().all(|seen| seen.band < bands && seen.information.len() == pixels))?;
+        for (part, name) in self.parts.iter_mut().zip(["real", "imaginary"]) {
+            part.restore(&state.part(name), bands + self.window.len())?;
+        }
+        *self =
+            Self { settings: self.settings.clone(), parts: std::mem::take(&mut self.parts), ..state.read_like(self)? };
+        Ok(())
     }
 }
 

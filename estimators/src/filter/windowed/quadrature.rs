@@ -1,20 +1,25 @@
 //! The errors of the actuators in one quadrature: those of height, or those that turn the light's phase instead.
 
 use darkhole_core::{Command, Result, State};
-use darkhole_linalg::{self as linalg, Cholesky, Mat};
+use darkhole_linalg::{self as linalg, Cholesky, Mat, MatMut, MatRef};
+use serde::{Deserialize, Serialize};
 
 use super::blocks::Blocks;
 use crate::filter::mirrors::Mirrors;
 use crate::filter::mirrors::errors::Parameter;
 
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct Quadrature {
+    #[serde(skip)]
     is_phase: bool,
     /// Over the present errors in each band, and then those at each measurement in the window.
     pub blocks: Blocks,
     /// The places among the learned errors of those that many actuators share, and the inverse of their covariance.
+    #[serde(skip)]
     pub shared: Vec<usize>,
-    pub precision: Mat<f64>,
+    precision: Vec<f64>,
     /// The places of those that one actuator has alone.
+    #[serde(skip)]
     pub own: Vec<usize>,
     /// The mirrors' part of Q since the last update, at a scale of 1.
     pub mirror_noise: Vec<f64>,
@@ -25,8 +30,9 @@ impl Quadrature {
         let (learned, layout) = (&mirrors.errors.learned, mirrors.layout());
         let places = (0..learned.len()).filter(|&place| learned[place].quantity.is_phase() == is_phase);
         let (own, shared): (Vec<_>, Vec<_>) = places.partition(|&place| learned[place].quantity.is_own());
-        let mut precision = Mat::zeros(shared.len(), shared.len());
-        shared.iter().enumerate().for_each(|(row, &place)| precision[(row, row)] = learned[place].deviation.powi(-2));
+        let mut precision = vec![0.0; shared.len().pow(2)];
+        let diagonal = precision.iter_mut().step_by(shared.len() + 1);
+        diagonal.zip(&shared).for_each(|(entry, &place)| *entry = learned[place].deviation.powi(-2));
         let blocks = Blocks::zeros(layout.bands.len(), layout.actuators());
         Self { is_phase, blocks, shared, precision, own, mirror_noise: vec![0.0; layout.actuators()] }
     }
@@ -52,26 +58,29 @@ impl Quadrature {
         shapes
     }
 
+    pub fn precision(&self) -> MatRef<'_, f64> {
+        linalg::matrix(&self.precision, self.shared.len())
+    }
+
+    pub fn add_information(&mut self, share: f64, information: &Mat<f64>) {
+        let precision = MatMut::from_column_major_slice_mut(&mut self.precision, self.shared.len(), self.shared.len());
+        linalg::add_scaled(precision, share, information.as_ref());
+    }
+
     /// Writes the variances of its shared errors into those of all that are learned.
     pub fn tell_variances(&self, variances: &mut [f64]) -> Result<()> {
         if !self.shared.is_empty() {
-            let covariance = Cholesky::new(self.precision.as_ref())?.inverse();
+            let covariance = Cholesky::new(self.precision())?.inverse();
             self.shared.iter().enumerate().for_each(|(row, &place)| variances[place] = covariance[(row, row)]);
         }
         Ok(())
     }
 
-    pub fn save(&self) -> State {
-        let precision = (0..self.shared.len()).flat_map(|column| self.precision.col_as_slice(column)).copied();
-        let state = State::new().with("precision", precision.collect::<Vec<_>>());
-        state.with("blocks", self.blocks.flattened()).with("blur", &*self.mirror_noise)
-    }
-
+    /// `size` is the number of rows of its blocks.
     pub fn restore(&mut self, state: &State, size: usize) -> Result<()> {
-        let (actuators, shared) = (self.mirror_noise.len(), self.shared.len());
-        self.blocks = Blocks::saved(state, "blocks", size, actuators)?;
-        self.precision = linalg::matrix(state.values("precision", shared * shared)?, shared).to_owned();
-        self.mirror_noise = state.values("blur", actuators)?.to_vec();
+        self.blocks = Blocks::zeros(size, self.mirror_noise.len());
+        Self { blocks: self.blocks, precision: self.precision, mirror_noise: self.mirror_noise, .. } =
+            state.read_like(self)?;
         Ok(())
     }
 }
