@@ -10,7 +10,7 @@ use darkhole_linalg::{self as linalg, Cholesky, Mat, MatRef};
 
 pub(crate) struct Response {
     jacobian: Arc<Jacobian>,
-    dim_regularisation: f64,
+    dim_share: f64,
     /// The contrast that one nm of a typical actuator makes, among those that matter.
     pub actuator_power: f64,
     /// Each actuator's scaled unit.
@@ -29,7 +29,7 @@ struct Explicit {
 }
 
 impl Response {
-    pub fn new(dim_regularisation: f64, context: &Context<'_>) -> Result<Self> {
+    pub fn new(dim_share: f64, context: &Context<'_>) -> Result<Self> {
         let (jacobian, weights) = (Arc::clone(context.jacobian), context.layout.weights());
         let mut explicit = jacobian.is_held().then(|| Explicit::new(&weights, context)).transpose()?;
         let light: Vec<f64> = match &explicit {
@@ -37,8 +37,7 @@ impl Response {
             None => jacobian.actuator_contrasts(context.layout),
         };
         let actuator_power = (linalg::dot(&light, &light) / light.iter().sum::<f64>()).max(f64::MIN_POSITIVE);
-        let unit_nm =
-            |light: &f64| (dim_regularisation + (1.0 - dim_regularisation) * light / actuator_power).sqrt().recip();
+        let unit_nm = |light: &f64| (dim_share + (1.0 - dim_share) * light / actuator_power).sqrt().recip();
         let mut units_nm: Vec<f64> = light.iter().map(unit_nm).collect();
         context.gate.average_within_ties(&mut units_nm);
         if let Some(explicit) = &mut explicit {
@@ -46,14 +45,14 @@ impl Response {
                 explicit.matrix.col_as_slice_mut(actuator).iter_mut().for_each(|entry| *entry *= unit_nm);
             });
         }
-        Ok(Self { jacobian, dim_regularisation, actuator_power, units_nm, weights, explicit })
+        Ok(Self { jacobian, dim_share, actuator_power, units_nm, weights, explicit })
     }
 
-    pub fn is_for(&self, dim_regularisation: f64, context: &Context<'_>) -> bool {
-        self.jacobian.serial() == context.jacobian.serial() && self.dim_regularisation == dim_regularisation
+    pub fn is_for(&self, dim_share: f64, context: &Context<'_>) -> bool {
+        self.jacobian.serial() == context.jacobian.serial() && self.dim_share == dim_share
     }
 
-    pub fn is_held(&self) -> bool {
+    pub fn is_explicit(&self) -> bool {
         self.explicit.is_some()
     }
 

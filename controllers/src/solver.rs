@@ -16,8 +16,8 @@ const SMALL_STEP_RAD: f64 = 0.2;
 pub(crate) struct Solver {
     pub automatic: Automatic,
     is_automatic: bool,
-    /// Unless it is automatic.
-    dim_regularisation: Option<f64>,
+    /// A dim actuator's share of the regularisation, unless that is automatic.
+    dim_share: Option<f64>,
     /// For less regularisation of dim actuators, and for the same on all. They serve until the Jacobian changes.
     decompositions: [Option<Decomposition>; 2],
 }
@@ -26,11 +26,10 @@ pub(crate) struct Solver {
 type Decomposition = (Response, Option<Modes>);
 
 impl Solver {
-    /// Unless the settings give a `dim_regularisation`, only the automatic regularisation favours dim actuators.
-    pub fn new(dim_regularisation: Option<f64>, is_automatic: bool, allows_bumps: bool) -> Self {
-        let (automatic, dim_regularisation) =
-            (Automatic::new(allows_bumps), dim_regularisation.or((!is_automatic).then_some(1.0)));
-        Self { automatic, is_automatic, dim_regularisation, decompositions: [None, None] }
+    /// Unless the settings give a `dim_share`, only the automatic regularisation favours dim actuators.
+    pub fn new(dim_share: Option<f64>, is_automatic: bool, allows_bumps: bool) -> Self {
+        let (automatic, dim_share) = (Automatic::new(allows_bumps), dim_share.or((!is_automatic).then_some(1.0)));
+        Self { automatic, is_automatic, dim_share, decompositions: [None, None] }
     }
 
     /// The best step that the mirrors' limits allow, at the α that `choose` sets.
@@ -40,14 +39,10 @@ impl Solver {
         estimate: &Estimate,
         choose: impl Fn(&Problem<'_>, &mut Automatic) -> f64,
     ) -> Result<Command> {
-        let mut dim_regularisation =
-            self.dim_regularisation.unwrap_or_else(|| automatic_dim_regularisation(context, estimate));
+        let mut dim_share = self.dim_share.unwrap_or_else(|| automatic_dim_share(context, estimate));
         loop {
-            let (response, modes) = decomposed(
-                &mut self.decompositions[usize::from(dim_regularisation == 1.0)],
-                dim_regularisation,
-                context,
-            )?;
+            let (response, modes) =
+                decomposed(&mut self.decompositions[usize::from(dim_share == 1.0)], dim_share, context)?;
             let modes = match modes {
                 Some(modes) => modes,
                 None => &Modes::of_slope(&response.slope(&estimate.field, context), response, context)?,
@@ -60,7 +55,7 @@ impl Solver {
             let regularisation = choose(&problem, &mut automatic);
             let free = response.in_nm(&modes.step(&problem.amplitudes, regularisation, response));
             let is_allowed = context.gate.allows(&(context.command + &free));
-            if is_allowed || dim_regularisation == 1.0 {
+            if is_allowed || dim_share == 1.0 {
                 self.automatic = automatic;
                 return if is_allowed {
                     Ok(free)
@@ -70,7 +65,7 @@ impl Solver {
             }
             // At the mirrors' limits, dim actuators are regularised like the others. That changes the modes, so α is
             // chosen again.
-            dim_regularisation = 1.0;
+            dim_share = 1.0;
         }
     }
 }
@@ -78,18 +73,18 @@ impl Solver {
 /// That of the context's Jacobian, from `cache` if it is there.
 fn decomposed<'a>(
     cache: &'a mut Option<Decomposition>,
-    dim_regularisation: f64,
+    dim_share: f64,
     context: &Context<'_>,
 ) -> Result<&'a Decomposition> {
-    if let Some(kept) = cache.take().filter(|(response, _)| response.is_for(dim_regularisation, context)) {
+    if let Some(kept) = cache.take().filter(|(response, _)| response.is_for(dim_share, context)) {
         return Ok(cache.insert(kept));
     }
-    let response = Response::new(dim_regularisation, context)?;
-    let modes = response.is_held().then(|| Modes::of_matrix(response.matrix())).transpose()?;
+    let response = Response::new(dim_share, context)?;
+    let modes = response.is_explicit().then(|| Modes::of_matrix(response.matrix())).transpose()?;
     Ok(cache.insert((response, modes)))
 }
 
-fn automatic_dim_regularisation(context: &Context<'_>, estimate: &Estimate) -> f64 {
+fn automatic_dim_share(context: &Context<'_>, estimate: &Estimate) -> f64 {
     let small_nm = SMALL_STEP_RAD * context.layout.wavelength_nm / (4.0 * std::f64::consts::PI);
     match context.last_step {
         // Only an estimator that follows the mirrors can keep up with the large strokes of dim actuators.

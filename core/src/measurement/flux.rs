@@ -149,7 +149,7 @@ fn speckles(pixels: usize, layout: &Layout) -> f64 {
     pixels as f64 / layout.camera.pixels_per_lambda_d.powi(2).max(1.0)
 }
 
-/// The illuminated pixels that lie over 1 λ/D from the hole, and from its image through the star, which steps darken too.
+/// The illuminated pixels over 1 λ/D from the hole, and from its image through the star, which steps darken too.
 fn illuminated_outside_the_hole(frame: &Frame, layout: &Layout) -> Vec<usize> {
     let (camera, counts) = (&layout.camera, &frame.readout.counts);
     let (mut is_near, reach) = (vec![false; counts.len()], camera.pixels_per_lambda_d);

@@ -42,9 +42,9 @@ impl Writer<'_> {
 
 /// Methods of [`ser::Serializer`], without the boilerplate of their signatures.
 macro_rules! methods {
-    ($this:ident; $($name:ident $(<$generic:ident>)? ($($argument:tt: $type:ty),*) $(-> $output:ty)? $body:block)*) => {$(
+    ($this:ident; $($name:ident $(<$generic:ident>)? ($($input:tt: $type:ty),*) $(-> $output:ty)? $body:block)*) => {$(
         #[inline]
-        fn $name$(<$generic: Serialize + ?Sized>)?($this, $($argument: $type),*) -> Written$(<$output>)? $body
+        fn $name$(<$generic: Serialize + ?Sized>)?($this, $($input: $type),*) -> Written$(<$output>)? $body
     )*};
 }
 

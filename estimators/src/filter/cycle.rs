@@ -75,9 +75,9 @@ impl<C: Covariance> Estimator for Cycle<C> {
                 self.covariance.add(&Noise::Repeated { scale: self.belief.tuning.error_scale }, &self.mirrors)?;
             }
         }
-        let process_noise =
-            self.belief.light.process_noise(context.contrast.min(context.layout.contrast(&self.belief.field)));
-        self.covariance.add_light_noise(&vec![process_noise; self.belief.light.contrast.len()]);
+        let Belief { field, light, .. } = &mut self.belief;
+        let process_noise = light.process_noise(context.contrast.min(context.layout.contrast(field)));
+        self.covariance.add_light_noise(&vec![process_noise; light.contrast.len()]);
         self.covariance.finish();
         if context.model.jacobian_error() > 0.0 {
             self.match_coherent_light(frames, context);
@@ -107,11 +107,8 @@ impl<C: Covariance> Estimator for Cycle<C> {
 
     fn contrast_at(&mut self, context: &Context<'_>, command: &Command) -> Option<f64> {
         let (_, change) = self.foreseen.insert((command.clone(), self.mirrors.change(&self.belief.command, command)));
-        Some(
-            context
-                .layout
-                .mean(self.belief.field.iter().zip(change).map(|(field, change)| (field + *change).norm_sqr())),
-        )
+        let field = self.belief.field.iter().zip(change).map(|(field, change)| field + *change);
+        Some(context.layout.mean(field.map(|sample| sample.norm_sqr())))
     }
 
     fn save(&self) -> State {
@@ -148,21 +145,18 @@ impl<C: Covariance> Cycle<C> {
 
     /// The time update for a step of the mirrors.
     fn follow_step(&mut self, context: &Context<'_>) -> Result<()> {
-        if self.belief.command == *context.command {
+        let Belief { field, command, tuning, .. } = &mut self.belief;
+        if command == context.command {
             return Ok(());
         }
-        let (step, error_scale) =
-            (context.command - &self.belief.command, Noise::of_step(&self.options, &self.belief.tuning));
+        let (step, error_scale) = (context.command - &*command, Noise::of_step(&self.options, tuning));
         let foreseen = self.foreseen.take().filter(|(command, _)| command == context.command);
         let (change, stepped) = darkhole_linalg::both(
-            || {
-                foreseen
-                    .map_or_else(|| self.mirrors.change(&self.belief.command, context.command), |(_, change)| change)
-            },
+            || foreseen.map_or_else(|| self.mirrors.change(command, context.command), |(_, change)| change),
             || self.covariance.step(&step, error_scale, &self.mirrors),
         );
-        self.belief.field.iter_mut().zip(change).for_each(|(field, change)| *field += change);
-        (self.belief.command, self.expected) = (context.command.clone(), None);
+        field.iter_mut().zip(change).for_each(|(field, change)| *field += change);
+        (*command, self.expected) = (context.command.clone(), None);
         stepped
     }
 
@@ -210,10 +204,9 @@ impl<C: Covariance> Cycle<C> {
 
     /// What the filter expects of `shots`, unless it can use none of them.
     fn expect(&self, shots: &[Shot], context: &Context<'_>) -> Result<Option<Expectation<C>>> {
+        let Belief { command, tuning, .. } = &self.belief;
         let measurement = Measurement::new(shots, &self.options, context);
-        measurement
-            .map(|one| self.fitter(context).expect(one, &self.belief.command, self.belief.tuning.error_scale))
-            .transpose()
+        measurement.map(|one| self.fitter(context).expect(one, command, tuning.error_scale)).transpose()
     }
 
     fn fit(&mut self, shots: &[Shot], frames: &[Frame], context: &Context<'_>) -> Result<Option<Fitted<C>>> {

@@ -22,7 +22,8 @@ const CHUNK: usize = 1 << 14;
 /// The state after an iteration.
 pub struct Checkpoint {
     pub iteration: usize,
-    state: State,
+    /// As it was written.
+    pub state: State,
 }
 
 impl Checkpoint {

@@ -1,7 +1,7 @@
 //! Checkpoints of releases 0.1.0 and 0.1.1, in today's form. Nothing else knows how they differ.
 //!
-//! A built-in plugin is known by the names of its lists, so it is migrated even inside a user's wrapper. All other lists
-//! pass through untouched.
+//! A built-in plugin is known by the names of its lists, so it is migrated even inside a user's wrapper. All other
+//! lists pass through untouched.
 
 use std::collections::BTreeMap;
 

@@ -1,14 +1,28 @@
 //! `format-1/` is a run that the first release left when it was killed in its third iteration, and
 //! `format-1-second-release/` one that 0.1.1 left. `format-1-filters/` has what resuming needs of the first release's runs
-//! with its other filters. Users have such folders, so they must keep working as they are: never write them again.
+//! with its other filters, and `format-1-second-release-methods/` the same of 0.1.1. Users have such folders, so they
+//! must keep working as they are: never write them again.
 
 use std::path::Path;
 
+use darkhole::core::{ErrorKind, Layout, State};
 use darkhole::{RunFolder, Status};
+use darkhole_folder::checkpoint::{Checkpoint, Checkpoints};
 use serde_json::json;
 
 use crate::Desk;
 use crate::reports::data;
+
+const METHODS: [&str; 8] = [
+    "format-1-filters/default",
+    "format-1-filters/intensity",
+    "format-1-filters/per-pixel",
+    "format-1-second-release-methods/batch",
+    "format-1-second-release-methods/binned-sensor",
+    "format-1-second-release-methods/per-pixel",
+    "format-1-second-release-methods/windowed",
+    "format-1-second-release-methods/windowed-intensity",
+];
 
 /// A desk with a copy of the folder, called `old`.
 fn desk() -> Desk {
@@ -45,15 +59,59 @@ fn it_resumes_from_its_checkpoint_and_digs() {
 }
 
 #[test]
-fn each_of_the_first_releases_filters_resumes_with_what_it_knew() {
-    for name in ["default", "intensity", "per-pixel"] {
-        let desk = desk_with(&format!("format-1-filters/{name}"));
+fn each_method_of_both_releases_resumes_with_what_it_knew() {
+    for name in METHODS {
+        let desk = desk_with(name);
         desk.succeed("resume old");
         let history = RunFolder::open(desk.path("old")).unwrap().history().to_vec();
         // A simulation without a checkpoint would have begun again, and written these.
         assert!(history.len() == 9 && !desk.path("old/iterations/000002.fits").exists(), "{name}");
         let contrast = |iteration: usize| history[iteration].contrast_true.unwrap();
         assert!(contrast(3) < contrast(2) && contrast(8) < contrast(2) / 10.0, "{name}: {history:?}");
+    }
+}
+
+/// The state in a folder's newest checkpoint as it was written, and the folder's layout.
+fn written(name: &str) -> (State, Layout) {
+    let desk = desk_with(name);
+    let layout = RunFolder::open(desk.path("old")).unwrap().layout().clone();
+    (Checkpoints::new(&desk.path("old")).newest(2).unwrap().state, layout)
+}
+
+/// `state` with `change` made to each list. It leaves out those for which that gives `None`.
+fn changed(state: &State, change: impl Fn(&str, &[f64]) -> Option<Vec<f64>>) -> Checkpoint {
+    let lists = state.iter().filter_map(|(name, list)| Some((name.to_owned(), change(name, list)?)));
+    Checkpoint { iteration: 2, state: lists.collect() }
+}
+
+#[test]
+fn the_state_of_a_users_plugins_passes_through_the_migration() {
+    let (state, layout) = written("format-1-second-release");
+    let roles = ["probes", "estimator", "controller", "backend"];
+    let own: State = ["field", "covariance", "command_nm", "figures", "lit", "halved_to", "twin.field", "frames"]
+        .into_iter()
+        .map(|name| (name.to_owned(), vec![1.0, 2.0]))
+        .collect();
+    let mut checkpoint =
+        changed(&state, |name, list| (!roles.iter().any(|role| name.starts_with(role))).then(|| list.to_vec()));
+    checkpoint.state = roles.iter().fold(checkpoint.state, |state, role| state.with_part(role, own.clone()));
+    let migrated = checkpoint.into_state(&layout).unwrap();
+    assert!(migrated.has("record") && roles.iter().all(|role| migrated.part(role) == own), "{migrated:?}");
+}
+
+#[test]
+fn the_migration_takes_or_refuses_any_list_that_is_missing_or_cut_short() {
+    for folder in METHODS {
+        let (state, layout) = written(folder);
+        for ((damaged, list), kept) in state.iter().flat_map(|list| [None, Some(0), Some(1)].map(|kept| (list, kept))) {
+            let cut = kept.map(|kept| list[..list.len().min(kept)].to_vec());
+            let checkpoint =
+                changed(&state, |name, list| if name == damaged { cut.clone() } else { Some(list.to_vec()) });
+            match checkpoint.into_state(&layout) {
+                Ok(migrated) => assert!(migrated.has("record"), "{folder}: {damaged}"),
+                Err(error) => assert_eq!(error.kind(), ErrorKind::Input, "{folder}: {damaged}"),
+            }
+        }
     }
 }
 

@@ -52,7 +52,7 @@ pub(super) struct Full {
     sensor: Sensor,
 }
 
-/// Refuses a hole whose state, by a rough count, is too large for a full covariance.
+/// Refuses a hole whose state, by an estimate of its rank, is too large for a full covariance.
 pub(super) fn check_size(options: &Options, layout: &Layout) -> Result<()> {
     let rank = (layout.coefficients() as usize).min(2 * layout.actuators() * layout.bands.len());
     let per_actuator = [Learn::Gains, Learn::Phases].iter().filter(|what| options.learn.contains(what)).count();
