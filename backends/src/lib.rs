@@ -8,5 +8,4 @@ mod real_bench;
 mod replay;
 mod simulator;
 
-#[doc(hidden)]
-pub use real_bench::RealBench;
+pub use real_bench::{Electrons, RealBench};

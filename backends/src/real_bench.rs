@@ -8,34 +8,25 @@ use darkhole_optics::CameraCalibration;
 use crate::calibration::{Calibration, Files};
 use crate::hardware::{RawFrame, Region};
 
-/// A backend that is neither the simulator nor a recording.
-pub struct RealBench {
-    backend: Box<dyn Backend>,
-    start: Command,
+/// Turns a real camera's raw counts into electrons, if the instrument has its calibration.
+pub struct Electrons {
     calibration: Option<Calibration>,
     pixels: usize,
 }
 
-impl RealBench {
-    /// `start` is the recipe's, so that a run that is resumed or held has the limits that it began with.
-    pub fn new(
-        backend: Box<dyn Backend>,
-        layout: &Layout,
-        calibration: Option<&CameraCalibration>,
-        start: Command,
-    ) -> Result<Self> {
+impl Electrons {
+    /// Reads the calibration's files.
+    pub fn new(layout: &Layout, calibration: Option<&CameraCalibration>) -> Result<Self> {
         let camera = &layout.camera;
         let (frame, places) = (Region::new((0, 0), (camera.width, camera.height)), Vec::from_iter(0..camera.pixels()));
         let read = |settings| {
             Calibration::new(&Files::read(settings, &None, frame)?, camera, &places, frame.size, frame, frame)
         };
-        Ok(Self { backend, start, calibration: calibration.map(read).transpose()?, pixels: camera.pixels() })
+        Ok(Self { calibration: calibration.map(read).transpose()?, pixels: camera.pixels() })
     }
-}
 
-impl Backend for RealBench {
-    fn expose(&mut self, shot: &Shot) -> Result<Readout> {
-        let mut readout = self.backend.expose(shot)?;
+    /// The readout of a shot, in electrons.
+    pub fn of(&mut self, mut readout: Readout, shot: &Shot) -> Result<Readout> {
         // The loop refuses a frame of the wrong size.
         if let Some(calibration) = self.calibration.as_mut().filter(|_| readout.counts.len() == self.pixels) {
             let reads = readout.reads;
@@ -45,16 +36,26 @@ impl Backend for RealBench {
         }
         Ok(readout)
     }
+}
+
+/// A backend that is neither the simulator nor a recording.
+pub struct RealBench {
+    /// The bench's own.
+    pub backend: Box<dyn Backend>,
+    /// The recipe's, so that a run that is resumed or held has the limits that it began with.
+    pub start: Command,
+    /// Its camera's calibration.
+    pub electrons: Electrons,
+}
+
+impl Backend for RealBench {
+    fn expose(&mut self, shot: &Shot) -> Result<Readout> {
+        self.electrons.of(self.backend.expose(shot)?, shot)
+    }
 
     fn driver_range(&self) -> Option<DriverRange> {
-        if self.backend.ensures_limits() {
-            return self.backend.driver_range();
-        }
-        let level = |height_nm: f64| vec![height_nm; self.start.len()].into();
-        let unlimited = || DriverRange::new(level(f64::NEG_INFINITY), level(f64::INFINITY));
-        let mut range = self.backend.driver_range().unwrap_or_else(unlimited);
-        range.start = Some(self.start.clone());
-        Some(range)
+        let own = self.backend.driver_range();
+        if self.backend.ensures_limits() { own } else { Some(DriverRange::near(&self.start, own)) }
     }
 
     fn ensures_limits(&self) -> bool {

@@ -74,7 +74,6 @@ impl Basis {
     }
 
     /// The expected |error|² of each sample, given the covariance of the coefficients.
-    #[doc(hidden)]
     pub fn variances(&self, covariance: MatRef<'_, f64>) -> Vec<f64> {
         let in_band = |band: usize| {
             let (fields, range) = (self.band_matrix(band), self.band_range(band));

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use crate::linalg::{Mat, MatRef};
-use crate::mixture::Mixed;
 use crate::{Basis, Complex64, Jacobian, Layout, MirrorCorrection};
 
 /// The field in the dark hole with the mirrors at the control command, and whatever else the
@@ -11,7 +10,7 @@ use crate::{Basis, Complex64, Jacobian, Layout, MirrorCorrection};
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Estimate {
-    /// The star's field, one sample for each dark-hole pixel, band after band.
+    /// The star's field over (band, mode, pixel). It has one mode, unless it is of a [mixture](crate::Context::mixed).
     pub field: Vec<Complex64>,
     /// The expected |error|² of each sample, in contrast.
     pub variance: Vec<f64>,
@@ -29,7 +28,7 @@ pub struct Estimate {
     pub takes_steps_as_linear: bool,
     /// How far a step's real field is expected to differ from the Jacobian's, as an rms fraction.
     pub model_error: Option<f64>,
-    /// Whether each actuator's own error is being learned. What a step spills then also calibrates the
+    /// Whether each actuator's own error is being learned. The light that their errors scatter then also calibrates the
     /// mirrors, so the controllers step more boldly.
     pub learns_actuators: bool,
     /// How far the last frames departed from its expectation over what it allowed for, as a ratio of squares: 1 for
@@ -40,8 +39,8 @@ pub struct Estimate {
     pub noise_scales: Option<NoiseScales>,
     /// What has been learned about each mirror, relative to the context's model.
     pub corrections: Option<Vec<MirrorCorrection>>,
-    /// The loop adds it where the light is a mixture. `field` is then the mean.
-    pub(crate) mixed: Option<Box<Mixed>>,
+    /// For each sample, the contrast in the modes that `field` leaves out. The loop adds it where there are any.
+    pub(crate) other_modes: Vec<f64>,
 }
 
 impl Estimate {
@@ -63,8 +62,14 @@ impl Estimate {
             consistency: None,
             noise_scales: None,
             corrections: None,
-            mixed: None,
+            other_modes: Vec::new(),
         }
+    }
+
+    /// How many modes it has, if it has a field and a variance for each pixel and band of every one.
+    pub fn modes(&self, layout: &Layout) -> Option<usize> {
+        let (samples, each) = (self.field.len(), layout.hole_pixels() * layout.bands.len());
+        samples.checked_div(each).filter(|modes| [samples, self.variance.len()] == [modes * each; 2])
     }
 
     /// Whether it is marked as `fits_jointly` or has a covariance.
@@ -85,7 +90,7 @@ impl Estimate {
 
     /// The contrast of a sample's other fields.
     pub(crate) fn rest_of_mixture(&self, sample: usize) -> f64 {
-        self.mixed.as_ref().and_then(|mixed| mixed.rest.get(sample)).copied().unwrap_or(0.0)
+        self.other_modes.get(sample).copied().unwrap_or(0.0)
     }
 }
 
@@ -135,12 +140,12 @@ impl Covariance {
         &self.values
     }
 
-    #[doc(hidden)]
+    /// The matrix, for `darkhole-linalg`.
     pub fn matrix(&self) -> MatRef<'_, f64> {
         MatRef::from_column_major_slice(&self.values, self.basis.rank(), self.basis.rank())
     }
 
-    #[doc(hidden)]
+    /// Wraps a matrix of `darkhole-linalg`.
     pub fn from_matrix(basis: Arc<Basis>, matrix: &Mat<f64>) -> Self {
         let rank = basis.rank();
         Self::new(basis, (0..rank).flat_map(|column| &matrix.col_as_slice(column)[..rank]).copied().collect())

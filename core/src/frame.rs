@@ -20,7 +20,6 @@ pub enum Purpose {
 
 impl Purpose {
     /// Its name in run folders and in Python, and the number of its pair.
-    #[doc(hidden)]
     pub fn name_and_pair(self) -> (&'static str, Option<usize>) {
         match self {
             Self::Unprobed => ("unprobed", None),

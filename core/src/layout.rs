@@ -124,7 +124,6 @@ impl Layout {
     }
 
     /// Whether a command, a frame and a field of `other` fit this one too.
-    #[doc(hidden)]
     pub fn has_sizes_of(&self, other: &Self) -> bool {
         let sizes = |layout: &Self| {
             let mirrors: Vec<_> = layout.mirrors.iter().map(|mirror| (mirror.width, mirror.height)).collect();
@@ -252,7 +251,6 @@ impl MirrorLayout {
     }
 
     /// Whether its heights are limited both ways, in nanometres or in volts.
-    #[doc(hidden)]
     pub fn has_range(&self) -> bool {
         let is_limited = |voltages: &Voltages| voltages.range.0.is_finite() && voltages.range.1.is_finite();
         self.max_height_nm.is_finite() || self.voltages.as_ref().is_some_and(is_limited)
@@ -305,13 +303,11 @@ impl CameraLayout {
     }
 
     /// The electrons that light and dark current made in a pixel with these counts. Only an EMCCD's differ.
-    #[doc(hidden)]
     pub fn electrons(&self, counts: f64) -> f64 {
         self.emccd.as_ref().map_or(counts, |emccd| emccd.electrons(counts))
     }
 
     /// The variance of a pixel's electrons about this mean, without the read noise.
-    #[doc(hidden)]
     pub fn shot_variance(&self, electrons: f64) -> f64 {
         self.emccd.as_ref().map_or(electrons, |emccd| emccd.variance(electrons))
     }

@@ -32,7 +32,6 @@ mod measurement;
 pub mod memory;
 mod mixture;
 mod model;
-mod planets;
 mod plugin;
 #[doc(hidden)]
 pub mod progress;
@@ -63,17 +62,14 @@ pub use layout::{Band, CameraLayout, HolePixel, Layout, MirrorLayout};
 pub use measurement::{Fault, Measurement, NoiseModel, Pair};
 pub use model::{MirrorCorrection, Model};
 pub use num_complex::Complex64;
-pub use planets::Planet;
 pub use plugin::{
     Backend, Capabilities, Capability, Context, Controller, Estimator, ModelSource, Probe, ProbeStrategy, Response,
 };
 pub use registry::{Choice, Plugin, Role, Setup};
 pub use run::{
-    AutomaticExposure, BandSchedule, Cue, Exposure, Loop, Observer, Outcome, Overheads, Record, Recording, Safety,
-    Stage, Stop, Survey,
+    AutomaticExposure, BandSchedule, Cue, Entry, Exposure, Learned, Ledger, Limits, Loop, Observer, Outcome, Overheads,
+    Record, Recording, Request, Rig, Safety, Sampler, Samples, Stage, Stop, Survey, SurveyTerms, step_light,
 };
-#[doc(hidden)]
-pub use run::{Diagnosis, Learned, Rig, Surveyed};
 pub use state::State;
 pub use voltages::{Law, Voltages};
 

@@ -1,7 +1,8 @@
 //! A mixture of light, as the loop keeps it: see [`Model::mixture`].
 //!
-//! Plugins that know nothing of mixtures see one field, the mean, and it is they who set the terms here. An estimate
-//! of all the fields is cut down for them, and one of the mean alone is filled out for the controller.
+//! Every field runs over (band, mode, pixel), and its modes add in intensity. The first mode is the mean field, which
+//! is all that most plugins see. The loop keeps the estimate of every mode here, and takes from the model those that an
+//! estimator leaves out.
 
 use std::sync::Arc;
 
@@ -10,97 +11,79 @@ use crate::{Command, Complex64, Estimate, Jacobian, JacobianOperator, Layout, Mo
 /// The search for the aberrations takes at most this many rounds, and so finds them to about one over its square.
 const ROUNDS: usize = 60;
 
-/// The mixed model, and its Jacobian about the run's first command.
+/// The model of all the modes, its Jacobian about the run's first command, and their estimate.
 pub(crate) struct Mixture {
     pub model: Arc<dyn Model>,
     pub first_jacobian: Arc<Jacobian>,
-}
-
-/// An estimate's mixture.
-#[derive(Clone, Debug)]
-pub(crate) struct Mixed {
-    /// Of all the fields.
-    pub estimate: Estimate,
-    /// The contrast of each sample in all but the first of them, with their variance.
-    pub rest: Vec<f64>,
-    /// Whether the estimator gave those, and not the model.
+    pub estimate: Option<Estimate>,
+    /// Whether the estimator gave the other modes at the present command, and not the model.
     pub is_estimated: bool,
 }
 
-/// One of the fields of a mixed `layout`, band after band, from a value for each of its samples.
-fn of_field<'a, T>(values: &'a [T], field: usize, layout: &Layout) -> impl Iterator<Item = &'a T> + use<'a, T> {
-    values.chunks(layout.hole_pixels()).skip(field).step_by(layout.fields_per_pixel()).flatten()
-}
-
-/// Puts the mean field of an `estimate` in the place of the first field of `mixed`.
-fn set_mean(mixed: &mut Estimate, estimate: &Estimate, layout: &Layout) {
-    let (pixels, count) = (layout.hole_pixels(), layout.fields_per_pixel() as f64);
-    for (sample, (field, variance)) in estimate.field.iter().zip(&estimate.variance).enumerate() {
-        let place = layout.band_range(sample / pixels).start + sample % pixels;
-        (mixed.field[place], mixed.variance[place]) = (field * count.sqrt(), variance * count);
-    }
-}
-
-impl Mixed {
-    fn new(estimate: Estimate, is_estimated: bool, layout: &Layout) -> Self {
-        let (light, count) = (estimate.sample_contrasts(), layout.fields_per_pixel());
-        let mut rest = vec![0.0; layout.samples() / count];
-        for field in 1..count {
-            rest.iter_mut().zip(of_field(&light, field, layout)).for_each(|(sum, light)| *sum += light / count as f64);
-        }
-        Self { estimate, rest, is_estimated }
-    }
+/// One mode, band after band, from a value for each sample of `layout`.
+fn of_mode<'a, T>(values: &'a [T], mode: usize, layout: &Layout) -> impl Iterator<Item = &'a T> + use<'a, T> {
+    values.chunks(layout.hole_pixels()).skip(mode).step_by(layout.fields_per_pixel()).flatten()
 }
 
 impl Mixture {
     pub fn of(model: &Arc<dyn Model>, command: &Command) -> Option<Self> {
-        model.mixture().map(|model| Self { first_jacobian: Arc::new(model.jacobian(command)), model })
+        let model = model.mixture()?;
+        Some(Self { first_jacobian: Arc::new(model.jacobian(command)), model, estimate: None, is_estimated: false })
     }
 
-    /// The estimate of the mean field, from one of all the fields. `last` lends its Jacobian if that is unchanged.
-    pub fn cut_down(&self, mixed: Estimate, last: Option<&Estimate>, plain: &Layout) -> Estimate {
+    /// Keeps an estimate of all the modes, and gives that of the first. The `last` such lends its Jacobian if that is
+    /// unchanged.
+    pub fn first_mode(&mut self, all: Estimate, last: Option<&Estimate>, plain: &Layout) -> Estimate {
         let (layout, count) = (self.model.layout(), self.model.layout().fields_per_pixel() as f64);
-        let view = |jacobian: &Arc<Jacobian>| {
-            let source = last.and_then(|last| last.mixed.as_ref()?.estimate.jacobian.as_ref());
-            let kept = last.filter(|_| source.is_some_and(|source| source.serial() == jacobian.serial()));
+        let before = self.estimate.as_ref().and_then(|estimate| estimate.jacobian.as_ref());
+        let rows = |jacobian: &Arc<Jacobian>| {
+            let kept = last.filter(|_| before.is_some_and(|before| before.serial() == jacobian.serial()));
             let kept = kept.and_then(|last| last.jacobian.clone());
             kept.unwrap_or_else(|| Arc::new(Jacobian::from_operator(plain, Mean::of(jacobian, layout))))
         };
-        let mut estimate = Estimate {
-            field: of_field(&mixed.field, 0, layout).map(|field| field / count.sqrt()).collect(),
-            variance: of_field(&mixed.variance, 0, layout).map(|variance| variance / count).collect(),
+        let mean = Estimate {
+            field: of_mode(&all.field, 0, layout).map(|field| field / count.sqrt()).collect(),
+            variance: of_mode(&all.variance, 0, layout).map(|variance| variance / count).collect(),
             covariance: None,
-            fits_jointly: mixed.is_joint(),
-            jacobian: mixed.jacobian.as_ref().map(view),
-            ..mixed.clone()
+            fits_jointly: all.is_joint(),
+            jacobian: all.jacobian.as_ref().map(rows),
+            ..all.clone()
         };
-        estimate.mixed = Some(Box::new(Mixed::new(mixed, true, layout)));
-        estimate
+        (self.estimate, self.is_estimated) = (Some(all), true);
+        mean
     }
 
-    /// Brings an estimate's mixture into line with its mean field at `command`.
+    /// Tells the `mean` estimate at `command` how much light the other modes add.
     ///
-    /// Unless the estimator gave the other fields, they are the model's, with those of the aberrations that best explain
-    /// how the mean differs from the model's.
-    pub fn fill_out(&self, estimate: &mut Estimate, command: &Command) {
-        let (layout, given) = (self.model.layout(), estimate.mixed.take().filter(|mixed| mixed.is_estimated));
-        let is_estimated = given.is_some();
-        let mut mixed = given.map_or_else(|| self.modelled(estimate, command), |mixed| mixed.estimate);
-        set_mean(&mut mixed, estimate, layout);
-        estimate.mixed = Some(Box::new(Mixed::new(mixed, is_estimated, layout)));
+    /// Unless the estimator gave those, they are the model's, with the aberrations that best explain how the mean differs
+    /// from the model's.
+    pub fn complete(&mut self, mean: &mut Estimate, command: &Command) {
+        let given = self.estimate.take().filter(|_| self.is_estimated);
+        let (all, layout) = (given.unwrap_or_else(|| self.modelled(mean, command)), self.model.layout());
+        let (light, count) = (all.sample_contrasts(), layout.fields_per_pixel());
+        mean.other_modes = vec![0.0; mean.field.len()];
+        for mode in 1..count {
+            let samples = mean.other_modes.iter_mut().zip(of_mode(&light, mode, layout));
+            samples.for_each(|(sum, light)| *sum += light / count as f64);
+        }
+        self.estimate = Some(all);
     }
 
-    fn modelled(&self, estimate: &Estimate, command: &Command) -> Estimate {
+    fn modelled(&self, mean: &Estimate, command: &Command) -> Estimate {
         let (layout, jacobian) = (self.model.layout(), &self.first_jacobian);
-        let (mut field, scale) = (self.model.field(command), (layout.fields_per_pixel() as f64).sqrt());
-        let unexplained: Vec<_> =
-            estimate.field.iter().zip(of_field(&field, 0, layout)).map(|(real, model)| real - model / scale).collect();
-        let noise = estimate.variance.iter().filter(|variance| variance.is_finite()).sum();
+        let (mut field, count) = (self.model.field(command), layout.fields_per_pixel() as f64);
+        let first = mean.field.iter().zip(of_mode(&field, 0, layout));
+        let unexplained: Vec<_> = first.map(|(real, model)| real - model / count.sqrt()).collect();
+        let noise = mean.variance.iter().filter(|variance| variance.is_finite()).sum();
         let aberrations = aberrations(&Mean::of(jacobian, layout), &unexplained, noise);
         for (band, field) in field.chunks_mut(layout.hole.len()).enumerate() {
             field.iter_mut().zip(jacobian.product(&aberrations, band)).for_each(|(field, more)| *field += more);
         }
-        let (variance, fits_jointly) = (vec![0.0; field.len()], estimate.is_joint());
+        let (mut variance, pixels) = (vec![0.0; field.len()], layout.hole_pixels());
+        for sample in 0..mean.field.len() {
+            let place = layout.band_range(sample / pixels).start + sample % pixels;
+            (field[place], variance[place]) = (mean.field[sample] * count.sqrt(), mean.variance[sample] * count);
+        }
         let renewed = |mean: &Arc<Jacobian>| {
             let renewed = WithMean { mean: Arc::clone(mean), rest: Mean::of(jacobian, layout) };
             Arc::new(Jacobian::from_operator(layout, renewed))
@@ -109,18 +92,19 @@ impl Mixture {
             field,
             variance,
             covariance: None,
-            fits_jointly,
-            jacobian: estimate.jacobian.as_ref().map(renewed),
-            ..estimate.clone()
+            fits_jointly: mean.is_joint(),
+            jacobian: mean.jacobian.as_ref().map(renewed),
+            other_modes: Vec::new(),
+            ..mean.clone()
         }
     }
 
-    /// The mean contrast that an estimate puts down to each cause, the mean field's first.
-    pub fn causes(&self, estimate: &Estimate, plain: &Layout) -> Vec<(&'static str, f64)> {
+    /// The mean contrast that the estimate puts down to each cause, the mean field's first.
+    pub fn causes(&self, plain: &Layout) -> Vec<(&'static str, f64)> {
         let (layout, mut causes) = (self.model.layout(), Vec::<(&str, f64)>::new());
-        let Some(light) = estimate.mixed.as_ref().map(|mixed| mixed.estimate.sample_contrasts()) else { return causes };
-        for (field, &cause) in layout.causes.iter().enumerate() {
-            let contrast = plain.mean(of_field(&light, field, layout).copied()) / layout.fields_per_pixel() as f64;
+        let Some(light) = self.estimate.as_ref().map(Estimate::sample_contrasts) else { return causes };
+        for (mode, &cause) in layout.causes.iter().enumerate() {
+            let contrast = plain.mean(of_mode(&light, mode, layout).copied()) / layout.fields_per_pixel() as f64;
             match causes.iter_mut().find(|(other, _)| *other == cause) {
                 Some((_, sum)) => *sum += contrast,
                 None => causes.push((cause, contrast)),

@@ -73,7 +73,6 @@ impl MirrorCorrection {
     }
 
     /// Refuses corrections that are not finite, or do not match mirrors with these numbers of actuators.
-    #[doc(hidden)]
     pub fn check(corrections: &[Self], actuators: impl Iterator<Item = usize>) -> Result<()> {
         if !corrections.iter().map(|correction| correction.gains.len()).eq(actuators) {
             return Err(Error::input("the corrections do not match the mirrors")

@@ -19,19 +19,16 @@ crate::choices! {
 
 impl Law {
     /// What a file of gains is converted to. A length alone is the height for one volt, or one volt².
-    #[doc(hidden)]
     pub fn gain_units(self) -> &'static [&'static str] {
         if self == Self::Quadratic { &["nm/V2", "nm"] } else { &["nm/V", "nm"] }
     }
 
     /// What the height is proportional to. It rises with the voltage, below zero too, so it has an inverse.
-    #[doc(hidden)]
     pub fn pull(self, voltage: f64) -> f64 {
         if self == Self::Quadratic { voltage * voltage.abs() } else { voltage }
     }
 
     /// The inverse of [`Law::pull`].
-    #[doc(hidden)]
     pub fn voltage(self, pull: f64) -> f64 {
         if self == Self::Quadratic { pull.abs().sqrt().copysign(pull) } else { pull }
     }
@@ -83,7 +80,6 @@ impl Voltages {
 
     /// The voltages of a safe shape of `mirror`. Others check them exactly, so the arithmetic's error neither parts
     /// tied actuators nor carries one out of the range.
-    #[doc(hidden)]
     pub fn of_shape(&self, mirror: &MirrorLayout, heights_nm: &[f64]) -> Vec<f64> {
         let voltage = |(actuator, &height_nm): (usize, &f64)| {
             let voltage = self.voltage(actuator, height_nm);
@@ -104,7 +100,6 @@ impl Voltages {
     }
 
     /// Refuses values that do not suit `mirror`, and a flat that itself breaks a rule.
-    #[doc(hidden)]
     pub fn check(&self, mirror: &MirrorLayout) -> Result<()> {
         if [&self.flat, &self.gains_nm, &self.unstrained].iter().any(|list| list.len() != mirror.actuators()) {
             return Err(Error::input("the voltages do not have one value for each actuator"));
@@ -155,7 +150,6 @@ impl Voltages {
     }
 
     /// Describes the first two neighbours whose `voltages` differ by too much, if any do.
-    #[doc(hidden)]
     pub fn breach(&self, mirror: &MirrorLayout, voltages: &[f64]) -> Option<String> {
         self.neighbours(mirror).into_iter().find_map(|([a, b], limit)| {
             let apart = ((voltages[a] - self.unstrained[a]) - (voltages[b] - self.unstrained[b])).abs();

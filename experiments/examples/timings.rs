@@ -6,8 +6,8 @@ use std::time::Instant;
 use darkhole::Recipe;
 use darkhole::core::registry::Role;
 use darkhole::core::{
-    Capabilities, Choice, Command, Context, Controller, Estimate, Estimator, Frame, Loop, Model, Observer, Result,
-    Setup, Stage, settings,
+    Capabilities, Choice, Command, Context, Controller, Estimate, Estimator, Frame, Learned, Model, Result, Rig, Setup,
+    Stage, settings,
 };
 
 fn main() -> Result<()> {
@@ -41,9 +41,6 @@ fn step_seconds(model: Arc<dyn Model>) -> Result<f64> {
     fn build<R: Role + ?Sized>(text: &str, setup: &Setup) -> Result<Box<R>> {
         settings::parse::<Choice<R>>(text)?.build(setup)
     }
-    struct Unobserved;
-    impl Observer for Unobserved {}
-
     let (flat, setup, spent_s) = (Command::flat(model.layout().actuators()), Setup::new(model, 1), Arc::default());
     let mut stage = Stage::default();
     stage.probes = Some(build("SincCos(pairs: 1)", &setup)?);
@@ -52,9 +49,10 @@ fn step_seconds(model: Arc<dyn Model>) -> Result<f64> {
     stage.controller =
         Some(Box::new(Timed::<dyn Controller> { part: build("StrokeMin()", &setup)?, spent_s: Arc::clone(&spent_s) }));
     stage.stop = settings::parse("(iterations: 43)")?;
-    let mut run = Loop::start(&setup, build("Simulator()", &setup)?, vec![stage], &flat, &mut Unobserved)?;
+    let (mut rig, mut run) = Rig::start(&setup, build("Simulator()", &setup)?, vec![stage], &flat, Learned::default())?;
+    rig.step(&mut run, &mut ())?;
     let mut steps_s = Vec::new();
-    while run.step(&mut Unobserved)?.is_none() {
+    while rig.step(&mut run, &mut ())?.is_none() {
         steps_s.push(std::mem::take(&mut *spent_s.lock().expect("no plugin has panicked")));
     }
     Ok(median(steps_s.into_iter()))

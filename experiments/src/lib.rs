@@ -14,14 +14,16 @@
 //! A crate that [registers](darkhole_core::register) plugins of its own gets the whole command line,
 //! with those plugins in it, by calling [`main`] from its own.
 //!
-//! What these pages show keeps working in every later release. Items hidden from them may change.
+//! What the manual and the examples show keeps working in later releases.
 
 mod bound;
 mod calibrate;
 mod cli;
+mod diagnosis;
 mod diagnostic;
 mod folder;
 mod import;
+mod planets;
 mod recipe;
 mod reference;
 mod report;
@@ -35,14 +37,12 @@ use {
     darkhole_probes as _,
 };
 
-pub use cli::main;
+pub use cli::{command_line, main};
 pub use darkhole_backends::hardware;
 pub use darkhole_core as core;
+pub use darkhole_folder::results::Planet;
 pub use diagnostic::explain;
-pub use folder::{Iteration, RemainingLight, RunFolder, Status, Summary};
+pub use folder::{Iteration, RemainingLight, RunFolder, Status, Summary, read_command};
+pub use planets::find_planets;
 pub use recipe::Recipe;
 pub use run::{Run, RunOptions};
-
-// For the Python package.
-#[doc(hidden)]
-pub use {cli::command_line, folder::read_command};

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -79,12 +78,6 @@ class BackendAdapter(Adapter):
 
     def close(self) -> None:
         self.call_if_present("close")
-
-    def note_folder(self, path: Path) -> None:
-        pass
-
-    def announce(self, shots: list[dict[str, Any]]) -> None:
-        pass
 
     def set_mirrors(self, heights_nm: Real) -> None:
         planes = zip(command_from(self.layout, heights_nm), self.layout.mirror_shapes, strict=True)

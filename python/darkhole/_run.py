@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from . import _native
 from ._adapters import PARTS, BackendAdapter
@@ -19,6 +19,9 @@ from ._plugins import Backend, Controller, Estimator, OwnModel, ProbeStrategy
 from ._recipe import MOST_THREADS, Model, Overrides, Recipe, thread_count
 
 RecipeLike: TypeAlias = Recipe | PathName | Mapping[str, object]
+Progress = TypeVar("Progress")
+NO_BACKEND: Any = object()
+"""For the run of a `Loop`."""
 
 
 class Run:
@@ -105,14 +108,7 @@ class Run:
 
     def step(self) -> bool:
         """Takes one iteration and gives `True`, or gives `False` as the run is over."""
-        stepped = False
-        try:
-            stepped = self._native.step()
-        finally:
-            self._catch_up()
-            if not stepped:
-                self.close()
-        return stepped
+        return self._advance(self._native.step)
 
     def finish(self) -> RunFolder:
         """Takes all the iterations that are left."""
@@ -152,6 +148,17 @@ class Run:
             self.close()
             raise
 
+    def _advance(self, work: Callable[[], Progress]) -> Progress:
+        """Does `work`, and closes the run if that fails or gives nothing."""
+        progress = None
+        try:
+            progress = work()
+        finally:
+            self._catch_up()
+            if not progress:
+                self.close()
+        return progress
+
     def _catch_up(self) -> None:
         if (standing := self._native.standing()) is None:
             return
@@ -170,8 +177,10 @@ def adapters_for(layout: Callable[[], Layout], model: object, backend: object, *
     adapters: dict[str, object] = {role: PARTS[role](part) for role, part in parts.items() if part is not None}
     if model is not None:
         adapters["model"] = model._native if isinstance(model, Model) else ModelAdapter(model)
-    if backend is not None:
-        adapters["backend"] = backend if isinstance(backend, BackendAdapter) else BackendAdapter(backend, layout())
+    if backend is NO_BACKEND:
+        adapters["no backend"] = None
+    elif backend is not None:
+        adapters["backend"] = BackendAdapter(backend, layout())
     return adapters
 
 

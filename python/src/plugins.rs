@@ -72,17 +72,18 @@ impl Adapter {
     }
 }
 
+/// From the `Counts` of `_adapters.py`.
+pub fn readout_from(counts: &Bound<'_, PyAny>) -> PyResult<Readout> {
+    let mut readout = Readout::new(values_of(&counts.get_item(0)?)?);
+    if let Some((modes_nm, covariance_nm2)) = counts.get_item(1)?.extract()? {
+        readout.sensor = Some(SensorReading::new(modes_nm, covariance_nm2).map_err(exception)?);
+    }
+    Ok(readout)
+}
+
 impl Backend for Adapter {
     fn open(&mut self) -> Result<()> {
         self.call(|adapter| adapter.call_method0("open").map(drop))
-    }
-
-    fn announce(&mut self, shots: &[Shot]) -> Result<()> {
-        let shots = shots.to_vec();
-        self.call(move |adapter| {
-            let shots = shots.iter().map(|shot| values::shot(adapter.py(), shot)).collect::<PyResult<Vec<_>>>()?;
-            adapter.call_method1("announce", (shots,)).map(drop)
-        })
     }
 
     fn set_mirrors(&mut self, command: &Command) -> Result<()> {
@@ -92,14 +93,7 @@ impl Backend for Adapter {
 
     fn expose(&mut self, shot: &Shot) -> Result<Readout> {
         let request = (shot.exposure_s, shot.band);
-        self.call(move |adapter| {
-            let reply = adapter.call_method1("expose", request)?;
-            let mut readout = Readout::new(values_of(&reply.get_item(0)?)?);
-            if let Some((modes_nm, covariance_nm2)) = reply.get_item(1)?.extract()? {
-                readout.sensor = Some(SensorReading::new(modes_nm, covariance_nm2).map_err(exception)?);
-            }
-            Ok(readout)
-        })
+        self.call(move |adapter| readout_from(&adapter.call_method1("expose", request)?))
     }
 
     fn close(&mut self) -> Result<()> {

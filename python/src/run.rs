@@ -11,7 +11,7 @@ use pyo3::prelude::*;
 
 use crate::errors::exception;
 use crate::model::Model;
-use crate::plugins::Adapter;
+use crate::plugins::{Adapter, readout_from};
 use crate::recipe::Recipe;
 use crate::threads::{self, Threads};
 use crate::values::{self, Dictionary, dictionary};
@@ -49,11 +49,16 @@ impl Run {
     }
 
     fn step(&mut self, py: Python<'_>) -> PyResult<bool> {
-        if self.is_inherited() {
-            let error = Error::input("this run belongs to the process that began it");
-            return Err(exception(error.advise("send the recipe to the other process, and begin a run there")));
-        }
-        self.work_on(py, |run| run.as_mut().map_or(Ok(false), darkhole::Run::step))
+        self.work_on_open(py, darkhole::Run::step)
+    }
+
+    fn ask<'py>(&mut self, py: Python<'py>) -> PyResult<Vec<Dictionary<'py>>> {
+        self.work_on_open(py, darkhole::Run::ask)?.iter().map(|shot| values::shot(py, shot)).collect()
+    }
+
+    fn tell(&mut self, py: Python<'_>, counts: Vec<Bound<'_, PyAny>>) -> PyResult<()> {
+        let readouts = counts.iter().map(readout_from).collect::<PyResult<_>>()?;
+        self.work_on_open(py, |run| run.tell(readouts))
     }
 
     /// Where it stands, unless it is closed.
@@ -94,6 +99,19 @@ impl Run {
         Ok(this)
     }
 
+    /// A run that is closed gives the default.
+    fn work_on_open<T: Default + Send + 'static>(
+        &self,
+        py: Python<'_>,
+        work: impl FnOnce(&mut darkhole::Run) -> Result<T> + Send + 'static,
+    ) -> PyResult<T> {
+        if self.is_inherited() {
+            let error = Error::input("this run belongs to the process that began it");
+            return Err(exception(error.advise("send the recipe to the other process, and begin a run there")));
+        }
+        self.work_on(py, |run| run.as_mut().map_or_else(|| Ok(T::default()), work))
+    }
+
     fn work_on<T: Send + 'static>(
         &self,
         py: Python<'_>,
@@ -116,10 +134,8 @@ pub fn options(adapters: Adapters) -> RunOptions {
     adapters.into_iter().fold(RunOptions::new().observer(Box::new(Signals)), |options, (role, object)| {
         let adapter = Adapter::new(object, if role == "backend" { ErrorKind::Device } else { ErrorKind::Plugin });
         match role.as_str() {
-            "backend" => options.backend(Box::new(adapter.clone())).herald(move |path| {
-                let path = path.to_owned();
-                drop(adapter.call(move |adapter| adapter.call_method1("note_folder", (path,)).map(drop)));
-            }),
+            "no backend" => options.without_backend(),
+            "backend" => options.backend(Box::new(adapter)),
             "model" => options.model(Box::new(adapter)),
             "estimator" => options.estimator(Box::new(adapter)),
             "controller" => options.controller(Box::new(adapter)),

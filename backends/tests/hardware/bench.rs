@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use darkhole_core::settings::parse;
 use darkhole_core::{
-    Backend, Choice, Command, Controller, Estimator, Loop, Observer, ProbeStrategy, Purpose, Result, Setup, Shot, Stage,
+    Backend, Choice, Command, Controller, Estimator, Learned, ProbeStrategy, Purpose, Result, Rig, Setup, Shot, Stage,
 };
 use darkhole_optics::Optics;
 use {darkhole_backends as _, darkhole_controllers as _, darkhole_estimators as _, darkhole_probes as _};
@@ -61,10 +61,6 @@ pub struct Bench {
     state: Arc<Mutex<(Box<dyn Backend>, Command)>>,
 }
 
-struct Silent;
-
-impl Observer for Silent {}
-
 impl Bench {
     pub fn new(bands_nm: &str) -> Self {
         Self::exposing_for(0.1, bands_nm)
@@ -110,11 +106,11 @@ impl Bench {
         stage.controller = parse::<Choice<dyn Controller>>("StrokeMin()").unwrap().build(&self.setup).ok();
         stage.stop.iterations = Some(12);
         let (before, flat) = (self.true_contrast(), Command::flat(2 * ACTUATORS));
-        let mut run =
-            Loop::start(&self.setup, build(&self.setup, backend).unwrap(), vec![stage], &flat, &mut Silent).unwrap();
-        while run.step(&mut Silent).unwrap().is_none() {}
+        let backend = build(&self.setup, backend).unwrap();
+        let (mut rig, mut run) = Rig::start(&self.setup, backend, vec![stage], &flat, Learned::default()).unwrap();
+        while rig.step(&mut run, &mut ()).unwrap().is_none() {}
         let (command, after) = (run.command().clone(), self.true_contrast());
-        run.close().unwrap();
+        rig.close().unwrap();
         println!("from {before:.1e} to {after:.1e}");
         assert!(after < before / 30.0, "from {before:.1e} to {after:.1e}");
         (command, after)

@@ -6,7 +6,7 @@ use super::{Toy, ToyBench};
 use crate::linalg::Cholesky;
 use crate::{
     Backend, Capabilities, Command, Complex64, Context, Controller, Error, ErrorKind, Estimate, Estimator, Frame,
-    Layout, Loop, Observer, ProbeStrategy, Record, Result, Safety, Setup, Stage, State,
+    Layout, Learned, Loop, Observer, ProbeStrategy, Record, Result, Rig, Safety, Setup, Stage, State,
 };
 
 pub(super) type Maker<R> = Box<dyn Fn(&Setup) -> Result<Box<R>>>;
@@ -101,17 +101,16 @@ impl Trial {
     pub fn run(self, checkpoint: Option<&State>) -> Result<(Loop, History)> {
         let (Self { setup, backend, stage }, mut history) = (self, History::default());
         let flat = Command::flat(setup.model.layout().actuators());
-        let mut run = match checkpoint {
-            None => Loop::start(&setup, backend, vec![stage], &flat, &mut history)?,
-            Some(state) => Loop::resume(&setup, backend, vec![stage], state)?,
+        let (mut rig, mut run) = match checkpoint {
+            None => Rig::start(&setup, backend, vec![stage], &flat, Learned::default())?,
+            Some(state) => Rig::resume(&setup, backend, vec![stage], state)?,
         };
-        while run.step(&mut history)?.is_none() {}
-        Ok((run, history))
+        while rig.step(&mut run, &mut history)?.is_none() {}
+        rig.close().map(|()| (run, history))
     }
 
     pub fn history(self, checkpoint: Option<&State>) -> Result<History> {
-        let (run, history) = self.run(checkpoint)?;
-        run.close().map(|()| history)
+        Ok(self.run(checkpoint)?.1)
     }
 }
 

@@ -37,14 +37,21 @@ pub struct DriverRange {
     /// where a driver rounds, its flat and its limits must be whole steps.
     pub voltages: Vec<Option<Voltages>>,
     /// If given, each mirror that the instrument gives no range stays within half a wavelength of this shape.
-    #[doc(hidden)]
-    pub start: Option<Command>,
+    start: Option<Command>,
 }
 
 impl DriverRange {
     /// A range without rounding.
     pub fn new(low_nm: Command, high_nm: Command) -> Self {
         Self { low_nm, high_nm, rounding_nm: 0.0, voltages: Vec::new(), start: None }
+    }
+
+    /// The `drivers`' range if they have one, in which each mirror that the instrument gives no range also stays within
+    /// half a wavelength of `start`.
+    pub fn near(start: &Command, drivers: Option<Self>) -> Self {
+        let level = |height_nm: f64| vec![height_nm; start.len()].into();
+        let drivers = drivers.unwrap_or_else(|| Self::new(level(f64::NEG_INFINITY), level(f64::INFINITY)));
+        Self { start: Some(start.clone()), ..drivers }
     }
 }
 

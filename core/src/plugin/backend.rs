@@ -73,7 +73,6 @@ pub trait Backend: Send {
     }
 
     /// A simulation's real mean count rate at a contrast of 1.
-    #[doc(hidden)]
     fn true_peak_counts_per_s(&self) -> Option<f64> {
         None
     }

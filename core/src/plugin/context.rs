@@ -89,10 +89,15 @@ impl<'a> Context<'a> {
     /// for each pixel and band. A controller is always given this one, and so darkens the sum.
     #[must_use]
     pub fn mixed(&self) -> Self {
-        let Some(Mixture { model, first_jacobian }) = self.mixture else { return *self };
-        let prediction = self.prediction.and_then(|estimate| estimate.mixed.as_ref()).map(|mixed| &mixed.estimate);
+        let Some(Mixture { model, first_jacobian, estimate, .. }) = self.mixture else { return *self };
+        let prediction = self.prediction.and(estimate.as_ref());
         let jacobian = prediction.and_then(|estimate| estimate.jacobian.as_ref()).unwrap_or(first_jacobian);
         Self { model, layout: model.layout(), jacobian, first_jacobian, prediction, mixture: None, ..*self }
+    }
+
+    /// The mean contrast that the prediction puts down to each cause of a mixture, the mean field's first.
+    pub fn causes(&self) -> Vec<(&'static str, f64)> {
+        self.prediction.and(self.mixture).map(|mixture| mixture.causes(self.layout)).unwrap_or_default()
     }
 
     /// The length that the loop would give a frame with this mean contrast, the hole's and the probe's together.

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Learned, Ledger, Loop, Record, Safety, Stage, without_panic};
+use super::{Learned, Ledger, Limits, Loop, Record, Safety, Stage, Task, without_panic};
 use crate::measurement::{Screen, pixels};
 use crate::{
-    Backend, Command, Complex64, Error, Estimate, Frame, Incoherent, Layout, Purpose, Readout, Result, SensorReading,
-    Setup, Shot, State,
+    Command, Complex64, Error, Estimate, Frame, Incoherent, Layout, Purpose, Readout, Result, SensorReading, Setup,
+    Shot, State,
 };
 
 /// What the loop itself counts and knows. Its parts and plugins are saved beside it, each under its name.
@@ -53,34 +53,38 @@ impl Loop {
             state = state.with_value(&format!("waiting.{}", frame.shot.band), &SavedFrame::of(frame));
         }
         state
-            .with_value("clock", &self.bench.clock)
-            .with_value("screen", &self.bench.screen)
+            .with_value("clock", &self.clock)
+            .with_value("screen", &self.screen)
             .with_value("watch", &self.watch)
             .with_value("ledger", &self.ledger)
             .with_part("probes", self.parts.probes.save())
             .with_part("estimator", self.parts.estimator.save())
             .with_part("controller", self.parts.controller.save())
-            .with_part("backend", self.bench.rig.save())
+            .with_part("backend", self.backend_state.clone())
     }
 
-    /// Opens the backend and continues from what [`Loop::save`] gave, with the same stages. The
-    /// mirrors do not move unless all of the state can be restored.
-    pub fn resume(setup: &Setup, backend: Box<dyn Backend>, stages: Vec<Stage>, state: &State) -> Result<Self> {
+    /// Continues from what [`Loop::save`] gave, with the same stages. The other arguments are those of [`Loop::new`].
+    pub fn resume(
+        setup: &Setup,
+        stages: Vec<Stage>,
+        state: &State,
+        limits: Limits<'_>,
+        recorded_iterations: Option<usize>,
+    ) -> Result<Self> {
         let (saved, layout) = (state.read::<Saved>()?, setup.model.layout());
         saved.check(stages.len(), layout)?;
         without_panic(|| {
-            let mut run = Self::open(setup, backend, stages, &saved.first_command_nm, saved.inherited.clone())?;
+            let (first, learned) = (&saved.first_command_nm, saved.inherited.clone());
+            let mut run = Self::new(setup, stages, first, learned, limits, recorded_iterations)?;
+            run.task = Task::Plan;
             let later = run.later.split_off(saved.record.stage);
             std::mem::replace(&mut run.later, later).into_iter().for_each(|stage| run.enter(stage));
             // The limits may be tighter than they were.
             run.known.command = match run.recorded_iterations {
                 Some(_) => saved.command_nm.clone(),
-                None => run.bench.rig.realise(&saved.command_nm)?,
+                None => limits.realise(&saved.command_nm)?,
             };
-            run.restore(saved, state, layout)?;
-            run.bench.rig.set_mirrors(&run.known.command)?;
-            run.true_field = run.bench.rig.backend().true_field();
-            Ok(run)
+            run.restore(saved, state, layout).map(|()| run)
         })
     }
 
@@ -94,19 +98,19 @@ impl Loop {
     fn restore(&mut self, saved: Saved, state: &State, layout: &Layout) -> Result<()> {
         (self.record, self.stage_start) = (saved.record, saved.stage_start);
         (self.misfit_iterations, self.unproven_iterations) = (saved.misfit_iterations, saved.unproven_iterations);
-        self.bench.clock.restore(state.value("clock")?, &self.known.command)?;
+        self.clock.restore(state.value("clock")?, &self.known.command)?;
         self.watch = state.value("watch")?;
         self.watch.check(layout)?;
         // These two only sum up past frames, so the run can go on without them.
-        self.bench.screen = state.value::<Option<_>>("screen")?.unwrap_or_else(|| Screen::new(layout));
-        self.bench.screen.check(layout)?;
+        self.screen = state.value::<Option<_>>("screen")?.unwrap_or_else(|| Screen::new(layout));
+        self.screen.check(layout)?;
         self.ledger = state.value::<Option<_>>("ledger")?.unwrap_or_else(|| Ledger::new(layout));
         self.ledger.check(layout)?;
 
         let known = &mut self.known;
         (known.last_step, known.contrast, known.unmodulated) = (saved.last_step_nm, saved.contrast, saved.unmodulated);
         (known.metering.glare, known.metering.full_counts) = (saved.glare, saved.full_counts);
-        (known.light, known.flux) = (self.watch.present.level, self.bench.screen.flux());
+        (known.light, known.flux) = (self.watch.present.level, self.screen.flux());
         if let Some(prediction) = saved.prediction {
             known.accept(prediction.into_estimate(layout)?)?;
         }
@@ -121,7 +125,7 @@ impl Loop {
         self.parts.probes.restore(&context, &state.part("probes"))?;
         self.parts.estimator.restore(&context, &state.part("estimator"))?;
         self.parts.controller.restore(&context, &state.part("controller"))?;
-        self.bench.rig.backend().restore(&state.part("backend"))?;
+        self.backend_state = state.part("backend");
         self.refresh_prediction()
     }
 }

@@ -1,11 +1,14 @@
 //! One turn of the loop, from its frames to the next command.
 
 use super::ledger::step_light;
+use super::request::{Task, Turn, move_to};
+use super::retreat::Retreat;
 use super::shots::Plan;
+use super::taking::Look;
 use super::watch::{MARGIN, Verdict};
-use super::{Cue, Exposure, Loop, Observer};
+use super::{Exposure, Limits, Loop, Request};
 use crate::measurement::View;
-use crate::{Command, Complex64, Context, Error, ErrorKind, Estimate, Fault, Frame, Purpose, Result, Shot};
+use crate::{Command, Context, Error, ErrorKind, Estimate, Fault, Frame, Result, Shot};
 
 /// The shares of a step that are tried in turn, until one is not predicted to brighten the hole.
 const STEP_SHARES: [f64; 5] = [1.0, 0.5, 0.25, 0.125, 0.0];
@@ -16,37 +19,50 @@ const OVERCONFIDENT_RATIO: f64 = 4.0;
 /// So are errors that a filter has had to take for five times the rms of its settings.
 const LARGE_SCALE: f64 = 25.0;
 
+/// Why the mirrors move.
+pub(super) enum Arrival {
+    Start,
+    Step { plan: Plan, step_light: f64, is_bump: bool },
+    Return(Box<Retreat>),
+    Fault(Fault),
+}
+
 impl Loop {
-    /// Sets the first command and takes the first look.
-    pub(super) fn begin(&mut self, cue: Option<Cue>, observer: &mut dyn Observer) -> Result<()> {
-        self.bench.rig.set_mirrors(&self.known.command)?;
-        match cue {
-            Some(cue) => {
-                self.pass_over(&cue.probing, observer).and_then(|()| self.monitor(cue.monitoring, observer))?
+    /// Goes on once the mirrors hold `command`.
+    pub(super) fn arrive(&mut self, command: Command, arrival: Arrival) -> Turn {
+        self.clock.note_step(&command);
+        match arrival {
+            Arrival::Start => match self.cue.take() {
+                Some(cue) => Ok((Request::Expose(cue.probing), Task::PassOver(cue.monitoring))),
+                None => self.look(self.unprobed_shots(self.known.metering.first_s(self.model().layout())), Look::First),
+            },
+            Arrival::Step { plan, step_light, is_bump } => self.follow_step(command, plan, step_light, is_bump),
+            Arrival::Return(retreat) => self.look_after_return(command, retreat),
+            Arrival::Fault(fault) => {
+                self.watch.present = self.watch.best.clone();
+                self.known.move_to(command);
+                self.refresh_prediction().and(Err(fault.error()))
             }
-            None => self.monitor(self.unprobed_shots(self.known.metering.first_s(self.model().layout())), observer)?,
         }
+    }
+
+    /// Makes the first row, from the first look.
+    pub(super) fn begin(&mut self, limits: Limits<'_>) -> Turn {
         self.note_glare();
         self.known.note_unmodulated(&self.views());
         let present = &self.watch.present;
-        self.ledger.began_flat =
-            self.known.command == self.bench.rig.realise(&Command::flat(self.known.command.len()))?;
+        self.ledger.began_flat = self.known.command == limits.realise(&Command::flat(self.known.command.len()))?;
         if self.ledger.began_flat {
             self.watch.flat_contrast = present.bounds.most;
         }
         self.ledger.first_light = present.measured.map_or((f64::NAN, f64::NAN), |(_, noise)| (present.level, noise));
         self.watch.start_over();
         self.refresh_prediction()?;
-        self.finish_iteration(observer)?;
-        if self.is_blinded() { Err(Fault::Saturation.error()) } else { Ok(()) }
+        self.row(if self.is_blinded() { Task::Fail(Fault::Saturation.error()) } else { Task::Plan })
     }
 
-    pub(super) fn iterate(&mut self, plan: Plan, observer: &mut dyn Observer) -> Result<()> {
-        self.record.forget_frames();
-        if !self.expose_while_preparing(&plan.shots, observer)? {
-            self.waiting.retain(|frame| frame.shot.purpose == Purpose::Unprobed);
-            return self.look_again(self.monitor_shots(), observer);
-        }
+    /// Estimates the field from the frames that wait, and asks for the controller's step, or for one back.
+    pub(super) fn iterate(&mut self, plan: Plan, limits: Limits<'_>) -> Turn {
         self.note_glare();
         let is_blinded = self.is_blinded();
         let frames = self.update()?;
@@ -57,10 +73,10 @@ impl Loop {
             match (verdict, best) {
                 (Verdict::CarryOn, Some(best)) => {
                     self.watch.best = best;
-                    return self.retreat(Verdict::GoBack, observer);
+                    return self.retreat(Verdict::GoBack, limits);
                 }
                 (Verdict::CarryOn, None) => {}
-                (verdict, _) => return self.retreat(verdict, observer),
+                (verdict, _) => return self.retreat(verdict, limits),
             }
         }
 
@@ -69,10 +85,15 @@ impl Loop {
                 let context = self.known.context(self.record.iteration);
                 (cue.command.clone(), step_light(&context, &(&cue.command - context.command)), false)
             }
-            None => self.control(&frames)?,
+            None => self.control(&frames, limits)?,
         };
+        move_to(command, Arrival::Step { plan, step_light, is_bump })
+    }
+
+    /// Predicts the field after a step, and looks at the hole if that is due.
+    fn follow_step(&mut self, command: Command, plan: Plan, step_light: f64, is_bump: bool) -> Turn {
         let before = self.known.prediction.as_ref().map(|estimate| estimate.field.clone()).unwrap_or_default();
-        self.step_to(command)?;
+        self.step_to(command);
         (self.record.is_return, self.record.is_excursion, self.watch.returns) = (false, is_bump, 0);
         self.refresh_prediction()?;
         self.record_estimate();
@@ -85,8 +106,7 @@ impl Loop {
             None if self.is_look_due(&plan.shots) => self.monitor_shots(),
             None => Vec::new(),
         };
-        self.monitor(shots, observer)?;
-        self.finish_iteration(observer)
+        self.look(shots, Look::Row)
     }
 
     /// Whether the monitor, a goal or the run's end calls for unprobed frames, after an iteration with these `shots`.
@@ -125,11 +145,7 @@ impl Loop {
     }
 
     fn views(&self) -> Vec<Option<View>> {
-        View::by_band(
-            &self.known.context(self.record.iteration),
-            &self.waiting,
-            self.bench.screen.probe_gain.unwrap_or(1.0),
-        )
+        View::by_band(&self.known.context(self.record.iteration), &self.waiting, self.screen.probe_gain.unwrap_or(1.0))
     }
 
     pub(super) fn see_waiting(&mut self) {
@@ -151,7 +167,7 @@ impl Loop {
     pub(super) fn follow_level(&mut self) {
         let (level, estimated) = (self.watch.present.level, self.known.estimated().filter(|contrast| *contrast > 0.0));
         (self.known.light, self.known.contrast) = (level, estimated.map_or(level, |contrast| contrast.min(level)));
-        self.known.flux = self.bench.screen.flux();
+        self.known.flux = self.screen.flux();
     }
 
     /// Learns from the frames that wait how much room the next exposures must leave.
@@ -171,7 +187,7 @@ impl Loop {
 
     /// The command that the controller's step really leads to, its [`step_light`], and whether it is a β-bump. Any other
     /// step that is predicted to brighten the hole is shortened.
-    fn control(&mut self, frames: &[Frame]) -> Result<(Command, f64, bool)> {
+    fn control(&mut self, frames: &[Frame], limits: Limits<'_>) -> Result<(Command, f64, bool)> {
         let spare_iterations = self.spare_iterations(frames);
         let plain = self.known.context(self.record.iteration);
         let context = Context { spare_iterations, ..plain }.mixed();
@@ -180,7 +196,7 @@ impl Loop {
         if step.len() != context.command.len() {
             return Err(Error::new(ErrorKind::Plugin, "a step does not have one height for each actuator"));
         }
-        let whole = self.bench.rig.realise(&(context.command + &(&step * self.watch.gain())))?;
+        let whole = limits.realise(&(context.command + &(&step * self.watch.gain())))?;
         let (step, uncertainty) = (&whole - context.command, context.layout.mean(estimate.variance.iter().copied()));
         let (step_light, error) =
             (step_light(&plain, &step), estimate.model_error.unwrap_or(Estimate::USUAL_MODEL_ERROR));
@@ -201,7 +217,7 @@ impl Loop {
             if !is_brighter || is_bold || self.parts.safety.divergence_factor.is_none() {
                 return Ok((command, share * share * step_light, is_brighter && is_bold));
             }
-            command = self.bench.rig.realise(&(context.command + &(&step * *next)))?;
+            command = limits.realise(&(context.command + &(&step * *next)))?;
         }
         Ok((command, 0.0, false))
     }
@@ -215,51 +231,35 @@ impl Loop {
             (self.record.iteration + 1 - self.stage_start.0, self.with_looks(Vec::new(), self.looks_kept()));
         let by_iterations = self.parts.stop.iteration_limit().map_or(usize::MAX, |limit| limit.saturating_sub(taken));
         let each_s: f64 = frames.iter().map(|frame| frame.shot.duration_s()).sum();
-        let spent_s = self.bench.clock.stage_s() + looks.iter().map(Shot::duration_s).sum::<f64>();
+        let spent_s = self.clock.stage_s() + looks.iter().map(Shot::duration_s).sum::<f64>();
         let by_seconds = self.parts.stop.seconds.map_or(f64::INFINITY, |limit| (limit - spent_s) / each_s);
         by_iterations.min(self.frames_left().saturating_sub(looks.len()) / frames.len().max(1)).min(by_seconds as usize)
     }
 
-    pub(super) fn step_to(&mut self, command: Command) -> Result<()> {
-        self.bench.rig.set_mirrors(&command)?;
-        self.bench.clock.note_step(&command);
+    pub(super) fn step_to(&mut self, command: Command) {
         self.known.move_to(command);
         self.record.iteration += 1;
         self.waiting.clear();
         self.record_measurement();
-        Ok(())
     }
 
     pub(super) fn refresh_prediction(&mut self) -> Result<()> {
         let prediction = self.parts.estimator.predict(&self.known.context(self.record.iteration))?;
         match prediction {
             Some(prediction) => self.known.accept(prediction)?,
-            None => self.known.fill_out(),
+            None => self.known.complete_modes(),
         }
         Ok(())
     }
 
-    fn record_truth_and_scores(&mut self) {
-        self.true_field = self.bench.rig.backend().true_field();
-        let mixed = self.bench.rig.backend().true_contrasts();
-        let truth = mixed.or_else(|| self.true_field().map(|field| field.iter().map(Complex64::norm_sqr).collect()));
-        let (layout, estimate) =
-            (self.model().layout(), self.estimate().filter(|_| self.record.contrast_estimated.is_some()));
-        let score = truth.as_ref().and_then(|truth| layout.score(truth.iter().copied()));
-        (self.record.score_estimated, self.record.score_true, self.record.contrast_true) = (
-            estimate.and_then(|estimate| layout.score(estimate.sample_contrasts())),
-            score,
-            truth.map(|truth| layout.mean(truth)),
-        );
-    }
-
-    pub(super) fn finish_iteration(&mut self, observer: &mut dyn Observer) -> Result<()> {
-        self.record.seconds = self.record.seconds.and(Some(self.bench.clock.run_s()));
-        self.record_truth_and_scores();
+    /// Completes a row of the history.
+    pub(super) fn row(&mut self, next: Task) -> Turn {
+        self.record.seconds = self.record.seconds.and(Some(self.clock.run_s()));
+        let estimate = self.estimate().filter(|_| self.record.contrast_estimated.is_some());
+        self.record.score_estimated = estimate.and_then(|known| self.model().layout().score(known.sample_contrasts()));
         self.check_fit();
         self.check_depth();
-        self.pass_on_warnings(observer);
-        observer.iteration(self)
+        Ok((Request::Row, next))
     }
 
     /// Warns if the frames have not fitted the estimator's settings for some time.

@@ -13,7 +13,7 @@ pub(super) struct Knowledge {
     /// What earlier estimators learned, and the model with that in it, which plugins see.
     pub inherited: Learned,
     corrected: Arc<dyn Model>,
-    gate: Arc<Gate>,
+    pub gate: Arc<Gate>,
     /// The command that the first Jacobian is about.
     pub first_command: Command,
     first_jacobian: Arc<Jacobian>,
@@ -70,10 +70,11 @@ impl Knowledge {
             self.corrected = corrected(&self.nominal, &learned)?;
             self.first_jacobian = Arc::new(self.corrected.jacobian(&self.command));
             (self.inherited, self.first_command) = (learned, self.command.clone());
-            self.mixture = Mixture::of(&self.corrected, &self.command);
-            if let Some(estimate) = &mut self.prediction {
-                estimate.jacobian = None;
-                estimate.mixed.iter_mut().for_each(|mixed| mixed.estimate.jacobian = None);
+            let before = std::mem::replace(&mut self.mixture, Mixture::of(&self.corrected, &self.command));
+            self.prediction.iter_mut().for_each(|estimate| estimate.jacobian = None);
+            if let Some((mixture, before)) = self.mixture.as_mut().zip(before) {
+                mixture.estimate = before.estimate.map(|estimate| Estimate { jacobian: None, ..estimate });
+                mixture.is_estimated = before.is_estimated;
             }
         }
         Ok(())
@@ -100,46 +101,39 @@ impl Knowledge {
 
     /// Takes an estimator's word for the field at the present command, if it is well formed.
     pub fn accept(&mut self, mut estimate: Estimate) -> Result<()> {
-        let samples = self.corrected.layout().samples();
-        let is_whole = |mixture: &&Mixture| {
-            [estimate.field.len(), estimate.variance.len()] == [mixture.model.layout().samples(); 2]
-        };
-        let is_finite = estimate.field.iter().all(|sample| sample.is_finite());
-        match self.mixture.as_ref().filter(is_whole) {
-            Some(mixture) => estimate = mixture.cut_down(estimate, self.prediction.as_ref(), self.corrected.layout()),
-            None => estimate.mixed = None,
-        }
-        let incoherent = estimate.incoherent.iter().flat_map(|light| [light.contrast.len(), light.variance.len()]);
-        if [estimate.field.len(), estimate.variance.len()].into_iter().chain(incoherent).any(|length| length != samples)
-        {
+        let layout = self.corrected.layout();
+        let all_modes = self.mixture.as_ref().map_or(1, |mixture| mixture.model.layout().fields_per_pixel());
+        let modes = estimate.modes(layout).filter(|modes| [1, all_modes].contains(modes));
+        let mut incoherent = estimate.incoherent.iter().flat_map(|light| [light.contrast.len(), light.variance.len()]);
+        if modes.is_none() || incoherent.any(|length| length != layout.samples()) {
             return Err(Error::new(ErrorKind::Plugin, "an estimate does not have one sample for each pixel and band"));
         }
-        if !is_finite {
+        if !estimate.field.iter().all(|sample| sample.is_finite()) {
             return Err(Error::numerical("the estimated field is not finite")
                 .advise("an estimator must leave out missing pixels, which are NaN"));
         }
-        let sizes = self.corrected.layout().mirrors.iter().map(|mirror| mirror.actuators());
+        let sizes = layout.mirrors.iter().map(|mirror| mirror.actuators());
         if estimate.corrections.as_ref().is_some_and(|all| !all.iter().map(|mirror| mirror.gains.len()).eq(sizes)) {
             return Err(Error::new(ErrorKind::Plugin, "an estimate does not have one correction for each actuator"));
         }
+        estimate.other_modes.clear();
+        match &mut self.mixture {
+            Some(mixture) if modes > Some(1) => {
+                estimate = mixture.first_mode(estimate, self.prediction.as_ref(), layout)
+            }
+            Some(mixture) => mixture.is_estimated = false,
+            None => {}
+        }
         self.prediction = Some(estimate);
-        self.fill_out();
+        self.complete_modes();
         Ok(())
     }
 
-    /// Gives the estimate of a mixture's mean its other fields, unless the estimator has given them at this command.
-    pub fn fill_out(&mut self) {
-        let lacking =
-            self.prediction.as_mut().filter(|estimate| estimate.mixed.as_ref().is_none_or(|mixed| !mixed.is_estimated));
-        if let Some((mixture, estimate)) = self.mixture.as_ref().zip(lacking) {
-            mixture.fill_out(estimate, &self.command);
+    /// Brings a mixture's other modes into line with the estimate of its first.
+    pub fn complete_modes(&mut self) {
+        if let Some((mixture, estimate)) = self.mixture.as_mut().zip(self.prediction.as_mut()) {
+            mixture.complete(estimate, &self.command);
         }
-    }
-
-    /// The mean contrast that the estimate puts down to each cause of a mixture.
-    pub fn causes(&self) -> Vec<(&'static str, f64)> {
-        let both = self.mixture.as_ref().zip(self.prediction.as_ref());
-        both.map(|(mixture, estimate)| mixture.causes(estimate, self.corrected.layout())).unwrap_or_default()
     }
 
     /// The estimate's mean contrast.
@@ -166,9 +160,8 @@ impl Knowledge {
         if let Some(estimate) = &mut self.prediction {
             let change = estimate.jacobian.as_ref().unwrap_or(&self.first_jacobian).apply(&step);
             estimate.field.iter_mut().zip(change).for_each(|(field, change)| *field += change);
-            // A mixture's other fields are renewed by the estimator's prediction, or else by `fill_out`.
-            estimate.mixed.iter_mut().for_each(|mixed| mixed.is_estimated = false);
         }
+        self.mixture.iter_mut().for_each(|mixture| mixture.is_estimated = false);
         (self.command, self.last_step) = (command, Some(step));
     }
 

@@ -8,9 +8,7 @@ use crate::{Error, Layout, MirrorCorrection, Result, State};
 const GEOMETRY: usize = 3;
 
 /// Corrections to the recipe's model, one for each mirror. It is empty while nothing is learned.
-#[derive(Serialize, Deserialize)]
-#[doc(hidden)]
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Serialize, Deserialize, Clone, Debug, Default, PartialEq)]
 pub struct Learned(Vec<MirrorCorrection>);
 
 impl Learned {

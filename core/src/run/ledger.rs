@@ -8,10 +8,8 @@ use super::watch::MARGIN;
 use crate::measurement::{View, hole_mean};
 use crate::{Command, Complex64, Context, Frame, Layout, Result, State};
 
-/// The iterations that count as the present.
-pub(super) const WINDOW: usize = 8;
 /// Errors of the mirrors leak at most this share of [`step_light`]: half of each actuator's field.
-const GREATEST_SPILL: f64 = 0.25;
+const GREATEST_LEAKAGE: f64 = 0.25;
 /// A step tests the model if it is to remove at least this share of all the light.
 const PROMISING: f64 = 0.5;
 /// A model is wrong if those steps' measured changes have a lower cosine than this with the predicted ones. Steps that
@@ -20,12 +18,10 @@ const POOR_AGREEMENT: f64 = 0.3;
 const FEWEST_STEPS: usize = 3;
 /// A model that dug the hole to this share of its first light has no mirror the wrong way round.
 const DUG: f64 = 0.1;
-/// A cause is named if it makes at least this share of all the light.
-pub(super) const LARGE_SHARE: f64 = 0.25;
 
 /// One iteration's findings. All are mean contrasts, and NaN where the frames do not give them.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub(super) struct Entry {
+pub struct Entry {
     /// All the light, less the probes'.
     pub light: f64,
     /// Its standard deviation from the camera's noise.
@@ -50,6 +46,7 @@ pub(super) struct Entry {
 }
 
 impl Entry {
+    /// Both of the light's errors together.
     pub fn light_uncertainty(&self) -> f64 {
         self.light_noise.hypot(self.light_bias)
     }
@@ -92,14 +89,16 @@ impl Change {
     }
 }
 
+/// The account of a run's last iterations, from which its diagnosis is made.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Ledger {
+pub struct Ledger {
+    /// The oldest first.
     pub entries: VecDeque<Entry>,
     /// The light that the run began with, and its uncertainty.
     pub first_light: (f64, f64),
-    pub began_flat: bool,
+    pub(super) began_flat: bool,
     /// Whether the last return found an old shape as dark as it was.
-    pub is_steady: bool,
+    pub(super) is_steady: bool,
     /// The run's promising steps, and the sum of their agreements.
     promising_steps: usize,
     agreements: f64,
@@ -121,7 +120,12 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
-    pub fn new(layout: &Layout) -> Self {
+    /// The iterations that count as the present.
+    pub const WINDOW: usize = 8;
+    /// A cause is named if it makes at least this share of all the light.
+    pub const LARGE_SHARE: f64 = 0.25;
+
+    pub(super) fn new(layout: &Layout) -> Self {
         Self {
             entries: VecDeque::new(),
             first_light: (f64::NAN, f64::NAN),
@@ -140,7 +144,12 @@ impl Ledger {
     }
 
     /// Takes in the frames about `context.command` and each band's view of them, before the estimator does.
-    pub fn observe(&mut self, context: &Context<'_>, views: &[Option<View>], frames: &[Frame]) -> (Entry, Change) {
+    pub(super) fn observe(
+        &mut self,
+        context: &Context<'_>,
+        views: &[Option<View>],
+        frames: &[Frame],
+    ) -> (Entry, Change) {
         let (mut sums, mut moments, mut weight) = ([0.0; 3], [0.0; 5], 0.0);
         let (mut probed, mut probed_weight) = ([0.0; 3], 0.0);
         for (number, (band, view)) in context.layout.bands.iter().zip(views).enumerate() {
@@ -198,7 +207,7 @@ impl Ledger {
         (entry, change)
     }
 
-    pub fn enter(&mut self, entry: Entry, command: &Command) {
+    pub(super) fn enter(&mut self, entry: Entry, command: &Command) {
         if !entry.light.is_finite() || self.is_saturated {
             return;
         }
@@ -207,13 +216,13 @@ impl Ledger {
             self.darkest = (most, command.clone());
         }
         self.entries.push_back(entry);
-        for old in self.entries.drain(..self.entries.len().saturating_sub(WINDOW)) {
+        for old in self.entries.drain(..self.entries.len().saturating_sub(Self::WINDOW)) {
             self.earlier_light = self.earlier_light.min(old.light + old.light_uncertainty());
         }
     }
 
     /// Takes note of a step, with the estimated field before it and its [`step_light`]. The context is the one after it.
-    pub fn note_step(&mut self, context: &Context<'_>, before: &[Complex64], step_light: f64) {
+    pub(super) fn note_step(&mut self, context: &Context<'_>, before: &[Complex64], step_light: f64) {
         let Some(after) = context.prediction else { return self.forget_images() };
         for (pixel, (before, after)) in self.image.iter_mut().zip(before.iter().zip(&after.field)) {
             pixel[2] += after.norm_sqr() - before.norm_sqr();
@@ -223,7 +232,7 @@ impl Ledger {
     }
 
     /// The next frames do not follow from the last by a predicted step.
-    pub fn forget_images(&mut self) {
+    pub(super) fn forget_images(&mut self) {
         self.image.fill([f64::NAN; 3]);
         (self.step_light, self.promised) = (f64::NAN, f64::NAN);
     }
@@ -255,13 +264,13 @@ impl Ledger {
     /// zero if that is not large, since errors of the model make as much.
     pub fn drift(&self) -> f64 {
         let share = |entry: &Entry| {
-            let new =
-                (entry.surprise - GREATEST_SPILL * entry.step_light - entry.noise) / entry.light.max(entry.coherent());
+            let new = (entry.surprise - GREATEST_LEAKAGE * entry.step_light - entry.noise)
+                / entry.light.max(entry.coherent());
             // A bad estimate has large innovations too, but only a field that changes makes the speckles boil.
             if new.is_nan() || entry.changed.is_nan() { 0.0 } else { new.min(entry.changed).clamp(0.0, 1.0) }
         };
-        let can_tell = self.entries.len() > WINDOW / 2 && self.poor_agreement().is_none();
-        Some(self.typical(share)).filter(|&share| can_tell && share > LARGE_SHARE).unwrap_or(0.0)
+        let can_tell = self.entries.len() > Self::WINDOW / 2 && self.poor_agreement().is_none();
+        Some(self.typical(share)).filter(|&share| can_tell && share > Self::LARGE_SHARE).unwrap_or(0.0)
     }
 
     /// The mean cosine between what the promising steps did and what they were to do, if it shows a wrong model. In a dug
@@ -274,21 +283,21 @@ impl Ledger {
 
     /// Whether promising steps have left the hole at this `level`, when each should have darkened it clearly. A hole that
     /// was dug before may be at its floor already, so then they must also have done something else.
-    pub fn has_failed(&self, level: f64) -> bool {
-        let due = MARGIN.powi(-(self.promising_steps.min(WINDOW) as i32)).max(PROMISING) * self.first_light.0;
+    pub(super) fn has_failed(&self, level: f64) -> bool {
+        let due = MARGIN.powi(-(self.promising_steps.min(Self::WINDOW) as i32)).max(PROMISING) * self.first_light.0;
         let is_to_blame = self.poor_agreement().is_some() || (self.began_flat && self.drift() == 0.0);
         self.promising_steps > 0 && level > due && is_to_blame
     }
 
     /// Refuses one that was read, unless it fits the layout.
-    pub fn check(&self, layout: &Layout) -> Result<()> {
+    pub(super) fn check(&self, layout: &Layout) -> Result<()> {
         State::require("ledger", self.image.len() == layout.samples() && self.darkest.1.len() == layout.actuators())
     }
 }
 
 /// The light that a step's actuators would make if their fields did not cancel. Their errors leak a share of that,
 /// however weak the step's own field.
-pub(super) fn step_light(context: &Context<'_>, step: &Command) -> f64 {
+pub fn step_light(context: &Context<'_>, step: &Command) -> f64 {
     // Signs that follow no pattern make the cross terms average out, for one product with the Jacobian.
     let sign = |actuator: usize| {
         let hash = (actuator as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
@@ -316,13 +325,13 @@ mod tests {
     #[test]
     fn light_that_only_some_probes_modulate_is_not_taken_for_incoherent() {
         let stalled = [(6.3, 1.5), (6.8, 1.5), (6.6, 1.5), (7.1, 9.0)];
-        let (light, uncertainty) = incoherent(stalled.into_iter().cycle().take(WINDOW));
+        let (light, uncertainty) = incoherent(stalled.into_iter().cycle().take(Ledger::WINDOW));
         assert!(light < 2.0 * uncertainty, "{light} ± {uncertainty}");
     }
 
     #[test]
     fn a_floor_under_falling_coherent_light_is_found_by_the_darkest_iterations() {
-        let coherent = (0..WINDOW as i32).map(|iteration| 100.0 / 4f64.powi(iteration));
+        let coherent = (0..Ledger::WINDOW as i32).map(|iteration| 100.0 / 4f64.powi(iteration));
         let (light, uncertainty) = incoherent(coherent.map(|coherent| (1.0 + coherent, coherent)));
         assert!((light - 1.0).abs() < 1e-9 && uncertainty < 0.01, "{light} ± {uncertainty}");
     }

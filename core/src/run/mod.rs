@@ -1,20 +1,23 @@
 //! The loop: probes → backend → frames → estimator → controller → backend.
 //!
-//! This file holds a run's life from start to close, `iteration` one turn of it, `shots` and `taking` the
-//! frames of that turn, and `watch` and `retreat` what is done about a hole that gets worse.
+//! `request` is how it is driven, and `driving` does that with a backend. This file holds a run's stages, `iteration` one
+//! turn of it, `shots` and `taking` the frames of that turn, and `watch` and `retreat` what is done about a hole that
+//! gets worse.
 
 mod checkpoint;
 mod clock;
 mod compatibility;
-mod diagnosis;
+mod driving;
 mod exposure;
 mod goal;
 mod iteration;
 mod knowledge;
 mod learned;
 mod ledger;
+mod limits;
 mod observer;
 mod recording;
+mod request;
 mod retreat;
 mod rig;
 mod safety;
@@ -29,32 +32,39 @@ use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
 use crate::measurement::Screen;
-use crate::{Backend, Command, Complex64, Error, ErrorKind, Estimate, Frame, Model, Result, Setup, State};
+use crate::{Backend, Command, Complex64, Context, Estimate, Fault, Frame, Model, Result, Setup, Shot, State};
 use clock::Clock;
 pub use clock::Overheads;
-pub use diagnosis::Diagnosis;
 pub(crate) use exposure::Metering;
 pub use exposure::{AutomaticExposure, Exposure};
 use knowledge::Knowledge;
 pub use learned::Learned;
-use ledger::Ledger;
+pub use ledger::{Entry, Ledger, step_light};
+pub use limits::Limits;
 pub use observer::{Observer, Outcome, Record};
 pub use recording::{Cue, Recording};
+pub use request::Request;
+use request::{Task, Turn};
 pub use rig::Rig;
 pub use safety::Safety;
 pub(crate) use safety::{is_panic, without_panic};
 use stage::Parts;
 pub use stage::{BandSchedule, Stage, Stop};
-pub use survey::{Survey, Surveyed};
-use taking::Bench;
+pub use survey::{Sampler, Samples, Survey, SurveyTerms};
 use watch::Watch;
 
-/// A run in progress. It owns iteration, stopping and the mirrors' limits.
+/// A run in progress. It owns iteration and stopping, and every command that it gives is within the mirrors' limits.
 ///
-/// After any error, an observer's or a plugin's panic included, and when it is dropped, the
-/// mirrors hold the last control command with no probe on it and the backend is closed.
+/// It touches no device and no file. It [`ask`](Self::ask)s for moves and shots, and is told their frames:
+/// see [`tell`](Self::tell). A [`Rig`] does that with a backend.
 pub struct Loop {
-    bench: Bench,
+    task: Task,
+    /// The shots that wait for their readouts.
+    asked: Vec<Shot>,
+    /// The frames that it was last told of, each with the reason if it cannot be true.
+    taken: Vec<(Frame, Option<Fault>)>,
+    clock: Clock,
+    screen: Screen,
     parts: Parts,
     later: VecDeque<Stage>,
     known: Knowledge,
@@ -67,13 +77,15 @@ pub struct Loop {
     waiting: Vec<Frame>,
     /// The length of the backend's recording, if it plays one.
     recorded_iterations: Option<usize>,
+    /// What that says of the next row.
+    cue: Option<Cue>,
     true_field: Option<Vec<Complex64>>,
+    backend_state: State,
     /// The iterations in a row with too large a consistency, scale of R and scale of Q.
     misfit_iterations: [usize; 3],
     /// The iterations in a row that ended with an estimate at the stage's goal.
     unproven_iterations: usize,
     warned: HashSet<String>,
-    outcome: Option<Outcome>,
 }
 
 impl Loop {
@@ -84,82 +96,32 @@ impl Loop {
         compatibility::check_stages(stages, setup, recorded.as_ref())
     }
 
-    /// Opens the backend, sets the mirrors to `command` and takes the first unprobed frames.
-    pub fn start(
-        setup: &Setup,
-        backend: Box<dyn Backend>,
-        stages: Vec<Stage>,
-        command: &Command,
-        observer: &mut dyn Observer,
-    ) -> Result<Self> {
-        Self::start_knowing(setup, backend, stages, command, Learned::default(), observer)
-    }
-
-    /// Like [`Loop::start`], with what an earlier run learned about the mirrors.
-    #[doc(hidden)]
-    pub fn start_knowing(
-        setup: &Setup,
-        mut backend: Box<dyn Backend>,
-        stages: Vec<Stage>,
-        command: &Command,
-        learned: Learned,
-        observer: &mut dyn Observer,
-    ) -> Result<Self> {
-        let (mut run, cue) = without_panic(|| {
-            let cue = backend.recording().map(|recording| recording.cue(0)).transpose()?;
-            let command = cue.as_ref().map_or(command, |cue| &cue.command);
-            Ok((Self::open(setup, backend, stages, command, learned)?, cue))
-        })?;
-        run.safely(observer, |run, observer| run.begin(cue, observer))?;
-        Ok(run)
-    }
-
-    /// Like [`Loop::start_knowing`], on a bench whose model has just been measured.
-    #[doc(hidden)]
-    pub fn start_after(
-        survey: Surveyed,
+    /// A run that begins at `command`, with what an earlier one `learned` about the mirrors. If it replays a recording of
+    /// so many iterations, its commands are the recorded ones whatever the limits.
+    pub fn new(
         setup: &Setup,
         stages: Vec<Stage>,
         command: &Command,
         learned: Learned,
-        observer: &mut dyn Observer,
+        limits: Limits<'_>,
+        recorded_iterations: Option<usize>,
     ) -> Result<Self> {
-        let Surveyed { bench: Bench { mut rig, clock, .. }, record, cue } = survey;
-        let mut run = without_panic(|| {
-            Self::check(setup, rig.backend(), &stages)?;
-            Self::on(rig, setup, stages, cue.as_ref().map_or(command, |cue| &cue.command), learned)
-        })?;
-        (run.bench.clock, run.record.frames, run.record.probe_frames) = (clock, record.frames, record.probe_frames);
-        run.safely(observer, |run, observer| run.begin(cue, observer))?;
-        Ok(run)
-    }
-
-    fn open(
-        setup: &Setup,
-        mut backend: Box<dyn Backend>,
-        stages: Vec<Stage>,
-        command: &Command,
-        learned: Learned,
-    ) -> Result<Self> {
-        Self::check(setup, backend.as_mut(), &stages)?;
-        let safety = stages.first().and_then(|first| first.safety.clone()).unwrap_or_default();
-        Self::on(Rig::open_with(backend, setup.model.layout(), safety)?, setup, stages, command, learned)
-    }
-
-    fn on(mut rig: Rig, setup: &Setup, stages: Vec<Stage>, command: &Command, learned: Learned) -> Result<Self> {
-        let recorded_iterations = rig.backend().recording().map(|recording| recording.iterations());
         let mut later = VecDeque::from(stages);
         let mut first = later.pop_front().unwrap_or_default();
         let exposure = first.exposure.take().unwrap_or(Exposure::Fixed);
-        let parts = Parts::of_first(first)?;
-        let real = if recorded_iterations.is_some() { command.clone() } else { rig.realise(command)? };
-        let mut known = Knowledge::new(&setup.model, learned, rig.gate(), real)?;
+        let parts = without_panic(|| Parts::of_first(first))?;
+        let real = if recorded_iterations.is_some() { command.clone() } else { limits.realise(command)? };
+        let mut known = without_panic(|| Knowledge::new(&setup.model, learned, limits.gate, real))?;
         known.metering.rule = exposure;
         let layout = setup.model.layout();
         Ok(Self {
+            task: Task::Start,
+            asked: Vec::new(),
+            taken: Vec::new(),
+            clock: Clock::new(layout.overheads, &known.command),
+            screen: Screen::new(layout),
             watch: Watch::new(known.command.clone(), layout),
             ledger: Ledger::new(layout),
-            bench: Bench { rig, clock: Clock::new(layout.overheads, &known.command), screen: Screen::new(layout) },
             parts,
             later,
             known,
@@ -167,29 +129,13 @@ impl Loop {
             stage_start: (0, 0),
             waiting: Vec::new(),
             recorded_iterations,
+            cue: None,
             true_field: None,
+            backend_state: State::new(),
             misfit_iterations: [0; 3],
             unproven_iterations: 0,
             warned: HashSet::new(),
-            outcome: None,
         })
-    }
-
-    /// Takes one iteration, or says why the run is over.
-    pub fn step(&mut self, observer: &mut dyn Observer) -> Result<Option<Outcome>> {
-        if !self.bench.rig.is_open() {
-            return Err(Error::new(ErrorKind::Device, "the run has failed, and its backend is closed")
-                .advise("resume it from its last checkpoint"));
-        }
-        if self.outcome.is_none() {
-            self.outcome = self.safely(observer, Self::advance)?;
-        }
-        Ok(self.outcome)
-    }
-
-    /// Closes the backend, leaving the mirrors at the last command with no probe on it.
-    pub fn close(self) -> Result<()> {
-        self.bench.rig.close()
     }
 
     /// The latest row of the history.
@@ -217,52 +163,51 @@ impl Loop {
         &self.known.nominal
     }
 
+    /// What its plugins are told.
+    pub fn context(&self) -> Context<'_> {
+        self.known.context(self.record.iteration)
+    }
+
+    /// What the frames of its last iterations showed.
+    pub fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    /// All the light in the hole with its standard deviation, and whether unprobed frames measured that.
+    pub fn light(&self) -> ((f64, f64), bool) {
+        let present = &self.watch.present;
+        let inferred = (present.level, (present.level / 2.0).min(present.bounds.most - present.bounds.least));
+        (present.measured.unwrap_or(inferred), present.measured.is_some())
+    }
+
     /// All that has been learned about the mirrors, relative to [`Loop::model`].
-    #[doc(hidden)]
     pub fn learned(&self) -> Learned {
         self.known.learned()
     }
 
-    /// What its backend remembers.
-    #[doc(hidden)]
-    pub fn bench_state(&self) -> State {
-        self.bench.rig.save()
+    /// What its backend remembered at the latest row.
+    pub fn backend_state(&self) -> &State {
+        &self.backend_state
     }
 
     /// Tells a resumed loop that its bench has drifted unseen for this long. The frames from before
     /// are not used, and the next iteration takes an unprobed one.
-    #[doc(hidden)]
     pub fn note_pause(&mut self, seconds: f64) {
         if seconds > 0.0 && seconds.is_finite() && self.recorded_iterations.is_none() {
             self.waiting.clear();
-            self.bench.screen.forget_frames();
+            self.screen.forget_frames();
             if self.record.iteration == 0 {
                 // No probe has yet shown that the source then had its usual flux.
-                self.bench.screen = Screen::new(self.known.nominal.layout());
+                self.screen = Screen::new(self.known.nominal.layout());
             }
             self.ledger.forget_images();
             self.known.idle_s += seconds;
         }
     }
 
-    /// Does `work`, and shuts the rig down if it fails in any way.
-    fn safely<T>(
-        &mut self,
-        observer: &mut dyn Observer,
-        work: impl FnOnce(&mut Self, &mut dyn Observer) -> Result<T>,
-    ) -> Result<T> {
-        let result = without_panic(|| work(self, observer));
-        if result.is_err()
-            && let Err(also) = self.bench.rig.shut_down()
-        {
-            self.known.warn(also.message());
-        }
-        self.pass_on_warnings(observer);
-        result
-    }
-
-    fn pass_on_warnings(&mut self, observer: &mut dyn Observer) {
-        for warning in self.bench.rig.take_warnings().into_iter().chain(self.known.take_warnings()) {
+    /// Shows the observer each warning that it has not yet been shown.
+    pub fn pass_on_warnings(&mut self, observer: &mut dyn Observer) {
+        for warning in self.known.take_warnings() {
             if !self.warned.contains(&warning) {
                 observer.warning(&warning);
                 self.warned.insert(warning);
@@ -270,16 +215,19 @@ impl Loop {
         }
     }
 
-    /// Takes an iteration of the first stage that has room for one.
-    fn advance(&mut self, observer: &mut dyn Observer) -> Result<Option<Outcome>> {
+    /// Begins an iteration of the first stage that has room for one.
+    fn advance(&mut self, limits: Limits<'_>) -> Turn {
         loop {
             if self.recorded_iterations.is_some_and(|iterations| self.record.iteration >= iterations) {
-                return Ok(Some(Outcome::Recording));
+                return request::end(Outcome::Recording);
             }
             let outcome = match self.stage_outcome() {
                 Some(outcome) => outcome,
-                None => match self.plan()? {
-                    Continue(plan) => return self.iterate(plan, observer).map(|()| None),
+                None if self.recorded_iterations.is_some() && self.cue.is_none() => {
+                    return Ok((Request::Replay(self.record.iteration + 1), Task::Plan));
+                }
+                None => match self.plan(limits)? {
+                    Continue(plan) => return self.probe(plan),
                     Break(outcome) => outcome,
                 },
             };
@@ -287,7 +235,7 @@ impl Loop {
                 let stage = self.record.stage + 1;
                 self.known.warn(format!("the `stop` of stage {stage} leaves no room for one iteration"));
             }
-            let Some(next) = self.later.pop_front() else { return self.conclude(outcome, observer) };
+            let Some(next) = self.later.pop_front() else { return self.conclude(outcome, limits) };
             if next.estimator.is_some() {
                 self.known.rebase(self.known.learned())?;
                 self.watch.forget_estimates();
@@ -296,7 +244,7 @@ impl Loop {
             self.enter(next);
             self.record.stage += 1;
             self.stage_start = (self.record.iteration, self.record.frames);
-            self.bench.clock.start_stage();
+            self.clock.start_stage();
             self.refresh_prediction()?;
         }
     }
@@ -306,7 +254,6 @@ impl Loop {
             self.known.metering.rule = exposure;
         }
         self.parts.enter(stage);
-        self.bench.rig.set_safety(&self.parts.safety);
     }
 
     fn stage_outcome(&self) -> Option<Outcome> {

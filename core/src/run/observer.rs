@@ -1,10 +1,15 @@
 //! What hangs off the loop: files, plots and progress.
 
+use std::path::Path;
+
 use super::Loop;
 use crate::{Frame, NoiseScales, Purpose, Result, Shot};
 
 /// Is told what the loop does. An error from an observer ends the run.
 pub trait Observer {
+    /// The run has a folder, at this absolute path. It comes before the first frame.
+    fn folder(&mut self, _path: &Path) {}
+
     /// A frame has been taken. `number` counts the run's frames from 0.
     fn frame(&mut self, _number: usize, _frame: &Frame) -> Result<()> {
         Ok(())
@@ -18,6 +23,8 @@ pub trait Observer {
     /// Something needs the user's attention.
     fn warning(&mut self, _message: &str) {}
 }
+
+impl Observer for () {}
 
 /// Where a run stands after its start or an iteration: one row of its history. Contrasts are means
 /// over the dark hole, with the mirrors at the new command.
@@ -93,7 +100,6 @@ impl Record {
     }
 
     /// Each figure, with the name of its column in a history. New ones go last.
-    #[doc(hidden)]
     pub fn figures(&mut self) -> [(&'static str, &mut Option<f64>); 17] {
         [
             ("contrast_measured", &mut self.contrast_measured),
@@ -117,7 +123,6 @@ impl Record {
     }
 
     /// Each flag, likewise.
-    #[doc(hidden)]
     pub fn flags(&mut self) -> [(&'static str, &mut bool); 3] {
         [
             ("is_saturated", &mut self.is_saturated),

@@ -1,13 +1,25 @@
 //! Going back to the best shape, and how a run ends. Each return is a row of the history.
 
-use super::watch::{MARGIN, Verdict};
-use super::{Loop, Observer, Outcome};
-use crate::{Error, Fault, Frame, Result, Shot};
+use std::any::Any;
+
+use super::iteration::Arrival;
+use super::request::{Task, Turn, end, move_to};
+use super::taking::Look;
+use super::watch::{MARGIN, Shape, Verdict};
+use super::{Limits, Loop, Outcome};
+use crate::{Command, CustomModel, Error, Fault, Frame, Result, Shot};
 
 /// The share of the hole that must be saturated for a frame to be of no use.
 const BLINDING_SHARE: f64 = 0.5;
 /// An ending tries the best shape, and may then prefer the one that it left.
 const RETURNS_AT_THE_END: usize = 2;
+
+/// A return from one shape to the best.
+pub(super) struct Retreat {
+    verdict: Verdict,
+    left: Shape,
+    best: Shape,
+}
 
 impl Loop {
     /// The share of its light that an old shape gains in each iteration. A hole that is held for science is not risked
@@ -16,20 +28,18 @@ impl Loop {
         if self.parts.takes_science_frames() { 1.0 } else { self.ledger.drift() }
     }
 
-    /// Steps back to the best shape, and looks at the hole there as far as the stage's frames allow. After divergence
-    /// the plugins start afresh, since what they believe is what led away. What they had learned by then is kept.
-    pub(super) fn retreat(&mut self, verdict: Verdict, observer: &mut dyn Observer) -> Result<()> {
+    /// Asks for a step back to the best shape.
+    pub(super) fn retreat(&self, verdict: Verdict, limits: Limits<'_>) -> Turn {
         let (left, best) = (self.watch.present.clone(), self.watch.best.clone());
-        let what = format!(
-            "the loop diverged: in iteration {} the contrast was about {:.1e}, after {:.1e}",
-            self.record.iteration + 1,
-            left.level,
-            best.level
-        );
+        move_to(limits.realise(&best.command)?, Arrival::Return(Box::new(Retreat { verdict, left, best })))
+    }
+
+    pub(super) fn look_after_return(&mut self, command: Command, retreat: Box<Retreat>) -> Turn {
+        let Retreat { verdict, ref best, .. } = *retreat;
         if verdict != Verdict::GoBack {
             self.known.prediction = None;
         }
-        self.step_to(self.bench.rig.realise(&best.command)?)?;
+        self.step_to(command);
         (self.record.is_return, self.record.is_excursion) = (true, false);
         self.ledger.forget_images();
         (self.watch.present.level, self.known.light) = (best.level, best.level);
@@ -37,28 +47,38 @@ impl Loop {
             self.refresh_prediction()?;
         }
         self.record_estimate();
-        self.monitor(self.monitor_shots(), observer)?;
+        self.look(self.monitor_shots(), Look::Return(retreat))
+    }
+
+    /// After divergence the plugins start afresh, since what they believe is what led away. What they had learned at the
+    /// best shape is kept.
+    pub(super) fn judge_return(&mut self, Retreat { verdict, left, best }: Retreat) -> Turn {
+        let what = format!(
+            "the loop diverged: in iteration {} the contrast was about {:.1e}, after {:.1e}",
+            self.record.iteration, left.level, best.level
+        );
         self.ledger.is_steady =
             self.watch.present.bounds.least <= best.bounds.most && self.watch.present.measured.is_some();
         self.watch.note_return(left);
         self.follow_level();
         if self.is_blinded() {
-            return self.finish_iteration(observer).and(Err(Fault::Saturation.error()));
+            return self.row(Task::Fail(Fault::Saturation.error()));
         }
         if verdict == Verdict::GoBack {
-            return self.finish_iteration(observer);
+            return self.row(Task::Plan);
         }
 
         self.start_afresh(best.learned)?;
         if verdict == Verdict::BackOff {
             self.known.warn(format!("{what}; it starts again from its best shape, with smaller steps"));
-            return self.finish_iteration(observer);
+            return self.row(Task::Plan);
         }
         self.ledger.misfit = Some(
             "its steps kept brightening it, even at a fraction of their size; raise the controller's regularisation",
         );
-        self.finish_iteration(observer)?;
-        Err(self.model_fault(format!("{what}; backing off did not help, so it stopped at its best shape")))
+        self.row(Task::Fail(
+            self.model_fault(format!("{what}; backing off did not help, so it stopped at its best shape")),
+        ))
     }
 
     /// Whether the frames that wait are so saturated that they give the estimator nothing to go by.
@@ -73,6 +93,16 @@ impl Loop {
         self.refresh_prediction()
     }
 
+    /// What to do about a model that errs.
+    pub fn model_advice(&self) -> &'static str {
+        let is_custom = (&**self.model() as &dyn Any).is::<CustomModel>();
+        match (is_custom, self.model().jacobian_error() > 0.0) {
+            (false, _) => "run `darkhole calibrate`",
+            (true, false) => "mend the model, or measure it with `model: Measured()`",
+            (true, true) => "measure the model with more `shapes`",
+        }
+    }
+
     fn model_fault(&self, message: String) -> Error {
         let mend = self.model_advice();
         Error::numerical(message)
@@ -81,42 +111,41 @@ impl Loop {
     }
 
     /// Ends the run, unless it takes another row to look at the hole or to go back to a better one.
-    pub(super) fn conclude(&mut self, outcome: Outcome, observer: &mut dyn Observer) -> Result<Option<Outcome>> {
+    pub(super) fn conclude(&mut self, outcome: Outcome, limits: Limits<'_>) -> Turn {
         if self.recorded_iterations.is_some() {
-            return Ok(Some(outcome));
+            return end(outcome);
         }
         self.record.forget_frames();
         if self.record.contrast_measured.is_none() && self.has_room_for(&self.monitor_shots()) {
-            return self.look_again(self.monitor_shots(), observer).map(|()| None);
+            return self.look_again(self.monitor_shots());
         }
         let may_return = self.parts.safety.divergence_factor.is_some() && self.watch.returns < RETURNS_AT_THE_END;
         if may_return && outcome != Outcome::Contrast && self.watch.is_worse(self.drift()) {
-            return self.retreat(Verdict::GoBack, observer).map(|()| None);
+            return self.retreat(Verdict::GoBack, limits);
         }
         if self.record.is_saturated || (self.watch.present.measured.is_none() && self.ledger.is_saturated) {
             let shorter_s =
                 self.waiting.first().and_then(|frame| self.known.metering.shorter_s(self.model().layout(), frame));
             let shots =
                 shorter_s.map(|exposure_s| self.unprobed_shots(exposure_s)).filter(|shots| self.has_room_for(shots));
-            return self.look_again(shots.ok_or_else(|| Fault::Saturation.error())?, observer).map(|()| None);
+            return self.look_again(shots.ok_or_else(|| Fault::Saturation.error())?);
         }
         if self.ledger.has_failed(self.watch.present.level) {
             self.ledger.misfit = Some("its steps should have darkened it, and did not; check the mirrors' orientation");
             return Err(self.model_fault("the steps should have darkened the hole, and did not".to_owned()));
         }
-        Ok(Some(outcome))
+        end(outcome)
     }
 
     /// A row with no step, and unprobed frames.
-    pub(super) fn look_again(&mut self, shots: Vec<Shot>, observer: &mut dyn Observer) -> Result<()> {
+    pub(super) fn look_again(&mut self, shots: Vec<Shot>) -> Turn {
         self.record.iteration += 1;
         (self.record.is_return, self.record.is_excursion) = (false, false);
-        self.monitor(shots, observer)?;
-        self.finish_iteration(observer)
+        self.look(shots, Look::Row)
     }
 
-    /// Leaves the mirrors on the last shape that good frames have vouched for, and gives the error for `fault`.
-    pub(super) fn stop_for(&mut self, fault: Fault) -> Result<Error> {
+    /// Leaves the mirrors on the last shape that good frames have vouched for, and ends the run with `fault`.
+    pub(super) fn stop_for(&mut self, fault: Fault, limits: Limits<'_>) -> Turn {
         let (light, noise) = self.ledger.first_light;
         if self.record.iteration == 0
             && light > 3.0 * noise
@@ -131,13 +160,9 @@ impl Loop {
         let (present, best) = (&self.watch.present, &self.watch.best);
         let is_vouched = !self.waiting.is_empty() && present.bounds.most <= MARGIN * best.bounds.most;
         if (!is_vouched || self.watch.is_worse(self.drift())) && best.command != self.known.command {
-            let command = self.bench.rig.realise(&best.command)?;
-            self.watch.present = best.clone();
-            self.bench.rig.set_mirrors(&command)?;
-            self.known.move_to(command);
-            self.refresh_prediction()?;
+            return move_to(limits.realise(&best.command)?, Arrival::Fault(fault));
         }
-        Ok(fault.error())
+        Err(fault.error())
     }
 
     /// Takes note of the first frames after a pause, given the level `before` it. If the hole has brightened meanwhile,

@@ -3,19 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Safety;
-use super::safety::without_panic;
+use super::{Limits, Safety, without_panic};
 use crate::measurement::pixels;
-use crate::{Backend, Command, Error, ErrorKind, Frame, Gate, Layout, Readout, Result, Shot, State};
-
-/// A command that rounding moves by no more than this has been rounded already.
-const ROUNDED_ALREADY_NM: f64 = 1e-9;
+use crate::{Backend, Command, Error, ErrorKind, Frame, Gate, Layout, Readout, Result, Shot};
 
 /// An open backend, reachable only through its [`Gate`].
 ///
 /// However it ends, by [`Rig::close`], by being dropped or in a panic, it first takes the last
 /// shot's shape off the mirrors and then closes the devices.
-#[doc(hidden)]
 pub struct Rig {
     backend: Box<dyn Backend>,
     gate: Arc<Gate>,
@@ -76,19 +71,9 @@ impl Rig {
         &self.gate
     }
 
-    /// The shape that the mirrors would really take if given `command`. Given that, they take it
-    /// unchanged.
-    pub fn realise(&self, command: &Command) -> Result<Command> {
-        let is_rounded = || (&self.backend.rounded(command.clone()) - command).peak_nm() <= ROUNDED_ALREADY_NM;
-        if self.gate.allows_rounded(command) && is_rounded() {
-            return Ok(command.clone());
-        }
-        let real = self.backend.rounded(self.gate.admit(command)?);
-        if !self.gate.allows_rounded(&real) {
-            return Err(Error::new(ErrorKind::Plugin, "the backend rounds a safe command to one beyond the limits")
-                .advise("its `DriverRange::rounding_nm` must cover its rounding"));
-        }
-        Ok(real)
+    /// The same with the drivers' rounding.
+    pub fn limits(&self) -> Limits<'_> {
+        Limits { gate: &self.gate, backend: Some(self.backend.as_ref()) }
     }
 
     /// Moves the mirrors to the safe shape nearest `command`, and makes that the shape to leave
@@ -101,7 +86,7 @@ impl Rig {
 
     /// Tells the backend that these are the next shots to be taken.
     pub fn announce(&mut self, shots: &[Shot]) -> Result<()> {
-        let safe = |shot: &Shot| Ok(Shot { command: Arc::new(self.realise(&shot.command)?), ..shot.clone() });
+        let safe = |shot: &Shot| Ok(Shot { command: Arc::new(self.limits().realise(&shot.command)?), ..shot.clone() });
         let shots = shots.iter().map(safe).collect::<Result<Vec<_>>>()?;
         self.announced = shots.len();
         if shots.is_empty() { Ok(()) } else { self.retrying(|backend| backend.announce(&shots)) }
@@ -149,10 +134,6 @@ impl Rig {
         self.is_open
     }
 
-    pub(super) fn safety(&self) -> &Safety {
-        &self.safety
-    }
-
     pub(super) fn set_safety(&mut self, safety: &Safety) {
         self.safety = safety.clone();
     }
@@ -167,13 +148,9 @@ impl Rig {
         self.backend.as_mut()
     }
 
-    pub(super) fn save(&self) -> State {
-        self.backend.save()
-    }
-
     fn move_to(&mut self, command: &Command) -> Result<()> {
         if self.held.as_ref() != Some(command) {
-            let safe = self.realise(command)?;
+            let safe = self.limits().realise(command)?;
             self.resting.get_or_insert_with(|| Command::flat(safe.len()));
             self.held = None;
             self.retrying(|backend| backend.set_mirrors(&safe))?;

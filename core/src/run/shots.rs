@@ -4,7 +4,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
 use super::taking::probe_field;
-use super::{Cue, Loop, Outcome};
+use super::{Cue, Limits, Loop, Outcome};
 use crate::measurement::hole_mean;
 use crate::{Complex64, Context, Error, ErrorKind, Probe, Purpose, Result, Shot};
 
@@ -17,11 +17,10 @@ pub(super) struct Plan {
 
 impl Loop {
     /// The next iteration's frames, or the limit of the stage that they would pass.
-    pub(super) fn plan(&mut self) -> Result<ControlFlow<Outcome, Plan>> {
-        if let Some(recording) = self.bench.rig.backend().recording() {
-            let mut cue = recording.cue(self.record.iteration + 1)?;
-            let shots = std::mem::take(&mut cue.probing);
-            return Ok(self.limit_passed_by(&shots).map_or(Continue(Plan { shots, recorded: Some(cue) }), Break));
+    pub(super) fn plan(&mut self, limits: Limits<'_>) -> Result<ControlFlow<Outcome, Plan>> {
+        if let Some(cue) = &self.cue {
+            let (shots, limit) = (cue.probing.clone(), self.limit_passed_by(&cue.probing));
+            return Ok(limit.map_or_else(|| Continue(Plan { shots, recorded: self.cue.take() }), Break));
         }
         let probed_band = self.parts.probed_band(self.model().layout().bands.len(), self.record.iteration);
         let context = Context { probed_band, ..self.known.context(self.record.iteration) };
@@ -33,9 +32,9 @@ impl Loop {
         }
         let mut shots = Vec::new();
         for (number, probe) in probes.iter().enumerate() {
-            shots.extend(self.shots_of(&context, number, probe)?);
+            shots.extend(self.shots_of(&context, number, probe, limits)?);
         }
-        let shots = self.bench.clock.schedule(shots);
+        let shots = self.clock.schedule(shots);
         if let Some(limit) = self.limit_passed_by(&shots) {
             // The next stage may keep these probes, which must not count a plan that was never used.
             self.parts.probes.restore(&context, &before)?;
@@ -67,7 +66,7 @@ impl Loop {
             return Some(Outcome::Frames);
         }
         let (layout, limit_s) = (self.model().layout(), self.parts.stop.seconds?);
-        let (clock, step_s) = (&self.bench.clock, layout.overheads.mirror_move_s);
+        let (clock, step_s) = (&self.clock, layout.overheads.mirror_move_s);
         // An iteration without frames counts as an exposure, or such iterations would never stop.
         let idle_s = (self.record.iteration + 1 - self.stage_start.0) as f64 * layout.camera.exposure_s;
         let is_idle = shots.is_empty() && idle_s.max(clock.stage_s() + step_s) > limit_s;
@@ -77,7 +76,7 @@ impl Loop {
 
     /// How many of `shots` the stage's frames and seconds allow.
     pub(super) fn room_for(&self, shots: &[Shot]) -> usize {
-        self.bench.clock.fitting(shots, self.parts.stop.seconds.unwrap_or(f64::INFINITY), 0.0).min(self.frames_left())
+        self.clock.fitting(shots, self.parts.stop.seconds.unwrap_or(f64::INFINITY), 0.0).min(self.frames_left())
     }
 
     pub(super) fn has_room_for(&self, shots: &[Shot]) -> bool {
@@ -85,7 +84,7 @@ impl Loop {
     }
 
     /// One probe's shots, which have passed the gate. They share one exposure time.
-    fn shots_of(&self, context: &Context<'_>, number: usize, probe: &Probe) -> Result<Vec<Shot>> {
+    fn shots_of(&self, context: &Context<'_>, number: usize, probe: &Probe, limits: Limits<'_>) -> Result<Vec<Shot>> {
         let command = context.command;
         let shapes = match probe {
             Probe::Pair(shape) | Probe::Single(shape) if shape.len() != command.len() => {
@@ -106,7 +105,7 @@ impl Loop {
         }
         let mut shots = Vec::new();
         for (purpose, shape) in shapes {
-            let shape = Arc::new(self.bench.rig.realise(&shape)?);
+            let shape = Arc::new(limits.realise(&shape)?);
             shots.extend(bands.iter().map(|&band| Shot::new(band, purpose, Arc::clone(&shape), 0.0)));
         }
         let probe_light = |shot| hole_mean(context.layout, probe_field(context, shot).iter().map(Complex64::norm_sqr));
@@ -130,6 +129,6 @@ impl Loop {
             let next = self.parts.probed_band(shots.len(), self.record.iteration);
             shots.sort_by_key(|shot| Some(shot.band) == next);
         }
-        self.bench.clock.schedule(shots)
+        self.clock.schedule(shots)
     }
 }

@@ -24,7 +24,6 @@ crate::settings! {
 
 impl Stop {
     /// The most iterations that a stage may take, unless only its frames or seconds are limited.
-    #[doc(hidden)]
     pub fn iteration_limit(&self) -> Option<usize> {
         match (self.iterations, self.frames, self.seconds, self.contrast) {
             (None, None, None, None) => Some(ITERATIONS_IF_UNSAID),

@@ -2,46 +2,46 @@
 
 use std::sync::Arc;
 
-use super::{Clock, Loop, Observer, Record, Rig};
+use super::request::{Task, Turn};
+use super::retreat::Retreat;
+use super::shots::Plan;
+use super::{Limits, Loop, Observer, Request};
 use crate::measurement::{Screen, hole_mean};
-use crate::{Command, Complex64, Context, Fault, Frame, Purpose, Result, Shot};
+use crate::{Command, Complex64, Context, Error, Fault, Frame, Purpose, Readout, Result, Shot};
 
 /// The greatest height of the probe that tests the bench. It is 0.3 rad, so its field stays nearly linear.
 const TEST_PROBE_WAVES: f64 = 0.025;
 
-/// An open backend, with its time and the checks on its frames.
-pub(super) struct Bench {
-    pub rig: Rig,
-    pub clock: Clock,
-    pub screen: Screen,
+/// What unprobed frames are taken for.
+pub(super) enum Look {
+    First,
+    Row,
+    Return(Box<Retreat>),
 }
 
-/// A frame, and why it cannot be true.
-type Taken = (Frame, Option<Fault>);
+enum Aim {
+    Estimate(Plan),
+    Look(Look),
+}
 
-impl Bench {
-    /// Takes the shots, checks and counts their frames, and shows them to the observer.
-    fn take(
-        &mut self,
-        shots: &[Shot],
-        context: &Context<'_>,
-        record: &mut Record,
-        observer: &mut dyn Observer,
-    ) -> Result<Vec<Taken>> {
-        self.rig.announce(shots)?;
-        let take = |shot: &Shot| {
-            let (layout, band) = (context.layout, shot.band);
-            let mut frame = Frame::new(layout, shot.clone(), self.rig.read(shot)?)?;
-            frame.probe = probe_field(context, shot);
-            let field = context.prediction.map_or(&[][..], |estimate| &estimate.field[layout.band_range(band)]);
-            let fault = self.screen.examine(&mut frame, (context.command, field), layout, self.rig.safety());
-            observer.frame(record.frames, &frame)?;
-            self.clock.note_frame(shot);
-            record.count_frame(shot);
-            Ok((frame, fault))
-        };
-        shots.iter().map(take).collect()
-    }
+#[derive(Clone, Copy, PartialEq)]
+enum Round {
+    First,
+    Retake,
+    /// Of [`Loop::test_shots`].
+    Test,
+}
+
+/// A set of shots, until each has a frame that can be believed.
+pub(super) struct Collection {
+    aim: Aim,
+    round: Round,
+    /// The order in which the estimator gets the frames.
+    order: Vec<Shot>,
+    /// Those to take again.
+    owed: Vec<Shot>,
+    last_fault: Option<Fault>,
+    is_tested: bool,
 }
 
 /// The field that the Jacobian expects of a shot's probe.
@@ -53,47 +53,136 @@ pub(super) fn probe_field(context: &Context<'_>, shot: &Shot) -> Vec<Complex64> 
 }
 
 impl Loop {
-    /// Takes an iteration's probed shots while the estimator prepares for them. Says whether the stage had room to get
-    /// them all.
-    pub(super) fn expose_while_preparing(&mut self, shots: &[Shot], observer: &mut dyn Observer) -> Result<bool> {
-        let all_shots: Vec<Shot> = self.waiting.iter().map(|frame| &frame.shot).chain(shots).cloned().collect();
-        let context = self.known.context(self.record.iteration);
-        let (estimator, mut prepared) = (&mut self.parts.estimator, Ok(()));
-        // A thread of its own would compute in the global pool, whichever pool the loop was started in.
-        let taken = rayon::in_place_scope(|scope| {
-            scope.spawn(|_| prepared = estimator.prepare(&context, &all_shots));
-            self.bench.take(shots, &context, &mut self.record, observer)
-        })?;
-        prepared?;
-        Ok(self.retake_bad(taken, self.looks_kept().min(1), observer)?.is_none())
+    /// Asks for an iteration's probed shots.
+    pub(super) fn probe(&mut self, plan: Plan) -> Turn {
+        self.record.forget_frames();
+        self.collect(plan.shots.clone(), Aim::Estimate(plan))
     }
 
-    /// Takes unprobed shots, as far as the stage allows, and keeps them for the estimator. They give the measured
-    /// contrast if they cover all bands.
-    pub(super) fn monitor(&mut self, mut shots: Vec<Shot>, observer: &mut dyn Observer) -> Result<()> {
+    /// Asks for unprobed shots, as far as the stage allows. The estimator gets them with the next probes, and they give
+    /// the measured contrast if they cover all bands.
+    pub(super) fn look(&mut self, mut shots: Vec<Shot>, look: Look) -> Turn {
         shots.truncate(self.room_for(&shots));
         self.waiting.retain(|earlier| shots.iter().all(|shot| shot.band != earlier.shot.band));
-        let taken = self.bench.take(&shots, &self.known.context(self.record.iteration), &mut self.record, observer)?;
-        if let Some(fault) = self.retake_bad(taken, 0, observer)?.filter(|_| self.later.is_empty()) {
-            return Err(self.stop_for(fault)?);
+        self.collect(shots, Aim::Look(look))
+    }
+
+    fn collect(&self, shots: Vec<Shot>, aim: Aim) -> Turn {
+        let order = self.waiting.iter().map(|frame| &frame.shot).chain(&shots).cloned().collect();
+        let is_tested = self.recorded_iterations.is_some();
+        let collection = Collection { aim, round: Round::First, order, owed: Vec::new(), last_fault: None, is_tested };
+        Ok((Request::Expose(shots), Task::Collect(Box::new(collection))))
+    }
+
+    /// Forgets the frames that were just taken, and takes the first look.
+    pub(super) fn pass_over(&mut self, shots: Vec<Shot>) -> Turn {
+        (self.taken, self.screen) = (Vec::new(), Screen::new(self.known.nominal.layout()));
+        self.look(shots, Look::First)
+    }
+
+    /// Makes, checks and counts the frames of `shots`.
+    pub(super) fn take_in(
+        &mut self,
+        shots: &[Shot],
+        mut readouts: impl Iterator<Item = Result<Readout>>,
+        observer: &mut dyn Observer,
+    ) -> Result<()> {
+        let (context, mut prepared) = (self.known.context(self.record.iteration), Ok(()));
+        // A thread of its own would compute in the global pool, whichever pool the loop was started in.
+        rayon::in_place_scope(|scope| {
+            if let Task::Collect(collection) = &self.task
+                && let Collection { aim: Aim::Estimate(_), round: Round::First, order, .. } = &**collection
+            {
+                scope.spawn(|_| prepared = self.parts.estimator.prepare(&context, order));
+            }
+            for shot in shots {
+                let readout = readouts.next().unwrap_or_else(|| Err(Error::input("a shot has no readout")))?;
+                let (layout, mut frame) = (context.layout, Frame::new(context.layout, shot.clone(), readout)?);
+                // Until a survey has measured the model, nothing says what light a shape should add.
+                if !matches!(self.task, Task::Sample(_)) {
+                    frame.probe = probe_field(&context, shot);
+                }
+                let field = context.prediction.map_or(&[][..], |known| &known.field[layout.band_range(shot.band)]);
+                let fault = self.screen.examine(&mut frame, (context.command, field), layout, &self.parts.safety);
+                observer.frame(self.record.frames, &frame)?;
+                self.clock.note_frame(shot);
+                self.record.count_frame(shot);
+                self.taken.push((frame, fault));
+            }
+            Ok(())
+        })
+        .and(prepared)
+    }
+
+    /// Asks again for the frames that were bad, the last first: the mirrors have not moved since that one, so a camera
+    /// that is late then catches up. A fault that lasts ends the run.
+    pub(super) fn examine(&mut self, mut collection: Box<Collection>, limits: Limits<'_>) -> Turn {
+        let looks = if let Aim::Estimate(_) = collection.aim { self.looks_kept().min(1) } else { 0 };
+        let may_test = collection.last_fault.is_some() && !collection.is_tested;
+        if std::mem::replace(&mut collection.round, Round::Retake) == Round::Test {
+            let good = self.taken.drain(..).filter(|(_, fault)| fault.is_none()).map(|(frame, _)| frame);
+            self.screen.examine_test(&Vec::from_iter(good), self.known.nominal.layout());
+        } else if let Some(weak) = self.sort_out(&mut collection).filter(|_| may_test) {
+            collection.is_tested = true;
+            let shots = self.test_shots(&weak, collection.order.len(), limits)?;
+            if self.has_room_for(&self.with_looks(shots.clone(), looks)) {
+                collection.round = Round::Test;
+                return Ok((Request::Expose(self.clock.schedule(shots)), Task::Collect(collection)));
+            }
         }
-        self.waiting.sort_by_key(|frame| frame.shot.band);
-        self.record_measurement();
-        self.see_waiting();
-        self.follow_level();
-        Ok(())
+        self.waiting.sort_by_key(|frame| collection.order.iter().position(|shot| is_same_picture(shot, &frame.shot)));
+        if let Some(fault) = self.screen.loss.filter(|_| self.screen.has_lasted(&self.parts.safety)) {
+            return self.stop_for(fault, limits);
+        }
+        if collection.owed.is_empty() || self.recorded_iterations.is_some() {
+            self.screen.loss.take().iter().for_each(|fault| self.known.warn(format!("frames were lost: {fault}")));
+            return self.go_on(collection.aim, None, limits);
+        }
+        if !self.has_room_for(&self.with_looks(collection.owed.clone(), looks)) {
+            return self.go_on(collection.aim, collection.last_fault.or(Some(Fault::Saturation)), limits);
+        }
+        Ok((Request::Expose(self.clock.schedule(Vec::from_iter(collection.owed.pop()))), Task::Collect(collection)))
     }
 
-    /// Takes recorded frames that no method here has a use for, such as those that measured that run's model.
-    pub(super) fn pass_over(&mut self, shots: &[Shot], observer: &mut dyn Observer) -> Result<()> {
-        self.bench.take(shots, &self.known.context(0), &mut self.record, observer)?;
-        self.bench.screen = Screen::new(self.known.nominal.layout());
-        Ok(())
+    /// Adds the good frames to those that wait, and the others to those that are owed. Gives a shot whose probe was weak.
+    fn sort_out(&mut self, Collection { owed, last_fault, .. }: &mut Collection) -> Option<Shot> {
+        let (model, is_recorded) = (Arc::clone(self.model()), self.recorded_iterations.is_some());
+        let (mut may_be_late, mut weak) = (false, None);
+        for (frame, fault) in std::mem::take(&mut self.taken) {
+            if fault == Some(Fault::NoResponse) {
+                weak = Some(frame.shot.clone());
+            }
+            may_be_late |= matches!(fault, Some(Fault::StaleFrames | Fault::NoResponse));
+            *last_fault = fault.or(*last_fault);
+            self.known.metering.note_saturation(&frame);
+            let shorter_s = self.known.metering.retake_s(model.layout(), &frame).filter(|_| !is_recorded);
+            if is_recorded {
+                // A recording has its own second tries.
+                self.waiting.retain(|earlier| !is_same_picture(&earlier.shot, &frame.shot));
+            }
+            if fault.is_some() || (may_be_late && !is_recorded) {
+                owed.push(frame.shot);
+            } else if let Some(exposure_s) = shorter_s.filter(|_| self.frames_left() > owed.len()) {
+                owed.push(Shot { exposure_s, ..frame.shot });
+            } else {
+                self.waiting.push(frame);
+            }
+        }
+        if owed.is_empty()
+            && !is_recorded
+            && let Some((band, fault)) = self.screen.examine_pairs(&self.waiting, model.layout())
+        {
+            owed.extend(self.waiting.extract_if(.., |frame| frame.shot.band == band).map(|frame| frame.shot));
+            weak = owed.last().filter(|_| matches!(fault, Fault::NoLight | Fault::NoResponse)).cloned();
+            self.screen.lose(owed.len(), fault);
+            *last_fault = Some(fault);
+        }
+        weak
     }
 
-    /// Tests the source and the mirrors after the probe of a `weak` shot has failed twice, with one that needs no actuator in
-    /// particular. Its frames are the pair of this `number`, and no estimator sees them.
-    fn test_bench(&mut self, weak: &Shot, number: usize, looks: usize, observer: &mut dyn Observer) -> Result<()> {
+    /// Shots that test the source and the mirrors after the probe of a `weak` one has failed twice, with a probe that needs
+    /// no actuator in particular. They are the pair of this `number`, and no estimator sees their frames.
+    fn test_shots(&self, weak: &Shot, number: usize, limits: Limits<'_>) -> Result<Vec<Shot>> {
         let context = self.known.context(self.record.iteration);
         let light_of = |field: Vec<Complex64>| hole_mean(context.layout, field.iter().map(Complex64::norm_sqr));
         // sin k² has a flat spectrum.
@@ -101,90 +190,36 @@ impl Loop {
         let wanted = light_of(probe_field(&context, weak)).max(context.light);
         let height_nm = (wanted / light_of(context.jacobian.apply_in_band(&shape, weak.band))).sqrt();
         let shape = &shape * height_nm.min(TEST_PROBE_WAVES * context.layout.wavelength_nm);
-        let mut shots = Vec::new();
-        for (purpose, sign) in [(Purpose::Unprobed, 0.0), (Purpose::Plus(number), 1.0), (Purpose::Minus(number), -1.0)]
-        {
-            let command = self.bench.rig.realise(&(context.command + &(&shape * sign)))?;
-            shots.push(Shot::new(weak.band, purpose, Arc::new(command), weak.exposure_s));
-        }
-        if !self.has_room_for(&self.with_looks(shots.clone(), looks)) {
-            return Ok(());
-        }
-        let shots = self.bench.clock.schedule(shots);
-        let taken = self.bench.take(&shots, &context, &mut self.record, observer)?;
-        let frames: Vec<Frame> =
-            taken.into_iter().filter(|(_, fault)| fault.is_none()).map(|(frame, _)| frame).collect();
-        self.bench.screen.examine_test(&frames, context.layout);
-        Ok(())
+        let shot = |(purpose, sign): (Purpose, f64)| {
+            let command = limits.realise(&(context.command + &(&shape * sign)))?;
+            Ok(Shot::new(weak.band, purpose, Arc::new(command), weak.exposure_s))
+        };
+        [(Purpose::Unprobed, 0.0), (Purpose::Plus(number), 1.0), (Purpose::Minus(number), -1.0)]
+            .into_iter()
+            .map(shot)
+            .collect()
     }
 
-    /// Adds the good frames to those that wait, and takes the others again, the last first: the mirrors have not moved
-    /// since that one, so a camera that is late then catches up. A fault that lasts is an error. One that the stage has
-    /// no room to wait out, with so many `looks` to spare, is returned.
-    fn retake_bad(
-        &mut self,
-        mut taken: Vec<Taken>,
-        looks: usize,
-        observer: &mut dyn Observer,
-    ) -> Result<Option<Fault>> {
-        let (model, is_recorded) = (Arc::clone(self.model()), self.recorded_iterations.is_some());
-        let mut order: Vec<Shot> = self.waiting.iter().map(|frame| frame.shot.clone()).collect();
-        order.extend(taken.iter().map(|(frame, _)| frame.shot.clone()));
-        let place = |shot: &Shot| order.iter().position(|other| is_same_picture(other, shot));
-        let (mut owed, mut last_fault, mut is_tested) = (Vec::<Shot>::new(), None, is_recorded);
-        loop {
-            let (mut may_be_late, mut weak, is_retake) = (false, None, last_fault.is_some());
-            for (frame, fault) in taken {
-                if fault == Some(Fault::NoResponse) {
-                    weak = Some(frame.shot.clone());
-                }
-                may_be_late |= matches!(fault, Some(Fault::StaleFrames | Fault::NoResponse));
-                last_fault = fault.or(last_fault);
-                self.known.metering.note_saturation(&frame);
-                let shorter_s = self.known.metering.retake_s(model.layout(), &frame).filter(|_| !is_recorded);
-                if is_recorded {
-                    // A recording has its own second tries.
-                    self.waiting.retain(|earlier| !is_same_picture(&earlier.shot, &frame.shot));
-                }
-                if fault.is_some() || (may_be_late && !is_recorded) {
-                    owed.push(frame.shot);
-                } else if let Some(exposure_s) = shorter_s.filter(|_| self.frames_left() > owed.len()) {
-                    owed.push(Shot { exposure_s, ..frame.shot });
-                } else {
-                    self.waiting.push(frame);
+    /// Uses the frames that wait. They are incomplete if the stage had no room to wait a `fault` out.
+    fn go_on(&mut self, aim: Aim, fault: Option<Fault>, limits: Limits<'_>) -> Turn {
+        match (aim, fault) {
+            (Aim::Estimate(plan), None) => self.iterate(plan, limits),
+            (Aim::Estimate(_), Some(_)) => {
+                self.waiting.retain(|frame| frame.shot.purpose == Purpose::Unprobed);
+                self.look_again(self.monitor_shots())
+            }
+            (Aim::Look(_), Some(fault)) if self.later.is_empty() => self.stop_for(fault, limits),
+            (Aim::Look(look), _) => {
+                self.waiting.sort_by_key(|frame| frame.shot.band);
+                self.record_measurement();
+                self.see_waiting();
+                self.follow_level();
+                match look {
+                    Look::First => self.begin(limits),
+                    Look::Row => self.row(Task::Plan),
+                    Look::Return(retreat) => self.judge_return(*retreat),
                 }
             }
-            if owed.is_empty()
-                && !is_recorded
-                && let Some((band, fault)) = self.bench.screen.examine_pairs(&self.waiting, model.layout())
-            {
-                owed.extend(self.waiting.extract_if(.., |frame| frame.shot.band == band).map(|frame| frame.shot));
-                weak = owed.last().filter(|_| matches!(fault, Fault::NoLight | Fault::NoResponse)).cloned();
-                self.bench.screen.lose(owed.len(), fault);
-                last_fault = Some(fault);
-            }
-            if let Some(shot) = weak.filter(|_| is_retake && !is_tested) {
-                is_tested = true;
-                self.test_bench(&shot, order.len(), looks, observer)?;
-            }
-            self.waiting.sort_by_key(|frame| place(&frame.shot));
-            if let Some(fault) = self.bench.screen.loss.filter(|_| self.bench.screen.has_lasted(&self.parts.safety)) {
-                return Err(self.stop_for(fault)?);
-            }
-            if owed.is_empty() || is_recorded {
-                self.bench
-                    .screen
-                    .loss
-                    .take()
-                    .iter()
-                    .for_each(|fault| self.known.warn(format!("frames were lost: {fault}")));
-                return Ok(None);
-            }
-            if !self.has_room_for(&self.with_looks(owed.clone(), looks)) {
-                return Ok(last_fault.or(Some(Fault::Saturation)));
-            }
-            let shots = self.bench.clock.schedule(Vec::from_iter(owed.pop()));
-            taken = self.bench.take(&shots, &self.known.context(self.record.iteration), &mut self.record, observer)?;
         }
     }
 
@@ -200,7 +235,7 @@ impl Loop {
         self.record.score_measured = measured.and_then(|_| layout.score(contrasts));
         self.record.measured_uncertainty = measured.map(|_| frames.iter().map(variance).sum::<f64>().sqrt());
         self.record.is_saturated = measured.is_some() && frames.iter().any(|frame| !frame.saturated.is_empty());
-        self.record.flux = Some(self.bench.screen.flux());
+        self.record.flux = Some(self.screen.flux());
     }
 }
 

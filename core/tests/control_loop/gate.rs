@@ -64,7 +64,7 @@ proptest! {
         (layout.mirrors[1].dead, layout.mirrors[1].tied) = (vec![7], vec![vec![20, 95]]);
         let start = Gate::new(&layout, None).unwrap().admit(&start.into()).unwrap();
         let mut range = DriverRange::new(vec![f64::NEG_INFINITY; 274].into(), vec![f64::INFINITY; 274].into());
-        range.start = Some(start.clone());
+        range = DriverRange::near(&start, Some(range));
         let (gate, wanted) = (Gate::new(&layout, Some(&range)).unwrap(), &start + &(&Command::from(heights) * scale));
         prop_assert!(gate.allows(&start));
         for safe in [gate.admit(&wanted).unwrap(), gate.project(&wanted).unwrap()] {

@@ -11,7 +11,6 @@ mod learned;
 mod mishaps;
 mod parts;
 mod pixels;
-mod planets;
 mod resume;
 mod retreat;
 mod rig;

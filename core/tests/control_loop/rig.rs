@@ -63,22 +63,26 @@ impl Bench {
         let (setup, events, pause_s) = (self.setup.clone(), Arc::clone(&self.events), self.pause_s);
         let flat = Command::flat(setup.model.layout().actuators());
         let started = match state {
-            None => Loop::start(&setup, Box::new(self), stages, &flat, &mut log),
-            Some(state) => Loop::resume(&setup, Box::new(self), stages, state),
+            None => Rig::start(&setup, Box::new(self), stages, &flat, Learned::default()),
+            Some(state) => Rig::resume(&setup, Box::new(self), stages, state),
         };
-        let ending = started.and_then(|mut run| {
+        let ending = started.and_then(|(mut rig, mut run)| {
             run.note_pause(pause_s);
             loop {
-                match run.step(&mut log) {
+                match rig.step(&mut run, &mut log) {
                     Ok(None) => {}
                     Ok(Some(outcome)) => {
-                        assert_eq!(run.step(&mut log).unwrap(), Some(outcome), "a finished run stays finished");
+                        assert_eq!(
+                            rig.step(&mut run, &mut log).unwrap(),
+                            Some(outcome),
+                            "a finished run stays finished"
+                        );
                         log.last_state = run.save();
-                        return run.close().map(|()| outcome);
+                        return rig.close().map(|()| outcome);
                     }
                     Err(error) => {
-                        assert!(run.step(&mut log).is_err(), "a failed run stays failed");
-                        std::mem::forget(run);
+                        assert!(rig.step(&mut run, &mut log).is_err(), "a failed run stays failed");
+                        std::mem::forget(rig);
                         return Err(error);
                     }
                 }

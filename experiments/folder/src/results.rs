@@ -4,7 +4,7 @@
 use std::path::Path;
 
 use darkhole_core::array::{self, Image};
-use darkhole_core::{Estimate, Layout, Loop, Planet, Result};
+use darkhole_core::{Estimate, Layout, Loop, Result};
 
 use super::command::{self, CommandCube};
 use super::learned::{Extensions, Mirrors};
@@ -14,12 +14,23 @@ const ESTIMATE: &str = "estimate.fits";
 const INCOHERENT: &str = "incoherent.fits";
 const PLANETS: &str = "planets.csv";
 
+/// A candidate planet.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Planet {
+    /// Its (x, y) from the star, in λ₀/D.
+    pub position: (f64, f64),
+    /// Its brightness over the star's.
+    pub contrast: f64,
+    /// That over its uncertainty.
+    pub significance: f64,
+}
+
 pub fn write(folder: &Path, run: &Loop, mirrors: &Mirrors, seed: u64) -> Result<()> {
-    let (layout, bench) = (run.model().layout(), run.bench_state());
+    let (layout, bench) = (run.model().layout(), run.backend_state());
     let path = folder.join(command::FILE);
     let (command, learned) = (CommandCube::new(layout, run.command()), Extensions::new(run, mirrors));
     let images: Vec<_> =
-        [command.image()].into_iter().chain(learned.images()).chain(crate::drift::image(&bench, seed)).collect();
+        [command.image()].into_iter().chain(learned.images()).chain(crate::drift::image(bench, seed)).collect();
     // On a full disk, an older command must not be left to pass for the last.
     array::write_fits(&path, &images).inspect_err(|_| drop(std::fs::remove_file(&path)))?;
     write_volts(folder, layout, run.command())?;
@@ -31,7 +42,6 @@ pub fn write(folder: &Path, run: &Loop, mirrors: &Mirrors, seed: u64) -> Result<
         let (contrast, uncertainty) = (on_camera(layout, &incoherent.contrast), on_camera(layout, &deviations));
         let images = [Image::new(&shape, &contrast), Image::new(&shape, &uncertainty).named("UNCERTAINTY")];
         array::write_fits(folder.join(INCOHERENT), &images)?;
-        disk::replace(&folder.join(PLANETS), planet_table(&incoherent.planets(&**run.model())))?;
     }
     Ok(())
 }
@@ -59,12 +69,13 @@ fn write_estimate(folder: &Path, layout: &Layout, estimate: &Estimate) -> Result
     array::write_fits(folder.join(ESTIMATE), &images)
 }
 
-fn planet_table(planets: &[Planet]) -> String {
+pub fn write_planets(folder: &Path, planets: &[Planet]) -> Result<()> {
     let row = |planet: &Planet| {
         let (x, y) = planet.position;
         format!("{x:.3},{y:.3},{:.4e},{:.1}\n", planet.contrast, planet.significance)
     };
-    planets.iter().map(row).fold("x_lambda_d,y_lambda_d,contrast,significance\n".to_owned(), |table, row| table + &row)
+    let rows: String = planets.iter().map(row).collect();
+    disk::replace(&folder.join(PLANETS), format!("x_lambda_d,y_lambda_d,contrast,significance\n{rows}"))
 }
 
 /// The first candidates in `planets.csv`: each one's x and y, contrast and significance.

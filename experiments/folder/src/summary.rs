@@ -4,7 +4,7 @@ use std::path::Path;
 
 use std::collections::BTreeMap;
 
-use darkhole_core::{Diagnosis, Error, Record, Result, array};
+use darkhole_core::{Error, Record, Result, array};
 use serde::{Deserialize, Serialize};
 
 use super::{FORMAT, disk};
@@ -154,20 +154,12 @@ impl Summary {
         self.estimated_uncertainty = record.estimated_uncertainty;
         (self.light, self.limit, self.diagnosis, self.mixture) = Default::default();
     }
+}
 
-    #[doc(hidden)]
-    pub fn take_in(&mut self, diagnosis: Diagnosis) {
-        let Diagnosis { limit, sentence, light: (all, uncertainty), is_measured, parts, mixture, .. } = diagnosis;
-        let known = mixture.into_iter().filter(|(_, contrast)| contrast.is_finite());
-        self.mixture = known.map(|(cause, contrast)| (cause.to_owned(), contrast)).collect();
-        let [coherent, incoherent, noise] = parts;
-        let light = RemainingLight { all, uncertainty, is_measured, coherent, incoherent, noise };
-        self.light = [all, uncertainty, coherent, incoherent, noise]
-            .iter()
-            .all(|figure| figure.is_finite())
-            .then_some(light)
-            .filter(|_| !self.is_saturated);
-        (self.limit, self.diagnosis) = (limit.map(str::to_owned), Some(sentence));
+impl RemainingLight {
+    /// From all the light with its uncertainty, and its coherent, incoherent and noise parts.
+    pub fn new((all, uncertainty): (f64, f64), is_measured: bool, [coherent, incoherent, noise]: [f64; 3]) -> Self {
+        Self { all, uncertainty, is_measured, coherent, incoherent, noise }
     }
 }
 

@@ -43,7 +43,7 @@ impl<'a> Exposures<'a> {
         rig.set_mirrors(start)?;
         let distance = |band: usize| (layout.bands[band].wavelength_nm - layout.wavelength_nm).abs();
         let band = (0..layout.bands.len()).min_by(|&a, &b| distance(a).total_cmp(&distance(b))).unwrap_or(0);
-        let (start, seconds) = (rig.realise(start)?, layout.camera.exposure_s);
+        let (start, seconds) = (rig.limits().realise(start)?, layout.camera.exposure_s);
         Ok(Self { rig, layout, start, band, seconds, taken: 0, step: String::new(), progress })
     }
 
@@ -130,7 +130,7 @@ impl<'a> Exposures<'a> {
     /// A frame of `seconds`, with cosmic rays left in.
     pub fn expose(&mut self, shape: &Command, seconds: f64) -> Result<Image> {
         self.report()?;
-        let command = Arc::new(self.rig.realise(&(&self.start + shape))?);
+        let command = Arc::new(self.rig.limits().realise(&(&self.start + shape))?);
         let purpose = if *command == self.start { Purpose::Unprobed } else { Purpose::Single };
         let mut counts =
             self.rig.take(self.layout, &Shot::new(self.band, purpose, Arc::clone(&command), seconds))?.readout.counts;

@@ -57,7 +57,7 @@ impl Hold {
 
         let interrupt = Interrupt::listen(session.console);
         let mut rig = Rig::open_mirrors(parts.backend, layout, recipe.experiment().safety.clone())?;
-        let bent_nm = (&rig.realise(&command)? - &command).peak_nm();
+        let bent_nm = (&rig.limits().realise(&command)? - &command).peak_nm();
         if bent_nm > UNNOTICED_NM {
             session
                 .console

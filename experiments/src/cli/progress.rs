@@ -1,6 +1,6 @@
 //! Showing how a run, or a long computation, is getting on.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -52,6 +52,11 @@ impl RunProgress {
     }
 }
 
+fn from_here(path: &Path) -> PathBuf {
+    let relative = path.strip_prefix(std::env::current_dir().unwrap_or_default()).unwrap_or(path);
+    if relative.as_os_str().is_empty() { Path::new(".") } else { relative }.to_owned()
+}
+
 /// One line of the table.
 fn row(record: &Record, time_left: Option<String>) -> String {
     let cell =
@@ -78,6 +83,10 @@ fn row(record: &Record, time_left: Option<String>) -> String {
 }
 
 impl Observer for RunProgress {
+    fn folder(&mut self, path: &Path) {
+        self.folder.iter().for_each(|folder| drop(folder.set(from_here(path))));
+    }
+
     fn frame(&mut self, number: usize, frame: &Frame) -> Result<()> {
         if let Some(since) = self.starting.filter(|_| frame.shot.purpose != Purpose::Unprobed) {
             let words = format!("measuring the model: frame {}", number + 1);

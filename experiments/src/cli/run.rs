@@ -80,8 +80,7 @@ fn complete(
     let stops = plan.into_iter().flat_map(|(recipe, _)| recipe.experiment().stops().cloned());
     let pace = Pace::new(stops.collect(), plan.map_or(&[], |(_, history)| history));
     let progress = RunProgress::new(console, Interrupt::listen(console), pace, Arc::clone(&folder));
-    let told = Arc::clone(&folder);
-    let options = RunOptions::new().observer(Box::new(progress)).herald(move |path| drop(told.set(from_here(path))));
+    let options = RunOptions::new().observer(Box::new(progress));
     let ended = begin(options).and_then(|run| run.map(Run::finish).transpose());
     let Some(folder) = folder.get() else { return ended.map(|_| false) };
     let summary = ended.inspect_err(|_| {
@@ -90,11 +89,6 @@ fn complete(
         }
     })?;
     summary.map_or(Ok(false), |summary| show(&summary, folder, "", session).map(|()| true))
-}
-
-fn from_here(path: &Path) -> PathBuf {
-    let relative = path.strip_prefix(std::env::current_dir().unwrap_or_default()).unwrap_or(path);
-    if relative.as_os_str().is_empty() { Path::new(".") } else { relative }.to_owned()
 }
 
 fn show(summary: &Summary, folder: &Path, preface: &str, session: &Session) -> Result<()> {

@@ -8,7 +8,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
-use darkhole_core::{Error, Fault, Frame, Layout, Loop, Record, Result, State};
+use darkhole_core::{Error, Fault, Frame, Layout, Loop, Readout, Record, Result, Shot, State};
 use darkhole_folder::checkpoint::Checkpoints;
 use darkhole_folder::{ABANDONED, INPUTS, LEARNED_INSTRUMENT, frame, iteration, layout, response, results};
 use darkhole_optics::Instrument;
@@ -133,8 +133,8 @@ impl Writer {
         &self.summary
     }
 
-    pub fn kept_frames(&self) -> usize {
-        self.kept_frames
+    pub fn kept_frame(&self, number: usize) -> Option<(Shot, Readout)> {
+        (number < self.kept_frames).then(|| frame::read(&self.path, number, &self.layout).ok())?
     }
 
     /// Takes the layout of a model that has been measured.
@@ -201,8 +201,11 @@ impl Writer {
 
     /// Writes the last results, if the loop got as far as having any.
     pub fn results(&mut self, run: &Loop) -> Result<()> {
-        self.summary.take_in(run.diagnosis());
+        crate::diagnosis::diagnose(run, &mut self.summary);
         results::write(&self.path, run, &self.mirrors, self.summary.seed)?;
+        if let Some(incoherent) = run.estimate().and_then(|estimate| estimate.incoherent.as_ref()) {
+            results::write_planets(&self.path, &crate::find_planets(incoherent, &**run.model()))?;
+        }
         let learned = run.learned();
         let Some(corrections) = learned.corrections().filter(|_| self.is_optical) else { return Ok(()) };
         let stem = self.path.join(LEARNED_INSTRUMENT);

@@ -1,20 +1,14 @@
 //! What a recipe needs, and gets, when its backend is a real bench.
 
-use darkhole_backends::RealBench;
+use darkhole_backends::Electrons;
 use darkhole_core::{Backend, Command, Emccd, Error, Layout, Readout, Result, Shot};
 
 use super::{Parts, Recipe};
 
 impl Recipe {
-    /// `backend` with the camera's calibration and the mirrors' default limits.
-    pub(super) fn real_bench(
-        &self,
-        backend: Box<dyn Backend>,
-        layout: &Layout,
-        start: &Command,
-    ) -> Result<Box<dyn Backend>> {
-        let bench = RealBench::new(backend, layout, self.instrument().camera.calibration.as_ref(), start.clone());
-        Ok(Box::new(bench.map_err(|error| error.within("instrument.camera.calibration"))?))
+    pub(crate) fn electrons(&self, layout: &Layout) -> Result<Electrons> {
+        Electrons::new(layout, self.instrument().camera.calibration.as_ref())
+            .map_err(|error| error.within("instrument.camera.calibration"))
     }
 
     /// Every contrast and every uncertainty rests on these two figures, so a real bench has no default for them.
@@ -51,7 +45,8 @@ impl Recipe {
     }
 }
 
-struct Unplugged;
+/// Fills the place of a backend that is never opened.
+pub(crate) struct Unplugged;
 
 impl Backend for Unplugged {
     fn set_mirrors(&mut self, _: &Command) -> Result<()> {

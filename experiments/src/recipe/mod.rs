@@ -11,6 +11,7 @@ use std::error::Error as _;
 use std::path::Path;
 use std::sync::Arc;
 
+use darkhole_backends::RealBench;
 use darkhole_core::settings::FilePath;
 use darkhole_core::{
     Backend, Command, Error, ErrorKind, Jacobian, Layout, Learned, Loop, MirrorLayout, Model, ModelSource, Result,
@@ -19,6 +20,7 @@ use darkhole_core::{
 use darkhole_optics::{Instrument, Optics, Outline};
 
 use crate::{RunOptions, Summary, folder};
+pub(crate) use bench::Unplugged;
 pub(crate) use experiment::Experiment;
 use experiment::InstrumentSource;
 use overrides::Override;
@@ -304,7 +306,8 @@ impl Recipe {
             }
             let is_real = !is_simulated && backend.recording().is_none();
             if is_real {
-                backend = self.real_bench(backend, instrument.model.layout(), &start)?;
+                let electrons = self.electrons(instrument.model.layout())?;
+                backend = Box::new(RealBench { backend, start: start.clone(), electrons });
             }
             let measurer = source.measures().then_some((source, prior));
             Ok(Parts {

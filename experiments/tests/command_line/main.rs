@@ -1,5 +1,6 @@
 //! The `darkhole` command and library, used as a user would, on a small instrument.
 
+mod asking;
 mod assessing;
 mod bound;
 mod calibration;

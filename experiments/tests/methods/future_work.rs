@@ -48,13 +48,15 @@ fn it_finds_a_planet_and_the_background_and_nothing_else_with_bins_or_without() 
     let [single, binned] = ["IntensityEkf()", "IntensityEkf(bin_pixels: true)"].map(|estimator| {
         let methods = ["SincCos()", estimator, "StrokeMin()"];
         let light = simulate(&setup, sky, methods, 24).last_estimate().incoherent.clone().unwrap();
-        let [planet] = light.planets(&*setup.model)[..] else { panic!("{:?}", light.planets(&*setup.model)) };
+        let [planet] = darkhole::find_planets(&light, &*setup.model)[..] else {
+            panic!("{:?}", darkhole::find_planets(&light, &*setup.model))
+        };
         assert!((planet.position.0 - 3.8).hypot(planet.position.1 - 0.5) < 0.1, "{planet:?}");
         assert!((planet.contrast / 1e-7 - 1.0).abs() < 0.1 && planet.significance > 10.0, "{planet:?}");
         assert!((median(light.contrast.clone()) / 2e-8 - 1.0).abs() < 0.1);
 
         let empty = simulate(&setup, "", methods, 12);
-        assert_eq!(empty.last_estimate().incoherent.as_ref().unwrap().planets(&*setup.model), []);
+        assert_eq!(darkhole::find_planets(empty.last_estimate().incoherent.as_ref().unwrap(), &*setup.model), []);
 
         let squared_error = distance(&light.contrast, &truth).powi(2) * linalg::dot(&truth, &truth);
         let honesty = squared_error / light.variance.iter().sum::<f64>();

@@ -11,6 +11,7 @@ mod future_work;
 mod laboratory_day;
 mod matrix_free;
 mod mixtures;
+mod planets;
 mod probes;
 mod properties;
 mod stand;

@@ -93,7 +93,7 @@ fn a_windowed_filter_finds_a_planet_and_learns_the_mirrors_gain() {
     let setup = small_lyot(1, "", "peak_counts_per_s: 1e12");
     let methods = ["Optimal()", "IntensityEkf(covariance: Windowed())", "StrokeMin()"];
     let trace = simulate(&setup, "planets: [(position: (3.8, 0.5), contrast: 1e-6)]", methods, 20);
-    let planet = trace.last_estimate().incoherent.as_ref().unwrap().planets(&*setup.model)[0];
+    let planet = darkhole::find_planets(trace.last_estimate().incoherent.as_ref().unwrap(), &*setup.model)[0];
     assert!(
         (planet.position.0 - 3.8).hypot(planet.position.1 - 0.5) < 0.1 && (planet.contrast / 1e-6 - 1.0).abs() < 0.1,
         "{planet:?}"

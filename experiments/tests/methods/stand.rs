@@ -142,9 +142,9 @@ pub fn run(setup: &Setup, backend: Box<dyn Backend>, stages: Vec<Stage>) -> Resu
 
 pub fn run_from(start: &Command, setup: &Setup, backend: Box<dyn Backend>, stages: Vec<Stage>) -> Result<Trace> {
     let mut trace = Trace::default();
-    let mut run = Loop::start(setup, backend, stages, start, &mut trace)?;
-    while run.step(&mut trace)?.is_none() {}
-    run.close()?;
+    let (mut rig, mut run) = darkhole_core::Rig::start(setup, backend, stages, start, Default::default())?;
+    while rig.step(&mut run, &mut trace)?.is_none() {}
+    rig.close()?;
     Ok(trace)
 }
 

@@ -15,7 +15,7 @@ fn what_a_bright_planet_leaves_behind_does_not_hide_a_faint_one() {
         light.iter_mut().zip(model.point_source(position)).for_each(|(light, image)| *light += contrast * image);
     }
     let variance = vec![1e-20; light.len()];
-    let found = Incoherent::new(light, variance).planets(&*model);
+    let found = darkhole::find_planets(&Incoherent::new(light, variance), &*model);
     let [bright, faint] = found[..] else { panic!("{found:?}") };
     assert!((bright.position.0 + 3.0).hypot(bright.position.1 + 3.0) < 0.1, "{bright:?}");
     assert!(faint.position == (3.0, 3.0) && (faint.contrast / 4e-9 - 1.0).abs() < 0.1, "{faint:?}");
