@@ -8,13 +8,13 @@ use darkhole_optics::{CameraCalibration, Map};
 
 use crate::hardware::{RawFrame, Region};
 
-/// A converter of 12 or 14 bits, shifted into 16, stops a little short of the word's greatest value.
+/// A pixel is saturated from this share of full scale: a 12- or 14-bit ADC, shifted into 16 bits, stops short of 65535.
 pub const SATURATED_FRACTION: f64 = 0.999;
 /// Symmetry gives at most eight pixels of a square grid the same light, so more that share the top are clipped.
 const SYMMETRIC_PIXELS: usize = 8;
-/// That holds only where noise spreads over many counts. Even a converter of 8 bits spans this many.
+/// A shared maximum means clipping only in a frame that spans at least this many counts, as even an 8-bit one does.
 const LEAST_CLIPPED_SPAN_COUNTS: f64 = 255.0;
-/// Exposures that agree to this share are the same, to the figures that people write.
+/// Exposures with a smaller relative difference count as equal, which allows for rounding in a header.
 const SAME_EXPOSURE: f64 = 0.01;
 const MAX_COUNTS: f64 = 1e20;
 
@@ -104,17 +104,17 @@ pub(crate) struct Calibration {
     /// The least raw count that is known to be saturated.
     ceiling_counts: f64,
     offset_electrons: f64,
-    /// The loop subtracts the instrument's dark rate, so a frame that has lost its dark gets that back.
+    /// Added back after a dark frame is subtracted, since the loop subtracts the instrument's dark rate too.
     restored_dark_per_s: f64,
     /// Without a bias, the dark cannot be scaled.
     is_dark_alone: bool,
-    /// The length of frame that such a dark suits: its own if that is known, or else the first frame's.
+    /// The one exposure for which a dark without a bias is valid: its own if that is known, or else the first frame's.
     suited_s: Option<f64>,
 }
 
 impl Calibration {
-    /// For a camera that reads the region `read` of its sensor, of which `frame` is wanted. `places` has the place in
-    /// that of each of the instrument's pixels.
+    /// For a camera that reads the region `read` of its sensor, of which `frame` is wanted. `places` gives each of the
+    /// instrument's pixels its index in `frame`.
     pub(crate) fn new(
         files: &Files,
         layout: &CameraLayout,
@@ -135,7 +135,7 @@ impl Calibration {
                 }
             }
         };
-        // Either of the two alone is a fixed offset.
+        // A dark or a bias alone is a fixed offset.
         let dark = values(files.dark.as_ref().or(files.bias.as_ref()), 0.0)?;
         let bias = values(files.bias.as_ref().or(files.dark.as_ref()), 0.0)?;
         let (response, bad) = (values(files.flat_field.as_ref(), 1.0)?, values(files.bad_pixels.as_ref(), 0.0)?);

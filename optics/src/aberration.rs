@@ -29,7 +29,7 @@ impl Aberrations {
     }
 
     /// Applies the amplitude's error to the light over `window` of the grid.
-    pub(crate) fn dapple(&self, light: &mut Plane, window: &Range<usize>) {
+    pub(crate) fn apply_amplitude(&self, light: &mut Plane, window: &Range<usize>) {
         let Some(Screen(errors)) = &self.amplitude else { return };
         light.samples_mut().par_chunks_mut(window.len()).zip(window.clone()).for_each(|(row, y)| {
             row.iter_mut().zip(&errors.row(y)[window.clone()]).for_each(|(value, error)| *value *= 1.0 + error);
@@ -124,7 +124,6 @@ impl ModeFit {
 
 impl Optics {
     /// The field at every pixel of the camera in one band, row by row, through imperfect optics.
-    #[doc(hidden)]
     pub fn aberrated_field(&self, command: &Command, aberrations: &Aberrations, band: usize) -> Vec<Complex64> {
         self.fields(command, aberrations, &self.imager.camera, band..band + 1)
     }

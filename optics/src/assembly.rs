@@ -51,7 +51,7 @@ impl Optics {
             dark_hole: dark_hole.clone(),
             uncalibrated: instrument.uncalibrated().map_err(in_instrument)?.map(Arc::new),
             beams: Arc::default(),
-            memory: Arc::default(),
+            cache: Arc::default(),
             original: None,
             diameter_m: instrument.pupil.diameter_mm * 1e-3,
             layout,
@@ -153,8 +153,8 @@ fn check_scale(mirror: &MirrorLayout, pupil: &Pupil, index: usize) -> Result<()>
             .advise(format!("give at least {}, or check `pitch_um` and `diameter_mm`", (2.0 * pitches).ceil()))
             .within("pupil.samples"));
     }
-    let is_lit = |(x, y): (f64, f64)| x.abs().max(y.abs()) <= 0.5;
-    if !(0..mirror.actuators()).any(|actuator| is_lit(mirror.position(actuator))) {
+    let is_illuminated = |(x, y): (f64, f64)| x.abs().max(y.abs()) <= 0.5;
+    if !(0..mirror.actuators()).any(|actuator| is_illuminated(mirror.position(actuator))) {
         return Err(Error::input("no actuator lies in the pupil")
             .advise("give the offset in pitches")
             .within(format!("mirrors.{index}.offset_pitches")));

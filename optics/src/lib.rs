@@ -14,13 +14,11 @@
 //! # Ok::<(), darkhole_core::Error>(())
 //! ```
 
-#[doc(hidden)]
 pub mod aberration;
 mod assembly;
 mod drive;
 mod jacobian;
 mod lanes;
-#[doc(hidden)]
 pub mod misplacement;
 mod mixture;
 mod model;
@@ -29,14 +27,11 @@ mod propagation;
 mod recipe;
 mod sizing;
 mod transform;
-#[doc(hidden)]
 pub mod views;
 mod zernike;
 
-#[doc(hidden)]
 pub use mixture::Starlight;
 pub use model::Optics;
-#[doc(hidden)]
 pub use outline::Outline;
 pub use recipe::{
     Annulus, Camera, CameraCalibration, Circle, ComplexMask, Coronagraph, Crosstalk, DarkHole, FieldStop, FourQuadrant,
@@ -44,5 +39,4 @@ pub use recipe::{
     MirrorVoltages, Neighbour, Polarisation, Pupil, PupilImage, Rectangle, Ripple, Sector, Sensor, Shape, Sides, Star,
     Uncalibrated, Vortex,
 };
-#[doc(hidden)]
 pub use zernike::zernike;

@@ -23,7 +23,6 @@ pub struct Misplacement {
 
 impl Optics {
     /// The size of λ/D on the camera in the band where it is least, in λ₀/D.
-    #[doc(hidden)]
     pub fn finest_detail(&self) -> f64 {
         let bands = self.layout.bands.iter().zip(self.imager.planes.magnifications.iter().cycle());
         let sizes = bands.map(|(band, magnification)| band.wavelength_nm * magnification.abs());
@@ -31,7 +30,6 @@ impl Optics {
     }
 
     /// The same optics with parts out of place. It serves for whole images, and not as a model.
-    #[doc(hidden)]
     pub fn misplaced(&self, misplacement: &Misplacement) -> Result<Self> {
         let Misplacement { pupil_mask, stop, focal_mask, image_grid } = misplacement.clone();
         // A mask that cuts the beam may fill its samples, so it stays, and all else moves the other way.

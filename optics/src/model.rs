@@ -9,7 +9,7 @@ use darkhole_linalg as linalg;
 use crate::aberration::Aberrations;
 use crate::assembly::place;
 use crate::drive::Drive;
-use crate::jacobian::{Factored, Memory, Operator};
+use crate::jacobian::{Factored, JacobianCache, Operator};
 use crate::mixture::Mixtures;
 use crate::propagation::{Beam, Grid, Imager, Light, Pixels, Placement, Pool, Relay, once};
 use crate::{DarkHole, Instrument, sizing};
@@ -29,7 +29,7 @@ pub struct Optics {
     pub(crate) relays: Arc<[(usize, OnceLock<Relay>)]>,
     pub(crate) imager: Arc<Imager>,
     pub(crate) beams: Arc<Pool<Beam>>,
-    pub(crate) memory: Arc<Memory>,
+    pub(crate) cache: Arc<JacobianCache>,
     /// `None` where the light is one field.
     pub(crate) mixtures: Option<Arc<Mixtures>>,
     /// What it was before any correction, if it has had one. The two share their memory.
@@ -50,36 +50,32 @@ impl Optics {
     /// better than 0.005, which takes less time.
     #[must_use]
     pub fn with_jacobian_tolerance(self, tolerance: f64) -> Self {
-        let (memory, mixtures) = (Memory::keeping(), self.mixtures.as_deref().map(Mixtures::forgetful).map(Arc::new));
-        Self { tolerance: self.tolerance.max(tolerance).min(0.1), memory, mixtures, original: None, ..self }
+        let (cache, mixtures) =
+            (JacobianCache::keeping(), self.mixtures.as_deref().map(Mixtures::with_empty_cache).map(Arc::new));
+        Self { tolerance: self.tolerance.max(tolerance).min(0.1), cache, mixtures, original: None, ..self }
     }
 
     /// [`Model::jacobian`] without a matrix, whatever its size.
-    #[doc(hidden)]
     pub fn jacobian_operator(&self, command: &Command) -> Jacobian {
         Jacobian::from_operator(&self.layout, linalg::in_pool(|| Operator::new(self, command)))
     }
 
     /// Refuses if [`Jacobian::values`] would not fit in the machine's memory. A run does not need them.
-    #[doc(hidden)]
     pub fn check_jacobian_values(&self) -> Result<()> {
         sizing::check_values(&self.layout, sizing::available_bytes())
     }
 
     /// Another instrument with the same dark hole.
-    #[doc(hidden)]
     pub fn with_instrument(&self, instrument: &Instrument) -> Result<Self> {
         Self::new(instrument, &self.dark_hole)
     }
 
     /// What the simulator adds its errors to: this instrument, as it was before any calibration on the simulator.
-    #[doc(hidden)]
     pub fn uncalibrated(&self) -> Result<Self> {
         self.uncalibrated.as_ref().map_or_else(|| Ok(self.clone()), |instrument| self.with_instrument(instrument))
     }
 
     /// [`Model::corrected`], without hiding the type.
-    #[doc(hidden)]
     pub fn with_corrections(&self, corrections: &[MirrorCorrection]) -> Result<Self> {
         MirrorCorrection::check(corrections, self.layout.mirrors.iter().map(MirrorLayout::actuators))?;
         let mut optics = self.clone();
@@ -138,7 +134,7 @@ impl Optics {
             let surfaces = relay.shape(&heights_nm, &aberrations.figures());
             let in_band = |band| {
                 relay.propagate(beam, &surfaces, &self.light(band, 0), entry);
-                aberrations.dapple(&mut beam.light, entry);
+                aberrations.apply_amplitude(&mut beam.light, entry);
                 self.imager.image(beam, pixels, band)
             };
             bands.flat_map(in_band).collect()
@@ -190,7 +186,6 @@ impl Model for Optics {
 
 impl Optics {
     /// [`Model::point_source`] over the whole camera, in one band.
-    #[doc(hidden)]
     pub fn source_image(&self, position: (f64, f64), band: usize) -> Vec<f64> {
         self.source(position, &self.imager.camera, band)
     }

@@ -80,7 +80,7 @@ pub(crate) fn levels(grid: &Grid, mirrors: &[Placement]) -> Vec<usize> {
 /// What a run's Jacobians take, apart from their grids.
 fn jacobian_bytes(layout: &Layout) -> f64 {
     if Jacobian::is_held_for(layout) {
-        return Jacobian::held_bytes(layout);
+        return Jacobian::explicit_bytes(layout);
     }
     // Each thread's field and heights, in both precisions.
     24.0 * (layout.hole.len() + layout.actuators()) as f64 * rayon::current_num_threads() as f64

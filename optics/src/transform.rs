@@ -121,7 +121,7 @@ impl<R: Real> Stage<R> {
     }
 }
 
-/// The vector unit is chosen for each precision apart.
+/// The vector unit is chosen separately for each precision.
 macro_rules! in_precision {
     ($real:ty) => {
         impl Transform<$real> {

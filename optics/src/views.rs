@@ -17,9 +17,11 @@ pub struct View {
     pub name: &'static str,
     /// Whether its unit is λ₀/D. If not, that is D.
     pub is_focal: bool,
+    /// In samples.
     pub width: usize,
     /// The (column, row) of the optical axis.
     pub centre: (f64, f64),
+    /// Its sampling.
     pub samples_per_unit: f64,
     /// Row by row.
     pub values: Vec<Complex64>,
@@ -27,7 +29,6 @@ pub struct View {
 
 impl Optics {
     /// The planes that the light of one band meets, in order.
-    #[doc(hidden)]
     pub fn views(&self, band: usize) -> Vec<View> {
         let (planes, camera) = (&self.imager.planes, &self.layout.camera);
         let pupil = |name, plane: &[Plane]| {

@@ -1,7 +1,6 @@
 //! Zernike's polynomials.
 
 /// The mode with this number in Noll's order (1976), at (x, y) in pupil radii. Its rms over the unit disc is 1.
-#[doc(hidden)]
 pub fn zernike(noll: usize, x: f64, y: f64) -> f64 {
     let degree = ((8 * noll - 7).isqrt() - 1) / 2;
     let place = noll - 1 - degree * (degree + 1) / 2;

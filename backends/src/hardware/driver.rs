@@ -18,7 +18,7 @@ pub trait Device: Send + 'static {
     /// here and in later calls, so that it is free for the next attempt.
     fn open(&mut self, timeout: Duration) -> Result<()>;
 
-    /// Lets go. It is also called after a failed [`open`](Self::open).
+    /// Releases the device. It is also called after a failed [`open`](Self::open).
     fn close(&mut self) -> Result<()> {
         Ok(())
     }
@@ -60,7 +60,7 @@ pub trait CameraDriver: Device {
         Ok(())
     }
 
-    /// How long a frame of `seconds` may take to come, apart from its readout. The time limit runs on from there.
+    /// How long a frame of `seconds` may take to come, apart from its readout. The timeout starts after that.
     fn wait_s(&self, seconds: f64) -> f64 {
         seconds
     }

@@ -16,7 +16,6 @@ use std::time::Duration;
 
 use darkhole_core::{Backend, Choice, Command, DriverRange, Error, Plugin, Readout, Result, Setup, Shot};
 
-#[doc(hidden)]
 pub use crate::calibration::SATURATED_FRACTION;
 use camera::{Camera, HardwareCamera};
 pub use driver::{CameraDriver, Device, FilterDriver, MirrorDriver, RawFrame};

@@ -35,8 +35,8 @@ impl Region {
         row * self.size.0 + column
     }
 
-    /// A region around this one that fussy cameras accept. They want widths in eights, heights in twos, and some a
-    /// number of pixels that 1024 divides.
+    /// A region around this one that meets cameras' constraints: the width a multiple of 8, the height of 2, and for
+    /// some the pixel count of 1024.
     pub(super) fn padded(self, sensor: (usize, usize)) -> Self {
         let pad = |start: usize, length: usize, whole: usize, step: usize| {
             let (first, usable) = (start - start % 8, whole - whole % step);

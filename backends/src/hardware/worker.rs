@@ -8,7 +8,7 @@ use darkhole_core::{Error, ErrorKind, Result};
 
 use super::Device;
 
-/// Lets a driver's own time limit, whose message says more, run out first.
+/// Added to the timeout so that a driver's own, which has a better message, expires first.
 const GRACE: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy)]
@@ -79,7 +79,7 @@ impl<D: Device + ?Sized> Worker<D> {
         if !self.is_open {
             return Ok(());
         }
-        // A device that has already missed its time gets no longer now.
+        // A device that has already timed out gets only the short timeout.
         let limit = if self.is_late { self.limits.call.min(self.limits.opening) } else { self.limits.opening };
         let closed = self.wait(limit, |driver| driver.close());
         self.is_open = false;

@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 
 use darkhole_core::{Error, Result};
 
-/// The least time that a program has to leave by itself once its input is closed.
+/// The least time that a program is given to exit once its input is closed.
 const TIME_TO_LEAVE: Duration = Duration::from_secs(2);
-/// How often a silent program is looked at, to see whether it has failed.
+/// How often a silent program is polled, to see whether it has failed.
 const TIME_BETWEEN_LOOKS: Duration = Duration::from_millis(250);
 /// A program that has missed one time limit gets no longer than this for later requests.
 const TIME_ONCE_LATE: Duration = Duration::from_secs(2);
@@ -90,7 +90,7 @@ impl Child {
         }
     }
 
-    /// Closes the program's input and waits for it to leave. Returns whether it left with success.
+    /// Closes the program's input and waits for it to exit. Returns whether it succeeded.
     pub fn finish(&mut self, patience: Duration) -> bool {
         self.requests = None;
         let status = self.wait(patience.max(TIME_TO_LEAVE));

@@ -135,7 +135,7 @@ impl Backend for Process {
             return Ok(());
         }
         let answer = self.ask(&json!({"op": "close"}), self.settings.timeout_s);
-        // One that has answered may take its time to leave. One may also leave without a word.
+        // A program may be slow to exit after its reply, or may exit without one.
         let patience = if answer.is_ok() { duration(self.settings.timeout_s) } else { Duration::ZERO };
         let left_cleanly = self.child.take().is_some_and(|mut child| child.finish(patience));
         if left_cleanly { Ok(()) } else { answer.map(drop) }

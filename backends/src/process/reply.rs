@@ -135,7 +135,7 @@ fn same_sizes(what: &str, bench: &[(f64, f64)], recipe: &[(f64, f64)], field: &s
         .advise(format!("make `{field}` and the bench agree; each size is width, height")))
 }
 
-/// `text`, short and without anything that would steer a terminal.
+/// `text`, short and without control characters.
 fn quote(text: &str) -> String {
     text.chars().take(LONGEST_QUOTE).map(|letter| if letter.is_control() { ' ' } else { letter }).collect()
 }

@@ -211,11 +211,11 @@ fn so_many_actuators_in_the_pupil_are_stuck() {
         bench.set_mirrors(&(0..324).map(|at| f64::from(at == actuator)).collect()).unwrap();
         bench.true_field() == flat
     };
-    let is_lit = |&actuator: &usize| {
+    let is_illuminated = |&actuator: &usize| {
         let (x, y) = model.layout().mirrors[0].position(actuator);
         x.hypot(y) < 0.5
     };
-    assert_eq!((0..324).filter(is_lit).filter(is_stuck).count(), 3);
+    assert_eq!((0..324).filter(is_illuminated).filter(is_stuck).count(), 3);
 }
 
 #[test]

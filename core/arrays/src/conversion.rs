@@ -10,13 +10,14 @@ impl Array {
         self.in_one_of(&[unit]).map(|(array, _)| array)
     }
 
-    /// Like [`Self::in_unit`], to the first of `units` that measures the same thing. Gives that, if the file states any.
+    /// Like [`Self::in_unit`], to the first of `units` with the same dimension. Also returns that unit, if the file
+    /// states one.
     pub fn in_one_of<'a>(mut self, units: &[&'a str]) -> Result<(Self, Option<&'a str>)> {
         let Some(stated) = self.stated_unit(units != ["1"])? else { return Ok((self, None)) };
         let own = Unit::parse(&stated);
         let Some((unit, factor)) = units.iter().find_map(|&unit| Some((unit, own?.size_in(unit)?))) else {
             let wanted = if units == ["1"] { "a pure number".to_owned() } else { units.join(" or ") };
-            return self.doubt_unit(&stated, &wanted).map(|()| (self, None));
+            return self.refuse_unit(&stated, &wanted).map(|()| (self, None));
         };
         self.values.iter_mut().for_each(|value| *value *= factor);
         self.remarks.units = vec![unit.to_owned()];
@@ -24,7 +25,6 @@ impl Array {
     }
 
     /// Takes it to be in the `unit` that the `setting` gives, and refuses a file that states another.
-    #[doc(hidden)]
     pub fn assuming(mut self, unit: &str, setting: &str) -> Result<Self> {
         if let Some(own) = self.stated_unit(true)? {
             let known = Unit::parse(&own);
@@ -44,7 +44,7 @@ impl Array {
     }
 
     /// Refuses the unit `stated`, where `wanted` is needed.
-    pub(crate) fn doubt_unit(&self, stated: &str, wanted: &str) -> Result<()> {
+    pub(crate) fn refuse_unit(&self, stated: &str, wanted: &str) -> Result<()> {
         let fault = if Unit::parse(stated).is_some() { "cannot be converted to" } else { "is no known unit for" };
         let advice = format!("check that it is the right file, or give its real unit in {}", self.path_with("in …"));
         self.doubt(format_args!("is in `{stated}`, which {fault} {wanted}"), advice)

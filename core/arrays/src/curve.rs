@@ -4,11 +4,10 @@ use crate::heading::units_in;
 use crate::unit::{Base, Unit};
 use crate::{Array, Error, Result};
 
-/// What a curve gives, on any scale.
+/// The quantity that a curve tabulates. Its scale is arbitrary.
 #[derive(Clone, Copy, PartialEq, Eq)]
-#[doc(hidden)]
 pub enum Ordinate {
-    /// A filter's. An optical density is converted.
+    /// A filter's transmission. An optical density is converted.
     Transmission,
     /// Photons for each nanometre. Energy for each unit of wavelength is converted.
     Photons,
@@ -23,7 +22,7 @@ impl Ordinate {
         heading.split(|c: char| !c.is_alphabetic()).any(is_it)
     }
 
-    /// How a wavelength and a value in `unit` give it.
+    /// The conversion to this quantity from a wavelength and a value in `unit`.
     fn law(self, unit: &str) -> Option<fn(f64, f64) -> f64> {
         let unit = Unit::parse(unit)?;
         let [length, count, energy] = [Base::Length, Base::Count, Base::Energy].map(|base| unit.power(base));
@@ -42,7 +41,6 @@ impl Ordinate {
 
 impl Array {
     /// Its points, as (wavelength in nm, value), in the file's order.
-    #[doc(hidden)]
     pub fn curve(&self, ordinate: Ordinate) -> Result<Vec<(f64, f64)>> {
         let (points, columns, strides) = match *self.shape() {
             [2, points @ (3..)] if self.headings.is_empty() => (points, 2, (1, points)),
@@ -57,7 +55,7 @@ impl Array {
         let first = self.headings.iter().position(names_wavelength).unwrap_or(0);
         let second = self.value_column(ordinate, first, columns)?;
 
-        // The user's word comes first, then the column's heading, then any title.
+        // A unit after the path comes first, then the column's heading, then any title.
         let to_nm = |unit: &str| Unit::parse(unit)?.size_in("nm");
         let (lengths, others): (Vec<_>, Vec<_>) = self.declared_units().into_iter().partition(|it| to_nm(it).is_some());
         let in_titles: Vec<String> = self.notes.iter().flat_map(|note| units_in(note)).collect();
@@ -70,9 +68,12 @@ impl Array {
             let is_named = ordinate == Ordinate::Transmission && ordinate.is_named_in(heading(second));
             in_titles.into_iter().find(|unit| !is_named && ordinate.law(unit).is_some())
         });
-        length.iter().filter(|unit| to_nm(unit).is_none()).try_for_each(|unit| self.doubt_unit(unit, "wavelengths"))?;
+        length
+            .iter()
+            .filter(|unit| to_nm(unit).is_none())
+            .try_for_each(|unit| self.refuse_unit(unit, "wavelengths"))?;
         let wanted = if ordinate == Ordinate::Transmission { "a transmission" } else { "photons per nm" };
-        unit.iter().filter(|unit| ordinate.law(unit).is_none()).try_for_each(|unit| self.doubt_unit(unit, wanted))?;
+        unit.iter().filter(|unit| ordinate.law(unit).is_none()).try_for_each(|unit| self.refuse_unit(unit, wanted))?;
 
         let scale = length.and_then(|unit| to_nm(&unit)).unwrap_or(1.0);
         let law = unit.and_then(|unit| ordinate.law(&unit)).unwrap_or(|_, value| value);
@@ -88,7 +89,6 @@ impl Array {
     }
 
     /// The wavelengths that its path limits it to, as in `filter.csv[590 to 710]`.
-    #[doc(hidden)]
     pub fn span_nm(&self) -> Option<(f64, f64)> {
         self.remarks.span_nm
     }

@@ -1,4 +1,4 @@
-//! Input that is probably a mistake, though it could be meant. It is refused, with the line that says what it is.
+//! Suspect input: probably a mistake, though it could be meant. It is refused, with advice on how to confirm it.
 
 use std::cell::RefCell;
 use std::path::Path;
@@ -9,8 +9,7 @@ thread_local! {
     static OVERRULED: RefCell<Option<Vec<String>>> = const { RefCell::new(None) };
 }
 
-/// Gives `refusal`, except within [`on_trust`].
-#[doc(hidden)]
+/// Refuses suspect input with this error, except within [`on_trust`].
 pub fn doubt(refusal: Error) -> Result<()> {
     OVERRULED.with_borrow_mut(|overruled| match overruled {
         Some(messages) => {
@@ -21,9 +20,8 @@ pub fn doubt(refusal: Error) -> Result<()> {
     })
 }
 
-/// Does `read` with every doubt overruled, and gives those too. It is for a run's own recipe: the frames were taken
-/// with that as it stands, so it is too late to say what its files are.
-#[doc(hidden)]
+/// Calls `read` with suspect input accepted, and also returns the messages that would have refused it. It is for a
+/// stored run's recipe, which can no longer be corrected.
 pub fn on_trust<T>(read: impl FnOnce() -> T) -> (T, Vec<String>) {
     struct Restore(Option<Vec<String>>);
     impl Drop for Restore {
@@ -36,8 +34,7 @@ pub fn on_trust<T>(read: impl FnOnce() -> T) -> (T, Vec<String>) {
 }
 
 impl Array {
-    /// A [`doubt`] that `[as is]` after the path settles.
-    #[doc(hidden)]
+    /// Refuses this array as [suspect](doubt), unless its path ends in `[as is]`.
     pub fn doubt(&self, problem: impl std::fmt::Display, advice: impl std::fmt::Display) -> Result<()> {
         if self.remarks.is_vouched_for {
             return Ok(());
@@ -47,7 +44,6 @@ impl Array {
     }
 
     /// The file's name with one more remark in its brackets, for a message.
-    #[doc(hidden)]
     pub fn path_with(&self, remark: &str) -> String {
         let (file, brackets) = split_selector(Path::new(&self.origin));
         let remarks: Vec<&str> = brackets.as_deref().into_iter().chain([remark]).collect();

@@ -9,7 +9,6 @@ use super::source::{load, unreadable};
 use crate::{Error, Result};
 
 /// Reads a text file of at most 16 MiB, such as a recipe, through [`decode_text`].
-#[doc(hidden)]
 pub fn read_text(path: impl AsRef<Path>) -> Result<String> {
     let path = path.as_ref();
     load(path, limits::TEXT_BYTES)
@@ -19,7 +18,6 @@ pub fn read_text(path: impl AsRef<Path>) -> Result<String> {
 
 /// Decodes UTF-8, or the UTF-16 that a byte-order mark announces. Every line then ends with `\n`. A byte of another
 /// encoding becomes U+FFFD, which does no harm in a comment.
-#[doc(hidden)]
 pub fn decode_text(bytes: &[u8]) -> Result<String> {
     let (text, ..) = UTF_8.decode(bytes);
     // Old DOS programs end a file with Ctrl-Z, and a file that was converted twice has two marks.

@@ -26,18 +26,13 @@ mod tests;
 mod text;
 mod unit;
 
-pub use fits::{Card, Image, write_fits};
-pub use source::{read, read_complex};
-#[doc(hidden)]
-pub use {
-    curve::Ordinate,
-    doubt::{doubt, on_trust},
-    encoding::{decode_text, read_text},
-    fits::write_fits_to,
-    limits::with_most_values,
-    rename::{DRAFT_SUFFIX, rename, replace},
-    source::{read_all, read_first, read_fits_bytes, split_selector},
-};
+pub use curve::Ordinate;
+pub use doubt::{doubt, on_trust};
+pub use encoding::{decode_text, read_text};
+pub use fits::{Card, Image, write_fits, write_fits_to};
+pub use limits::with_most_values;
+pub use rename::{DRAFT_SUFFIX, rename, replace};
+pub use source::{read, read_all, read_complex, read_first, read_fits_bytes, split_selector};
 
 use darkhole_error::{Error, Result};
 
@@ -46,10 +41,10 @@ use darkhole_error::{Error, Result};
 pub struct Array {
     shape: Vec<usize>,
     values: Vec<f64>,
-    /// Only between a format's reader and [`read_complex`].
+    /// The imaginary parts, until [`read_complex`] takes them.
     imaginary: Option<Vec<f64>>,
     cards: Vec<(String, Card)>,
-    /// A table's, one for each column, or none.
+    /// A table's column headings, or none.
     headings: Vec<String>,
     /// The other words that it came with: titles, comments, a footer, its name in an archive.
     notes: Vec<String>,
@@ -194,7 +189,7 @@ fn damaged(detail: impl std::fmt::Display) -> Error {
 /// Which of the arrays in a file is wanted.
 #[derive(Clone, Copy)]
 enum Choice<'a> {
-    /// The one that the file leaves no doubt about.
+    /// The only one, or a FITS file's primary image.
     Obvious,
     First,
     Named(&'a str),

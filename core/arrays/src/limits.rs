@@ -29,7 +29,6 @@ thread_local! {
 }
 
 /// Does `read` with a lower limit on the values in an array, for a caller that knows how many it can use.
-#[doc(hidden)]
 pub fn with_most_values<T>(most: usize, read: impl FnOnce() -> T) -> T {
     let before = MOST_VALUES.replace(most.min(VALUES));
     let result = read();
@@ -42,7 +41,7 @@ pub(super) fn words() -> usize {
     MOST_VALUES.get() + OTHER_WORDS
 }
 
-/// A file no larger than this holds fewer bytes than an array may have values, as deflating shrinks by at most 1032.
+/// A compressed file up to this size cannot pass the limit on values, since deflate's ratio is at most 1032.
 pub(super) fn harmless_bytes() -> u64 {
     MOST_VALUES.get() as u64 / 1032
 }

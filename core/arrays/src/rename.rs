@@ -10,11 +10,9 @@ const IN_USE: [i32; 2] = [5, 32];
 const RETRIES: u32 = 11;
 
 /// The end of the name of anything that is still being written.
-#[doc(hidden)]
 pub const DRAFT_SUFFIX: &str = ".partial";
 
 /// Has `write` fill a file that appears whole or not at all. An older one stays until then.
-#[doc(hidden)]
 pub fn replace(path: &Path, write: impl FnOnce(&mut fs::File) -> io::Result<()>) -> io::Result<()> {
     // `tempfile_in` would make it unreadable to other users, and `persist` would not try again on Windows.
     let mut draft = tempfile::Builder::new()
@@ -27,7 +25,6 @@ pub fn replace(path: &Path, write: impl FnOnce(&mut fs::File) -> io::Result<()>)
 
 /// Renames a file or a folder. Windows refuses while another program has it open, as a virus scanner or a browser does
 /// for a moment, so there it is tried again.
-#[doc(hidden)]
 pub fn rename(from: &Path, to: &Path) -> io::Result<()> {
     retrying(if cfg!(windows) { &IN_USE } else { &[] }, || fs::rename(from, to))
 }

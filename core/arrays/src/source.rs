@@ -35,7 +35,6 @@ pub fn read(path: impl AsRef<Path>) -> Result<Array> {
 }
 
 /// Like [`read`], but a FITS file with several images gives the first. Commands are read so.
-#[doc(hidden)]
 pub fn read_first(path: impl AsRef<Path>) -> Result<Array> {
     read_choosing(path.as_ref(), Choice::First).and_then(real)
 }
@@ -53,7 +52,6 @@ pub fn read_complex(path: impl AsRef<Path>) -> Result<(Array, Option<Array>)> {
 }
 
 /// Reads every image of a FITS file in order, each with its name and cards.
-#[doc(hidden)]
 pub fn read_all(path: impl AsRef<Path>) -> Result<Vec<Array>> {
     let origin = path.as_ref().display().to_string();
     let arrays = load_array(path.as_ref(), Choice::First).and_then(gunzip).and_then(|bytes| fits::read_all(&bytes));
@@ -62,14 +60,12 @@ pub fn read_all(path: impl AsRef<Path>) -> Result<Vec<Array>> {
 }
 
 /// Reads the first image of a FITS file that is already in memory. Messages call it `origin`.
-#[doc(hidden)]
 pub fn read_fits_bytes(bytes: &[u8], origin: &str) -> Result<Array> {
     labelled(origin.to_owned(), fits::read(bytes, Choice::First))
 }
 
 /// Splits `masks.mat[ripple]` into the file and what its brackets say. A file whose own name ends in brackets
 /// is left whole.
-#[doc(hidden)]
 pub fn split_selector(path: &Path) -> (PathBuf, Option<String>) {
     // A unit may have a slash in it, so this is not a matter of the path's last part.
     match path.to_str().and_then(|path| path.strip_suffix(']')?.rsplit_once('[')) {

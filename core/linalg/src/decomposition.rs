@@ -55,9 +55,9 @@ pub fn eigen(matrix: MatRef<'_, f64>) -> Result<(Vec<f64>, Mat<f64>), Failure> {
 pub struct Cholesky(pub(crate) Mat<f64>);
 
 impl Cholesky {
-    /// Factorises `matrix`. If rounding has left it just short of positive, its diagonal is raised
-    /// by the least power of a hundred, from 10⁻¹⁴ to 10⁻⁶ of each entry, that mends it. The unknowns
-    /// may differ in unit, so an entry is raised by the mean only if that fails, or if it is not above zero.
+    /// Factorises `matrix`. If rounding has left it indefinite, jitter is added to the diagonal: the least of 10⁻¹⁴,
+    /// 10⁻¹², … 10⁻⁶ that succeeds. The unknowns may differ in unit, so the jitter is relative to each entry. It is
+    /// relative to the diagonal's mean only if that fails, or for an entry that is not positive.
     #[inline(never)]
     pub fn new(matrix: MatRef<'_, f64>) -> Result<Self, Failure> {
         let (size, scale) = (matrix.nrows(), (trace(matrix) / matrix.nrows() as f64).max(1e-280));

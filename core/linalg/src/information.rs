@@ -1,4 +1,4 @@
-//! I + A Aᵀ, the matrix that a Kalman gain inverts once the unknowns and the noise are white.
+//! I + A Aᵀ, the matrix that a Kalman gain inverts once the state and the noise are whitened.
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt;

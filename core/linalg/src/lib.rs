@@ -113,7 +113,7 @@ pub fn product_with_lower(left: MatRef<'_, f64>, right: MatRef<'_, f64>) -> Mat<
     result
 }
 
-/// Both results, found at once if there is a thread to spare.
+/// Both results, computed in parallel if there is a thread to spare.
 pub fn both<A: Send, B: Send>(first: impl FnOnce() -> A + Send, second: impl FnOnce() -> B + Send) -> (A, B) {
     rayon::join(first, second)
 }

@@ -57,8 +57,8 @@ pub fn rough_product_with_transposed_lower(left: MatRef<'_, f32>, right: MatRef<
 
 /// Adds to each row of `target` the derivative of Re(slope* × field) along each column of `fields`.
 ///
-/// Those have their real parts above their imaginary ones, unless they are real and as many as the rows. Where they
-/// are several times as long, each stretch of them has its own slopes, and all add to the same rows.
+/// A column has its real parts above its imaginary ones; or, if it has one value for each row, it is real. For a
+/// mixture it holds several fields, each with its own slopes, and their derivatives are summed.
 #[inline(never)]
 pub fn add_slopes(mut target: MatMut<'_, f32>, slopes: &[Complex64], fields: MatRef<'_, f32>) {
     let (along_real, along_imaginary): (Vec<f32>, Vec<f32>) =

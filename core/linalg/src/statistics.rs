@@ -1,4 +1,4 @@
-//! Figures that a few wild values do not move.
+//! Robust statistics, which a few outliers do not move.
 
 /// The median of |x| is this many standard deviations, for normal x about zero.
 const MEDIAN_SIZE: f64 = 0.6745;
@@ -10,7 +10,7 @@ pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     if values.is_empty() { 0.0 } else { *values.select_nth_unstable_by(middle, f64::total_cmp).1 }
 }
 
-/// The standard deviation of noise about zero, from the [`median`] of its size.
+/// The standard deviation of noise about zero, from the [`median`] of its absolute value.
 pub fn scatter(values: impl IntoIterator<Item = f64>) -> f64 {
     median(values.into_iter().map(f64::abs)) / MEDIAN_SIZE
 }

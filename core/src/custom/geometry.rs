@@ -1,7 +1,7 @@
 //! How a mirror lies in the pupil, read from a Jacobian.
 //!
 //! Whatever the optics, an actuator at x makes about h(ξ) exp(−2πi ξ·x) at the pixel ξ. So a neighbour's field times
-//! the conjugate of this one's turns across the hole as exp(−2πi ξ·step), and h, with any convention of phase, drops out.
+//! the conjugate of this one's has the phase ramp exp(−2πi ξ·step), whatever the phase of h.
 
 use std::f64::consts::TAU;
 
@@ -11,8 +11,8 @@ use crate::{Command, Complex64, Jacobian, Layout, MirrorCorrection, MirrorLayout
 const PAIRS: usize = 24;
 /// The most pixels that are used.
 const PIXELS: usize = 400;
-/// Steps are tried up to the one that turns the farthest pixel by a whole cycle, twice what a mirror can reach, in
-/// this many places on each side of zero.
+/// The search's points on each side of zero. It reaches a ramp of one cycle at the farthest pixel, which is twice a
+/// mirror's Nyquist limit.
 const PLACES: i32 = 10;
 /// Each refinement halves the spacing of the search.
 const REFINEMENTS: usize = 14;
@@ -41,7 +41,7 @@ pub(super) fn of_mirror(jacobian: &Jacobian, light: &[f64], number: usize, layou
     let column_step = step_to(1, &|actuator| (actuator + 1) % mirror.width != 0)?;
     let row_step = step_to(mirror.width, &|actuator| actuator + mirror.width < light.len())?;
     (mirror.column_step, mirror.row_step, mirror.centre) = (column_step, row_step, (0.0, 0.0));
-    // A mirror met at 75° has cells a quarter as wide as they are high. Thinner ones are no grid.
+    // At 75° of incidence a cell is a quarter as wide as it is high. A fit with thinner cells is rejected.
     if area(&mirror).abs() <= 0.2 * mirror.pitch().max(row_step.0.hypot(row_step.1)).powi(2) {
         return None;
     }

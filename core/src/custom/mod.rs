@@ -1,4 +1,4 @@
-//! A whole [`Model`] from the least that somebody has: a Jacobian, or a field.
+//! A whole [`Model`] from only a Jacobian, or only a function for the field.
 
 mod geometry;
 mod resampling;
@@ -72,7 +72,7 @@ impl CustomModel {
             match geometry::of_mirror(&first, &light[range.clone()], number, &layout) {
                 Some(mirror) => layout.mirrors[number] = mirror,
                 None => warnings.push(format!(
-                    "the fields of mirror {number}'s actuators do not turn across the hole as a grid's do; check that \
+                    "the fields of mirror {number}'s actuators do not have the phase ramps of a regular grid; check that \
                      pixels and actuators run row by row, and that the model has this dark hole"
                 )),
             }
@@ -94,14 +94,14 @@ impl CustomModel {
         })
     }
 
-    /// The first mirror whose fields fit no grid, as those of a Jacobian in the wrong order do not.
-    #[doc(hidden)]
+    /// The first mirror whose actuators' fields lack the phase ramps of a grid, as happens if a Jacobian is in the
+    /// wrong order.
     pub fn mirror_without_grid(layout: &Layout, jacobian: &Jacobian) -> Result<Option<usize>> {
         let light = jacobian.actuator_contrasts(layout);
         check_strength(&light, layout)?;
-        let is_lit = |number: &usize| light[layout.mirror_range(*number)].iter().any(|&light| light > 0.0);
+        let is_illuminated = |number: &usize| light[layout.mirror_range(*number)].iter().any(|&light| light > 0.0);
         let grid = |number: usize| geometry::of_mirror(jacobian, &light[layout.mirror_range(number)], number, layout);
-        Ok((0..layout.mirrors.len()).filter(is_lit).find(|&number| grid(number).is_none()))
+        Ok((0..layout.mirrors.len()).filter(is_illuminated).find(|&number| grid(number).is_none()))
     }
 
     /// A model with this [`Model::band_field`]. Its Jacobian is found once, about `command`, by poking each actuator.

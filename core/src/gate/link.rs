@@ -1,7 +1,7 @@
 //! A limit on the difference between two actuators, in nanometres or in volts.
 //!
 //! Every link is monotonic: the higher one end is, the higher the other may be. So the higher of two safe shapes,
-//! actuator by actuator, is safe, and so is the lower. The gate's repairs rest on that.
+//! actuator by actuator, is safe, and so is the lower. The gate's envelopes rely on that.
 
 use crate::{Law, MirrorLayout, Voltages};
 
@@ -46,7 +46,7 @@ impl Scale {
     }
 }
 
-/// Two actuators, and the most that each one's reading may lead the other's by.
+/// A constraint on two actuators: the most by which each one's reading may exceed the other's.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Link {
     pub ends: [usize; 2],
@@ -68,13 +68,13 @@ pub(super) struct Slab {
 }
 
 impl Slab {
-    /// One of Dykstra's steps: it undoes its last `pull` on the heights, and pulls them within its bounds anew. Returns
-    /// whether that takes any.
+    /// One step of Dykstra's projection: undoes the last correction, `pull`, and projects the heights onto the slab.
+    /// Returns whether the constraint is active.
     pub fn project(&self, heights_nm: &mut [f64], pull: &mut f64) -> bool {
         let Self { ends, weights, bounds } = self;
         let across = weights[0] * heights_nm[ends[0]] + weights[1] * heights_nm[ends[1]] + *pull;
         let needed = across - across.max(bounds.0).min(bounds.1);
-        // Leaving a slack link's heights unwritten lets the next one start at once.
+        // An inactive constraint writes nothing, so the next one need not wait for the store.
         if needed != *pull {
             let change = needed - std::mem::replace(pull, needed);
             heights_nm[ends[0]] -= weights[0] * change;
@@ -105,31 +105,31 @@ impl Link {
         Self { scales: strokes.map(Scale::linear), tolerance_nm: CONVERSION_ERROR_NM, ..level }
     }
 
-    /// The neighbour rules of a mirror whose actuators are numbered from `first`. `in_hand_nm` is kept back for
-    /// rounding, unless rounding keeps these rules by itself.
-    pub fn in_volts(voltages: &Voltages, mirror: &MirrorLayout, first: usize, in_hand_nm: Option<f64>) -> Vec<Self> {
+    /// The neighbour rules of a mirror whose actuators are numbered from `first`. `margin_nm` is allowed for rounding,
+    /// unless rounding cannot break these rules.
+    pub fn in_volts(voltages: &Voltages, mirror: &MirrorLayout, first: usize, margin_nm: Option<f64>) -> Vec<Self> {
         let connected = voltages.connected(mirror);
         let gains_nm = voltages.gains_nm.iter().zip(connected).filter(|&(_, connected)| connected);
         let usual_nm = gains_nm.map(|(&gain_nm, _)| gain_nm).find(|&gain_nm| gain_nm != 0.0).unwrap_or(1.0);
         let (law, sign) = (voltages.law, usual_nm.signum());
         let scale = |actuator: usize| {
-            // One without gain is held at the flat, where any gain reads the same.
+            // An actuator with a gain of 0 stays at the flat, where its reading is 0 for any gain.
             let gain_nm = Some(voltages.gains_nm[actuator]).filter(|&gain_nm| gain_nm != 0.0).unwrap_or(usual_nm);
             let flat = if law == Law::Linear { 0.0 } else { sign * voltages.flat[actuator] };
             Scale::new(law, gain_nm.abs(), flat)
         };
         let link = |(ends, limit): ([usize; 2], f64)| {
             let scales = ends.map(scale);
-            let in_hand: f64 = scales.iter().map(|scale| scale.swing(in_hand_nm.unwrap_or(0.0))).sum();
+            let margin: f64 = scales.iter().map(|scale| scale.swing(margin_nm.unwrap_or(0.0))).sum();
             // Each end may be rounded or truncated by a step.
-            let in_hand = in_hand + 2.0 * voltages.step;
+            let margin = margin + 2.0 * voltages.step;
             let [a, b] = ends.map(|end| sign * (voltages.flat[end] - voltages.unstrained[end]));
             Self {
                 ends: ends.map(|end| first + end),
                 scales,
-                leads: [a - b, b - a].map(|at_flat| (limit - in_hand - at_flat).max(0.0)),
+                leads: [a - b, b - a].map(|at_flat| (limit - margin - at_flat).max(0.0)),
                 tolerance_nm: CONVERSION_ERROR_NM,
-                feels_rounding: in_hand_nm.is_some(),
+                feels_rounding: margin_nm.is_some(),
                 is_tie: false,
             }
         };
@@ -143,8 +143,8 @@ impl Link {
         (0..2).all(|end| read(end, -slack_nm) - read(1 - end, slack_nm) <= self.leads[end])
     }
 
-    /// Mends it by moving an end down if `way` is −1, or up if it is 1. Returns whether one moved.
-    pub fn mend(&self, heights_nm: &mut [f64], way: f64) -> bool {
+    /// Satisfies it by moving an end down if `way` is −1, or up if it is 1. Returns whether one moved.
+    pub fn enforce(&self, heights_nm: &mut [f64], way: f64) -> bool {
         for (moved, kept) in [(0, 1), (1, 0)] {
             let lead = self.leads[if way < 0.0 { moved } else { kept }] * (1.0 - MARGIN);
             let bound_nm =
@@ -158,19 +158,19 @@ impl Link {
         false
     }
 
-    /// Whether one slab stands for it everywhere.
-    pub fn is_straight(&self) -> bool {
+    /// Whether it is linear in the heights, and so exactly a slab.
+    pub fn is_linear(&self) -> bool {
         self.scales[0].law == Law::Linear
     }
 
-    /// The slab that stands for it near `heights_nm`.
+    /// Its linearisation about `heights_nm`.
     pub fn slab(&self, heights_nm: &[f64]) -> Slab {
         let line = |end: usize| {
             let (scale, height_nm) = (self.scales[end], heights_nm[self.ends[end]]);
             if scale.law == Law::Linear {
                 return (scale.per_nm, 0.0);
             }
-            // A chord, since the tangent is upright at 0 V.
+            // A chord, since the slope is infinite at 0 V.
             let (reading, span) = (scale.read(height_nm), (self.leads[0] + self.leads[1]).max(MARGIN) / 100.0);
             let slope = 2.0 * span / (scale.height_nm(reading + span) - scale.height_nm(reading - span));
             (slope, reading - slope * height_nm)

@@ -8,8 +8,8 @@ use crate::{Command, Error, ErrorKind, Layout, MirrorLayout, Result, Voltages};
 pub(crate) use link::touching;
 use link::{Link, Slab};
 
-/// The gate keeps this many times a driver's rounding in hand, so that the arithmetic's error fits too.
-const ROUNDINGS_IN_HAND: f64 = 1.001;
+/// The gate's margin over a driver's rounding. The excess covers floating-point error.
+const ROUNDING_MARGIN: f64 = 1.001;
 
 /// How far a mirror that has no range may go from its starting shape, in wavelengths. Reflection doubles a height, so
 /// this is a whole wave of phase either way, and no wavefront needs more.
@@ -17,10 +17,10 @@ const DEFAULT_STROKE_WAVES: f64 = 0.5;
 
 /// The sweeps that draw an unsafe shape towards the nearest safe one.
 const PROJECTION_SWEEPS: usize = 16;
-/// Most links are slack, so only one sweep in this many looks at them all.
+/// Most constraints are inactive, so only one sweep in this many looks at them all.
 const WHOLE_SWEEP_EVERY: usize = 4;
 /// An envelope settles in fewer sweeps than a mirror has rows, unless rules in volts and in nanometres keep
-/// tightening each other. This ends such a chase.
+/// tightening each other. This bounds that case.
 const MOST_ENVELOPE_SWEEPS: usize = 10_000;
 
 /// The heights that a backend's drivers can reach from the flat.
@@ -31,13 +31,12 @@ pub struct DriverRange {
     pub low_nm: Command,
     /// The greatest height of each actuator.
     pub high_nm: Command,
-    /// The most that a driver's rounding moves an actuator. The gate keeps that much in hand.
+    /// The most that a driver's rounding moves an actuator. The gate leaves that margin.
     pub rounding_nm: f64,
-    /// The drivers' own rules in volts, for each mirror that has any. The gate keeps nothing in hand for these, so
+    /// The drivers' own rules in volts, for each mirror that has any. The gate leaves no margin for these, so
     /// where a driver rounds, its flat and its limits must be whole steps.
     pub voltages: Vec<Option<Voltages>>,
     /// If given, each mirror that the instrument gives no range stays within half a wavelength of this shape.
-    #[doc(hidden)]
     pub start: Option<Command>,
 }
 
@@ -55,7 +54,8 @@ pub struct Gate {
     low_nm: Vec<f64>,
     high_nm: Vec<f64>,
     links: Vec<Link>,
-    /// The links but the ties as slabs, unless one follows the quadratic law and has to be linearised anew for each shape.
+    /// The neighbour links as slabs. `None` if one follows the quadratic law, and so has to be linearised for each
+    /// shape.
     slabs: Option<Vec<Slab>>,
     fixed: Vec<usize>,
     /// The actuators of each tied group that can move, with their relative strokes.
@@ -86,15 +86,15 @@ impl Gate {
             (gate.low_nm[actuator], gate.high_nm[actuator]) = (0.0, 0.0);
         }
         gate.tighten(&Command::flat(layout.actuators()));
-        gate.slabs = gate.links.iter().all(Link::is_straight).then(|| gate.slabs_at(&gate.low_nm));
+        gate.slabs = gate.links.iter().all(Link::is_linear).then(|| gate.slabs_at(&gate.low_nm));
         if let Some(start) = drivers.and_then(|range| range.start.as_ref()) {
             gate.keep_near(layout, &gate.admit(start)?);
         }
         Ok(gate)
     }
 
-    /// An actuator can go no further than its neighbours' ranges let it. `safe` stays within the ranges, which the
-    /// links' margin might otherwise shave it off.
+    /// Narrows each actuator's range to what its neighbours' ranges allow. The ranges still contain `safe`, which the
+    /// links' margin might otherwise exclude.
     fn tighten(&mut self, safe: &[f64]) {
         self.low_nm = self.envelope_above(&self.low_nm).iter().zip(safe).map(|(low, safe)| low.min(*safe)).collect();
         self.high_nm =
@@ -103,7 +103,7 @@ impl Gate {
 
     /// Gives the mirrors that have no range the default one, about the safe shape `start`.
     fn keep_near(&mut self, layout: &Layout, start: &Command) {
-        let stroke_nm = (DEFAULT_STROKE_WAVES * layout.wavelength_nm - ROUNDINGS_IN_HAND * self.rounding_nm).max(0.0);
+        let stroke_nm = (DEFAULT_STROKE_WAVES * layout.wavelength_nm - ROUNDING_MARGIN * self.rounding_nm).max(0.0);
         let mirrors = (0..layout.mirrors.len()).filter(|&mirror| !layout.mirrors[mirror].has_range());
         for actuator in mirrors.flat_map(|mirror| layout.mirror_range(mirror)) {
             self.low_nm[actuator] = self.low_nm[actuator].max(start[actuator] - stroke_nm);
@@ -114,23 +114,23 @@ impl Gate {
 
     fn add_mirror(&mut self, mirror: &MirrorLayout, drivers: Option<&Voltages>) -> Result<()> {
         let (first, rounding_nm) = (self.low_nm.len(), self.rounding_nm);
-        let in_hand_nm = ROUNDINGS_IN_HAND * rounding_nm;
-        if !(rounding_nm >= 0.0 && in_hand_nm <= mirror.max_height_nm.min(mirror.max_neighbour_nm / 2.0)) {
+        let margin_nm = ROUNDING_MARGIN * rounding_nm;
+        if !(rounding_nm >= 0.0 && margin_nm <= mirror.max_height_nm.min(mirror.max_neighbour_nm / 2.0)) {
             return Err(Error::input(format!(
                 "the drivers round by {rounding_nm} nm, which the mirrors' limits leave no room for"
             ))
             .advise("check the drivers' calibration, `max_height_nm` and `max_neighbour_nm`"));
         }
-        let height_nm = mirror.max_height_nm - in_hand_nm;
+        let height_nm = mirror.max_height_nm - margin_nm;
         self.low_nm.resize(first + mirror.actuators(), -height_nm);
         self.high_nm.resize(first + mirror.actuators(), height_nm);
         self.fixed.extend(mirror.dead.iter().chain(&mirror.absent).map(|actuator| first + actuator));
         if mirror.max_neighbour_nm.is_finite() {
-            let limit_nm = mirror.max_neighbour_nm - 2.0 * in_hand_nm;
+            let limit_nm = mirror.max_neighbour_nm - 2.0 * margin_nm;
             self.links.extend(touching(mirror).into_iter().map(|[a, b]| Link::in_nm([first + a, first + b], limit_nm)));
         }
         if let Some(voltages) = &mirror.voltages {
-            self.add_voltages(voltages, mirror, first, Some(in_hand_nm))?;
+            self.add_voltages(voltages, mirror, first, Some(margin_nm))?;
         }
         if let Some(voltages) = drivers {
             self.add_voltages(voltages, mirror, first, None)?;
@@ -155,7 +155,7 @@ impl Gate {
         voltages: &Voltages,
         mirror: &MirrorLayout,
         first: usize,
-        in_hand_nm: Option<f64>,
+        margin_nm: Option<f64>,
     ) -> Result<()> {
         voltages.check(mirror)?;
         for (actuator, is_connected) in voltages.connected(mirror).into_iter().enumerate() {
@@ -166,10 +166,10 @@ impl Gate {
             let ends = [voltages.range.0 + voltages.step, voltages.range.1 - voltages.step];
             let [a_nm, b_nm] = ends.map(|end| voltages.height_nm(actuator, end));
             let (low_nm, high_nm) = (&mut self.low_nm[first + actuator], &mut self.high_nm[first + actuator]);
-            *low_nm = low_nm.max(a_nm.min(b_nm) + in_hand_nm.unwrap_or(0.0)).min(0.0);
-            *high_nm = high_nm.min(a_nm.max(b_nm) - in_hand_nm.unwrap_or(0.0)).max(0.0);
+            *low_nm = low_nm.max(a_nm.min(b_nm) + margin_nm.unwrap_or(0.0)).min(0.0);
+            *high_nm = high_nm.min(a_nm.max(b_nm) - margin_nm.unwrap_or(0.0)).max(0.0);
         }
-        self.links.extend(Link::in_volts(voltages, mirror, first, in_hand_nm));
+        self.links.extend(Link::in_volts(voltages, mirror, first, margin_nm));
         Ok(())
     }
 
@@ -198,7 +198,7 @@ impl Gate {
 
     /// Whether `command` is one that the drivers may make of a safe one, by rounding it.
     pub(crate) fn allows_rounded(&self, command: &Command) -> bool {
-        self.allows_within(command, self.rounding_nm * (1.0 + ROUNDINGS_IN_HAND) / 2.0)
+        self.allows_within(command, self.rounding_nm * (1.0 + ROUNDING_MARGIN) / 2.0)
     }
 
     fn allows_within(&self, command: &Command, slack_nm: f64) -> bool {
@@ -229,20 +229,20 @@ impl Gate {
     }
 
     fn repair(&self, command: &Command) -> Result<Command> {
-        // Both envelopes obey the links, so their mean does, and so does that mean held between
-        // two ranges that obey them.
-        let mut held = command.clone();
-        self.follow_ties(&mut held);
-        self.hold_in_range(&mut held);
-        let (below, above) = (self.envelope_below(&held), self.envelope_above(&held));
+        // Both envelopes obey the links, so their mean does, and so does that mean clamped between two bounds that obey
+        // them.
+        let mut clamped = command.clone();
+        self.follow_ties(&mut clamped);
+        self.clamp_to_range(&mut clamped);
+        let (below, above) = (self.envelope_below(&clamped), self.envelope_above(&clamped));
         let mut safe: Command = below.iter().zip(&above).map(|(below, above)| below / 2.0 + above / 2.0).collect();
-        self.hold_in_range(&mut safe);
+        self.clamp_to_range(&mut safe);
         if self.allows(&safe) {
             return Ok(safe);
         }
         // Under the quadratic law a mean of heights is not quite a mean of voltages.
         safe = self.envelope_below(&safe).into();
-        self.hold_in_range(&mut safe);
+        self.clamp_to_range(&mut safe);
         if self.allows(&safe) {
             Ok(safe)
         } else {
@@ -288,7 +288,8 @@ impl Gate {
         self.fixed.iter().for_each(|&actuator| step_nm[actuator] = 0.0);
     }
 
-    /// Gives each tied group the mean of its `values`. Factors on a step keep it tied only if they are so.
+    /// Gives each tied group the mean of its `values`. Factors on a step keep the ties only if they are equal within
+    /// each group.
     pub fn average_within_ties(&self, values: &mut [f64]) {
         for group in &self.tied {
             let mean = group.iter().map(|&(actuator, _)| values[actuator]).sum::<f64>() / group.len() as f64;
@@ -300,21 +301,21 @@ impl Gate {
     /// alternating projections. It ends within the ranges, but may still break a link slightly.
     fn draw_near(&self, heights_nm: &mut [f64], slabs: &[Slab]) {
         let mut in_range = heights_nm.to_vec();
-        self.hold_in_range(&mut in_range);
+        self.clamp_to_range(&mut in_range);
         // A wild height would drag its neighbours a long way with it.
         let reach = slabs.iter().map(|slab| (slab.bounds.1 - slab.bounds.0) * FRAC_1_SQRT_2).fold(0.0, f64::max);
         let mut overshoot: Vec<f64> =
-            heights_nm.iter().zip(&in_range).map(|(height, held)| (height - held).clamp(-reach, reach)).collect();
+            heights_nm.iter().zip(&in_range).map(|(height, clamped)| (height - clamped).clamp(-reach, reach)).collect();
         heights_nm.copy_from_slice(&in_range);
-        let (mut pulls, mut taut) = (vec![0.0; slabs.len()], Vec::new());
+        let (mut pulls, mut active) = (vec![0.0; slabs.len()], Vec::new());
         for sweep in 0..PROJECTION_SWEEPS {
             // A chain of links would take as many sweeps as a tied group has actuators.
             self.follow_ties(heights_nm);
-            let mut is_taut = |&number: &usize| slabs[number].project(heights_nm, &mut pulls[number]);
+            let mut is_active = |&number: &usize| slabs[number].project(heights_nm, &mut pulls[number]);
             if sweep % WHOLE_SWEEP_EVERY == 0 {
-                taut = (0..slabs.len()).filter(is_taut).collect();
+                active = (0..slabs.len()).filter(is_active).collect();
             } else {
-                taut.iter().for_each(|number| _ = is_taut(number));
+                active.iter().for_each(|number| _ = is_active(number));
             }
             for (actuator, (height, overshoot)) in heights_nm.iter_mut().zip(&mut overshoot).enumerate() {
                 let wanted = *height + *overshoot;
@@ -324,7 +325,7 @@ impl Gate {
         }
     }
 
-    fn hold_in_range(&self, heights_nm: &mut [f64]) {
+    fn clamp_to_range(&self, heights_nm: &mut [f64]) {
         for ((height, low), high) in heights_nm.iter_mut().zip(&self.low_nm).zip(&self.high_nm) {
             *height = height.max(*low).min(*high);
         }
@@ -347,7 +348,7 @@ impl Gate {
         for sweep in 1..=MOST_ENVELOPE_SWEEPS {
             let mut has_changed = false;
             let mut visit = |link: &Link| {
-                if link.ends.iter().any(|&end| moved_in[end] + 1 >= sweep) && link.mend(&mut envelope, way) {
+                if link.ends.iter().any(|&end| moved_in[end] + 1 >= sweep) && link.enforce(&mut envelope, way) {
                     link.ends.iter().for_each(|&end| moved_in[end] = sweep);
                     has_changed = true;
                 }

@@ -36,21 +36,18 @@ pub trait JacobianOperator: Send + Sync {
     /// As [`Jacobian::adjoint_product`].
     fn adjoint_product(&self, field: &[Complex64], band: usize) -> Vec<Complex64>;
 
-    /// As [`Jacobian::is_held`].
-    #[doc(hidden)]
+    /// Whether it is stored as a matrix or its factors: see [`Jacobian::is_held`].
     fn is_explicit(&self) -> bool {
         false
     }
 
     /// A quicker way to its values and its basis than a product for each actuator.
-    #[doc(hidden)]
     fn factors(&self) -> Option<&dyn JacobianFactors> {
         None
     }
 }
 
 /// Products of a Jacobian with many columns at once. Fields are columns: real parts above imaginary ones.
-#[doc(hidden)]
 pub trait JacobianFactors: Send + Sync {
     /// An upper bound on its complex rank in one band, if a close one is known.
     fn modes(&self, band: usize) -> Option<usize>;
@@ -135,13 +132,12 @@ impl Jacobian {
     /// Whether darkhole's own optics give an explicit Jacobian for a problem of this size. The answer changes a run's
     /// numbers, so it does not depend on the machine. It may change between releases.
     pub fn is_held_for(layout: &Layout) -> bool {
-        layout.coefficients() <= MOST_EXPLICIT_COEFFICIENTS && Self::held_bytes(layout) <= MOST_EXPLICIT_BYTES
+        layout.coefficients() <= MOST_EXPLICIT_COEFFICIENTS && Self::explicit_bytes(layout) <= MOST_EXPLICIT_BYTES
     }
 
     /// The memory of two explicit Jacobians, as while a run renews its own. Each has factors in single precision, of
     /// up to twice the rank, and its coefficients in the basis that they share.
-    #[doc(hidden)]
-    pub fn held_bytes(layout: &Layout) -> f64 {
+    pub fn explicit_bytes(layout: &Layout) -> f64 {
         let (pixels, actuators, rank) = (layout.hole_pixels() as f64, layout.actuators() as f64, layout.coefficients());
         8.0 * (4.0 * rank * actuators + 2.0 * pixels * rank + 3.0 * rank * rank)
     }

@@ -11,17 +11,18 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::{Error, Result};
-pub use path::{FilePath, Location};
-#[doc(hidden)]
-pub use path::{relative_to, rewriting_files};
+pub use path::{FilePath, Location, relative_to, rewriting_files};
 
 /// The reference entry of a settings type.
 #[derive(Debug)]
-#[doc(hidden)]
 pub struct Schema {
+    /// See [`Self::name`]. The fields are public so that the macros can fill them.
     pub name: &'static str,
+    /// The type's doc comment, with its line breaks.
     pub meaning: &'static str,
+    /// See [`Self::is_choice`].
     pub is_choice: bool,
+    /// See [`Self::entries`].
     pub entries: fn() -> Vec<Entry>,
 }
 
@@ -50,7 +51,6 @@ impl Schema {
 /// One field of a settings type, or one alternative of a choice.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-#[doc(hidden)]
 pub struct Entry {
     /// The name that a recipe writes.
     pub name: &'static str,
@@ -68,14 +68,12 @@ pub struct Entry {
 /// this trait.
 pub trait Settings: Serialize + DeserializeOwned + Send + Sync + 'static {
     /// Its reference entry.
-    #[doc(hidden)]
     const SCHEMA: &'static Schema;
 }
 
 inventory::collect!(&'static Schema);
 
 /// The reference entry of every settings type in the program, by name.
-#[doc(hidden)]
 pub fn schemas() -> Vec<&'static Schema> {
     let mut all: Vec<_> = inventory::iter::<&'static Schema>.into_iter().copied().collect();
     all.sort_by_key(|schema| schema.name);
@@ -83,7 +81,6 @@ pub fn schemas() -> Vec<&'static Schema> {
 }
 
 /// The dialect of RON that recipes use: no `Some(…)`, and `Name(field: …)` for a choice.
-#[doc(hidden)]
 pub fn dialect() -> ron::Options {
     use ron::extensions::Extensions;
     ron::Options::default()
@@ -97,14 +94,12 @@ pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
 }
 
 /// Writes a value on one line, as a recipe would.
-#[doc(hidden)]
 pub fn to_line<T: Serialize + ?Sized>(value: &T) -> String {
     let style = ron::ser::PrettyConfig::new().depth_limit(0);
     dialect().to_string_pretty(value, style).unwrap_or_else(|error| format!("<{error}>"))
 }
 
 /// Advice for a name that is not among `known`: the nearest one if any is near, or else all of them.
-#[doc(hidden)]
 pub fn suggest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();
     // No name is this long, and comparing takes time.

@@ -11,7 +11,7 @@ pub struct Modes {
     pub variances: Vec<f64>,
     /// Pixels × bands.
     pub samples: usize,
-    /// The mean contrast of other fields, which a sensor is taken to read exactly, but only after a frame has had them.
+    /// The mean contrast of other fields, which a sensor is taken to read exactly, but one frame late.
     pub sensed: f64,
 }
 
@@ -36,11 +36,11 @@ impl Modes {
     /// The least mean contrast, any dither included, if they are each frame's drift and a frame is in one of `bands`.
     ///
     /// It is the steady state of Pogorelyuk et al.'s recursion (arXiv:2108.03269), P ← ((P + Q)⁻¹ + F)⁻¹, with F at its
-    /// mean. A frame is taken with the error P + Q. The camera's noise in the dark takes a share of F, which is less in a
-    /// brighter hole. But light from a dither is no better for that than the error's own, so the bound has none.
+    /// mean. A frame is taken with the error P + Q. Detector noise reduces F, and less so in a brighter hole. A
+    /// dither's light helps no more than the error's own does, so the bound has no dither.
     pub fn contrast_held(&self, camera: &CameraLayout, exposure_s: f64, bands: usize) -> f64 {
         let peak_counts = camera.peak_counts_per_s * exposure_s;
-        // `variance` is never below one count's, which is no noise of the camera's.
+        // `variance` has a floor of one count², which is not detector noise.
         let dark = Some(camera.variance(0.0, exposure_s) * peak_counts.powi(2)).filter(|&dark| dark > 1.0 + 1e-9);
         let left = |contrast: f64| {
             let counts = contrast * peak_counts;
@@ -52,7 +52,7 @@ impl Modes {
     }
 }
 
-/// The least number from which on something holds, by bisection of its logarithm.
+/// The threshold above which a monotonic condition holds, by bisection of its logarithm.
 fn least(holds: impl Fn(f64) -> bool) -> f64 {
     let (mut low, mut high) = (1e-40_f64, 1e40_f64);
     for _ in 0..60 {

@@ -18,7 +18,7 @@ const DRAWS_PER_FIELD: usize = 3;
 
 #[derive(Serialize)]
 pub struct Distance {
-    /// Unless the run never had the contrast.
+    /// `None` if the run never reached the contrast.
     pub digging: Option<Digging>,
     /// If it was on a simulator that drifts.
     pub holding: Option<Holding>,
@@ -58,7 +58,7 @@ impl Distance {
         let jacobian = model.jacobian(&flat);
         if !jacobian.is_held() {
             return Err(Error::input(
-                "the bound needs the Jacobian's matrix, and this instrument's is too large to hold",
+                "the bound needs an explicit Jacobian, and in a hole this large it is matrix-free",
             )
             .advise("try a smaller hole, or fewer bands"));
         }
@@ -87,7 +87,7 @@ fn digging(run: &RunFolder, jacobian: &Jacobian, camera: &CameraLayout, goal: Op
         return Ok(None);
     };
     let exposure_s = (0..frames).map(|number| Ok(run.frame(number)?.shot.exposure_s)).sum::<Result<f64>>()?;
-    // The first light is taken for that of white noise on the actuators, as the filters take it.
+    // The prior is white noise on the actuators, scaled to the first contrast, as in the filters.
     let layout = run.layout();
     let speckle = modes(jacobian.low_rank()?.coefficients(), layout.samples())?.scaled_to(start);
     Ok(Some(Digging {
@@ -161,7 +161,7 @@ fn unsensed(steps: &Mat<f64>, jacobian: &Jacobian, sensor_modes: &[Command], sam
     Ok(Modes { sensed, ..modes(left.as_ref(), samples)? })
 }
 
-/// Those of a sum of these columns, each with a random factor of variance 1.
+/// The modes of a sum of these columns, each with an independent random factor of variance 1.
 fn modes(columns: linalg::MatRef<'_, f64>, samples: usize) -> Result<Modes> {
     Ok(Modes { variances: linalg::eigen(linalg::gram(columns).as_ref())?.0, samples, sensed: 0.0 })
 }

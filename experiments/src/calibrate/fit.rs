@@ -11,7 +11,7 @@ use super::geometry::{Geometry, Reach, Window};
 use super::residuals::Comparison;
 
 const MOST_ROUNDS: usize = 20;
-/// A fit is over when no unknown moves by more than this many of its steps.
+/// A fit has converged when no unknown moves by more than this many of its finite-difference steps.
 pub(super) const ROUGH: f64 = 15.0;
 pub(super) const FINE: f64 = 3.0;
 /// One alternative beats another only if it costs less than this share of it.
@@ -71,15 +71,15 @@ impl Fit {
         Ok(self.optics(geometry)?.layout().clone())
     }
 
-    /// Turns a mirror half a turn if the frames from `first` on say so, and sets the peak rate from them. It is
-    /// an error if they do not say.
+    /// Resolves a mirror's 180° ambiguity with the frames from `first` on, and sets the peak rate from them. It fails
+    /// if neither choice is clearly better.
     pub fn choose_half_turn(&self, geometry: &mut Geometry, mirror: usize, first: usize) -> Result<()> {
         let images: Vec<&Image> = self.images[..1].iter().chain(&self.images[first..]).collect();
         let mut turned = geometry.clone();
         turned.mirrors[mirror].rotation_deg += 180.0;
         let (kept_fields, turned_fields) = (self.fields(geometry, &images)?, self.fields(&turned, &images)?);
-        let peak_counts = rough_peak_counts(&images, &kept_fields)?;
-        // Each is judged with weights that favour it.
+        let peak_counts = initial_peak_counts(&images, &kept_fields)?;
+        // Each orientation is scored with the weights from its own model.
         let cost = |fields: &Fields| self.comparison(&images, fields, peak_counts).cost(fields, peak_counts);
         let ratio = cost(&turned_fields) / cost(&kept_fields);
         if ratio < 1.0 {
@@ -212,7 +212,7 @@ impl Fit {
             Some((geometry.star_pixel.0 - corner.0 as f64, geometry.star_pixel.1 - corner.1 as f64));
         instrument.sensor = None;
         let ring = settings::parse(&format!("Annulus(radius: ({}, {radius}))", (radius - 1.0).max(0.0)))?;
-        // The ring and the trial geometry are ours, not the user's to correct.
+        // The plausibility checks are off, since the user did not write the ring or the trial geometry.
         darkhole_core::array::on_trust(|| Optics::new(&instrument, &ring))
             .0
             .map_err(|error| Error::numerical(format!("the fit led to an impossible instrument: {error}")))
@@ -236,7 +236,7 @@ impl Fit {
 
 /// The counts at a contrast of 1, from the last two frames: plain gratings of opposite sign, whose spots do not depend
 /// on a half turn.
-fn rough_peak_counts(images: &[&Image], fields: &Fields) -> Result<f64> {
+fn initial_peak_counts(images: &[&Image], fields: &Fields) -> Result<f64> {
     let last = images.len() - 1;
     let added = |of: &dyn Fn(usize, usize) -> f64, pixel| (of(last, pixel) + of(last - 1, pixel)) / 2.0 - of(0, pixel);
     let real = |pixel| added(&|frame, pixel| images[frame].counts[pixel], pixel);

@@ -7,10 +7,10 @@ use super::HEIGHT_WAVES;
 use super::shapes::Shapes;
 use super::spots::Pattern;
 
-/// To first order the frames show only the peak rate times the square of the gain. What tells the two apart shrinks
-/// with the square of the shapes' height, and the aberrations that mimic it do not, so lower shapes get less freedom.
+/// The prior rms of a mirror's gain. To first order the frames give only peak rate × gain². The terms that separate the
+/// two go as height² and compete with the aberrations, so the prior is narrower for lower shapes.
 const GAIN_SPREAD: f64 = 0.06;
-/// Aberrations and uneven gains can mimic a mirror that is this much shorter one way, so less is not believed.
+/// Less foreshortening than this is dropped, since aberrations and uneven gains can mimic it.
 const LEAST_SQUEEZE: f64 = 0.005;
 
 #[derive(Clone)]
@@ -29,11 +29,11 @@ pub(super) struct Placement {
     pub offset_pitches: (f64, f64),
     pub rotation_deg: f64,
     pub gain: f64,
-    /// How far from ±1 the gain is let go.
+    /// The prior rms of the gain about ±1.
     gain_spread: f64,
     /// The recipe's factors on the pitch from column to column, and from row to row.
     known_scale: (f64, f64),
-    /// The logarithm of how much those are changed by, and the share of it that each takes.
+    /// The logarithm of the foreshortening, and each axis's share of it.
     squeeze: f64,
     squeeze_shares: (f64, f64),
 }
@@ -52,12 +52,12 @@ pub(super) struct Unknown<'a> {
     /// A change that is small enough for a derivative, and well below what the frames can tell.
     pub step: f64,
     pub reach: Reach,
-    /// What it is expected to be and within what, where the frames may not say.
+    /// The mean and rms of its prior, if the frames may leave it undetermined.
     pub prior: Option<(f64, f64)>,
 }
 
 impl Geometry {
-    /// A first guess from the spots. It sets the flips of `instrument`, which no fit can change by degrees.
+    /// A first guess from the spots. It sets the flips of `instrument`, which a continuous fit cannot change.
     pub fn from_patterns(instrument: &mut Instrument, patterns: &[Pattern], shapes: &[Shapes]) -> Self {
         let mean = |of: fn(&Pattern) -> f64| patterns.iter().map(of).sum::<f64>() / patterns.len() as f64;
         let mut mirrors = Vec::new();
@@ -107,8 +107,8 @@ impl Geometry {
         unknowns
     }
 
-    /// The spots' places show only the ratio of a mirror's two scales, since the plate scale can mimic the rest. So that
-    /// is fitted first, and this then gives all of it to the shorter axis, as a mirror that is met at an angle has it.
+    /// The spots' places show only the ratio of a mirror's two scales, since the plate scale can mimic the rest. So the
+    /// ratio is fitted first, and this then assigns it to the shorter axis, as for a mirror at oblique incidence.
     pub fn settle_scales(&mut self) {
         for mirror in &mut self.mirrors {
             let (along_columns, along_rows) = mirror.scale();
@@ -139,7 +139,8 @@ impl Geometry {
         }
         for (mirror, placement) in instrument.mirrors.iter_mut().zip(&self.mirrors) {
             (mirror.offset_pitches, mirror.scale) = (placement.offset_pitches, placement.scale());
-            // The cut lies away from the quarter turns, so that a half turn reads about 180 on either side.
+            // The angle's branch cut lies away from the quarter turns, so that a half turn reads about 180 on either
+            // side.
             mirror.rotation_deg = (placement.rotation_deg + 135.0).rem_euclid(360.0) - 135.0;
             // One flip with a half turn is the other flip.
             if mirror.flip_x != mirror.flip_y && mirror.rotation_deg > 135.0 {
@@ -162,8 +163,9 @@ impl Placement {
         (self.squeeze * (self.squeeze_shares.0 + self.squeeze_shares.1) / 2.0).exp()
     }
 
-    /// The mirror turned half a turn about the optical axis, and moving the other way. In a pupil plane with a
-    /// symmetric coronagraph, the two give the same frames. With a vortex they do once its charge is reversed.
+    /// The twin solution, as in phase retrieval: the mirror rotated by 180° about the axis, with its gain negated. In a
+    /// pupil plane with a symmetric coronagraph, the two give the same frames. With a vortex they do once its charge is
+    /// reversed.
     pub fn twin(self) -> Self {
         let offset_pitches = (-self.offset_pitches.0, -self.offset_pitches.1);
         Self { offset_pitches, rotation_deg: self.rotation_deg + 180.0, gain: -self.gain, ..self }

@@ -11,7 +11,7 @@ use darkhole_linalg::statistics::median;
 const HIDDEN_SHARE: f64 = 0.1;
 /// The contrast of the light that uneven actuators scatter from a spot, if the aberrations scatter no more.
 const LEAST_HALO: f64 = 2e-5;
-/// How well a spot's own shape can be known.
+/// The model's relative error in a spot's shape.
 const SHAPE_ERROR: f64 = 0.03;
 
 /// Frames to compare, and how far to trust each pixel. The first frame is the unprobed one.
@@ -53,7 +53,7 @@ impl<'a> Comparison<'a> {
         }
     }
 
-    /// The weighted differences that are left once δ and b are solved for, and the price of those.
+    /// The weighted residuals once δ and b are solved for, and the terms of their priors.
     pub fn residuals(&self, fields: &[Vec<Complex64>], peak_counts: f64) -> Vec<f64> {
         let mut residuals = Vec::with_capacity(self.unknown_counts.len() * (fields.len() + 3));
         let mut rows: Vec<([f64; 3], f64)> = Vec::new();
@@ -83,7 +83,7 @@ fn dot(a: &[f64; 3], b: &[f64; 3]) -> f64 {
     a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 }
 
-/// The x that makes |x|² + Σ (row · x − value)² least, by Cramer's rule.
+/// Ridge regression: the x that minimises |x|² + Σ (row · x − value)², by Cramer's rule.
 fn ridge(rows: &[([f64; 3], f64)]) -> [f64; 3] {
     let (mut normal, mut right) = ([[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]], [0.0; 3]);
     for (row, value) in rows {

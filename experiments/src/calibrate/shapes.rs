@@ -6,13 +6,13 @@ use std::ops::Range;
 
 use darkhole_core::{Command, Complex64, Layout, MirrorLayout};
 
-/// Enough for a mask over the star's core, or a narrow camera, to hide more than half.
+/// The gratings' directions. Three must show, so a core mask or a narrow camera may hide more than half.
 const DIRECTIONS: usize = 8;
 /// A chirp's frequency changes by this share between the pupil's middle and its edge.
 const CHIRP: f64 = 0.4;
-/// With the chirp on top, this stays below the half cycle a pitch that a mirror can make.
+/// In cycles a pitch. With the chirp added, it stays below the mirror's Nyquist frequency of 0.5.
 const HIGHEST_FREQUENCY: f64 = 0.3;
-/// A grating that the gate bends by this share, in rms, scatters about a hundredth of its light from its spots.
+/// A grating that the gate distorts by this share, in rms, scatters about a hundredth of its light from its spots.
 const MOST_BENT: f64 = 0.1;
 /// Shapes are lowered by this factor, at most this many times.
 const LOWER: f64 = 0.8;
@@ -30,7 +30,7 @@ pub(super) struct Shapes {
 
 impl Shapes {
     /// The spots are aimed at the dark hole's radius, where light is known to reach the camera. The gate would clip a
-    /// shape beyond the mirror's limits, which would blur its spots, so it is made lower instead.
+    /// shape beyond the mirror's limits, which would distort its spots, so it is made lower instead.
     pub fn new(layout: &Layout, mirror: usize, height_nm: f64) -> Self {
         let grid = layout.mirrors[mirror].clone();
         let radius = layout.hole.iter().map(|pixel| pixel.position.0.hypot(pixel.position.1)).sum::<f64>()
@@ -75,7 +75,7 @@ impl Shapes {
     }
 
     /// Gratings of half the frequency, with a harmonic. Their second order interferes with the harmonic's first, so
-    /// that one side is brighter. Which side tells a half turn from none, and by how much tells the stroke.
+    /// that one side is brighter. The side resolves the 180° ambiguity, and the asymmetry gives the stroke.
     pub fn blazed(&self, frequency: Complex64) -> Vec<Command> {
         let blazed = |(base, harmonic): (f64, f64)| {
             self.shape(|place| base * (phase(frequency, place) / 2.0).sin() + harmonic * phase(frequency, place).sin())

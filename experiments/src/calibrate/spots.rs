@@ -17,14 +17,14 @@ pub(super) struct Spot {
     counts: f64,
 }
 
-/// The two brightest spots that `lit` has and `unlit` has not. A spot is about `size` pixels wide.
-pub(super) fn find(lit: &[f64], unlit: &[f64], width: usize, size: f64, read_noise: f64) -> Vec<Spot> {
+/// The two brightest spots in `probed` − `unprobed`. A spot is about `size` pixels wide.
+pub(super) fn find(probed: &[f64], unprobed: &[f64], width: usize, size: f64, read_noise: f64) -> Vec<Spot> {
     let place = |pixel: usize| Complex64::new((pixel % width) as f64, (pixel / width) as f64);
-    let added = |pixel: usize| lit[pixel] - unlit[pixel];
+    let added = |pixel: usize| probed[pixel] - unprobed[pixel];
     let stands_out = |&pixel: &usize| {
-        added(pixel) > SIGNIFICANCE * (2.0 * read_noise.powi(2) + lit[pixel].abs() + unlit[pixel].abs()).sqrt()
+        added(pixel) > SIGNIFICANCE * (2.0 * read_noise.powi(2) + probed[pixel].abs() + unprobed[pixel].abs()).sqrt()
     };
-    let mut pixels: Vec<usize> = (0..lit.len()).filter(stands_out).collect();
+    let mut pixels: Vec<usize> = (0..probed.len()).filter(stands_out).collect();
     let mut spots = Vec::new();
     while let Some(&top) = pixels.iter().max_by(|&&a, &&b| added(a).total_cmp(&added(b))).filter(|_| spots.len() < 2) {
         let (near, far) = pixels.iter().partition(|&&pixel| (place(pixel) - place(top)).norm() <= 2.0 * size);
@@ -45,7 +45,7 @@ pub(super) struct Pattern {
     /// How far from the star the spots lie, in pixels.
     pub radius: f64,
     pub is_mirrored: bool,
-    /// Of the mirror's columns from x, or half a turn from that.
+    /// The angle of the mirror's columns from x, modulo 180°.
     pub column_angle_deg: f64,
     /// Two frequencies whose spots showed, as different as can be.
     pub seen: [Complex64; 2],
@@ -65,7 +65,7 @@ struct Guess {
 }
 
 impl Guess {
-    /// The least-squares pattern through sightings whose frequencies have the signs of their sides.
+    /// The least-squares pattern through spots, each with its frequency signed for its side of the star.
     fn through(sightings: &[Sighting], is_mirrored: bool) -> Self {
         let along = |sighting: &Sighting| if is_mirrored { sighting.frequency.conj() } else { sighting.frequency };
         let mean =
@@ -83,8 +83,8 @@ impl Guess {
 }
 
 impl Pattern {
-    /// Tries the pattern through each two spots, and keeps the one that most others fit. `turn_size` is the pixels
-    /// for each cycle a pitch that the recipe's `pixels_per_lambda_d` would give.
+    /// As in RANSAC, tries the pattern through each two spots, and keeps the one with the most inliers. `turn_size` is
+    /// the pixels for each cycle a pitch that the recipe's `pixels_per_lambda_d` would give.
     pub fn among(gratings: &[(Complex64, Vec<Spot>)], turn_size: f64, pixels_per_lambda_d: f64) -> Option<Self> {
         let spots = || gratings.iter().flat_map(|(frequency, spots)| spots.iter().map(move |spot| (*frequency, spot)));
         let least = BRIGHT_SHARE * spots().map(|(_, spot)| spot.counts).fold(0.0, f64::max);
@@ -96,11 +96,11 @@ impl Pattern {
 
         let pairs = all.iter().flat_map(|&first| all.iter().map(move |&second| [first, second]));
         let guesses = pairs.flat_map(|pair| [false, true].map(|is_mirrored| Guess::through(&pair, is_mirrored)));
-        let rough = guesses
+        let best = guesses
             .filter(|guess| SCALE_RANGE.contains(&(guess.turn.norm() / turn_size)))
             .max_by_key(|guess| fitting(guess).len())?;
-        let fitted = fitting(&rough);
-        let guess = Guess::through(&fitted, rough.is_mirrored);
+        let fitted = fitting(&best);
+        let guess = Guess::through(&fitted, best.is_mirrored);
 
         // Two directions fix a pattern, so it takes a third to confirm it.
         let across = |a: Complex64, b: Complex64| (a.conj() * b).im.abs() / (a.norm() * b.norm());

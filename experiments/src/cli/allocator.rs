@@ -1,11 +1,11 @@
 //! Keeping freed memory for the next iteration.
 
 /// glibc gives each large matrix pages of its own, and returns them when it is freed. The kernel then clears them again
-/// for the next, which takes a tenth of a filter's time.
+/// for the next, which a filter would pay for in every iteration.
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 #[allow(unsafe_code)]
 pub fn keep_freed_memory() {
-    // The most that glibc allows for the first, and twice that, as its own rule has it.
+    // glibc's greatest mmap threshold, and a trim threshold of twice that, as glibc itself would set.
     for (parameter, bytes) in
         [(libc::M_MMAP_THRESHOLD, 32 << 20), (libc::M_TRIM_THRESHOLD, 64 << 20), (libc::M_TOP_PAD, 64 << 20)]
     {

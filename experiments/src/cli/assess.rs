@@ -98,7 +98,9 @@ impl Assess {
             ),
             format!("the star's peak: {peak:.3} of the one that contrasts are divided by (modelled)"),
         ];
-        lines.extend(over_peak.map(|(all, doubt)| format!("all the light over that peak: {all:.2e} ± {doubt:.1e}")));
+        lines.extend(
+            over_peak.map(|(all, uncertainty)| format!("all the light over that peak: {all:.2e} ± {uncertainty:.1e}")),
+        );
         lines.push(format!("tables: {}", out.display()));
         let json = json!({
             "planet_lambda_d": planet, "first_throughput": before, "throughput": after, "present_peak": peak,

@@ -1,4 +1,4 @@
-//! Ctrl-C and its kin: a request to stop at the next safe moment.
+//! Ctrl-C and other signals: a request to stop at the next safe moment.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -37,7 +37,7 @@ fn catch_signals(interrupt: Interrupt, console: Console) -> std::io::Result<()> 
 
     use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
-    /// Signals often come in twos, which must not cost the mirrors their safe shape.
+    /// A second signal within this time is ignored, so that a duplicate does not leave a probe on the mirrors.
     const GRACE: Duration = Duration::from_secs(3);
 
     // Past a limit on file size, a write then fails as on a full disk.
@@ -60,7 +60,7 @@ fn catch_signals(interrupt: Interrupt, console: Console) -> std::io::Result<()> 
     std::thread::Builder::new().spawn(watch).map(drop)
 }
 
-/// Whether a signal is known not to be ignored. Catching one that `nohup` has set aside would stop
+/// Whether a signal is known not to be ignored. Catching one that `nohup` ignores would stop
 /// the run at logout.
 #[cfg(unix)]
 #[allow(unsafe_code)]

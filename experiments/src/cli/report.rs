@@ -96,7 +96,7 @@ pub(super) fn contrast(text: &str) -> Result<f64, &'static str> {
     number.filter(|&contrast| contrast > 0.0 && contrast <= 1.0).ok_or("write a contrast between 0 and 1, such as 1e-7")
 }
 
-/// Writes a page where the user asks, unless that would cost them a file or change a newer run folder.
+/// Writes a page where the user asks, unless that would overwrite another file or change a newer run folder.
 fn write_elsewhere(path: &Path, page: &str) -> Result<()> {
     let refuse =
         |problem: &str| Err(Error::input(format!("{} {problem}", path.display())).advise("choose another `--out`"));

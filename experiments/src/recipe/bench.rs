@@ -45,7 +45,7 @@ impl Recipe {
         Err(self.point_at(error.within("instrument.camera")))
     }
 
-    /// Its parts for a look at a finished run, which does not need a real bench to be fit to drive.
+    /// Its parts, for analysing a finished run. A real backend is neither built nor checked.
     pub(crate) fn parts_without_bench(&self) -> Result<Parts> {
         self.parts_with(None, (!self.is_simulated()).then(|| Box::new(Unplugged) as _))
     }

@@ -55,7 +55,7 @@ settings! {
         /// What is done about divergence, passing faults and cosmic rays.
         pub safety: Safety = Safety::default(),
         /// The rms relative error that the loop's Jacobians may have, which saves time. 0 is the most exact.
-        /// By default 0.001, or 0.005 in a hole too large for the Jacobian to be held.
+        /// By default 0.001, or 0.005 in a hole so large that the Jacobian is matrix-free.
         pub jacobian_tolerance: Option<f64> = None => 0.0..=0.1,
         /// When the first stage ends.
         pub stop: Stop = Stop::default(),

@@ -34,7 +34,7 @@ impl Source {
         let contrast = match self {
             Self::Best => {
                 let measured = measured(record);
-                // An estimate says more than a limit does, if it is below that.
+                // An estimate below the upper limit is more informative than the limit.
                 let finer = record
                     .contrast_estimated
                     .filter(|&estimated| measured.is_none_or(|(most, is_limit)| is_limit && estimated < most));
@@ -47,8 +47,8 @@ impl Source {
         contrast.filter(|contrast| contrast.is_finite())
     }
 
-    /// Noise can take a measurement below a target by chance, so the best knowledge of a real bench
-    /// has reached it only if the estimate has too.
+    /// Noise can take a measurement below a target by chance, so by `Best` a real bench has reached it only if the
+    /// estimate has too.
     fn has_reached(self, record: &Record, target: f64) -> bool {
         let must_agree = self == Self::Best && record.contrast_true.is_none();
         let second_opinion = record.contrast_estimated.filter(|_| must_agree);

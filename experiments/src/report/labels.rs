@@ -23,7 +23,7 @@ pub fn differences(recipes: &[String]) -> Vec<String> {
     compare_parts(&[], &(0..recipes.len()).filter_map(whole).collect::<Vec<_>>(), &mut found);
     let all = found.concat();
     let words = |mut found: Vec<(usize, String)>| {
-        // What a run shares with most others does not tell it from them.
+        // A setting that a run shares with most others does not distinguish it.
         let is_usual = |words: &String| 2 * all.iter().filter(|(_, other)| other == words).count() > recipes.len();
         let is_method = |words: &String| METHODS.iter().any(|method| words.starts_with(method));
         found.sort_by_cached_key(|(depth, words)| (is_usual(words), !is_method(words), *depth));

@@ -70,8 +70,8 @@ pub fn page_of(folder: &RunFolder, known: &mut Snapshots, is_going_on: bool) -> 
         limit_section(&mut page, summary, last);
         let caption = "Every frame counts, probed or not. Frames measure all the light, and the estimate is of its \
                        coherent part, or of the recipe's mixture. Shading marks a β-bump, with which the controller \
-                       brightens the hole on purpose. Consistency is how far the frames depart from the filter's \
-                       expectation, over what it allows for: 1 for an honest filter, more for an overconfident one.";
+                       brightens the hole on purpose. Consistency is the normalised innovation squared: 1 for a \
+                       consistent filter, and more for an overconfident one.";
         let first = &history[0];
         let measuring = format!(" The first {} frames measured the model, and are not drawn.", first.frames);
         let caption = caption.to_owned() + if first.probe_frames > 0 { &measuring } else { "" };
@@ -81,7 +81,7 @@ pub fn page_of(folder: &RunFolder, known: &mut Snapshots, is_going_on: bool) -> 
         page.section("The mirrors", "Each actuator's surface height, from the flat.", |page| page.figure("mirrors"));
     }
     if snapshots.iter().any(|snapshot| snapshot.has_estimate()) {
-        let caption = "The star's field in the dark hole, and how well it is known. The variance of an honest \
+        let caption = "The star's field in the dark hole, and how well it is known. The variance of a consistent \
                        estimator is as large as its squared error.";
         page.section("The estimate", caption, |page| page.figure("estimate"));
     }

@@ -13,7 +13,7 @@ use crate::folder::disk::{self, Lock};
 use crate::{Run, RunOptions, Status};
 
 const POLL: Duration = Duration::from_millis(10);
-/// How many polls a run waits for the worker of a sweep that was just killed to let go.
+/// How many polls a run waits for the worker of a sweep that was just killed to release its lock.
 const LOCK_POLLS: usize = 1000;
 
 /// What carrying out a sweep needs from the command line.

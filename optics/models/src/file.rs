@@ -36,7 +36,7 @@ struct Arrangement<'a> {
 pub enum Reading {
     /// With the error that its header gives.
     Whole(Response),
-    /// Words for a band or a pixel that it says it does not have.
+    /// The description of a band or a pixel that the file lacks.
     Lacking(String),
 }
 
@@ -99,7 +99,7 @@ pub fn read(path: &Path, layout: &Layout) -> Result<Reading> {
         && let Some(mirror) = CustomModel::mirror_without_grid(layout, &jacobian)?
     {
         real.doubt(
-            format_args!("has fields for mirror {mirror} that do not turn across the hole as a grid's do"),
+            format_args!("has fields for mirror {mirror} that do not have the phase ramps of a regular grid"),
             "check that pixels and actuators run row by row, and that it has this dark hole",
         )?;
     }

@@ -1,4 +1,4 @@
-//! Eight waves sent back from the camera, to the last mirror and then to each of the others.
+//! Adjoint propagation of eight modes from the camera, to the last mirror and then to each of the others.
 //!
 //! Every step of the instrument is a product or a convolution, so its transpose is the same product, or the
 //! convolution with the kernel turned half a turn. A mode's response to an actuator is then
@@ -56,7 +56,7 @@ struct Focus {
     gain: Plane<c32>,
 }
 
-/// The way back from the camera to the pupil in one band.
+/// The adjoint propagation from the camera to the pupil in one band.
 pub(super) struct ToPupil<'a> {
     train: &'a Train,
     focus: Option<Focus>,
@@ -151,8 +151,8 @@ impl Leg {
     }
 }
 
-/// One mirror on the way back.
-struct Stop<'a> {
+/// One mirror in the adjoint propagation.
+struct MirrorPlane<'a> {
     stamps: &'a Stamps,
     /// The columns and rows of each stamp that matter.
     reaches: Vec<(Range<usize>, Range<usize>)>,
@@ -164,17 +164,17 @@ struct Stop<'a> {
     leg: Option<Leg>,
 }
 
-/// The way back from the last mirror to the first, in one band, about one command and on one grid.
+/// The adjoint propagation from the last mirror to the first, in one band, about one command and on one grid.
 pub(super) struct AcrossMirrors<'a> {
-    stops: Vec<Stop<'a>>,
+    planes: Vec<MirrorPlane<'a>>,
 }
 
 impl<'a> AcrossMirrors<'a> {
     pub fn new(relay: &'a Relay, mirrors: Vec<Reflection>, wavelength_m: f64, negligible: f32) -> Self {
         let grid = &relay.grid;
-        let stop = |(index, mirror): (usize, Reflection)| {
+        let plane = |(index, mirror): (usize, Reflection)| {
             let distance_m = relay.legs_m[index];
-            Stop {
+            MirrorPlane {
                 stamps: &relay.mirrors[index],
                 reaches: relay.mirrors[index].actuators.iter().map(|stamp| stamp.above(negligible)).collect(),
                 source: mirror.source.map(|&value| single(value)),
@@ -182,17 +182,17 @@ impl<'a> AcrossMirrors<'a> {
                 leg: (index > 0 && distance_m != 0.0).then(|| Leg::new(grid, wavelength_m, distance_m)),
             }
         };
-        Self { stops: mirrors.into_iter().enumerate().map(stop).collect() }
+        Self { planes: mirrors.into_iter().enumerate().map(plane).collect() }
     }
 
     /// The response to each actuator of the workspace's waves, which have reached the last mirror.
     pub fn run(&self, workspace: &mut Workspace) -> Vec<Lanes> {
-        let mut end = self.stops.iter().map(|stop| stop.stamps.actuators.len()).sum();
+        let mut end = self.planes.iter().map(|plane| plane.stamps.actuators.len()).sum();
         let mut responses = vec![Lanes::default(); end];
-        for stop in self.stops.iter().rev() {
-            let first = end - stop.stamps.actuators.len();
-            stop.respond(workspace, &mut responses[first..end]);
-            if let Some(leg) = &stop.leg {
+        for plane in self.planes.iter().rev() {
+            let first = end - plane.stamps.actuators.len();
+            plane.respond(workspace, &mut responses[first..end]);
+            if let Some(leg) = &plane.leg {
                 leg.run(0, workspace);
             }
             end = first;
@@ -201,7 +201,7 @@ impl<'a> AcrossMirrors<'a> {
     }
 }
 
-impl Stop<'_> {
+impl MirrorPlane<'_> {
     fn respond(&self, Workspace { waves, spare, .. }: &mut Workspace, responses: &mut [Lanes]) {
         spare.reshape(waves.width, waves.height);
         with_unit!(|unit| {

@@ -2,8 +2,8 @@
 //!
 //! Four things make it cheap. The hole's pixels are combinations of fewer [`Modes`]. The mirrors make only low
 //! frequencies, so a coarser grid serves, and a trial shows which [`level`] of them.
-//! Eight modes travel at once, in single precision, in the lanes of a vector. And as far as the last mirror the
-//! way back does not depend on the command, so a loop that relinearises finds it in the [`Memory`](super::Memory).
+//! Eight modes travel at once, in single precision, in the lanes of a vector. And from the camera to the last mirror
+//! the adjoint does not depend on the command, so a loop that relinearises finds it in the [`JacobianCache`](super::JacobianCache).
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -34,7 +34,7 @@ impl Factored {
             let expansion = Arc::new(modes.expansion(&imager.hole, &imager.field_stop(&imager.hole, band)));
             (modes, expansion)
         };
-        let modes = once(&optics.memory.modes, || (0..optics.layout.bands.len()).map(spanning).collect());
+        let modes = once(&optics.cache.modes, || (0..optics.layout.bands.len()).map(spanning).collect());
         let (done, total) = (AtomicUsize::new(0), modes.iter().map(|(modes, _)| modes.batches()).sum());
         let level = level::coarsest(optics, command);
         let relay = optics.relay(level);
@@ -52,11 +52,11 @@ impl Factored {
                 });
                 to_pupil.run(&modes.batch(batch, waves), workspace);
                 leg.run(train.entry.start, workspace);
-                optics.memory.keep(level, (band, batch), optics.tolerance, &mut workspace.waves);
+                optics.cache.keep(level, (band, batch), optics.tolerance, &mut workspace.waves);
             };
             let send_back = |batch| {
                 let responses = workspaces.lend(|workspace: &mut Workspace| {
-                    if !optics.memory.recall(level, (band, batch), &mut workspace.waves) {
+                    if !optics.cache.recall(level, (band, batch), &mut workspace.waves) {
                         reach_last_mirror(batch, workspace);
                     }
                     across_mirrors.run(workspace)
@@ -70,7 +70,7 @@ impl Factored {
                 responses: commanded(optics, &batches, expansion.modes()),
             });
         }
-        optics.memory.start_keeping();
+        optics.cache.start_keeping();
         Self { bands }
     }
 }

@@ -4,11 +4,12 @@ use darkhole_core::{Command, Model};
 use darkhole_linalg as linalg;
 use faer::c64;
 
-use super::operator::Way;
+use super::operator::BandOperator;
 use crate::Optics;
 use crate::propagation::once;
 
-/// An influence function is cut off at this share of the tolerance. What lies beyond is a ring, so it adds up.
+/// An influence function is cut off at this share of the tolerance. It is small because the error sums over the whole
+/// ring beyond the cut.
 const NEGLIGIBLE_SHARE: f64 = 0.1;
 /// A step so small that the field is linear in it to 10⁻⁹.
 const TRIAL_STEP_NM: f64 = 1e-3;
@@ -19,10 +20,10 @@ pub(super) fn negligible(optics: &Optics) -> f32 {
 }
 
 pub(super) fn coarsest(optics: &Optics, command: &Command) -> usize {
-    // Stroke only adds detail to the beam, so a grid that is too coarse at rest is not tried again.
+    // Stroke only adds detail to the beam, so a grid that is too coarse for flat mirrors is not tried again.
     let original = optics.original.as_deref().unwrap_or(optics);
     let at_rest = || coarsest_from(original, &Command::flat(command.len()), optics.levels() - 1);
-    coarsest_from(optics, command, *once(&optics.memory.level_at_rest, at_rest))
+    coarsest_from(optics, command, *once(&optics.cache.level_at_rest, at_rest))
 }
 
 fn coarsest_from(optics: &Optics, command: &Command, first: usize) -> usize {
@@ -32,7 +33,7 @@ fn coarsest_from(optics: &Optics, command: &Command, first: usize) -> usize {
     // The hole lies at the highest frequencies in the shortest band, so a grid that serves it serves all.
     let bands = 0..optics.layout.bands.len();
     let band = bands.min_by(|&a, &b| optics.wavelength_m(a).total_cmp(&optics.wavelength_m(b))).unwrap_or(0);
-    // The square of a count, in radians, has no pattern: it holds every frequency of the mirrors alike.
+    // A chirp, with the phase n² at actuator n, has a nearly flat spectrum, so it tests all the mirrors' frequencies.
     let direction: Command = (0..command.len()).map(|at| ((at * at) as f64).sin()).collect();
     let step = &direction * TRIAL_STEP_NM;
     let field = |command: Command| optics.band_field(&command, band);
@@ -43,7 +44,7 @@ fn coarsest_from(optics: &Optics, command: &Command, first: usize) -> usize {
 
     let direction: Vec<c64> = direction.iter().map(c64::from).collect();
     let agrees = |&level: &usize| {
-        let found = Way::in_bands(optics, command, band..band + 1, level)[0].product(optics, &direction);
+        let found = BandOperator::in_bands(optics, command, band..band + 1, level)[0].product(optics, &direction);
         found.iter().zip(&exact).map(|(found, exact)| (found - exact).norm_sqr()).sum::<f64>() <= allowed
     };
     (1..=first).rev().find(agrees).unwrap_or(0)

@@ -2,11 +2,11 @@
 //! ([`Operator`]).
 
 mod adjoint;
+mod cache;
 mod expansion;
 mod explicit;
 mod factored;
 mod level;
-mod memory;
 mod modes;
 mod operator;
 
@@ -16,8 +16,8 @@ use faer::c64;
 
 use crate::Optics;
 use crate::propagation::{Plane, Surface};
+pub(crate) use cache::{JacobianCache, KEPT_BYTES};
 pub(crate) use factored::Factored;
-pub(crate) use memory::{KEPT_BYTES, Memory};
 pub(crate) use operator::Operator;
 
 /// What one mirror does to a small change, about one command.

@@ -40,7 +40,7 @@ impl Streaming for Wide {
         let avx = self.avx;
         for is_real in [true, false] {
             for half in [0, 4] {
-                // Each 128 bits hold a square of four by four, which is turned in two rounds of shuffles.
+                // Each 128 bits hold a square of four by four, which is transposed in two rounds of shuffles.
                 let mut rows = [avx._mm256_setzero_ps(); 4];
                 for (index, row) in rows.iter_mut().enumerate() {
                     let (near, far) = (&block[index], &block[index + 4]);

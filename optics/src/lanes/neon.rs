@@ -49,7 +49,7 @@ impl Streaming for Wide {
     fn transpose(self, block: &[Lanes; LANES], turned: &mut [Lanes; LANES]) {
         let neon = self.neon;
         for is_real in [true, false] {
-            // Each of the four squares of four by four is turned in two rounds of shuffles.
+            // Each of the four squares of four by four is transposed in two rounds of shuffles.
             for (down, across) in [(0, 0), (0, 1), (1, 0), (1, 1)] {
                 let mut rows = [neon.vdupq_n_f32(0.0); 4];
                 for (row, lanes) in rows.iter_mut().zip(&block[4 * down..]) {

@@ -1,9 +1,9 @@
 //! From the states that the light is in to a few fields whose intensities add up to theirs.
 //!
 //! For states Eₛ of weights wₛ, any orthogonal transform of √wₛ Eₛ has the same summed intensity. The one used here
-//! gives their mean first, and then their departures from it. Where the light varies in several ways at once, each way
-//! is followed with the others at rest, so the states add in number and do not multiply. What is left out is the
-//! product of two departures.
+//! gives their mean first, and then their departures from it. Where several parameters vary, each is varied with the
+//! others at their nominal values, so the numbers of states add and do not multiply. This neglects products of two
+//! departures.
 
 use darkhole_linalg::dot;
 
@@ -88,7 +88,7 @@ impl Blend {
         };
         let (mean, bands) = (self.fields.len(), 0..weights.len());
         self.fields.push(Field { cause, terms: vec![Vec::new(); weights.len()] });
-        // Each spread's mean holds the centre once, and the sum is to hold it once in all.
+        // Each spread's mean includes the nominal field, which the sum must count only once.
         if spreads.len() != 1 {
             let factor = |band: usize| vec![(self.parts.len(), (1.0 - spreads.len() as f64) * scale(band))];
             self.fields[mean].terms = bands.clone().map(factor).collect();

@@ -28,13 +28,14 @@ const STAR: &str = "mean";
 const NEIGHBOURS: &str = "neighbours";
 const MOST_NEIGHBOURS: usize = 8;
 
-/// An instrument's light, twice over.
+/// An instrument's light, as the model has it and as the simulator does.
 pub(crate) struct Mixtures {
-    /// In the fewest fields that serve.
+    /// The model's, in the fewest fields that are accurate enough.
     model: Blend,
-    /// For a simulation, which must not flatter the model. It has one more wavelength, and every other spread at each.
+    /// The simulator's, which is finer so that the model's truncation shows: one more wavelength, and all other spreads
+    /// at each.
     truth: Blend,
-    /// The places in that of the star's mean field at each wavelength, and their weights in each band.
+    /// The indices in `truth` of the star's mean field at each wavelength, and their weights in each band.
     means: Vec<(usize, Vec<f64>)>,
 }
 
@@ -91,9 +92,10 @@ impl Mixtures {
         Ok(Some(Self { model, truth, means }))
     }
 
-    /// The same, with nothing yet worked out for a Jacobian.
-    pub fn forgetful(&self) -> Self {
-        let model = Blend { parts: self.model.parts.iter().map(Part::forgetful).collect(), ..self.model.clone() };
+    /// The same, with empty Jacobian caches.
+    pub fn with_empty_cache(&self) -> Self {
+        let model =
+            Blend { parts: self.model.parts.iter().map(Part::with_empty_cache).collect(), ..self.model.clone() };
         Self { model, truth: self.truth.clone(), means: self.means.clone() }
     }
 
@@ -129,7 +131,6 @@ fn check_neighbours(instrument: &Instrument, layout: &Layout) -> Result<()> {
 }
 
 /// The starlight at every pixel of the camera in one band, row by row.
-#[doc(hidden)]
 #[derive(Clone, Debug)]
 pub struct Starlight {
     /// Its mean field, which probes modulate.
@@ -140,7 +141,6 @@ pub struct Starlight {
 
 impl Optics {
     /// All the parts of the starlight together, through imperfect optics.
-    #[doc(hidden)]
     pub fn starlight(&self, command: &Command, aberrations: &Aberrations, band: usize) -> Starlight {
         let Some(Mixtures { truth, means, .. }) = self.mixtures.as_deref() else {
             let field = self.aberrated_field(command, aberrations, band);

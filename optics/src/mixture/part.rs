@@ -6,7 +6,7 @@ use std::sync::Arc;
 use darkhole_core::{Band, Layout, Result};
 use faer::c64;
 
-use crate::jacobian::Memory;
+use crate::jacobian::JacobianCache;
 use crate::propagation::{FocalMask, Imager, Plane, Planes, centred, of_band};
 use crate::{Instrument, Optics, zernike};
 
@@ -15,13 +15,13 @@ use crate::{Instrument, Optics, zernike};
 pub(super) struct Part {
     pub bands: Vec<Band>,
     pub imager: Arc<Imager>,
-    /// Parts with the same way from the last mirror to the camera share one. `None` for that of the nominal optics.
-    memory: Option<Arc<Memory>>,
+    /// Parts with the same optics after the last mirror share one. `None` for that of the nominal optics.
+    cache: Option<Arc<JacobianCache>>,
 }
 
 impl Part {
     pub fn nominal(optics: &Optics) -> Self {
-        Self { bands: optics.layout.bands.clone(), imager: Arc::clone(&optics.imager), memory: None }
+        Self { bands: optics.layout.bands.clone(), imager: Arc::clone(&optics.imager), cache: None }
     }
 
     /// With each band's wavelength times its ratio.
@@ -29,7 +29,7 @@ impl Part {
         let mut layout = optics.layout.clone();
         layout.bands.iter_mut().zip(ratios).for_each(|(band, ratio)| band.wavelength_nm *= ratio);
         let imager = Imager::new(instrument.planes(&layout)?, &layout, optics.grid.size)?;
-        Ok(Self { bands: layout.bands, imager: Arc::new(imager), memory: Some(Arc::default()) })
+        Ok(Self { bands: layout.bands, imager: Arc::new(imager), cache: Some(Arc::default()) })
     }
 
     /// The optics of this part, with the mirrors of `nominal`.
@@ -37,26 +37,26 @@ impl Part {
         let as_part = |nominal: &Optics| {
             let mut optics = Optics { mixtures: None, imager: Arc::clone(&self.imager), ..nominal.clone() };
             optics.layout.bands.clone_from(&self.bands);
-            optics.memory = Arc::clone(self.memory.as_ref().unwrap_or(&nominal.memory));
+            optics.cache = Arc::clone(self.cache.as_ref().unwrap_or(&nominal.cache));
             optics
         };
         Optics { original: nominal.original.as_deref().map(as_part).map(Arc::new), ..as_part(nominal) }
     }
 
-    /// The same part, which has yet to work anything out for a Jacobian.
-    pub fn forgetful(&self) -> Self {
-        Self { memory: self.memory.as_ref().map(|_| Memory::keeping()), ..self.clone() }
+    /// The same part, with an empty Jacobian cache.
+    pub fn with_empty_cache(&self) -> Self {
+        Self { cache: self.cache.as_ref().map(|_| JacobianCache::keeping()), ..self.clone() }
     }
 
-    /// The same, with a memory of its own: a star far off may need a finer grid.
+    /// The same, with a cache of its own: a star far off may need a finer grid.
     pub fn alone(self) -> Self {
-        Self { memory: Some(Arc::default()), ..self }
+        Self { cache: Some(Arc::default()), ..self }
     }
 
     fn with_planes(&self, planes: Planes) -> Self {
         let (imager, has_same_train) = self.imager.varied(planes);
-        let memory = if has_same_train { self.memory.clone() } else { Some(Arc::default()) };
-        Self { bands: self.bands.clone(), imager: Arc::new(imager), memory }
+        let cache = if has_same_train { self.cache.clone() } else { Some(Arc::default()) };
+        Self { bands: self.bands.clone(), imager: Arc::new(imager), cache }
     }
 
     /// With its light from (x, y) in λ₀/D further off.

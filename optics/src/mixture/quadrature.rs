@@ -1,11 +1,12 @@
-//! The few wavelengths and tilts that stand for all of a spread of them.
+//! Quadrature rules over wavelength and tilt.
 
 use std::f64::consts::{PI, TAU};
 
 use darkhole_core::Result;
 use darkhole_linalg::{Mat, eigen};
 
-/// Points that stand for a smooth distribution before its rule is found. Its moments then err by about 10⁻⁶.
+/// The points at which a smooth distribution is discretised before its rule is found. Its moments then err by about
+/// 10⁻⁶.
 pub(super) const FINE_POINTS: usize = 4096;
 
 /// A place and its weight.

@@ -146,7 +146,7 @@ impl Curve {
             ));
         };
         if !is_chosen {
-            curve.doubt(&filter, &table, centre_nm, sharing_nm)?;
+            curve.check_plausible(&filter, &table, centre_nm, sharing_nm)?;
         }
         match filter.span_nm() {
             (low_nm, high_nm) if low_nm >= centre_nm / 2.0 && high_nm <= 2.0 * centre_nm => Ok(filter),
@@ -171,7 +171,7 @@ impl Curve {
     }
 
     /// Refuses a `passband` that hardly passes its band's wavelength, or that leaves out light which no band takes.
-    fn doubt(&self, passband: &Self, table: &Array, centre_nm: f64, sharing_nm: &[f64]) -> Result<()> {
+    fn check_plausible(&self, passband: &Self, table: &Array, centre_nm: f64, sharing_nm: &[f64]) -> Result<()> {
         let share = passband.at(centre_nm) / passband.0.iter().fold(0.0, |peak, point| point.1.max(peak));
         if share < LEAST_AT_CENTRE {
             let problem = format!("passes {:.1}% of its peak at the band's {centre_nm} nm", 100.0 * share);

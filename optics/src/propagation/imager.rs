@@ -12,7 +12,7 @@ use faer::{Mat, c64};
 use super::projection::Projection;
 use super::{Beam, Cache, Convolution, FocalMask, Pixels, Plane, centred, of_band, once, resampled};
 
-/// A mask that has lost its finest detail rings beyond its edge. So many samples of that are kept.
+/// A low-pass filtered mask rings beyond its edge. So many samples of that are kept.
 const RINGING_SAMPLES: usize = 3;
 
 /// The instrument's fixed parts. Each list is empty, or has one item for all bands, or one for each.
@@ -105,10 +105,13 @@ impl Imager {
         Ok(Self::with_peaks(planes, peaks, layout, size))
     }
 
-    /// With its masks moved, and its peaks changed as those of `before` are in `after`.
+    /// With its masks moved, and its peaks scaled by the ratio of those of `after` to those of `before`.
     pub fn moved(&self, planes: Planes, [before, after]: [&Self; 2], layout: &Layout) -> Self {
         let peaks = (0..self.peaks.len()).map(|band| self.peaks[band] * after.peaks[band] / before.peaks[band]);
-        Self { camera: Arc::new(after.camera.afresh()), ..Self::with_peaks(planes, peaks.collect(), layout, self.size) }
+        Self {
+            camera: Arc::new(after.camera.with_empty_cache()),
+            ..Self::with_peaks(planes, peaks.collect(), layout, self.size)
+        }
     }
 
     fn with_peaks(planes: Planes, peaks: Vec<f64>, layout: &Layout, size: usize) -> Self {
@@ -133,8 +136,8 @@ impl Imager {
         }
     }
 
-    /// The same with other light or another focal mask, and with this one's peaks. Also whether the way from the pupil
-    /// on is unchanged, so that all that has been worked out for it is shared.
+    /// The same with other light or another focal mask, and with this one's peaks. Also whether the optics after the
+    /// pupil are unchanged, so that their caches are shared.
     pub fn varied(&self, planes: Planes) -> (Self, bool) {
         let focal_mask = |planes: &Planes| planes.focal_mask.as_ref().map(Arc::as_ptr);
         let has_same_mask = focal_mask(&planes) == focal_mask(&self.planes);
@@ -145,8 +148,8 @@ impl Imager {
             pupil: self.pupil.clone(),
             entry: self.entry.clone(),
             exit: self.exit.clone(),
-            camera: if has_same_train { Arc::clone(&self.camera) } else { Arc::new(self.camera.afresh()) },
-            hole: if has_same_train { Arc::clone(&self.hole) } else { Arc::new(self.hole.afresh()) },
+            camera: if has_same_train { Arc::clone(&self.camera) } else { Arc::new(self.camera.with_empty_cache()) },
+            hole: if has_same_train { Arc::clone(&self.hole) } else { Arc::new(self.hole.with_empty_cache()) },
             units: self.units.clone(),
             peaks: self.peaks.clone(),
             apertures: Cache::default(),

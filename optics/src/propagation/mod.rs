@@ -51,7 +51,7 @@ impl<K: Eq + Hash, V> Cache<K, V> {
     }
 }
 
-/// Buffers that are lent out again and again, since fresh pages cost as much as a transform.
+/// Reusable workspaces, since page faults on new memory cost about as much as a transform.
 #[derive(Default)]
 pub(crate) struct Pool<B>(Mutex<Vec<B>>);
 

@@ -32,7 +32,7 @@ impl Pixels {
     }
 
     /// The same pixels, for another pupil.
-    pub fn afresh(&self) -> Self {
+    pub fn with_empty_cache(&self) -> Self {
         let Self { across, down, chosen, indices, projections } = self;
         let projections = projections.iter().map(|_| OnceLock::new()).collect();
         Self {

@@ -24,7 +24,7 @@ pub(crate) fn frequency(bin: usize, size: usize) -> isize {
 /// The smallest multiple of four from `least` on with no prime factor above five.
 pub(crate) fn fast_size(least: usize) -> usize {
     let mut size = least.max(1).next_multiple_of(4);
-    // 30⁶ holds each of the three primes more often than a grid that fits in memory does, 2 apart.
+    // Without its factors of 2, such a size divides 30⁶, for any grid that fits in memory.
     while !729_000_000_usize.is_multiple_of(size >> size.trailing_zeros()) {
         size += 4;
     }

@@ -47,7 +47,7 @@ pub(crate) struct Relay {
 }
 
 impl Relay {
-    /// On `size` samples over the same square as the `full` grid. Stops lose the detail that those cannot hold.
+    /// On `size` samples over the same square as the `full` grid. Stops are low-pass filtered to those.
     pub fn new(full: &Grid, size: usize, mirrors: &[Placement]) -> Self {
         let grid = full.resized(size);
         let position = |at: usize| at as f64 + full.first_m / full.spacing_m;

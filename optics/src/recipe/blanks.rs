@@ -4,7 +4,7 @@ use darkhole_core::array::Array;
 use darkhole_core::{Error, Result};
 use faer::c64;
 
-use super::doubts::DARK;
+use super::plausibility::DARK;
 use crate::propagation::Plane;
 
 /// The four samples that share an edge with one, as far as they are in the image.

@@ -7,7 +7,7 @@ use faer::c64;
 
 use super::image::{combine, read_field, read_part, with_imaginary, with_phase};
 use super::placed::Placed;
-use super::{Circle, Shape, doubts, magnifications, passive, per_band};
+use super::{Circle, Shape, magnifications, passive, per_band, plausibility};
 use crate::propagation::{FocalImage, FocalMask, Plane, of_band};
 
 /// A border that varies by no more than this is a uniform plate.
@@ -158,8 +158,8 @@ impl ComplexMask {
         }
         let in_band = |(band, magnification): (usize, f64)| {
             let image = self.read(band)?;
-            if let Some(centre) = doubts::other_centre(&image).filter(|_| self.centre.is_none()) {
-                array::doubt(doubts::off_centre(&image, centre, |setting| format!("add `{setting}`")))?;
+            if let Some(centre) = plausibility::other_centre(&image).filter(|_| self.centre.is_none()) {
+                array::doubt(plausibility::off_centre(&image, centre, |setting| format!("add `{setting}`")))?;
             }
             let Placed { image, centre } =
                 Placed::new(image, self.centre).oriented((self.flip_x, self.flip_y), self.quarter_turns);

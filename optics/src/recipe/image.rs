@@ -12,7 +12,7 @@ use super::placed::Placed;
 use super::{Pupil, plane, read, within_memory};
 use crate::propagation::Plane;
 
-/// A figure of up to 0.1 mm peaks below this if it is in metres, and none is known so well in nanometres or radians.
+/// A map that peaks below this is probably in metres: no figure is known so well in nanometres or radians.
 const LEAST_PEAK: f64 = 1e-4;
 /// Below this, a map is flat apart from rounding even if it is in metres.
 const ROUNDING: f64 = 1e-13;

@@ -145,7 +145,6 @@ impl Instrument {
     /// This instrument with one correction applied to each mirror, to be saved for another recipe.
     ///
     /// Gains live in files, so those of mirror i are written to `<stem>-gains-<i>.fits` if they change.
-    #[doc(hidden)]
     pub fn corrected(&self, corrections: &[MirrorCorrection], stem: &Path) -> Result<Self> {
         MirrorCorrection::check(corrections, self.mirrors.iter().map(|mirror| mirror.actuators.pow(2)))?;
         let mut instrument = self.clone();
@@ -154,7 +153,7 @@ impl Instrument {
             mirror.offset_pitches.1 += correction.offset_pitches.1;
             mirror.rotation_deg = (mirror.rotation_deg + correction.rotation_deg) % 360.0;
             if correction.gains.iter().any(|&gain| gain != 1.0) {
-                // These have been run with already.
+                // A run has already used these gains, so the plausibility checks are off.
                 let (read, _) = array::on_trust(|| mirror.layout().and_then(|it| Ok((mirror.read_gains(&it)?, it))));
                 let (known, layout) = read.map_err(|error| error.within(format!("mirrors.{index}")))?;
                 let gains: Vec<f64> =
@@ -170,7 +169,6 @@ impl Instrument {
     }
 
     /// Whether it has the lengths that its optics need. Without them it is only an [`Outline`](crate::Outline).
-    #[doc(hidden)]
     pub fn has_optics(&self) -> bool {
         self.pupil.diameter_mm != 0.0 && self.mirrors.iter().all(|mirror| mirror.pitch_um != 0.0)
     }

@@ -13,7 +13,7 @@ use crate::propagation::{Placement, Plane, Profile, centred};
 
 /// The widest influence function, in pitches. A wider one is a mistake in its sampling.
 const WIDEST_INFLUENCE: f64 = 64.0;
-/// A shift of so many pitches turns the mirror's finest ripple by 0.03 rad. Roman's measured functions lean by half of it.
+/// How far off centre an influence function may peak. It shifts the phase of the mirror's finest ripple by 0.03 rad.
 const MOST_LEAN_PITCHES: f64 = 0.01;
 
 settings! {

@@ -67,7 +67,7 @@ impl Placed {
         })
     }
 
-    /// A field on a finer square. A line between two phasors passes nearer to 0, so the modulus goes by itself.
+    /// A field on a finer square. Interpolating phasors shrinks them, so the modulus is interpolated separately.
     pub fn interpolated_field(&self, samples: usize, spacing: f64) -> Plane {
         let mut field = self.interpolated(samples, spacing);
         if self.image.values.iter().any(|value| value.im != 0.0) {

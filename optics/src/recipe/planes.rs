@@ -7,7 +7,7 @@ use faer::c64;
 use super::blanks::{self, Blanks};
 use super::image::read_field;
 use super::placed::Placed;
-use super::{Circle, FieldStop, Instrument, Pupil, PupilImage, Shape, doubts, per_band, plane, read};
+use super::{Circle, FieldStop, Instrument, Pupil, PupilImage, Shape, per_band, plane, plausibility, read};
 use crate::propagation::{Plane, Planes, of_band};
 use crate::sizing;
 
@@ -138,12 +138,12 @@ impl<'a> Sampler<'a> {
                 let image = blanks::darkened(read(path)?.two_dimensional()?.in_unit("1")?)?;
                 let image = plane(image).map(|&value| c64::from(value));
                 self.check_size(&image, path, matches!(shape, Shape::File(_)))?;
-                self.doubt(&image, &PupilImage::default(), Some(path))?;
+                self.check_plausible(&image, &PupilImage::default(), Some(path))?;
                 Ok(vec![Placed::new(image, None).spanning(samples)])
             }
             Shape::Image(settings) => {
                 let parts = settings.read(self.pupil, &mut self.blanks)?;
-                parts.field.iter().try_for_each(|field| self.doubt(field, settings, None))?;
+                parts.field.iter().try_for_each(|field| self.check_plausible(field, settings, None))?;
                 let kinds = self.layout.bands.iter().take(if settings.surface_nm.is_some() { bands } else { 1 });
                 Ok(kinds.map(|band| settings.sampled(&parts, band.wavelength_nm, samples)).collect())
             }
@@ -193,20 +193,20 @@ impl<'a> Sampler<'a> {
     }
 
     /// `bare` is the file, if the recipe names it without the settings of an `Image`.
-    fn doubt(&mut self, image: &Plane, settings: &PupilImage, bare: Option<&std::path::Path>) -> Result<()> {
+    fn check_plausible(&mut self, image: &Plane, settings: &PupilImage, bare: Option<&std::path::Path>) -> Result<()> {
         let name = bare.map(|path| path.file_name().unwrap_or_default());
         let line = |setting: String| match name {
             Some(name) => format!("write `Image(file: {name:?}, {setting})`"),
             None => format!("add `{setting}`"),
         };
-        if let Some(name) = name.filter(|_| doubts::is_signed(image)) {
+        if let Some(name) = name.filter(|_| plausibility::is_signed(image)) {
             let advice =
                 format!("for a phase write `Image(phase_rad: {name:?})`, and for a field `Image(file: {name:?})`");
             array::doubt(Error::input("it has negative amplitudes").advise(advice))?;
         }
         let has_diameter = settings.diameter_samples.or(self.pupil.diameter_samples).is_some();
         let should_span = std::mem::take(&mut self.defines_beam) && !has_diameter;
-        if let Some(diameter) = should_span.then(|| doubts::padded_diameter(image)).flatten() {
+        if let Some(diameter) = should_span.then(|| plausibility::padded_diameter(image)).flatten() {
             let (setting, width) = (format!("diameter_samples: {diameter}"), image.width);
             let advice =
                 if width == self.pupil.samples { format!("add `{setting}` to `pupil`") } else { line(setting) };
@@ -215,8 +215,8 @@ impl<'a> Sampler<'a> {
                     .advise(format!("if the image is padded, {advice}; if it spans D, give {width} there")),
             )?;
         }
-        match settings.centre.is_none().then(|| doubts::other_centre(image)).flatten() {
-            Some(centre) => array::doubt(doubts::off_centre(image, centre, line)),
+        match settings.centre.is_none().then(|| plausibility::other_centre(image)).flatten() {
+            Some(centre) => array::doubt(plausibility::off_centre(image, centre, line)),
             None => Ok(()),
         }
     }

@@ -1,4 +1,4 @@
-//! What the simulator needs to remain the bench that a calibration measured.
+//! The instrument's values before calibration, which keep a simulated bench the same after it.
 //!
 //! Its truth is the recipe's instrument plus errors that the seed chooses. Once the instrument has been measured, it
 //! holds those errors already, and they must not be added to it again.
@@ -49,7 +49,6 @@ settings! {
 
 impl Instrument {
     /// What a calibration of the simulator must keep of this instrument.
-    #[doc(hidden)]
     pub fn before_calibration(&self) -> Uncalibrated {
         let mirror = |mirror: &super::Mirror| UncalibratedMirror {
             flip_x: mirror.flip_x,

@@ -5,7 +5,7 @@ use darkhole_core::{Error, Law, MirrorLayout, Result, Voltages, choices, setting
 
 use super::{ordered, read};
 
-/// Far less than any mirror moves for a volt, or for a volt², and far more than that in metres.
+/// A gain below this, per volt or per volt², was probably given in metres.
 const LEAST_GAIN_NM: f64 = 1e-5;
 /// Tied actuators' flats may differ by this share, which is about one step of a 14-bit converter.
 const TIE_ERROR: f64 = 1e-4;
@@ -23,7 +23,6 @@ choices! {
 
 impl Map {
     /// What `uniform` makes of its number, or `file` of its path.
-    #[doc(hidden)]
     pub fn either<T>(&self, uniform: impl FnOnce(f64) -> T, file: impl FnOnce(&FilePath) -> T) -> T {
         match self {
             Self::Uniform(value) => uniform(*value),

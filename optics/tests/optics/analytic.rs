@@ -111,7 +111,7 @@ fn a_source_is_the_stars_image_moved_to_the_same_place_in_every_band() {
 fn a_field_of_contrast_1e_minus_18_is_still_linear() {
     let optics = square_pupil(&Files::new(), 300.0);
     let change = |scale: f64| {
-        let (poked, before) = (optics.field(&crate::rough(&optics, 3, scale)), optics.field(&flat(&optics)));
+        let (poked, before) = (optics.field(&crate::random_command(&optics, 3, scale)), optics.field(&flat(&optics)));
         poked.iter().zip(before).map(|(poked, before)| (poked - before) / scale).collect::<Vec<_>>()
     };
     let (faint, reference) = (change(1e-7), change(1e-3));

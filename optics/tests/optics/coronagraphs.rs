@@ -4,7 +4,7 @@ use std::f64::consts::PI;
 
 use darkhole_core::{Complex64, Model};
 
-use crate::{Files, Sketch, assert_near, flat, pixel, rough};
+use crate::{Files, Sketch, assert_near, flat, pixel, random_command};
 
 fn clear(coronagraph: &str) -> Sketch {
     Sketch::new()
@@ -57,7 +57,7 @@ fn a_sampled_spot_is_the_lyot_spot_in_every_band() {
     let [sampled, exact] =
         [format!("Complex(files: [{file}], pixels_per_lambda_d: 24)"), "Lyot(spot_radius: 2)".into()]
             .map(|coronagraph| clear(&coronagraph).build());
-    let command = rough(&exact, 1, 10.0);
+    let command = random_command(&exact, 1, 10.0);
     assert_near(&sampled.field(&command), &exact.field(&command), 1e-3, "an opaque disc");
 }
 
@@ -77,7 +77,7 @@ fn each_band_has_its_own_complex_mask_on_a_plate() {
         "Lyot(spot_radius: 2)".into(),
     ]
     .map(|coronagraph| clear(&coronagraph).build());
-    let command = rough(&hybrid, 2, 10.0);
+    let command = random_command(&hybrid, 2, 10.0);
     for (band, spot) in spots.into_iter().enumerate() {
         // Babinet: what misses the spot meets the plate, and the rest meets the spot.
         let parts = open.band_field(&command, band).into_iter().zip(opaque.band_field(&command, band));
@@ -104,6 +104,6 @@ fn an_apodiser_after_mirrors_in_the_pupil_acts_as_an_aperture() {
         let sketch = Sketch::new().pupil(format!("samples: 64, {plane}: File({apodiser})"));
         sketch.with("coronagraph: Vortex(charge: 2, stop: Circle(diameter: 0.7, struts: 1))").build()
     });
-    let command = rough(&after, 1, 20.0);
+    let command = random_command(&after, 1, 20.0);
     assert_near(&after.field(&command), &before.field(&command), 1e-9, "the vortex");
 }

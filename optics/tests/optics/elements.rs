@@ -5,7 +5,7 @@ use std::f64::consts::{PI, TAU};
 use darkhole_core::{Complex64, Model};
 
 use crate::jacobian::assert_is_derivative;
-use crate::{Files, Sketch, assert_near, flat, pixel, rough};
+use crate::{Files, Sketch, assert_near, flat, pixel, random_command};
 
 fn image(sketch: &Sketch, band: usize) -> Vec<Complex64> {
     let optics = sketch.build();
@@ -114,7 +114,7 @@ fn an_uneven_border_goes_on_outwards_unless_the_outside_is_given() {
     let behind = |mask: String| {
         let optics =
             Sketch::new().with(format!("coronagraph: {mask}, stop: Circle(diameter: 0.9))").replace("(,", "(")).build();
-        optics.field(&rough(&optics, 1, 20.0))
+        optics.field(&random_command(&optics, 1, 20.0))
     };
     let from = |file: &str, more: &str| behind(format!("Complex(files: [{file}], pixels_per_lambda_d: 64{more}"));
     assert_near(
@@ -158,7 +158,7 @@ fn a_field_stop_multiplies_the_pixels_and_a_magnification_moves_them() {
     let files = Files::new();
     let field = |sketch: Sketch| {
         let optics = sketch.build();
-        optics.camera_field(&rough(&optics, 1, 20.0), 0)
+        optics.camera_field(&random_command(&optics, 1, 20.0), 0)
     };
     let open = field(Sketch::new());
     let times = |factor: &dyn Fn(f64) -> f64| -> Vec<_> {

@@ -3,11 +3,11 @@
 use darkhole_core::array::{Image, write_fits};
 use darkhole_core::{Complex64, ErrorKind, Model};
 
-use crate::{Files, Sketch, assert_near, centred, flat, pixel, rough};
+use crate::{Files, Sketch, assert_near, centred, flat, pixel, random_command};
 
 pub fn field(sketch: Sketch) -> Vec<Complex64> {
     let optics = sketch.build();
-    optics.camera_field(&rough(&optics, 1, 10.0), 0)
+    optics.camera_field(&random_command(&optics, 1, 10.0), 0)
 }
 
 pub fn disc(diameter: f64) -> impl Fn(f64, f64) -> f64 + Copy {

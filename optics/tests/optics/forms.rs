@@ -6,7 +6,7 @@ use darkhole_core::{Complex64, Jacobian, Model};
 use darkhole_optics::Optics;
 
 use crate::jacobian::scattered;
-use crate::{Files, Sketch, assert_near, coefficients, flat, rough};
+use crate::{Files, Sketch, assert_near, coefficients, flat, random_command};
 
 fn two_mirrors(influence: &str) -> Sketch {
     Sketch::new()
@@ -29,10 +29,11 @@ fn complex_products_and_adjoints_are_those_of_the_values() {
     let files = Files::new();
     for influence in [String::new(), files.lopsided_influence()] {
         let optics = two_mirrors(&influence).build();
-        let (command, loose) = (rough(&optics, 1, 15.0), optics.clone().with_jacobian_tolerance(4e-3));
-        let (held, heights, field) = (optics.jacobian(&command), scattered(200), scattered(optics.layout().hole.len()));
-        let plain = dense(&optics, &held);
-        for (form, tolerance) in [(held, 1e-6), (loose.jacobian_operator(&command), 8e-3)] {
+        let (command, loose) = (random_command(&optics, 1, 15.0), optics.clone().with_jacobian_tolerance(4e-3));
+        let (explicit, heights, field) =
+            (optics.jacobian(&command), scattered(200), scattered(optics.layout().hole.len()));
+        let plain = dense(&optics, &explicit);
+        for (form, tolerance) in [(explicit, 1e-6), (loose.jacobian_operator(&command), 8e-3)] {
             for band in 0..2 {
                 assert_near(&form.product(&heights, band), &plain.product(&heights, band), tolerance, "product");
                 let adjoint = plain.adjoint_product(&field, band);
@@ -45,7 +46,7 @@ fn complex_products_and_adjoints_are_those_of_the_values() {
 #[test]
 fn a_renewed_and_scaled_jacobian_has_the_coefficients_of_its_values() {
     let optics = two_mirrors("").build();
-    let (first, command) = (optics.jacobian(&flat(&optics)), rough(&optics, 1, 15.0));
+    let (first, command) = (optics.jacobian(&flat(&optics)), random_command(&optics, 1, 15.0));
     let basis = first.basis().unwrap();
     let field = first.apply(&command);
     assert_near(&basis.expand(&basis.reduce(&field)), &field, 2e-4, "the basis");
@@ -61,12 +62,12 @@ fn a_renewed_and_scaled_jacobian_has_the_coefficients_of_its_values() {
 }
 
 #[test]
-fn the_actuators_light_is_exact_if_held_and_otherwise_good_to_a_tenth() {
+fn the_actuators_light_is_exact_if_explicit_and_otherwise_good_to_a_tenth() {
     let optics = two_mirrors("").build();
-    let (layout, command) = (optics.layout(), rough(&optics, 1, 15.0));
-    let held = optics.jacobian(&command);
-    let exact = complex(&dense(&optics, &held).actuator_contrasts(layout));
-    assert_near(&complex(&held.actuator_contrasts(layout)), &exact, 1e-6, "held");
+    let (layout, command) = (optics.layout(), random_command(&optics, 1, 15.0));
+    let explicit = optics.jacobian(&command);
+    let exact = complex(&dense(&optics, &explicit).actuator_contrasts(layout));
+    assert_near(&complex(&explicit.actuator_contrasts(layout)), &exact, 1e-6, "explicit");
     assert_near(&complex(&optics.jacobian_operator(&command).actuator_contrasts(layout)), &exact, 0.13, "operator");
 }
 
@@ -75,7 +76,7 @@ fn a_wide_hole_gets_an_operator_that_many_threads_may_use() {
     let mut sketch = Sketch::new().pupil("samples: 96, mask: Circle()").hole("Annulus(radius: (2, 18))");
     sketch.mirrors = vec!["actuators: 40, pitch_um: 100".into()];
     let optics = sketch.camera("size: (75, 75), pixels_per_lambda_d: 2").build();
-    let (jacobian, step) = (optics.jacobian(&flat(&optics)), rough(&optics, 1, 1.0));
+    let (jacobian, step) = (optics.jacobian(&flat(&optics)), random_command(&optics, 1, 1.0));
     assert!(!jacobian.is_held());
     let alone = jacobian.apply_in_band(&step, 0);
     std::thread::scope(|scope| {

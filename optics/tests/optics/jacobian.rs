@@ -5,7 +5,7 @@ use darkhole_optics::Optics;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use crate::{Files, Sketch, assert_near, distance, rough};
+use crate::{Files, Sketch, assert_near, distance, random_command};
 
 /// The central difference of the field along `direction`.
 fn difference(optics: &Optics, command: &Command, direction: &Command) -> Vec<Complex64> {
@@ -16,10 +16,10 @@ fn difference(optics: &Optics, command: &Command, direction: &Command) -> Vec<Co
 
 #[track_caller]
 pub fn assert_is_derivative(optics: &Optics, tolerance: f64, case: &str) {
-    let (command, direction) = (rough(optics, 1, 15.0), rough(optics, 2, 1.0));
+    let (command, direction) = (random_command(optics, 1, 15.0), random_command(optics, 2, 1.0));
     let expected = difference(optics, &command, &direction);
     for jacobian in [optics.jacobian(&command), optics.jacobian_operator(&command)] {
-        let case = format!("{case}, held: {}", jacobian.is_held());
+        let case = format!("{case}, explicit: {}", jacobian.is_held());
         assert_near(&jacobian.apply(&direction), &expected, tolerance, &case);
         assert_has_adjoint(optics, &jacobian, &case);
     }
@@ -83,7 +83,7 @@ fn a_looser_tolerance_is_kept_to_even_at_large_strokes() {
         .build()
         .with_jacobian_tolerance(1e-3);
     for peak_nm in [0.0, 20.0, 200.0] {
-        let (command, direction) = (rough(&optics, 1, peak_nm), rough(&optics, 2, 1.0));
+        let (command, direction) = (random_command(&optics, 1, peak_nm), random_command(&optics, 2, 1.0));
         assert_near(
             &optics.jacobian(&command).apply(&direction),
             &difference(&optics, &command, &direction),
@@ -104,9 +104,9 @@ fn what_was_worked_out_before_changes_no_number() {
     for tolerance in [0.0, 5e-3] {
         let [used, fresh] = [(); 2].map(|()| sketch.build().with_jacobian_tolerance(tolerance));
         for (seed, peak_nm) in [(1, 0.0), (2, 300.0), (3, 30.0)] {
-            used.jacobian(&rough(&used, seed, peak_nm));
+            used.jacobian(&random_command(&used, seed, peak_nm));
         }
-        let command = rough(&used, 9, 30.0);
+        let command = random_command(&used, 9, 30.0);
         let [used, fresh] = [used, fresh].map(|optics| optics.corrected(&corrections).unwrap().jacobian(&command));
         assert_eq!(used.values(), fresh.values());
     }
@@ -117,7 +117,7 @@ fn the_number_of_threads_changes_it_only_by_rounding() {
     let on = |threads: usize| {
         let optics = Sketch::new().mirrors(&["distance_to_pupil_mm: 300"]).build();
         let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
-        pool.install(|| optics.jacobian(&rough(&optics, 1, 15.0)).apply(&rough(&optics, 2, 1.0)))
+        pool.install(|| optics.jacobian(&random_command(&optics, 1, 15.0)).apply(&random_command(&optics, 2, 1.0)))
     };
     assert_near(&on(5), &on(1), 1e-6, "five threads");
 }
@@ -182,7 +182,8 @@ fn it_follows_each_field_of_the_instrument() {
     }
 
     let used = Sketch::new().build().with_instrument(&settings::parse(&base).unwrap()).unwrap();
-    let response = |optics: &Optics| optics.jacobian(&rough(optics, 1, 15.0)).apply(&rough(optics, 2, 1.0));
+    let response =
+        |optics: &Optics| optics.jacobian(&random_command(optics, 1, 15.0)).apply(&random_command(optics, 2, 1.0));
     let before = response(&used);
     for (old, new) in changes {
         let text = if name(old) == name(new) { new.to_owned() } else { format!("{new}, {old}") };

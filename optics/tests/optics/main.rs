@@ -134,7 +134,7 @@ fn flat(optics: &Optics) -> Command {
 }
 
 /// Heights up to `peak_nm` with no pattern to them, different for each `seed`.
-fn rough(optics: &Optics, seed: usize, peak_nm: f64) -> Command {
+fn random_command(optics: &Optics, seed: usize, peak_nm: f64) -> Command {
     (0..optics.layout().actuators())
         .map(|at| peak_nm * (((at + 7 * seed).pow(2) + seed) as f64 * 1.618).sin())
         .collect()

@@ -7,7 +7,7 @@ use darkhole_optics::Optics;
 use darkhole_optics::aberration::{Aberrations, ModeFit, Spectrum};
 
 use crate::jacobian::assert_is_derivative;
-use crate::{Files, Sketch, assert_near, distance, flat, rough};
+use crate::{Files, Sketch, assert_near, distance, flat, random_command};
 
 /// The (x, y) of the strokes of a letter F, in pitches.
 const LETTER: [(f64, f64); 8] =
@@ -22,7 +22,7 @@ fn drawn(places: impl Iterator<Item = (f64, f64)>) -> Command {
 #[test]
 fn a_field_does_not_depend_on_the_commands_before_it() {
     let build = || Sketch::new().mirrors(&["distance_to_pupil_mm: 300", "rotation_deg: 5"]).build();
-    let (used, mut command) = (build(), rough(&build(), 1, 15.0));
+    let (used, mut command) = (build(), random_command(&build(), 1, 15.0));
     for actuator in [150, 20, 150, 150] {
         command[actuator] = -command[actuator];
         assert_eq!(used.field(&command), build().field(&command));
@@ -75,7 +75,7 @@ fn a_corrected_model_is_the_corrected_instrument_read_back() {
     corrections[0].gains.iter_mut().step_by(3).for_each(|gain| *gain = 0.7);
     (corrections[0].rotation_deg, corrections[1].offset_pitches) = (3.0, (0.25, -0.4));
 
-    let (before, command) = (sketch.build(), rough(&sketch.build(), 1, 20.0));
+    let (before, command) = (sketch.build(), random_command(&sketch.build(), 1, 20.0));
     let saved = sketch.instrument().unwrap().corrected(&corrections, &files.0.path().join("learned")).unwrap();
     let read_back = before.with_instrument(&settings::parse(&settings::to_line(&saved)).unwrap()).unwrap();
     let corrected: Optics = before.with_corrections(&corrections).unwrap();
@@ -94,7 +94,7 @@ fn gains_scale_each_actuators_height() {
     let files = Files::new();
     let gains = files.image(10, 10, |x, y| 1.0 + 0.1 * x - 0.03 * y);
     let (plain, scaled) = (Sketch::new().build(), Sketch::new().mirrors(&[&format!("gains: {gains}")]).build());
-    let command = rough(&plain, 1, 20.0);
+    let command = random_command(&plain, 1, 20.0);
     let gain = |at: usize| 1.0 + 0.1 * ((at % 10) as f64 - 4.5) - 0.03 * ((at / 10) as f64 - 4.5);
     let by_hand = command.iter().enumerate().map(|(at, height)| height * gain(at)).collect();
     assert_near(&scaled.field(&command), &plain.field(&by_hand), 1e-12, "a gain map");

@@ -6,7 +6,7 @@ use darkhole_optics::Optics;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use crate::{Files, Sketch, rough};
+use crate::{Files, Sketch, random_command};
 
 #[track_caller]
 fn assert_refused(sketch: Sketch, field: &str, words: &str) {
@@ -186,7 +186,7 @@ fn masks_mean_the_same_at_any_scale_and_size() {
         let half = samples as f64 / 2.0;
         let file = files.image(samples, samples, |x, y| scale * f64::from(x < 0.5 * half && y > -0.25 * half));
         let optics = Sketch::new().pupil(format!("samples: 64, diameter_samples: 64, mask: {kind}({file})")).build();
-        optics.field(&rough(&optics, 1, 10.0))
+        optics.field(&random_command(&optics, 1, 10.0))
     };
     for (kind, samples, scale) in [("File", 64, 255.0), ("Resampled", 160, 1.0), ("Resampled", 16, 1e-3)] {
         crate::assert_near(&field(kind, samples, scale), &field("File", 64, 1.0), 1e-12, samples);
@@ -218,7 +218,7 @@ proptest! {
         match Optics::new(&sketch.instrument().unwrap(), &settings::parse(&sketch.hole).unwrap()) {
             Err(error) => prop_assert!(error.field().is_some() && error.advice().is_some(), "{error}"),
             Ok(optics) => {
-                let command = rough(&optics, 1, 1e6);
+                let command = random_command(&optics, 1, 1e6);
                 prop_assert!(optics.camera_field(&command, 0).iter().all(|value| value.is_finite()));
                 prop_assert!(optics.jacobian(&command).values().iter().all(|value| value.is_finite()));
                 prop_assert!(optics.point_source((1.0, 2.0)).iter().all(|value| value.is_finite()));

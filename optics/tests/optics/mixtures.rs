@@ -13,7 +13,7 @@ fn sketch() -> Sketch {
 }
 
 fn shape(optics: &Optics) -> Command {
-    rough(optics, 1, 3.0)
+    random_command(optics, 1, 3.0)
 }
 
 /// The hole's contrasts summed over instruments with these weights, which are scaled to sum to `total`.
@@ -198,7 +198,7 @@ fn the_mixtures_jacobian_is_its_derivative_in_every_form_and_follows_corrections
     let mut corrections = vec![darkhole_core::MirrorCorrection::none(100); 2];
     (corrections[0].offset_pitches, corrections[1].gains[44]) = ((0.3, -0.1), 0.5);
     let mixed = optics.mixture().unwrap().corrected(&corrections).unwrap();
-    let (command, direction) = (shape(&optics), rough(&optics, 2, 1.0));
+    let (command, direction) = (shape(&optics), random_command(&optics, 2, 1.0));
     assert_eq!(mixed.field(&command), optics.corrected(&corrections).unwrap().mixture().unwrap().field(&command));
 
     let [ahead, behind] = [1e-3, -1e-3].map(|step| mixed.field(&(&command + &(&direction * step))));

@@ -6,7 +6,7 @@ use darkhole_core::Model;
 use darkhole_optics::{Influence, Instrument};
 use faer::{Mat, c64};
 
-use crate::{Files, Sketch, assert_near, centred, lopsided, rough};
+use crate::{Files, Sketch, assert_near, centred, lopsided, random_command};
 
 /// A function of (x, y) in pupil diameters.
 type Transmission = fn(f64, f64) -> f64;
@@ -109,7 +109,7 @@ fn compare(sketch: Sketch, samples: usize, aperture: Option<Transmission>, toler
         sketch.pupil(format!("samples: {samples}, {cut} mask: File({})", file(mask))).with("bands_nm: [550, 680]");
     let (optics, plain) =
         (sketch.build(), Plain { instrument: sketch.instrument().unwrap(), aperture, mask, size: 3 * samples });
-    let (layout, command) = (optics.layout(), rough(&optics, 1, 12.0));
+    let (layout, command) = (optics.layout(), random_command(&optics, 1, 12.0));
     let surface = |mirror| plain.surface(mirror, command[layout.mirror_range(mirror)].iter().copied().enumerate());
     let surfaces: Vec<_> = (0..layout.mirrors.len()).map(surface).collect();
     let jacobian = optics.jacobian(&command);

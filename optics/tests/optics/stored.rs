@@ -2,7 +2,7 @@
 
 use darkhole_core::Model;
 
-use crate::{Files, Sketch, centred, lopsided, rough};
+use crate::{Files, Sketch, centred, lopsided, random_command};
 
 const SIDE: usize = 41;
 
@@ -37,7 +37,7 @@ fn each_bitpix_and_a_cube_of_one_plane_give_the_same_field() {
         let optics = sketch
             .mirrors(&[&format!("influence: File({file}), influence_samples_per_pitch: 8, influence_centre: (20, 20)")])
             .build();
-        optics.field(&rough(&optics, 1, 10.0))
+        optics.field(&random_command(&optics, 1, 10.0))
     };
     let values: Vec<f64> = levels.iter().map(|&level| f64::from(level) / 128.0).collect();
     let expected = field(files.array(&[SIDE, SIDE], &values));

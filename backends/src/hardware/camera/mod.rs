@@ -45,7 +45,7 @@ darkhole_core::settings! {
         timing: Timing = Timing::default(),
         /// A longer exposure is the sum of several equal frames, none longer than this.
         longest_frame_s: Option<f64> = None => 1e-6..=1e6,
-        /// Only 1. Run folders have it; `longest_frame_s` adds up frames, and counts all of their time.
+        /// Must be 1, and is accepted so that stored recipes open. To add up frames, use `longest_frame_s`.
         average: usize = 1 => 1..=100_000,
     }
 }

@@ -18,7 +18,7 @@ impl Timing {
     pub(super) fn request_s(&self, seconds: f64) -> f64 {
         let least_s = (-self.offset_s).max(0.0);
         if self.step_s == 0.0 {
-            // Twice the time that the camera loses stands in for the shortest, which may give no exposure at all.
+            // With a negative offset the shortest request may give no exposure, so 0 asks for twice its size.
             return if seconds > 0.0 { (seconds - self.offset_s).max(0.0) } else { 2.0 * least_s };
         }
         let fewest_steps = ((least_s - self.base_s) / self.step_s).floor() + 1.0;

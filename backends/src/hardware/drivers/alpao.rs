@@ -52,7 +52,7 @@ struct Alpao {
 struct Connection {
     api: Api,
     handle: *mut c_void,
-    /// 0 until the handle has proved sound. Sending to one that is not crashes the process.
+    /// 0 until the handle is known to be valid. Sending to an invalid one crashes the process.
     channels: usize,
 }
 

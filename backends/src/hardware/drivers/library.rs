@@ -15,7 +15,7 @@ pub(super) struct Search {
     pub(super) variable: &'static str,
     /// Its usual names and places on this system.
     pub(super) usual: &'static [&'static str],
-    /// Libraries beside it that it may need but not name, without the version and suffix that they share with it.
+    /// Undeclared dependencies in the same folder, named without their version and suffix.
     pub(super) companions: &'static [&'static str],
 }
 

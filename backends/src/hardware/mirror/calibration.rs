@@ -135,7 +135,8 @@ impl HardwareMirror {
         let flat = |channel: &Option<Channel>| channel.map_or(f64::NAN, |channel| channel.flat * scale);
         let gain_nm = |channel: &Option<Channel>| channel.map_or(0.0, |channel| channel.gain_nm / self.law.pull(scale));
         let mut rule = Voltages::new(channels.iter().map(flat).collect(), channels.iter().map(gain_nm).collect());
-        // Rounding cannot carry two levels further apart than a whole number of steps that they were within.
+        // Two levels within n DAC steps are still within n after rounding, so the limit is made a whole number of
+        // steps.
         let step = channels.iter().flatten().find_map(|channel| channel.dac).map(|dac| dac.step * scale);
         let in_steps = |limit: f64| step.map_or(limit, |step| step * (limit / step).floor());
         rule.law = self.law;

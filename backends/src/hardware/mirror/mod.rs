@@ -156,7 +156,7 @@ impl Mirrors {
         results.into_iter().collect()
     }
 
-    /// Checks the very levels that would be sent, whatever the gate made of their heights.
+    /// Checks the neighbour rule on the levels that would be sent, independently of the gate.
     fn breach(&self, rule: &Rule, levels: &[Vec<f64>]) -> Option<String> {
         let voltage = |connection: &Option<(usize, Channel)>| {
             connection.map_or(f64::NAN, |(driver, channel)| levels[driver][channel.number] * rule.full_scale_voltage)

@@ -125,7 +125,6 @@ pub fn write_fits(path: impl AsRef<Path>, images: &[Image<'_>]) -> Result<()> {
 }
 
 /// Writes the bytes of a FITS file and flushes them, for a caller that looks after the file itself.
-#[doc(hidden)]
 pub fn write_fits_to(mut writer: impl Write, images: &[Image<'_>]) -> io::Result<()> {
     for (number, image) in images.iter().enumerate() {
         image.write(&mut writer, number == 0)?;

@@ -8,7 +8,7 @@ use super::table::{content, is_numeric, number, words};
 /// More lines than any instrument writes about its settings. Only these are searched for units.
 const MOST_NOTES: usize = 1000;
 
-/// The text down to the table's last row, and the footer. A last row with a slip in it is no footer.
+/// The text down to the table's last row, and the footer. A last row with a typo is not a footer.
 pub(super) fn split_footer(text: &str) -> (&str, &str) {
     let is_data = |line: &str| content(line).is_some_and(|row| words(row).take(2).all(|word| number(word).is_some()));
     let below: usize = text.split_inclusive('\n').rev().take_while(|line| !is_data(line)).map(str::len).sum();

@@ -154,7 +154,7 @@ fn is_spreadsheet_error(text: &str) -> bool {
 }
 
 /// Whether a line above the numbers is words. A full row that starts with a number, or with one under a remark as in
-/// "about 570, 0.05", or is mostly numbers, is data with a slip in it.
+/// "about 570, 0.05", or is mostly numbers, is data with a typo.
 fn is_title(separator: Separator, row: &str, width: usize) -> bool {
     let (mut numbers, mut words) = (0, 0);
     for cell in separator.cells(row).take(before_remarks(separator, row)).filter(|cell| !cell.is_empty()) {

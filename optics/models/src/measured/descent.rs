@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 
 use darkhole_linalg::dot;
 
-/// The steps that are remembered.
+/// The pairs of step and gradient change that approximate the Hessian.
 const MEMORY: usize = 10;
-/// A step is halved at most this many times.
+/// The line search halves a step at most this many times.
 const HALVINGS: usize = 12;
 
 /// Lowers `cost`, which gives its value and gradient, in so many steps from `point`. `curvatures` is roughly the

@@ -17,7 +17,7 @@ use super::samples::Sample;
 const DETAIL_LAMBDA_D: f64 = 3.0;
 /// A function φᵣ with less than this share of that effect's variance is left out.
 const LEAST_SHARE: f64 = 2e-3;
-/// The most pixels from which the functions are found.
+/// The most landmark pixels in Nyström's method.
 const ANCHORS: usize = 400;
 /// The prior standard deviation of the difference between neighbouring actuators: in c₀ (the gain), and in the other cᵣ
 /// together.
@@ -25,7 +25,7 @@ const ROUGHNESS: [f64; 2] = [0.2, 0.15];
 /// The prior's weight on each cᵣ itself, over its weight on neighbours' differences. The correlation length is 1/√ of
 /// this, in actuators.
 const ANCHORING: f64 = 0.02;
-/// What the fit is expected to miss, as a share of the shapes' field.
+/// The expected model error, rms, as a share of the shapes' field.
 const MISFIT: f64 = 0.16;
 /// This share of a pixel's mean light is added before the root is taken, which is steep at zero.
 const PEDESTAL: f64 = 0.1;
@@ -159,7 +159,7 @@ impl<'a> Fit<'a> {
         self.unknowns = unknowns;
     }
 
-    /// How far it misses the field of the shapes in `samples`, as a share of that field, beyond the camera's noise.
+    /// The relative rms error of its prediction of the shapes' field in `samples`, with the camera's noise subtracted.
     pub fn error(&self, samples: &[Sample]) -> f64 {
         let data = self.data(samples);
         let fields = widened(rough_product(self.response(&self.unknowns).1.as_ref(), data.shapes.as_ref()).as_ref());

@@ -1,4 +1,4 @@
-//! Random shapes in rounds, each of which first tests the fit to those before it.
+//! Response calibration with random shapes, in rounds. Each round's frames first cross-validate the fit so far.
 
 use darkhole_core::{Jacobian, Layout, MirrorLayout, Response, Result};
 use darkhole_linalg as linalg;
@@ -85,7 +85,7 @@ pub fn measure(bench: &mut Bench<'_, '_>, mut samples: Samples, mut prior: Prior
     let error = errors[errors.len() - 1];
     if error > POOR {
         bench.survey.warn(&format!(
-            "the measured response misses {:.0}% of a new shape's field; give it more `shapes`, or more light",
+            "the measured response predicts a new shape's field with an error of {:.0}%; give it more `shapes`, or more light",
             100.0 * error
         ));
     }

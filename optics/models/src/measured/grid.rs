@@ -13,9 +13,9 @@ use super::samples::{Bench, Sample, Samples};
 
 /// The long lag is this share of the mirror. A longer one is more exact, but less of the shape overlaps itself.
 const LONG_LAG: f64 = 1.0 / 6.0;
-/// Steps are tried up to the one that turns the farthest pixel by this many cycles. A mirror reaches to a half.
+/// The search reaches a pitch whose phase at the farthest pixel is this many cycles. A mirror's Nyquist limit is 0.5.
 const MOST_CYCLES: f64 = 0.7;
-/// Between two steps that are tried, the farthest pixel's fringe turns by this many cycles at the long lag.
+/// The search's spacing, in cycles of the long lag's fringe at the farthest pixel.
 const SEARCH_CYCLES: f64 = 0.05;
 /// The most pixels that are used.
 const PIXELS: usize = 400;
@@ -26,7 +26,8 @@ pub const SHAPES: usize = 20;
 
 type Step = (f64, f64);
 
-/// One lag's fringes: for each pixel, its frequency, and the difference and sum over about the latter's size.
+/// One lag's fringes: for each pixel, its frequency, and the two images' difference and sum, both normalised by about
+/// that sum.
 struct Fringes {
     visibility: f64,
     pixels: Vec<(Step, f64, f64)>,

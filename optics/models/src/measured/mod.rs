@@ -21,7 +21,7 @@ use crate::file::{self, Reading};
 use frugal::Prior;
 use samples::{Bench, Samples};
 
-/// The phase that the heights give the light. What is not linear in them is about as large a share of their field.
+/// The shapes' rms phase. The second-order term of exp(iφ) is then about this share of their field.
 const PHASE_RAD: f64 = 0.06;
 /// The matrices of the Jacobian's size that a fit holds at once.
 const COPIES: f64 = 8.0;
@@ -30,9 +30,9 @@ const COPIES: f64 = 8.0;
 const STILL_FITS: f64 = 0.8;
 /// A mirror that puts this many times more or less light in the hole than was measured has changed, or the source has.
 const OTHER_BRIGHTNESS: f64 = 1.5;
-/// Plane waves, which need no prior, agree about this well with a coronagraph.
+/// The least agreement at which the recipe's optics are the prior, in place of plane waves.
 const ROUGHLY_FITS: f64 = 0.4;
-/// The pairs of frames that test a prior. With twenty speckles in the hole, they give its agreement to within a tenth.
+/// The pairs of frames that test a prior. With n speckles in the hole, the agreement errs by about 1/√(n × this).
 const TEST_PAIRS: usize = 8;
 
 choices! {

@@ -16,7 +16,7 @@ use super::waves;
 pub const WEAKEST: f64 = 0.1;
 /// The probes peak at this many times the modes' rms height, since they cover little of the mirror.
 const PROBE_PEAK: f64 = 5.0;
-/// Where the probes are nearly in phase, one part of the field is unseen. This share of their light damps it.
+/// Where the probes are nearly in phase, one quadrature is unobserved. The regularisation is this share of their light.
 const DAMPING: f64 = 0.01;
 const SIGNS: [(f64, f64); 4] = [(1.0, 1.0), (1.0, -1.0), (-1.0, 1.0), (-1.0, -1.0)];
 pub const SHAPES_PER_MODE: usize = 2 * SIGNS.len();

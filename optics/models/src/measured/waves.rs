@@ -1,4 +1,5 @@
-//! What mirrors do in any instrument, roughly: the actuator at x sends the wave exp(−2πi ξ·x) to the pixel ξ.
+//! The plane-wave approximation to any instrument's Jacobian: the actuator at x sends the wave exp(−2πi ξ·x) to the
+//! pixel ξ.
 
 use std::f64::consts::{PI, TAU};
 

@@ -32,7 +32,8 @@ impl Buffer {
 
     fn reshape(&mut self, lines: usize, length: usize) {
         (self.lines, self.length) = (lines, length);
-        // Whole blocks can be turned, and one sample more keeps the strips in different sets of the cache.
+        // It is padded to whole blocks for transposing, and one sample more keeps the strips in different sets of the
+        // cache.
         self.strips.reshape(length.next_multiple_of(LANES) + 1, lines.div_ceil(LANES));
     }
 
@@ -80,14 +81,14 @@ pub(super) fn weigh(values: &mut [Lanes], weights: &[Lanes], is_adjoint: bool) {
     });
 }
 
-/// One visit to every line of a buffer.
+/// One pass over every line of a buffer.
 pub(super) struct Visit {
     /// A line's length while it is worked on.
     pub size: usize,
     /// Where the buffer's samples go in it. The rest are zero.
     pub start: usize,
     pub kept: Range<usize>,
-    /// Whether the lines that come out run across those that went in.
+    /// Whether the output is transposed.
     pub turns: bool,
 }
 
@@ -124,7 +125,7 @@ impl Workspace {
         std::mem::swap(light, spare);
     }
 
-    /// Keeps a window of lines of this size, or in the adjoint pads it again, and turns them for the other axis.
+    /// Keeps a window of lines of this size, or in the adjoint pads it again, and transposes them.
     pub fn crop(&mut self, size: usize, window: &Range<usize>, is_adjoint: bool) {
         let (start, kept) = if is_adjoint { (window.start, 0..size) } else { (0, window.clone()) };
         self.visit(Visit { size, start, kept, turns: true }, |_, _| ());

@@ -54,7 +54,7 @@ impl Filter {
         }
     }
 
-    /// Filters the light's lines, and turns them for the other axis.
+    /// Filters the light's lines, and transposes them.
     pub fn apply(&self, workspace: &mut Workspace, is_adjoint: bool) {
         let [inlet, outlet] = in_order(&self.ports, is_adjoint);
         let scale = |line: &mut [Lanes], factors: &[c32]| {
@@ -108,7 +108,7 @@ impl Focus {
     }
 }
 
-/// The light leaves an adjoint where it would enter the filter itself.
+/// The adjoint exchanges the entry and the exit.
 fn in_order<T>([first, second]: &[T; 2], is_adjoint: bool) -> [&T; 2] {
     if is_adjoint { [second, first] } else { [first, second] }
 }

@@ -25,7 +25,7 @@ use footprints::Footprints;
 pub(super) use tail::Tail;
 
 /// One mirror in one band.
-struct Stop {
+struct MirrorPlane {
     /// From the mirror before it, if that lies elsewhere.
     leg: Option<Filter>,
     /// `None` on the first mirror, which no change has reached.
@@ -34,13 +34,13 @@ struct Stop {
 }
 
 /// From the actuators to the dark hole in one band.
-pub(super) struct Way {
+pub(super) struct BandOperator {
     mirrors: Arc<[Footprints]>,
-    stops: Vec<Stop>,
+    planes: Vec<MirrorPlane>,
     tail: Arc<Tail>,
 }
 
-impl Way {
+impl BandOperator {
     pub fn in_bands(optics: &Optics, command: &Command, bands: Range<usize>, level: usize) -> Vec<Self> {
         let (relay, heights_nm) = (optics.relay(level), optics.heights_nm(command));
         let footprints = |stamps| Footprints::new(stamps, relay.grid.size, level::negligible(optics));
@@ -50,7 +50,7 @@ impl Way {
 
     fn new(optics: &Optics, heights_nm: &[Vec<f64>], band: usize, level: usize, mirrors: Arc<[Footprints]>) -> Self {
         let (relay, wavelength_m) = (optics.relay(level), optics.wavelength_m(band));
-        let stop = |(index, mirror): (usize, Reflection)| Stop {
+        let plane = |(index, mirror): (usize, Reflection)| MirrorPlane {
             leg: (index > 0 && relay.legs_m[index] != 0.0)
                 .then(|| Filter::free_space(&relay.grid, wavelength_m, relay.legs_m[index], 0..relay.grid.size)),
             reflection: (index > 0).then(|| Buffer::from_plane(&mirror.factor)),
@@ -58,31 +58,31 @@ impl Way {
         };
         Self {
             mirrors,
-            stops: Reflection::at_each_mirror(optics, heights_nm, band, level)
+            planes: Reflection::at_each_mirror(optics, heights_nm, band, level)
                 .into_iter()
                 .enumerate()
-                .map(stop)
+                .map(plane)
                 .collect(),
-            tail: optics.memory.tails.get((band, level), || Tail::new(optics, band, level)),
+            tail: optics.cache.tails.get((band, level), || Tail::new(optics, band, level)),
         }
     }
 
     pub fn product(&self, optics: &Optics, command_nm: &[c64]) -> Vec<c64> {
         let heights_nm: Vec<c32> = optics.drive.heights(command_nm).into_iter().map(single).collect();
-        optics.memory.workspaces.lend(|workspace| self.forward(&heights_nm, workspace))
+        optics.cache.workspaces.lend(|workspace| self.forward(&heights_nm, workspace))
     }
 
     fn forward(&self, mut heights_nm: &[c32], workspace: &mut Workspace) -> Vec<c64> {
-        for (stop, mirror) in self.stops.iter().zip(&*self.mirrors) {
+        for (plane, mirror) in self.planes.iter().zip(&*self.mirrors) {
             let own = heights_nm.split_off(..mirror.actuators()).expect("each actuator has a height");
-            stop.leg.iter().for_each(|leg| leg.apply_to_both_axes(workspace, false));
-            if let Some(reflection) = &stop.reflection {
+            plane.leg.iter().for_each(|leg| leg.apply_to_both_axes(workspace, false));
+            if let Some(reflection) = &plane.reflection {
                 workspace.light.weigh(reflection, false);
                 mirror.raise(own, &mut workspace.spare);
-                workspace.light.add_weighed(&workspace.spare, &stop.source);
+                workspace.light.add_weighed(&workspace.spare, &plane.source);
             } else {
                 mirror.raise(own, &mut workspace.light);
-                workspace.light.weigh(&stop.source, false);
+                workspace.light.weigh(&plane.source, false);
             }
         }
         self.tail.forward(workspace)
@@ -92,12 +92,12 @@ impl Way {
         self.tail.backward(field, workspace);
         let mut end = self.mirrors.iter().map(Footprints::actuators).sum();
         let mut sums = vec![c32::ZERO; end];
-        for (stop, mirror) in self.stops.iter().zip(&*self.mirrors).rev() {
+        for (plane, mirror) in self.planes.iter().zip(&*self.mirrors).rev() {
             end -= mirror.actuators();
-            workspace.spare.set_weighed(&workspace.light, &stop.source);
+            workspace.spare.set_weighed(&workspace.light, &plane.source);
             mirror.overlaps(&workspace.spare, &mut sums[end..]);
-            stop.reflection.iter().for_each(|reflection| workspace.light.weigh(reflection, true));
-            stop.leg.iter().for_each(|leg| leg.apply_to_both_axes(workspace, true));
+            plane.reflection.iter().for_each(|reflection| workspace.light.weigh(reflection, true));
+            plane.leg.iter().for_each(|leg| leg.apply_to_both_axes(workspace, true));
         }
         sums
     }
@@ -108,25 +108,26 @@ pub(crate) struct Operator {
     optics: Optics,
     command: Command,
     /// For each band.
-    ways: Vec<Way>,
+    bands: Vec<BandOperator>,
     /// Computed only if the values or the basis are asked for.
     factored: OnceLock<Factored>,
 }
 
 impl Operator {
     pub fn new(optics: &Optics, command: &Command) -> Self {
-        let ways = Way::in_bands(optics, command, 0..optics.layout.bands.len(), level::coarsest(optics, command));
-        Self { optics: optics.clone(), command: command.clone(), ways, factored: OnceLock::new() }
+        let bands =
+            BandOperator::in_bands(optics, command, 0..optics.layout.bands.len(), level::coarsest(optics, command));
+        Self { optics: optics.clone(), command: command.clone(), bands, factored: OnceLock::new() }
     }
 }
 
 impl JacobianOperator for Operator {
     fn product(&self, heights_nm: &[c64], band: usize) -> Vec<c64> {
-        self.ways[band].product(&self.optics, heights_nm)
+        self.bands[band].product(&self.optics, heights_nm)
     }
 
     fn adjoint_product(&self, field: &[c64], band: usize) -> Vec<c64> {
-        let sums = self.optics.memory.workspaces.lend(|workspace| self.ways[band].backward(field, workspace));
+        let sums = self.optics.cache.workspaces.lend(|workspace| self.bands[band].backward(field, workspace));
         self.optics.drive.transposed(&sums.into_iter().map(double).collect::<Vec<_>>())
     }
 

@@ -18,7 +18,6 @@ const STEPS: usize = 96;
 impl Optics {
     /// The share of a planet's light at the telescope that lands where its image is above half its peak. It is 0.47 for
     /// a clear circle. The planet lies at (x, y) in λ₀/D on the sky, and a field stop is left out.
-    #[doc(hidden)]
     pub fn throughput(&self, command: &Command, position: (f64, f64)) -> f64 {
         let (imager, diameter) = (&self.imager, self.imager.planes.diameter_samples);
         self.over_bands(|beam, band| {
@@ -43,7 +42,6 @@ impl Optics {
     }
 
     /// The star's peak without the focal mask, over the peak that contrasts are divided by.
-    #[doc(hidden)]
     pub fn present_peak(&self, command: &Command) -> f64 {
         self.over_bands(|beam, band| {
             self.send_source(beam, command, band, (0.0, 0.0));
@@ -62,7 +60,6 @@ impl Optics {
 
     /// The field in the dark hole, band after band, with this error in nm on the wavefront that enters. It is given
     /// (x, y) in pupil radii.
-    #[doc(hidden)]
     pub fn field_with_error(&self, command: &Command, error_nm: impl Fn(f64, f64) -> f64) -> Vec<c64> {
         let radius = self.imager.planes.diameter_samples / 2.0;
         let in_band = |band: usize| {

@@ -15,7 +15,7 @@ use crate::hardware::{CameraDriver, Device, RawFrame, Region};
 const EXPOSURE: &str = "CCD_EXPOSURE";
 const SECONDS: &str = "CCD_EXPOSURE_VALUE";
 
-/// Nothing marks the end of the definitions, and a switch that is not known yet would be left as it is.
+/// The properties to wait for. INDI does not mark the end of its definitions, and an undefined switch cannot be set.
 const NEEDED: [&str; 5] = [EXPOSURE, "CCD_FRAME", "CCD1", "CCD_FRAME_TYPE", "UPLOAD_MODE"];
 
 /// Plain FITS of the open shutter, sent to us. Older drivers call the lack of compression `CCD_RAW`.
@@ -112,8 +112,8 @@ impl CameraDriver for Indi {
         self.sensor
     }
 
-    /// A driver may keep a region beyond its sensor and then die, so this one never is. A camera that cannot read
-    /// part of its sensor has a frame that cannot be set.
+    /// The region is kept within the sensor, since some drivers accept a larger one and then crash. A camera without
+    /// subframes has a read-only frame.
     fn set_region(&mut self, wanted: Region) -> Result<Region> {
         let is_fixed = self.link.with(prepare, |client| Ok(client.is_read_only("CCD_FRAME")))?;
         let region = if is_fixed { Region::new((0, 0), self.sensor) } else { wanted.padded(self.sensor) };

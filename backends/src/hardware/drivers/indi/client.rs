@@ -107,7 +107,7 @@ impl Client {
         Ok(client)
     }
 
-    /// Gives the waits that follow this long in all.
+    /// Sets one deadline for all the waits that follow.
     pub(super) fn allow(&mut self, time: Duration) {
         self.socket.get_mut().deadline = Instant::now() + time;
     }
@@ -212,7 +212,7 @@ impl Client {
         self.properties.get(property).and_then(|property| property.changes.get(member)).map_or(0, |&count| count)
     }
 
-    /// Takes in all that the server has sent already, so that none of it is mistaken for an answer.
+    /// Reads all that the server has sent already, so that none of it is mistaken for an answer.
     pub(super) fn catch_up(&mut self) -> Result<()> {
         loop {
             self.socket.get_ref().stream.set_nonblocking(true).map_err(lost)?;

@@ -12,9 +12,9 @@ use crate::hardware::drivers::poll;
 /// How long a camera gets to report a new exposure, beyond the frame under way. MagAO-X reports once a second, and
 /// reports nothing new if the request rounds to the exposure that it has.
 const PATIENCE: Duration = Duration::from_secs(3);
-/// What a camera's single precision and decimal text leave of an exposure.
+/// The relative error of an exposure that has passed through single precision and decimal text.
 const PRECISION: f64 = 1e-5;
-/// Asked for in place of no time at all, where the camera states no least exposure.
+/// Requested in place of an exposure of 0, where the camera states no least exposure.
 const SHORTEST_S: f64 = 1e-6;
 
 darkhole_core::settings! {
@@ -34,7 +34,7 @@ darkhole_core::settings! {
 pub(in crate::hardware::drivers) struct Exposure {
     link: Link,
     number: Number,
-    /// The last request, and what the camera made of it.
+    /// The last request, and the exposure that the camera then reported.
     last: Option<(f64, f64)>,
 }
 
@@ -91,7 +91,8 @@ impl Exposure {
                 }
                 client.allow(patience + timeout);
                 number.ask(client, wanted)?;
-                // The state cannot tell: MagAO-X calls the property idle while it still has the old exposure.
+                // The property's state does not show the change: MagAO-X calls the property idle while it still has the
+                // old exposure.
                 poll(patience, || {
                     client.catch_up()?;
                     let has_failed = matches!(client.state(&number.property), Some(State::Alert) | None);

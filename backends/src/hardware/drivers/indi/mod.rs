@@ -14,7 +14,7 @@ use darkhole_core::{Error, Result};
 
 use client::{Address, Client};
 
-/// A device, connected to again after any fault. That also leaves behind whatever the old connection still held.
+/// A device that is reconnected after any fault, which also discards the old connection's unread messages.
 struct Link {
     address: Address,
     timeout: Duration,

@@ -26,7 +26,7 @@ impl Number {
         client.wait(|client| client.has(&self.property)).map_err(|error| error.advise(advice))
     }
 
-    /// The member that is set, and the one that says what came of it.
+    /// The member to set, and the member to read back.
     fn members(&self, client: &Client) -> Result<(String, String)> {
         let members = client.members(&self.property);
         let wanted = match (self.member.as_deref(), &members[..]) {

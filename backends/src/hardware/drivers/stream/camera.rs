@@ -1,4 +1,4 @@
-//! A camera that another program runs freely into a stream.
+//! A free-running camera, whose frames another program writes to a stream.
 
 use std::time::{Duration, Instant};
 
@@ -12,7 +12,7 @@ use crate::hardware::drivers::{not_open, overdue, poll, transient};
 use crate::hardware::{CameraDriver, Device, RawFrame, Region};
 
 /// The first frame waits until the rate has been measured for this many frames, or for [`LONGEST_MEASUREMENT`]. With
-/// the usual three under way, that shows a `frame_s` which is a fifth too long.
+/// the usual three frames in flight, that detects a `frame_s` which is 20% too long.
 const MEASURED_FRAMES: f64 = 30.0;
 const LONGEST_MEASUREMENT: Duration = Duration::from_secs(1);
 
@@ -87,8 +87,8 @@ impl Plugin for ImageStream {
 }
 
 impl ImageStream {
-    /// Takes in what the camera says of its exposure. If that is new, so that frames under way are of no known length,
-    /// it skips them and gives `true`.
+    /// Reads the camera's exposure. If it has changed, skips the frames in flight, whose length is unknown, and returns
+    /// `true`.
     fn follow(&mut self, reported: impl FnOnce(&mut Exposure) -> Result<f64>) -> Result<bool> {
         let Some(exposure) = &mut self.exposure else { return Ok(false) };
         let (changes, frame_s) = (exposure.changes(), reported(exposure)?);
@@ -156,7 +156,7 @@ impl CameraDriver for ImageStream {
     fn wait_s(&self, seconds: f64) -> f64 {
         let skipping_s = |frame_s: f64| frame_s.clamp(0.0, 1e6) * self.under_way as f64;
         match &self.exposure {
-            // A camera may report what it was asked for and then what it made of that, so frames are skipped twice.
+            // A camera may report first the requested exposure and then the real one, so frames may be skipped twice.
             Some(exposure) => {
                 exposure.patience(self.frame_s).as_secs_f64() + 2.0 * skipping_s(self.frame_s.max(seconds))
             }

@@ -97,7 +97,7 @@ impl MirrorDriver for ImageStream {
         Ok(())
     }
 
-    /// Each intrusion is reported once, so that the run's last shape can still be sent.
+    /// Another program's write is reported only once, so that the run's last shape can still be sent.
     fn check_held(&mut self) -> Result<()> {
         if self.stream.is_made_again() {
             return Err(Error::device("it was made again, and has lost the shape").advise("resume the run"));

@@ -146,7 +146,7 @@ impl Shared {
         for index in 0..=self.header.semaphore_count {
             let semaphore = self.at::<libc::sem_t>(self.header.semaphores + index * SEMAPHORE_BYTES, 1);
             let mut posts = 0;
-            // SAFETY: the stream's maker put a process-shared semaphore here, or zeros, which glibc takes for one.
+            // SAFETY: the stream's maker put a process-shared semaphore here, or zeros, which glibc accepts as one.
             let posted = unsafe {
                 libc::sem_getvalue(semaphore, &raw mut posts) == 0
                     && posts < MAX_POSTS

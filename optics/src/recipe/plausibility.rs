@@ -1,4 +1,4 @@
-//! What is probably a mistake in an image, though it could be meant.
+//! Plausibility checks on an image: what is probably a mistake, though it could be meant.
 
 use std::f64::consts::FRAC_PI_4;
 

@@ -11,14 +11,14 @@ use super::operator::{Tail, Workspace};
 use crate::lanes::{LANES, Lanes};
 use crate::propagation::{Cache, Plane, Pool, vectorised};
 
-/// The most that is kept of the waves.
+/// The most memory for cached waves.
 pub(crate) const KEPT_BYTES: usize = 200 << 20;
 /// From this tolerance up, waves are rounded to 16 bits, which errs by a few parts in 10⁵.
 const ROUNDING_TOLERANCE: f64 = 1e-3;
 
 /// It holds for any command, and for any gains, offsets and rotations of the mirrors.
 #[derive(Default)]
-pub(crate) struct Memory {
+pub(crate) struct JacobianCache {
     /// For each band.
     pub(super) modes: OnceLock<Vec<(Modes, Arc<Expansion>)>>,
     /// For each band and level.
@@ -42,7 +42,7 @@ struct WaveCache {
 
 enum Waves {
     Whole(Plane<Lanes>),
-    /// Real and imaginary parts, in steps of each lane's own.
+    /// Real and imaginary parts, quantised with a step for each lane.
     Rounded {
         parts: Plane<[[i16; LANES]; 2]>,
         steps: [f32; LANES],
@@ -90,7 +90,7 @@ impl Waves {
     }
 }
 
-impl Memory {
+impl JacobianCache {
     /// One for a program that will want more than one Jacobian.
     pub(crate) fn keeping() -> Arc<Self> {
         Arc::new(Self { is_keeping: true.into(), ..Self::default() })
