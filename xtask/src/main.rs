@@ -1,6 +1,7 @@
 //! The project's chores: `cargo xtask CHORE [ARGUMENTS]`.
 
 mod bench;
+mod constants;
 mod methods;
 mod new;
 mod paper;
@@ -22,6 +23,7 @@ const CHORES: &[Chore] = &[
     ("bench [FLAGS]", "measure speed and memory, as docs/performance.md describes", bench::bench),
     ("paper [--seeds N] [--write]", "run the paper's experiments, and print them beside its results", paper::paper),
     ("methods [--seeds N] [--write]", "measure the methods against each other and the bound", methods::methods),
+    ("constants [--write]", "measure what each constant of the loop and the methods does", constants::constants),
 ];
 
 fn main() -> ExitCode {

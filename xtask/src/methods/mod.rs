@@ -19,7 +19,7 @@ pub fn methods(arguments: &[String]) -> Result {
 }
 
 /// A table in Markdown, whose first row is its header.
-fn markdown(rows: impl IntoIterator<Item = Vec<String>>) -> String {
+pub fn markdown(rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let line = |(number, cells): (usize, Vec<String>)| {
         let rule = if number == 0 { format!("{}|\n", "|---".repeat(cells.len())) } else { String::new() };
         format!("| {} |\n{rule}", cells.join(" | "))
