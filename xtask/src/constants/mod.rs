@@ -33,7 +33,7 @@ const FACTORS: [f64; 2] = [0.5, 2.0];
 const SUPPORT: &str = include_str!("../../templates/scaled.rs");
 /// Goes first in the copy's `main`, since a scaled constant may keep a search from ending.
 const WATCHDOG: &str =
-    "std::thread::spawn(|| { std::thread::sleep(std::time::Duration::from_secs(60)); std::process::exit(124) });";
+    "std::thread::spawn(|| { std::thread::sleep(std::time::Duration::from_secs(20)); std::process::exit(124) });";
 
 /// How a run ended.
 struct Outcome {
