@@ -4,7 +4,7 @@
 //! the strong modes. Leakage is soon measured and cancelled, while weak modes stay until α is low enough to reach them.
 //! So an ordinary step keeps its leakage to a share of the light that would remain anyway. Once only weak modes are
 //! left, such steps stall, and one β-bump, a step of much lower α, clears them at the cost of a brighter hole for a few
-//! iterations. `docs/methods.md` has the measured effects of the constants.
+//! iterations. `docs/constants.md` has the measured effects of the constants.
 
 use darkhole_core::{Context, Result, State};
 use serde::{Deserialize, Serialize};

@@ -10,7 +10,7 @@ use crate::response::Response;
 
 /// A dim actuator's share of the automatic regularisation: at first, and once no actuator has stepped by more than this
 /// phase. Less digs deeper, until the strokes at the edges of the masks leave the linear model.
-const AUTOMATIC_DIM_PRICES: (f64, f64) = (0.1, 0.01);
+const AUTOMATIC_DIM_REGULARISATIONS: (f64, f64) = (0.1, 0.01);
 const SMALL_STEP_RAD: f64 = 0.2;
 
 pub(crate) struct Solver {
@@ -91,7 +91,7 @@ fn automatic_dim_share(context: &Context<'_>, estimate: &Estimate) -> f64 {
         _ if estimate.jacobian.is_none() || estimate.takes_steps_as_linear => 1.0,
         // What a measured response says of them is mostly its error.
         _ if context.model.jacobian_error() > 0.0 => 1.0,
-        Some(step) if step.peak_nm() <= small_nm => AUTOMATIC_DIM_PRICES.1,
-        _ => AUTOMATIC_DIM_PRICES.0,
+        Some(step) if step.peak_nm() <= small_nm => AUTOMATIC_DIM_REGULARISATIONS.1,
+        _ => AUTOMATIC_DIM_REGULARISATIONS.0,
     }
 }

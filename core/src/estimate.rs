@@ -32,7 +32,7 @@ pub struct Estimate {
     /// mirrors, so the controllers step more boldly.
     pub learns_actuators: bool,
     /// How far the last frames departed from its expectation over what it allowed for, as a ratio of squares: 1 for
-    /// an honest filter, and more for one that is overconfident.
+    /// a consistent filter, and more for one that is overconfident.
     pub consistency: Option<f64>,
     /// How far an adaptive filter has scaled its noise. `consistency` is measured against the scaled noise, so
     /// a misfit that lasts shows here and not there.

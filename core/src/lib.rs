@@ -14,8 +14,7 @@
 //!
 //! # Stability
 //!
-//! What the manual and the examples show keeps working in later releases. Other items may change,
-//! and those hidden from these pages serve darkhole's own crates.
+//! What the manual and the examples show keeps working in later releases. Other items may change.
 
 mod basis;
 mod command;
@@ -28,12 +27,10 @@ mod gate;
 mod jacobian;
 mod layout;
 mod measurement;
-#[doc(hidden)]
 pub mod memory;
 mod mixture;
 mod model;
 mod plugin;
-#[doc(hidden)]
 pub mod progress;
 #[doc(hidden)]
 pub mod registry;
@@ -55,9 +52,7 @@ pub use emccd::{AnalogueGain, Emccd, PhotonCounting};
 pub use estimate::{Covariance, Estimate, Incoherent, NoiseScales};
 pub use frame::{Frame, Purpose, Readout, SensorReading, Shot};
 pub use gate::{DriverRange, Gate};
-pub use jacobian::{Jacobian, JacobianOperator, LowRank};
-#[doc(hidden)]
-pub use jacobian::{JacobianFactors, once};
+pub use jacobian::{Jacobian, JacobianFactors, JacobianOperator, LowRank, once};
 pub use layout::{Band, CameraLayout, HolePixel, Layout, MirrorLayout};
 pub use measurement::{Fault, Measurement, NoiseModel, Pair};
 pub use model::{MirrorCorrection, Model};

@@ -98,7 +98,7 @@ fn limit(run: &Loop, light: &Light) -> (Option<&'static str>, String) {
     let ledger = run.ledger();
     let (all, noise) = (light.all, ledger.typical(|entry| entry.noise));
     let coherent = ledger.typical(Entry::coherent);
-    let (incoherent, doubt) = light.incoherent;
+    let (incoherent, uncertainty) = light.incoherent;
     let (at_limits, mut mixture) = (actuators_at_limits(run), run.context().causes());
     // The window's typical figures decide, but those that are quoted are of the end.
     let (left, mend) =
@@ -127,7 +127,7 @@ fn limit(run: &Loop, light: &Light) -> (Option<&'static str>, String) {
         ("model", format!("the model limits the hole: {misfit}, or {mend}"))
     } else if let Some(darkening) = darkening(run, light, LAST_STEPS) {
         still_darkening(darkening)
-    } else if incoherent > coherent.max(3.0 * doubt) {
+    } else if incoherent > coherent.max(3.0 * uncertainty) {
         let spreads: Vec<_> = mixture.iter().skip(1).map(|(cause, _)| *cause).collect();
         let suspects = if spreads.is_empty() {
             "jitter, a filter's width".to_owned()
@@ -135,7 +135,7 @@ fn limit(run: &Loop, light: &Light) -> (Option<&'static str>, String) {
             format!("more from the mixture's {} than the estimate gives it", spreads.join(" or "))
         };
         let sentence = format!(
-            "incoherent light limits the hole: probes do not modulate {incoherent:.1e} ± {doubt:.0e} of it, against \
+            "incoherent light limits the hole: probes do not modulate {incoherent:.1e} ± {uncertainty:.0e} of it, against \
                  {coherent:.1e} that they do; look for {suspects}, stray light or a stale dark frame"
         );
         ("incoherent", sentence)

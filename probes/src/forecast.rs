@@ -98,7 +98,7 @@ impl<'a> Forecast<'a> {
             }
         }
         let lower = linalg::narrowed((factor.lower() * thinning).as_ref());
-        let root = linalg::rough_product_with_lower(fields.subcols(0, size), lower.as_ref());
+        let root = linalg::single_product_with_lower(fields.subcols(0, size), lower.as_ref());
         Ok(Some(Self { context, exposure, contrast, fields, gamma: linalg::narrowed(gamma), root, draws }))
     }
 
@@ -148,7 +148,7 @@ impl<'a> Forecast<'a> {
     pub fn downhill(&self, trial: &Trial) -> Command {
         let solved = linalg::narrowed((&trial.solved * trial.solved.norm_max().recip()).as_ref());
         let times_solved =
-            |matrix: MatRef<'_, f32>| linalg::widened(linalg::rough_product(matrix, solved.as_ref()).as_ref());
+            |matrix: MatRef<'_, f32>| linalg::widened(linalg::single_product(matrix, solved.as_ref()).as_ref());
         let (seen, fields) = (times_solved(trial.rows.as_ref()), times_solved(self.root.as_ref()));
         let (real, imaginary) = fields.split_at_row(trial.field.len());
         let parts = [real, imaginary].into_iter().flat_map(|part| linalg::row_dots(seen.as_ref(), part));
@@ -177,7 +177,7 @@ impl<'a> Forecast<'a> {
 fn through(matrices: [MatRef<'_, f32>; 2], vector: &[f64]) -> Vec<f64> {
     let size = linalg::column(vector).norm_max().max(f64::MIN_POSITIVE);
     let first = Mat::from_fn(vector.len(), 1, |row, _| (vector[row] / size) as f32);
-    let last = matrices.into_iter().fold(first, |column, matrix| linalg::rough_product(matrix, column.as_ref()));
+    let last = matrices.into_iter().fold(first, |column, matrix| linalg::single_product(matrix, column.as_ref()));
     last.col_as_slice(0).iter().map(|&value| size * f64::from(value)).collect()
 }
 

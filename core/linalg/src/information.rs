@@ -1,11 +1,11 @@
-//! I + A Aᵀ, the matrix that a Kalman gain inverts once the unknowns and the noise are white.
+//! I + A Aᵀ, the matrix that a Kalman gain inverts once the state and the noise are whitened.
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt;
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 
 use crate::single::lower_gram;
-use crate::{Cholesky, Failure, Mat, MatMut, MatRef, gram, mirror_lower, narrowed, parallelism, rough_gram, widened};
+use crate::{Cholesky, Failure, Mat, MatMut, MatRef, gram, mirror_lower, narrowed, parallelism, single_gram, widened};
 
 /// A Aᵀ is rounded by about 10⁻⁷ of its largest eigenvalue, which must stay well below 1. That eigenvalue is seldom a
 /// tenth of the trace, so single precision serves up to this trace.
@@ -41,7 +41,7 @@ impl Information {
     }
 
     /// Whether single precision was enough, as it then is for products with A.
-    pub fn is_rough(&self) -> bool {
+    pub fn is_single_precision(&self) -> bool {
         matches!(self.0, Factor::Single(_))
     }
 
@@ -82,7 +82,7 @@ impl Information {
         };
         let threads = parallelism(factor.nrows().pow(2) * columns.ncols() / 4);
         solve_lower_triangular_in_place(factor.as_ref(), columns.as_mut(), threads);
-        rough_gram(columns.transpose())
+        single_gram(columns.transpose())
     }
 
     /// (I + A Aᵀ)⁻¹.
@@ -110,10 +110,10 @@ mod tests {
     #[test]
     fn both_precisions_undo_the_matrix_that_they_factorise() {
         let columns = Mat::from_fn(40, 3, |row, column| ((row * row + column) as f64).cos());
-        for (scale, is_rough) in [(0.5, true), (200.0, false)] {
+        for (scale, is_single_precision) in [(0.5, true), (200.0, false)] {
             let matrix = Mat::from_fn(40, 30, |row, column| scale * ((row * row * (column + 1)) as f32).sin());
             let (information, wide) = (Information::new(matrix.as_ref()).unwrap(), widened(matrix.as_ref()));
-            assert_eq!(information.is_rough(), is_rough);
+            assert_eq!(information.is_single_precision(), is_single_precision);
             let solved = information.solve(columns.as_ref());
             let again = &solved + product(wide.as_ref(), product(wide.transpose(), solved.as_ref()).as_ref());
             assert!((again - &columns).norm_max() < 1e-4);

@@ -18,8 +18,8 @@ use num_complex::Complex64;
 pub use decomposition::{Cholesky, Failure, eigen};
 pub use information::Information;
 pub use single::{
-    add_rough_product_with_lower, add_slopes, narrowed, rough_gram, rough_product, rough_product_with_lower,
-    rough_product_with_transposed_lower, widened,
+    add_single_product_with_lower, add_slopes, narrowed, single_gram, single_product, single_product_with_lower,
+    single_product_with_transposed_lower, widened,
 };
 
 /// Waking threads costs more than it saves on a job of fewer operations than this.
@@ -113,7 +113,7 @@ pub fn product_with_lower(left: MatRef<'_, f64>, right: MatRef<'_, f64>) -> Mat<
     result
 }
 
-/// Both results, found at once if there is a thread to spare.
+/// Both results, computed in parallel if there is a thread to spare.
 pub fn both<A: Send, B: Send>(first: impl FnOnce() -> A + Send, second: impl FnOnce() -> B + Send) -> (A, B) {
     rayon::join(first, second)
 }

@@ -18,7 +18,7 @@ pub fn widened(matrix: MatRef<'_, f32>) -> Mat<f64> {
 
 /// left × right.
 #[inline(never)]
-pub fn rough_product(left: MatRef<'_, f32>, right: MatRef<'_, f32>) -> Mat<f32> {
+pub fn single_product(left: MatRef<'_, f32>, right: MatRef<'_, f32>) -> Mat<f32> {
     let mut result = Mat::zeros(left.nrows(), right.ncols());
     let threads = parallelism(left.nrows() * left.ncols() * right.ncols() / 2);
     matmul::matmul(result.as_mut(), Accum::Replace, left, right, 1.0, threads);
@@ -27,7 +27,7 @@ pub fn rough_product(left: MatRef<'_, f32>, right: MatRef<'_, f32>) -> Mat<f32> 
 
 /// target += left × right, where `right` is some rows of a lower triangle, up to the last one's diagonal.
 #[inline(never)]
-pub fn add_rough_product_with_lower(target: MatMut<'_, f32>, left: MatRef<'_, f32>, right: MatRef<'_, f32>) {
+pub fn add_single_product_with_lower(target: MatMut<'_, f32>, left: MatRef<'_, f32>, right: MatRef<'_, f32>) {
     let (threads, before) =
         (parallelism(left.nrows() * left.ncols() * right.ncols() / 4), right.ncols() - right.nrows());
     let ((first, last), (block, triangle)) = (target.split_at_col_mut(before), right.split_at_col(before));
@@ -37,19 +37,19 @@ pub fn add_rough_product_with_lower(target: MatMut<'_, f32>, left: MatRef<'_, f3
 }
 
 /// left × right, for such a `right`.
-pub fn rough_product_with_lower(left: MatRef<'_, f32>, right: MatRef<'_, f32>) -> Mat<f32> {
+pub fn single_product_with_lower(left: MatRef<'_, f32>, right: MatRef<'_, f32>) -> Mat<f32> {
     let mut result = Mat::zeros(left.nrows(), right.ncols());
-    add_rough_product_with_lower(result.as_mut(), left, right);
+    add_single_product_with_lower(result.as_mut(), left, right);
     result
 }
 
 /// left × rightᵀ, for such a `right`.
 #[inline(never)]
-pub fn rough_product_with_transposed_lower(left: MatRef<'_, f32>, right: MatRef<'_, f32>) -> Mat<f32> {
+pub fn single_product_with_transposed_lower(left: MatRef<'_, f32>, right: MatRef<'_, f32>) -> Mat<f32> {
     let (threads, before) =
         (parallelism(left.nrows() * left.ncols() * right.nrows() / 4), right.ncols() - right.nrows());
     let ((first, last), (block, triangle)) = (left.split_at_col(before), right.split_at_col(before));
-    let mut result = rough_product(first, block.transpose());
+    let mut result = single_product(first, block.transpose());
     let (whole, upper) = (BlockStructure::Rectangular, BlockStructure::TriangularUpper);
     triangular::matmul(result.as_mut(), whole, Accum::Add, last, whole, triangle.transpose(), upper, 1.0, threads);
     result
@@ -57,8 +57,8 @@ pub fn rough_product_with_transposed_lower(left: MatRef<'_, f32>, right: MatRef<
 
 /// Adds to each row of `target` the derivative of Re(slope* × field) along each column of `fields`.
 ///
-/// Those have their real parts above their imaginary ones, unless they are real and as many as the rows. Where they
-/// are several times as long, each stretch of them has its own slopes, and all add to the same rows.
+/// A column has its real parts above its imaginary ones; or, if it has one value for each row, it is real. For a
+/// mixture it holds several fields, each with its own slopes, and their derivatives are summed.
 #[inline(never)]
 pub fn add_slopes(mut target: MatMut<'_, f32>, slopes: &[Complex64], fields: MatRef<'_, f32>) {
     let (along_real, along_imaginary): (Vec<f32>, Vec<f32>) =
@@ -81,7 +81,7 @@ pub fn add_slopes(mut target: MatMut<'_, f32>, slopes: &[Complex64], fields: Mat
 }
 
 /// matrix × matrixᵀ.
-pub fn rough_gram(matrix: MatRef<'_, f32>) -> Mat<f64> {
+pub fn single_gram(matrix: MatRef<'_, f32>) -> Mat<f64> {
     let mut half = lower_gram(matrix);
     mirror_lower(half.as_mut());
     widened(half.as_ref())

@@ -12,18 +12,18 @@ use crate::{Command, Frame, Layout, MirrorLayout};
 
 /// A source is followed down to this share of its usual flux. Below that it has failed.
 const FAINTEST_FLUX: f64 = 0.25;
-/// One step dims the light outside the hole by a factor of a few at most, however it changes the speckles.
+/// A step moves the light outside the hole more than it removes it, so a greater dimming than this is the source's.
 const GREATEST_DIMMING: f64 = 20.0;
 /// Smaller changes are left alone, since following a flicker would add up its errors.
 pub(super) const LEAST_CHANGE: f64 = 0.1;
 /// A reference is renewed once the mirrors have scattered the ratios enough to hide such a change.
 const RENEWAL_SCATTER: f64 = LEAST_CHANGE / 2.0;
-/// Speckles that have nothing in common scatter by about 1.2. Beyond a third of that, the ratios say nothing.
+/// The ratios of independent speckles have a scatter of 2(√2 − 1) / 0.6745 = 1.2. Beyond a third of that they say nothing.
 const GREATEST_SCATTER: f64 = 0.4;
 /// The most that steps are taken to scale all the light outside by, between renewals.
 const GREATEST_SCALING: f64 = 2.0;
 /// The pixels that are compared stand this many standard deviations above the dark.
-const LIT: f64 = 10.0;
+const ILLUMINATED: f64 = 10.0;
 /// There must be this many speckles of them, and more pixels than this add nothing.
 const FEWEST_SPECKLES: f64 = 8.0;
 const MOST_PIXELS: usize = 4096;
@@ -90,7 +90,7 @@ impl Source {
         {
             next.flux = flux;
         }
-        if is_whole && level > LIT * level_noise {
+        if is_whole && level > ILLUMINATED * level_noise {
             // Without a floor it would follow a source that fades too slowly for the ratios to show.
             next.first = if next.faintest.is_finite() { next.first } else { level / next.flux };
             next.faintest = next.faintest.min(level / next.flux).max(next.first / GREATEST_DIMMING);
@@ -121,7 +121,7 @@ impl Source {
         // Choosing by the reference alone keeps the ratios unbiased.
         let is_fit = |&(&new, &old): &(&f64, &f64)| {
             let is_illuminated =
-                [self.reference_s, exposure_s].iter().all(|&s| old > LIT * camera.variance(0.0, s).sqrt());
+                [self.reference_s, exposure_s].iter().all(|&s| old > ILLUMINATED * camera.variance(0.0, s).sqrt());
             is_illuminated && new.is_finite() && old * camera.peak_counts_per_s * exposure_s < frame.full_counts / 2.0
         };
         let pairs: Vec<(&f64, &f64)> = contrasts.iter().zip(&self.reference).filter(is_fit).collect();
@@ -163,7 +163,7 @@ fn illuminated_outside_the_hole(frame: &Frame, layout: &Layout) -> Vec<usize> {
             }
         }
     }
-    let least = LIT * frame.variance_of(0.0, camera).sqrt();
+    let least = ILLUMINATED * frame.variance_of(0.0, camera).sqrt();
     let is_illuminated = |pixel: usize| frame.contrast_of(counts[pixel], camera) > least;
     // A hot pixel has no illuminated neighbour.
     let illuminated: Vec<usize> = (1..counts.len())

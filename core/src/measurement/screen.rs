@@ -20,8 +20,7 @@ const LEAST_GOOD_SHARE: f64 = 0.25;
 /// Negative pixels may scatter by this many times the stated noise. Among this many, chance gives that once in 10⁷.
 const NOISE_ALLOWANCE: f64 = 3.0;
 const FEWEST_NEGATIVES: usize = 16;
-/// Pointing and creep may change the same scene by this share from frame to frame, rms over the pixels. A probe on a
-/// source with a hundredth of its stated flux changes it by three times as much.
+/// Pointing and creep may change the same scene by this share from frame to frame, rms over the pixels.
 const STEADINESS: f64 = 0.03;
 /// A probe may add from this share to this many times its modelled light: a gain of a half to three times.
 const PROBE_GAINS: (f64, f64) = (0.2, 10.0);

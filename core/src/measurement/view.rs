@@ -70,7 +70,7 @@ pub(crate) struct View {
     /// The mean of that, its standard deviation from the camera's noise, and that from the errors of the probes.
     pub light: f64,
     pub light_noise: f64,
-    pub light_doubt: f64,
+    pub light_bias: f64,
     pub bounds: Bounds,
     /// The light that the probes modulated.
     pub modulated: f64,
@@ -118,7 +118,7 @@ impl View {
             hole_mean(layout, pixels.clone().map(|pixel| over_probes(pixel, &if_seen)))
         };
         let (probe_light, sensitivity) = (mean(&|sample| sample.probe_light), mean(&|sample| sample.sensitivity));
-        let (image, light_doubt, bounds): (Vec<_>, _, _) = match unprobed.last() {
+        let (image, light_bias, bounds): (Vec<_>, _, _) = match unprobed.last() {
             Some(frame) => {
                 let at = |pixel: usize| [frame.contrast[pixel], frame.variance[pixel]];
                 (pixels.clone().map(at).collect(), 0.0, frame.bounds(layout))
@@ -139,7 +139,7 @@ impl View {
         Some(Self {
             light: hole_mean(layout, image.iter().map(|[contrast, _]| *contrast)),
             light_noise: noise_of_mean(layout, image.iter().map(|&[contrast, variance]| (contrast, variance))),
-            light_doubt,
+            light_bias,
             bounds,
             image,
             modulated: power(|sample| sample.modulation),
@@ -161,8 +161,8 @@ fn bounds_under_probes(layout: &Layout, frames: &[&Frame], probe_gain: f64) -> B
     let cross =
         (least * hole_mean(layout, (0..layout.hole.len()).map(|pixel| mean_probe(pixel).norm_sqr()))).sqrt() / 2.0;
     // An estimator that learns the mirrors takes the gain towards 1.
-    let doubt = 1.0 + 2.0 * PROBE_ERROR;
-    let (faintest, brightest) = (probe * probe_gain.min(1.0) / doubt, probe * probe_gain.max(1.0) * doubt);
+    let tolerance = 1.0 + 2.0 * PROBE_ERROR;
+    let (faintest, brightest) = (probe * probe_gain.min(1.0) / tolerance, probe * probe_gain.max(1.0) * tolerance);
     Bounds { least: (least - brightest - cross).max(0.0), most: (most - faintest + cross).max(most * PROBE_ERROR) }
 }
 

@@ -154,8 +154,8 @@ impl Loop {
 
     /// Tells the watch what is known of the present shape.
     fn see(&mut self, views: &[Option<View>]) {
-        let (incoherent, doubt) = self.ledger.incoherent();
-        self.watch.see(&self.known.context(self.record.iteration), views, (incoherent - doubt).max(0.0));
+        let (incoherent, uncertainty) = self.ledger.incoherent();
+        self.watch.see(&self.known.context(self.record.iteration), views, (incoherent - uncertainty).max(0.0));
         let present = &mut self.watch.present;
         (present.command, present.learned) = (self.known.command.clone(), self.known.learned());
         let measured = self.record.contrast_measured.zip(self.record.measured_uncertainty);

@@ -148,7 +148,7 @@ impl Knowledge {
         for (band, view) in views.iter().enumerate().filter_map(|(band, view)| Some((band, view.as_ref()?))) {
             let darkest = view.image.iter().map(|[light, _]| *light).fold(f64::NAN, f64::min);
             for (sample, [light, _]) in self.nominal.layout().band_range(band).zip(&view.image) {
-                let beyond = estimated.as_ref().map(|star| light - 2.0 * (star[sample] + view.light_doubt));
+                let beyond = estimated.as_ref().map(|star| light - 2.0 * (star[sample] + view.light_bias));
                 self.unmodulated[sample] = beyond.unwrap_or(darkest).max(0.0);
             }
         }

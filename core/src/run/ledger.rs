@@ -157,7 +157,7 @@ impl Ledger {
             weight += band.weight;
             sums[0] += band.weight * view.light;
             sums[1] += (band.weight * view.light_noise).powi(2);
-            sums[2] += band.weight * view.light_doubt;
+            sums[2] += band.weight * view.light_bias;
             if view.noise.is_finite() {
                 probed_weight += band.weight;
                 let figures = [view.modulated, view.noise, view.surprise];

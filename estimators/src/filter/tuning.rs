@@ -23,8 +23,6 @@ const GREATEST_RATIO: f64 = 10.0;
 const LEAST_SHARE: f64 = 0.05;
 /// The mirrors' errors are between a third of their settings and five times them, which is the whole of a step.
 const ERROR_SCALE_RANGE: (f64, f64) = (0.1, 30.0);
-/// The same where that scale is all that adapts: up to ten times the settings.
-const PIXEL_SCALE_RANGE: (f64, f64) = (0.1, 100.0);
 /// Each iteration raises the mirrors' scale to this power, so that it relaxes to 1 and a lasting excess is put down to
 /// drift.
 const RETURN_TO_SETTINGS: f64 = 0.9;
@@ -143,7 +141,7 @@ impl Tuning {
     /// For pixels that are estimated alone. The mirrors' errors then set most of both Q and R, so one scale serves: the
     /// geometric mean of the old one and that which explains the innovations.
     pub fn match_innovations(&mut self, ratio: f64) {
-        self.error_scale = (self.error_scale * ratio.sqrt()).clamp(PIXEL_SCALE_RANGE.0, PIXEL_SCALE_RANGE.1);
+        self.error_scale = (self.error_scale * ratio.sqrt()).clamp(ERROR_SCALE_RANGE.0, ERROR_SCALE_RANGE.1);
     }
 }
 

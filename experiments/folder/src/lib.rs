@@ -33,17 +33,12 @@ pub use iteration::Iteration;
 pub use summary::{RemainingLight, Status, Summary};
 
 /// The version of the format that this program writes, and the newest that it reads.
-#[doc(hidden)]
 pub const FORMAT: u64 = 1;
 /// The resolved recipe.
-#[doc(hidden)]
 pub const RECIPE: &str = "recipe.ron";
 /// The folder with copies of the files that the recipe names.
-#[doc(hidden)]
 pub const INPUTS: &str = "inputs";
 /// The folder for the frames of an iteration that was never finished.
-#[doc(hidden)]
 pub const ABANDONED: &str = "abandoned";
 /// The start of the names of the learned instrument's files.
-#[doc(hidden)]
 pub const LEARNED_INSTRUMENT: &str = "learned-instrument";

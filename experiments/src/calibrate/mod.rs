@@ -98,7 +98,7 @@ pub(crate) fn calibrate(
         fit.add(exposures.take_all(&shapes.chirped(&pattern.seen))?);
     }
     exposures.begin("fitting the model");
-    fit.refine(&mut geometry, fit::ROUGH, &|| exposures.report())?;
+    fit.refine(&mut geometry, fit::FIRST_TOLERANCE, &|| exposures.report())?;
     geometry.settle_scales();
     check_pitches(&patterns, &geometry)?;
 
@@ -110,7 +110,7 @@ pub(crate) fn calibrate(
     let frames = exposures.close()?;
     fit.choose_signs(&mut geometry)?;
     let misfit = loop {
-        let misfit = fit.refine(&mut geometry, fit::FINE, &|| progress("fitting the model again"))?;
+        let misfit = fit.refine(&mut geometry, fit::LAST_TOLERANCE, &|| progress("fitting the model again"))?;
         if !geometry.drop_slight_squeezes() {
             break misfit;
         }

@@ -3,7 +3,7 @@
 use darkhole::core::{Backend, Choice, Readout, Setup, Shot, settings};
 use darkhole::{Recipe, Run, RunFolder, RunOptions, Status};
 
-use crate::{Desk, VORTEX};
+use crate::{VORTEX, Workspace};
 
 fn recipe(model: &str) -> Recipe {
     let camera = ["instrument.camera.peak_counts_per_s=1e10", "instrument.camera.read_noise_counts=2"];
@@ -23,11 +23,11 @@ fn readouts(bench: &mut dyn Backend, shots: &[Shot]) -> Vec<Readout> {
 #[test]
 fn it_takes_the_same_frames_and_steps_though_it_is_left_and_resumed() {
     for model in ["model=Optics()", "model=Measured(shapes: 40)"] {
-        let (desk, recipe, mut bench) = (Desk::new(), recipe(model), simulator());
-        let options = RunOptions::new().out(desk.path("whole")).backend(simulator());
+        let (workspace, recipe, mut bench) = (Workspace::new(), recipe(model), simulator());
+        let options = RunOptions::new().out(workspace.path("whole")).backend(simulator());
         let whole = Run::start(&recipe, options).unwrap().finish().unwrap();
 
-        let mut run = Run::start(&recipe, RunOptions::new().out(desk.path("told")).without_backend()).unwrap();
+        let mut run = Run::start(&recipe, RunOptions::new().out(workspace.path("told")).without_backend()).unwrap();
         let shots = run.ask().unwrap();
         assert!(
             run.tell(Vec::new()).is_err() && run.tell(vec![Readout::new(vec![0.0])]).is_err() && run.step().is_err()
@@ -37,13 +37,13 @@ fn it_takes_the_same_frames_and_steps_though_it_is_left_and_resumed() {
             // After a row, a pause would call for one more frame.
             run.tell(readouts(&mut *bench, &shots)).unwrap();
             drop(run);
-            run = Run::resume(desk.path("told"), RunOptions::new().without_backend()).unwrap().unwrap();
+            run = Run::resume(workspace.path("told"), RunOptions::new().without_backend()).unwrap().unwrap();
         }
         while let shots @ [_, ..] = &run.ask().unwrap()[..] {
             run.tell(readouts(&mut *bench, shots)).unwrap();
         }
         assert_eq!((run.summary().status, run.summary().frames), (Status::Finished, whole.frames));
-        assert_eq!(*run.command(), RunFolder::open(desk.path("whole")).unwrap().command().unwrap());
+        assert_eq!(*run.command(), RunFolder::open(workspace.path("whole")).unwrap().command().unwrap());
         assert!(run.command().peak_nm() > 0.0 && run.tell(Vec::new()).is_err());
     }
 }

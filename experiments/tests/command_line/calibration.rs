@@ -7,7 +7,7 @@ use darkhole::core::array::{Image, write_fits};
 use darkhole::core::settings::parse;
 use darkhole::core::{self, Backend, Choice, Command, Error, Layout, Plugin, Readout, Result, Setup, Shot};
 
-use crate::{Desk, Reply};
+use crate::{Reply, Workspace};
 
 /// An instrument with `MIRROR` and `CAMERA` left open, and its dark hole.
 struct Bench(&'static str, &'static str);
@@ -50,14 +50,14 @@ impl Bench {
     }
 
     /// Calibrates a plain instrument against this true one.
-    fn calibrate(&self, desk: &Desk, truth: &str, simulator: &str) -> Reply {
+    fn calibrate(&self, workspace: &Workspace, truth: &str, simulator: &str) -> Reply {
         let backend = format!("Simulator(instrument: {truth}, {EXACT}, {simulator})");
-        desk.write("recipe.ron", self.recipe(&self.instrument(&[], CAMERA), &backend));
-        desk.attempt("calibrate recipe.ron --force --json", &[])
+        workspace.write("recipe.ron", self.recipe(&self.instrument(&[], CAMERA), &backend));
+        workspace.attempt("calibrate recipe.ron --force --json", &[])
     }
 
-    fn layout(&self, desk: &Desk, instrument: &str) -> Layout {
-        Recipe::from_text(&self.recipe(instrument, "Simulator()"), desk.path(""))
+    fn layout(&self, workspace: &Workspace, instrument: &str) -> Layout {
+        Recipe::from_text(&self.recipe(instrument, "Simulator()"), workspace.path(""))
             .unwrap()
             .model()
             .unwrap()
@@ -67,11 +67,11 @@ impl Bench {
 
     /// The file that calibration writes must put the star and every actuator where the truth has them.
     #[track_caller]
-    fn assert_finds(&self, desk: &Desk, mirrors: &[&str], camera: &str, simulator: &str) -> Reply {
+    fn assert_finds(&self, workspace: &Workspace, mirrors: &[&str], camera: &str, simulator: &str) -> Reply {
         let truth = self.instrument(mirrors, camera);
-        let reply = self.calibrate(desk, &truth, simulator);
+        let reply = self.calibrate(workspace, &truth, simulator);
         assert_eq!(reply.status, Some(0), "{reply:?}");
-        let (real, found) = (self.layout(desk, &truth), self.layout(desk, r#"File("calibrated.ron")"#));
+        let (real, found) = (self.layout(workspace, &truth), self.layout(workspace, r#"File("calibrated.ron")"#));
         let distance = |a: (f64, f64), b: (f64, f64)| (a.0 - b.0).hypot(a.1 - b.1);
         let check = |what: &str, error: f64, limit: f64| {
             assert!(error.abs() <= limit, "{what} is off by {error}: {}", reply.output)
@@ -97,7 +97,7 @@ impl Bench {
 #[test]
 fn a_shaped_pupil_is_measured_through_a_mask_over_the_core() {
     SHAPED_PUPIL.assert_finds(
-        &Desk::new(),
+        &Workspace::new(),
         &[
             "rotation_deg: 91.5, offset_pitches: (1.2, -0.4)",
             "flip_x: true, rotation_deg: 178, offset_pitches: (-0.3, 0.8)",
@@ -109,9 +109,9 @@ fn a_shaped_pupil_is_measured_through_a_mask_over_the_core() {
 
 #[test]
 fn a_lyot_coronagraph_digs_only_once_it_is_calibrated() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let reply = LYOT.assert_finds(
-        &desk,
+        &workspace,
         &[
             "flip_y: true, rotation_deg: -3, offset_pitches: (-0.6, 0.4)",
             "rotation_deg: -88, offset_pitches: (0.2, 1.5)",
@@ -121,9 +121,9 @@ fn a_lyot_coronagraph_digs_only_once_it_is_calibrated() {
     );
     assert_eq!(reply.json()["warnings"], serde_json::json!([]));
     let gain = |words: &str| {
-        desk.attempt(words, &[]);
+        workspace.attempt(words, &[]);
         let history =
-            darkhole::RunFolder::open(desk.path(words.rsplit(' ').next().unwrap())).unwrap().history().to_vec();
+            darkhole::RunFolder::open(workspace.path(words.rsplit(' ').next().unwrap())).unwrap().history().to_vec();
         history[0].contrast_true.unwrap() / history.last().unwrap().contrast_true.unwrap()
     };
     let (before, after) = (
@@ -139,18 +139,18 @@ fn every_flip_and_quarter_turn_is_found_with_a_saturating_camera() {
         [false, true].into_iter().flat_map(|flipped| [0, 90, 180, 270].map(|turn_deg| (flipped, turn_deg)))
     {
         let mirror = format!("flip_x: {flipped}, rotation_deg: {}, offset_pitches: (0.3, -0.5)", turn_deg + 2);
-        BARE.assert_finds(&Desk::new(), &[&mirror], CAMERA, "saturation_counts: 1e7");
+        BARE.assert_finds(&Workspace::new(), &[&mirror], CAMERA, "saturation_counts: 1e7");
     }
 }
 
 #[test]
 fn without_aberrations_the_peak_rate_and_the_stroke_are_told_apart() {
-    let desk = Desk::new();
-    write_fits(desk.path("weak.fits"), &[Image::new(&[16, 16], &[0.7; 256])]).unwrap();
-    write_fits(desk.path("reversed.fits"), &[Image::new(&[16, 16], &[-1.2; 256])]).unwrap();
+    let workspace = Workspace::new();
+    write_fits(workspace.path("weak.fits"), &[Image::new(&[16, 16], &[0.7; 256])]).unwrap();
+    write_fits(workspace.path("reversed.fits"), &[Image::new(&[16, 16], &[-1.2; 256])]).unwrap();
     let (mirrors, camera) =
         ([r#"gains: "weak.fits""#, r#"gains: "reversed.fits""#], format!("{CAMERA}, peak_counts_per_s: 4e7"));
-    let result = LYOT.assert_finds(&desk, &mirrors, &camera, "start_contrast: 0, actuator_gain_error: 0").json();
+    let result = LYOT.assert_finds(&workspace, &mirrors, &camera, "start_contrast: 0, actuator_gain_error: 0").json();
     let found = [&result["camera"]["peak_counts_per_s"], &result["mirrors"][0]["gain"], &result["mirrors"][1]["gain"]];
     for (found, real) in found.into_iter().zip([4e7, 0.7, -1.2]) {
         assert!((found.as_f64().unwrap() / real - 1.0).abs() < 0.02, "{result}");
@@ -161,7 +161,7 @@ fn without_aberrations_the_peak_rate_and_the_stroke_are_told_apart() {
 #[test]
 fn mirrors_that_are_met_at_an_angle_get_their_scales() {
     let mirrors = ["incidence_deg: (12, 0), offset_pitches: (0.4, 0)", "incidence_deg: (20, 0), rotation_deg: 90"];
-    let result = LYOT.assert_finds(&Desk::new(), &mirrors, CAMERA, "").json();
+    let result = LYOT.assert_finds(&Workspace::new(), &mirrors, CAMERA, "").json();
     assert_eq!(result["warnings"], serde_json::json!([]));
     for (mirror, axis, angle_deg) in [(0, 0, 12_f64), (1, 1, 20.0)] {
         let scale = |axis: usize| result["mirrors"][mirror]["scale"][axis].as_f64().unwrap();
@@ -172,39 +172,39 @@ fn mirrors_that_are_met_at_an_angle_get_their_scales() {
 #[test]
 fn a_vortex_of_the_other_sign_is_named_and_the_mirrors_are_not_blamed() {
     for distance_mm in [0, 2500] {
-        let desk = Desk::new();
+        let workspace = Workspace::new();
         let instrument = |charge: i32| {
             let vortex = format!("coronagraph: Vortex(charge: {charge}), pupil: (aperture: Circle(),");
             BARE.instrument(&[&format!("distance_to_pupil_mm: {distance_mm}")], CAMERA).replace("pupil: (", &vortex)
         };
-        desk.write(
+        workspace.write(
             "recipe.ron",
             BARE.recipe(&instrument(4), &format!("Simulator(instrument: {}, {EXACT})", instrument(-4))),
         );
-        let result = desk.succeed("calibrate recipe.ron --json").json();
+        let result = workspace.succeed("calibrate recipe.ron --json").json();
         let [warning] = &result["warnings"].as_array().unwrap()[..] else { panic!("{result}") };
         assert!(warning.as_str().unwrap().contains("its charge is written as -4"), "{result}");
         let mirror = |key: &str| result["mirrors"][0][key].as_f64().unwrap();
         assert!(mirror("rotation_deg").abs() < 0.3 && (mirror("gain") - 1.0).abs() < 0.15, "{result}");
         let again =
-            desk.succeed(r#"calibrate recipe.ron --json --set instrument=File("calibrated.ron") --force"#).json();
+            workspace.succeed(r#"calibrate recipe.ron --json --set instrument=File("calibrated.ron") --force"#).json();
         assert_eq!(again["warnings"], serde_json::json!([]));
     }
 }
 
 #[test]
 fn calibrating_a_calibrated_file_finds_the_same_simulated_bench() {
-    let desk = Desk::new();
-    desk.write("bench.ron", LYOT.instrument(&[], CAMERA));
-    desk.write(
+    let workspace = Workspace::new();
+    workspace.write("bench.ron", LYOT.instrument(&[], CAMERA));
+    workspace.write(
         "recipe.ron",
         LYOT.recipe(r#"File("bench.ron")"#, "Simulator(offset_error_pitches: 0.4, rotation_error_deg: 1)"),
     );
     let calibrated = || {
-        desk.succeed("calibrate recipe.ron --out bench.ron --force");
-        LYOT.layout(&desk, r#"File("bench.ron")"#)
+        workspace.succeed("calibrate recipe.ron --out bench.ron --force");
+        LYOT.layout(&workspace, r#"File("bench.ron")"#)
     };
-    let (nominal, once, twice) = (LYOT.layout(&desk, r#"File("bench.ron")"#), calibrated(), calibrated());
+    let (nominal, once, twice) = (LYOT.layout(&workspace, r#"File("bench.ron")"#), calibrated(), calibrated());
     let apart = |a: &Layout, b: &Layout| {
         let corners = a.mirrors.iter().zip(&b.mirrors).map(|(a, b)| (a.position(0), b.position(0), a.pitch()));
         corners.map(|(a, b, pitch)| (a.0 - b.0).hypot(a.1 - b.1) / pitch).fold(0.0, f64::max)
@@ -215,25 +215,26 @@ fn calibrating_a_calibrated_file_finds_the_same_simulated_bench() {
 
 #[test]
 fn a_bench_that_is_not_the_recipes_is_reported() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let dark = BARE.instrument(&[], &format!("{CAMERA}, peak_counts_per_s: 1"));
-    BARE.calibrate(&desk, &dark, "").assert_fails(1, "threw no pattern of spots");
-    assert!(!desk.path("calibrated.ron").exists());
+    BARE.calibrate(&workspace, &dark, "").assert_fails(1, "threw no pattern of spots");
+    assert!(!workspace.path("calibrated.ron").exists());
     let coarser = LYOT.instrument(&[], CAMERA).replace("700, distance", "760, distance");
-    LYOT.calibrate(&desk, &coarser, "").assert_fails(1, "check each `pitch_um`");
+    LYOT.calibrate(&workspace, &coarser, "").assert_fails(1, "check each `pitch_um`");
     let narrower = LYOT.instrument(&[], CAMERA).replace("diameter: 0.8", "diameter: 0.5");
-    LYOT.calibrate(&desk, &narrower, "").assert_fails(1, "of the frames' change unexplained");
-    assert!(!desk.path("calibrated.ron").exists());
+    LYOT.calibrate(&workspace, &narrower, "").assert_fails(1, "of the frames' change unexplained");
+    assert!(!workspace.path("calibrated.ron").exists());
 }
 
 #[test]
 fn mistakes_are_refused_before_the_bench_is_opened() {
-    let desk = Desk::new();
-    desk.write("recipe.ron", BARE.recipe(&BARE.instrument(&[], CAMERA), r#"Process(command: ["./no-such-bench"])"#));
-    desk.attempt("calibrate recipe.ron --out small.ron", &[]).assert_fails(2, "exists already");
-    desk.attempt("calibrate recipe.ron --out absent/bench.ron", &[]).assert_fails(2, "folder");
+    let workspace = Workspace::new();
+    workspace
+        .write("recipe.ron", BARE.recipe(&BARE.instrument(&[], CAMERA), r#"Process(command: ["./no-such-bench"])"#));
+    workspace.attempt("calibrate recipe.ron --out small.ron", &[]).assert_fails(2, "exists already");
+    workspace.attempt("calibrate recipe.ron --out absent/bench.ron", &[]).assert_fails(2, "folder");
     for height in ["0", "-3", "NaN", "4000"] {
-        desk.attempt("calibrate recipe.ron --height-nm", &[height]).assert_fails(2, "--height-nm");
+        workspace.attempt("calibrate recipe.ron --height-nm", &[height]).assert_fails(2, "--height-nm");
     }
 }
 
@@ -299,9 +300,9 @@ impl Backend for Watched {
 
 #[test]
 fn every_shape_is_within_the_limits_and_the_mirrors_end_at_the_start() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let start: Vec<f64> = (0..512).map(|actuator| if actuator == 100 { 0.0 } else { 3.0 }).collect();
-    write_fits(desk.path("start.fits"), &[Image::new(&[2, 16, 16], &start)]).unwrap();
+    write_fits(workspace.path("start.fits"), &[Image::new(&[2, 16, 16], &start)]).unwrap();
     let limits = "max_height_nm: 20, max_neighbour_nm: 25";
     let in_volts = "voltages: (flat_voltage: Uniform(50), gain_nm: Uniform(-2.5), voltage_range: (42, 58), max_neighbour_voltage: 9.9)";
     let instrument = LYOT.instrument(
@@ -309,16 +310,16 @@ fn every_shape_is_within_the_limits_and_the_mirrors_end_at_the_start() {
         &format!("{CAMERA}, peak_counts_per_s: 1e8, read_noise_counts: 9"),
     );
     for (fails_at, status) in [(30, 1), (0, 0)] {
-        desk.write(
+        workspace.write(
             "recipe.ron",
             LYOT.recipe(&instrument, &format!(r#"Watched(fails_at: {fails_at}), start: "start.fits""#)),
         );
         let words = [
             "calibrate".into(),
-            desk.path("recipe.ron"),
+            workspace.path("recipe.ron"),
             "--quiet".into(),
             "--out".into(),
-            desk.path("calibrated.ron"),
+            workspace.path("calibrated.ron"),
         ];
         assert_eq!(darkhole::command_line(["darkhole"], words), status);
         let sent = std::mem::take(&mut *SENT.lock().unwrap());
@@ -329,7 +330,7 @@ fn every_shape_is_within_the_limits_and_the_mirrors_end_at_the_start() {
             assert!(command.peak_nm() <= 20.0 && command[100] == 0.0 && is_gentle);
         }
     }
-    let (real, found) = (LYOT.layout(&desk, &instrument), LYOT.layout(&desk, r#"File("calibrated.ron")"#));
+    let (real, found) = (LYOT.layout(&workspace, &instrument), LYOT.layout(&workspace, r#"File("calibrated.ron")"#));
     assert!((found.camera.peak_counts_per_s / 1e8 - 1.0).abs() < 0.15, "{:?}", found.camera);
     assert!((found.camera.read_noise_counts / 9.0 - 1.0).abs() < 0.05, "{:?}", found.camera);
     for (found, real) in found.mirrors.iter().zip(&real.mirrors) {
@@ -340,22 +341,22 @@ fn every_shape_is_within_the_limits_and_the_mirrors_end_at_the_start() {
 
 #[test]
 fn the_simulators_camera_has_no_steps_and_no_offset() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let timing =
-        desk.succeed("calibrate small.ron --timing --json --set instrument.camera.peak_counts_per_s=1e10").json();
+        workspace.succeed("calibrate small.ron --timing --json --set instrument.camera.peak_counts_per_s=1e10").json();
     let (offset_s, uncertainty_s) = (timing["timing"]["offset_s"].as_f64(), timing["offset_uncertainty_s"].as_f64());
     assert!(timing["timing"]["step_s"] == 0.0 && offset_s.unwrap().abs() < 4.0 * uncertainty_s.unwrap(), "{timing}");
-    assert!(!desk.path("calibrated.ron").exists());
+    assert!(!workspace.path("calibrated.ron").exists());
 }
 
 #[test]
 fn an_emccds_own_noise_is_not_taken_for_read_noise() {
     for (emccd, expected) in [("Analogue(clock_charge_counts: 5)", 2.0), ("PhotonCounting(reads: 1000)", 0.0)] {
-        let desk = Desk::new();
+        let workspace = Workspace::new();
         let instrument = LYOT.instrument(&[], &format!("{CAMERA}, read_noise_counts: 2, emccd: {emccd}"));
-        desk.write("recipe.ron", LYOT.recipe(&instrument, "Simulator()"));
-        desk.succeed("calibrate recipe.ron");
-        let found = LYOT.layout(&desk, r#"File("calibrated.ron")"#).camera.read_noise_counts;
+        workspace.write("recipe.ron", LYOT.recipe(&instrument, "Simulator()"));
+        workspace.succeed("calibrate recipe.ron");
+        let found = LYOT.layout(&workspace, r#"File("calibrated.ron")"#).camera.read_noise_counts;
         assert!((found - expected).abs() < 0.3, "{emccd}: {found}");
     }
 }

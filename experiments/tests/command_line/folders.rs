@@ -6,20 +6,20 @@ use darkhole::core::array::{self, Image};
 use darkhole::core::{Context, Estimate, Estimator, Frame, Incoherent, Purpose, Result};
 use darkhole::{Recipe, Run, RunFolder, RunOptions, Status};
 
-use crate::{Desk, SMALL, small};
+use crate::{SMALL, Workspace, small};
 
 #[test]
 fn a_folder_holds_all_that_the_run_knew() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let recipe = small().with("instrument.bands_nm=[620, 650]").unwrap().with("band_schedule=Every").unwrap();
-    let mut run = Run::start(&recipe, RunOptions::new().out(desk.path("run"))).unwrap();
+    let mut run = Run::start(&recipe, RunOptions::new().out(workspace.path("run"))).unwrap();
     let mut seen = vec![(run.record().clone(), run.command().clone(), run.estimate().cloned())];
     while run.step().unwrap() {
         seen.push((run.record().clone(), run.command().clone(), run.estimate().cloned()));
         assert_eq!(RunFolder::open(run.path()).unwrap().summary().iterations, seen.len() - 1);
     }
 
-    let folder = RunFolder::open(desk.path("run")).unwrap();
+    let folder = RunFolder::open(workspace.path("run")).unwrap();
     let layout = folder.layout();
     assert_eq!(
         (folder.summary(), folder.summary().status, folder.history().len()),
@@ -41,72 +41,75 @@ fn a_folder_holds_all_that_the_run_knew() {
     assert_eq!(purposes, [Purpose::Plus(0), Purpose::Minus(0), Purpose::Unprobed]);
     assert_eq!(&folder.command().unwrap(), run.command());
 
-    let estimate = array::read(desk.path("run/estimate.fits")).unwrap();
+    let estimate = array::read(workspace.path("run/estimate.fits")).unwrap();
     assert_eq!(estimate.shape(), [2, 2, 13, 33]);
     let sample = run.estimate().unwrap().field[layout.hole.len() + 4];
     assert_eq!(estimate.values()[3 * 13 * 33 + layout.hole[4].index], sample.im);
     assert!(estimate.values()[0].is_nan());
-    assert!(desk.read("run/history.csv").starts_with(
+    assert!(workspace.read("run/history.csv").starts_with(
         "iteration,stage,frames,probe_frames,contrast_measured,contrast_estimated,contrast_true,consistency"
     ));
 }
 
 #[test]
 fn a_folder_runs_again_after_it_is_moved_and_its_inputs_are_gone() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let write = |name: &str, shape: &[usize], value: f64| {
-        desk.write(name, "");
-        array::write_fits(desk.path(name), &[Image::new(shape, &vec![value; shape.iter().product()]).named("ONE")])
-            .unwrap();
+        workspace.write(name, "");
+        array::write_fits(
+            workspace.path(name),
+            &[Image::new(shape, &vec![value; shape.iter().product()]).named("ONE")],
+        )
+        .unwrap();
     };
     write("work/a/même.fits", &[14, 14], 0.9);
     write("work/b/même.fits", &[1, 14, 14], 0.5);
     let text = SMALL.replace("actuators: 14,", "actuators: 14, gains: \"a/même.fits[ONE]\",");
-    desk.write("work/small.ron", text.replace("probes:", "start: \"b/même.fits\", probes:"));
-    desk.succeed("run work/small.ron --out first");
-    fs::remove_dir_all(desk.path("work")).unwrap();
-    fs::rename(desk.path("first"), desk.path("moved")).unwrap();
-    desk.succeed("run moved/recipe.ron --out second");
-    assert_eq!(desk.read("second/history.csv"), desk.read("moved/history.csv"));
-    assert_eq!(desk.files("second/inputs").len(), 2);
+    workspace.write("work/small.ron", text.replace("probes:", "start: \"b/même.fits\", probes:"));
+    workspace.succeed("run work/small.ron --out first");
+    fs::remove_dir_all(workspace.path("work")).unwrap();
+    fs::rename(workspace.path("first"), workspace.path("moved")).unwrap();
+    workspace.succeed("run moved/recipe.ron --out second");
+    assert_eq!(workspace.read("second/history.csv"), workspace.read("moved/history.csv"));
+    assert_eq!(workspace.files("second/inputs").len(), 2);
 }
 
 #[test]
 fn a_run_never_overwrites_and_a_mistake_leaves_no_folder() {
-    let desk = Desk::new();
-    desk.succeed("run small.ron --out run");
-    let before = desk.files(".");
-    desk.attempt("run small.ron --out run --seed 2", &[]).assert_fails(2, "never overwrites");
-    desk.attempt("run small.ron --out small.ron", &[]).assert_fails(2, "never overwrites");
-    desk.attempt("run small.ron --out other --set estimator=Batch", &[]).assert_fails(2, "would work with");
-    assert_eq!(desk.files("."), before);
-    fs::create_dir(desk.path("empty")).unwrap();
-    desk.succeed("run small.ron --out empty");
-    desk.assert_same("run", "empty");
-    desk.succeed("run small.ron --out reseeded --seed 2");
-    assert_ne!(desk.read("reseeded/history.csv"), desk.read("run/history.csv"));
+    let workspace = Workspace::new();
+    workspace.succeed("run small.ron --out run");
+    let before = workspace.files(".");
+    workspace.attempt("run small.ron --out run --seed 2", &[]).assert_fails(2, "never overwrites");
+    workspace.attempt("run small.ron --out small.ron", &[]).assert_fails(2, "never overwrites");
+    workspace.attempt("run small.ron --out other --set estimator=Batch", &[]).assert_fails(2, "would work with");
+    assert_eq!(workspace.files("."), before);
+    fs::create_dir(workspace.path("empty")).unwrap();
+    workspace.succeed("run small.ron --out empty");
+    workspace.assert_same("run", "empty");
+    workspace.succeed("run small.ron --out reseeded --seed 2");
+    assert_ne!(workspace.read("reseeded/history.csv"), workspace.read("run/history.csv"));
 }
 
 #[test]
 fn a_run_starts_from_the_final_command_of_another() {
-    let desk = Desk::new();
-    desk.write("recipes/small.ron", SMALL);
-    desk.succeed("run recipes/small.ron --out first");
-    desk.succeed("run recipes/small.ron --out second --set start=first");
-    let [first, second] = ["first", "second"].map(|name| RunFolder::open(desk.path(name)).unwrap());
+    let workspace = Workspace::new();
+    workspace.write("recipes/small.ron", SMALL);
+    workspace.succeed("run recipes/small.ron --out first");
+    workspace.succeed("run recipes/small.ron --out second --set start=first");
+    let [first, second] = ["first", "second"].map(|name| RunFolder::open(workspace.path(name)).unwrap());
     assert_eq!(second.iteration(0).unwrap().command, first.command().unwrap());
     assert_eq!(second.history()[0].contrast_true, first.summary().contrast_true);
 }
 
 #[test]
 fn the_next_recipe_can_name_the_learned_instrument() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let recipe = small().with("estimator=Iekf(learn: [Gains, Registration])").unwrap();
-    let mut run = Run::start(&recipe, RunOptions::new().out(desk.path("run"))).unwrap();
+    let mut run = Run::start(&recipe, RunOptions::new().out(workspace.path("run"))).unwrap();
     while run.step().unwrap() {}
     let corrected = run.model().corrected(run.estimate().unwrap().corrections.as_ref().unwrap()).unwrap();
-    fs::rename(desk.path("run"), desk.path("moved")).unwrap();
-    let next = Recipe::load(desk.path("small.ron"))
+    fs::rename(workspace.path("run"), workspace.path("moved")).unwrap();
+    let next = Recipe::load(workspace.path("small.ron"))
         .unwrap()
         .with("instrument=File(\"moved/learned-instrument.ron\")")
         .unwrap();
@@ -132,18 +135,18 @@ impl Estimator for Dreamer {
 
 #[test]
 fn incoherent_light_is_written_with_its_uncertainty_and_its_planets() {
-    let desk = Desk::new();
-    let options = RunOptions::new().estimator(Box::new(Dreamer)).out(desk.path("run"));
+    let workspace = Workspace::new();
+    let options = RunOptions::new().estimator(Box::new(Dreamer)).out(workspace.path("run"));
     let changes = ["instrument.pupil.mask=None", "dark_hole.x=(2, 7)", "dark_hole.y=(-3, 3)"];
     let recipe = changes.iter().fold(small(), |recipe, change| recipe.with(change).unwrap());
     Run::start(&recipe, options).unwrap().finish().unwrap();
-    let images = array::read_all(desk.path("run/incoherent.fits")).unwrap();
+    let images = array::read_all(workspace.path("run/incoherent.fits")).unwrap();
     assert_eq!((images[0].shape(), images[1].name()), (&[1, 13, 33][..], Some("UNCERTAINTY")));
     let [found, uncertainty] = [0, 1].map(|image| images[image].values()[(6 + 1) * 33 + 16 + 10]);
     assert!((found / 2e-6 - 1.0).abs() < 1e-3 && (uncertainty / 1e-8 - 1.0).abs() < 1e-9, "{found} ± {uncertainty}");
-    let estimate = RunFolder::open(desk.path("run")).unwrap().iteration(6).unwrap().estimate.unwrap();
+    let estimate = RunFolder::open(workspace.path("run")).unwrap().iteration(6).unwrap().estimate.unwrap();
     assert!(estimate.incoherent.unwrap().contrast.contains(&found));
-    let planets = desk.read("run/planets.csv");
+    let planets = workspace.read("run/planets.csv");
     assert!(
         planets.starts_with("x_lambda_d,y_lambda_d,contrast,significance\n") && planets.lines().count() == 2,
         "{planets}"
@@ -154,8 +157,8 @@ fn incoherent_light_is_written_with_its_uncertainty_and_its_planets() {
 
 #[test]
 fn unnamed_probes_suit_the_estimator() {
-    let desk = Desk::new();
-    desk.write("bare.ron", SMALL.replace("probes: SincCos(),", "").replace("estimator: Kalman(),", ""));
+    let workspace = Workspace::new();
+    workspace.write("bare.ron", SMALL.replace("probes: SincCos(),", "").replace("estimator: Kalman(),", ""));
     let cases = [
         ("", "Optimal(pairs: 1"),
         ("--set probes.pairs=3", "Optimal(pairs: 3"),
@@ -164,25 +167,25 @@ fn unnamed_probes_suit_the_estimator() {
         ("--set estimator=Batch --set probes.pairs=4", "SincCos(pairs: 4"),
     ];
     for (flags, probes) in cases {
-        let resolved = desk.succeed(&format!("check bare.ron {flags}")).output;
+        let resolved = workspace.succeed(&format!("check bare.ron {flags}")).output;
         assert!(resolved.contains(&format!("probes: {probes}")), "{flags}: {resolved}");
     }
-    let options = RunOptions::new().estimator(Box::new(Dreamer)).out(desk.path("run"));
-    Run::start(&Recipe::load(desk.path("bare.ron")).unwrap(), options).unwrap();
-    assert!(desk.read("run/recipe.ron").contains("probes: SincCos(pairs: 1"));
-    assert!(desk.read("run/recipe.ron").contains("covariance: Full"));
+    let options = RunOptions::new().estimator(Box::new(Dreamer)).out(workspace.path("run"));
+    Run::start(&Recipe::load(workspace.path("bare.ron")).unwrap(), options).unwrap();
+    assert!(workspace.read("run/recipe.ron").contains("probes: SincCos(pairs: 1"));
+    assert!(workspace.read("run/recipe.ron").contains("covariance: Full"));
 }
 
 #[test]
 fn a_program_can_bring_its_own_estimator() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let own = || RunOptions::new().estimator(Box::new(Dreamer));
-    let mut run = Run::start(&small(), own().out(desk.path("run"))).unwrap();
+    let mut run = Run::start(&small(), own().out(workspace.path("run"))).unwrap();
     run.step().unwrap();
     drop(run);
-    assert_eq!(RunFolder::open(desk.path("run")).unwrap().summary().status, Status::Interrupted);
+    assert_eq!(RunFolder::open(workspace.path("run")).unwrap().summary().status, Status::Interrupted);
     // The recipe's estimator must not take its place unnoticed.
-    desk.attempt("resume run", &[]).assert_fails(2, "own: estimator");
-    let summary = Run::resume(desk.path("run"), own()).unwrap().unwrap().finish().unwrap();
+    workspace.attempt("resume run", &[]).assert_fails(2, "own: estimator");
+    let summary = Run::resume(workspace.path("run"), own()).unwrap().unwrap().finish().unwrap();
     assert!(summary.iterations == 6 && summary.contrast_true.unwrap() > 5e-5, "{summary:?}");
 }

@@ -10,7 +10,7 @@ use darkhole::{RunFolder, Status};
 use darkhole_folder::checkpoint::{Checkpoint, Checkpoints};
 use serde_json::json;
 
-use crate::Desk;
+use crate::Workspace;
 use crate::reports::data;
 
 const METHODS: [&str; 8] = [
@@ -24,35 +24,36 @@ const METHODS: [&str; 8] = [
     "format-1-second-release-methods/windowed-intensity",
 ];
 
-/// A desk with a copy of the folder, called `old`.
-fn desk() -> Desk {
+/// A workspace with a copy of the folder, called `old`.
+fn workspace() -> Workspace {
     desk_with("format-1")
 }
 
-fn desk_with(name: &str) -> Desk {
-    let (desk, kept) = (Desk::new(), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/command_line").join(name));
-    for (name, bytes) in desk.files(kept.to_str().unwrap()) {
-        desk.write(&format!("old/{}", name.display()), bytes);
+fn desk_with(name: &str) -> Workspace {
+    let (workspace, kept) =
+        (Workspace::new(), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/command_line").join(name));
+    for (name, bytes) in workspace.files(kept.to_str().unwrap()) {
+        workspace.write(&format!("old/{}", name.display()), bytes);
     }
-    desk
+    workspace
 }
 
 #[test]
 fn it_opens() {
-    let folder = RunFolder::open(desk().path("old")).unwrap();
+    let folder = RunFolder::open(workspace().path("old")).unwrap();
     assert_eq!((folder.summary().format, folder.summary().status), (1, Status::Running));
     assert_eq!((folder.summary().iterations, folder.summary().frames, folder.layout().hole.len()), (2, 7, 25));
 }
 
 #[test]
 fn it_resumes_from_its_checkpoint_and_digs() {
-    let desk = desk();
-    let before = desk.read("old/history.csv");
-    let progress = desk.succeed("resume old").errors;
+    let workspace = workspace();
+    let before = workspace.read("old/history.csv");
+    let progress = workspace.succeed("resume old").errors;
     let first_row = progress.lines().find_map(|line| line.split_whitespace().next()?.parse::<usize>().ok());
     assert_eq!(first_row, Some(3), "{progress}");
-    assert!(desk.read("old/history.csv").lines().zip(before.lines()).all(|(now, then)| now.starts_with(then)));
-    let folder = RunFolder::open(desk.path("old")).unwrap();
+    assert!(workspace.read("old/history.csv").lines().zip(before.lines()).all(|(now, then)| now.starts_with(then)));
+    let folder = RunFolder::open(workspace.path("old")).unwrap();
     let contrast = |iteration: usize| folder.history()[iteration].contrast_true.unwrap();
     assert!(folder.history().len() == 9 && contrast(8) < contrast(2) / 3.0, "{:?}", folder.history());
     assert!(folder.image(1).unwrap().is_some() && folder.iteration(2).unwrap().estimate.is_some());
@@ -61,11 +62,11 @@ fn it_resumes_from_its_checkpoint_and_digs() {
 #[test]
 fn each_method_of_both_releases_resumes_with_what_it_knew() {
     for name in METHODS {
-        let desk = desk_with(name);
-        desk.succeed("resume old");
-        let history = RunFolder::open(desk.path("old")).unwrap().history().to_vec();
+        let workspace = desk_with(name);
+        workspace.succeed("resume old");
+        let history = RunFolder::open(workspace.path("old")).unwrap().history().to_vec();
         // A simulation without a checkpoint would have begun again, and written these.
-        assert!(history.len() == 9 && !desk.path("old/iterations/000002.fits").exists(), "{name}");
+        assert!(history.len() == 9 && !workspace.path("old/iterations/000002.fits").exists(), "{name}");
         let contrast = |iteration: usize| history[iteration].contrast_true.unwrap();
         assert!(contrast(3) < contrast(2) && contrast(8) < contrast(2) / 10.0, "{name}: {history:?}");
     }
@@ -73,9 +74,9 @@ fn each_method_of_both_releases_resumes_with_what_it_knew() {
 
 /// The state in a folder's newest checkpoint as it was written, and the folder's layout.
 fn written(name: &str) -> (State, Layout) {
-    let desk = desk_with(name);
-    let layout = RunFolder::open(desk.path("old")).unwrap().layout().clone();
-    (Checkpoints::new(&desk.path("old")).newest(2).unwrap().state, layout)
+    let workspace = desk_with(name);
+    let layout = RunFolder::open(workspace.path("old")).unwrap().layout().clone();
+    (Checkpoints::new(&workspace.path("old")).newest(2).unwrap().state, layout)
 }
 
 /// `state` with `change` made to each list. It leaves out those for which that gives `None`.
@@ -117,13 +118,13 @@ fn the_migration_takes_or_refuses_any_list_that_is_missing_or_cut_short() {
 
 #[test]
 fn the_second_releases_resumes_with_its_mixture_its_clock_and_its_score() {
-    let desk = desk_with("format-1-second-release");
-    let before = RunFolder::open(desk.path("old")).unwrap().history().to_vec();
-    desk.succeed("report old");
-    let progress = desk.succeed("resume old").errors;
+    let workspace = desk_with("format-1-second-release");
+    let before = RunFolder::open(workspace.path("old")).unwrap().history().to_vec();
+    workspace.succeed("report old");
+    let progress = workspace.succeed("resume old").errors;
     let first_row = progress.lines().find_map(|line| line.split_whitespace().next()?.parse::<usize>().ok());
     assert_eq!(first_row, Some(3), "{progress}");
-    let folder = RunFolder::open(desk.path("old")).unwrap();
+    let folder = RunFolder::open(workspace.path("old")).unwrap();
     assert!(folder.history().starts_with(&before));
     let [kept, last] = [2, 8].map(|iteration| &folder.history()[iteration]);
     assert!(last.stage == 1 && last.seconds > kept.seconds && !folder.summary().mixture.is_empty(), "{last:?}");
@@ -132,21 +133,21 @@ fn the_second_releases_resumes_with_its_mixture_its_clock_and_its_score() {
 
 #[test]
 fn a_file_that_its_release_took_does_not_keep_it_from_resuming() {
-    let desk = desk();
-    desk.write("old/inputs/gains.csv", format!("# gain (nm)\n{}", desk.read("old/inputs/gains.csv")));
-    desk.attempt("check old/recipe.ron", &[]).assert_fails(2, "gains.csv[as is]");
-    assert!(desk.succeed("resume old").errors.contains("cannot be converted"));
-    assert_eq!(RunFolder::open(desk.path("old")).unwrap().history().len(), 9);
+    let workspace = workspace();
+    workspace.write("old/inputs/gains.csv", format!("# gain (nm)\n{}", workspace.read("old/inputs/gains.csv")));
+    workspace.attempt("check old/recipe.ron", &[]).assert_fails(2, "gains.csv[as is]");
+    assert!(workspace.succeed("resume old").errors.contains("cannot be converted"));
+    assert_eq!(RunFolder::open(workspace.path("old")).unwrap().history().len(), 9);
     for words in ["report old", "compare old", "assess old", "bound old"] {
-        desk.succeed(words);
+        workspace.succeed(words);
     }
 }
 
 #[test]
 fn it_replays() {
-    let desk = desk();
-    desk.succeed("run old/recipe.ron --set backend=Replay(run:\".\") --set estimator=Iekf --out replayed");
-    let [old, replayed] = ["old", "replayed"].map(|name| RunFolder::open(desk.path(name)).unwrap());
+    let workspace = workspace();
+    workspace.succeed("run old/recipe.ron --set backend=Replay(run:\".\") --set estimator=Iekf --out replayed");
+    let [old, replayed] = ["old", "replayed"].map(|name| RunFolder::open(workspace.path(name)).unwrap());
     let measured = |folder: &RunFolder| folder.history().iter().map(|row| row.contrast_measured).collect::<Vec<_>>();
     assert_eq!(measured(&replayed), measured(&old));
     assert!(replayed.summary().contrast_estimated.is_some());
@@ -154,26 +155,26 @@ fn it_replays() {
 
 #[test]
 fn it_has_a_report_and_is_otherwise_left_as_it_was() {
-    let desk = desk();
-    let before = desk.files("old");
-    desk.succeed("report old");
-    let page = desk.read("old/report.html");
-    let (data, folder) = (data(&page), RunFolder::open(desk.path("old")).unwrap());
+    let workspace = workspace();
+    let before = workspace.files("old");
+    workspace.succeed("report old");
+    let page = workspace.read("old/report.html");
+    let (data, folder) = (data(&page), RunFolder::open(workspace.path("old")).unwrap());
     let truths: Vec<_> = folder.history().iter().map(|row| row.contrast_true.unwrap()).collect();
     assert_eq!(data["history"]["true"], json!(truths));
     let snapshots = data["snapshots"].as_array().unwrap();
     assert!(snapshots.len() == 3 && snapshots[2]["image"].is_string() && page.contains("the run is unfinished"));
-    assert!(desk.succeed("compare old").output.contains("old"));
-    let mut after = desk.files("old");
+    assert!(workspace.succeed("compare old").output.contains("old"));
+    let mut after = workspace.files("old");
     after.remove(Path::new("report.html"));
     assert!(after == before);
 }
 
 #[test]
 fn as_a_newer_format_it_is_refused_by_every_command_and_left_untouched() {
-    let desk = desk();
-    desk.write("old/summary.json", desk.read("old/summary.json").replace(r#""format": 1"#, r#""format": 2"#));
-    let before = desk.files(".");
+    let workspace = workspace();
+    workspace.write("old/summary.json", workspace.read("old/summary.json").replace(r#""format": 1"#, r#""format": 2"#));
+    let before = workspace.files(".");
     for words in [
         "resume old",
         "report old",
@@ -182,16 +183,16 @@ fn as_a_newer_format_it_is_refused_by_every_command_and_left_untouched() {
         "run old/recipe.ron --set start=. --out continued",
         "field old/recipe.ron --command old --out field.fits",
     ] {
-        desk.attempt(words, &[]).assert_fails(2, "format 2");
+        workspace.attempt(words, &[]).assert_fails(2, "format 2");
     }
-    assert!(desk.files(".") == before);
+    assert!(workspace.files(".") == before);
 }
 
 #[cfg(unix)]
 #[test]
 fn a_history_is_not_read_past_its_last_row() {
-    let desk = desk();
+    let workspace = workspace();
     // The zeros take no room on the disk, and would fit in no memory.
-    std::fs::File::options().append(true).open(desk.path("old/history.csv")).unwrap().set_len(1 << 40).unwrap();
-    assert_eq!(RunFolder::open(desk.path("old")).unwrap().history().len(), 3);
+    std::fs::File::options().append(true).open(workspace.path("old/history.csv")).unwrap().set_len(1 << 40).unwrap();
+    assert_eq!(RunFolder::open(workspace.path("old")).unwrap().history().len(), 3);
 }

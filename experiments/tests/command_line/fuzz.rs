@@ -9,7 +9,7 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
 use crate::resuming::interrupt_after;
-use crate::{Desk, SMALL, small};
+use crate::{SMALL, Workspace, small};
 
 const PIECES: &[&str] = &[
     "(",
@@ -110,22 +110,22 @@ proptest! {
 
     #[test]
     fn a_mangled_folder(file: Index, place: Index, new in select(&["", "9", "-", "\n", ",,", "99999999999999999", "\0\0\0\0\0\0\0\0"][..])) {
-        let desk = Desk::new();
-        interrupt_after(1, &small(), &desk, "run");
-        let files: Vec<_> = desk.files("run").into_iter().filter(|(_, bytes)| !bytes.is_empty()).collect();
+        let workspace = Workspace::new();
+        interrupt_after(1, &small(), &workspace, "run");
+        let files: Vec<_> = workspace.files("run").into_iter().filter(|(_, bytes)| !bytes.is_empty()).collect();
         let (name, mut bytes) = file.get(&files).clone();
         // Headers and text are at the start.
         let place = place.index(bytes.len().min(1500));
         bytes[place..].iter_mut().zip(new.bytes()).for_each(|(byte, new)| *byte = new);
         bytes.truncate(if new.is_empty() { place } else { usize::MAX });
-        fs::write(desk.path("run").join(name), bytes).unwrap();
-        if let Ok(folder) = RunFolder::open(desk.path("run")) {
+        fs::write(workspace.path("run").join(name), bytes).unwrap();
+        if let Ok(folder) = RunFolder::open(workspace.path("run")) {
             for number in 0..3 {
                 let _ = (folder.iteration(number), folder.image(number), folder.frame(number));
             }
             let _ = folder.command();
         }
-        let outcome = Run::resume(desk.path("run"), RunOptions::new()).and_then(|run| run.unwrap().step());
+        let outcome = Run::resume(workspace.path("run"), RunOptions::new()).and_then(|run| run.unwrap().step());
         prop_assert!(outcome.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::Input), "{outcome:?}");
     }
 
@@ -134,9 +134,9 @@ proptest! {
         list: Index,
         value in select(&[f64::NAN, -1.0, 0.0, 0.5, 3.0, 1e14, 1e300][..]),
     ) {
-        let desk = Desk::new();
-        interrupt_after(0, &small(), &desk, "run");
-        let path = desk.path("run/checkpoint-a.bin");
+        let workspace = Workspace::new();
+        interrupt_after(0, &small(), &workspace, "run");
+        let path = workspace.path("run/checkpoint-a.bin");
         let mut bytes = fs::read(&path).unwrap();
         bytes.truncate(bytes.len() - 4);
         let count = |at: usize| u64::from_le_bytes(bytes[at..at + 8].try_into().unwrap()) as usize;
@@ -149,7 +149,7 @@ proptest! {
         bytes[*list.get(&starts)..][..8].copy_from_slice(&value.to_le_bytes());
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
         fs::write(path, bytes).unwrap();
-        let outcome = Run::resume(desk.path("run"), RunOptions::new()).and_then(|run| run.unwrap().step());
+        let outcome = Run::resume(workspace.path("run"), RunOptions::new()).and_then(|run| run.unwrap().step());
         prop_assert!(outcome.as_ref().err().is_none_or(|error| !error.message().contains("panic")), "{outcome:?}");
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Mutex;
 
 use darkhole::core::{self, Backend, Command, Plugin, Readout, Result, Setup, Shot};
 
-use crate::{Desk, small};
+use crate::{Workspace, small};
 
 core::settings! {
     /// Mirrors that note what they are sent, beside a camera that another program has.
@@ -50,12 +50,12 @@ impl Backend for Holder {
 
 #[test]
 fn a_runs_last_shape_goes_to_the_mirrors_alone_through_the_gate() {
-    let desk = Desk::new();
-    desk.succeed("run small.ron --out run --set stop.iterations=1");
-    let last = darkhole::read_command(Some(&desk.path("run")), small().model().unwrap().layout()).unwrap();
-    let before = desk.files("run");
+    let workspace = Workspace::new();
+    workspace.succeed("run small.ron --out run --set stop.iterations=1");
+    let last = darkhole::read_command(Some(&workspace.path("run")), small().model().unwrap().layout()).unwrap();
+    let before = workspace.files("run");
     let hold = |change: &str| {
-        let run = desk.path("run").display().to_string();
+        let run = workspace.path("run").display().to_string();
         let words = ["hold", &run, "--quiet", "--seconds", "0", "--set", "backend=Holder()", "--set", change];
         assert_eq!(darkhole::command_line(["darkhole"], words), 0);
         std::mem::take(&mut *SENT.lock().unwrap())
@@ -65,8 +65,8 @@ fn a_runs_last_shape_goes_to_the_mirrors_alone_through_the_gate() {
     assert!(
         hold("instrument.mirrors.0.max_height_nm=0.01")[0].as_ref().unwrap()[..100].iter().all(|nm| nm.abs() <= 0.01)
     );
-    assert_eq!(desk.files("run"), before);
-    desk.attempt("hold run --seconds -1", &[]).assert_fails(2, "--seconds");
+    assert_eq!(workspace.files("run"), before);
+    workspace.attempt("hold run --seconds -1", &[]).assert_fails(2, "--seconds");
 }
 
 #[cfg(unix)]
@@ -74,8 +74,8 @@ fn a_runs_last_shape_goes_to_the_mirrors_alone_through_the_gate() {
 fn it_holds_until_it_is_interrupted() {
     use std::io::{BufRead, BufReader};
 
-    let desk = Desk::new();
-    let mut child = desk.spawn("hold small.ron");
+    let workspace = Workspace::new();
+    let mut child = workspace.spawn("hold small.ron");
     let line = BufReader::new(child.stdout.take().unwrap()).lines().next().unwrap().unwrap();
     assert!(line.starts_with("holding") && child.try_wait().unwrap().is_none(), "{line}");
     crate::signal(&child, "INT");

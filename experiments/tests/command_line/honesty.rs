@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed};
 
-use crate::Desk;
+use crate::Workspace;
 
 pub const CORONAGRAPHS: [&str; 3] = [
     "Vortex(charge: 4, stop: Circle(diameter: 0.85))",
@@ -80,31 +80,31 @@ prop_compose! {
 }
 
 impl Case {
-    fn run(&self, desk: &Desk, name: &str, rest: &str) -> RunFolder {
+    fn run(&self, workspace: &Workspace, name: &str, rest: &str) -> RunFolder {
         let Self { seed, instrument, background, .. } = self;
         let text = format!(
             "Experiment(seed: {seed}, instrument: {instrument}, dark_hole: Sector(radius: (2.2, 4), angle_deg: (-70, 70)), \
              backend: Simulator(start_contrast: 2e-5, background_contrast: {background:e}), {rest})"
         );
-        let recipe = Recipe::from_text(&text, desk.path("")).unwrap();
-        if let Err(error) = Run::start(&recipe, RunOptions::new().out(desk.path(name))).and_then(Run::finish) {
+        let recipe = Recipe::from_text(&text, workspace.path("")).unwrap();
+        if let Err(error) = Run::start(&recipe, RunOptions::new().out(workspace.path(name))).and_then(Run::finish) {
             assert!(matches!(Fault::of(&error), Some(Fault::Model | Fault::Saturation)), "{error}");
         }
-        RunFolder::open(desk.path(name)).unwrap()
+        RunFolder::open(workspace.path(name)).unwrap()
     }
 
-    fn start(&self, desk: &Desk) -> &str {
+    fn start(&self, workspace: &Workspace) -> &str {
         match self.start {
             Start::Flat => "None",
             Start::Dug => {
-                self.run(desk, "dug", "exposure: Automatic(), stop: (iterations: 5)");
+                self.run(workspace, "dug", "exposure: Automatic(), stop: (iterations: 5)");
                 "\"dug\""
             }
             Start::Rough(rms_nm) => {
-                let side = self.run(desk, "flat", "stop: (frames: 1)").layout().mirrors[0].width;
+                let side = self.run(workspace, "flat", "stop: (frames: 1)").layout().mirrors[0].width;
                 let height = |actuator: usize| rms_nm * 2_f64.sqrt() * ((actuator * actuator) as f64).sin();
                 let heights: Vec<f64> = (0..side * side).map(height).collect();
-                array::write_fits(desk.path("rough.fits"), &[Image::new(&[1, side, side], &heights)]).unwrap();
+                array::write_fits(workspace.path("rough.fits"), &[Image::new(&[1, side, side], &heights)]).unwrap();
                 "\"rough.fits\""
             }
         }
@@ -117,9 +117,9 @@ pub fn configuration() -> Config {
 }
 
 fn ends_near_its_best_and_claims_only_what_is_true(case: &Case) -> Result<(), TestCaseError> {
-    let (desk, later) = (Desk::new(), case.stages[1..].iter().map(|stage| format!("({stage}), ")));
-    let rest = format!("start: {}, {}, then: [{}]", case.start(&desk), case.stages[0], later.collect::<String>());
-    let folder = case.run(&desk, "run", &rest);
+    let (workspace, later) = (Workspace::new(), case.stages[1..].iter().map(|stage| format!("({stage}), ")));
+    let rest = format!("start: {}, {}, then: [{}]", case.start(&workspace), case.stages[0], later.collect::<String>());
+    let folder = case.run(&workspace, "run", &rest);
     let (history, summary) = (folder.history(), folder.summary());
     let truth = |record: &Record| record.contrast_true.unwrap() + case.background;
     let (last, all) = (truth(history.last().unwrap()), history.iter().map(truth).collect::<Vec<_>>());

@@ -8,7 +8,7 @@ use darkhole::{Recipe, Run, RunOptions};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 
-use crate::Desk;
+use crate::Workspace;
 
 const SIDE: usize = 40;
 const ACROSS: f64 = 35.3;
@@ -34,10 +34,10 @@ fn places(side: usize) -> impl Iterator<Item = (f64, f64)> + Clone {
     (0..side * side).map(move |at| ((at % side) as f64 - (side / 2) as f64, (at / side) as f64 - (side / 2) as f64))
 }
 
-fn write_model(desk: &Desk) -> String {
+fn write_model(workspace: &Workspace) -> String {
     let image = |name: &str, side: usize, shape: &dyn Fn(f64, f64) -> f64| {
         let values: Vec<f64> = places(side).map(|(x, y)| shape(x, y)).collect();
-        array::write_fits(desk.path(&format!("{name}.fits")), &[Image::new(&[side; 2], &values)]).unwrap();
+        array::write_fits(workspace.path(&format!("{name}.fits")), &[Image::new(&[side; 2], &values)]).unwrap();
     };
     for (name, side, shape) in [
         ("aperture", SIDE, APERTURE),
@@ -56,7 +56,7 @@ fn write_model(desk: &Desk) -> String {
     ] {
         image(name, side, &shape);
     }
-    desk.write(
+    workspace.write(
         "crosstalk.yaml",
         format!("k_diag: 1\ncrosstalk: {:?}\n---\nk_diag: -6\ncrosstalk: {:?}\n", [0.2; 36], [0.05; 36]),
     );
@@ -83,7 +83,7 @@ fn write_model(desk: &Desk) -> String {
             if sign < 0.0 { "forward" } else { "reverse" }
         );
     }
-    desk.write("model.yaml", &text);
+    workspace.write("model.yaml", &text);
     text
 }
 
@@ -130,15 +130,19 @@ fn defined_field(command: &[f64], (wavelength_m, sign, tip): (f64, f64, f64)) ->
 
 #[test]
 fn an_imported_model_gives_the_field_that_its_format_defines() {
-    let desk = Desk::new();
-    let text = write_model(&desk);
-    desk.write(
+    let workspace = Workspace::new();
+    let text = write_model(&workspace);
+    workspace.write(
         "model.yaml",
         text.replace("lam: 6e-7", "lam: '6e-7'").replace("dh: hole.fits", "dh: ${MODEL_FOLDER}/hole.fits"),
     );
-    let reply = desk.command("import model.yaml --out here", &[]).env("MODEL_FOLDER", desk.path("")).output().unwrap();
+    let reply = workspace
+        .command("import model.yaml --out here", &[])
+        .env("MODEL_FOLDER", workspace.path(""))
+        .output()
+        .unwrap();
     assert!(reply.status.success(), "{reply:?}");
-    let model = Recipe::load(desk.path("here/recipe.ron")).unwrap().model().unwrap();
+    let model = Recipe::load(workspace.path("here/recipe.ron")).unwrap().model().unwrap();
     let command: Command = (0..72).map(|at| if at % 36 == 0 { 0.0 } else { 15.0 * f64::from(at * at).sin() }).collect();
     for (band, settings) in BANDS.into_iter().enumerate() {
         let (found, expected) = (model.camera_field(&command, band), defined_field(&command, settings));
@@ -150,14 +154,14 @@ fn an_imported_model_gives_the_field_that_its_format_defines() {
 
 #[test]
 fn a_run_of_an_imported_model_ends_with_volts_that_keep_its_rules() {
-    let desk = Desk::new();
-    desk.write("model.yaml", write_model(&desk).replacen("z: 0.0", "z: 0.25", 1));
-    desk.succeed("import model.yaml --out here");
-    assert!(desk.read("here/recipe.ron").contains("distance_to_pupil_mm: -250,"));
-    desk.succeed("run here/recipe.ron --out run --set stop.iterations=2");
-    let command = array::read_first(desk.path("run/command.fits")).unwrap();
+    let workspace = Workspace::new();
+    workspace.write("model.yaml", write_model(&workspace).replacen("z: 0.0", "z: 0.25", 1));
+    workspace.succeed("import model.yaml --out here");
+    assert!(workspace.read("here/recipe.ron").contains("distance_to_pupil_mm: -250,"));
+    workspace.succeed("run here/recipe.ron --out run --set stop.iterations=2");
+    let command = array::read_first(workspace.path("run/command.fits")).unwrap();
     for (mirror, heights_nm) in command.values().chunks(36).enumerate() {
-        let volts = array::read(desk.path(&format!("run/volts-{mirror}.fits"))).unwrap().into_values();
+        let volts = array::read(workspace.path(&format!("run/volts-{mirror}.fits"))).unwrap().into_values();
         assert!(volts[0] == 0.0 && (volts[34] - volts[35]).abs() < 1e-4, "{volts:?}");
         assert!(heights_nm[15] != 0.0 && (volts[15] - 30.0 - heights_nm[15] / 4.0).abs() < 1e-4, "{volts:?}");
     }
@@ -165,9 +169,9 @@ fn a_run_of_an_imported_model_ends_with_volts_that_keep_its_rules() {
 
 #[test]
 fn what_cannot_be_imported_says_why_and_leaves_nothing() {
-    let desk = Desk::new();
-    let text = write_model(&desk);
-    desk.write("pointer.fits", "version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 5\n");
+    let workspace = Workspace::new();
+    let text = write_model(&workspace);
+    workspace.write("pointer.fits", "version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 5\n");
     for (old, new, words) in [
         ("afn: stop.fits", "afn: gone.fits", "sls.0.lyot"),
         ("gainfn: gain.fits", "gainfn: pointer.fits", "git lfs pull"),
@@ -182,19 +186,19 @@ fn what_cannot_be_imported_says_why_and_leaves_nothing() {
         ("lam: 5.5e-7", "lam: 550", "cannot express"),
         ("pitch: 0.001", "pitch: .nan", "model"),
     ] {
-        desk.write("model.yaml", text.replacen(old, new, 1));
-        let before = desk.files("").len();
-        desk.attempt("import model.yaml --out here", &[]).assert_fails(2, words);
-        assert!(!desk.path("here").exists() && desk.files("").len() == before, "{new}");
+        workspace.write("model.yaml", text.replacen(old, new, 1));
+        let before = workspace.files("").len();
+        workspace.attempt("import model.yaml --out here", &[]).assert_fails(2, words);
+        assert!(!workspace.path("here").exists() && workspace.files("").len() == before, "{new}");
     }
-    desk.write("here/notes.txt", "mine");
-    desk.attempt("import model.yaml --out here", &[]).assert_fails(2, "never overwrites");
+    workspace.write("here/notes.txt", "mine");
+    workspace.attempt("import model.yaml --out here", &[]).assert_fails(2, "never overwrites");
 }
 
 #[test]
 fn yaml_past_a_limit_is_refused() {
-    let desk = Desk::new();
-    write_model(&desk);
+    let workspace = Workspace::new();
+    write_model(&workspace);
     let tenfold = |level: usize| format!("a{level}: &a{level} [{}]\n", format!("*a{},", level - 1).repeat(10));
     for (text, words) in [
         (format!("k_diag: 1\ncrosstalk: [{}]", "0,".repeat(250_001)), "Nodes"),
@@ -203,15 +207,15 @@ fn yaml_past_a_limit_is_refused() {
         ((1..12).map(tenfold).fold("a0: &a0 0\n".to_owned(), |text, line| text + &line), "budget"),
         ("#".repeat((16 << 20) + 1), "the limit is 16777216"),
     ] {
-        desk.write("crosstalk.yaml", text);
-        desk.attempt("import model.yaml --out here", &[]).assert_fails(2, words);
+        workspace.write("crosstalk.yaml", text);
+        workspace.attempt("import model.yaml --out here", &[]).assert_fails(2, words);
     }
 }
 
 #[test]
 fn no_value_in_a_model_causes_a_panic() {
-    let desk = Desk::new();
-    let text = write_model(&desk);
+    let workspace = Workspace::new();
+    let text = write_model(&workspace);
     let starts: Vec<usize> = text.match_indices(": ").map(|(place, _)| place + 2).collect();
     let values = [
         "0",
@@ -240,17 +244,17 @@ fn no_value_in_a_model_causes_a_panic() {
     proptest!(crate::fuzz::seeded(60), |(start: Index, value in select(values.to_vec()))| {
         let start = *start.get(&starts);
         let end = start + text[start..].find([',', '}', '\n']).unwrap();
-        desk.write("changed.yaml", [&text[..start], value, &text[end..]].concat());
-        let reply = desk.attempt("import changed.yaml --out here", &[]);
+        workspace.write("changed.yaml", [&text[..start], value, &text[end..]].concat());
+        let reply = workspace.attempt("import changed.yaml --out here", &[]);
         prop_assert!(matches!(reply.status, Some(0 | 2)), "{value} for {}: {}", &text[start.saturating_sub(12)..end], reply.errors);
-        let _ = std::fs::remove_dir_all(desk.path("here"));
+        let _ = std::fs::remove_dir_all(workspace.path("here"));
     });
 }
 
 #[test]
 fn no_damage_to_the_syntax_of_a_model_causes_a_panic() {
-    let desk = Desk::new();
-    let texts = [("model.yaml", write_model(&desk)), ("crosstalk.yaml", desk.read("crosstalk.yaml"))];
+    let workspace = Workspace::new();
+    let texts = [("model.yaml", write_model(&workspace)), ("crosstalk.yaml", workspace.read("crosstalk.yaml"))];
     let pieces =
         select(vec!["", "\n", "\t", "- ", ": ", "[", "}", "'", "&a ", "*a", "<<: ", "!!binary ", "---\n", "é", "\0"]);
     let changes = prop::collection::vec((any::<Index>(), 0..4_usize, pieces), 1..4);
@@ -261,11 +265,11 @@ fn no_damage_to_the_syntax_of_a_model_causes_a_panic() {
             let start = place.index(bytes.len());
             bytes.splice(start..bytes.len().min(start + cut), piece.bytes());
         }
-        desk.write(name, bytes);
-        let reply = desk.attempt("import model.yaml --out here", &[]);
+        workspace.write(name, bytes);
+        let reply = workspace.attempt("import model.yaml --out here", &[]);
         prop_assert!(matches!(reply.status, Some(0 | 2)), "{}", reply.errors);
-        desk.write(name, whole);
-        let _ = std::fs::remove_dir_all(desk.path("here"));
+        workspace.write(name, whole);
+        let _ = std::fs::remove_dir_all(workspace.path("here"));
     });
 }
 
@@ -285,15 +289,15 @@ impl Controller for Wild {
 #[test]
 fn volts_at_the_limits_pass_the_flight_checks_exactly_and_once_truncated() {
     const STEP_V: f64 = 110.0 / 65536.0;
-    let desk = Desk::new();
-    desk.write("model.yaml", write_model(&desk).replace("vquant: 0.002", &format!("vquant: {STEP_V}")));
-    desk.succeed("import model.yaml --out here");
-    let recipe = Recipe::load(desk.path("here/recipe.ron")).unwrap();
-    let mut run = Run::start(&recipe, RunOptions::new().out(desk.path("run")).controller(Box::new(Wild))).unwrap();
+    let workspace = Workspace::new();
+    workspace.write("model.yaml", write_model(&workspace).replace("vquant: 0.002", &format!("vquant: {STEP_V}")));
+    workspace.succeed("import model.yaml --out here");
+    let recipe = Recipe::load(workspace.path("here/recipe.ron")).unwrap();
+    let mut run = Run::start(&recipe, RunOptions::new().out(workspace.path("run")).controller(Box::new(Wild))).unwrap();
     run.step().unwrap();
     drop(run);
     for mirror in 0..2 {
-        let written = array::read(desk.path(&format!("run/volts-{mirror}.fits"))).unwrap().into_values();
+        let written = array::read(workspace.path(&format!("run/volts-{mirror}.fits"))).unwrap().into_values();
         let truncated = written.iter().map(|volts| (volts / STEP_V).floor() * STEP_V).collect();
         for volts in [written, truncated] {
             assert!(

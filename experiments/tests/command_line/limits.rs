@@ -2,7 +2,7 @@
 
 use darkhole::{Recipe, Run, RunOptions, Summary};
 
-use crate::Desk;
+use crate::Workspace;
 
 const VORTEX: &str = "Instrument(
     wavelength_nm: 635, pupil: (diameter_mm: 3.5, samples: 40, aperture: Circle()), coronagraph: Vortex(charge: 6),
@@ -12,8 +12,9 @@ const VORTEX: &str = "Instrument(
 fn summary(changes: &[&str]) -> Summary {
     let text = format!("Experiment(instrument: {VORTEX}, dark_hole: Sector(radius: (2.2, 4.8), angle_deg: (-70, 70)))");
     let recipe = Recipe::from_text(&text, ".").unwrap().with("stop.iterations=24").unwrap();
-    let (desk, recipe) = (Desk::new(), changes.iter().fold(recipe, |recipe, change| recipe.with(change).unwrap()));
-    let mut run = Run::start(&recipe, RunOptions::new().out(desk.path("run"))).unwrap();
+    let (workspace, recipe) =
+        (Workspace::new(), changes.iter().fold(recipe, |recipe, change| recipe.with(change).unwrap()));
+    let mut run = Run::start(&recipe, RunOptions::new().out(workspace.path("run"))).unwrap();
     while run.step().unwrap_or(false) {}
     run.summary().clone()
 }
@@ -71,11 +72,11 @@ fn slow_drift_is_named_in_a_stage_that_takes_no_steps() {
 
 #[test]
 fn stray_light_in_a_dug_hole_is_not_blamed_on_the_mirrors() {
-    let desk = Desk::new();
-    desk.write("vortex.ron", crate::VORTEX);
-    desk.succeed("run vortex.ron --out dug");
+    let workspace = Workspace::new();
+    workspace.write("vortex.ron", crate::VORTEX);
+    workspace.succeed("run vortex.ron --out dug");
     let again = "run vortex.ron --set start=dug --set backend.background_contrast=1e-6 --json";
-    assert_eq!(desk.succeed(again).json()["limit"], "incoherent");
+    assert_eq!(workspace.succeed(again).json()["limit"], "incoherent");
 }
 
 #[test]

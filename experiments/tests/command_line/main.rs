@@ -53,7 +53,7 @@ fn small() -> Recipe {
 }
 
 /// An empty folder to work in, with `small.ron` in it.
-struct Desk(tempfile::TempDir);
+struct Workspace(tempfile::TempDir);
 
 /// What a command printed, and its exit status.
 #[derive(Debug)]
@@ -63,11 +63,11 @@ struct Reply {
     errors: String,
 }
 
-impl Desk {
+impl Workspace {
     fn new() -> Self {
-        let desk = Self(tempfile::tempdir().unwrap());
-        desk.write("small.ron", SMALL);
-        desk
+        let workspace = Self(tempfile::tempdir().unwrap());
+        workspace.write("small.ron", SMALL);
+        workspace
     }
 
     fn path(&self, name: &str) -> PathBuf {

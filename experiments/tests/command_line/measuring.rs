@@ -8,7 +8,7 @@ use darkhole::{Recipe, Run, RunFolder, RunOptions};
 
 use crate::models::{Theirs, with_optics, without_optics};
 use crate::resuming::interrupt_after;
-use crate::{Desk, VORTEX};
+use crate::{VORTEX, Workspace};
 
 const BLIND: &str = "model=Measured(use_optics: false, shapes: 150)";
 
@@ -17,9 +17,9 @@ fn recipe(changes: &[&str]) -> Recipe {
     changes.fold(Recipe::from_text(VORTEX, ".").unwrap(), |recipe, change| recipe.with(change).unwrap())
 }
 
-fn run(desk: &Desk, name: &str, changes: &[&str]) -> RunFolder {
-    Run::start(&recipe(changes), RunOptions::new().out(desk.path(name))).unwrap().finish().unwrap();
-    RunFolder::open(desk.path(name)).unwrap()
+fn run(workspace: &Workspace, name: &str, changes: &[&str]) -> RunFolder {
+    Run::start(&recipe(changes), RunOptions::new().out(workspace.path(name))).unwrap().finish().unwrap();
+    RunFolder::open(workspace.path(name)).unwrap()
 }
 
 /// The frames before the first step, and how many times darker the hole became.
@@ -34,15 +34,15 @@ fn warns(run: &RunFolder, words: &str) -> bool {
 
 #[test]
 fn shared_frames_dig_as_the_textbook_does_in_a_fraction_of_its_frames() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let turned = "instrument.mirrors.0.rotation_deg=25";
-    let shared = run(&desk, "shared", &[BLIND, turned]);
-    let textbook = run(&desk, "textbook", &["model=Measured(calibration: Textbook())", turned]);
+    let shared = run(&workspace, "shared", &[BLIND, turned]);
+    let textbook = run(&workspace, "textbook", &["model=Measured(calibration: Textbook())", turned]);
     let [shared_outcome, textbook_outcome] = [&shared, &textbook].map(outcome);
     assert!(shared_outcome.0 == 151 && textbook_outcome.0 > 3 * 151, "{shared_outcome:?}, {textbook_outcome:?}");
     assert!(shared_outcome.1 > 100.0 && textbook_outcome.1 > 30.0, "{shared_outcome:?}, {textbook_outcome:?}");
-    assert_eq!(desk.files("shared/frames").len(), shared.summary().frames);
-    desk.succeed("bound shared");
+    assert_eq!(workspace.files("shared/frames").len(), shared.summary().frames);
+    workspace.succeed("bound shared");
 }
 
 #[test]
@@ -50,33 +50,34 @@ fn two_mirrors_in_two_bands_dig_both_sides() {
     let mirrors = "instrument.mirrors=[(actuators: 12, pitch_um: 400), \
                    (actuators: 12, pitch_um: 400, distance_to_pupil_mm: 300, rotation_deg: 180)]";
     let more = ["instrument.bands_nm=[620, 650]", "dark_hole=Annulus(radius: (2.5, 4))", "stop.iterations=8"];
-    let (frames, darkening) = outcome(&run(&Desk::new(), "run", &[&[BLIND, mirrors], &more[..]].concat()));
+    let (frames, darkening) = outcome(&run(&Workspace::new(), "run", &[&[BLIND, mirrors], &more[..]].concat()));
     assert!(frames == 302 && darkening > 30.0, "{frames}, {darkening}");
 }
 
 #[test]
 fn optics_are_a_prior_unless_the_frames_contradict_them() {
-    let desk = Desk::new();
-    let helped = run(&desk, "helped", &["model=Measured(shapes: 48)"]);
+    let workspace = Workspace::new();
+    let helped = run(&workspace, "helped", &["model=Measured(shapes: 48)"]);
     assert!(outcome(&helped).1 > 100.0 && !warns(&helped, "optics"), "{:?}", helped.summary());
     let bench = VORTEX.split_once("instrument: ").unwrap().1.split_once("dark_hole").unwrap().0;
     let bench = format!("backend=Simulator(instrument: {bench})");
-    let misled = run(&desk, "misled", &["model=Measured(shapes: 150)", &bench, "instrument.mirrors.0.flip_x=true"]);
+    let misled =
+        run(&workspace, "misled", &["model=Measured(shapes: 150)", &bench, "instrument.mirrors.0.flip_x=true"]);
     assert!(outcome(&misled).1 > 100.0 && warns(&misled, "measured without them"), "{:?}", misled.summary());
 }
 
 #[test]
 fn a_saved_response_serves_until_the_mirror_has_moved() {
-    let desk = Desk::new();
-    run(&desk, "first", &[BLIND]);
-    let (saved, start) = (desk.path("first/response.fits"), format!("start={:?}", desk.path("first")));
+    let workspace = Workspace::new();
+    run(&workspace, "first", &[BLIND]);
+    let (saved, start) = (workspace.path("first/response.fits"), format!("start={:?}", workspace.path("first")));
     let reused = format!("model=Measured(use_optics: false, shapes: 150, response: {saved:?})");
-    let again = run(&desk, "again", &[&reused, &start]);
+    let again = run(&workspace, "again", &[&reused, &start]);
     assert!(outcome(&again).0 < 20 && outcome(&again).1 > 0.8, "{:?}", outcome(&again));
-    assert_eq!(desk.files("again")[std::path::Path::new("response.fits")], std::fs::read(&saved).unwrap());
-    assert!(outcome(&run(&desk, "named", &[&format!("model=Jacobian({saved:?})")])).1 > 100.0);
+    assert_eq!(workspace.files("again")[std::path::Path::new("response.fits")], std::fs::read(&saved).unwrap());
+    assert!(outcome(&run(&workspace, "named", &[&format!("model=Jacobian({saved:?})")])).1 > 100.0);
 
-    let moved = run(&desk, "moved", &[&reused, "instrument.mirrors.0.rotation_deg=20"]);
+    let moved = run(&workspace, "moved", &[&reused, "instrument.mirrors.0.rotation_deg=20"]);
     assert!(warns(&moved, "no longer fits") && outcome(&moved).1 > 100.0, "{:?}", moved.summary());
     assert!(
         recipe(&[&reused, "instrument.bandwidth=0.1"]).check().unwrap().iter().any(|line| line.contains("mixture"))
@@ -85,10 +86,10 @@ fn a_saved_response_serves_until_the_mirror_has_moved() {
 
 #[test]
 fn a_saved_response_serves_any_part_of_its_bands_and_hole_and_no_other() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let (bands, once) = ("instrument.bands_nm=[620, 650]", "stop.iterations=1");
-    run(&desk, "first", &["model=Measured(shapes: 48)", bands, once]);
-    let saved = desk.path("first/response.fits");
+    run(&workspace, "first", &["model=Measured(shapes: 48)", bands, once]);
+    let saved = workspace.path("first/response.fits");
     let named = format!("model=Jacobian({saved:?})");
     let fields = |changes: &[&str]| {
         let model = recipe(&[&[&named[..]], changes].concat()).model()?;
@@ -105,30 +106,30 @@ fn a_saved_response_serves_any_part_of_its_bands_and_hole_and_no_other() {
     let (redder, opposite) = ("instrument.bands_nm=[620, 660]", "dark_hole.angle_deg=(100, 260)");
     assert!(fields(&[redder]).unwrap_err().message().contains("without the band at 660 nm"));
     assert!(fields(&[bands, opposite]).unwrap_err().message().contains("without the pixel at"));
-    let again = run(&desk, "again", &[&format!("model=Measured(shapes: 48, response: {saved:?})"), redder, once]);
+    let again = run(&workspace, "again", &[&format!("model=Measured(shapes: 48, response: {saved:?})"), redder, once]);
     assert!(warns(&again, "lacks the band at 660 nm") && outcome(&again).0 > 96, "{:?}", again.summary());
 }
 
 #[test]
 fn a_programs_own_model_is_the_prior() {
-    let desk = Desk::new();
-    let own = Theirs(with_optics(&desk).model().unwrap(), true);
-    let recipe = without_optics(&desk, "Measured(shapes: 36)").with("monitor_every=0").unwrap();
+    let workspace = Workspace::new();
+    let own = Theirs(with_optics(&workspace).model().unwrap(), true);
+    let recipe = without_optics(&workspace, "Measured(shapes: 36)").with("monitor_every=0").unwrap();
     // Without one, the grid alone takes more.
     assert!(recipe.clone().with("stop.frames=38").unwrap().check().is_err());
-    Run::start(&recipe, RunOptions::new().model(Box::new(own)).out(desk.path("run"))).unwrap().finish().unwrap();
-    let (frames, darkening) = outcome(&RunFolder::open(desk.path("run")).unwrap());
+    Run::start(&recipe, RunOptions::new().model(Box::new(own)).out(workspace.path("run"))).unwrap().finish().unwrap();
+    let (frames, darkening) = outcome(&RunFolder::open(workspace.path("run")).unwrap());
     assert!(frames == 37 && darkening > 30.0, "{frames}, {darkening}");
 }
 
 #[test]
 fn its_frames_keep_within_the_mirrors_limits_the_cameras_range_and_the_stop() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let limits = ["instrument.mirrors.0.max_height_nm=2", "instrument.camera.saturation_counts=20000"];
     let tight = recipe(&[&["model=Measured()", "stop=(frames: 200, iterations: 1)"], &limits[..]].concat());
     // The measurement shortens its frames, but the run's own are fixed, and saturate.
-    assert!(Run::start(&tight, RunOptions::new().out(desk.path("tight"))).is_err());
-    let tight = RunFolder::open(desk.path("tight")).unwrap();
+    assert!(Run::start(&tight, RunOptions::new().out(workspace.path("tight"))).is_err());
+    let tight = RunFolder::open(workspace.path("tight")).unwrap();
     assert!((60..=150).contains(&tight.summary().frames), "{:?}", tight.summary());
     let frames: Vec<_> = (0..tight.summary().frames - 1).map(|number| tight.frame(number).unwrap()).collect();
     assert!(frames.iter().all(|frame| frame.shot.command.peak_nm() <= 2.0 + 1e-6));
@@ -136,9 +137,9 @@ fn its_frames_keep_within_the_mirrors_limits_the_cameras_range_and_the_stop() {
     assert!(!is_whole(&frames[0]) && frames[frames.len() - 16..].iter().all(is_whole));
 
     let textbook = recipe(&["model=Measured(calibration: Textbook())", "stop=(frames: 40)"]);
-    let short = Run::start(&textbook, RunOptions::new().out(desk.path("short")));
+    let short = Run::start(&textbook, RunOptions::new().out(workspace.path("short")));
     assert!(short.is_err_and(|error| error.field() == Some("stop")));
-    assert!(desk.files("short/frames").len() <= 40);
+    assert!(workspace.files("short/frames").len() <= 40);
 }
 
 #[test]
@@ -152,7 +153,7 @@ fn a_stop_with_no_room_for_the_measurement_is_refused_before_any_frame() {
         let error = recipe(changes).check().unwrap_err();
         assert!(error.to_string().contains(words) && error.field() == Some("stop"), "{error}");
     }
-    let just = run(&Desk::new(), "run", &["model=Measured()", "stop=(frames: 35)"]);
+    let just = run(&Workspace::new(), "run", &["model=Measured()", "stop=(frames: 35)"]);
     assert!(warns(&just, "no room for one iteration") && just.summary().frames == 35, "{:?}", just.summary());
 }
 
@@ -175,7 +176,7 @@ impl Backend for Mortal {
 
 #[test]
 fn a_crash_costs_no_frame_of_the_measurement() {
-    let (desk, taken) = (Desk::new(), Arc::new(AtomicUsize::new(0)));
+    let (workspace, taken) = (Workspace::new(), Arc::new(AtomicUsize::new(0)));
     let setup = Setup::new(recipe(&[]).model().unwrap(), 1);
     let bench = |last: usize| {
         let mut simulator = settings::parse::<Choice<dyn Backend>>("Simulator()").unwrap().build(&setup).unwrap();
@@ -183,46 +184,49 @@ fn a_crash_costs_no_frame_of_the_measurement() {
         RunOptions::new().backend(Box::new(Mortal(simulator, Arc::clone(&taken), last)))
     };
     let real = recipe(&[BLIND, "instrument.camera.peak_counts_per_s=1e10", "instrument.camera.read_noise_counts=2"]);
-    assert!(Run::start(&real, bench(40).out(desk.path("run"))).is_err());
-    assert_eq!(RunFolder::open(desk.path("run")).unwrap().summary().frames, 40);
-    assert!(Run::resume(desk.path("run"), bench(120)).is_err());
-    let summary = Run::resume(desk.path("run"), bench(usize::MAX)).unwrap().unwrap().finish().unwrap();
+    assert!(Run::start(&real, bench(40).out(workspace.path("run"))).is_err());
+    assert_eq!(RunFolder::open(workspace.path("run")).unwrap().summary().frames, 40);
+    assert!(Run::resume(workspace.path("run"), bench(120)).is_err());
+    let summary = Run::resume(workspace.path("run"), bench(usize::MAX)).unwrap().unwrap().finish().unwrap();
     assert_eq!(taken.load(Ordering::Relaxed), summary.frames + 2);
-    assert!(!desk.path("run/abandoned").exists());
-    let frames = desk.files("run/frames").len();
-    let measured = RunFolder::open(desk.path("run")).unwrap().history()[0].contrast_measured.unwrap();
+    assert!(!workspace.path("run/abandoned").exists());
+    let frames = workspace.files("run/frames").len();
+    let measured = RunFolder::open(workspace.path("run")).unwrap().history()[0].contrast_measured.unwrap();
     assert!(frames == summary.frames && summary.contrast_estimated.unwrap() < measured / 100.0, "{summary:?}");
 }
 
 #[test]
 fn the_dig_resumes_and_replays_number_for_number() {
-    let desk = Desk::new();
-    let whole = run(&desk, "whole", &["model=Measured(shapes: 48)"]);
-    interrupt_after(2, &recipe(&["model=Measured(shapes: 48)"]), &desk, "halting");
-    Run::resume(desk.path("halting"), RunOptions::new()).unwrap().unwrap().finish().unwrap();
-    desk.assert_same("whole", "halting");
+    let workspace = Workspace::new();
+    let whole = run(&workspace, "whole", &["model=Measured(shapes: 48)"]);
+    interrupt_after(2, &recipe(&["model=Measured(shapes: 48)"]), &workspace, "halting");
+    Run::resume(workspace.path("halting"), RunOptions::new()).unwrap().unwrap().finish().unwrap();
+    workspace.assert_same("whole", "halting");
 
-    let replay = format!("backend=Replay(run: {:?})", desk.path("whole"));
+    let replay = format!("backend=Replay(run: {:?})", workspace.path("whole"));
     let estimates =
         |run: &RunFolder| run.history().iter().map(|row| (row.frames, row.contrast_estimated)).collect::<Vec<_>>();
-    assert_eq!(estimates(&run(&desk, "replayed", &["model=Measured(shapes: 48)", &replay])), estimates(&whole));
+    assert_eq!(estimates(&run(&workspace, "replayed", &["model=Measured(shapes: 48)", &replay])), estimates(&whole));
     // As if it had been cut off among the first frames.
-    let summary = desk.read("replayed/summary.json").replace("finished", "interrupted");
-    desk.write("replayed/summary.json", summary);
-    desk.write("replayed/history.csv", desk.read("replayed/history.csv").lines().next().unwrap().to_owned() + "\n");
+    let summary = workspace.read("replayed/summary.json").replace("finished", "interrupted");
+    workspace.write("replayed/summary.json", summary);
+    workspace.write(
+        "replayed/history.csv",
+        workspace.read("replayed/history.csv").lines().next().unwrap().to_owned() + "\n",
+    );
     (20..whole.summary().frames)
-        .for_each(|number| std::fs::remove_file(desk.path(&format!("replayed/frames/{number:06}.fits"))).unwrap());
-    desk.succeed("resume replayed");
-    assert_eq!(estimates(&RunFolder::open(desk.path("replayed")).unwrap()), estimates(&whole));
+        .for_each(|number| std::fs::remove_file(workspace.path(&format!("replayed/frames/{number:06}.fits"))).unwrap());
+    workspace.succeed("resume replayed");
+    assert_eq!(estimates(&RunFolder::open(workspace.path("replayed")).unwrap()), estimates(&whole));
     // The optics have no use for the frames of the measurement.
-    assert_eq!(run(&desk, "modelled", &[&replay]).summary().frames, whole.summary().frames);
+    assert_eq!(run(&workspace, "modelled", &[&replay]).summary().frames, whole.summary().frames);
 }
 
 #[test]
 fn the_filter_claims_no_more_than_it_knows_of_a_stalled_hole() {
-    let (desk, mut ratios) = (Desk::new(), Vec::new());
+    let (workspace, mut ratios) = (Workspace::new(), Vec::new());
     for seed in ["1", "2", "3"] {
-        let run = run(&desk, seed, &["model=Measured()", "stop.iterations=20", &format!("seed={seed}")]);
+        let run = run(&workspace, seed, &["model=Measured()", "stop.iterations=20", &format!("seed={seed}")]);
         assert!(!run.summary().diagnosis.as_ref().unwrap().contains("`model: Measured()`"));
         for iteration in (11..=20).map(|number| run.iteration(number).unwrap()) {
             let (estimate, truth) = (iteration.estimate.unwrap(), iteration.true_field.unwrap());

@@ -11,7 +11,7 @@ use proptest::sample::select;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 
-use crate::Desk;
+use crate::Workspace;
 use crate::honesty::{CORONAGRAPHS, configuration};
 
 const METHODS: [&str; 6] = [
@@ -171,14 +171,17 @@ impl Case {
         RunOptions::new().backend(Box::new(Failing { simulator, mishap, span, frames: 0, last: None, log }))
     }
 
-    fn run_in(&self, desk: &Desk, mishap: Mishap, span: Range<usize>) -> Ending {
+    fn run_in(&self, workspace: &Workspace, mishap: Mishap, span: Range<usize>) -> Ending {
         let log = Arc::default();
-        drop(Run::start(&self.recipe(), self.options(mishap, span, &log).out(desk.path("run"))).and_then(Run::finish));
-        Ending(RunFolder::open(desk.path("run")).unwrap().summary().clone(), log.lock().unwrap().clone())
+        drop(
+            Run::start(&self.recipe(), self.options(mishap, span, &log).out(workspace.path("run")))
+                .and_then(Run::finish),
+        );
+        Ending(RunFolder::open(workspace.path("run")).unwrap().summary().clone(), log.lock().unwrap().clone())
     }
 
     fn run(&self, mishap: Mishap, span: Range<usize>) -> Ending {
-        self.run_in(&Desk::new(), mishap, span)
+        self.run_in(&Workspace::new(), mishap, span)
     }
 }
 
@@ -237,14 +240,14 @@ proptest! {
 
     #[test]
     fn a_bench_that_is_only_flawed_raises_no_alarm(case in case(&FLAWED)) {
-        let desk = Desk::new();
-        let Ending(summary, _) = case.run_in(&desk, Mishap::Missing, 0..0);
+        let workspace = Workspace::new();
+        let Ending(summary, _) = case.run_in(&workspace, Mishap::Missing, 0..0);
         // A method may well diverge on such a bench.
         prop_assert!(summary.fault.as_deref().is_none_or(|fault| fault == "model"), "{summary:?}");
         prop_assert!(summary.warnings.iter().all(|warning| !warning.contains("lost")), "{summary:?}");
         // The flawed source flickers by 3%, and a change of 10% or more is followed.
         let allowed = if case.bench.contains("Laboratory") { 0.2 } else { 0.0 };
-        for row in RunFolder::open(desk.path("run")).unwrap().history() {
+        for row in RunFolder::open(workspace.path("run")).unwrap().history() {
             prop_assert!((row.flux.unwrap() - 1.0).abs() <= allowed, "{row:?}");
         }
     }
@@ -265,10 +268,10 @@ fn a_source_that_changes_is_followed_and_contrasts_stay_true() {
 #[test]
 fn a_run_that_a_fault_has_stopped_resumes_once_the_bench_is_mended() {
     for (mishap, first) in [(Mishap::Dim(0.0), 14), (Mishap::Dim(0.01), 0), (Mishap::Frozen, 9)] {
-        let (desk, case, log) = (Desk::new(), usual(1), Arc::default());
-        let stopped = case.run_in(&desk, mishap, first..usize::MAX);
+        let (workspace, case, log) = (Workspace::new(), usual(1), Arc::default());
+        let stopped = case.run_in(&workspace, mishap, first..usize::MAX);
         assert!(stopped.0.status == Status::Failed && stopped.0.fault.is_some(), "{:?}", stopped.0);
-        let resumed = Run::resume(desk.path("run"), case.options(mishap, 0..0, &log)).unwrap().unwrap();
+        let resumed = Run::resume(workspace.path("run"), case.options(mishap, 0..0, &log)).unwrap().unwrap();
         let ending = Ending(resumed.finish().unwrap(), log.lock().unwrap().clone());
         assert!(
             ending.0.fault.is_none() && ending.is_true(1.0) && ending.left() < stopped.1[0].1 / 30.0,
@@ -280,12 +283,12 @@ fn a_run_that_a_fault_has_stopped_resumes_once_the_bench_is_mended() {
 
 #[test]
 fn a_replay_passes_over_the_frames_that_were_lost() {
-    let (desk, case) = (Desk::new(), usual(1));
-    case.run_in(&desk, Mishap::Dim(0.0), 7..10);
-    let replay = case.recipe().with(&format!("backend=Replay(run: {:?})", desk.path("run"))).unwrap();
-    Run::start(&replay, RunOptions::new().out(desk.path("replay"))).and_then(Run::finish).unwrap();
+    let (workspace, case) = (Workspace::new(), usual(1));
+    case.run_in(&workspace, Mishap::Dim(0.0), 7..10);
+    let replay = case.recipe().with(&format!("backend=Replay(run: {:?})", workspace.path("run"))).unwrap();
+    Run::start(&replay, RunOptions::new().out(workspace.path("replay"))).and_then(Run::finish).unwrap();
     let figures = |name: &str| {
-        let history = RunFolder::open(desk.path(name)).unwrap().history().to_vec();
+        let history = RunFolder::open(workspace.path(name)).unwrap().history().to_vec();
         history.into_iter().map(|row| (row.frames, row.contrast_measured, row.contrast_estimated)).collect::<Vec<_>>()
     };
     assert_eq!(figures("replay"), figures("run"));

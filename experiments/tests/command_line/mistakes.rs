@@ -5,19 +5,19 @@ use darkhole::core::settings::{self, Entry, Schema};
 use darkhole::core::{ErrorKind, registry};
 use darkhole::{Recipe, explain};
 
-use crate::{Desk, SMALL, small};
+use crate::{SMALL, Workspace, small};
 
-/// What a command says, which must be a refusal, without the desk's own path.
-fn refusal(desk: &Desk, words: &str, more: &[&str]) -> String {
-    let reply = desk.attempt(words, more);
+/// What a command says, which must be a refusal, without the workspace's own path.
+fn refusal(workspace: &Workspace, words: &str, more: &[&str]) -> String {
+    let reply = workspace.attempt(words, more);
     reply.assert_fails(2, "error: ");
-    assert!(reply.output.is_empty() && !desk.path("runs").exists());
-    reply.errors.replace(desk.path("").canonicalize().unwrap().to_str().unwrap(), "…") + "\n"
+    assert!(reply.output.is_empty() && !workspace.path("runs").exists());
+    reply.errors.replace(workspace.path("").canonicalize().unwrap().to_str().unwrap(), "…") + "\n"
 }
 
 #[test]
 fn mistakes_in_a_recipe() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let edits = [
         ("wavelength_nm", "wavelenght_nm"),
         ("635.0", "635e-9"),
@@ -47,15 +47,15 @@ fn mistakes_in_a_recipe() {
     ];
     let message = |(old, new): (&str, &str)| {
         assert!(SMALL.contains(old), "{old}");
-        desk.write("wrong.ron", SMALL.replacen(old, new, 1));
-        refusal(&desk, "run wrong.ron", &[])
+        workspace.write("wrong.ron", SMALL.replacen(old, new, 1));
+        refusal(&workspace, "run wrong.ron", &[])
     };
     insta::assert_snapshot!(edits.map(message).concat());
 }
 
 #[test]
 fn mistakes_in_overrides() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let changes = [
         "stop.iteration=3",
         "stop.iterations=2.5",
@@ -68,18 +68,18 @@ fn mistakes_in_overrides() {
         "dark_hole.x=(40, 60)",
         "stop=(iterations: 3), seed: 4",
     ];
-    insta::assert_snapshot!(changes.map(|change| refusal(&desk, "run small.ron --set", &[change])).concat());
+    insta::assert_snapshot!(changes.map(|change| refusal(&workspace, "run small.ron --set", &[change])).concat());
 }
 
 #[test]
 fn mistakes_in_an_instrument_file_are_shown_there() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let (start, end) = (SMALL.find("Instrument(").unwrap(), SMALL.find(",\n    dark_hole").unwrap());
-    desk.write("outer.ron", SMALL.replace(&SMALL[start..end], "File(\"bench/inner.ron\")"));
-    let mut messages = refusal(&desk, "check outer.ron", &[]);
+    workspace.write("outer.ron", SMALL.replace(&SMALL[start..end], "File(\"bench/inner.ron\")"));
+    let mut messages = refusal(&workspace, "check outer.ron", &[]);
     for new in ["actuators: 0,", "actuators: 14, dead: [(3, 14)],"] {
-        desk.write("bench/inner.ron", SMALL[start..end].replace("actuators: 14,", new));
-        messages += &refusal(&desk, "check outer.ron --set stop.frames=9", &[]);
+        workspace.write("bench/inner.ron", SMALL[start..end].replace("actuators: 14,", new));
+        messages += &refusal(&workspace, "check outer.ron --set stop.frames=9", &[]);
     }
     insta::assert_snapshot!(messages);
 }
@@ -193,16 +193,16 @@ fn every_number_of_every_setting_is_checked_in_recipes_and_in_overrides() {
 
 #[test]
 fn every_setting_that_names_a_file_refuses_a_missing_truncated_foreign_or_misshapen_one() {
-    let desk = Desk::new();
-    array::write_fits(desk.path("odd.fits"), &[Image::new(&[3, 4, 5], &[1.0; 60])]).unwrap();
-    desk.write("cut.fits", &std::fs::read(desk.path("odd.fits")).unwrap()[..3000]);
-    desk.write("picture.png", b"\x89PNG\r\n");
+    let workspace = Workspace::new();
+    array::write_fits(workspace.path("odd.fits"), &[Image::new(&[3, 4, 5], &[1.0; 60])]).unwrap();
+    workspace.write("cut.fits", &std::fs::read(workspace.path("odd.fits")).unwrap()[..3000]);
+    workspace.write("picture.png", b"\x89PNG\r\n");
     let hardware = r#"backend=Hardware(
         mirrors: [(driver: Alpao(serial: "A"), flat_voltage: Uniform(0), gain_nm: Uniform(1000),
             voltage_range: (-1, 1), max_neighbour_voltage: 0.5)],
         camera: (driver: Zwo()),
     )"#;
-    let recipe = Recipe::load(desk.path("small.ron")).and_then(|recipe| recipe.with(hardware)).unwrap();
+    let recipe = Recipe::load(workspace.path("small.ron")).and_then(|recipe| recipe.with(hardware)).unwrap();
     recipe.check().unwrap();
     let changes = [
         "start=#",

@@ -12,7 +12,7 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 
 use crate::resuming::interrupt_after;
-use crate::{Desk, small};
+use crate::{Workspace, small};
 
 /// A vortex whose mirror is turned and flipped.
 pub const BENCH: &str = "Instrument(
@@ -22,20 +22,20 @@ pub const BENCH: &str = "Instrument(
 )";
 const HOLE: &str = "dark_hole: Sector(radius: (2, 4.4), angle_deg: (-75, 75))";
 
-pub fn with_optics(desk: &Desk) -> Recipe {
-    Recipe::from_text(&format!("Experiment(instrument: {BENCH}, {HOLE}, stop: (iterations: 8))"), desk.path(""))
+pub fn with_optics(workspace: &Workspace) -> Recipe {
+    Recipe::from_text(&format!("Experiment(instrument: {BENCH}, {HOLE}, stop: (iterations: 8))"), workspace.path(""))
         .unwrap()
 }
 
 /// The same bench, with a recipe that knows only its sizes.
-pub fn without_optics(desk: &Desk, model: &str) -> Recipe {
+pub fn without_optics(workspace: &Workspace, model: &str) -> Recipe {
     let instrument =
         "wavelength_nm: 635, mirrors: [(actuators: 12)], camera: (size: (21, 21), pixels_per_lambda_d: 2.2)";
     let text = format!(
         "Experiment(instrument: Instrument({instrument}), {HOLE}, model: {model},
             backend: Simulator(instrument: {BENCH}), stop: (iterations: 8))"
     );
-    Recipe::from_text(&text, desk.path("")).unwrap()
+    Recipe::from_text(&text, workspace.path("")).unwrap()
 }
 
 /// The true contrast at the end over that at the start.
@@ -50,10 +50,10 @@ fn flat(model: &dyn Model) -> Command {
     Command::flat(model.layout().actuators())
 }
 
-fn write_jacobian(desk: &Desk, model: &dyn Model) {
+fn write_jacobian(workspace: &Workspace, model: &dyn Model) {
     let layout = model.layout();
     let shape = [layout.actuators(), layout.bands.len(), 2, layout.hole.len()];
-    write_fits(desk.path("jacobian.fits"), &[Image::new(&shape, model.jacobian(&flat(model)).values())]).unwrap();
+    write_fits(workspace.path("jacobian.fits"), &[Image::new(&shape, model.jacobian(&flat(model)).values())]).unwrap();
 }
 
 fn distance(found: &[Complex64], wanted: &[Complex64]) -> f64 {
@@ -70,9 +70,9 @@ fn complex_npy(shape: &[usize], values: impl Iterator<Item = Complex64>) -> Vec<
 
 #[test]
 fn every_method_digs_with_a_jacobian_alone_or_says_why_not() {
-    let desk = Desk::new();
-    write_jacobian(&desk, &*with_optics(&desk).model().unwrap());
-    let recipe = without_optics(&desk, "Jacobian(\"jacobian.fits\")");
+    let workspace = Workspace::new();
+    write_jacobian(&workspace, &*with_optics(&workspace).model().unwrap());
+    let recipe = without_optics(&workspace, "Jacobian(\"jacobian.fits\")");
     assert_eq!(recipe.check().unwrap(), [""; 0]);
     for plugin in registry::plugins() {
         let partner = match (plugin.role(), plugin.name()) {
@@ -82,21 +82,21 @@ fn every_method_digs_with_a_jacobian_alone_or_says_why_not() {
             _ => continue,
         };
         let choose = |recipe: Recipe| recipe.with(partner)?.with(&format!("{}={}", plugin.role(), plugin.name()));
-        let [own, optical] =
-            [recipe.clone(), with_optics(&desk)].map(|recipe| darkening(&choose(recipe).unwrap(), RunOptions::new()));
+        let [own, optical] = [recipe.clone(), with_optics(&workspace)]
+            .map(|recipe| darkening(&choose(recipe).unwrap(), RunOptions::new()));
         // At least half as many decades as with the optics.
         assert!(own < optical.sqrt(), "{}: {own:e} against {optical:e}", plugin.name());
     }
     let refusal = recipe.with("estimator=Modelled").unwrap().check().unwrap_err();
     assert!(refusal.advice().unwrap().contains("`model: Optics()`"), "{refusal}");
-    let refusal = without_optics(&desk, "Optics()").check().unwrap_err();
+    let refusal = without_optics(&workspace, "Optics()").check().unwrap_err();
     assert_eq!(refusal.field(), Some("instrument.pupil.diameter_mm"));
 }
 
 #[test]
 fn a_jacobian_shows_how_the_mirror_lies_and_follows_a_correction() {
-    let optics = with_optics(&Desk::new()).model().unwrap();
-    let upright = without_optics(&Desk::new(), "Optics()").layout().unwrap();
+    let optics = with_optics(&Workspace::new()).model().unwrap();
+    let upright = without_optics(&Workspace::new(), "Optics()").layout().unwrap();
     let custom = CustomModel::new(&upright, optics.jacobian(&flat(&*optics))).unwrap();
     let [found, real] = [custom.layout(), optics.layout()].map(|layout| &layout.mirrors[0]);
     let apart = |a: (f64, f64), b: (f64, f64)| (a.0 - b.0).hypot(a.1 - b.1) / real.pitch();
@@ -146,9 +146,9 @@ impl ModelSource for Theirs {
 
 #[test]
 fn a_program_digs_with_its_own_field_or_its_own_products() {
-    let desk = Desk::new();
-    let (optics, recipe) = (with_optics(&desk).model().unwrap(), without_optics(&desk, "Optics()"));
-    let optical = darkening(&with_optics(&desk), RunOptions::new());
+    let workspace = Workspace::new();
+    let (optics, recipe) = (with_optics(&workspace).model().unwrap(), without_optics(&workspace, "Optics()"));
+    let optical = darkening(&with_optics(&workspace), RunOptions::new());
     for has_field in [true, false] {
         let own = darkening(&recipe, RunOptions::new().model(Box::new(Theirs(Arc::clone(&optics), has_field))));
         assert!(own < 10.0 * optical, "{has_field}: {own:e} against {optical:e}");
@@ -188,16 +188,16 @@ fn a_model_may_have_other_optics_than_the_recipe_but_not_other_limits_or_exposur
 
 #[test]
 fn a_poked_model_keeps_what_was_learned_and_its_folder_says_that_it_lacks_the_model() {
-    let desk = Desk::new();
-    let own = || RunOptions::new().model(Box::new(Theirs(with_optics(&desk).model().unwrap(), true)));
-    Run::start(&with_optics(&desk), own().out(desk.path("first"))).unwrap().finish().unwrap();
-    let next = with_optics(&desk).with(&format!("start={:?}", desk.path("first"))).unwrap();
+    let workspace = Workspace::new();
+    let own = || RunOptions::new().model(Box::new(Theirs(with_optics(&workspace).model().unwrap(), true)));
+    Run::start(&with_optics(&workspace), own().out(workspace.path("first"))).unwrap().finish().unwrap();
+    let next = with_optics(&workspace).with(&format!("start={:?}", workspace.path("first"))).unwrap();
     assert_eq!(own().check(&next).unwrap(), [""; 0]);
     assert!(next.check().unwrap()[0].contains("what that run learned about them is not added"));
 
-    desk.succeed("run first/recipe.ron --out again --set stop.iterations=1");
-    assert!(desk.succeed("compare first again").output.contains("model=own stop.iterations=8 (first)"));
-    let repeated = Recipe::load(desk.path("first/recipe.ron")).unwrap();
+    workspace.succeed("run first/recipe.ron --out again --set stop.iterations=1");
+    assert!(workspace.succeed("compare first again").output.contains("model=own stop.iterations=8 (first)"));
+    let repeated = Recipe::load(workspace.path("first/recipe.ron")).unwrap();
     assert!(repeated.check().unwrap()[0].contains("a program's own model"));
     assert_eq!(
         [own().check(&repeated).unwrap(), repeated.with("model=Optics").unwrap().check().unwrap()].concat(),
@@ -207,22 +207,22 @@ fn a_poked_model_keeps_what_was_learned_and_its_folder_says_that_it_lacks_the_mo
 
 #[test]
 fn the_folder_keeps_the_file_and_resumes_without_it() {
-    let desk = Desk::new();
-    write_jacobian(&desk, &*small().model().unwrap());
-    let model = format!("model=Jacobian({:?})", desk.path("jacobian.fits"));
+    let workspace = Workspace::new();
+    write_jacobian(&workspace, &*small().model().unwrap());
+    let model = format!("model=Jacobian({:?})", workspace.path("jacobian.fits"));
     let recipe = small().with(&model).unwrap().with("estimator=Iekf(learn: [Gains, Registration])").unwrap();
-    Run::start(&recipe, RunOptions::new().out(desk.path("whole"))).unwrap().finish().unwrap();
-    interrupt_after(3, &recipe, &desk, "halting");
-    std::fs::remove_file(desk.path("jacobian.fits")).unwrap();
-    Run::resume(desk.path("halting"), RunOptions::new()).unwrap().unwrap().finish().unwrap();
-    desk.assert_same("whole", "halting");
+    Run::start(&recipe, RunOptions::new().out(workspace.path("whole"))).unwrap().finish().unwrap();
+    interrupt_after(3, &recipe, &workspace, "halting");
+    std::fs::remove_file(workspace.path("jacobian.fits")).unwrap();
+    Run::resume(workspace.path("halting"), RunOptions::new()).unwrap().unwrap().finish().unwrap();
+    workspace.assert_same("whole", "halting");
     // What was learned corrects the file, and not the recipe's optics.
-    assert!(!desk.path("whole/learned-instrument.ron").exists());
+    assert!(!workspace.path("whole/learned-instrument.ron").exists());
 }
 
 #[test]
 fn complex_files_are_read_in_each_order_and_wrong_ones_are_explained() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let recipe = small().with("instrument.bands_nm=[620, 650]").unwrap();
     let optics = recipe.model().unwrap();
     let (jacobian, layout) = (optics.jacobian(&flat(&*optics)), optics.layout());
@@ -232,8 +232,8 @@ fn complex_files_are_read_in_each_order_and_wrong_ones_are_explained() {
         Complex64::new(values[place], values[place + pixels])
     };
     let read = |shape: &[usize], value: &dyn Fn(usize) -> Complex64| {
-        desk.write("g.npy", complex_npy(shape, (0..shape.iter().product()).map(value)));
-        recipe.clone().with(&format!("model=Jacobian({:?})", desk.path("g.npy")))?.model()
+        workspace.write("g.npy", complex_npy(shape, (0..shape.iter().product()).map(value)));
+        recipe.clone().with(&format!("model=Jacobian({:?})", workspace.path("g.npy")))?.model()
     };
     let own = |n: usize| at(n / pixels / 2, n / pixels % 2, n % pixels);
     let on_camera = |n: usize| {
@@ -267,7 +267,7 @@ fn complex_files_are_read_in_each_order_and_wrong_ones_are_explained() {
 
 #[test]
 fn a_jacobian_may_leave_out_or_blank_the_absent_actuators_and_be_in_any_length() {
-    let (desk, recipe) = (Desk::new(), small().with("instrument.mirrors.0.circle_pitches=15").unwrap());
+    let (workspace, recipe) = (Workspace::new(), small().with("instrument.mirrors.0.circle_pitches=15").unwrap());
     let optics = recipe.model().unwrap();
     let (jacobian, absent) = (optics.jacobian(&flat(&*optics)), &optics.layout().mirrors[0].absent);
     let column = |actuator: usize| {
@@ -284,8 +284,8 @@ fn a_jacobian_may_leave_out_or_blank_the_absent_actuators_and_be_in_any_length()
         (complex_npy(&[196, 25], blanked), ""),
         (complex_npy(&shape, existing().map(|value| value * 1e9)), "[in 1/m]"),
     ] {
-        desk.write("g.npy", file);
-        let setting = format!("model=Jacobian({:?})", desk.path(&format!("g.npy{brackets}")));
+        workspace.write("g.npy", file);
+        let setting = format!("model=Jacobian({:?})", workspace.path(&format!("g.npy{brackets}")));
         let model = recipe.clone().with(&setting).unwrap().model().unwrap();
         // The optics multiply in single precision.
         assert!(!absent.is_empty() && distance(&model.field(&step), &jacobian.apply(&step)) < 1e-5, "{brackets}");
@@ -294,10 +294,10 @@ fn a_jacobian_may_leave_out_or_blank_the_absent_actuators_and_be_in_any_length()
 
 #[test]
 fn a_damaged_jacobian_is_refused_or_used_and_never_a_panic() {
-    let desk = Desk::new();
-    write_jacobian(&desk, &*small().model().unwrap());
-    let whole = std::fs::read(desk.path("jacobian.fits")).unwrap();
-    let recipe = small().with(&format!("model=Jacobian({:?})", desk.path("damaged.fits"))).unwrap();
+    let workspace = Workspace::new();
+    write_jacobian(&workspace, &*small().model().unwrap());
+    let whole = std::fs::read(workspace.path("jacobian.fits")).unwrap();
+    let recipe = small().with(&format!("model=Jacobian({:?})", workspace.path("damaged.fits"))).unwrap();
     let changes = prop::collection::vec((any::<bool>(), any::<Index>(), any::<u8>()), 1..6);
     proptest!(crate::fuzz::seeded(150), |(changes in changes, cut in prop::option::weighted(0.2, any::<Index>()))| {
         let mut bytes = whole.clone();
@@ -310,7 +310,7 @@ fn a_damaged_jacobian_is_refused_or_used_and_never_a_panic() {
             }
         }
         bytes.truncate(cut.map_or(usize::MAX, |cut| cut.index(whole.len())));
-        desk.write("damaged.fits", bytes);
+        workspace.write("damaged.fits", bytes);
         match recipe.model() {
             Ok(model) => prop_assert!(model.jacobian(&flat(&*model)).values().iter().all(|value| value.is_finite())),
             Err(error) => prop_assert!(error.kind() == ErrorKind::Input && error.field() == Some("model"), "{error}"),
@@ -320,9 +320,9 @@ fn a_damaged_jacobian_is_refused_or_used_and_never_a_panic() {
 
 #[test]
 fn a_jacobian_of_any_shape_is_refused_or_fills_the_model() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let recipe = small().with("instrument.mirrors.0.actuators=3").unwrap();
-    let recipe = recipe.with(&format!("model=Jacobian({:?})", desk.path("g.npy[as is]"))).unwrap();
+    let recipe = recipe.with(&format!("model=Jacobian({:?})", workspace.path("g.npy[as is]"))).unwrap();
     let actuators = prop::sample::select(vec![vec![9], vec![3, 3], vec![1, 9], vec![8]]);
     let pixels = prop::sample::select(vec![vec![25], vec![429], vec![13, 33], vec![5, 5], vec![]]);
     let axes =
@@ -330,7 +330,7 @@ fn a_jacobian_of_any_shape_is_refused_or_fills_the_model() {
     proptest!(crate::fuzz::seeded(60), |(axes in axes.prop_shuffle())| {
         let shape = axes.concat();
         let values = (0..shape.iter().product()).map(|place: usize| 1e-4 * Complex64::cis(place as f64));
-        desk.write("g.npy", complex_npy(&shape, values));
+        workspace.write("g.npy", complex_npy(&shape, values));
         match recipe.model() {
             Ok(model) => {
                 let column = model.jacobian(&flat(&*model)).apply(&[1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]);

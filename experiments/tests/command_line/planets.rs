@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 
 use crate::honesty::configuration;
-use crate::{Desk, VORTEX};
+use crate::{VORTEX, Workspace};
 
 /// Each leaves light that the filter takes for incoherent. The last is a filter that is 10% wide, unknown to the recipe.
 fn benches() -> Vec<String> {
@@ -14,19 +14,19 @@ fn benches() -> Vec<String> {
     vec!["drift_nm_per_root_s: 0.1,".to_owned(), "flaws: Laboratory(),".to_owned(), wide]
 }
 
-fn dug(desk: &Desk, changes: &[&str]) -> RunFolder {
+fn dug(workspace: &Workspace, changes: &[&str]) -> RunFolder {
     let recipe =
         changes.iter().fold(Recipe::from_text(VORTEX, ".").unwrap(), |recipe, change| recipe.with(change).unwrap());
     // A method that diverges on a flawed bench still lists what it has found.
-    drop(Run::start(&recipe, RunOptions::new().out(desk.path("run"))).unwrap().finish());
-    RunFolder::open(desk.path("run")).unwrap()
+    drop(Run::start(&recipe, RunOptions::new().out(workspace.path("run"))).unwrap().finish());
+    RunFolder::open(workspace.path("run")).unwrap()
 }
 
 fn listed(seed: u64, bench: &str) -> Vec<Vec<f64>> {
-    let desk = Desk::new();
-    dug(&desk, &[&format!("seed={seed}"), "estimator=IntensityEkf()", &format!("backend=Simulator({bench})")]);
+    let workspace = Workspace::new();
+    dug(&workspace, &[&format!("seed={seed}"), "estimator=IntensityEkf()", &format!("backend=Simulator({bench})")]);
     let row = |line: &str| line.split(',').map(|cell| cell.parse().unwrap()).collect();
-    desk.read("run/planets.csv").lines().skip(1).map(row).collect()
+    workspace.read("run/planets.csv").lines().skip(1).map(row).collect()
 }
 
 proptest! {
@@ -50,7 +50,7 @@ fn one_that_is_there_is_listed_alone() {
 #[test]
 fn stray_light_that_outshines_the_hole_hardly_slows_the_dig() {
     for methods in ["monitor_every=1", "estimator=IntensityEkf()", "estimator=Batch()"] {
-        let end = |light: &str| dug(&Desk::new(), &[methods, light]).summary().contrast_true.unwrap();
+        let end = |light: &str| dug(&Workspace::new(), &[methods, light]).summary().contrast_true.unwrap();
         let clean = end("seed=1");
         for light in ["backend.background_contrast=1e-5", "backend.planets=[(position: (4, 1), contrast: 1e-6)]"] {
             assert!(end(light) < 3.0 * clean, "{methods} with {light}: {:e} against {clean:e}", end(light));

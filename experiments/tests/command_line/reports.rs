@@ -4,7 +4,7 @@ use base64::Engine;
 use darkhole::{Run, RunFolder, RunOptions};
 use serde_json::{Value, json};
 
-use crate::Desk;
+use crate::Workspace;
 
 const HEADER: &str = "iteration,stage,frames,probe_frames,contrast_measured,contrast_estimated,contrast_true\n";
 
@@ -19,18 +19,18 @@ pub fn plane(text: &Value) -> Vec<f64> {
     bytes.chunks(2).map(|half| f64::from(f32::from_le_bytes([0, 0, half[0], half[1]]))).collect()
 }
 
-fn edit_summary(desk: &Desk, folder: &str, key: &str, value: Value) {
+fn edit_summary(workspace: &Workspace, folder: &str, key: &str, value: Value) {
     let name = format!("{folder}/summary.json");
-    let mut summary: Value = serde_json::from_str(&desk.read(&name)).unwrap();
+    let mut summary: Value = serde_json::from_str(&workspace.read(&name)).unwrap();
     summary[key] = value;
-    desk.write(&name, summary.to_string());
+    workspace.write(&name, summary.to_string());
 }
 
 #[test]
 fn a_run_writes_a_report_with_its_own_numbers_and_the_same_can_be_had_again() {
-    let desk = Desk::new();
-    desk.succeed("run small.ron --out run");
-    let (page, folder) = (desk.read("run/report.html"), RunFolder::open(desk.path("run")).unwrap());
+    let workspace = Workspace::new();
+    workspace.succeed("run small.ron --out run");
+    let (page, folder) = (workspace.read("run/report.html"), RunFolder::open(workspace.path("run")).unwrap());
     let data = data(&page);
     let truths: Vec<_> = folder.history().iter().map(|record| record.contrast_true).collect();
     assert_eq!(data["history"]["true"], json!(truths));
@@ -43,97 +43,97 @@ fn a_run_writes_a_report_with_its_own_numbers_and_the_same_can_be_had_again() {
     assert!(close(plane(&last["variance"]), &folder.iteration(6).unwrap().estimate.unwrap().variance));
 
     for again in ["report run", "resume run"] {
-        std::fs::remove_file(desk.path("run/report.html")).unwrap();
-        desk.succeed(again);
-        assert!(desk.read("run/report.html") == page, "{again}");
+        std::fs::remove_file(workspace.path("run/report.html")).unwrap();
+        workspace.succeed(again);
+        assert!(workspace.read("run/report.html") == page, "{again}");
     }
 }
 
 #[test]
 fn a_run_that_is_unfinished_damaged_or_never_began_has_a_report_that_says_so() {
-    let desk = Desk::new();
-    desk.succeed("run small.ron --out run");
-    edit_summary(&desk, "run", "status", json!("running"));
-    desk.write("run/iterations/000003.fits", "torn");
-    desk.succeed("report run");
-    let page = desk.read("run/report.html");
+    let workspace = Workspace::new();
+    workspace.succeed("run small.ron --out run");
+    edit_summary(&workspace, "run", "status", json!("running"));
+    workspace.write("run/iterations/000003.fits", "torn");
+    workspace.succeed("report run");
+    let page = workspace.read("run/report.html");
     assert!(page.contains("the run is unfinished") && page.contains("000003.fits"));
     assert_eq!(data(&page)["snapshots"].as_array().unwrap().len(), 6);
 
     let dead = r#"backend=Process(command: ["sh", "-c", "exit 3"])"#;
-    assert_eq!(desk.attempt("run small.ron --out dead --set", &[dead]).status, Some(1));
-    assert!(desk.read("dead/report.html").contains("the run failed: "));
+    assert_eq!(workspace.attempt("run small.ron --out dead --set", &[dead]).status, Some(1));
+    assert!(workspace.read("dead/report.html").contains("the run failed: "));
 }
 
 #[test]
 fn a_long_run_on_a_large_camera_has_a_small_report_that_keeps_both_ends() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let camera = "instrument.camera=(size: (300, 100), pixels_per_lambda_d: 20.0)";
     let hole = "dark_hole=Rectangle(x: (5.8, 6.0), y: (-0.1, 0.1), sides: One)";
     let words = "run small.ron --out run --set stop.iterations=130 --set monitor_every=10 --set safety.divergence_factor=None --set";
-    assert_eq!(desk.attempt(words, &[camera, "--set", hole]).status, Some(0));
-    let page = desk.read("run/report.html");
+    assert_eq!(workspace.attempt(words, &[camera, "--set", hole]).status, Some(0));
+    let page = workspace.read("run/report.html");
     let data = data(&page);
     let iterations: Vec<_> = data["snapshots"].as_array().unwrap().iter().map(|one| &one["iteration"]).collect();
     assert!(page.len() < 5_000_000 && iterations.len() < 131);
     assert_eq!([iterations[0], iterations[1], iterations[iterations.len() - 1]], [0, 1, 130]);
 
     assert_eq!(data["camera"]["cells"], json!([150, 50]));
-    let image = RunFolder::open(desk.path("run")).unwrap().image(0).unwrap().unwrap();
+    let image = RunFolder::open(workspace.path("run")).unwrap().image(0).unwrap().unwrap();
     let mean = [0, 1, 300, 301].iter().map(|offset| image[20 * 300 + 260 + offset]).sum::<f64>() / 4.0;
     assert!((plane(&data["snapshots"][0]["image"])[10 * 150 + 130] / mean - 1.0).abs() < 0.004);
 }
 
 #[test]
 fn users_text_stays_text() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let text = "</script><!--<b onclick='x'>&amp;";
-    desk.succeed("run small.ron --out <b>");
-    edit_summary(&desk, "<b>", "name", json!(text));
-    edit_summary(&desk, "<b>", "warnings", json!([text]));
-    desk.write("<b>/recipe.ron", text);
-    desk.succeed("report <b>");
-    desk.succeed("compare <b>");
-    for page in [desk.read("<b>/report.html"), desk.read("compare.html")] {
+    workspace.succeed("run small.ron --out <b>");
+    edit_summary(&workspace, "<b>", "name", json!(text));
+    edit_summary(&workspace, "<b>", "warnings", json!([text]));
+    workspace.write("<b>/recipe.ron", text);
+    workspace.succeed("report <b>");
+    workspace.succeed("compare <b>");
+    for page in [workspace.read("<b>/report.html"), workspace.read("compare.html")] {
         assert!(!page.contains("<b>") && !page.contains("<b ") && !page.contains("<!--"));
     }
-    assert_eq!(data(&desk.read("<b>/report.html"))["name"], text);
+    assert_eq!(data(&workspace.read("<b>/report.html"))["name"], text);
 }
 
 #[test]
 fn looking_at_a_folder_starts_nothing_and_leaves_a_newer_format_untouched() {
-    let desk = Desk::new();
-    desk.succeed("run small.ron --out run");
-    let bench = format!(r#"backend: Process(command: ["touch", {:?}]), probes:"#, desk.path("started"));
-    desk.write("run/recipe.ron", crate::SMALL.replace("probes:", &bench));
-    desk.succeed("report run");
-    desk.succeed("compare run");
-    assert!(!desk.path("started").exists());
+    let workspace = Workspace::new();
+    workspace.succeed("run small.ron --out run");
+    let bench = format!(r#"backend: Process(command: ["touch", {:?}]), probes:"#, workspace.path("started"));
+    workspace.write("run/recipe.ron", crate::SMALL.replace("probes:", &bench));
+    workspace.succeed("report run");
+    workspace.succeed("compare run");
+    assert!(!workspace.path("started").exists());
 
-    desk.succeed("run small.ron --out newer");
-    edit_summary(&desk, "newer", "format", json!(2));
-    let before = desk.files("newer");
+    workspace.succeed("run small.ron --out newer");
+    edit_summary(&workspace, "newer", "format", json!(2));
+    let before = workspace.files("newer");
     for words in ["report newer", "compare run newer", "compare run --out newer/compare.html"] {
-        desk.attempt(words, &[]).assert_fails(2, "format");
+        workspace.attempt(words, &[]).assert_fails(2, "format");
     }
-    assert!(desk.files("newer") == before);
+    assert!(workspace.files("newer") == before);
 
-    desk.attempt("compare run --out small.ron", &[]).assert_fails(2, "is not a report");
-    desk.attempt("report run --out run/history.csv", &[]).assert_fails(2, "is not a report");
-    desk.attempt("compare run --contrast 0", &[]).assert_fails(2, "between 0 and 1");
-    desk.attempt("report nowhere", &[]).assert_fails(2, "is not a folder");
+    workspace.attempt("compare run --out small.ron", &[]).assert_fails(2, "is not a report");
+    workspace.attempt("report run --out run/history.csv", &[]).assert_fails(2, "is not a report");
+    workspace.attempt("compare run --contrast 0", &[]).assert_fails(2, "between 0 and 1");
+    workspace.attempt("report nowhere", &[]).assert_fails(2, "is not a folder");
 }
 
 #[test]
 fn compare_counts_the_frames_and_is_not_fooled_by_a_lucky_measurement() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let histories = [
         ("simulated", "0,0,1,0,,,1e-4\n1,0,4,2,,,2e-6\n2,0,7,4,,,9e-8\n"),
         ("bench", "0,0,1,0,1e-4,,\n1,0,6,4,1e-9,5e-7,\n2,0,11,8,-1e-8,2e-7,\n"),
     ];
     for (name, rows) in histories {
-        desk.succeed(&format!("run small.ron --set stop.iterations=1 --out {name}"));
-        desk.write(&format!("{name}/history.csv"), format!("{HEADER}{rows}"));
+        workspace.succeed(&format!("run small.ron --set stop.iterations=1 --out {name}"));
+        workspace.write(&format!("{name}/history.csv"), format!("{HEADER}{rows}"));
     }
     let table = "\
 frames to reach a contrast
@@ -142,27 +142,27 @@ simulated       1/1         9.0e-8        7        7
 bench           1/1         2.0e-7        6        -
 compare.html
 ";
-    assert_eq!(desk.succeed("compare simulated bench/ --contrast 1e-6,1e-7").output, table);
-    let reply = desk.succeed("compare bench --contrast 1e-7 --by measured --json").json();
+    assert_eq!(workspace.succeed("compare simulated bench/ --contrast 1e-6,1e-7").output, table);
+    let reply = workspace.succeed("compare bench --contrast 1e-7 --by measured --json").json();
     assert_eq!(reply["rows"][0]["reached"][0]["probe_frames"]["median"], 4.0);
-    assert!(desk.succeed("compare simulated").output.contains("contrast  to 1e-5  to 1e-6  to 1e-7\n"));
+    assert!(workspace.succeed("compare simulated").output.contains("contrast  to 1e-5  to 1e-6  to 1e-7\n"));
 }
 
 #[test]
 fn a_sweep_gives_medians_and_quartiles_that_count_the_runs_that_failed() {
-    let desk = Desk::new();
-    desk.succeed("sweep small.ron --seeds 4 --set stop.iterations=1 --out sweep");
-    assert!(desk.read("sweep/report.html").contains("4 of 4 runs finished"));
+    let workspace = Workspace::new();
+    workspace.succeed("sweep small.ron --seeds 4 --set stop.iterations=1 --out sweep");
+    assert!(workspace.read("sweep/report.html").contains("4 of 4 runs finished"));
     for (run, end) in ["3,2,,,1e-8", "5,4,,,2e-8", "9,8,,,4e-8", "3,2,,,1e-3"].iter().enumerate() {
-        desk.write(&format!("sweep/runs/{run:04}/history.csv"), format!("{HEADER}0,0,1,0,,,1e-4\n1,0,{end}\n"));
+        workspace.write(&format!("sweep/runs/{run:04}/history.csv"), format!("{HEADER}0,0,1,0,,,1e-4\n1,0,{end}\n"));
     }
-    edit_summary(&desk, "sweep/runs/0003", "status", json!("failed"));
-    let row = &desk.succeed("compare sweep --contrast 1e-7 --json").json()["rows"][0];
+    edit_summary(&workspace, "sweep/runs/0003", "status", json!("failed"));
+    let row = &workspace.succeed("compare sweep --contrast 1e-7 --json").json()["rows"][0];
     assert_eq!(row["reached"][0]["frames"], json!({"lower": 4.5, "median": 7.0, "upper": null}));
     assert_eq!(row["finished"], 3);
 
-    desk.succeed("report sweep");
-    let page = desk.read("sweep/report.html");
+    workspace.succeed("report sweep");
+    let page = workspace.read("sweep/report.html");
     assert!(page.contains("run 3 (small) failed"));
     // At 5 frames the four stand at 1e-8, 2e-8, 1e-4 and 1e-3.
     let point = &data(&page)["lines"][0]["frames"][2];
@@ -171,57 +171,57 @@ fn a_sweep_gives_medians_and_quartiles_that_count_the_runs_that_failed() {
 
 #[test]
 fn the_report_follows_a_run_and_ends_as_if_written_once() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let recipe = crate::small().with("stop.iterations=1000000").and_then(|recipe| recipe.with("monitor_every=3"));
-    let mut run = Run::start(&recipe.unwrap(), RunOptions::new().out(desk.path("run"))).unwrap();
+    let mut run = Run::start(&recipe.unwrap(), RunOptions::new().out(workspace.path("run"))).unwrap();
     for _ in 0..2 {
-        let older = desk.read("run/report.html");
-        while desk.read("run/report.html") == older {
+        let older = workspace.read("run/report.html");
+        while workspace.read("run/report.html") == older {
             std::thread::sleep(std::time::Duration::from_millis(100));
             run.step().unwrap();
         }
     }
-    let live = desk.read("run/report.html");
+    let live = workspace.read("run/report.html");
     assert!(live.contains(r#"<p id="live""#) && !live.contains("the run is unfinished"));
-    desk.succeed("report run --out fresh.html");
-    assert!(data(&live) == data(&desk.read("fresh.html")));
+    workspace.succeed("report run --out fresh.html");
+    assert!(data(&live) == data(&workspace.read("fresh.html")));
     assert_eq!(data(&live)["snapshots"].as_array().unwrap().len(), run.record().iteration + 1);
 
     // A run that is killed just as it finishes leaves the report of one that goes on.
-    desk.succeed("run small.ron --out other");
-    let last = desk.read("other/report.html");
-    desk.write("other/report.html", live);
-    desk.succeed("resume other");
-    assert!(desk.read("other/report.html") == last && !last.contains(r#"<p id="live""#));
+    workspace.succeed("run small.ron --out other");
+    let last = workspace.read("other/report.html");
+    workspace.write("other/report.html", live);
+    workspace.succeed("resume other");
+    assert!(workspace.read("other/report.html") == last && !last.contains(r#"<p id="live""#));
 }
 
 #[test]
 fn the_scoring_regions_contrast_is_shown_if_there_is_one() {
-    let desk = Desk::new();
-    desk.succeed("run small.ron --out plain");
-    desk.succeed("run small.ron --out scored --set scoring_region=Rectangle(x:(4,5),y:(-1,1))");
-    let (page, folder) = (desk.read("scored/report.html"), RunFolder::open(desk.path("scored")).unwrap());
+    let workspace = Workspace::new();
+    workspace.succeed("run small.ron --out plain");
+    workspace.succeed("run small.ron --out scored --set scoring_region=Rectangle(x:(4,5),y:(-1,1))");
+    let (page, folder) = (workspace.read("scored/report.html"), RunFolder::open(workspace.path("scored")).unwrap());
     let scores: Vec<_> = folder.history().iter().map(|record| record.score_true.unwrap()).collect();
     assert_eq!(data(&page)["history"]["scoreTrue"], json!(scores));
     assert!(
         page.contains(&format!("s light in the scoring region</td><td>{} × 10", &format!("{:.1e}", scores[6])[..3]))
     );
-    assert!(page.contains("Scoring region") && !desk.read("plain/report.html").contains("coring region"));
+    assert!(page.contains("Scoring region") && !workspace.read("plain/report.html").contains("coring region"));
 }
 
 #[test]
 fn compare_labels_runs_by_the_settings_in_which_they_differ() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     for (name, changes) in [
         ("a", "--set probes.pairs=2"),
         ("b", "--set probes.pairs=2 --set estimator.covariance=PerPixel --set dark_hole.x=(4,5)"),
         ("c", "--set probes.pairs=3 --set estimator=Batch"),
         ("twin", "--set probes.pairs=2"),
     ] {
-        desk.succeed(&format!("run small.ron --set stop.iterations=1 --out {name} {changes}"));
+        workspace.succeed(&format!("run small.ron --set stop.iterations=1 --out {name} {changes}"));
     }
     let settings = |folders: &str| -> Vec<Value> {
-        let reply = desk.succeed(&format!("compare {folders} --json")).json();
+        let reply = workspace.succeed(&format!("compare {folders} --json")).json();
         reply["rows"].as_array().unwrap().iter().map(|row| row["settings"].clone()).collect()
     };
     assert_eq!(settings("a twin"), ["", ""]);
@@ -229,16 +229,16 @@ fn compare_labels_runs_by_the_settings_in_which_they_differ() {
     let all = settings("a b c");
     assert_eq!(all[1], "estimator.covariance=PerPixel dark_hole.x=(4.0,5.0) estimator=Kalman probes.pairs=2");
     assert_eq!(all[2], "estimator=Batch probes.pairs=3 dark_hole.x=(4.0,6.0)");
-    assert!(desk.succeed("compare a c").output.contains("\nestimator=Batch probes.pairs=3 (c)  "));
-    assert_eq!(data(&desk.read("compare.html"))["lines"][0]["label"], "estimator=Kalman probes.pairs=2 (a)");
+    assert!(workspace.succeed("compare a c").output.contains("\nestimator=Batch probes.pairs=3 (c)  "));
+    assert_eq!(data(&workspace.read("compare.html"))["lines"][0]["label"], "estimator=Kalman probes.pairs=2 (a)");
 }
 
 #[test]
 fn a_mixture_is_shown_as_its_mean_and_then_each_cause() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let light = "--set instrument.bandwidth=0.1 --set instrument.star.jitter=0.01";
-    desk.succeed(&format!("run small.ron --out run {light} --set stop=(seconds:1)"));
-    let page = desk.read("run/report.html");
+    workspace.succeed(&format!("run small.ron --out run {light} --set stop=(seconds:1)"));
+    let page = workspace.read("run/report.html");
     let rows = ["The mixture of starlight", "Its mean field", "Its spread from bandwidth", "Its spread from pointing"];
     assert!(rows.map(|row| page.find(&format!("<td>{row}</td>")).unwrap()).is_sorted());
     assert!(page.contains("until its time ran out"));

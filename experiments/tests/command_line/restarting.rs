@@ -3,48 +3,48 @@
 use darkhole::RunFolder;
 use darkhole::core::array;
 
-use crate::{Desk, VORTEX};
+use crate::{VORTEX, Workspace};
 
 const LEARNING: &str = "--set estimator=Iekf(learn:[MirrorGains,Registration]) --set backend.mirror_gain_error=0.2";
 
 /// The mean gain that a run's learned instrument has.
-fn learned_gain(desk: &Desk, run: &str) -> f64 {
-    let gains = array::read(desk.path(&format!("{run}/learned-instrument-gains-0.fits"))).unwrap();
+fn learned_gain(workspace: &Workspace, run: &str) -> f64 {
+    let gains = array::read(workspace.path(&format!("{run}/learned-instrument-gains-0.fits"))).unwrap();
     gains.values().iter().sum::<f64>() / gains.values().len() as f64
 }
 
 #[test]
 fn it_is_handed_on_from_run_to_run_and_never_counted_twice() {
-    let desk = Desk::new();
-    desk.succeed(&format!("run small.ron --out first {LEARNING}"));
-    let gain = learned_gain(&desk, "first");
+    let workspace = Workspace::new();
+    workspace.succeed(&format!("run small.ron --out first {LEARNING}"));
+    let gain = learned_gain(&workspace, "first");
     assert!((gain - 1.0).abs() > 0.01, "{gain}");
 
     // An estimator that learns nothing passes it on, and so does the folder's own recipe.
-    desk.succeed("run small.ron --out second --set start=first --set backend.mirror_gain_error=0.2");
-    desk.succeed("run second/recipe.ron --out again");
-    assert_eq!([learned_gain(&desk, "second"), learned_gain(&desk, "again")], [gain; 2]);
-    desk.succeed(&format!("run small.ron --out third --set start=second/command.fits {LEARNING}"));
-    let learned = |file: &str| array::read(desk.path(&format!("{file}[LEARNED]"))).unwrap().into_values();
+    workspace.succeed("run small.ron --out second --set start=first --set backend.mirror_gain_error=0.2");
+    workspace.succeed("run second/recipe.ron --out again");
+    assert_eq!([learned_gain(&workspace, "second"), learned_gain(&workspace, "again")], [gain; 2]);
+    workspace.succeed(&format!("run small.ron --out third --set start=second/command.fits {LEARNING}"));
+    let learned = |file: &str| array::read(workspace.path(&format!("{file}[LEARNED]"))).unwrap().into_values();
     assert_eq!(learned("third/iterations/000000.fits"), learned("first/command.fits"));
     assert_ne!(learned("third/command.fits"), learned("first/command.fits"));
 
     let told = "run small.ron --out told --set start=first --set instrument=File(\"first/learned-instrument.ron\")";
-    assert!(desk.succeed(told).errors.contains("what that run learned about them is not added"));
-    assert!(!desk.path("told/learned-instrument.ron").exists());
+    assert!(workspace.succeed(told).errors.contains("what that run learned about them is not added"));
+    assert!(!workspace.path("told/learned-instrument.ron").exists());
 }
 
 #[test]
 fn the_simulator_stays_the_same_bench_for_a_learned_instrument() {
-    let desk = Desk::new();
-    desk.succeed(&format!("run small.ron --out first {LEARNING}"));
+    let workspace = Workspace::new();
+    workspace.succeed(&format!("run small.ron --out first {LEARNING}"));
     let again = |from: &str, out: &str| {
         let told = format!("--set start=first --set instrument=File(\"{from}/learned-instrument.ron\")");
-        desk.succeed(&format!("run small.ron --out {out} {told} {LEARNING}"));
+        workspace.succeed(&format!("run small.ron --out {out} {told} {LEARNING}"));
     };
     again("first", "second");
     again("second", "third");
-    let history = |run: &str| darkhole::RunFolder::open(desk.path(run)).unwrap().history().to_vec();
+    let history = |run: &str| darkhole::RunFolder::open(workspace.path(run)).unwrap().history().to_vec();
     let dug = history("first").last().unwrap().contrast_true.unwrap();
     for run in ["second", "third"] {
         assert!((history(run)[0].contrast_true.unwrap() / dug - 1.0).abs() < 1e-6, "{run}");
@@ -53,12 +53,12 @@ fn the_simulator_stays_the_same_bench_for_a_learned_instrument() {
 
 #[test]
 fn a_run_from_a_dug_holes_folder_stays_as_dark() {
-    let desk = Desk::new();
-    desk.write("vortex.ron", VORTEX);
-    desk.succeed("run vortex.ron --out first");
-    desk.succeed("run vortex.ron --out second --set start=first");
+    let workspace = Workspace::new();
+    workspace.write("vortex.ron", VORTEX);
+    workspace.succeed("run vortex.ron --out first");
+    workspace.succeed("run vortex.ron --out second --set start=first");
     let [first, second] = ["first", "second"].map(|run| {
-        let folder = darkhole::RunFolder::open(desk.path(run)).unwrap();
+        let folder = darkhole::RunFolder::open(workspace.path(run)).unwrap();
         folder.history().iter().map(|row| row.contrast_true.unwrap()).collect::<Vec<_>>()
     });
     let dug = first[first.len() - 1];
@@ -67,10 +67,10 @@ fn a_run_from_a_dug_holes_folder_stays_as_dark() {
 
 #[test]
 fn the_simulators_drift_goes_on_from_the_run_that_start_names() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let run = |name: &str, flags: &str| {
-        desk.succeed(&format!("run small.ron --out {name} --set backend.drift_nm_per_root_s=1 {flags}"));
-        RunFolder::open(desk.path(name)).unwrap().history().to_vec()
+        workspace.succeed(&format!("run small.ron --out {name} --set backend.drift_nm_per_root_s=1 {flags}"));
+        RunFolder::open(workspace.path(name)).unwrap().history().to_vec()
     };
     let (first, second) = (run("first", "--set stop.iterations=40"), run("second", "--set start=first"));
     // One more frame's drift lies between them. Without the 121 before, the shape would leave all of those.

@@ -3,7 +3,7 @@
 use darkhole::RunFolder;
 use darkhole::core::array::{Image, write_fits};
 
-use crate::Desk;
+use crate::Workspace;
 
 /// Two mirrors of 4 × 4 without their corners.
 const RECIPE: &str = "Experiment(
@@ -19,12 +19,12 @@ fn numbered() -> Vec<f64> {
     grid.into_iter().chain(grid.map(|number| if number > 0 { number + 12 } else { 0 })).map(f64::from).collect()
 }
 
-fn desk() -> Desk {
-    let (desk, list): (_, Vec<f64>) = (Desk::new(), (1..=24).map(f64::from).collect());
-    desk.write("recipe.ron", RECIPE.replace("MIRROR", MIRROR));
+fn workspace() -> Workspace {
+    let (workspace, list): (_, Vec<f64>) = (Workspace::new(), (1..=24).map(f64::from).collect());
+    workspace.write("recipe.ron", RECIPE.replace("MIRROR", MIRROR));
     let save = |name: &str, shape: &[usize], values: &[f64], change: fn(f64) -> f64, unit: &str| {
         let values: Vec<f64> = values.iter().copied().map(change).collect();
-        write_fits(desk.path(name), &[Image::new(shape, &values).card("BUNIT", unit)]).unwrap();
+        write_fits(workspace.path(name), &[Image::new(shape, &values).card("BUNIT", unit)]).unwrap();
     };
     save("metres.fits", &[2, 4, 4], &numbered(), |nm| nm * 1e-9, "");
     save("microns.fits", &[2, 4, 4], &numbered(), |nm| nm * 1e-3, "microns");
@@ -32,17 +32,18 @@ fn desk() -> Desk {
     save("steps.fits", &[2, 4, 4], &numbered(), |nm| nm, "DAC");
     save("blank.fits", &[2, 4, 4], &numbered(), |nm| if nm == 0.0 { f64::NAN } else { 50.0 - nm / 4.0 }, "V");
     save("lost.fits", &[2, 4, 4], &numbered(), |nm| if nm == 4.0 { f64::NAN } else { nm }, "");
-    desk.write("headed.csv", list.iter().fold("height (um)".to_owned(), |text, nm| format!("{text}\n{}", nm / 1e3)));
+    workspace
+        .write("headed.csv", list.iter().fold("height (um)".to_owned(), |text, nm| format!("{text}\n{}", nm / 1e3)));
     save("list.fits", &[24], &list, |nm| nm, "");
     save("rows.fits", &[2, 12], &list, |nm| nm, "");
     save("first.fits", &[4, 4], &numbered()[..16], |nm| 50.0 - nm / 4.0, "");
     save("second.fits", &[12, 1], &list[12..], |nm| 50.0 - nm / 4.0, "");
-    desk
+    workspace
 }
 
 #[test]
 fn every_form_gives_the_same_first_shape() {
-    let desk = desk();
+    let workspace = workspace();
     for (number, changes) in [
         "start=metres.fits --set start_unit=Metres",
         "start=microns.fits",
@@ -57,31 +58,31 @@ fn every_form_gives_the_same_first_shape() {
     .into_iter()
     .enumerate()
     {
-        desk.succeed(&format!("run recipe.ron --out run-{number} --set {changes}"));
-        let start = RunFolder::open(desk.path(&format!("run-{number}"))).unwrap().iteration(0).unwrap().command;
+        workspace.succeed(&format!("run recipe.ron --out run-{number} --set {changes}"));
+        let start = RunFolder::open(workspace.path(&format!("run-{number}"))).unwrap().iteration(0).unwrap().command;
         assert!((&start - &numbered().into()).peak_nm() < 1e-9, "{changes}: {start:?}");
-        desk.succeed(&format!("check run-{number}/recipe.ron"));
+        workspace.succeed(&format!("check run-{number}/recipe.ron"));
     }
-    desk.succeed("field recipe.ron --command list.fits --out one.fits");
-    desk.succeed("field recipe.ron --command first.fits --command second.fits --unit V --out two.fits");
-    assert_eq!(std::fs::read(desk.path("one.fits")).unwrap(), std::fs::read(desk.path("two.fits")).unwrap());
+    workspace.succeed("field recipe.ron --command list.fits --out one.fits");
+    workspace.succeed("field recipe.ron --command first.fits --command second.fits --unit V --out two.fits");
+    assert_eq!(std::fs::read(workspace.path("one.fits")).unwrap(), std::fs::read(workspace.path("two.fits")).unwrap());
 }
 
 #[test]
 fn a_shape_in_metres_is_refused_with_a_line_that_reads_it_and_that_its_folder_keeps() {
-    let desk = desk();
+    let workspace = workspace();
     let line = r#""metres.fits[in m]""#;
-    desk.attempt("check recipe.ron --set start=metres.fits", &[]).assert_fails(2, line);
-    desk.attempt("field recipe.ron --command metres.fits --out field.fits", &[]).assert_fails(2, line);
-    assert_eq!(desk.attempt("run recipe.ron --out run --set", &[&format!("start={line}")]).status, Some(0));
-    desk.succeed("run run/recipe.ron --out again");
-    let start = RunFolder::open(desk.path("again")).unwrap().iteration(0).unwrap().command;
+    workspace.attempt("check recipe.ron --set start=metres.fits", &[]).assert_fails(2, line);
+    workspace.attempt("field recipe.ron --command metres.fits --out field.fits", &[]).assert_fails(2, line);
+    assert_eq!(workspace.attempt("run recipe.ron --out run --set", &[&format!("start={line}")]).status, Some(0));
+    workspace.succeed("run run/recipe.ron --out again");
+    let start = RunFolder::open(workspace.path("again")).unwrap().iteration(0).unwrap().command;
     assert!((&start - &numbered().into()).peak_nm() < 1e-9, "{start:?}");
 }
 
 #[test]
 fn files_that_do_not_fit_the_mirrors_are_refused() {
-    let desk = desk();
+    let workspace = workspace();
     for (changes, words) in [
         ("start=second.fits", "the 12 + 12 actuators that exist"),
         (r#"start_mirrors=["first.fits","first.fits","first.fits"]"#, "3 files for 2 mirrors"),
@@ -92,21 +93,21 @@ fn files_that_do_not_fit_the_mirrors_are_refused() {
         ("start=list.fits --set start_unit=Metres", "more than a millimetre"),
         ("start=list.fits --set start_unit=Volts --set instrument.mirrors.1.voltages=None", "`voltages: ("),
     ] {
-        desk.attempt(&format!("check recipe.ron --set {changes}"), &[]).assert_fails(2, words);
+        workspace.attempt(&format!("check recipe.ron --set {changes}"), &[]).assert_fails(2, words);
     }
 }
 
 #[test]
 fn the_built_in_methods_dig_within_rules_in_volts() {
-    let desk = Desk::new();
+    let workspace = Workspace::new();
     let uneven =
         |stride: usize| (0..256).map(move |actuator: usize| (actuator * actuator * stride % 101) as f64 / 100.0);
     let mut flat: Vec<f64> = uneven(37).map(|share| 50.0 + 6.0 * share).collect();
     let gains_nm: Vec<f64> = uneven(59).map(|share| -1.0 - share).collect();
     (flat[120], flat[121]) = (53.0, 53.0);
-    write_fits(desk.path("flat.fits"), &[Image::new(&[16, 16], &flat)]).unwrap();
-    write_fits(desk.path("gains.fits"), &[Image::new(&[16, 16], &gains_nm)]).unwrap();
-    desk.write(
+    write_fits(workspace.path("flat.fits"), &[Image::new(&[16, 16], &flat)]).unwrap();
+    write_fits(workspace.path("gains.fits"), &[Image::new(&[16, 16], &gains_nm)]).unwrap();
+    workspace.write(
         "recipe.ron",
         r#"Experiment(dark_hole: Sector(radius: (2.5, 6), angle_deg: (-80, 80)), stop: (iterations: 6), instrument: Instrument(
             wavelength_nm: 635, pupil: (diameter_mm: 4.6, samples: 48, aperture: Circle()), coronagraph: Vortex(charge: 4),
@@ -114,8 +115,8 @@ fn the_built_in_methods_dig_within_rules_in_volts() {
             mirrors: [(actuators: 16, pitch_um: 300, tied: [[(8, 7), (9, 7)]], voltages: (
                 flat_voltage: File("flat.fits"), gain_nm: File("gains.fits"), max_neighbour_voltage: 9, max_corner_voltage: 12))]))"#,
     );
-    desk.succeed("run recipe.ron --out run");
-    let (run, mut widest) = (RunFolder::open(desk.path("run")).unwrap(), [0.0_f64; 2]);
+    workspace.succeed("run recipe.ron --out run");
+    let (run, mut widest) = (RunFolder::open(workspace.path("run")).unwrap(), [0.0_f64; 2]);
     for frame in 0..run.summary().frames {
         let command = run.frame(frame).unwrap().shot.command;
         let volts = |actuator: usize| flat[actuator] + command[actuator] / gains_nm[actuator];
@@ -133,11 +134,11 @@ fn the_built_in_methods_dig_within_rules_in_volts() {
 
 #[test]
 fn a_list_of_bostons_952_actuators_fills_the_rows_of_its_grid() {
-    let desk = Desk::new();
-    desk.write("list.txt", (1..=952).map(|number| format!("{}\n", f64::from(number) / 64.0)).collect::<String>());
+    let workspace = Workspace::new();
+    workspace.write("list.txt", (1..=952).map(|number| format!("{}\n", f64::from(number) / 64.0)).collect::<String>());
     let mirror = "instrument.mirrors=[(actuators:34,pitch_um:320,circle_pitches:35)]";
-    desk.succeed(&format!("run small.ron --out run --set {mirror} --set start=list.txt --set stop=(frames:1)"));
-    let start = RunFolder::open(desk.path("run")).unwrap().iteration(0).unwrap().command;
+    workspace.succeed(&format!("run small.ron --out run --set {mirror} --set start=list.txt --set stop=(frames:1)"));
+    let start = RunFolder::open(workspace.path("run")).unwrap().iteration(0).unwrap().command;
     let upper = [12, 16, 20, 22, 24, 26, 28, 30, 30, 32, 32, 34, 34, 34, 34, 34, 34];
     let mut heights = (1..).map(|number| f64::from(number) / 64.0);
     for (row, &length) in start.chunks(34).zip(upper.iter().chain(upper.iter().rev())) {

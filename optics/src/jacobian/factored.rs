@@ -99,7 +99,7 @@ impl JacobianOperator for Factored {
     fn adjoint_product(&self, field: &[c64], band: usize) -> Vec<c64> {
         let band = &self.bands[band];
         let sums =
-            linalg::rough_product(band.responses.transpose(), band.gather(1, |_, at| single(field[at])).as_ref());
+            linalg::single_product(band.responses.transpose(), band.gather(1, |_, at| single(field[at])).as_ref());
         // Im z = −Re(i z).
         sums.row_iter().map(|parts| c64::new(parts[0].into(), (-parts[1]).into())).collect()
     }
@@ -127,7 +127,7 @@ impl JacobianFactors for Factored {
         let band = &self.bands[band];
         let commands = Mat::from_fn(commands.nrows(), commands.ncols(), |row, column| commands[(row, column)] as f32);
         let mut fields = Mat::zeros(2 * band.expansion.pixels(), commands.ncols());
-        band.write_fields(linalg::rough_product(band.responses.as_ref(), commands.as_ref()).as_ref(), fields.as_mut());
+        band.write_fields(linalg::single_product(band.responses.as_ref(), commands.as_ref()).as_ref(), fields.as_mut());
         fields
     }
 
@@ -136,7 +136,7 @@ impl JacobianFactors for Factored {
         let field = |pair: usize, pixel| single(c64::new(basis[(pixel, 2 * pair)], basis[(pixels + pixel, 2 * pair)]));
         let rows = band.gather(basis.ncols() / 2, field).transpose().to_owned();
         target.par_col_chunks_mut(BLOCK).enumerate().for_each(|(block, target)| {
-            let sums = linalg::rough_product(rows.as_ref(), band.responses.subcols(block * BLOCK, target.ncols()));
+            let sums = linalg::single_product(rows.as_ref(), band.responses.subcols(block * BLOCK, target.ncols()));
             faer::zip!(target, &sums).for_each(|faer::unzip!(wide, narrow)| *wide = f64::from(*narrow));
         });
     }

@@ -67,7 +67,7 @@ impl<'a> Effects<'a> {
     /// The fields' covariance from the errors that are not learned.
     pub fn noise(&self) -> Mat<f64> {
         let shared = || linalg::gram(self.derivatives(&self.errors.shared_noise, |one| one.deviation).as_ref());
-        let (mut covariance, mut own) = linalg::both(shared, || linalg::rough_gram(self.pokes.as_ref()));
+        let (mut covariance, mut own) = linalg::both(shared, || linalg::single_gram(self.pokes.as_ref()));
         (0..own.nrows()).for_each(|index| own[(index, index)] *= 1.0 + ROUNDING);
         linalg::add_scaled(covariance.as_mut(), (self.errors.gain_noise * self.poke_unit).powi(2), own.as_ref());
         // An error of phase does what one of gain does, times i.
@@ -80,7 +80,7 @@ impl<'a> Effects<'a> {
         let has_ripples = parameters.iter().any(|parameter| matches!(parameter.quantity, Quantity::Aberration(_)));
         let ripples = self.errors.ripples.subrows(self.moved.start, self.moved.len());
         let rippled =
-            linalg::rough_product(self.pokes.as_ref(), if has_ripples { ripples } else { ripples.subcols(0, 0) });
+            linalg::single_product(self.pokes.as_ref(), if has_ripples { ripples } else { ripples.subcols(0, 0) });
         let mut result = Mat::zeros(self.pokes.nrows(), parameters.len());
         for (index, parameter) in parameters.iter().enumerate() {
             let column = result.col_as_slice_mut(index);

@@ -49,7 +49,7 @@ impl Gain {
         }
         let factor =
             Information::new(if single.nrows() < single.ncols() { single.as_ref() } else { single.transpose() })?;
-        let precise_rows = (!factor.is_rough()).then(|| linalg::widened(single.as_ref()));
+        let precise_rows = (!factor.is_single_precision()).then(|| linalg::widened(single.as_ref()));
         Ok(Self { rows: single, precise_rows, factor, shares })
     }
 
@@ -63,7 +63,7 @@ impl Gain {
             return linalg::product(if is_transposed { rows.transpose() } else { rows.as_ref() }, columns);
         }
         let rows = if is_transposed { self.rows.transpose() } else { self.rows.as_ref() };
-        linalg::widened(linalg::rough_product(rows, linalg::narrowed(columns).as_ref()).as_ref())
+        linalg::widened(linalg::single_product(rows, linalg::narrowed(columns).as_ref()).as_ref())
     }
 
     /// K × each column.
@@ -121,10 +121,10 @@ impl Gain {
         let (mut force, weights) = (measurement.zeros(prior.samples), self.shared(rows.weights.iter().copied()));
         let of_source = |source: usize| {
             let (fields, root) = (prior.fields_of(source)?, prior.root_of(source));
-            let right = linalg::rough_product_with_transposed_lower(right.subcols(0, root.ncols()), root);
+            let right = linalg::single_product_with_transposed_lower(right.subcols(0, root.ncols()), root);
             let in_image = |(number, image): (usize, &Image)| {
                 let place = [Some(image.field), image.probe].iter().position(|&unknown| unknown == Some(source))?;
-                let gains = linalg::rough_product(left.subrows(number * bins, bins), right.as_ref());
+                let gains = linalg::single_product(left.subrows(number * bins, bins), right.as_ref());
                 Some((number, place, at_own_pixels(fields, &prior.bins.spread_rows(gains))))
             };
             Some(measurement.images.iter().enumerate().filter_map(in_image).collect::<Vec<_>>())
@@ -172,13 +172,13 @@ impl Gain {
         if self.has_few_rows() {
             selected.iter().for_each(|&index| covariance[(index, index)] *= 1.0 + JITTER);
         }
-        if self.has_few_rows() && self.factor.is_rough() {
+        if self.has_few_rows() && self.factor.is_single_precision() {
             let parts = [
-                linalg::rough_product_with_transposed_lower(
+                linalg::single_product_with_transposed_lower(
                     self.rows.subcols(0, own),
                     single_root.submatrix(0, 0, own, own),
                 ),
-                linalg::rough_product(self.rows.as_ref(), linalg::narrowed(cross.as_ref()).as_ref()),
+                linalg::single_product(self.rows.as_ref(), linalg::narrowed(cross.as_ref()).as_ref()),
             ];
             let mut seen = Mat::zeros(self.rows.nrows(), size);
             for (&index, column) in selected.iter().chain(&others).zip(parts.iter().flat_map(Mat::col_iter)) {

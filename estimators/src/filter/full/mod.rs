@@ -222,7 +222,7 @@ impl Covariance for Full {
             let fields =
                 prior::as_columns(gradients.iter().map(|gradient| &gradient[unknown][..self.fields[band].nrows() / 2]));
             let range = self.basis.band_range(band);
-            let coefficients = linalg::rough_product(self.fields[band].transpose(), fields.as_ref());
+            let coefficients = linalg::single_product(self.fields[band].transpose(), fields.as_ref());
             reduced.subrows_mut(range.start, range.len()).copy_from(linalg::widened(coefficients.as_ref()));
         }
         self.sensor.observe(reduced.as_ref());

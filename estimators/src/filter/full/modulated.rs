@@ -34,7 +34,7 @@ pub(super) fn variances(fields: &Mat<f32>, covariance: MatRef<'_, f64>, samples:
     let (real, mut both) = (fields.subrows(0, fields.nrows() / 2), covariance.to_owned());
     linalg::add_turned(&mut both, 1.0, covariance);
     (0..both.nrows()).for_each(|index| both[(index, index)] /= 2.0);
-    let halves = linalg::rough_product_with_lower(real, linalg::narrowed(both.as_ref()).as_ref());
+    let halves = linalg::single_product_with_lower(real, linalg::narrowed(both.as_ref()).as_ref());
     let mut sums = vec![0.0_f32; real.nrows()];
     for column in 0..both.ncols() {
         let terms = halves.col_as_slice(column).iter().zip(linalg::column_of(real, column));

@@ -110,17 +110,17 @@ impl Prior {
         let mut rows = Mat::zeros(self.pixels, fields.ncols());
         linalg::add_slopes(rows.as_mut(), slopes, fields);
         let rows = self.bins.summed_rows(rows);
-        linalg::add_rough_product_with_lower(target.subcols_mut(0, root.ncols()), rows.as_ref(), root);
+        linalg::add_single_product_with_lower(target.subcols_mut(0, root.ncols()), rows.as_ref(), root);
     }
 
     /// The unknowns for each column of y.
     pub fn expand(&self, whitened: MatRef<'_, f64>) -> Vec<Fields> {
-        let coefficients = linalg::rough_product(self.single_root.as_ref(), linalg::narrowed(whitened).as_ref());
+        let coefficients = linalg::single_product(self.single_root.as_ref(), linalg::narrowed(whitened).as_ref());
         let mut all = vec![Fields::new(); whitened.ncols()];
         for (unknown, (_, range)) in self.unknowns.iter().enumerate() {
             let own = coefficients.subrows(range.start, range.len());
             let parts = match self.fields_of(unknown) {
-                Some(fields) => linalg::rough_product(fields, own),
+                Some(fields) => linalg::single_product(fields, own),
                 None => self.bins.spread_rows(own.to_owned()),
             };
             for (column, unknowns) in all.iter_mut().enumerate() {
@@ -140,10 +140,10 @@ impl Prior {
         for (unknown, (values, (_, range))) in unknowns.iter().zip(&self.unknowns).enumerate() {
             let Some(fields) = self.fields_of(unknown) else { continue };
             let parts = as_columns([&values[..fields.nrows() / 2]].into_iter());
-            let own = linalg::rough_product(fields.transpose(), parts.as_ref());
+            let own = linalg::single_product(fields.transpose(), parts.as_ref());
             coefficients.subrows_mut(range.start, range.len()).copy_from(own);
         }
-        let sums = linalg::rough_product(self.single_root.transpose(), coefficients.as_ref());
+        let sums = linalg::single_product(self.single_root.transpose(), coefficients.as_ref());
         sums.col_as_slice(0).iter().map(|&sum| sum.into()).collect()
     }
 }

@@ -8,7 +8,7 @@
 use std::ops::Range;
 
 use darkhole_core::{Complex64, Layout, Result};
-use darkhole_linalg::{self as linalg, Mat, MatRef, narrowed, rough_product, widened};
+use darkhole_linalg::{self as linalg, Mat, MatRef, narrowed, single_product, widened};
 
 use super::descent::descend;
 use super::samples::Sample;
@@ -17,7 +17,7 @@ use super::samples::Sample;
 const DETAIL_LAMBDA_D: f64 = 3.0;
 /// A function φᵣ with less than this share of that effect's variance is left out.
 const LEAST_SHARE: f64 = 2e-3;
-/// The most pixels from which the functions are found.
+/// The most landmark pixels in Nyström's method.
 const ANCHORS: usize = 400;
 /// The prior standard deviation of the difference between neighbouring actuators: in c₀ (the gain), and in the other cᵣ
 /// together.
@@ -25,7 +25,7 @@ const ROUGHNESS: [f64; 2] = [0.2, 0.15];
 /// The prior's weight on each cᵣ itself, over its weight on neighbours' differences. The correlation length is 1/√ of
 /// this, in actuators.
 const ANCHORING: f64 = 0.02;
-/// What the fit is expected to miss, as a share of the shapes' field.
+/// The expected model error, rms, as a share of the shapes' field.
 const MISFIT: f64 = 0.16;
 /// This share of a pixel's mean light is added before the root is taken, which is steep at zero.
 const PEDESTAL: f64 = 0.1;
@@ -159,10 +159,10 @@ impl<'a> Fit<'a> {
         self.unknowns = unknowns;
     }
 
-    /// How far it misses the field of the shapes in `samples`, as a share of that field, beyond the camera's noise.
+    /// The relative rms error of its prediction of the shapes' field in `samples`, with the camera's noise subtracted.
     pub fn error(&self, samples: &[Sample]) -> f64 {
         let data = self.data(samples);
-        let fields = widened(rough_product(self.response(&self.unknowns).1.as_ref(), data.shapes.as_ref()).as_ref());
+        let fields = widened(single_product(self.response(&self.unknowns).1.as_ref(), data.shapes.as_ref()).as_ref());
         let (mut missed, mut light) = (0.0, 0.0);
         for frame in 0..samples.len() {
             let known = || (0..self.units.len()).filter(|&pixel| data.noise[(pixel, frame)].is_finite());
@@ -248,7 +248,7 @@ impl<'a> Fit<'a> {
     fn cost(&self, unknowns: &[f64], data: &Data) -> (f64, Vec<f64>) {
         let (pixels, frames, actuators) = (self.units.len(), data.shapes.ncols(), self.illuminated.len());
         let (mut sums, response) = self.response(unknowns);
-        let mut fields = widened(rough_product(response.as_ref(), data.shapes.as_ref()).as_ref());
+        let mut fields = widened(single_product(response.as_ref(), data.shapes.as_ref()).as_ref());
         let (mut cost, mut gradient, first_flux) = (0.0, vec![0.0; unknowns.len()], self.pixel_range(pixels).start);
         for frame in 0..frames {
             let flux = 1.0 + unknowns[first_flux + frame];
@@ -265,7 +265,7 @@ impl<'a> Fit<'a> {
                 gradient[end - 1] += slope / 2.0;
             }
         }
-        let pulls = widened(rough_product(narrowed(fields.as_ref()).as_ref(), data.shapes.transpose()).as_ref());
+        let pulls = widened(single_product(narrowed(fields.as_ref()).as_ref(), data.shapes.transpose()).as_ref());
         for mirror in 0..self.layout.mirrors.len() {
             let (factors, mut on_factors) = (self.factors(unknowns, mirror), vec![Complex64::ZERO; pixels]);
             for actuator in self.layout.mirror_range(mirror) {
