@@ -128,7 +128,7 @@ fn its_frames_keep_within_the_mirrors_limits_the_cameras_range_and_the_stop() {
     let limits = ["instrument.mirrors.0.max_height_nm=2", "instrument.camera.saturation_counts=20000"];
     let tight = recipe(&[&["model=Measured()", "stop=(frames: 200, iterations: 1)"], &limits[..]].concat());
     // The measurement shortens its frames, but the run's own are fixed, and saturate.
-    assert!(Run::start(&tight, RunOptions::new().out(workspace.path("tight"))).is_err());
+    assert!(Run::start(&tight, RunOptions::new().out(workspace.path("tight"))).and_then(Run::finish).is_err());
     let tight = RunFolder::open(workspace.path("tight")).unwrap();
     assert!((60..=150).contains(&tight.summary().frames), "{:?}", tight.summary());
     let frames: Vec<_> = (0..tight.summary().frames - 1).map(|number| tight.frame(number).unwrap()).collect();
