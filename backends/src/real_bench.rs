@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use darkhole_core::{Backend, Command, Complex64, DriverRange, Layout, Readout, Result, Shot, State};
+use darkhole_core::{Backend, Command, Complex64, DriverRange, Layout, Readout, Recording, Result, Shot, State};
 use darkhole_optics::CameraCalibration;
 
 use crate::calibration::{Calibration, Files};
@@ -38,7 +38,7 @@ impl Electrons {
     }
 }
 
-/// A backend that is neither the simulator nor a recording.
+/// A backend whose frames come from a real camera.
 pub struct RealBench {
     /// The bench's own.
     pub backend: Box<dyn Backend>,
@@ -60,6 +60,10 @@ impl Backend for RealBench {
 
     fn ensures_limits(&self) -> bool {
         true
+    }
+
+    fn recording(&mut self) -> Option<&mut dyn Recording> {
+        self.backend.recording()
     }
 
     fn note_folder(&mut self, run_folder: &Path) {

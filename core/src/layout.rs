@@ -133,6 +133,12 @@ impl Layout {
         sizes(self) == sizes(other)
     }
 
+    /// The band that is nearest λ₀.
+    pub fn middle_band(&self) -> usize {
+        let distance = |band: &usize| (self.bands[*band].wavelength_nm - self.wavelength_nm).abs();
+        (0..self.bands.len()).min_by(|a, b| distance(a).total_cmp(&distance(b))).unwrap_or(0)
+    }
+
     /// The spatial frequency (x, y) that lights each dark-hole pixel in one band, in cycles across the pupil.
     pub fn frequencies(&self, band: usize) -> Vec<(f64, f64)> {
         let scale = self.wavelength_nm / self.bands[band].wavelength_nm;

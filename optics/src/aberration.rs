@@ -21,6 +21,8 @@ pub struct Aberrations {
     pub figures_nm: Vec<Screen>,
     /// The fractional error of the amplitude in the pupil.
     pub amplitude: Option<Screen>,
+    /// The star's (x, y) from its usual place in λ₀/D, as a tilt of the light in the pupil.
+    pub pointing: (f64, f64),
 }
 
 impl Aberrations {

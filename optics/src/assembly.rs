@@ -7,7 +7,7 @@ use darkhole_core::{Error, Layout, MirrorLayout, Result, array};
 
 use crate::drive::Drive;
 use crate::mixture::{self, Mixtures};
-use crate::propagation::{Imager, Placement, Profile};
+use crate::propagation::{Imager, Maps, Placement, Profile, Series};
 use crate::{DarkHole, Instrument, Optics, Pupil, sizing};
 
 /// The Jacobian's rms relative error where every influence function is a formula.
@@ -24,7 +24,10 @@ impl Optics {
         let in_instrument = |error: Error| error.within("instrument");
         check_ranges(instrument).and_then(|()| instrument.check_lengths()).map_err(in_instrument)?;
         check_ranges(dark_hole).map_err(|error| error.within("dark_hole"))?;
-        let (mut layout, mirrors, drive) = without_hole(instrument).map_err(in_instrument)?;
+        let (mut layout, mut mirrors, drive) = without_hole(instrument).map_err(in_instrument)?;
+        let maps = instrument.maps().map_err(|error| error.within("instrument.aberrations"))?;
+        let diameter_m = instrument.pupil.diameter_mm * 1e-3;
+        add_figures(&mut mirrors, &maps, diameter_m);
         layout.hole = dark_hole.pixels(&layout.camera).map_err(|error| error.within("dark_hole"))?;
         let widest = mixture::with_all_wavelengths(instrument, &layout).map_err(in_instrument)?;
         let nyquist = sizing::nyquist_lambda_d(&widest, &instrument.pupil);
@@ -40,7 +43,7 @@ impl Optics {
         if let Some(sensor) = &instrument.sensor {
             layout.sensor_modes = sensor.modes(&layout).map_err(|error| error.within("instrument.sensor"))?;
         }
-        let imager = instrument.planes(&layout).and_then(|planes| Imager::new(planes, &layout, grid.size));
+        let imager = instrument.planes(&layout, maps).and_then(|planes| Imager::new(planes, &layout, grid.size));
         let is_measured = |mirror: &Placement| matches!(*mirror.profile, Profile::Measured { .. });
         let nominal = Self {
             mixtures: None,
@@ -53,7 +56,7 @@ impl Optics {
             beams: Arc::default(),
             cache: Arc::default(),
             original: None,
-            diameter_m: instrument.pupil.diameter_mm * 1e-3,
+            diameter_m,
             layout,
             grid,
             mirrors,
@@ -119,7 +122,8 @@ fn without_hole(instrument: &Instrument) -> Result<(Layout, Vec<Placement>, Driv
     let (mut placements, mut drive) = (Vec::new(), Drive::default());
     for (index, mirror) in instrument.mirrors.iter().enumerate() {
         let in_mirror = |error: Error| error.within(format!("mirrors.{index}"));
-        let (placement, mut grid) = (mirror.placement().map_err(in_mirror)?, mirror.layout().map_err(in_mirror)?);
+        let placement = mirror.placement(Arc::new(mirror.profile().map_err(in_mirror)?));
+        let mut grid = mirror.layout().map_err(in_mirror)?;
         place(&mut grid, &placement, instrument.pupil.diameter_mm * 1e-3);
         check_scale(&grid, &instrument.pupil, index)?;
         for (number, crosstalk) in mirror.crosstalk.iter().enumerate() {
@@ -131,6 +135,12 @@ fn without_hole(instrument: &Instrument) -> Result<(Layout, Vec<Placement>, Driv
         layout.mirrors.push(grid);
     }
     Ok((layout, placements, drive))
+}
+
+pub(crate) fn add_figures(mirrors: &mut [Placement], maps: &Maps, diameter_m: f64) {
+    for (mirror, figure) in mirrors.iter_mut().zip(&maps.figures_nm) {
+        mirror.figure_nm = Some(Series { period: figure.period * diameter_m, ..figure.clone() });
+    }
 }
 
 /// Tells the layout where a mirror lies.
@@ -148,7 +158,8 @@ fn check_scale(mirror: &MirrorLayout, pupil: &Pupil, index: usize) -> Result<()>
             .advise("give the pitch in micrometres, and `pupil.diameter_mm` as it is on the mirror")
             .within(format!("mirrors.{index}.pitch_um")));
     }
-    if samples < 2.0 * pitches - 1e-9 {
+    // A fit may find the mirror a little smaller than the samples were chosen for.
+    if samples < 1.9 * pitches {
         return Err(Error::input(format!("{samples} samples are fewer than two to each pitch of mirror {index}"))
             .advise(format!("give at least {}, or check `pitch_um` and `diameter_mm`", (2.0 * pitches).ceil()))
             .within("pupil.samples"));

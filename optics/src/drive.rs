@@ -3,7 +3,7 @@
 use std::ops::{AddAssign, Mul};
 
 /// One actuator's pull on another. Actuators are numbered as in a command.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Coupling {
     pub from: usize,
     pub to: usize,

@@ -17,6 +17,7 @@
 pub mod aberration;
 mod assembly;
 mod drive;
+pub mod fit;
 mod jacobian;
 mod lanes;
 pub mod misplacement;
@@ -34,9 +35,9 @@ pub use mixture::Starlight;
 pub use model::Optics;
 pub use outline::Outline;
 pub use recipe::{
-    Annulus, Camera, CameraCalibration, Circle, ComplexMask, Coronagraph, Crosstalk, DarkHole, FieldStop, FourQuadrant,
-    FourierModes, Gaussian, Hexagons, Influence, Instrument, JitteringMode, Jones, Lyot, Map, MaskOutside, Mirror,
-    MirrorVoltages, Neighbour, Polarisation, Pupil, PupilImage, Rectangle, Ripple, Sector, Sensor, Shape, Sides, Star,
-    Uncalibrated, Vortex,
+    AberrationMaps, Alignment, Annulus, Camera, CameraCalibration, Circle, ComplexMask, Coronagraph, Crosstalk,
+    DarkHole, FieldStop, FourQuadrant, FourierModes, Gaussian, Hexagons, Influence, Instrument, JitteringMode, Jones,
+    Lyot, Map, MaskOutside, Mirror, MirrorVoltages, Neighbour, Polarisation, Pupil, PupilImage, Rectangle, Ripple,
+    Sector, Sensor, Shape, Sides, Star, Uncalibrated, Vortex,
 };
 pub use zernike::zernike;

@@ -11,7 +11,7 @@ use crate::assembly::place;
 use crate::drive::Drive;
 use crate::jacobian::{Factored, JacobianCache, Operator};
 use crate::mixture::Mixtures;
-use crate::propagation::{Beam, Grid, Imager, Light, Pixels, Placement, Pool, Relay, once};
+use crate::propagation::{Beam, Grid, Imager, Light, Pixels, Placement, Pool, Relay, Surface, once};
 use crate::{DarkHole, Instrument, sizing};
 
 /// An instrument and its dark hole, ready to give fields and Jacobians. Clones share what has been worked out.
@@ -128,18 +128,30 @@ impl Optics {
         pixels: &Pixels,
         bands: std::ops::Range<usize>,
     ) -> Vec<Complex64> {
-        let (relay, entry) = (self.relay(0), &self.imager.entry);
         let heights_nm = self.heights_nm(command);
-        let with_beam = |beam: &mut Beam| {
-            let surfaces = relay.shape(&heights_nm, &aberrations.figures());
-            let in_band = |band| {
-                relay.propagate(beam, &surfaces, &self.light(band, 0), entry);
-                aberrations.apply_amplitude(&mut beam.light, entry);
-                self.imager.image(beam, pixels, band)
-            };
-            bands.flat_map(in_band).collect()
-        };
-        linalg::in_pool(|| self.beams.lend(with_beam))
+        linalg::in_pool(|| {
+            let surfaces = self.relay(0).shape(&heights_nm, &aberrations.figures());
+            bands.flat_map(|band| self.field_after(&surfaces, aberrations, pixels, band)).collect()
+        })
+    }
+
+    /// The same in one band, from the mirrors' surfaces.
+    pub(crate) fn field_after(
+        &self,
+        surfaces: &[Surface<'_>],
+        aberrations: &Aberrations,
+        pixels: &Pixels,
+        band: usize,
+    ) -> Vec<Complex64> {
+        let entry = &self.imager.entry;
+        self.beams.lend(|beam| {
+            self.relay(0).propagate(beam, surfaces, &self.light(band, 0), entry);
+            aberrations.apply_amplitude(&mut beam.light, entry);
+            if aberrations.pointing != (0.0, 0.0) {
+                self.imager.tilt(&mut beam.light, aberrations.pointing, band);
+            }
+            self.imager.image(beam, pixels, band)
+        })
     }
 }
 

@@ -3,9 +3,9 @@
 pub(crate) use darkhole_core::memory::available_bytes;
 use darkhole_core::{Error, Jacobian, Layout, Result};
 
-use crate::Pupil;
 use crate::jacobian::KEPT_BYTES;
 use crate::propagation::{Grid, Placement, centred, fast_size};
+use crate::{Optics, Pupil};
 
 const LARGEST_GRID: usize = 16384;
 
@@ -113,6 +113,22 @@ pub(crate) fn check_mixture(layout: &Layout, fields: usize, available_bytes: f64
         "its light is {fields} fields, which need about {needed:.1} GB of the machine's {available:.1}"
     ))
     .advise("lower `wavelengths_per_band` or `star.pointing_degree`, list fewer `star.modes`, or make the dark hole smaller"))
+}
+
+/// Refuses a fit to so many `frames` that would not fit in `available_bytes`.
+pub(crate) fn check_fit(optics: &Optics, frames: usize, available_bytes: f64) -> Result<()> {
+    // Each station keeps two planes, at worst on the full grid. A pixel has a column for each scalar, and some vectors.
+    let (mirrors, layout) = (optics.mirrors.len() as f64, &optics.layout);
+    let of_planes = 16.0 * (mirrors + 2.0) * (optics.grid.size as f64).powi(2);
+    let of_pixels = (4.0 * (24.0 + 9.0 * mirrors) + 8.0 * 24.0) * layout.camera.pixels() as f64;
+    let (needed, available) = (frames as f64 * (of_planes + of_pixels) / 1e9, available_bytes / 1e9);
+    if needed <= available {
+        return Ok(());
+    }
+    Err(Error::input(format!(
+        "a fit to {frames} frames needs about {needed:.1} GB, and the machine allows {available:.1} GB"
+    ))
+    .advise("give fewer frames, or only the part of the camera near the star"))
 }
 
 /// Refuses a problem whose run would not fit in `available_bytes`, naming the part that is largest.

@@ -1,5 +1,7 @@
 //! The instrument's planes as pictures, taken from what the light is really multiplied by.
 
+use std::borrow::Cow;
+
 use darkhole_core::Complex64;
 
 use crate::Optics;
@@ -31,8 +33,8 @@ impl Optics {
     /// The planes that the light of one band meets, in order.
     pub fn views(&self, band: usize) -> Vec<View> {
         let (planes, camera) = (&self.imager.planes, &self.layout.camera);
-        let pupil = |name, plane: &[Plane]| {
-            Some(View::centred(name, false, of_band(plane, band)?.clone(), planes.diameter_samples))
+        let pupil = |name, plane: Option<Cow<'_, Plane>>| {
+            Some(View::centred(name, false, plane?.into_owned(), planes.diameter_samples))
         };
         let field_stop = of_band(&planes.field_stop, band).map(|stop| View {
             centre: camera.star_pixel,
@@ -40,10 +42,10 @@ impl Optics {
         });
         let focal_mask = planes.focal_mask.as_ref().map(|mask| focal_view(mask, band));
         let views = [
-            pupil("pupil.aperture", &planes.aperture),
-            pupil("pupil.mask", &planes.mask),
+            pupil("pupil.aperture", planes.built_aperture(band)),
+            pupil("pupil.mask", planes.built_mask(band)),
             focal_mask,
-            pupil("coronagraph.stop", &planes.stop),
+            pupil("coronagraph.stop", planes.built_stop(band, self.layout.bands[band].wavelength_nm)),
             field_stop,
         ];
         views.into_iter().flatten().collect()

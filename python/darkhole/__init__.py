@@ -2,7 +2,7 @@
 
 A `Recipe` says what to do. `run` does it, or a `Run` does it step by step, and both write a folder
 that `RunFolder` reads. A `Backend`, an `Estimator`, a `Controller`, a `ProbeStrategy` or an `OwnModel` can be a plain
-class of your own, and a `Loop` leaves the taking of frames to you.
+class of your own, and a `Loop` leaves the taking of frames to you. `fit` fits the instrument to any frames.
 
 Shapes are in NumPy's order. A command is (mirror, y, x) in nanometres, an image is (y, x), and a
 field in the dark hole is (band, pixel) in √contrast.
@@ -12,6 +12,7 @@ from . import _native
 from ._contract import check_controller, check_estimator, check_probes
 from ._data import Estimate, Frame, Iteration, Layout, Record, Shot
 from ._errors import DeviceError, Error, InputError, RunWarning, TransientError
+from ._fit import Fit, fit
 from ._folder import RunFolder
 from ._loop import Loop
 from ._plugins import Backend, Context, Controller, Estimator, OwnModel, Pair, Probe, ProbeStrategy, Readout
@@ -28,6 +29,7 @@ __all__ = [
     "Error",
     "Estimate",
     "Estimator",
+    "Fit",
     "Frame",
     "InputError",
     "Iteration",
@@ -49,6 +51,7 @@ __all__ = [
     "check_controller",
     "check_estimator",
     "check_probes",
+    "fit",
     "resume",
     "run",
 ]

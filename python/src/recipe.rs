@@ -1,6 +1,7 @@
 //! Recipes, and the types of their settings.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use darkhole::core::{registry, settings};
 use pyo3::prelude::*;
@@ -8,7 +9,7 @@ use pyo3::prelude::*;
 use crate::errors::exception;
 use crate::model::Model;
 use crate::run::{Adapters, options};
-use crate::threads::Threads;
+use crate::threads::{Threads, abandoned};
 use crate::values::{self, Dictionary};
 
 #[pyclass(frozen, module = "darkhole._native")]
@@ -48,6 +49,16 @@ impl Recipe {
     fn layout<'py>(&self, py: Python<'py>) -> PyResult<Dictionary<'py>> {
         let recipe = self.0.clone();
         values::layout(py, &Threads::USUAL.compute(py, move || recipe.layout())?)
+    }
+
+    /// The text of `fit.json`.
+    fn fit(&self, py: Python<'_>, frames: PathBuf, out: PathBuf, threads: Threads) -> PyResult<String> {
+        // Once Python has left, as on Ctrl-C, nothing else holds this, and the fit stops.
+        let (recipe, waiting) = (self.0.clone(), Arc::new(()));
+        let is_awaited = Arc::downgrade(&waiting);
+        let progress = move || is_awaited.upgrade().map(drop).ok_or_else(abandoned);
+        let summary = threads.compute(py, move || darkhole::fit(&recipe, &frames, &out, &progress))?;
+        Ok(serde_json::json!(summary).to_string())
     }
 
     fn model(&self, py: Python<'_>, threads: Threads) -> PyResult<Model> {

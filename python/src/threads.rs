@@ -139,7 +139,7 @@ pub fn or_unwind<T>(outcome: Result<T>) -> T {
     outcome.unwrap_or_else(|error| resume_unwind(Box::new(error.to_string())))
 }
 
-fn abandoned() -> Error {
+pub fn abandoned() -> Error {
     Error::new(ErrorKind::Interrupted, "Python no longer waits for this computation")
 }
 

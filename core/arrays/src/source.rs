@@ -34,6 +34,14 @@ pub fn read(path: impl AsRef<Path>) -> Result<Array> {
     read_choosing(path.as_ref(), Choice::Obvious).and_then(real)
 }
 
+/// Like [`read`], but gives `None` if the file has no array of the name that follows its path.
+pub fn read_if_there(path: impl AsRef<Path>) -> Result<Option<Array>> {
+    match read(path) {
+        Err(error) if error.message().contains(crate::NO_SUCH_ARRAY) => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
 /// Like [`read`], but a FITS file with several images gives the first. Commands are read so.
 pub fn read_first(path: impl AsRef<Path>) -> Result<Array> {
     read_choosing(path.as_ref(), Choice::First).and_then(real)

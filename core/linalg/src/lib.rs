@@ -6,6 +6,7 @@
 
 mod decomposition;
 mod information;
+mod iteration;
 mod single;
 pub mod statistics;
 
@@ -17,6 +18,7 @@ use num_complex::Complex64;
 
 pub use decomposition::{Cholesky, Failure, eigen};
 pub use information::Information;
+pub use iteration::{Limits, conjugate_gradients};
 pub use single::{
     add_single_product_with_lower, add_slopes, narrowed, single_gram, single_product, single_product_with_lower,
     single_product_with_transposed_lower, widened,

@@ -10,6 +10,11 @@ pub trait Recording {
     /// What its frames give and need, as a probe strategy would say.
     fn capabilities(&self) -> Capabilities;
 
+    /// Whether its counts are the camera's own, which the instrument's calibration has yet to be applied to.
+    fn is_raw(&self) -> bool {
+        false
+    }
+
     /// Winds to an iteration, or to the start for 0. The backend's next exposures are then that
     /// iteration's, in their order.
     fn cue(&mut self, iteration: usize) -> Result<Cue>;

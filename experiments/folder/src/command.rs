@@ -44,14 +44,14 @@ pub fn command_from(layout: &Layout, array: Array) -> Result<Command> {
     Ok(command)
 }
 
-fn cube_shape(layout: &Layout) -> [usize; 3] {
+pub(crate) fn cube_shape(layout: &Layout) -> [usize; 3] {
     let mirrors = layout.mirrors.iter();
     let (height, width) = mirrors.fold((0, 0), |most, mirror| (mirror.height.max(most.0), mirror.width.max(most.1)));
     [layout.mirrors.len(), height, width]
 }
 
 /// Each actuator's place in the cube.
-fn cube_places(layout: &Layout) -> impl Iterator<Item = usize> {
+pub(crate) fn cube_places(layout: &Layout) -> impl Iterator<Item = usize> {
     let [_, height, width] = cube_shape(layout);
     layout.mirrors.iter().enumerate().flat_map(move |(plane, mirror)| {
         (0..mirror.actuators())

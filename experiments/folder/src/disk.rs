@@ -36,6 +36,19 @@ impl Drop for Lock {
     }
 }
 
+/// Refuses an `--out` that holds anything, before any work is done for it.
+pub fn check_empty(folder: &Path) -> Result<()> {
+    if folder.exists() && !folder.read_dir().is_ok_and(|mut entries| entries.next().is_none()) {
+        return Err(Error::input(format!(
+            "{} already holds something, and darkhole never overwrites it",
+            folder.display()
+        ))
+        .advise("choose another folder")
+        .within("--out"));
+    }
+    Ok(())
+}
+
 /// Makes `folder`, which must be new or empty, and has `fill` write its first files. A new folder
 /// appears only once they are all there.
 pub fn create(folder: &Path, fill: impl FnOnce(&Path) -> Result<()>) -> Result<Lock> {

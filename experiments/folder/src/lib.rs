@@ -23,6 +23,8 @@ pub mod layout;
 pub mod learned;
 mod migration;
 #[doc(hidden)]
+pub mod recording;
+#[doc(hidden)]
 pub mod response;
 #[doc(hidden)]
 pub mod results;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use darkhole_core::{Command, ErrorKind, Layout, Purpose, Result, Rig, Shot};
+use darkhole_core::{Command, ErrorKind, Frame, Layout, Purpose, Readout, Result, Rig, Shot};
 use darkhole_linalg as linalg;
 use darkhole_linalg::statistics::median;
 
@@ -17,14 +17,6 @@ const SHORTER: f64 = 4.0;
 const MOST_CUTS: [i32; 2] = [7, 12];
 /// Below this many pixels to λ/D, a spot is as sharp as a cosmic ray.
 const RESOLVED_PIXELS: f64 = 1.8;
-
-/// One frame.
-pub(super) struct Image {
-    /// What the mirrors really held.
-    pub command: Arc<Command>,
-    /// NaN where a pixel is bad, saturated or hit by a cosmic ray.
-    pub counts: Vec<f64>,
-}
 
 pub(super) struct Exposures<'a> {
     rig: Rig,
@@ -41,18 +33,13 @@ pub(super) struct Exposures<'a> {
 impl<'a> Exposures<'a> {
     pub fn new(mut rig: Rig, layout: &'a Layout, start: &Command, progress: Progress<'a>) -> Result<Self> {
         rig.set_mirrors(start)?;
-        let distance = |band: usize| (layout.bands[band].wavelength_nm - layout.wavelength_nm).abs();
-        let band = (0..layout.bands.len()).min_by(|&a, &b| distance(a).total_cmp(&distance(b))).unwrap_or(0);
+        let band = layout.middle_band();
         let (start, seconds) = (rig.limits().realise(start)?, layout.camera.exposure_s);
         Ok(Self { rig, layout, start, band, seconds, taken: 0, step: String::new(), progress })
     }
 
     pub fn layout(&self) -> &'a Layout {
         self.layout
-    }
-
-    pub fn band(&self) -> usize {
-        self.band
     }
 
     /// The band's wavelength over λ₀.
@@ -68,22 +55,28 @@ impl<'a> Exposures<'a> {
         step.clone_into(&mut self.step);
     }
 
-    pub fn report(&self) -> Result<()> {
-        (self.progress)(&self.step)
-    }
-
     /// Leaves the mirrors at the start, and gives the number of frames taken.
     pub fn close(self) -> Result<usize> {
         self.rig.close().map(|()| self.taken)
     }
 
-    /// A frame with `shape` added to the start.
-    pub fn take(&mut self, shape: &Command) -> Result<Image> {
-        self.expose(shape, self.seconds).map(|image| Image { counts: self.cleaned(image.counts), ..image })
+    /// The electrons of a frame with `shape` added to the start. NaN marks a pixel that is bad, saturated or hit by a
+    /// cosmic ray.
+    pub fn take(&mut self, shape: &Command) -> Result<Vec<f64>> {
+        self.expose(shape, self.seconds).map(|counts| self.cleaned(counts))
     }
 
-    pub fn take_all(&mut self, shapes: &[Command]) -> Result<Vec<Image>> {
-        shapes.iter().map(|shape| self.take(shape)).collect()
+    /// The same frame as the camera gave it, but with those pixels marked.
+    pub fn take_for_fit(&mut self, shape: &Command) -> Result<(Shot, Readout)> {
+        let Frame { shot, mut readout, .. } = self.frame(shape, self.seconds)?;
+        let cleaned = self.cleaned(self.electrons(&readout));
+        readout
+            .counts
+            .iter_mut()
+            .zip(cleaned)
+            .filter(|(_, kept)| kept.is_nan())
+            .for_each(|(counts, _)| *counts = f64::NAN);
+        Ok((shot, readout))
     }
 
     /// No backend has a shutter, so a dark is as short a frame as it will give, and as its own dark frame suits.
@@ -91,7 +84,7 @@ impl<'a> Exposures<'a> {
         let flat = Command::flat(self.start.len());
         let mut darks = Ok(Vec::new());
         for seconds in DARK_LENGTHS.map(|share| share * self.seconds) {
-            darks = (0..DARKS).map(|_| Ok(self.expose(&flat, seconds)?.counts)).collect::<Result<_>>();
+            darks = (0..DARKS).map(|_| self.expose(&flat, seconds)).collect::<Result<_>>();
             if !darks.as_ref().is_err_and(|refusal| matches!(refusal.kind(), ErrorKind::Device | ErrorKind::Input)) {
                 break;
             }
@@ -114,8 +107,8 @@ impl<'a> Exposures<'a> {
         let (mut cuts, mut next, most) = (0, 0, MOST_CUTS[usize::from(self.layout.camera.emccd.is_some())]);
         // Half of the shapes are enough to try every direction.
         while next < shapes.len() && cuts <= most {
-            let image = self.expose(&shapes[next], self.seconds / SHORTER.powi(cuts))?;
-            if self.is_saturated(&image.counts) {
+            let counts = self.expose(&shapes[next], self.seconds / SHORTER.powi(cuts))?;
+            if self.is_saturated(&counts) {
                 cuts += 1;
             } else {
                 next += 2;
@@ -127,20 +120,26 @@ impl<'a> Exposures<'a> {
         Ok(())
     }
 
-    /// A frame of `seconds`, with cosmic rays left in.
-    pub fn expose(&mut self, shape: &Command, seconds: f64) -> Result<Image> {
-        self.report()?;
+    /// The electrons of a frame of `seconds`, with cosmic rays left in.
+    pub fn expose(&mut self, shape: &Command, seconds: f64) -> Result<Vec<f64>> {
+        self.frame(shape, seconds).map(|frame| self.electrons(&frame.readout))
+    }
+
+    fn frame(&mut self, shape: &Command, seconds: f64) -> Result<Frame> {
+        (self.progress)(&self.step)?;
         let command = Arc::new(self.rig.limits().realise(&(&self.start + shape))?);
         let purpose = if *command == self.start { Purpose::Unprobed } else { Purpose::Single };
-        let mut counts =
-            self.rig.take(self.layout, &Shot::new(self.band, purpose, Arc::clone(&command), seconds))?.readout.counts;
-        self.taken += 1;
+        self.rig.take(self.layout, &Shot::new(self.band, purpose, command, seconds)).inspect(|_| self.taken += 1)
+    }
+
+    fn electrons(&self, readout: &Readout) -> Vec<f64> {
         let camera = &self.layout.camera;
         let is_usable = |counts: f64| counts.is_finite() && counts < camera.saturation_counts;
-        counts
-            .iter_mut()
-            .for_each(|counts| *counts = if is_usable(*counts) { camera.electrons(*counts) } else { f64::NAN });
-        Ok(Image { command, counts })
+        readout
+            .counts
+            .iter()
+            .map(|&counts| if is_usable(counts) { camera.electrons(counts) } else { f64::NAN })
+            .collect()
     }
 
     fn neighbours(&self, pixel: usize) -> impl Iterator<Item = usize> + use<> {

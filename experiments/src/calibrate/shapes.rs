@@ -1,10 +1,12 @@
 //! The known shapes. Frequencies are in cycles a pitch, along a mirror's own (columns, rows), since where those lie
 //! on the camera is what we want to know.
 
-use std::f64::consts::{FRAC_PI_2, PI, TAU};
+use std::f64::consts::{PI, TAU};
 use std::ops::Range;
 
 use darkhole_core::{Command, Complex64, Layout, MirrorLayout};
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
 
 /// The gratings' directions. Three must show, so a core mask or a narrow camera may hide more than half.
 const DIRECTIONS: usize = 8;
@@ -14,13 +16,14 @@ const CHIRP: f64 = 0.4;
 const HIGHEST_FREQUENCY: f64 = 0.3;
 /// A grating that the gate distorts by this share, in rms, scatters about a hundredth of its light from its spots.
 const MOST_BENT: f64 = 0.1;
+/// A rough shape's height over a grating's. Its speckles are then about as bright as those of a polished bench.
+const ROUGH_SHARE: f64 = 0.2;
 /// Shapes are lowered by this factor, at most this many times.
 const LOWER: f64 = 0.8;
 const MOST_LOWERINGS: usize = 20;
 
 /// The shapes of one mirror, as commands for all.
 pub(super) struct Shapes {
-    mirror: usize,
     grid: MirrorLayout,
     places: Range<usize>,
     actuators: usize,
@@ -36,7 +39,6 @@ impl Shapes {
         let radius = layout.hole.iter().map(|pixel| pixel.position.0.hypot(pixel.position.1)).sum::<f64>()
             / layout.hole.len() as f64;
         Self {
-            mirror,
             places: layout.mirror_range(mirror),
             actuators: layout.actuators(),
             height_nm: height_nm.min(grid.max_height_nm).min(grid.max_neighbour_nm / 2.0),
@@ -57,10 +59,6 @@ impl Shapes {
         }
         // Many actuators are at a limit already, so no height helps.
         Self { height_nm: usual_nm, ..self }
-    }
-
-    pub fn height_nm(&self) -> f64 {
-        self.height_nm
     }
 
     pub fn frequencies(&self) -> Vec<Complex64> {
@@ -92,24 +90,12 @@ impl Shapes {
         frequencies.iter().flat_map(|&frequency| [chirped(frequency, rate), chirped(frequency, -rate)]).collect()
     }
 
-    /// The same grating on this mirror and another, as far as `placed` knows where they lie. Their spots interfere,
-    /// which measures one's offset from the other far better than either's from the pupil.
-    pub fn shared_with(&self, other: &Self, placed: &Layout, frequencies: &[Complex64]) -> Vec<Command> {
-        let (own, others) = (&placed.mirrors[self.mirror], &placed.mirrors[other.mirror]);
-        let complex = |(x, y): (f64, f64)| Complex64::new(x, y);
-        let shared = |frequency: Complex64, shift: f64| {
-            let cycles =
-                (frequency.re * complex(own.column_step) + frequency.im * complex(own.row_step)) / own.pitch().powi(2);
-            let wave = |grid: &MirrorLayout, actuator, shift: f64| {
-                0.5 * (phase(cycles, complex(grid.position(actuator))) + shift).cos()
-            };
-            &self.of_actuators(|actuator| wave(own, actuator, 0.0))
-                + &other.of_actuators(|actuator| wave(others, actuator, shift))
-        };
-        frequencies
-            .iter()
-            .flat_map(|&frequency| [0.0, FRAC_PI_2, -FRAC_PI_2].map(|shift| shared(frequency, shift)))
-            .collect()
+    /// A shape with no pattern, whose speckles cover the mirror's whole reach and so show each actuator and the
+    /// aberrations. Each `number` gives another.
+    pub fn rough(&self, number: usize) -> Command {
+        let mut random = ChaCha8Rng::seed_from_u64((number * self.actuators + self.places.start) as u64);
+        let signs: Vec<bool> = self.places.clone().map(|_| random.random()).collect();
+        self.of_actuators(|actuator| if signs[actuator] { ROUGH_SHARE } else { -ROUGH_SHARE })
     }
 
     /// `profile` gives a height from −1 to 1 for a place, in pitches from the mirror's middle.

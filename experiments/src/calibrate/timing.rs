@@ -57,7 +57,7 @@ fn measure(mut exposures: Exposures<'_>, height_nm: f64, longest_s: f64) -> Resu
     let flat = Command::flat(layout.actuators());
     exposures.begin("timing the exposures");
     let mut added_light = |seconds: f64| -> Result<Vec<f64>> {
-        let (without, with) = (exposures.expose(&flat, seconds)?.counts, exposures.expose(&grating, seconds)?.counts);
+        let (without, with) = (exposures.expose(&flat, seconds)?, exposures.expose(&grating, seconds)?);
         Ok(with.iter().zip(without).map(|(with, without)| with - without).collect())
     };
     // The fainter of two frames is free of cosmic rays. A pixel that saturates in either is left out.

@@ -1,11 +1,11 @@
 //! `darkhole calibrate`.
 
-use std::cell::RefCell;
 use std::path::PathBuf;
+use std::sync::{Mutex, PoisonError};
 
 use clap::Args;
-use darkhole_core::{Error, MirrorCorrection, Result};
-use darkhole_optics::Instrument;
+use darkhole_core::{Error, Result};
+use darkhole_optics::{Coronagraph, Instrument};
 use serde_json::json;
 
 use super::interrupt::Interrupt;
@@ -14,10 +14,7 @@ use crate::calibrate::timing::{Timing, measure_timing};
 use crate::calibrate::{Calibration, HEIGHT_WAVES, calibrate};
 use crate::folder::inputs::write_with_copies;
 
-/// A stroke this near the instrument's is not worth a file of gains.
-const GAIN_TOLERANCE: f64 = 0.01;
-
-/// Measure the camera and each mirror's place, and write them as an instrument file
+/// Take frames of known shapes, fit the instrument to them, and write it as a file
 #[derive(Args)]
 #[command(after_help = "\
 Example:
@@ -50,9 +47,11 @@ impl Calibrate {
             return Err(Error::input(format!("--height-nm {height_nm} is out of range"))
                 .advise(format!("give from 0.01 to {} nm, a quarter of the wavelength", wavelength_nm / 4.0)));
         }
-        let (last_step, interrupt) = (RefCell::new(String::new()), Interrupt::listen(session.console));
+        let (last_step, interrupt) = (Mutex::new(String::new()), Interrupt::listen(session.console));
         let progress = |step: &str| {
-            if last_step.replace(step.to_owned()) != step {
+            if std::mem::replace(&mut *last_step.lock().unwrap_or_else(PoisonError::into_inner), step.to_owned())
+                != step
+            {
                 session.console.note(step);
             }
             interrupt.check()
@@ -63,11 +62,11 @@ impl Calibrate {
         }
         let out = self.free_path()?;
         let calibration = calibrate(&recipe, height_nm, &progress, &warn)?;
-        let instrument =
-            rounded(calibration.instrument.corrected(&corrections(&calibration), &out.with_extension(""))?);
+        let instrument = calibration.fitted.save(&out.with_extension(""))?;
         write_with_copies(&out, "Instrument", &instrument)?;
-        calibration.warnings.iter().for_each(|warning| session.console.warning(warning));
-        self.show(&instrument, &calibration, session)
+        let warnings = warnings(recipe.instrument(), &instrument, &calibration);
+        warnings.iter().for_each(|warning| session.console.warning(warning));
+        self.show(&instrument, &calibration, &warnings, session)
     }
 
     /// Where to write, checked before the bench's time is spent.
@@ -84,8 +83,14 @@ impl Calibrate {
         }
     }
 
-    fn show(&self, instrument: &Instrument, calibration: &Calibration, session: &Session) -> Result<()> {
-        let camera = &instrument.camera;
+    fn show(
+        &self,
+        instrument: &Instrument,
+        calibration: &Calibration,
+        warnings: &[String],
+        session: &Session,
+    ) -> Result<()> {
+        let (camera, summary) = (&instrument.camera, &calibration.fitted.summary);
         let star = camera.star_pixel.unwrap_or_default();
         let mut lines = vec![format!(
             "camera: star at {star:.2?}, {:.3} pixels per λ/D, peak {:.3e} counts/s, read noise {:.2} counts, dark level {:.1} counts",
@@ -95,7 +100,9 @@ impl Calibrate {
             calibration.dark_level_counts
         )];
         let mut mirrors = Vec::new();
-        for (index, (mirror, gain)) in instrument.mirrors.iter().zip(&calibration.gains).enumerate() {
+        for (index, (mirror, gain)) in
+            instrument.mirrors.iter().zip(summary.gains.iter().map(|gains| gains.stroke)).enumerate()
+        {
             let flips = [(mirror.flip_x, "flipped in x, "), (mirror.flip_y, "flipped in y, ")];
             let flips: String = flips.iter().filter(|(flipped, _)| *flipped).map(|(_, words)| *words).collect();
             let (rotation_deg, offset, scale) = (mirror.rotation_deg, mirror.offset_pitches, mirror.scale);
@@ -107,11 +114,12 @@ impl Calibrate {
                 "scale": scale, "gain": gain,
             }));
         }
-        let Calibration { misfit, frames, warnings, .. } = calibration;
+        let (misfit, frames) = (summary.misfit.of_change, calibration.frames);
         lines.push(format!("{frames} frames, {:.1}% unexplained: {}", 100.0 * misfit, self.out.display()));
         let json = json!({
             "camera": camera, "mirrors": mirrors, "misfit": misfit, "frames": frames, "warnings": warnings,
             "dark_level_counts": calibration.dark_level_counts, "file": self.out.to_string_lossy(),
+            "differences": summary.differences, "figures": summary.figures,
         });
         session.console.result(&lines.join("\n"), &json)
     }
@@ -135,30 +143,23 @@ fn show_timing(timing: &Timing, session: &Session) -> Result<()> {
     session.console.result(&text, &json!({"timing": timing, "offset_uncertainty_s": uncertainty_s, "frames": frames}))
 }
 
-fn corrections(calibration: &Calibration) -> Vec<MirrorCorrection> {
-    let correction = |(mirror, &gain): (&darkhole_optics::Mirror, &f64)| {
-        let mut correction = MirrorCorrection::none(mirror.actuators.pow(2));
-        if (gain - 1.0).abs() > GAIN_TOLERANCE {
-            correction.gains.fill(gain);
-        }
-        correction
+/// Of the reversals, which a mistake elsewhere could also cause.
+fn warnings(given: &Instrument, found: &Instrument, calibration: &Calibration) -> Vec<String> {
+    let reversed = calibration.fitted.summary.gains.iter().enumerate().filter(|(_, gains)| gains.stroke < 0.0);
+    let of_mirror = |(mirror, _)| {
+        format!(
+            "mirror {mirror} moves against its commands, so its gains are written negative; check its driver's sign"
+        )
     };
-    calibration.instrument.mirrors.iter().zip(&calibration.gains).map(correction).collect()
-}
-
-/// Drops the digits that no calibration can know.
-fn rounded(mut instrument: Instrument) -> Instrument {
-    let round = |value: &mut f64| *value = (*value * 1e4).round() / 1e4;
-    let camera = &mut instrument.camera;
-    camera.peak_counts_per_s = camera.peak_counts_per_s.map(|rate| format!("{rate:.3e}").parse().unwrap_or(rate));
-    camera.calibration.iter_mut().for_each(|calibration| round(&mut calibration.offset_electrons));
-    camera.star_pixel.iter_mut().flat_map(|(x, y)| [x, y]).for_each(round);
-    camera.read_noise_counts.iter_mut().chain([&mut camera.pixels_per_lambda_d]).for_each(round);
-    for mirror in &mut instrument.mirrors {
-        [&mut mirror.rotation_deg, &mut mirror.offset_pitches.0, &mut mirror.offset_pitches.1]
-            .into_iter()
-            .for_each(round);
-        [&mut mirror.scale.0, &mut mirror.scale.1].into_iter().for_each(round);
+    let mut warnings: Vec<String> = reversed.map(of_mirror).collect();
+    if let Some(Coronagraph::Vortex(vortex)) =
+        found.coronagraph.as_ref().filter(|_| found.coronagraph != given.coronagraph)
+    {
+        warnings.push(format!(
+            "the vortex winds the other way, so its charge is written as {}; mirrors that move against their commands \
+             and are turned half a turn can give the same frames, so check that a positive command raises the surface",
+            vortex.charge
+        ));
     }
-    instrument
+    warnings
 }

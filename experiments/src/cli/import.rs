@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use darkhole_core::{Error, Result};
+use darkhole_core::Result;
 use darkhole_folder::disk;
 use serde_json::json;
 
@@ -25,14 +25,7 @@ pub struct Import {
 impl Import {
     pub fn execute(self, session: &Session) -> Result<()> {
         let out = std::path::absolute(&self.out).map_err(disk::failed(&self.out))?;
-        if out.exists() && !out.read_dir().is_ok_and(|mut entries| entries.next().is_none()) {
-            return Err(Error::input(format!(
-                "{} already holds something, and darkhole never overwrites it",
-                self.out.display()
-            ))
-            .advise("choose another folder")
-            .within("--out"));
-        }
+        disk::check_empty(&out)?;
         // The files appear only once they are all there and make an instrument.
         let parent = if out.exists() { &out } else { out.parent().unwrap_or(&out) };
         let draft =

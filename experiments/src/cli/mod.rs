@@ -6,6 +6,7 @@ mod bound;
 mod calibrate;
 mod check;
 mod console;
+mod fit;
 mod hold;
 mod import;
 mod init;
@@ -69,6 +70,7 @@ enum Command {
     Bound(bound::Bound),
     Check(check::Check),
     Calibrate(calibrate::Calibrate),
+    Fit(fit::Fit),
     Field(model::Field),
     Jacobian(model::Jacobian),
     Sweep(sweep::Start),
@@ -187,6 +189,7 @@ fn execute(command: Command, session: &Session) -> Result<()> {
         Command::Assess(command) => command.execute(session),
         Command::Check(command) => command.execute(session),
         Command::Calibrate(command) => command.execute(session),
+        Command::Fit(command) => command.execute(session),
         Command::Field(command) => command.execute(session),
         Command::Jacobian(command) => command.execute(session),
         Command::Sweep(command) => command.execute(session),

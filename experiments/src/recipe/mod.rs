@@ -305,7 +305,7 @@ impl Recipe {
                 darkhole_folder::drift::carry_on(&mut *backend, earlier, experiment.seed);
             }
             let is_real = !is_simulated && backend.recording().is_none();
-            if is_real {
+            if is_real || backend.recording().is_some_and(|recording| recording.is_raw()) {
                 let electrons = self.electrons(instrument.model.layout())?;
                 backend = Box::new(RealBench { backend, start: start.clone(), electrons });
             }

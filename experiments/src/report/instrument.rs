@@ -19,8 +19,7 @@ const DARK_SHARE: f64 = 1e-3;
 /// `text` is the resolved recipe, and `start` its first shape.
 pub fn instrument_page(name: &str, optics: &Optics, start: &Command, warnings: &[String], text: &str) -> String {
     let layout = optics.layout();
-    let distance = |band: usize| (layout.bands[band].wavelength_nm - layout.wavelength_nm).abs();
-    let band = (0..layout.bands.len()).min_by(|&a, &b| distance(a).total_cmp(&distance(b))).unwrap_or(0);
+    let band = layout.middle_band();
     let views = optics.views(band);
 
     let about = format!(
@@ -102,14 +101,14 @@ fn image(layout: &Layout, field: &[Complex64]) -> Value {
 }
 
 /// An image's samples, gathered into squares of `bin` on a side.
-struct Cells {
+pub(super) struct Cells {
     width: usize,
     bin: usize,
     size: (usize, usize),
 }
 
 impl Cells {
-    fn new(width: usize, height: usize) -> Self {
+    pub fn new(width: usize, height: usize) -> Self {
         let bin = width.max(height).div_ceil(MOST_CELLS);
         Self { width, bin, size: (width.div_ceil(bin), height.div_ceil(bin)) }
     }
@@ -118,7 +117,7 @@ impl Cells {
         sample / self.width / self.bin * self.size.0 + sample % self.width / self.bin
     }
 
-    fn means<T: Copy + Default + AddAssign + std::ops::Div<f64, Output = T>>(
+    pub fn means<T: Copy + Default + AddAssign + std::ops::Div<f64, Output = T>>(
         &self,
         values: impl Iterator<Item = T>,
     ) -> Vec<T> {
@@ -131,7 +130,7 @@ impl Cells {
         sums.into_iter().map(|(sum, count)| sum / count).collect()
     }
 
-    fn grid(&self, centre: (f64, f64), samples_per_unit: f64) -> Value {
+    pub fn grid(&self, centre: (f64, f64), samples_per_unit: f64) -> Value {
         let cell = |sample: f64| (sample + 0.5) / self.bin as f64 - 0.5;
         json!({"size": self.size, "centre": [cell(centre.0), cell(centre.1)], "perUnit": samples_per_unit / self.bin as f64})
     }

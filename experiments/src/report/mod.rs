@@ -5,6 +5,7 @@
 //! recipes' meaning, so nothing can be started or loaded.
 
 mod comparison;
+mod fit;
 mod group;
 mod instrument;
 mod labels;
@@ -20,6 +21,7 @@ use darkhole_core::Result;
 use crate::RunFolder;
 use crate::folder::disk;
 pub(crate) use comparison::Comparison;
+pub(crate) use fit::{fit_page, verdict_words};
 pub(crate) use group::{Group, Source, Spread, limit_mark};
 pub(crate) use instrument::instrument_page;
 pub(crate) use labels::differences;

@@ -165,7 +165,20 @@ fn mirrors_that_are_met_at_an_angle_get_their_scales() {
     assert_eq!(result["warnings"], serde_json::json!([]));
     for (mirror, axis, angle_deg) in [(0, 0, 12_f64), (1, 1, 20.0)] {
         let scale = |axis: usize| result["mirrors"][mirror]["scale"][axis].as_f64().unwrap();
-        assert!((scale(axis) - angle_deg.to_radians().cos()).abs() < 0.005 && scale(1 - axis) == 1.0, "{result}");
+        assert!(
+            (scale(axis) - angle_deg.to_radians().cos()).abs() < 0.005 && (scale(1 - axis) - 1.0).abs() < 0.005,
+            "{result}"
+        );
+    }
+}
+
+#[test]
+fn a_mirror_of_another_pitch_gets_its_scale() {
+    let coarser = LYOT.instrument(&[], CAMERA).replace("700, distance", "760, distance");
+    let result = LYOT.calibrate(&Workspace::new(), &coarser, "").json();
+    for (mirror, expected) in [(0, 1.0), (1, 760.0 / 700.0)] {
+        let scale = |axis: usize| result["mirrors"][mirror]["scale"][axis].as_f64().unwrap();
+        assert!((scale(0) - expected).abs().max((scale(1) - expected).abs()) < 0.005, "{result}");
     }
 }
 
@@ -219,8 +232,6 @@ fn a_bench_that_is_not_the_recipes_is_reported() {
     let dark = BARE.instrument(&[], &format!("{CAMERA}, peak_counts_per_s: 1"));
     BARE.calibrate(&workspace, &dark, "").assert_fails(1, "threw no pattern of spots");
     assert!(!workspace.path("calibrated.ron").exists());
-    let coarser = LYOT.instrument(&[], CAMERA).replace("700, distance", "760, distance");
-    LYOT.calibrate(&workspace, &coarser, "").assert_fails(1, "check each `pitch_um`");
     let narrower = LYOT.instrument(&[], CAMERA).replace("diameter: 0.8", "diameter: 0.5");
     LYOT.calibrate(&workspace, &narrower, "").assert_fails(1, "of the frames' change unexplained");
     assert!(!workspace.path("calibrated.ron").exists());

@@ -6,6 +6,7 @@ mod bound;
 mod calibration;
 mod cameras;
 mod commands;
+mod fitting;
 mod folders;
 mod format_1;
 mod fuzz;

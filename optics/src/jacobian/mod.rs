@@ -8,7 +8,7 @@ mod explicit;
 mod factored;
 mod level;
 mod modes;
-mod operator;
+pub(crate) mod operator;
 
 use std::f64::consts::PI;
 

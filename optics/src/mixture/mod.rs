@@ -4,6 +4,7 @@
 //! those side by side.
 
 mod blend;
+mod images;
 mod model;
 mod part;
 mod quadrature;
@@ -19,6 +20,7 @@ use crate::aberration::Aberrations;
 use crate::propagation::Imager;
 use crate::{Instrument, Optics, sizing};
 use blend::{Blend, Spread};
+pub(crate) use images::Images;
 use model::Mixed;
 use part::Part;
 use spectrum::Spectra;
@@ -27,6 +29,8 @@ use spectrum::Spectra;
 const STAR: &str = "mean";
 const NEIGHBOURS: &str = "neighbours";
 const MOST_NEIGHBOURS: usize = 8;
+/// The model's wavelengths leave out no more than this share of the change of a speckle across a filter.
+const LEFT_OUT: f64 = 1e-4;
 
 /// An instrument's light, as the model has it and as the simulator does.
 pub(crate) struct Mixtures {
@@ -44,52 +48,81 @@ pub(crate) fn with_all_wavelengths(instrument: &Instrument, layout: &Layout) -> 
     Ok(Spectra::new(instrument, layout)?.map_or_else(|| layout.clone(), |spectra| spectra.ends(layout)))
 }
 
+/// All that makes an instrument's light more than one field.
+struct Sources<'a> {
+    instrument: &'a Instrument,
+    optics: &'a Optics,
+    spectra: Option<Spectra>,
+    /// The spreads besides that of wavelength, about the nominal light.
+    others: Vec<Spread>,
+}
+
+impl<'a> Sources<'a> {
+    fn new(instrument: &'a Instrument, optics: &'a Optics) -> Result<Self> {
+        let spectra = Spectra::new(instrument, &optics.layout)?;
+        let others = spreads::about(&Part::nominal(optics), instrument, optics)?;
+        check_neighbours(instrument, &optics.layout).map(|()| Self { instrument, optics, spectra, others })
+    }
+
+    /// With so many `more` wavelengths than the model needs.
+    fn across_filters(&self, more: usize) -> Result<Option<Spread>> {
+        let (instrument, layout) = (self.instrument, &self.optics.layout);
+        let spread = |spectra: &Spectra| {
+            let needed = || spectra.wavelengths(farthest(instrument, layout), layout, LEFT_OUT).max(2);
+            let count = instrument.wavelengths_per_band.unwrap_or_else(needed);
+            spreads::wavelengths(&spectra.nodes(count + more)?, instrument, self.optics)
+        };
+        self.spectra.as_ref().map(spread).transpose()
+    }
+
+    fn model(&self) -> Result<Blend> {
+        let (filters, mut blend) = (self.across_filters(0)?, Blend::default());
+        let all = filters.iter().chain(&self.others).cloned().collect();
+        blend.add(STAR, Part::nominal(self.optics), all, &vec![1.0; self.optics.layout.bands.len()], false);
+        Ok(self.with_neighbours(blend, filters.as_ref()))
+    }
+
+    /// A star off the mask hardly feels a small change of its tilt or its wavefront, so only the `filters` spread it.
+    fn with_neighbours(&self, mut blend: Blend, filters: Option<&Spread>) -> Blend {
+        for star in &self.instrument.star.neighbours {
+            let moved = |spread: &Spread| Spread {
+                states: spread.states.iter().map(|part| part.tilted(star.offset).alone()).collect(),
+                ..spread.clone()
+            };
+            let centre = Part::nominal(self.optics).tilted(star.offset).alone();
+            let weights = vec![star.flux_ratio; self.optics.layout.bands.len()];
+            blend.add(NEIGHBOURS, centre, filters.into_iter().map(moved).collect(), &weights, true);
+        }
+        blend
+    }
+}
+
+/// The greatest distance of a pixel of the hole from any star, in λ₀/D.
+fn farthest(instrument: &Instrument, layout: &Layout) -> f64 {
+    let stars = instrument.star.neighbours.iter().map(|star| star.offset).chain([(0.0, 0.0)]);
+    let distances =
+        stars.flat_map(|(x, y)| layout.hole.iter().map(move |at| (at.position.0 - x).hypot(at.position.1 - y)));
+    distances.fold(0.0, f64::max)
+}
+
 impl Mixtures {
     /// `None` if the light is one field.
     pub fn new(instrument: &Instrument, optics: &Optics) -> Result<Option<Self>> {
-        let (layout, nominal) = (&optics.layout, Part::nominal(optics));
-        let (spectra, others) = (Spectra::new(instrument, layout)?, spreads::about(&nominal, instrument, optics)?);
-        let neighbours = &instrument.star.neighbours;
-        if spectra.is_none() && others.is_empty() && neighbours.is_empty() {
+        let (layout, sources) = (&optics.layout, Sources::new(instrument, optics)?);
+        if sources.spectra.is_none() && sources.others.is_empty() && instrument.star.neighbours.is_empty() {
             return Ok(None);
         }
-        check_neighbours(instrument, layout)?;
-        let stars = neighbours.iter().map(|star| star.offset).chain([(0.0, 0.0)]);
-        let distances =
-            stars.flat_map(|(x, y)| layout.hole.iter().map(move |at| (at.position.0 - x).hypot(at.position.1 - y)));
-        let farthest = distances.fold(0.0, f64::max);
-        let across_filters = |more: usize| {
-            let spread = |spectra: &Spectra| {
-                let count = instrument.wavelengths_per_band.unwrap_or_else(|| spectra.wavelengths(farthest, layout));
-                spreads::wavelengths(&spectra.nodes(count + more)?, instrument, optics)
-            };
-            spectra.as_ref().map(spread).transpose()
-        };
-        let (few, more, bands) = (across_filters(0)?, across_filters(1)?, layout.bands.len());
-
-        let (mut model, mut truth, mut means) = (Blend::default(), Blend::default(), Vec::new());
-        let all = few.iter().map(Spread::clone).chain(others).collect();
-        model.add(STAR, nominal.clone(), all, &vec![1.0; bands], false);
-        let centres = more.as_ref().map_or(std::slice::from_ref(&nominal), |spread| &spread.states);
+        let (model, filters, nominal) = (sources.model()?, sources.across_filters(1)?, Part::nominal(optics));
+        let (mut truth, mut means) = (Blend::default(), Vec::new());
+        let centres = filters.as_ref().map_or(std::slice::from_ref(&nominal), |spread| &spread.states);
         for (node, centre) in centres.iter().enumerate() {
-            let weight = |band: usize| more.as_ref().map_or(1.0, |spread| spread.shares[band].weights[node]);
-            let weights: Vec<f64> = (0..bands).map(weight).collect();
+            let weight = |band: usize| filters.as_ref().map_or(1.0, |spread| spread.shares[band].weights[node]);
+            let weights: Vec<f64> = (0..layout.bands.len()).map(weight).collect();
             means.push((truth.fields.len(), weights.clone()));
             truth.add(STAR, centre.clone(), spreads::about(centre, instrument, optics)?, &weights, true);
         }
-        // A star off the mask hardly feels a small change of its tilt or its wavefront.
-        for (blend, filters) in [(&mut model, &few), (&mut truth, &more)] {
-            for star in neighbours {
-                let moved = |spread: &Spread| Spread {
-                    states: spread.states.iter().map(|part| part.tilted(star.offset).alone()).collect(),
-                    ..spread.clone()
-                };
-                let (centre, weights) = (nominal.tilted(star.offset), vec![star.flux_ratio; bands]);
-                blend.add(NEIGHBOURS, centre.alone(), filters.iter().map(moved).collect(), &weights, true);
-            }
-        }
         sizing::check_mixture(layout, model.fields.len(), sizing::available_bytes())?;
-        Ok(Some(Self { model, truth, means }))
+        Ok(Some(Self { model, truth: sources.with_neighbours(truth, filters.as_ref()), means }))
     }
 
     /// The same, with empty Jacobian caches.

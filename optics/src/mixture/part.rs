@@ -28,7 +28,8 @@ impl Part {
     pub fn at(ratios: impl Iterator<Item = f64>, instrument: &Instrument, optics: &Optics) -> Result<Self> {
         let mut layout = optics.layout.clone();
         layout.bands.iter_mut().zip(ratios).for_each(|(band, ratio)| band.wavelength_nm *= ratio);
-        let imager = Imager::new(instrument.planes(&layout)?, &layout, optics.grid.size)?;
+        let planes = instrument.planes(&layout, optics.imager.planes.maps.clone())?;
+        let imager = Imager::new(planes, &layout, optics.grid.size)?.sharing_with(&optics.imager);
         Ok(Self { bands: layout.bands, imager: Arc::new(imager), cache: Some(Arc::default()) })
     }
 

@@ -10,8 +10,6 @@ use super::quadrature::{Node, finely, gauss};
 use crate::Instrument;
 use crate::recipe::per_band;
 
-/// The model's wavelengths leave out no more than this share of the change of a speckle across a filter.
-const LEFT_OUT: f64 = 1e-4;
 const MOST_WAVELENGTHS: usize = 24;
 /// A filter ends where it passes less than this share of its peak.
 const CUT_OFF: f64 = 1e-3;
@@ -87,11 +85,12 @@ impl Spectra {
         ends
     }
 
-    /// How many wavelengths a hole needs that reaches this far from the star, in λ₀/D.
+    /// How many wavelengths a hole needs that reaches this far from the star, in λ₀/D, to leave out no more than this
+    /// share of a speckle's change across a filter.
     ///
     /// The light from a place x of the pupil turns by 2π x r δ at a wavelength δ off, where x has an rms of 1/4. For a
     /// flat filter whose edges turn it by φ, n nodes leave out (2n + 1) jₙ(φ)² of it: its nth Legendre term.
-    pub fn wavelengths(&self, farthest: f64, layout: &Layout) -> usize {
+    pub fn wavelengths(&self, farthest: f64, layout: &Layout, left_out: f64) -> usize {
         let turn = |(band, points): (&darkhole_core::Band, &Vec<Node>)| {
             let moment = |power| points.iter().map(|(ratio, weight)| weight * ratio.powi(power)).sum::<f64>();
             let half_width = (3.0 * (moment(2) / moment(0) - (moment(1) / moment(0)).powi(2))).max(0.0).sqrt();
@@ -99,8 +98,8 @@ impl Spectra {
         };
         let turn_rad = layout.bands.iter().zip(&self.0).map(turn).fold(0.0, f64::max);
         let bessel = |count: usize| (1..=count).map(|term| turn_rad / (2 * term + 1) as f64).product::<f64>();
-        let is_enough = |&count: &usize| (2 * count + 1) as f64 * bessel(count).powi(2) <= LEFT_OUT;
-        (2..MOST_WAVELENGTHS).find(is_enough).unwrap_or(MOST_WAVELENGTHS)
+        let is_enough = |&count: &usize| (2 * count + 1) as f64 * bessel(count).powi(2) <= left_out;
+        (1..MOST_WAVELENGTHS).find(is_enough).unwrap_or(MOST_WAVELENGTHS)
     }
 
     /// For each band, so many wavelengths over its own.

@@ -10,7 +10,8 @@ use darkhole_core::{Error, Layout, Result};
 use faer::{Mat, c64};
 
 use super::projection::Projection;
-use super::{Beam, Cache, Convolution, FocalMask, Pixels, Plane, centred, of_band, once, resampled};
+use super::{Beam, Cache, Convolution, FocalMask, Maps, Pixels, Plane, centred, of_band, once, resampled};
+use crate::Alignment;
 
 /// A low-pass filtered mask rings beyond its edge. So many samples of that are kept.
 const RINGING_SAMPLES: usize = 3;
@@ -32,6 +33,9 @@ pub(crate) struct Planes {
     pub magnifications: Vec<f64>,
     /// From the axis, in λ₀/D.
     pub star_offset: (f64, f64),
+    /// How the aperture, the mask and the stop differ from those above.
+    pub alignment: Alignment,
+    pub maps: Maps,
 }
 
 impl Planes {
@@ -86,7 +90,8 @@ pub(crate) struct Imager {
     pub camera: Arc<Pixels>,
     pub hole: Arc<Pixels>,
     /// For each band, one λ₀/D of the sky in cycles per sample.
-    units: Vec<f64>,
+    pub units: Vec<f64>,
+    wavelengths_nm: Vec<f64>,
     peaks: Vec<f64>,
     // These go by band and size of grid.
     apertures: Cache<(usize, usize), Plane>,
@@ -114,10 +119,23 @@ impl Imager {
         }
     }
 
+    /// The same design, as `planes` say that it was built.
+    pub fn rebuilt(&self, planes: Planes, layout: &Layout) -> Self {
+        Self::with_peaks(planes, self.peaks.clone(), layout, self.size).sharing_with(self)
+    }
+
+    /// Takes the convolutions of an imager with the same focal mask and grid, if they serve.
+    pub fn sharing_with(self, other: &Self) -> Self {
+        let is_achromatic = self.planes.focal_mask.as_ref().is_some_and(|mask| mask.is_achromatic());
+        let do_serve = self.exit == other.exit && (is_achromatic || self.units == other.units);
+        if do_serve { Self { convolutions: Arc::clone(&other.convolutions), ..self } } else { self }
+    }
+
     fn with_peaks(planes: Planes, peaks: Vec<f64>, layout: &Layout, size: usize) -> Self {
         let pupil = (size - planes.samples) / 2..(size - planes.samples) / 2 + planes.samples;
         let entry = if planes.mask.is_empty() { 0..pupil.start + pupil.end } else { pupil.clone() };
-        let is_open = |x, y| planes.stop.iter().any(|stop| stop.at(x, y) != c64::ZERO || stop.at(y, x) != c64::ZERO);
+        let stops: Vec<_> = planes.stop.iter().map(|stop| planes.moved_stop(stop)).collect();
+        let is_open = |x, y| stops.iter().any(|stop| stop.at(x, y) != c64::ZERO || stop.at(y, x) != c64::ZERO);
         let open = open_lines(planes.samples, is_open);
         let unit = |band_nm: f64| layout.wavelength_nm / band_nm / planes.diameter_samples;
         Self {
@@ -125,6 +143,7 @@ impl Imager {
             camera: Arc::new(Pixels::whole(layout)),
             hole: Arc::new(Pixels::hole(layout)),
             units: layout.bands.iter().map(|band| unit(band.wavelength_nm)).collect(),
+            wavelengths_nm: layout.bands.iter().map(|band| band.wavelength_nm).collect(),
             apertures: Cache::default(),
             convolutions: Arc::default(),
             trains: Arc::default(),
@@ -151,6 +170,7 @@ impl Imager {
             camera: if has_same_train { Arc::clone(&self.camera) } else { Arc::new(self.camera.with_empty_cache()) },
             hole: if has_same_train { Arc::clone(&self.hole) } else { Arc::new(self.hole.with_empty_cache()) },
             units: self.units.clone(),
+            wavelengths_nm: self.wavelengths_nm.clone(),
             peaks: self.peaks.clone(),
             apertures: Cache::default(),
             convolutions: if has_same_mask { Arc::clone(&self.convolutions) } else { Arc::default() },
@@ -161,17 +181,28 @@ impl Imager {
 
     /// The light that enters, over the whole of a grid of this size. `None` for an unbounded wave.
     pub fn aperture(&self, band: usize, size: usize) -> Option<Arc<Plane>> {
-        let aperture = of_band(&self.planes.aperture, band)?;
         let is_shared = self.planes.aperture.len() == 1 && self.planes.star_offset == (0.0, 0.0);
-        let make = || self.on_grid(&self.tilted(aperture, self.planes.star_offset, band), self.pupil.start, size);
-        Some(self.apertures.get((if is_shared { 0 } else { band }, size), make))
+        let make = || {
+            let aperture = self.planes.built_aperture(band).unwrap_or_default();
+            self.on_grid(&self.tilted(&aperture, self.planes.star_offset, band), self.pupil.start, size)
+        };
+        (!self.planes.aperture.is_empty()).then(|| self.apertures.get((if is_shared { 0 } else { band }, size), make))
     }
 
-    /// A plane that is centred on the axis, as light from (x, y) in λ₀/D leaves it.
-    fn tilted(&self, plane: &Plane, (x, y): (f64, f64), band: usize) -> Plane {
-        let wave = |angle: f64, at: usize| c64::cis(TAU * angle * self.units[band] * centred(at, plane.width));
-        let [across, down] = [x, y].map(|angle| (0..plane.width).map(|at| wave(angle, at)).collect::<Vec<_>>());
-        Plane::from_fn(plane.width, |x, y| plane.at(x, y) * across[x] * down[y])
+    /// Gives a plane that is centred on the axis the tilt of light from (x, y) in λ₀/D.
+    pub fn tilt(&self, plane: &mut Plane, (x, y): (f64, f64), band: usize) {
+        let side = plane.width;
+        let wave = |angle: f64, at: usize| c64::cis(TAU * angle * self.units[band] * centred(at, side));
+        let [across, down] = [x, y].map(|angle| (0..side).map(|at| wave(angle, at)).collect::<Vec<_>>());
+        for (row, down) in plane.samples_mut().chunks_mut(side).zip(down) {
+            row.iter_mut().zip(&across).for_each(|(value, across)| *value = *value * across * down);
+        }
+    }
+
+    fn tilted(&self, plane: &Plane, position: (f64, f64), band: usize) -> Plane {
+        let mut tilted = plane.clone();
+        self.tilt(&mut tilted, position, band);
+        tilted
     }
 
     /// A plane that begins at `start` of the full grid, without the detail that a grid of this size cannot hold.
@@ -183,6 +214,22 @@ impl Imager {
         self.trains.get((band, size), || self.new_train(band, size))
     }
 
+    /// A [`Train`]'s apodiser and transmission, over the whole of a grid of this size.
+    pub fn pupils(&self, band: usize, size: usize) -> (Option<Plane>, Plane) {
+        let (planes, on_grid) = (&self.planes, |plane: &Plane| self.on_grid(plane, self.pupil.start, size));
+        // An unbounded wave cannot be tilted on a periodic grid, so the mask then takes the star's tilt.
+        let tilt = if planes.aperture.is_empty() { planes.star_offset } else { (0.0, 0.0) };
+        let mask = planes.built_mask(band).map(|mask| on_grid(&self.tilted(&mask, tilt, band)));
+        let (apodiser, last_pupil) = match planes.built_stop(band, self.wavelengths_nm[band]) {
+            Some(stop) => (mask, on_grid(&stop)),
+            None => (None, mask.unwrap_or_else(|| Plane::filled(size, c64::ONE))),
+        };
+        // A coarser sample stands for more of the pupil's area.
+        let stretch = self.size as f64 / size as f64;
+        let scale = stretch * stretch / self.peaks[band];
+        (apodiser, last_pupil.map(|value| value * scale))
+    }
+
     fn new_train(&self, band: usize, size: usize) -> Train {
         let (planes, stretch) = (&self.planes, self.size as f64 / size as f64);
         let margin = if size == self.size { 0 } else { RINGING_SAMPLES };
@@ -190,25 +237,16 @@ impl Imager {
             let (first, last) = (window.start * size / self.size, ((window.end - 1) * size).div_ceil(self.size));
             first.saturating_sub(margin)..size.min(last + 1 + margin)
         });
-        // An unbounded wave cannot be tilted on a periodic grid, so the mask then takes the star's tilt.
-        let tilt = if planes.aperture.is_empty() { planes.star_offset } else { (0.0, 0.0) };
-        let mask = of_band(&planes.mask, band)
-            .map(|mask| self.on_grid(&self.tilted(mask, tilt, band), self.pupil.start, size));
-        let (apodiser, last_pupil) = match of_band(&planes.stop, band) {
-            Some(stop) => (mask, self.on_grid(stop, self.pupil.start, size)),
-            None => (None, mask.unwrap_or_else(|| Plane::filled(size, c64::ONE))),
-        };
         let within_entry = exit.start - entry.start..exit.end - entry.start;
         let convolution = planes.focal_mask.as_ref().map(|mask| {
             let make = || Convolution::new(mask, band, self.units[band] * stretch, entry.len(), within_entry.clone());
             self.convolutions.get((if mask.is_achromatic() { 0 } else { band }, size), make)
         });
-        // A coarser sample stands for more of the pupil's area.
-        let scale = stretch * stretch / self.peaks[band];
+        let (apodiser, last_pupil) = self.pupils(band, size);
         Train {
             apodiser: apodiser.map(|apodiser| apodiser.cropped(&entry)),
             convolution,
-            transmission: last_pupil.cropped(&exit).map(|value| value * scale),
+            transmission: last_pupil.cropped(&exit),
             first: exit.start as f64 + (centred(0, planes.samples) - self.pupil.start as f64) / stretch,
             unit: self.units[band] * stretch / of_band(&planes.magnifications, band).unwrap_or(&1.0),
             exit: within_entry,

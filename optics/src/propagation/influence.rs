@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::Series;
 use super::plane::{Plane, centred};
 
 /// A Gaussian is cut off where it has fallen to this.
@@ -72,6 +73,10 @@ pub(crate) struct Placement {
     pub stop_radius_m: Option<f64>,
     pub offset_pitches: (f64, f64),
     pub profile: Arc<Profile>,
+    /// A factor on the profile's width.
+    pub influence_scale: f64,
+    /// Its surface when it is flat, with a period in metres.
+    pub figure_nm: Option<Series>,
 }
 
 impl Placement {
@@ -91,7 +96,7 @@ impl Placement {
     /// The influence function along the beam's axes, in pitches from an actuator.
     pub fn influence(&self) -> impl Fn(f64, f64) -> f64 + Sync + '_ {
         let [column, row] = self.steps();
-        let area = column.0 * row.1 - column.1 * row.0;
+        let area = (column.0 * row.1 - column.1 * row.0) * self.influence_scale;
         move |x, y| self.profile.height((x * row.1 - y * row.0) / area, (y * column.0 - x * column.1) / area)
     }
 
@@ -109,7 +114,7 @@ impl Placement {
     /// How far along either of the beam's axes an actuator's influence reaches.
     pub fn reach_pitches(&self) -> f64 {
         let [column, row] = self.steps();
-        match &*self.profile {
+        let plain = match &*self.profile {
             Profile::Gaussian { coupling } => {
                 (NEGLIGIBLE_HEIGHT.ln() / coupling.ln()).sqrt() * column.0.hypot(row.0).max(column.1.hypot(row.1))
             }
@@ -118,7 +123,8 @@ impl Placement {
                 to_edge(centre.0, image.width).max(to_edge(centre.1, image.height)) / samples_per_pitch
                     * self.turned_square()
             }
-        }
+        };
+        plain * self.influence_scale
     }
 
     /// How far along either of the beam's axes the farthest actuator lies.

@@ -1,5 +1,6 @@
 //! The field, in double precision: the [`Relay`] takes it to the pupil, and the [`Imager`] on to the camera.
 
+mod as_built;
 mod focal_mask;
 mod fourier;
 mod imager;
@@ -8,9 +9,11 @@ mod pixels;
 mod plane;
 mod projection;
 mod relay;
+mod series;
 mod stamps;
 mod strips;
 
+pub(crate) use as_built::Maps;
 pub(crate) use darkhole_core::once;
 pub(crate) use focal_mask::{Convolution, FocalImage, FocalMask};
 pub(crate) use fourier::Fourier;
@@ -19,6 +22,7 @@ pub(crate) use influence::{Placement, Profile};
 pub(crate) use pixels::Pixels;
 pub(crate) use plane::{Grid, Plane, centred, fast_size, frequency, vectorised};
 pub(crate) use relay::{Beam, Light, Relay, Surface, resampled};
+pub(crate) use series::{Axis, Series, on_both_axes};
 pub(crate) use stamps::Stamps;
 
 use std::collections::HashMap;

@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use faer::{MatRef, c64};
 
+use super::Axis;
+
 /// Runs `kernel` compiled for the best instructions of this processor. The closure and what it calls must be
 /// `#[inline(always)]`, or they stay compiled for the baseline.
 #[inline(always)]
@@ -48,6 +50,12 @@ impl Grid {
     /// The same square with another number of samples.
     pub fn resized(&self, size: usize) -> Self {
         Self { size, spacing_m: self.period_m() / size as f64, first_m: self.first_m }
+    }
+
+    /// The positions of the samples in `window`, in metres over `unit_m`.
+    pub fn axis(&self, window: &Range<usize>, unit_m: f64) -> Axis {
+        let (first_m, spacing) = (self.first_m + window.start as f64 * self.spacing_m, self.spacing_m / unit_m);
+        Axis { count: window.len(), first: first_m / unit_m, spacing }
     }
 
     /// One axis of the transfer function of free space, exp(−iπλz f²), at `cycles` across the grid.

@@ -24,7 +24,8 @@ pub(crate) struct Beam {
 pub(crate) struct Surface<'a> {
     /// What the actuators raise.
     pub raised: Arc<Plane<f64>>,
-    figure: Option<&'a Plane<f64>>,
+    /// The model's, and one that a simulation adds.
+    figures: [Option<&'a Plane<f64>>; 2],
     /// The open share of each sample.
     stop: Option<&'a Plane<f64>>,
 }
@@ -42,6 +43,7 @@ pub(crate) struct Relay {
     pub mirrors: Vec<Stamps>,
     /// The distance to each mirror from the plane before it, and lastly to the pupil.
     pub legs_m: Vec<f64>,
+    pub figures_nm: Vec<Option<Plane<f64>>>,
     stops: Vec<Option<Plane<f64>>>,
     fourier: Fourier,
 }
@@ -55,6 +57,7 @@ impl Relay {
             let open = |x, y| (radius_m / full.spacing_m - position(x).hypot(position(y)) + 0.5).clamp(0.0, 1.0);
             resampled(&Plane::from_fn(full.size, |x, y| open(x, y).into()), size).map(|open| open.re)
         };
+        let figure = |mirror: &Placement| Some(mirror.figure_nm.as_ref()?.sampled(grid.axis(&(0..size), 1.0)));
         let distances = || mirrors.iter().map(|mirror| mirror.distance_m);
         Self {
             grid,
@@ -65,16 +68,17 @@ impl Relay {
                 .zip(distances().chain([0.0]))
                 .map(|(from, to)| from - to)
                 .collect(),
+            figures_nm: mirrors.iter().map(figure).collect(),
             stops: mirrors.iter().map(|mirror| mirror.stop_radius_m.map(stop)).collect(),
             fourier: Fourier::new(grid.size),
         }
     }
 
-    /// Each mirror's surface from its heights, on top of its figure if there is one.
+    /// Each mirror's surface from its heights, on top of its own figure and any of `figures_nm`.
     pub fn shape<'a>(&'a self, heights_nm: &[Vec<f64>], figures_nm: &[&'a Plane<f64>]) -> Vec<Surface<'a>> {
         let surface = |(index, stamps): (usize, &Stamps)| Surface {
             raised: stamps.surface(&heights_nm[index]),
-            figure: figures_nm.get(index).copied(),
+            figures: [self.figures_nm[index].as_ref(), figures_nm.get(index).copied()],
             stop: self.stops[index].as_ref(),
         };
         self.mirrors.iter().enumerate().map(surface).collect()
@@ -145,7 +149,7 @@ impl Surface<'_> {
     /// Multiplies the strip that begins with line `first` by exp(+4πi h/λ), and by the stop.
     fn reflect(&self, strip: &mut Strip, lines: Lines, first: usize, wavelength_m: f64) {
         let mut heights_nm = vec![[0.0; DOUBLE_LANES]; strip.len()];
-        for part in [&*self.raised].into_iter().chain(self.figure) {
+        for part in [&*self.raised].into_iter().chain(self.figures.into_iter().flatten()) {
             lines.visit(part, first, |at, more| {
                 heights_nm[at] = std::array::from_fn(|lane| heights_nm[at][lane] + more[lane])
             });
@@ -210,7 +214,7 @@ mod tests {
     #[test]
     fn the_phasor_is_the_complex_exponential() {
         let heights_nm = Plane::from_fn(77, |x, y| ((x + 77 * y) as f64 - 3000.0) * 1.37e-3);
-        let light = Surface { raised: Arc::new(heights_nm.clone()), figure: None, stop: None }.reflection(2e-9);
+        let light = Surface { raised: Arc::new(heights_nm.clone()), figures: [None; 2], stop: None }.reflection(2e-9);
         for (value, turns) in light.samples().iter().zip(heights_nm.samples()) {
             assert!((value - c64::cis(TAU * turns)).norm() < 5e-15, "{turns}");
         }
@@ -222,7 +226,7 @@ mod tests {
             let input = Plane::from_fn(size, |x, y| ((x * x + 3 * y * x) as f64).cos() * (y % 7) as f64);
             let relay = Relay::new(&Grid { size, spacing_m: 1e-4, first_m: 0.0 }, size, &[]);
             let light = Light { wavelength_m: 635e-9, aperture: Some(Arc::new(input.map(|&value| value.into()))) };
-            let flat = [Surface { raised: Arc::new(Plane::filled(size, 0.0)), figure: None, stop: None }];
+            let flat = [Surface { raised: Arc::new(Plane::filled(size, 0.0)), figures: [None; 2], stop: None }];
             let distance = |legs_m: &[f64]| {
                 let mut beam = Beam::default();
                 relay.travel(&mut beam, &flat, legs_m, &light, &(3..size - 4));

@@ -7,7 +7,7 @@ use super::Map;
 
 settings! {
     /// What turns the counts that a real bench gives into electrons. Files have the camera's size. The simulator and a
-    /// replay give electrons already.
+    /// run folder give electrons already.
     #[derive(PartialEq)]
     pub struct CameraCalibration {
         /// The counts of a frame without light, which are subtracted. Alone, it serves frames of one length only.

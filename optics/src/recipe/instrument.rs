@@ -2,12 +2,15 @@
 
 use std::path::Path;
 
-use darkhole_core::array::{self, Image, write_fits};
+use darkhole_core::array;
 use darkhole_core::settings::FilePath;
 use darkhole_core::{Band, CameraLayout, Emccd, Error, MirrorCorrection, Overheads, Result, choices, settings};
 
-use super::mirror::are_mostly_zero;
-use super::{CameraCalibration, Coronagraph, DarkHole, Mirror, Polarisation, Sensor, Shape, Star, Uncalibrated};
+use super::mirror::gains_file;
+use super::{
+    AberrationMaps, Alignment, CameraCalibration, Coronagraph, DarkHole, Mirror, Polarisation, Sensor, Shape, Star,
+    Uncalibrated,
+};
 
 const MOST_BANDS: usize = 64;
 const MOST_MIRRORS: usize = 8;
@@ -41,6 +44,10 @@ settings! {
         pub coronagraph: Option<Coronagraph> = None,
         /// What multiplies the image, in a plane conjugate to the camera.
         pub field_stop: Option<FieldStop> = None,
+        /// Where the masks really lie.
+        pub alignment: Option<Alignment> = None,
+        /// The aberrations that are known.
+        pub aberrations: Option<AberrationMaps> = None,
         /// Where the star lies, and how its light is spread.
         pub star: Star = Star::default(),
         /// The aberrations that depend on the polarisation.
@@ -51,6 +58,8 @@ settings! {
         pub sensor: Option<Sensor> = None,
         /// What the bench spends besides exposing.
         pub overheads: Overheads = Overheads::default(),
+        /// Written by `darkhole fit`: how far it moved each value, so that another fit keeps the same priors.
+        pub fit: Option<FilePath> = None,
         /// Written when the simulator is calibrated or learned. It takes these values in place of the measured ones.
         pub simulated: Option<Uncalibrated> = None,
     }
@@ -158,11 +167,7 @@ impl Instrument {
                 let (known, layout) = read.map_err(|error| error.within(format!("mirrors.{index}")))?;
                 let gains: Vec<f64> =
                     known.iter().zip(&correction.gains).map(|(known, factor)| known * factor).collect();
-                let mut path = stem.as_os_str().to_owned();
-                path.push(format!("-gains-{index}.fits"));
-                write_fits(&path, &[Image::new(&[mirror.actuators; 2], &gains)])?;
-                path.push(if are_mostly_zero(&gains, &layout) { "[as is]" } else { "" });
-                mirror.gains = Some(FilePath::new(path));
+                mirror.gains = Some(gains_file(stem, index, &gains, &layout)?);
             }
         }
         Ok(instrument)

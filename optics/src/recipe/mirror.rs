@@ -1,9 +1,10 @@
 //! A deformable mirror.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 use std::sync::Arc;
 
-use darkhole_core::array::{self, Array};
+use darkhole_core::array::{self, Array, Image, write_fits};
 use darkhole_core::settings::FilePath;
 use darkhole_core::{Error, MirrorLayout, Result, choices, settings};
 
@@ -32,6 +33,8 @@ settings! {
         pub influence_samples_per_pitch: Option<f64> = None => 1.0..=1000.0,
         /// The (column, row) of the actuator in that file, counted from 0 at the first sample. By default its middle.
         pub influence_centre: Option<(f64, f64)> = None => 0.0..=1e5,
+        /// A factor on the influence function's width.
+        pub influence_scale: f64 = 1.0 => 0.25..=4.0,
         /// For actuators that fill a circle: its diameter. Places in the grid outside it are empty.
         pub circle_pitches: Option<f64> = None => 1.0..=400.0,
         /// Factors on the pitch from column to column and from row to row, influence function included.
@@ -90,9 +93,9 @@ settings! {
 }
 
 impl Mirror {
-    pub(crate) fn placement(&self) -> Result<Placement> {
+    pub(crate) fn placement(&self, profile: Arc<Profile>) -> Placement {
         let sign = |flipped| if flipped { -1.0 } else { 1.0 };
-        Ok(Placement {
+        Placement {
             actuators: self.actuators,
             pitch_m: self.pitch_um * 1e-6,
             distance_m: self.distance_to_pupil_mm * 1e-3,
@@ -101,11 +104,13 @@ impl Mirror {
             stop_radius_m: self.stop_diameter_mm.map(|diameter_mm| diameter_mm * 0.5e-3),
             rotation_rad: self.rotation_deg.to_radians(),
             offset_pitches: self.offset_pitches,
-            profile: Arc::new(self.profile()?),
-        })
+            influence_scale: self.influence_scale,
+            figure_nm: None,
+            profile,
+        }
     }
 
-    fn profile(&self) -> Result<Profile> {
+    pub(crate) fn profile(&self) -> Result<Profile> {
         match (&self.influence, self.influence_samples_per_pitch) {
             (Influence::Gaussian(_), _) if self.influence_centre.is_some() => {
                 Err(Error::input("only an influence file has a centre")
@@ -239,8 +244,17 @@ impl Mirror {
 }
 
 /// Whether more than half of the actuators that could move have a gain of 0, as in a map of something else.
-pub(super) fn are_mostly_zero(gains: &[f64], layout: &MirrorLayout) -> bool {
+fn are_mostly_zero(gains: &[f64], layout: &MirrorLayout) -> bool {
     2 * gains.iter().filter(|&&gain| gain == 0.0).count() > gains.len() + layout.absent.len() + layout.dead.len()
+}
+
+/// Writes the gains of the mirror with this `number` to `<stem>-gains-<number>.fits`, and gives what names them.
+pub(crate) fn gains_file(stem: &Path, number: usize, gains: &[f64], layout: &MirrorLayout) -> Result<FilePath> {
+    let mut path = stem.as_os_str().to_owned();
+    path.push(format!("-gains-{number}.fits"));
+    write_fits(&path, &[Image::new(&[layout.height, layout.width], gains)])?;
+    path.push(if are_mostly_zero(gains, layout) { "[as is]" } else { "" });
+    Ok(FilePath::new(path))
 }
 
 fn read_influence(path: &FilePath, sampling: Option<f64>, centre: Option<(f64, f64)>) -> Result<Profile> {

@@ -1,5 +1,6 @@
 //! The instrument and the dark hole as a recipe describes them, and the checks that one value cannot make alone.
 
+mod as_built;
 mod blanks;
 mod calibration;
 mod coronagraph;
@@ -17,6 +18,7 @@ mod shape;
 mod simulated;
 mod voltages;
 
+pub use as_built::{AberrationMaps, Alignment};
 pub use calibration::CameraCalibration;
 pub use coronagraph::{ComplexMask, Coronagraph, FourQuadrant, Lyot, MaskOutside, Vortex};
 pub use crosstalk::Crosstalk;
@@ -24,6 +26,7 @@ pub use dark_hole::{Annulus, DarkHole, Rectangle, Sector, Sides};
 pub use image::PupilImage;
 pub use instrument::{Camera, FieldStop, Instrument, Pupil};
 pub use light::{JitteringMode, Jones, Neighbour, Polarisation, Star};
+pub(crate) use mirror::gains_file;
 pub use mirror::{Gaussian, Influence, Mirror};
 pub use sensor::{FourierModes, Sensor};
 pub use shape::{Circle, Hexagons, Ripple, Shape};

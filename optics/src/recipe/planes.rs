@@ -8,11 +8,12 @@ use super::blanks::{self, Blanks};
 use super::image::read_field;
 use super::placed::Placed;
 use super::{Circle, FieldStop, Instrument, Pupil, PupilImage, Shape, per_band, plane, plausibility, read};
-use crate::propagation::{Plane, Planes, of_band};
+use crate::propagation::{Maps, Plane, Planes, of_band};
 use crate::sizing;
 
 impl Instrument {
-    pub(crate) fn planes(&self, layout: &Layout) -> Result<Planes> {
+    /// `maps` are its aberrations.
+    pub(crate) fn planes(&self, layout: &Layout, maps: Maps) -> Result<Planes> {
         let (pupil, bands) = (&self.pupil, layout.bands.len());
         let [aperture, mask] = self.beam(layout)?;
         let mut sampler = Sampler::new(pupil, layout, false);
@@ -39,6 +40,8 @@ impl Instrument {
             field_stop: field_stop.map_err(|error| error.within("field_stop"))?.into(),
             magnifications: magnifications.map_err(|error| error.within("camera"))?,
             star_offset: self.star.offset,
+            alignment: self.checked_alignment().map_err(|error| error.within("alignment"))?,
+            maps,
         })
     }
 

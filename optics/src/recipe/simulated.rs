@@ -6,7 +6,7 @@
 use darkhole_core::settings::FilePath;
 use darkhole_core::{Error, Result, settings};
 
-use super::{Coronagraph, Instrument};
+use super::{AberrationMaps, Alignment, Coronagraph, Crosstalk, Instrument};
 
 settings! {
     /// The values that were replaced by calibrating or learning the simulator. The simulator goes on adding its
@@ -25,6 +25,31 @@ settings! {
         charge: Option<i32> = None => -32..=32,
         /// One for each mirror.
         mirrors: Vec<UncalibratedMirror>,
+        /// What else a fit replaced.
+        fitted: Option<BeforeFit> = None,
+    }
+}
+
+settings! {
+    /// The rest of an instrument's values before its first fit.
+    #[derive(PartialEq)]
+    struct BeforeFit {
+        /// The filters' width.
+        bandwidth: f64 => 0.0..=0.6,
+        /// The star's offset.
+        star_offset: (f64, f64) => -2000.0..=2000.0,
+        /// Its jitter.
+        jitter: f64 => 0.0..=0.5,
+        /// Where the masks lay.
+        alignment: Option<Alignment> = None,
+        /// The aberrations.
+        aberrations: Option<AberrationMaps> = None,
+        /// Each mirror's distance.
+        distances_to_pupil_mm: Vec<f64> => -1e5..=1e5,
+        /// Each mirror's factor on its influence function's width.
+        influence_scales: Vec<f64> => 0.25..=4.0,
+        /// Each mirror's crosstalk.
+        crosstalk: Vec<Vec<Crosstalk>>,
     }
 }
 
@@ -65,7 +90,24 @@ impl Instrument {
             read_noise_counts: self.camera.read_noise_counts,
             charge: if let Some(Coronagraph::Vortex(vortex)) = &self.coronagraph { Some(vortex.charge) } else { None },
             mirrors: self.mirrors.iter().map(mirror).collect(),
+            fitted: None,
         })
+    }
+
+    /// What a fit to the simulator's frames must keep of it.
+    pub fn before_fit(&self) -> Uncalibrated {
+        let (mut before, mirrors) = (self.before_calibration(), || self.mirrors.iter());
+        before.fitted.get_or_insert_with(|| BeforeFit {
+            bandwidth: self.bandwidth,
+            star_offset: self.star.offset,
+            jitter: self.star.jitter,
+            alignment: self.alignment,
+            aberrations: self.aberrations.clone(),
+            distances_to_pupil_mm: mirrors().map(|mirror| mirror.distance_to_pupil_mm).collect(),
+            influence_scales: mirrors().map(|mirror| mirror.influence_scale).collect(),
+            crosstalk: mirrors().map(|mirror| mirror.crosstalk.clone()).collect(),
+        });
+        before
     }
 
     /// The instrument that the simulator adds its errors to, unless that is this one.
@@ -86,6 +128,15 @@ impl Instrument {
         for (mirror, old) in instrument.mirrors.iter_mut().zip(old.mirrors) {
             (mirror.flip_x, mirror.flip_y, mirror.rotation_deg) = (old.flip_x, old.flip_y, old.rotation_deg);
             (mirror.offset_pitches, mirror.scale, mirror.gains) = (old.offset_pitches, old.scale, old.gains);
+        }
+        if let Some(old) = old.fitted {
+            (instrument.bandwidth, instrument.star.offset, instrument.star.jitter) =
+                (old.bandwidth, old.star_offset, old.jitter);
+            (instrument.alignment, instrument.aberrations, instrument.fit) = (old.alignment, old.aberrations, None);
+            let values = old.distances_to_pupil_mm.into_iter().zip(old.influence_scales).zip(old.crosstalk);
+            for (mirror, values) in instrument.mirrors.iter_mut().zip(values) {
+                ((mirror.distance_to_pupil_mm, mirror.influence_scale), mirror.crosstalk) = values;
+            }
         }
         Ok(Some(instrument))
     }

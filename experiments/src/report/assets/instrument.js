@@ -3,11 +3,6 @@
 const MARK = "#4de1ff";
 const GREYS = palette("1c2230 8a90a0");
 
-function axes({ size, centre, perUnit }, unit) {
-  const [across, up] = [0, 1].map(axis => strip([[0, size[axis] - 1]], centre[axis], perUnit));
-  return { across, up, xLabel: `x (${unit})`, yLabel: `y (${unit})` };
-}
-
 function planesFigure() {
   const panels = data.planes.flatMap(({ name, isFocal, grid, amplitude, phase }) => {
     const shared = { grid: axes(grid, isFocal ? "λ/D" : "D"), title: name, isFocal };

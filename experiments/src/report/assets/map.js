@@ -69,6 +69,12 @@ function strip(runs, origin, perUnit) {
   };
 }
 
+/** The axes of a whole image. */
+function axes({ size, centre, perUnit }, unit) {
+  const [across, up] = [0, 1].map(axis => strip([[0, size[axis] - 1]], centre[axis], perUnit));
+  return { across, up, xLabel: `x (${unit})`, yLabel: `y (${unit})` };
+}
+
 /** The largest map of this shape that, with its margins, is `width` wide and at most `height` high. */
 function mapSize({ across, up }, width, height) {
   const cell = Math.min((width - MARGIN.left - MARGIN.right) / across.length, height / up.length);

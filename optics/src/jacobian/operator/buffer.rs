@@ -8,8 +8,8 @@ use crate::lanes::{LANES, Lanes, Streaming, Unit, single, with_unit};
 use crate::propagation::Plane;
 
 /// Between one step of an operator and the next, its lines are the image's columns.
-#[derive(Default)]
-pub(super) struct Buffer {
+#[derive(Clone, Default)]
+pub(crate) struct Buffer {
     /// The samples in each line.
     length: usize,
     lines: usize,
@@ -20,8 +20,7 @@ pub(super) struct Buffer {
 impl Buffer {
     /// `value(line, sample)` over a square.
     pub fn from_fn(side: usize, value: impl Fn(usize, usize) -> c64) -> Self {
-        let mut buffer = Self::default();
-        buffer.clear(side, side);
+        let mut buffer = Self::zeros(side);
         (0..side).for_each(|y| (0..side).for_each(|x| buffer.set(x, y, single(value(x, y)))));
         buffer
     }
@@ -65,6 +64,39 @@ impl Buffer {
         });
     }
 
+    /// Adds a buffer of the same shape.
+    pub fn add(&mut self, buffer: &Self) {
+        with_unit!(|unit| for (sum, value) in self.strips.values.iter_mut().zip(buffer.strips.samples()) {
+            *sum = (unit.load(sum) + unit.load(value)).stored();
+        });
+    }
+
+    /// Sets it to `buffer`, in the memory that it has.
+    pub fn copy(&mut self, buffer: &Self) {
+        self.reshape(buffer.lines, buffer.length);
+        self.strips.samples_mut().copy_from_slice(buffer.strips.samples());
+    }
+
+    /// A square of zeros.
+    pub fn zeros(side: usize) -> Self {
+        let mut buffer = Self::default();
+        buffer.clear(side, side);
+        buffer
+    }
+
+    pub fn times(&self, factor: c32) -> Self {
+        let mut product = self.clone();
+        with_unit!(|unit| for value in product.strips.samples_mut() {
+            *value = (unit.load(value) * factor).stored();
+        });
+        product
+    }
+
+    /// The real part of a square.
+    pub fn real_part(&self) -> Plane<f64> {
+        Plane::from_fn(self.lines, |x, y| self.at(x, y).re.into())
+    }
+
     /// Adds `buffer` times `weights`.
     pub fn add_weighed(&mut self, buffer: &Self, weights: &Self) {
         let terms = buffer.strips.samples().iter().zip(weights.strips.samples());
@@ -95,8 +127,8 @@ pub(super) struct Visit {
 /// The buffers of one product.
 #[derive(Default)]
 pub(crate) struct Workspace {
-    pub(super) light: Buffer,
-    pub(super) spare: Buffer,
+    pub light: Buffer,
+    pub spare: Buffer,
     line: Vec<Lanes>,
 }
 

@@ -17,7 +17,7 @@ struct Port {
 }
 
 /// A convolution along one axis.
-pub(super) struct Filter {
+pub(crate) struct Filter {
     transform: Transform,
     /// In the scrambled order, and over the size.
     gains: Vec<c32>,

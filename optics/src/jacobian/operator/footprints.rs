@@ -15,7 +15,7 @@ struct Footprint {
 }
 
 /// The linear map from one mirror's complex heights to its surface. All its lists run actuator by actuator.
-pub(super) struct Footprints {
+pub(crate) struct Footprints {
     size: usize,
     actuators: Vec<Footprint>,
     /// For each strip: the weights in each row, or those that all rows share if there are `factors`.

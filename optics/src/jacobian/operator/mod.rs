@@ -18,11 +18,10 @@ use super::{Factored, Reflection, level};
 use crate::Optics;
 use crate::lanes::{double, single};
 use crate::propagation::once;
-use buffer::Buffer;
-pub(super) use buffer::Workspace;
-use filter::Filter;
-use footprints::Footprints;
-pub(super) use tail::Tail;
+pub(crate) use buffer::{Buffer, Workspace};
+pub(crate) use filter::Filter;
+pub(crate) use footprints::Footprints;
+pub(crate) use tail::Tail;
 
 /// One mirror in one band.
 struct MirrorPlane {

@@ -16,9 +16,9 @@ pub(crate) struct Tail {
     leg: Option<Filter>,
     size: usize,
     entry: Range<usize>,
-    apodiser: Option<Buffer>,
+    pub apodiser: Option<Buffer>,
     focus: Option<Focus>,
-    transmission: Buffer,
+    pub transmission: Buffer,
     /// The sums along y and along x, over the box that holds the hole.
     camera: [Filter; 2],
     /// The box's width and height.
@@ -65,8 +65,13 @@ impl Tail {
     pub(super) fn forward(&self, workspace: &mut Workspace) -> Vec<c64> {
         self.reach_pupil(workspace, false);
         self.apodiser.iter().for_each(|apodiser| workspace.light.weigh(apodiser, false));
-        self.focus.iter().for_each(|focus| focus.apply(workspace, false));
+        self.reach_stop(workspace, false);
         workspace.light.weigh(&self.transmission, false);
+        self.image(workspace)
+    }
+
+    /// The field in the hole, of the light that leaves the last pupil.
+    pub fn image(&self, workspace: &mut Workspace) -> Vec<c64> {
         self.camera.iter().for_each(|sum| sum.apply(workspace, false));
         let mut field: Vec<_> =
             self.places.iter().map(|&(x, y)| double(workspace.light.at(x.into(), y.into()))).collect();
@@ -76,19 +81,28 @@ impl Tail {
 
     /// The adjoint of [`Self::forward`].
     pub(super) fn backward(&self, field: &[c64], workspace: &mut Workspace) {
+        self.send_back(field, workspace);
+        workspace.light.weigh(&self.transmission, true);
+        self.reach_stop(workspace, true);
+        self.apodiser.iter().for_each(|apodiser| workspace.light.weigh(apodiser, true));
+        self.reach_pupil(workspace, true);
+    }
+
+    /// The adjoint of [`Self::image`].
+    pub fn send_back(&self, field: &[c64], workspace: &mut Workspace) {
         workspace.light.clear(self.frame.0, self.frame.1);
         for (pixel, (&(x, y), &value)) in self.places.iter().zip(field).enumerate() {
             let value = self.field_stop.get(pixel).map_or(value, |factor| value * factor.conj());
             workspace.light.set(x.into(), y.into(), single(value));
         }
         self.camera.iter().for_each(|sum| sum.apply(workspace, true));
-        workspace.light.weigh(&self.transmission, true);
-        self.focus.iter().for_each(|focus| focus.apply(workspace, true));
-        self.apodiser.iter().for_each(|apodiser| workspace.light.weigh(apodiser, true));
-        self.reach_pupil(workspace, true);
     }
 
-    fn reach_pupil(&self, workspace: &mut Workspace, is_adjoint: bool) {
+    pub fn reach_stop(&self, workspace: &mut Workspace, is_adjoint: bool) {
+        self.focus.iter().for_each(|focus| focus.apply(workspace, is_adjoint));
+    }
+
+    pub fn reach_pupil(&self, workspace: &mut Workspace, is_adjoint: bool) {
         match &self.leg {
             Some(leg) => leg.apply_to_both_axes(workspace, is_adjoint),
             None => (0..2).for_each(|_| workspace.crop(self.size, &self.entry, is_adjoint)),

@@ -1,0 +1,125 @@
+//! All the unknowns as one vector: how far each lies from its prior's mean.
+//!
+//! It runs over the scalars, then each frame's errors, and then the arrays.
+
+use std::ops::Range;
+
+use darkhole_core::array::{self, Image, write_fits};
+use darkhole_core::settings::FilePath;
+use darkhole_core::{Error, Result};
+
+use super::arrays::{self, Array, Harmonics, Port};
+use super::bench::Bench;
+use super::exposure::Exposure;
+use super::scalars::{self, FRAME_ROUTES, Scalar};
+use crate::propagation::Plane;
+use crate::{Instrument, Optics};
+
+pub(super) const FRAME_ERRORS: usize = FRAME_ROUTES.len();
+
+pub(super) struct Parameters {
+    pub scalars: Vec<Scalar>,
+    pub arrays: Vec<Array>,
+    pub harmonics: Harmonics,
+    /// The instrument as it was given, and its vector. That is 0 unless it comes from a fit.
+    pub origin: Bench,
+    pub start: Vec<f64>,
+}
+
+impl Parameters {
+    pub fn new(instrument: &Instrument, optics: &Optics, exposures: &[Exposure]) -> Result<Self> {
+        let earlier =
+            instrument.fit.as_ref().map(array::read_all).transpose().map_err(|error| error.within("instrument.fit"))?;
+        let earlier = earlier.unwrap_or_default();
+        if let Some(damaged) = earlier.iter().find(|array| !array.values().iter().all(|value| value.abs() < 1e9)) {
+            return Err(Error::input(format!("{} is damaged", damaged.origin()))
+                .advise("remove it from the instrument")
+                .within("instrument.fit"));
+        }
+        let named = |name: &str| earlier.iter().find(|array| array.name() == Some(name));
+        let side = |array: &array::Array| {
+            Some(array.values().len().isqrt()).filter(|side| array.shape() == [*side; 2] && side % 2 == 1)
+        };
+        let harmonics = Harmonics::new(optics, named("amplitude").and_then(side).unwrap_or(0));
+        let (scalars, arrays) = (scalars::table(instrument), arrays::table(optics, harmonics));
+
+        let first =
+            |scalar: &Scalar| named(&scalar.name).and_then(|array| array.values().first().copied()).unwrap_or(0.0);
+        let mut start: Vec<f64> = scalars.iter().map(first).collect();
+        start.resize(scalars.len() + FRAME_ERRORS * exposures.len(), 0.0);
+        for Array { name, port, deviations, .. } in &arrays {
+            let (terms, kept) = (harmonics.terms, named(name));
+            let square = kept.and_then(side).filter(|&side| *port != Port::Gains && side <= terms);
+            start.extend(match (kept.map(|array| array.values().to_vec()), square) {
+                (Some(values), Some(side)) => {
+                    Plane { width: side, height: side, values }.padded(terms, (terms - side) / 2).values
+                }
+                (Some(values), None) if values.len() == deviations.len() => values,
+                _ => vec![0.0; deviations.len()],
+            });
+        }
+        let mut origin = Bench::new(instrument, optics, exposures);
+        // An instrument has no place for these, so they come back from the earlier fit itself.
+        for (scalar, &offset) in scalars.iter().zip(&start).filter(|(scalar, _)| scalar.is_of_the_frames) {
+            scalar.shift(&mut origin, offset);
+        }
+        Ok(Self { scalars, arrays, harmonics, origin, start })
+    }
+
+    /// The scalars and the frames' errors come before the arrays.
+    pub fn first_of_arrays(&self) -> usize {
+        self.scalars.len() + FRAME_ERRORS * self.origin.frames.len()
+    }
+
+    pub fn of_frames(&self) -> Range<usize> {
+        self.scalars.len()..self.first_of_arrays()
+    }
+
+    /// Each array with its part of a vector that has the arrays alone.
+    pub fn parts(&self) -> impl Iterator<Item = (&Array, Range<usize>)> {
+        self.arrays.iter().scan(0, |first, array| {
+            *first += array.deviations.len();
+            Some((array, *first - array.deviations.len()..*first))
+        })
+    }
+
+    /// Brings a vector within the scalars' ranges.
+    pub fn confine(&self, offsets: &mut [f64]) {
+        let mut origin = self.origin.clone();
+        for ((scalar, offset), start) in self.scalars.iter().zip(offsets).zip(&self.start) {
+            let (least, most) = scalar.law.range(scalar.value(&mut origin));
+            *offset = offset.clamp(start + least, start + most);
+        }
+    }
+
+    pub fn bench(&self, offsets: &[f64]) -> Bench {
+        let (mut bench, changes) =
+            (self.origin.clone(), offsets.iter().zip(&self.start).map(|(now, start)| now - start));
+        let changes: Vec<f64> = changes.collect();
+        self.scalars.iter().zip(&changes).for_each(|(scalar, &change)| scalar.shift(&mut bench, change));
+        bench.frames = offsets[self.of_frames()].as_chunks().0.to_vec();
+        for (array, part) in self.parts() {
+            array.shift(&mut bench, &changes[self.first_of_arrays()..][part], self.harmonics);
+        }
+        bench
+    }
+
+    /// Writes the vector of `bench`, without the frames' errors, for a fit that starts from its instrument.
+    pub fn save(&self, offsets: &[f64], bench: &Bench, optics: &Optics, path: &FilePath) -> Result<()> {
+        let mut of_arrays = offsets[self.first_of_arrays()..].to_vec();
+        // The instrument's gains have the strokes in them. They are the first array.
+        for (mirror, stroke) in bench.strokes.iter().enumerate() {
+            of_arrays[optics.layout.mirror_range(mirror)].iter_mut().for_each(|offset| *offset *= stroke);
+        }
+        let scalars = self
+            .scalars
+            .iter()
+            .zip(offsets.chunks(1))
+            .map(|(scalar, offset)| Image::new(&[1], offset).named(&scalar.name));
+        let arrays = self.parts().map(|(array, part)| {
+            let shape = if array.port == Port::Gains { vec![part.len()] } else { vec![self.harmonics.terms; 2] };
+            Image::new(&shape, &of_arrays[part]).named(&array.name)
+        });
+        write_fits(path, &scalars.chain(arrays).collect::<Vec<_>>())
+    }
+}

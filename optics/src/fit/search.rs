@@ -1,0 +1,328 @@
+//! The search for the most probable instrument, by damped Gauss–Newton steps.
+
+use std::sync::Arc;
+
+use darkhole_core::Result;
+use darkhole_linalg::{self as linalg, dot};
+use rand::SeedableRng;
+use rand_chacha::ChaCha8Rng;
+
+use super::Progress;
+use super::arrays::Port;
+use super::bench::{Bench, FrameErrors};
+use super::columns::{Columns, overlap};
+use super::derivative::Derivative;
+use super::equations::Equations;
+use super::exposure::Exposure;
+use super::noise::{Comparison, Noise, Weights, trust, widened};
+use super::parameters::{FRAME_ERRORS, Parameters};
+use super::preconditioner::Preconditioner;
+use super::scalars::{Route, Scalar};
+use crate::mixture::Images;
+use crate::{Instrument, Optics};
+
+/// The shares of a step that are tried in turn.
+const STEP_SHARES: [f64; 4] = [1.0, 0.5, 0.2, 0.05];
+
+/// A search ends once a step lowers the frames' cost by less than this share, and their weights have grown by less.
+const TOLERANCE: f64 = 0.04;
+/// A model is no longer far off once it misses the frames by less than this rms share.
+const NEAR: f64 = 0.05;
+/// The scalars' columns are renewed once the model's frames have changed by this rms share.
+const STALE: f64 = 0.1;
+/// A step's equations are solved only roughly, since the next step mends what this one leaves.
+const LIMITS: linalg::Limits = linalg::Limits { most_steps: 30, tolerance: 0.01 };
+
+/// What a search may change, besides each frame's flux, bias and pointing.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Free {
+    /// Nothing.
+    Frames,
+    /// The scalars, but for the light's spreads.
+    Scalars,
+    /// The mirrors' figures, and the star's flux.
+    Figures,
+    /// All but the light's spreads, which cost a propagation for each of their parts.
+    Coherent,
+    All,
+}
+
+impl Free {
+    pub fn allows(self, scalar: &Scalar) -> bool {
+        match self {
+            Self::Frames => false,
+            Self::Figures => scalar.route == Route::Counts && !scalar.is_of_the_frames,
+            Self::Scalars | Self::Coherent => scalar.route != Route::Mixture,
+            Self::All => true,
+        }
+    }
+
+    fn allows_array(self, port: Port) -> bool {
+        matches!((self, port), (Self::Figures, Port::Figure(_)) | (Self::Coherent | Self::All, _))
+    }
+
+    /// Whether the model may still be far off.
+    fn is_far(self) -> bool {
+        !matches!(self, Self::Frames | Self::All)
+    }
+
+    fn most_steps(self) -> usize {
+        match self {
+            Self::Frames | Self::Scalars => 3,
+            Self::Figures => 10,
+            Self::Coherent | Self::All => 20,
+        }
+    }
+}
+
+/// One value of all the unknowns, and the frames that it gives.
+pub(super) struct Point {
+    pub offsets: Vec<f64>,
+    pub bench: Bench,
+    /// The optics of the instrument as it was given, and of the bench.
+    pub design: Arc<Optics>,
+    pub optics: Optics,
+    /// Frame after frame.
+    pub contrasts: Vec<f64>,
+    pub counts: Vec<f64>,
+}
+
+impl Point {
+    fn new(
+        offsets: Vec<f64>,
+        parameters: &Parameters,
+        (design, near): (&Arc<Optics>, &Optics),
+        exposures: &[Exposure],
+    ) -> Result<Self> {
+        let bench = parameters.bench(&offsets);
+        let optics = bench.optics(design, near)?;
+        let contrasts = bench.contrasts(&Images::of_all_light(&bench.instrument, &optics)?, exposures);
+        let counts = bench.counts(&contrasts, exposures);
+        Ok(Self { offsets, bench, design: Arc::clone(design), optics, contrasts, counts })
+    }
+
+    pub fn beside<'a>(&'a self, exposures: &'a [Exposure]) -> Comparison<'a> {
+        let biases = self.bench.frames.iter().map(|errors| errors[1]).collect();
+        Comparison { exposures, camera: &self.design.layout.camera, counts: &self.counts, biases }
+    }
+}
+
+pub(super) struct Search<'a> {
+    pub exposures: &'a [Exposure],
+    pub parameters: Parameters,
+    pub point: Point,
+    pub noise: Noise,
+    pub is_used: Vec<bool>,
+    /// The scale of each kind of a frame's errors, as it started and as it has been learned.
+    first_scales: FrameErrors,
+    frame_scales: FrameErrors,
+    /// Levenberg's, over the priors' own curvature.
+    damping: f64,
+    pub random: ChaCha8Rng,
+}
+
+struct Step {
+    point: Point,
+    /// Of the whole step that was solved for.
+    share: f64,
+    /// The share by which the frames' cost fell.
+    gain: f64,
+    /// The share of each frame error's prior variance that the frames leave.
+    variances_left: Vec<f64>,
+}
+
+impl<'a> Search<'a> {
+    /// `optics` is that of `instrument`.
+    pub fn new(instrument: &Instrument, optics: Optics, exposures: &'a [Exposure], is_used: &[bool]) -> Result<Self> {
+        let (parameters, design) = (Parameters::new(instrument, &optics, exposures)?, Arc::new(optics));
+        let point = Point::new(parameters.start.clone(), &parameters, (&design, &design), exposures)?;
+        let camera = &design.layout.camera;
+        // Until they are learned: a tenth of the flux, a bias that may be all of a frame's floor, and a tenth of λ/D.
+        let floor = |frame: &Exposure| frame.floor + 10.0 * frame.variance(0.0, camera).sqrt();
+        let scales = [0.1, exposures.iter().map(floor).fold(f64::INFINITY, f64::min), 0.1, 0.1];
+        Ok(Self {
+            noise: Noise::new(exposures, camera),
+            is_used: is_used.to_vec(),
+            first_scales: scales,
+            frame_scales: scales,
+            damping: 0.0,
+            random: ChaCha8Rng::seed_from_u64(0),
+            exposures,
+            parameters,
+            point,
+        })
+    }
+
+    /// Makes the star brighter by this factor, and has its prior follow. Its rate is the first scalar.
+    pub fn scale_star(&mut self, factor: f64) -> Result<()> {
+        let mut offsets = self.point.offsets.clone();
+        (offsets[0], self.parameters.start[0]) = (0.0, -factor.ln());
+        self.point = self.point_at(offsets)?;
+        Ok(())
+    }
+
+    pub fn point_at(&self, mut offsets: Vec<f64>) -> Result<Point> {
+        self.parameters.confine(&mut offsets);
+        Point::new(offsets, &self.parameters, (&self.point.design, &self.point.optics), self.exposures)
+    }
+
+    /// Each unknown's prior rms about the present point, or 0 unless it is free.
+    pub fn deviations(&self, free: Free) -> Vec<f64> {
+        let (parameters, offsets) = (&self.parameters, &self.point.offsets);
+        let scalars = parameters.scalars.iter().map(|scalar| scalar.deviation * f64::from(free.allows(scalar)));
+        let frames = self.is_used.iter().flat_map(|&is_used| self.frame_scales.map(|scale| scale * f64::from(is_used)));
+        let mut deviations: Vec<f64> =
+            scalars.chain(frames).zip(offsets).map(|(scale, &value)| widened(scale, value)).collect();
+        for (array, part) in parameters.parts() {
+            let first = parameters.first_of_arrays() + part.start;
+            deviations.extend(array.deviations.iter().enumerate().map(|(at, &scale)| match array.port {
+                port if !free.allows_array(port) => 0.0,
+                // A gain's tail is heavy only towards 0. Otherwise a dim actuator would make up for any error.
+                Port::Gains => {
+                    let (mean, offset) =
+                        (parameters.origin.gains[at] - parameters.start[first + at], offsets[first + at]);
+                    widened(scale, (-offset * mean.signum()).clamp(0.0, mean.abs()))
+                }
+                _ => scale,
+            }));
+        }
+        deviations
+    }
+
+    /// Takes steps until they stop helping.
+    pub fn descend(&mut self, free: Free, progress: Progress<'_>) -> Result<()> {
+        let (mut columns, mut moved, mut strength_before) = (None, 0.0, f64::INFINITY);
+        for _ in 0..free.most_steps() {
+            progress()?;
+            let weights = self.noise.learn(&self.point.beside(self.exposures), &self.is_used, free.is_far());
+            let Some(Step { point, share, gain, variances_left }) = self.step(free, &weights, &mut columns)? else {
+                break;
+            };
+            moved += weights.relative_change(&self.point.counts, &point.counts);
+            if moved > STALE {
+                (columns, moved) = (None, 0.0);
+            }
+            self.point = point;
+            self.damping = if share == 1.0 { self.damping / 3.0 } else { (self.damping + 1.0) / share };
+            if !free.is_far() {
+                self.learn_frame_scales(&variances_left);
+            }
+            // While the model improves its frames gain weight, and that lets it improve further.
+            let growth = weights.mean_logarithm() - std::mem::replace(&mut strength_before, weights.mean_logarithm());
+            if std::env::var("V").is_ok() {
+                eprintln!(
+                    "{} eps {:.3} kappa {:.1} hid {} share {share} gain {gain:.3} growth {growth:.3} near {}",
+                    free as usize,
+                    self.noise.model_error,
+                    self.noise.camera_factor,
+                    self.noise.is_hidden.iter().filter(|h| **h).count(),
+                    self.is_near(&weights)
+                );
+            }
+            if gain.max(growth) < TOLERANCE || (free.is_far() && self.is_near(&weights)) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn is_near(&self, weights: &Weights) -> bool {
+        let residuals = self.point.beside(self.exposures).residuals();
+        let measured: Vec<f64> =
+            self.point.counts.iter().zip(residuals).map(|(model, residual)| model + residual).collect();
+        weights.relative_change(&self.point.counts, &measured) < NEAR
+    }
+
+    /// One step, unless none lowers the cost. It makes the `columns` if there are none.
+    fn step(&mut self, free: Free, weights: &Weights, columns: &mut Option<Columns>) -> Result<Option<Step>> {
+        let (parameters, exposures) = (&self.parameters, self.exposures);
+        let derivative = Derivative::new(parameters, &self.point, exposures, &self.is_used)?;
+        let columns = match columns {
+            Some(columns) => columns,
+            None => columns.insert(Columns::new(parameters, &self.point, &derivative, exposures, free)?),
+        };
+        let residuals = self.point.beside(exposures).residuals();
+        let deviations = self.within_ranges(self.deviations(free), columns, weights, &residuals);
+        let whitened = |offsets: &[f64]| -> Vec<f64> {
+            offsets.iter().zip(&deviations).map(|(offset, &rms)| if rms > 0.0 { offset / rms } else { 0.0 }).collect()
+        };
+        let equations = Equations::new(parameters, &derivative, (weights, columns), &deviations, 1.0 + self.damping)?;
+        let step = solve(&equations, weights.times(&residuals), &whitened(&self.point.offsets), &mut self.random)?;
+
+        // Of the frames, and of the priors.
+        let costs = |point: &Point| {
+            let values = whitened(&point.offsets);
+            [weights.cost(&point.beside(exposures).residuals()), dot(&values, &values)]
+        };
+        let (before, variances) = (costs(&self.point), equations.factor.inverse());
+        // A step that makes an impossible instrument is shortened too.
+        let attempt = |share: f64| {
+            let point = self
+                .point_at(self.point.offsets.iter().zip(&step).map(|(offset, step)| offset + share * step).collect())
+                .ok()?;
+            let after = Some(costs(&point)).filter(|after| after[0] + after[1] < before[0] + before[1])?;
+            let variances_left = parameters.of_frames().map(|at| variances[(at, at)] * equations.ridge).collect();
+            Some(Step { point, share, gain: 1.0 - after[0] / before[0], variances_left })
+        };
+        Ok(STEP_SHARES.into_iter().find_map(attempt))
+    }
+
+    /// Holds each scalar that lies at an end of its range, and that the residuals pull beyond it.
+    fn within_ranges(
+        &self,
+        mut deviations: Vec<f64>,
+        columns: &Columns,
+        weights: &Weights,
+        residuals: &[f64],
+    ) -> Vec<f64> {
+        let (left, mut bench) = (weights.times(&weights.project(weights.times(residuals))), self.point.bench.clone());
+        for ((scalar, column), deviation) in
+            self.parameters.scalars.iter().zip(&columns.of_scalars).zip(&mut deviations)
+        {
+            let (least, most) = scalar.law.range(scalar.value(&mut bench));
+            if (if overlap(column, &left) < 0.0 { least } else { most }) == 0.0 {
+                *deviation = 0.0;
+            }
+        }
+        deviations
+    }
+
+    /// MacKay's rule, from the share of each frame's prior variance that is `left`.
+    fn learn_frame_scales(&mut self, left: &[f64]) {
+        for kind in 0..FRAME_ERRORS {
+            let (mut squares, mut determined) = (1.0, 1.0);
+            for frame in (0..self.exposures.len()).filter(|&frame| self.is_used[frame]) {
+                let score = self.point.bench.frames[frame][kind] / self.frame_scales[kind];
+                squares += trust(score) * score * score;
+                determined += 1.0 - left[FRAME_ERRORS * frame + kind];
+            }
+            let (scale, first) = (self.frame_scales[kind] * (squares / determined).sqrt(), self.first_scales[kind]);
+            // A scale that fell to 0 could never rise again.
+            self.frame_scales[kind] = scale.clamp(first / 20.0, first);
+        }
+    }
+}
+
+/// The step of all the unknowns, in their own units, from weighted residuals and their values over their priors.
+fn solve(
+    equations: &Equations<'_>,
+    mut weighted: Vec<f64>,
+    values: &[f64],
+    random: &mut ChaCha8Rng,
+) -> Result<Vec<f64>> {
+    let (eliminated, arrays) = values.split_at(equations.parameters.first_of_arrays());
+    let mut of_arrays = vec![0.0; arrays.len()];
+    if equations.of_arrays().iter().any(|&rms| rms > 0.0) {
+        let mut pull = equations.pull_on_arrays(weighted.clone(), eliminated);
+        pull.iter_mut().zip(equations.constrained(arrays.to_vec())).for_each(|(pull, value)| *pull -= value);
+        of_arrays = equations.solve(pull, &Preconditioner::new(equations, random)?, LIMITS);
+        weighted.iter_mut().zip(equations.change(&of_arrays)).for_each(|(left, change)| *left -= change);
+    }
+    let step = equations.eliminated_step(&weighted, eliminated);
+    Ok(step
+        .iter()
+        .zip(equations.deviations)
+        .map(|(step, rms)| step * rms)
+        .chain(equations.in_units(&of_arrays))
+        .collect())
+}

@@ -1,0 +1,104 @@
+//! Searches from several guesses, and the choice among them.
+
+use darkhole_core::Result;
+
+use super::Progress;
+use super::exposure::Exposure;
+use super::guess::{Guess, Reversal};
+use super::misfit::{Misfit, Verdict};
+use super::search::{Free, Search};
+use crate::{DarkHole, Optics};
+
+/// One start beats another only with less than this share of its misfit. Twins differ by less, through noise alone.
+pub(super) const CLEARLY_BETTER: f64 = 0.7;
+/// The blurs that a search for large aberrations goes through, in λ/D. Each halves the last.
+const BLURS: [f64; 3] = [2.0, 1.0, 0.5];
+
+pub(super) type Attempt<'a> = (Guess, Search<'a>);
+
+pub(super) struct Starts<'a> {
+    pub hole: &'a DarkHole,
+    pub exposures: &'a [Exposure],
+    /// The frames that are not held back.
+    pub is_used: &'a [bool],
+    pub progress: Progress<'a>,
+}
+
+impl<'a> Starts<'a> {
+    /// From the instrument as it was given, which has these `optics`, and with its stop either way round.
+    pub fn first(&self, guess: Guess, optics: &Optics, doubts_half_turns: bool) -> Result<Attempt<'a>> {
+        if guess.instrument.fit.is_some() {
+            return self.attempt(guess, Free::Frames);
+        }
+        let mut best = self.attempt(guess, if doubts_half_turns { Free::Scalars } else { Free::Coherent })?;
+        if doubts_half_turns {
+            for reversal in Reversal::of_mirrors(&best.0.instrument) {
+                best = self.reversed_if_better(best, reversal, Free::Scalars)?;
+            }
+            best.1.descend(Free::Coherent, self.progress)?;
+        }
+        Reversal::of_stop(optics)
+            .into_iter()
+            .try_fold(best, |best, stop| self.reversed_if_better(best, stop, Free::Coherent))
+    }
+
+    /// What is tried after a poor fit, until one is good.
+    pub fn others(&self, mut best: Attempt<'a>) -> Result<Attempt<'a>> {
+        let is_good =
+            |search: &Search<'_>| Verdict::of(self.misfit(search, search.noise.camera_factor)) == Verdict::Good;
+        let other = self.sharpening(best.0.clone())?;
+        best = self.better(best, other);
+        if !is_good(&best.1)
+            && let Some(guess) = best.0.recentred(&best.0.search(self.hole, self.exposures, self.is_used)?)
+        {
+            best = self.better(best, self.attempt(guess, Free::Coherent)?);
+        }
+        for reversal in Reversal::of_mirrors(&best.0.instrument) {
+            if !is_good(&best.1) {
+                best = self.reversed_if_better(best, reversal, Free::Coherent)?;
+            }
+        }
+        Ok(best)
+    }
+
+    fn attempt(&self, guess: Guess, free: Free) -> Result<Attempt<'a>> {
+        let mut search = guess.search(self.hole, self.exposures, self.is_used)?;
+        search.descend(free, self.progress).map(|()| (guess, search))
+    }
+
+    /// A search that begins on blurred frames. Their outlines follow the wavefront's slopes, as rays do, and so lead to
+    /// aberrations of several radians without the false minima that the fringes make.
+    fn sharpening(&self, guess: Guess) -> Result<Attempt<'a>> {
+        let mut search = guess.search(self.hole, self.exposures, self.is_used)?;
+        for blur in BLURS {
+            let reach = (blur * guess.instrument.camera.pixels_per_lambda_d).round().max(1.0) as usize;
+            let exposures: Vec<Exposure> = self.exposures.iter().map(|exposure| exposure.blurred(reach)).collect();
+            let mut blurred = guess.search(self.hole, &exposures, self.is_used)?;
+            blurred.parameters.start.clone_from(&search.parameters.start);
+            blurred.point = blurred.point_at(search.point.offsets.clone())?;
+            blurred.descend(Free::Figures, self.progress)?;
+            search.point = search.point_at(blurred.point.offsets)?;
+        }
+        search.descend(Free::Figures, self.progress)?;
+        search.descend(Free::Coherent, self.progress).map(|()| (guess, search))
+    }
+
+    fn reversed_if_better(&self, best: Attempt<'a>, reversal: Reversal, free: Free) -> Result<Attempt<'a>> {
+        let other = self.attempt(best.0.reversed(reversal), free)?;
+        Ok(self.better(best, other))
+    }
+
+    /// The `best` so far, unless the `other` is clearly better.
+    fn better(&self, best: Attempt<'a>, other: Attempt<'a>) -> Attempt<'a> {
+        let camera_factor = best.1.noise.camera_factor.min(other.1.noise.camera_factor);
+        let [then, now] = [&best, &other].map(|(_, search)| self.misfit(search, camera_factor).of_change);
+        if std::env::var("V").is_ok() {
+            eprintln!("ALT {:?} {now:.4} against {then:.4}", other.0.changes);
+        }
+        if now < CLEARLY_BETTER * then { other } else { best }
+    }
+
+    fn misfit(&self, search: &Search<'_>, camera_factor: f64) -> Misfit {
+        search.misfit(self.is_used, &search.noise, camera_factor)
+    }
+}
