@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::{Command, Complex64, Emccd, Overheads, Voltages};
+use crate::{Command, Complex64, Emccd, MirrorUncertainty, Overheads, Voltages};
 
 /// What there is to command and to measure.
 #[derive(Clone, Debug)]
@@ -64,6 +64,8 @@ pub struct MirrorLayout {
     pub tied: Vec<Vec<usize>>,
     /// Its voltages and their limits, if they are known. Tied actuators then share a voltage, not a height.
     pub voltages: Option<Voltages>,
+    /// How well it is known, if its instrument was fitted. See [`Context::uncertainty`](crate::Context::uncertainty).
+    pub uncertainty: Option<MirrorUncertainty>,
 }
 
 /// The science camera.
@@ -248,6 +250,7 @@ impl MirrorLayout {
             dead: Vec::new(),
             tied: Vec::new(),
             voltages: None,
+            uncertainty: None,
         }
     }
 

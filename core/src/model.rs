@@ -64,12 +64,55 @@ pub struct MirrorCorrection {
     pub offset_pitches: (f64, f64),
     /// Added to the mirror's rotation.
     pub rotation_deg: f64,
+    /// How well the mirror is known with all that, if its estimator can tell.
+    pub uncertainty: Option<MirrorUncertainty>,
+}
+
+/// The rms errors that are left in a mirror's model, each with all the others unknown.
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct MirrorUncertainty {
+    /// Of its offset, along x and y.
+    pub offset_pitches: (f64, f64),
+    /// Of its rotation.
+    pub rotation_deg: f64,
+    /// Of the factor that all its gains share.
+    pub shared_gain: f64,
+    /// Of each actuator's own gain, as a share of it, row by row.
+    pub gains: Vec<f64>,
+}
+
+impl MirrorUncertainty {
+    /// It is far more than any prior, in each of the units.
+    const UNKNOWN: f64 = 100.0;
+
+    /// That of a mirror with this many actuators, of which nothing is known.
+    pub fn unknown(actuators: usize) -> Self {
+        let rms = Self::UNKNOWN;
+        Self { offset_pitches: (rms, rms), rotation_deg: rms, shared_gain: rms, gains: vec![rms; actuators] }
+    }
+
+    /// Its fields in order.
+    pub fn to_numbers(&self) -> Vec<f64> {
+        [&[self.offset_pitches.0, self.offset_pitches.1, self.rotation_deg, self.shared_gain][..], &self.gains].concat()
+    }
+
+    /// The inverse of [`Self::to_numbers`], if they suit a mirror with this many actuators.
+    pub fn from_numbers(numbers: &[f64], actuators: usize) -> Option<Self> {
+        let (&[x, y, rotation_deg, shared_gain], gains) = numbers.split_first_chunk()?;
+        (gains.len() == actuators && numbers.iter().all(|rms| (0.0..=Self::UNKNOWN).contains(rms))).then(|| Self {
+            offset_pitches: (x, y),
+            rotation_deg,
+            shared_gain,
+            gains: gains.to_vec(),
+        })
+    }
 }
 
 impl MirrorCorrection {
     /// The correction that changes nothing on a mirror with this many actuators.
     pub fn none(actuators: usize) -> Self {
-        Self { gains: vec![1.0; actuators], offset_pitches: (0.0, 0.0), rotation_deg: 0.0 }
+        Self { gains: vec![1.0; actuators], offset_pitches: (0.0, 0.0), rotation_deg: 0.0, uncertainty: None }
     }
 
     /// Refuses corrections that are not finite, or do not match mirrors with these numbers of actuators.

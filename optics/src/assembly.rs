@@ -3,11 +3,12 @@
 use std::sync::{Arc, OnceLock};
 
 use darkhole_core::settings::{self, Settings};
-use darkhole_core::{Error, Layout, MirrorLayout, Result, array};
+use darkhole_core::{Error, Layout, MirrorLayout, MirrorUncertainty, Result, array};
 
 use crate::drive::Drive;
 use crate::mixture::{self, Mixtures};
 use crate::propagation::{Imager, Maps, Placement, Profile, Series};
+use crate::recipe::uncertainty_name;
 use crate::{DarkHole, Instrument, Optics, Pupil, sizing};
 
 /// The Jacobian's rms relative error where every influence function is a formula.
@@ -118,7 +119,7 @@ fn without_hole(instrument: &Instrument) -> Result<(Layout, Vec<Placement>, Driv
             .advise(format!("raise `samples` to {}", across.ceil()))
             .within("pupil.diameter_samples"));
     }
-    let mut layout = without_mirrors(instrument)?;
+    let (mut layout, fit) = (without_mirrors(instrument)?, instrument.fit_arrays()?);
     let (mut placements, mut drive) = (Vec::new(), Drive::default());
     for (index, mirror) in instrument.mirrors.iter().enumerate() {
         let in_mirror = |error: Error| error.within(format!("mirrors.{index}"));
@@ -131,6 +132,8 @@ fn without_hole(instrument: &Instrument) -> Result<(Layout, Vec<Placement>, Driv
             drive.crosstalk.extend(couplings.map_err(|error| in_mirror(error.within(format!("crosstalk.{number}"))))?);
         }
         drive.gains.extend(mirror.working_gains(&grid).map_err(in_mirror)?);
+        let known = fit.iter().find(|array| array.name() == Some(&uncertainty_name(index)));
+        grid.uncertainty = known.and_then(|known| MirrorUncertainty::from_numbers(known.values(), grid.actuators()));
         placements.push(placement);
         layout.mirrors.push(grid);
     }

@@ -34,18 +34,24 @@ def timed(work: Callable[[], Complex]) -> tuple[float, Complex]:
     return time.perf_counter() - start, result
 
 
-def main(folder: Path) -> None:
+def measured_influence(folder: Path) -> tuple[Callable[[Real, Real], Real], float]:
+    """The function in influence.txt, of (x, y) in pitches, and how far it reaches."""
     image = np.loadtxt(folder / "influence.txt")
     spline, middle = ndimage.spline_filter(image, mode="mirror"), (len(image) - 1) / 2
 
     def influence(x: Real, y: Real) -> Real:
         return np.asarray(ndimage.map_coordinates(spline, [10 * y + middle, 10 * x + middle], prefilter=False))
 
+    return influence, middle / 10
+
+
+def main(folder: Path) -> None:
+    influence, reach_pitches = measured_influence(folder)
     twin = Twin(
         wavelength_nm=BAND_NM,
         diameter_mm=10,
         padding=52,  # The same grid of 360 samples as darkhole's.
-        mirrors=[Mirror(32, 300, ahead_mm, influence, reach_pitches=middle / 10) for ahead_mm in (870, 533)],
+        mirrors=[Mirror(32, 300, ahead_mm, influence, reach_pitches) for ahead_mm in (870, 533)],
         camera_size=(97, 65),
         pixels_per_lambda_d=4,
         mask=ripple(),

@@ -19,7 +19,7 @@ pub fn conjugate_gradients(
     precondition: impl Fn(&[f64]) -> Vec<f64>,
     Limits { most_steps, tolerance }: Limits,
 ) -> Vec<f64> {
-    // The gains of a few steps estimate the error that is left (Hestenes and Stiefel, 1952).
+    // The gains of a few steps estimate the error that is left.
     const FEW: usize = 4;
     let (mut solution, mut direction, mut left) = (vec![0.0; right.len()], precondition(&right), right);
     let (mut size, mut gains) = (dot(&left, &direction), Vec::new());

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::mixture::Mixture;
 use crate::run::Metering;
-use crate::{Command, Estimate, Gate, Jacobian, Layout, Model, NoiseModel};
+use crate::{Command, Estimate, Gate, Jacobian, Layout, MirrorCorrection, MirrorUncertainty, Model, NoiseModel};
 
 /// The state of the loop as a plugin may see it. The simulator's truth is never part of it.
 #[derive(Clone, Copy)]
@@ -41,6 +41,8 @@ pub struct Context<'a> {
     pub spare_iterations: usize,
     /// The seconds for which the run was stopped just before this iteration, while the bench drifted on.
     pub idle_s: f64,
+    /// What the model has from earlier estimators.
+    pub(crate) inherited: &'a [MirrorCorrection],
     pub(crate) metering: &'a Metering,
     /// As in a [`NoiseModel`].
     pub(crate) unmodulated: &'a [f64],
@@ -74,6 +76,7 @@ impl<'a> Context<'a> {
             contrast,
             iteration: 0,
             light: contrast,
+            inherited: &[],
             metering: &Metering::FIXED,
             unmodulated: &[],
             flux: 1.0,
@@ -93,6 +96,12 @@ impl<'a> Context<'a> {
         let prediction = self.prediction.and(estimate.as_ref());
         let jacobian = prediction.and_then(|estimate| estimate.jacobian.as_ref()).unwrap_or(first_jacobian);
         Self { model, layout: model.layout(), jacobian, first_jacobian, prediction, mixture: None, ..*self }
+    }
+
+    /// How well `model` has a mirror: as an earlier stage or run left it, or else as a fit did.
+    pub fn uncertainty(&self, mirror: usize) -> Option<&'a MirrorUncertainty> {
+        let inherited = self.inherited.get(mirror).and_then(|correction| correction.uncertainty.as_ref());
+        inherited.or(self.layout.mirrors[mirror].uncertainty.as_ref())
     }
 
     /// The mean contrast that the prediction puts down to each cause of a mixture, the mean field's first.

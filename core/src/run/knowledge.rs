@@ -92,6 +92,7 @@ impl Knowledge {
             light: self.light,
             unmodulated: &self.unmodulated,
             flux: self.flux,
+            inherited: self.inherited.corrections().unwrap_or_default(),
             metering: &self.metering,
             warnings: Some(&self.warnings),
             mixture: self.mixture.as_ref(),

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Layout, MirrorCorrection, Result, State};
+use crate::{Error, Layout, MirrorCorrection, MirrorUncertainty, Result, State};
 
 /// The numbers of one mirror that come before its gains.
 const GEOMETRY: usize = 3;
@@ -25,6 +25,7 @@ impl Learned {
             total.offset_pitches.0 += earlier.offset_pitches.0;
             total.offset_pitches.1 += earlier.offset_pitches.1;
             total.rotation_deg += earlier.rotation_deg;
+            total.uncertainty = total.uncertainty.take().or_else(|| earlier.uncertainty.clone());
             total.gains.iter_mut().zip(&earlier.gains).for_each(|(gain, earlier)| *gain *= earlier);
         }
         Self(total)
@@ -41,7 +42,30 @@ impl Learned {
 
     /// Refuses corrections that were read, unless they fit the mirrors.
     pub(super) fn check(&self, layout: &Layout) -> Result<()> {
-        State::require("learned", Self::from_numbers(&self.to_numbers(), layout)? == *self)
+        let read = Self::from_numbers(&self.to_numbers(), layout)?.with_uncertainties(&self.uncertainties());
+        State::require("learned", read == *self)
+    }
+
+    /// Each mirror's uncertainty in turn, as numbers. It is empty unless all have one.
+    pub fn uncertainties(&self) -> Vec<f64> {
+        let each = self.0.iter().map(|mirror| mirror.uncertainty.as_ref().map(MirrorUncertainty::to_numbers));
+        each.collect::<Option<Vec<_>>>().unwrap_or_default().concat()
+    }
+
+    /// The same with those [`uncertainties`](Self::uncertainties), or with none if they do not suit.
+    #[must_use]
+    pub fn with_uncertainties(mut self, mut numbers: &[f64]) -> Self {
+        for mirror in &mut self.0 {
+            let own = numbers.split_off(..MirrorUncertainty::unknown(mirror.gains.len()).to_numbers().len());
+            mirror.uncertainty = own.and_then(|own| MirrorUncertainty::from_numbers(own, mirror.gains.len()));
+        }
+        self
+    }
+
+    /// The same, but in doubt again, as it should be once the loop has gone wrong with it.
+    pub(super) fn doubted(mut self) -> Self {
+        self.0.iter_mut().for_each(|mirror| mirror.uncertainty = Some(MirrorUncertainty::unknown(mirror.gains.len())));
+        self
     }
 
     /// The inverse of [`Learned::to_numbers`].

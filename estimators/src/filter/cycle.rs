@@ -274,8 +274,11 @@ impl<C: Covariance> Cycle<C> {
         estimate.consistency = self.belief.consistency;
         estimate.noise_scales = self.options.adapt.then(|| self.belief.tuning.scales());
         estimate.learns_actuators = self.options.learn.contains(&Learn::Gains);
-        estimate.corrections =
-            self.options.learn.iter().any(|what| *what != Learn::Phases).then(|| self.mirrors.corrections());
+        if self.options.learn.iter().any(|what| *what != Learn::Phases) {
+            let known = self.mirrors.errors.uncertainties(&self.covariance.learned_variances(), self.mirrors.layout());
+            let corrections = estimate.corrections.insert(self.mirrors.corrections());
+            corrections.iter_mut().zip(known).for_each(|(correction, known)| correction.uncertainty = Some(known));
+        }
         estimate
     }
 }

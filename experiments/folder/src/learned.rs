@@ -6,6 +6,7 @@ use darkhole_core::array::{self, Image};
 use darkhole_core::{Layout, Learned, Loop, Result};
 
 const CORRECTIONS: &str = "LEARNED";
+const UNCERTAINTIES: &str = "LEARNED_RMS";
 const MIRRORS: &str = "LEARNED_FOR";
 /// The numbers that describe one mirror: its two steps, its centre, and a checksum of its gains.
 const DESCRIPTION: usize = 7;
@@ -53,7 +54,8 @@ impl Mirrors {
             return Ok(Learned::default());
         };
         if self.are(mirrors, is_exact) {
-            return Learned::from_numbers(corrections, layout);
+            return Ok(Learned::from_numbers(corrections, layout)?
+                .with_uncertainties(named(UNCERTAINTIES).unwrap_or_default()));
         }
         warnings.push(
             "this model places the mirrors or gives their gains differently from the run that `start` names, so it \
@@ -65,22 +67,27 @@ impl Mirrors {
 }
 
 /// The extensions for a command's file.
-pub struct Extensions<'a>(Vec<f64>, &'a Mirrors);
+pub struct Extensions<'a>(Vec<f64>, Vec<f64>, &'a Mirrors);
 
 impl<'a> Extensions<'a> {
     pub fn new(run: &Loop, mirrors: &'a Mirrors) -> Self {
-        Self(run.learned().to_numbers(), mirrors)
+        let learned = run.learned();
+        Self(learned.to_numbers(), learned.uncertainties(), mirrors)
     }
 
     /// There are none while nothing is learned.
     pub fn images(&self) -> Vec<Image<'_>> {
-        let Self(corrections, Mirrors(mirrors)) = self;
+        let Self(corrections, uncertainties, Mirrors(mirrors)) = self;
         if corrections.is_empty() {
             return Vec::new();
         }
-        vec![
+        let mut images = vec![
             Image::new(&[corrections.len()], corrections).named(CORRECTIONS),
             Image::new(&[mirrors.len() / DESCRIPTION, DESCRIPTION], mirrors).named(MIRRORS),
-        ]
+        ];
+        images.extend(
+            (!uncertainties.is_empty()).then(|| Image::new(&[uncertainties.len()], uncertainties).named(UNCERTAINTIES)),
+        );
+        images
     }
 }

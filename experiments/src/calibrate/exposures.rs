@@ -47,10 +47,6 @@ impl<'a> Exposures<'a> {
         self.layout.bands[self.band].wavelength_nm / self.layout.wavelength_nm
     }
 
-    pub fn seconds(&self) -> f64 {
-        self.seconds
-    }
-
     pub fn begin(&mut self, step: &str) {
         step.clone_into(&mut self.step);
     }

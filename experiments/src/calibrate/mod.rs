@@ -24,7 +24,7 @@ use spots::Pattern;
 /// The shapes' usual height in wavelengths: about a radian of phase, where the spots stop growing in proportion.
 pub(crate) const HEIGHT_WAVES: f64 = 0.05;
 /// The pairs of opposite rough shapes.
-const ROUGH_PAIRS: usize = 4;
+const ROUGH_PAIRS: usize = 2;
 
 /// What was measured.
 pub(crate) struct Calibration {

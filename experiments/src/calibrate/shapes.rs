@@ -75,10 +75,10 @@ impl Shapes {
     /// Gratings of half the frequency, with a harmonic. Their second order interferes with the harmonic's first, so
     /// that one side is brighter. The side resolves the 180° ambiguity, and the asymmetry gives the stroke.
     pub fn blazed(&self, frequency: Complex64) -> Vec<Command> {
-        let blazed = |(base, harmonic): (f64, f64)| {
-            self.shape(|place| base * (phase(frequency, place) / 2.0).sin() + harmonic * phase(frequency, place).sin())
+        let blazed = |harmonic: f64| {
+            self.shape(|place| 0.8 * (phase(frequency, place) / 2.0).sin() + harmonic * phase(frequency, place).sin())
         };
-        [(0.8, 0.3), (0.8, -0.3), (0.0, 0.3), (0.0, -0.3)].map(blazed).into()
+        [0.3, -0.3].map(blazed).into()
     }
 
     /// Gratings whose frequency changes across the mirror. Each spot is then a picture of the pupil, which moves with

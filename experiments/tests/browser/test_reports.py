@@ -287,3 +287,13 @@ def test_nothing_is_cut_off_on_any_screen(visit, noisy, tmp_path, width):
         page.wait_for_selector(f"svg[viewBox^='0 0 {440 if width < 760 else 1150} ']")
         assert page.evaluate("document.documentElement.scrollWidth") == width
         assert page.evaluate(sticking_out) == [], path.name
+
+
+def test_a_fit_shows_its_frames_maps_and_figures(visit, tmp_path):
+    darkhole("fit", SMALL, run(tmp_path / "<b>run", "stop.iterations=3"), "--out", tmp_path / "fit")
+    page, summary = visit(tmp_path / "fit/report.html"), json.loads((tmp_path / "fit/fit.json").read_text())
+    assert page.inner_text("h1") == "<b>run"
+    # Each panel has its image and its colour bar.
+    counts = [page.locator(f"#{name} image").count() // 2 for name in ("frames", "maps", "gains")]
+    assert counts == [3 * min(summary["frames"], 4), len(summary["maps"]), len(summary["gains"])]
+    assert page.locator("#figures tr").count() == 1 + len(summary["figures"])

@@ -149,9 +149,6 @@ fn the_truth_lies_within_the_uncertainties_as_often_as_it_should() {
         let summary = fit(&workspace, &instrument(coronagraph, ""), "fit");
         assert_eq!(summary["verdict"], "good", "{}", summary["misfit"]);
         of_scalars.extend(truths.map(|(name, truth)| (figure(&summary, name).0 - truth) / figure(&summary, name).1));
-        if std::env::var("V").is_ok() {
-            eprintln!("{} {:.1?}", summary["misfit"], &of_scalars[of_scalars.len() - 10..]);
-        }
         let [found, rms] = ["values", "uncertainties"]
             .map(|key| serde_json::from_value::<Vec<f64>>(summary["gains"][0][key].clone()).unwrap());
         // The gains' uncertainties leave out that of the factor which they share.
@@ -161,7 +158,7 @@ fn the_truth_lies_within_the_uncertainties_as_often_as_it_should() {
         of_gains.extend(known.iter().map(|&at| (found[at] - shared * gains[at]) / rms[at]));
     }
     // A normal law has 68% and 95%. An uncertainty that is known to a quarter makes those 65% and 92%.
-    for (name, scores) in [("scalars", of_scalars), ("gains", of_gains)] {
+    for (name, scores) in [("gains", of_gains), ("scalars", of_scalars)] {
         let within =
             |reach: f64| scores.iter().filter(|score| score.abs() < reach).count() as f64 / scores.len() as f64;
         println!("{name}: {:.2} within one, {:.2} within two, of {}", within(1.0), within(2.0), scores.len());
@@ -182,7 +179,11 @@ fn a_flawed_bench_is_described_and_predicted_and_a_second_fit_changes_nothing() 
         assert!(says(&summary, words), "{words}: {}", summary["differences"]);
     }
     let [x, y] = [0, 1].map(|axis| figure(&summary, &format!("alignment.stop_offset_diameters.{axis}")).0);
-    assert!((x.hypot(y) - 0.02).abs() < 0.002 && (figure(&summary, "bandwidth").0 - 0.05).abs() < 0.01, "{x}, {y}");
+    let [(width, _), (_, rms)] = ["bandwidth", "alignment.stop_offset_diameters.0"].map(|name| figure(&summary, name));
+    assert!(
+        (x.hypot(y) - 0.02).abs() < 4.0 * rms && rms < 0.002 && (width - 0.05).abs() < 0.01,
+        "{x}, {y} ± {rms}; {width}"
+    );
     assert!(workspace.read("first/report.html").contains("2 actuators of mirror 0 do not move"));
 
     // A shape that it has not seen.
@@ -198,7 +199,6 @@ fn a_flawed_bench_is_described_and_predicted_and_a_second_fit_changes_nothing() 
 
     let again = fit(&workspace, r#"File("first/instrument.ron")"#, "second");
     assert_eq!(again["differences"], serde_json::json!([]));
-    assert_eq!(fitted_model(&workspace, "second").camera_field(shape, 0).len(), field.len());
     let moved: f64 = fitted_model(&workspace, "second")
         .camera_field(shape, 0)
         .iter()

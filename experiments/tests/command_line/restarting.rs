@@ -77,3 +77,22 @@ fn the_simulators_drift_goes_on_from_the_run_that_start_names() {
     let ratio = second[0].contrast_true.unwrap() / first.last().unwrap().contrast_true.unwrap();
     assert!((0.7..2.0).contains(&ratio), "{ratio}");
 }
+
+#[test]
+fn what_is_learned_goes_on_with_its_uncertainty() {
+    let workspace = Workspace::new();
+    workspace.write("vortex.ron", crate::VORTEX);
+    let run = |words: &str| {
+        workspace.succeed(&format!("run vortex.ron --set estimator=Iekf(learn:[Gains,Registration]) {words}"))
+    };
+    let rms =
+        |run: &str| array::read(workspace.path(&format!("{run}/command.fits[LEARNED_RMS]"))).unwrap().into_values();
+    run("--out long --set stop.iterations=8");
+    run("--out short --set stop.iterations=1");
+    run("--out next --set stop.iterations=1 --set start=long");
+    workspace.succeed("fit vortex.ron long --out fit");
+    run("--out fitted --set stop.iterations=1 --set instrument=File(\"fit/instrument.ron\")");
+    // An actuator in the middle of the beam, after the offsets, the rotation and the shared gain.
+    let [long, short, next, fitted] = ["long", "short", "next", "fitted"].map(|run| rms(run)[4 + 7 * 16 + 6]);
+    assert!(long < 0.6 * short && next < 0.6 * short && fitted < 0.6 * short, "{long} {short} {next} {fitted}");
+}

@@ -16,7 +16,7 @@ const SPAN: f64 = 1.5;
 const GAIN_DEVIATION: f64 = 0.1;
 /// Misalignment gives low orders, whose power falls as a Gaussian of this rms, in cycles across the pupil.
 const LOW_ORDER_CYCLES: f64 = 0.8;
-/// Polishing gives power that falls as frequency to minus this (Church, 1988, Applied Optics 27, 1518).
+/// Polishing gives power that falls as frequency to about minus this, as the simulator has it too.
 const POLISH_EXPONENT: f64 = 2.5;
 
 /// Where an array enters the optics.

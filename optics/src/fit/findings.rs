@@ -1,10 +1,11 @@
 //! What a fit has found, as figures with their uncertainties, and in words.
 
-use darkhole_core::Result;
+use darkhole_core::{MirrorUncertainty, Result};
 use darkhole_linalg::statistics::{median, scatter};
 use darkhole_linalg::{Cholesky, Mat, dot};
 use serde::Serialize;
 
+use super::Summary;
 use super::arrays::{Array, Port, illumination, usual_gain};
 use super::scalars::{Law, Scalar, Words};
 use super::search::Search;
@@ -228,6 +229,24 @@ impl Findings<'_> {
         found.sort_by(|a, b| b.0.total_cmp(&a.0));
         Ok(found.into_iter().map(|(_, words)| words).collect())
     }
+}
+
+/// What is known of each mirror, in the terms of the filters that learn it.
+pub(super) fn for_filters(summary: &Summary) -> Vec<MirrorUncertainty> {
+    let of_mirror = |(mirror, gains): (usize, &Gains)| {
+        let rms = |name: String| {
+            summary.figures.iter().find(|figure| figure.name == name).map_or(1.0, |figure| figure.uncertainty)
+        };
+        let field = |field: &str| rms(format!("mirrors.{mirror}.{field}"));
+        let mut known = MirrorUncertainty::unknown(0);
+        (known.offset_pitches, known.rotation_deg) =
+            ((field("offset_pitches.0"), field("offset_pitches.1")), field("rotation_deg"));
+        known.shared_gain = rms(format!("mirror {mirror}'s stroke")) / gains.stroke.abs();
+        let usual = usual_gain(&gains.values);
+        known.gains = gains.uncertainties.iter().map(|rms| rms / usual).collect();
+        known
+    };
+    summary.gains.iter().enumerate().map(of_mirror).collect()
 }
 
 impl Words {

@@ -12,6 +12,7 @@ mod equations;
 mod exposure;
 mod findings;
 mod flat;
+mod gradient;
 mod guess;
 mod misfit;
 mod noise;
@@ -34,6 +35,7 @@ use crate::{DarkHole, Instrument, Optics, sizing};
 use exposure::Exposure;
 use findings::Findings;
 pub use findings::{Figure, FittedMap, Gains};
+pub use gradient::Gradient;
 use guess::Guess;
 pub use misfit::{Misfit, Verdict};
 use parameters::Parameters;
@@ -127,7 +129,7 @@ impl Problem<'_> {
             if Verdict::of(misfit) != Verdict::Good && self.instrument.fit.is_none() {
                 let before = best.1.point.offsets.clone();
                 best.1.is_used.clone_from(&is_used);
-                best = starts.others(best)?;
+                best = starts.others(best, self.doubts_half_turns)?;
                 if best.1.point.offsets != before {
                     (misfit, frames) = best.1.judge(progress)?;
                 }
@@ -186,9 +188,6 @@ impl Search<'_> {
         let (found, given) = (misfit(self), self.point_at(offsets)?);
         let fitted = std::mem::replace(&mut self.point, given);
         self.descend(Free::Frames, progress)?;
-        if std::env::var("V").is_ok() {
-            eprintln!("RETURN {found} {}", misfit(self));
-        }
         if found < starts::CLEARLY_BETTER * misfit(self) {
             (self.point, self.noise) = (fitted, noise);
         }
@@ -271,7 +270,7 @@ impl Fitted {
         self.check()?;
         let (Point { offsets, optics, .. }, mut bench) = (&self.point, self.point.bench.clone());
         let path = bench::beside(stem, "fit");
-        self.parameters.save(offsets, &bench, optics, &path)?;
+        self.parameters.save(offsets, &bench, optics, &findings::for_filters(&self.summary), &path)?;
         self.parameters.scalars.iter().for_each(|scalar| scalar.round(&mut bench));
         let mut instrument = bench.save(optics, stem)?;
         instrument.fit = Some(path);

@@ -9,7 +9,7 @@ use rayon::prelude::*;
 
 use super::exposure::Exposure;
 
-/// The degrees of freedom of Student's distribution. Four is the usual robust choice (Lange, Little and Taylor, 1989).
+/// The degrees of freedom of Student's distribution. Four is the usual choice for robust regression.
 pub(super) const FREEDOM: f64 = 4.0;
 /// The scale of a pixel's error of response, as a flat field leaves it.
 const RESPONSE_ERROR: f64 = 0.02;

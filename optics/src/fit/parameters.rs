@@ -6,13 +6,14 @@ use std::ops::Range;
 
 use darkhole_core::array::{self, Image, write_fits};
 use darkhole_core::settings::FilePath;
-use darkhole_core::{Error, Result};
+use darkhole_core::{MirrorUncertainty, Result};
 
 use super::arrays::{self, Array, Harmonics, Port};
 use super::bench::Bench;
 use super::exposure::Exposure;
 use super::scalars::{self, FRAME_ROUTES, Scalar};
 use crate::propagation::Plane;
+use crate::recipe::uncertainty_name;
 use crate::{Instrument, Optics};
 
 pub(super) const FRAME_ERRORS: usize = FRAME_ROUTES.len();
@@ -28,14 +29,7 @@ pub(super) struct Parameters {
 
 impl Parameters {
     pub fn new(instrument: &Instrument, optics: &Optics, exposures: &[Exposure]) -> Result<Self> {
-        let earlier =
-            instrument.fit.as_ref().map(array::read_all).transpose().map_err(|error| error.within("instrument.fit"))?;
-        let earlier = earlier.unwrap_or_default();
-        if let Some(damaged) = earlier.iter().find(|array| !array.values().iter().all(|value| value.abs() < 1e9)) {
-            return Err(Error::input(format!("{} is damaged", damaged.origin()))
-                .advise("remove it from the instrument")
-                .within("instrument.fit"));
-        }
+        let earlier = instrument.fit_arrays().map_err(|error| error.within("instrument"))?;
         let named = |name: &str| earlier.iter().find(|array| array.name() == Some(name));
         let side = |array: &array::Array| {
             Some(array.values().len().isqrt()).filter(|side| array.shape() == [*side; 2] && side % 2 == 1)
@@ -104,8 +98,16 @@ impl Parameters {
         bench
     }
 
-    /// Writes the vector of `bench`, without the frames' errors, for a fit that starts from its instrument.
-    pub fn save(&self, offsets: &[f64], bench: &Bench, optics: &Optics, path: &FilePath) -> Result<()> {
+    /// Writes the vector of `bench`, without the frames' errors, for a fit that starts from its instrument; and what
+    /// is `known` of each mirror, for the filters.
+    pub fn save(
+        &self,
+        offsets: &[f64],
+        bench: &Bench,
+        optics: &Optics,
+        known: &[MirrorUncertainty],
+        path: &FilePath,
+    ) -> Result<()> {
         let mut of_arrays = offsets[self.first_of_arrays()..].to_vec();
         // The instrument's gains have the strokes in them. They are the first array.
         for (mirror, stroke) in bench.strokes.iter().enumerate() {
@@ -120,6 +122,11 @@ impl Parameters {
             let shape = if array.port == Port::Gains { vec![part.len()] } else { vec![self.harmonics.terms; 2] };
             Image::new(&shape, &of_arrays[part]).named(&array.name)
         });
-        write_fits(path, &scalars.chain(arrays).collect::<Vec<_>>())
+        let known: Vec<Vec<f64>> = known.iter().map(MirrorUncertainty::to_numbers).collect();
+        let known = known
+            .iter()
+            .enumerate()
+            .map(|(mirror, rms)| Image::new(&[rms.len()], rms).named(&uncertainty_name(mirror)));
+        write_fits(path, &scalars.chain(arrays).chain(known).collect::<Vec<_>>())
     }
 }

@@ -25,7 +25,9 @@ use crate::{Instrument, Optics};
 const STEP_SHARES: [f64; 4] = [1.0, 0.5, 0.2, 0.05];
 
 /// A search ends once a step lowers the frames' cost by less than this share, and their weights have grown by less.
-const TOLERANCE: f64 = 0.04;
+const TOLERANCE: f64 = 0.05;
+/// Near the answer it ends sooner while frames are held back, since another search follows.
+const EARLY_TOLERANCE: f64 = 0.25;
 /// A model is no longer far off once it misses the frames by less than this rms share.
 const NEAR: f64 = 0.05;
 /// The scalars' columns are renewed once the model's frames have changed by this rms share.
@@ -68,9 +70,9 @@ impl Free {
 
     fn most_steps(self) -> usize {
         match self {
-            Self::Frames | Self::Scalars => 3,
-            Self::Figures => 10,
-            Self::Coherent | Self::All => 20,
+            Self::Scalars => 1,
+            Self::Frames => 3,
+            Self::Figures | Self::Coherent | Self::All => 12,
         }
     }
 }
@@ -192,6 +194,7 @@ impl<'a> Search<'a> {
     /// Takes steps until they stop helping.
     pub fn descend(&mut self, free: Free, progress: Progress<'_>) -> Result<()> {
         let (mut columns, mut moved, mut strength_before) = (None, 0.0, f64::INFINITY);
+        let tolerance = if !free.is_far() && self.is_used.contains(&false) { EARLY_TOLERANCE } else { TOLERANCE };
         for _ in 0..free.most_steps() {
             progress()?;
             let weights = self.noise.learn(&self.point.beside(self.exposures), &self.is_used, free.is_far());
@@ -209,17 +212,7 @@ impl<'a> Search<'a> {
             }
             // While the model improves its frames gain weight, and that lets it improve further.
             let growth = weights.mean_logarithm() - std::mem::replace(&mut strength_before, weights.mean_logarithm());
-            if std::env::var("V").is_ok() {
-                eprintln!(
-                    "{} eps {:.3} kappa {:.1} hid {} share {share} gain {gain:.3} growth {growth:.3} near {}",
-                    free as usize,
-                    self.noise.model_error,
-                    self.noise.camera_factor,
-                    self.noise.is_hidden.iter().filter(|h| **h).count(),
-                    self.is_near(&weights)
-                );
-            }
-            if gain.max(growth) < TOLERANCE || (free.is_far() && self.is_near(&weights)) {
+            if gain.max(growth) < tolerance || (free.is_far() && self.is_near(&weights)) {
                 break;
             }
         }

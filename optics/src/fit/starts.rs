@@ -42,8 +42,8 @@ impl<'a> Starts<'a> {
             .try_fold(best, |best, stop| self.reversed_if_better(best, stop, Free::Coherent))
     }
 
-    /// What is tried after a poor fit, until one is good.
-    pub fn others(&self, mut best: Attempt<'a>) -> Result<Attempt<'a>> {
+    /// What is tried after a poor fit, until one is good. If the reversals have been tried, only twins are again.
+    pub fn others(&self, mut best: Attempt<'a>, has_reversed: bool) -> Result<Attempt<'a>> {
         let is_good =
             |search: &Search<'_>| Verdict::of(self.misfit(search, search.noise.camera_factor)) == Verdict::Good;
         let other = self.sharpening(best.0.clone())?;
@@ -54,7 +54,7 @@ impl<'a> Starts<'a> {
             best = self.better(best, self.attempt(guess, Free::Coherent)?);
         }
         for reversal in Reversal::of_mirrors(&best.0.instrument) {
-            if !is_good(&best.1) {
+            if !is_good(&best.1) && (!has_reversed || matches!(reversal, Reversal::Twin(_))) {
                 best = self.reversed_if_better(best, reversal, Free::Coherent)?;
             }
         }
@@ -92,9 +92,6 @@ impl<'a> Starts<'a> {
     fn better(&self, best: Attempt<'a>, other: Attempt<'a>) -> Attempt<'a> {
         let camera_factor = best.1.noise.camera_factor.min(other.1.noise.camera_factor);
         let [then, now] = [&best, &other].map(|(_, search)| self.misfit(search, camera_factor).of_change);
-        if std::env::var("V").is_ok() {
-            eprintln!("ALT {:?} {now:.4} against {then:.4}", other.0.changes);
-        }
         if now < CLEARLY_BETTER * then { other } else { best }
     }
 

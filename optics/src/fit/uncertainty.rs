@@ -1,7 +1,7 @@
 //! The posterior about the best fit, in Laplace's approximation.
 //!
-//! The arrays' errors are sampled: each draw solves the normal equations for random frames and a random prior mean
-//! (Papandreou and Yuille, 2010). Given a draw, the scalars' covariance is exact.
+//! The arrays' errors are sampled: each draw solves the normal equations for random frames and a random prior mean.
+//! Given a draw, the scalars' covariance is exact.
 
 use darkhole_core::Result;
 use darkhole_linalg::{self as linalg, Mat, dot};
@@ -16,9 +16,10 @@ use super::search::{Free, Search};
 /// So many draws give an uncertainty to 1/√(2 × 8), a quarter.
 const DRAWS: usize = 8;
 const LIMITS: linalg::Limits = linalg::Limits { most_steps: 30, tolerance: 0.0 };
-/// So few steps leave out the combinations that the frames determine least, and the search is slow to find those too.
-/// With this factor on a draw, simulated benches lie within their uncertainties as often as they should: see the tests.
-const UNCONVERGED: f64 = 2.0;
+/// So few steps leave out the combinations that the frames determine least, which the search is slow to find too. The
+/// draws are widened by these factors, for the arrays and for what they do to the scalars. With them the truth of
+/// simulated benches lies within its uncertainty as often as it should, as `docs/fitting.md` shows.
+const WIDENINGS: (f64, f64) = (2.0, 4.5);
 
 pub(super) struct Posterior {
     /// Of the scalars, under their laws.
@@ -44,19 +45,20 @@ impl Posterior {
         let mut covariance = Mat::from_fn(count, count, |row, column| {
             given_arrays[(row, column)] * deviations[row] * deviations[column]
         });
-        let (variances_alone, mut draws) = ((0..count).map(|at| covariance[(at, at)]).collect(), Vec::new());
+        let (variances_alone, mut draws) =
+            ((0..count).map(|at| covariance[(at, at)]).collect(), Vec::<Vec<f64>>::new());
         for _ in 0..DRAWS {
             progress()?;
             let mut pull = equations.random_pull(&mut search.random);
             let prior = equations.constrained(signs(pull.len(), &mut search.random));
             pull.iter_mut().zip(prior).for_each(|(pull, prior)| *pull += prior);
-            let draw = equations.solve(pull, &preconditioner, LIMITS).into_iter().map(|error| UNCONVERGED * error);
-            let draw: Vec<f64> = draw.collect();
+            let draw = equations.solve(pull, &preconditioner, LIMITS);
             let step = equations.eliminated_step(&equations.change(&draw), &[]);
-            let errors: Vec<f64> = step.iter().zip(&deviations).take(count).map(|(step, rms)| step * rms).collect();
+            let errors: Vec<f64> =
+                step.iter().zip(&deviations).take(count).map(|(step, rms)| WIDENINGS.1 * step * rms).collect();
             let errors = linalg::column(&errors);
             linalg::add_product(covariance.as_mut(), 1.0 / DRAWS as f64, errors, errors.transpose());
-            draws.push(equations.in_units(&draw));
+            draws.push(equations.in_units(&draw).into_iter().map(|error| WIDENINGS.0 * error).collect());
         }
 
         let changes: Vec<f64> =

@@ -1,5 +1,6 @@
 //! How an instrument differs from its design. `darkhole fit` finds these.
 
+use darkhole_core::array::{self, Array};
 use darkhole_core::settings::FilePath;
 use darkhole_core::{Error, Result, settings};
 
@@ -60,6 +61,19 @@ impl Instrument {
         Ok(given)
     }
 
+    /// The arrays that the fit which made it left, if one did.
+    pub(crate) fn fit_arrays(&self) -> Result<Vec<Array>> {
+        let arrays = self.fit.iter().map(array::read_all).next().unwrap_or(Ok(Vec::new()));
+        let checked = |arrays: Vec<Array>| match arrays
+            .iter()
+            .find(|array| !array.values().iter().all(|value| value.abs() < 1e9))
+        {
+            Some(damaged) => Err(Error::input(format!("{} is damaged", damaged.origin())).advise("leave it out")),
+            None => Ok(arrays),
+        };
+        arrays.and_then(checked).map_err(|error| error.within("fit"))
+    }
+
     pub(crate) fn has_movable_mask(&self) -> bool {
         self.pupil.aperture.is_some() && self.pupil.mask.is_some()
     }
@@ -84,6 +98,11 @@ impl Instrument {
             downstream_nm: files.downstream_nm.as_ref().map(|path| read("downstream_nm", path, "nm")).transpose()?,
         })
     }
+}
+
+/// The name of a mirror's uncertainty among a fit's arrays.
+pub(crate) fn uncertainty_name(mirror: usize) -> String {
+    format!("uncertainty {mirror}")
 }
 
 fn read_series(path: &FilePath, unit: &str, period: f64) -> Result<Series> {

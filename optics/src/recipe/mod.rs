@@ -18,6 +18,7 @@ mod shape;
 mod simulated;
 mod voltages;
 
+pub(crate) use as_built::uncertainty_name;
 pub use as_built::{AberrationMaps, Alignment};
 pub use calibration::CameraCalibration;
 pub use coronagraph::{ComplexMask, Coronagraph, FourQuadrant, Lyot, MaskOutside, Vortex};

@@ -1,9 +1,10 @@
 //! `cargo xtask bench`: the tables of `docs/performance.md`.
 
 mod cases;
+mod fit;
 mod measure;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::{Result, cargo, root, run};
@@ -14,8 +15,10 @@ use measure::{Cost, duration};
 const AGREEMENT: f64 = 3e-3;
 
 pub fn bench(arguments: &[String]) -> Result {
-    if let Some(unknown) = arguments.iter().find(|flag| !["--peer", "--large", "--write"].contains(&flag.as_str())) {
-        return Err(format!("`{unknown}` is not one of --peer, --large and --write").into());
+    if let Some(unknown) =
+        arguments.iter().find(|flag| !["--peer", "--large", "--fit", "--write"].contains(&flag.as_str()))
+    {
+        return Err(format!("`{unknown}` is not one of --peer, --large, --fit and --write").into());
     }
     let has = |flag: &str| arguments.iter().any(|argument| argument == flag);
     let bench = Bench::build()?;
@@ -32,7 +35,17 @@ pub fn bench(arguments: &[String]) -> Result {
         publish("mixtures", bench.mixture_table()?)?;
         publish("scaling", bench.scaling_table()?)?;
     }
+    if has("--fit") {
+        publish("fit", bench.fit_tables()?)?;
+    }
     Ok(std::fs::remove_dir_all(&bench.folder)?)
+}
+
+/// Runs one of the scripts in `xtask/peer` on a folder.
+fn peer(script: &str, folder: &Path) -> Result<Cost> {
+    let mut python = Command::new(std::env::var_os("PYTHON").unwrap_or_else(|| "python3".into()));
+    Cost::of(python.arg("-B").arg(root().join("xtask/peer").join(script)).arg(folder))
+        .map_err(|error| format!("{error}; `python3`, or `$PYTHON`, needs hcipy and astropy").into())
 }
 
 /// A release build, and the folder that it works in.
@@ -51,7 +64,16 @@ struct Costs {
 
 impl Bench {
     fn build() -> Result<Self> {
-        run(cargo().args(["build", "--release", "--bin", "darkhole", "--example", "timings"]))?;
+        run(cargo().args([
+            "build",
+            "--release",
+            "--bin",
+            "darkhole",
+            "--example",
+            "timings",
+            "--example",
+            "fit_timings",
+        ]))?;
         let target = crate::target();
         let bench = Self { binaries: target.join("release"), folder: target.join("bench") };
         std::fs::create_dir_all(&bench.folder)?;
@@ -106,9 +128,7 @@ impl Bench {
         for verb in ["field", "jacobian"] {
             self.darkhole(verb, &ours.recipe, &["--command", "command.txt", "--out", &format!("{verb}.fits")])?;
         }
-        let mut python = Command::new(std::env::var_os("PYTHON").unwrap_or_else(|| "python3".into()));
-        let peer = Cost::of(python.arg("-B").arg(root().join("xtask/peer/timing.py")).arg(&self.folder))
-            .map_err(|error| format!("{error}; `python3`, or `$PYTHON`, needs hcipy and astropy"))?;
+        let peer = peer("timing.py", &self.folder)?;
         let [field_s, frames_s, pokes_s, adjoint_s] =
             ["field_s", "frames_s", "pokes_s", "adjoint_s"].map(|name| peer.figure(name));
         let (frames_s, pokes_s, adjoint_s) = (frames_s?, pokes_s?, adjoint_s?);

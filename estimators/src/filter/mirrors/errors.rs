@@ -1,7 +1,7 @@
 //! The ways in which real mirrors differ from their model.
 
-use darkhole_core::{Complex64, Layout, MirrorCorrection, MirrorLayout};
-use darkhole_linalg::Mat;
+use darkhole_core::{Complex64, Context, Layout, MirrorCorrection, MirrorLayout, MirrorUncertainty};
+use darkhole_linalg::{Mat, dot};
 
 use crate::filter::options::{Learn, Options};
 use crate::ripples::Ripple;
@@ -14,6 +14,8 @@ const GAIN_RANGE: (f64, f64) = (0.05, 5.0);
 /// The prior of an actuator's learned error is this much wider than `mirror_errors` says. One that is too narrow
 /// leaves part of the error behind for good, since adaptation scales only Q, while one that is too wide costs little.
 const LEARNING_MARGIN: f64 = 1.5;
+/// What an earlier estimator or a fit knows narrows a prior to no less than this share, since mirrors creep and age.
+const LEAST_SHARE: f64 = 0.3;
 /// The beam's smooth phase errors reach this frequency, in cycles across the pupil. More models the beam better, and
 /// the state grows with its square.
 const HIGHEST_RIPPLE_CYCLES: f64 = 5.0;
@@ -59,6 +61,8 @@ pub(crate) struct Errors {
     pub illuminated: Vec<usize>,
     /// The beam's smooth phase errors at each illuminated actuator, one column each.
     pub ripples: Mat<f32>,
+    /// What was known of each mirror when the filter began.
+    known: Vec<MirrorUncertainty>,
 }
 
 /// The actuators that put enough light in the hole for their own errors to matter.
@@ -68,12 +72,27 @@ pub(crate) fn illuminated_actuators(contrasts: &[f64]) -> Vec<usize> {
 }
 
 impl Errors {
-    pub fn new(options: &Options, layout: &Layout, illuminated: Vec<usize>) -> Self {
+    pub fn new(options: &Options, context: &Context<'_>, illuminated: Vec<usize>) -> Self {
+        let layout = context.layout;
+        let of_mirror = |mirror: usize| {
+            context
+                .uncertainty(mirror)
+                .cloned()
+                .unwrap_or_else(|| MirrorUncertainty::unknown(layout.mirrors[mirror].actuators()))
+        };
+        let mut known: Vec<MirrorUncertainty> = (0..layout.mirrors.len()).map(of_mirror).collect();
+        let mut narrowed = |quantity: Quantity, deviation: f64| {
+            let known = quantity.place_in(&mut known, layout).map_or(deviation, |rms| *rms);
+            known.clamp(LEAST_SHARE * deviation, deviation)
+        };
+        let known_gains: Vec<f64> =
+            illuminated.iter().map(|&at| narrowed(Quantity::Gain(at), options.mirror_errors.actuator_gain)).collect();
         let (errors, learns) = (&options.mirror_errors, |what| options.learn.contains(&what));
         let (mut learned, mut shared_noise) = (Vec::new(), Vec::new());
         let mut add = |is_learned: bool, quantity, deviation: f64| {
             if deviation > 0.0 {
-                (if is_learned { &mut learned } else { &mut shared_noise }).push(Parameter { quantity, deviation });
+                (if is_learned { &mut learned } else { &mut shared_noise })
+                    .push(Parameter { quantity, deviation: narrowed(quantity, deviation) });
             }
         };
         for mirror in 0..layout.mirrors.len() {
@@ -94,13 +113,29 @@ impl Errors {
             illuminated.iter().for_each(|&actuator| add(true, quantity(actuator), LEARNING_MARGIN * deviation));
             0.0
         };
-        let gain_noise = own(Learn::Gains, Quantity::Gain, errors.actuator_gain);
+        let mut gain_noise = own(Learn::Gains, Quantity::Gain, errors.actuator_gain);
+        if known_gains.iter().any(|&rms| rms < gain_noise) {
+            gain_noise = (dot(&known_gains, &known_gains) / known_gains.len() as f64).sqrt();
+        }
         let phase_noise_rad = own(Learn::Phases, Quantity::Phase, errors.phase_rad);
 
         let shapes: Vec<_> = ripples.iter().map(|ripple| ripple.at_actuators(layout)).collect();
         let ripples =
             Mat::from_fn(illuminated.len(), shapes.len(), |row, column| shapes[column][illuminated[row]] as f32);
-        Self { learned, shared_noise, gain_noise, phase_noise_rad, illuminated, ripples }
+        Self { learned, shared_noise, gain_noise, phase_noise_rad, illuminated, ripples, known }
+    }
+
+    /// What is known of each mirror, given the variances of the learned errors.
+    pub fn uncertainties(&self, variances: &[f64], layout: &Layout) -> Vec<MirrorUncertainty> {
+        let mut known = self.known.clone();
+        for (parameter, variance) in self.learned.iter().zip(variances) {
+            parameter
+                .quantity
+                .place_in(&mut known, layout)
+                .into_iter()
+                .for_each(|rms| *rms = variance.max(0.0).sqrt().min(parameter.deviation));
+        }
+        known
     }
 
     /// exp(iφ) for the beam's phase φ at each actuator, given the learned errors' `values`.
@@ -167,6 +202,21 @@ pub(crate) fn corrections(layout: &Layout, parameters: &[Parameter], values: &[f
 }
 
 impl Quantity {
+    /// Its rms among those of all the mirrors, if they have one for it.
+    pub fn place_in<'a>(self, mirrors: &'a mut [MirrorUncertainty], layout: &Layout) -> Option<&'a mut f64> {
+        Some(match self {
+            Self::Gain(actuator) => {
+                let mirror = (0..mirrors.len()).find(|&mirror| layout.mirror_range(mirror).contains(&actuator))?;
+                &mut mirrors[mirror].gains[actuator - layout.mirror_range(mirror).start]
+            }
+            Self::MirrorGain(mirror) => &mut mirrors[mirror].shared_gain,
+            Self::Motion(mirror, Motion::AlongX) => &mut mirrors[mirror].offset_pitches.0,
+            Self::Motion(mirror, Motion::AlongY) => &mut mirrors[mirror].offset_pitches.1,
+            Self::Motion(mirror, Motion::Rotation) => &mut mirrors[mirror].rotation_deg,
+            Self::Phase(_) | Self::Aberration(_) => return None,
+        })
+    }
+
     /// Whether it turns an actuator's field, where the others scale it.
     pub fn is_phase(self) -> bool {
         matches!(self, Self::Aberration(_) | Self::Phase(_))

@@ -70,7 +70,7 @@ impl Mirrors {
         let illuminated =
             saved.map_or_else(|| errors::illuminated_actuators(&light), |saved| saved.illuminated.clone());
         State::require("illuminated", illuminated.iter().chain([&light.len()]).is_sorted_by(|a, b| a < b))?;
-        let (errors, ones) = (Errors::new(options, layout, illuminated), vec![Complex64::ONE; light.len()]);
+        let (errors, ones) = (Errors::new(options, context, illuminated), vec![Complex64::ONE; light.len()]);
         let values = vec![0.0; errors.learned.len()];
         // Only the run's first iteration can be sure that the first Jacobian is about its command.
         let heights_nm = if context.iteration == 0 { context.command.clone() } else { Command::default() };
