@@ -18,7 +18,7 @@ const SIGNIFICANCE: f64 = 3.5;
 const CONFOUNDED: f64 = 0.9;
 /// The frames determine a figure if they have at least halved its prior's rms.
 const DETERMINED: f64 = 0.5;
-/// An actuator does not move if it has less than this share of the usual gain.
+/// An actuator does not move if it clearly has less than this share of the usual gain.
 const STUCK: f64 = 0.25;
 
 /// One fitted number.
@@ -119,8 +119,8 @@ impl Findings<'_> {
                 actuators.map(|at| stroke * self.posterior.rms(|draw| draw[at].powi(2))).collect();
             let least = STUCK * usual_gain(&values);
             let is_stuck = |&at: &usize| {
-                values[at].abs() < least
-                    && (stroke * given[at] - values[at]).abs() > least.max(SIGNIFICANCE * uncertainties[at])
+                values[at].abs() + SIGNIFICANCE * uncertainties[at] < least
+                    && (stroke * given[at] - values[at]).abs() > least
             };
             let stuck = (0..values.len()).filter(is_stuck).map(|at| (at % width, at / width)).collect();
             Gains { stroke, values, uncertainties, stuck }
@@ -280,5 +280,6 @@ fn mean_square(map: &Plane<f64>, light: &Plane<f64>) -> f64 {
 }
 
 fn two_digits(value: f64) -> String {
-    format!("{value:.*}", (1.0 - value.abs().log10().floor()).clamp(0.0, 6.0) as usize)
+    let rounded: f64 = format!("{value:.1e}").parse().unwrap_or(value);
+    format!("{rounded:.*}", (1.0 - rounded.abs().log10().floor()).clamp(0.0, 6.0) as usize)
 }

@@ -5,7 +5,7 @@
 
 use super::bench::Bench;
 use super::exposure::CREEP_FRAMES;
-use crate::{Alignment, Instrument, Shape};
+use crate::{Alignment, Coronagraph, Instrument, Shape};
 
 /// What a number changes.
 #[derive(Clone, Copy, PartialEq)]
@@ -178,12 +178,14 @@ pub(super) fn table(instrument: &Instrument) -> Vec<Scalar> {
     if let Some(coronagraph) = &instrument.coronagraph {
         table.add_place("star.offset", 0.2, (Pupils, Off("the focal mask".into(), 1.0, " λ/D")),
             |bench| &mut bench.instrument.star.offset);
-        table.add_place("alignment.stop_offset_diameters", 0.01, (Pupils, Off("the Lyot stop".into(), 100.0, "% of D")),
+        // A phase mask piles light up at the pupil's rim, which the derivative's coarse grid blurs into the stop's edge.
+        let by_stop = if matches!(coronagraph, Coronagraph::Vortex(_) | Coronagraph::FourQuadrant(_)) { Fields } else { Pupils };
+        table.add_place("alignment.stop_offset_diameters", 0.01, (by_stop, Off("the Lyot stop".into(), 100.0, "% of D")),
             |bench| &mut alignment(bench).stop_offset_diameters);
-        table.add("alignment.stop_scale", (Logarithm, 0.01), (Pupils, Scaled("the Lyot stop".into(), SIZE)),
+        table.add("alignment.stop_scale", (Logarithm, 0.01), (by_stop, Scaled("the Lyot stop".into(), SIZE)),
             |bench| &mut alignment(bench).stop_scale);
         if !is_round(coronagraph.stop()) {
-            table.add("alignment.stop_rotation_deg", (Plain, 1.0), (Pupils, Turned("the Lyot stop".into())),
+            table.add("alignment.stop_rotation_deg", (Plain, 1.0), (by_stop, Turned("the Lyot stop".into())),
                 |bench| &mut alignment(bench).stop_rotation_deg);
         }
     }

@@ -120,13 +120,17 @@ fn each_scalars_column_is_the_difference() {
         let of_frames = columns.of_frames.iter().enumerate().map(|(kind, column)| {
             (format!("frame error {kind}"), parameters.of_frames().skip(kind).step_by(4).collect(), column)
         });
+        let mut wrong = Vec::new();
         for (name, unknowns, column) in of_scalars.chain(of_frames) {
             let (mut direction, size) = (vec![0.0; deviations.len()], deviations[unknowns[0]]);
             unknowns.into_iter().for_each(|at| direction[at] = size);
             let error =
                 error(search, &direction, &column.iter().map(|&slope| f64::from(slope) * size).collect::<Vec<_>>());
-            assert!(error < 0.15, "{name}: {error} with {:?}", instrument.coronagraph);
+            if error.is_nan() || error >= 0.15 {
+                wrong.push(format!("{name}: {error}"));
+            }
         }
+        assert!(wrong.is_empty(), "{wrong:?} with {:?}", instrument.coronagraph);
     });
 }
 
