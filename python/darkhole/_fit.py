@@ -68,7 +68,6 @@ def fit(
 def filled(name: str, values: ArrayLike) -> Real:
     """Real numbers, with NaN for those that are masked."""
     try:
-        array = np.ma.asarray(values)
-        return np.asarray(array.astype(float, casting="same_kind").filled(np.nan))
+        return np.asarray(np.ma.filled(np.ma.asarray(values).astype(float, casting="same_kind"), np.nan))
     except (TypeError, ValueError) as error:
         raise InputError(f"`{name}` must be one array of real numbers: {error}") from None

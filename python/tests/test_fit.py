@@ -25,7 +25,8 @@ def design():
 def frames(design):
     """A bench whose mirror is a third of a pitch off, with a figure that its own actuators could make."""
     random = np.random.default_rng(1)
-    model, figure = design.replace({"instrument.mirrors.0.offset_pitches": (0.3, 0)}).model(), random.normal(0, 4, (1, 12, 12))
+    model = design.replace({"instrument.mirrors.0.offset_pitches": (0.3, 0)}).model()
+    figure = random.normal(0, 4, (1, 12, 12))
     commands, seconds = random.normal(0, 5, (8, 1, 12, 12)), np.tile([0.1, 0.3], 4)
     light = [1e10 * time * abs(model.field(command + figure)[0]) ** 2 for command, time in zip(commands, seconds)]
     return random.poisson(light), commands, seconds, figure
@@ -37,7 +38,7 @@ def test_the_manuals_fit_finds_the_mirror_and_undoes_its_figure(design, frames, 
     counts[:, 3, 4] = 2**31
     counts[:, 3, 4] = np.ma.masked
     names = {"darkhole": darkhole, "recipe": design, "counts": counts, "commands": commands, "seconds": seconds}
-    exec(manual.split("## Fit the instrument")[1].split("```python")[1].split("```")[0], names)
+    exec(manual.split("## Fit the instrument")[1].split("```python")[1].split("```")[0], names)  # noqa: S102
     found = names["found"]
     offset = next(one for one in found.summary["figures"] if one["name"] == "mirrors.0.offset_pitches.0")
     assert found.summary["verdict"] == "good" and abs(offset["value"] - 0.3) < 0.03

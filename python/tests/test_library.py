@@ -42,7 +42,8 @@ def wait_for(path):
 def test_the_manuals_examples_run_and_dig(manual):
     names = {}
     for example in re.findall(r"```python\n(.*?)```", manual, re.DOTALL):
-        exec(example, names)  # noqa: S102
+        if "darkhole.fit(" not in example:  # test_fit.py runs that one, with frames.
+            exec(example, names)  # noqa: S102
     names["looped"] = names["loop"].folder
     for name in "result", "on_bench", "looped", "nudged", "by_hand":
         contrast = names[name].history["contrast_measured" if name in ("on_bench", "looped") else "contrast_true"]
