@@ -9,7 +9,7 @@ use crate::drive::Drive;
 use crate::mixture::{self, Mixtures};
 use crate::propagation::{Imager, Maps, Placement, Profile, Series};
 use crate::recipe::uncertainty_name;
-use crate::{DarkHole, Instrument, Optics, Pupil, sizing};
+use crate::{DarkHole, Instrument, Optics, sizing};
 
 /// The Jacobian's rms relative error where every influence function is a formula.
 const FORMULA_TOLERANCE: f64 = 3e-6;
@@ -126,7 +126,7 @@ fn without_hole(instrument: &Instrument) -> Result<(Layout, Vec<Placement>, Driv
         let placement = mirror.placement(Arc::new(mirror.profile().map_err(in_mirror)?));
         let mut grid = mirror.layout().map_err(in_mirror)?;
         place(&mut grid, &placement, instrument.pupil.diameter_mm * 1e-3);
-        check_scale(&grid, &instrument.pupil, index)?;
+        check_scale(&grid, instrument, index)?;
         for (number, crosstalk) in mirror.crosstalk.iter().enumerate() {
             let couplings = crosstalk.couplings(&grid, drive.gains.len());
             drive.crosstalk.extend(couplings.map_err(|error| in_mirror(error.within(format!("crosstalk.{number}"))))?);
@@ -154,15 +154,18 @@ pub(crate) fn place(layout: &mut MirrorLayout, mirror: &Placement, diameter_m: f
 }
 
 /// Refuses a mirror whose size makes no sense beside the pupil's.
-fn check_scale(mirror: &MirrorLayout, pupil: &Pupil, index: usize) -> Result<()> {
-    let (samples, pitches) = (pupil.across(), 1.0 / mirror.pitch().min(mirror.row_step.0.hypot(mirror.row_step.1)));
+fn check_scale(mirror: &MirrorLayout, instrument: &Instrument, index: usize) -> Result<()> {
+    let samples = instrument.pupil.across();
+    let pitches = 1.0 / mirror.pitch().min(mirror.row_step.0.hypot(mirror.row_step.1));
     if !(1.0..=1024.0).contains(&pitches) {
         return Err(Error::input(format!("the pupil is {pitches:.2} pitches across"))
             .advise("give the pitch in micrometres, and `pupil.diameter_mm` as it is on the mirror")
             .within(format!("mirrors.{index}.pitch_um")));
     }
-    // A fit may find the mirror a little smaller than the samples were chosen for.
-    if samples < 1.9 * pitches {
+    // A fit may find the mirror smaller than the samples were chosen for, and its instrument must still open.
+    let (width, height) = instrument.mirrors[index].scale;
+    let shrunk = if instrument.aberrations.is_some() { width.min(height).min(1.0) } else { 1.0 };
+    if samples < 2.0 * shrunk * pitches - 1e-9 {
         return Err(Error::input(format!("{samples} samples are fewer than two to each pitch of mirror {index}"))
             .advise(format!("give at least {}, or check `pitch_um` and `diameter_mm`", (2.0 * pitches).ceil()))
             .within("pupil.samples"));

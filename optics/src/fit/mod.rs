@@ -129,7 +129,7 @@ impl Problem<'_> {
             if Verdict::of(misfit) != Verdict::Good && self.instrument.fit.is_none() {
                 let before = best.1.point.offsets.clone();
                 best.1.is_used.clone_from(&is_used);
-                best = starts.others(best, self.doubts_half_turns)?;
+                best = starts.others(best)?;
                 if best.1.point.offsets != before {
                     (misfit, frames) = best.1.judge(progress)?;
                 }

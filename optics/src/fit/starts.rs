@@ -11,6 +11,8 @@ use crate::{DarkHole, Optics};
 
 /// One start beats another only with less than this share of its misfit. Twins differ by less, through noise alone.
 pub(super) const CLEARLY_BETTER: f64 = 0.7;
+/// While other mirrors may be wrong too, the right reversal takes off little of the misfit, but at least this share.
+const LEAST_GAIN: f64 = 0.05;
 /// The blurs that a search for large aberrations goes through, in λ/D. Each halves the last.
 const BLURS: [f64; 3] = [2.0, 1.0, 0.5];
 
@@ -32,9 +34,7 @@ impl<'a> Starts<'a> {
         }
         let mut best = self.attempt(guess, if doubts_half_turns { Free::Scalars } else { Free::Coherent })?;
         if doubts_half_turns {
-            for reversal in Reversal::of_mirrors(&best.0.instrument) {
-                best = self.reversed_if_better(best, reversal, Free::Scalars)?;
-            }
+            best = self.oriented(best)?;
             best.1.descend(Free::Coherent, self.progress)?;
         }
         Reversal::of_stop(optics)
@@ -42,8 +42,27 @@ impl<'a> Starts<'a> {
             .try_fold(best, |best, stop| self.reversed_if_better(best, stop, Free::Coherent))
     }
 
-    /// What is tried after a poor fit, until one is good. If the reversals have been tried, only twins are again.
-    pub fn others(&self, mut best: Attempt<'a>, has_reversed: bool) -> Result<Attempt<'a>> {
+    /// Takes the reversal of a mirror or a vortex that helps most, until none does. Of equals it takes the simplest.
+    fn oriented(&self, mut best: Attempt<'a>) -> Result<Attempt<'a>> {
+        let reversals = Reversal::of_mirrors(&best.0.instrument);
+        for _ in &reversals {
+            let mut chosen: Option<(f64, Attempt<'a>)> = None;
+            for &reversal in &reversals {
+                let other = self.attempt(best.0.reversed(reversal), Free::Scalars)?;
+                let gain = 1.0 - self.misfit_ratio(&best, &other);
+                let least = if matches!(reversal, Reversal::Twin(_)) { 1.0 - CLEARLY_BETTER } else { LEAST_GAIN };
+                if gain > least.max(chosen.as_ref().map_or(0.0, |(most, _)| most + LEAST_GAIN)) {
+                    chosen = Some((gain, other));
+                }
+            }
+            let Some((_, other)) = chosen else { break };
+            best = other;
+        }
+        Ok(best)
+    }
+
+    /// What is tried after a poor fit, until one is good.
+    pub fn others(&self, mut best: Attempt<'a>) -> Result<Attempt<'a>> {
         let is_good =
             |search: &Search<'_>| Verdict::of(self.misfit(search, search.noise.camera_factor)) == Verdict::Good;
         let other = self.sharpening(best.0.clone())?;
@@ -54,7 +73,7 @@ impl<'a> Starts<'a> {
             best = self.better(best, self.attempt(guess, Free::Coherent)?);
         }
         for reversal in Reversal::of_mirrors(&best.0.instrument) {
-            if !is_good(&best.1) && (!has_reversed || matches!(reversal, Reversal::Twin(_))) {
+            if !is_good(&best.1) {
                 best = self.reversed_if_better(best, reversal, Free::Coherent)?;
             }
         }
@@ -90,9 +109,13 @@ impl<'a> Starts<'a> {
 
     /// The `best` so far, unless the `other` is clearly better.
     fn better(&self, best: Attempt<'a>, other: Attempt<'a>) -> Attempt<'a> {
-        let camera_factor = best.1.noise.camera_factor.min(other.1.noise.camera_factor);
-        let [then, now] = [&best, &other].map(|(_, search)| self.misfit(search, camera_factor).of_change);
-        if now < CLEARLY_BETTER * then { other } else { best }
+        if self.misfit_ratio(&best, &other) < CLEARLY_BETTER { other } else { best }
+    }
+
+    /// The `other`'s misfit over that of the `best`.
+    fn misfit_ratio(&self, (_, best): &Attempt<'a>, (_, other): &Attempt<'a>) -> f64 {
+        let camera_factor = best.noise.camera_factor.min(other.noise.camera_factor);
+        self.misfit(other, camera_factor).of_change / self.misfit(best, camera_factor).of_change
     }
 
     fn misfit(&self, search: &Search<'_>, camera_factor: f64) -> Misfit {

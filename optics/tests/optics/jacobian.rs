@@ -129,6 +129,8 @@ fn it_follows_each_field_of_the_instrument() {
     let [dead_map, tie_map] =
         ["dead_map", "tie_map"].map(|map| format!("{map}: {}", files.image(10, 10, |x, y| -f64::from(x == y))));
     let influence = files.lopsided_influence();
+    let ripple = files.image(5, 5, |x, _| 0.1 * x.sin());
+    let aberrations = format!("aberrations: (span_diameters: 1.5, amplitude: {ripple})");
     let base = format!(
         "(wavelength_nm: 600, bands_nm: [590, 610], pupil: (diameter_mm: 4, samples: 32, mask: Circle()),
         mirrors: [(actuators: 10, pitch_um: 400, distance_to_pupil_mm: 100, {influence})],
@@ -162,6 +164,9 @@ fn it_follows_each_field_of_the_instrument() {
         ("actuators", "crosstalk: [(from: (1, 0), share: Uniform(0.1))]"),
         ("actuators", &dead_map),
         ("actuators", &tie_map),
+        ("actuators", "influence_scale: 1.1"),
+        ("pupil", "alignment: (pupil_rotation_deg: 30)"),
+        ("pupil", &aberrations),
         ("mask", "diameter_samples: 30.5"),
         ("pupil", "star: (offset: (0.1, 0))"),
         ("pupil", "field_stop: Opening(Annulus(radius: (0, 3)))"),
@@ -170,7 +175,7 @@ fn it_follows_each_field_of_the_instrument() {
         ("pixels_per_lambda_d: 3", "pixels_per_lambda_d: 3.3"),
         ("size", "star_pixel: (15.3, 13)"),
     ];
-    let without_effect = "band_weights bad_pixels sensor simulated pupil mirrors camera max_height_nm max_neighbour_nm tied voltages \
+    let without_effect = "band_weights bad_pixels sensor simulated fit pupil mirrors camera max_height_nm max_neighbour_nm tied voltages \
         peak_counts_per_s read_noise_counts dark_counts_per_s saturation_counts exposure_s emccd calibration overheads \
         bandwidth filters wavelengths_per_band polarisation";
     let name = |change: &str| change.split(':').next().unwrap().to_owned();
