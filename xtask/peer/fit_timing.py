@@ -53,7 +53,7 @@ class Cost:
         excess = scale * abs(image.electric_field) ** 2 - counts.ravel()
 
         # HCIPy's `backward` is the adjoint under the grids' weights.
-        image.electric_field *= 2 * scale * excess * twin.grid.weights / twin.lens.output_grid.weights
+        image.electric_field *= 2 * scale * excess * twin.grid.weights / image.grid.weights
         light = twin.lens.backward(image)
         maps, gains = [np.imag(light.electric_field * stopped.electric_field.conj())], []
         light.electric_field *= twin.stop

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use super::cases::{self, FROM_FILE};
+use super::cases::FROM_FILE;
 use super::measure::{Cost, duration};
 use super::{Bench, peer};
 use crate::Result;
@@ -24,19 +24,19 @@ fn lyot() -> String {
 }
 
 impl Bench {
-    /// What it costs to fit the first twelve frames of a run, and the verdict. The run's folder stays.
+    /// What it costs to fit a run of at most twelve frames, and the verdict. The run's folder stays.
     fn fit(&self, recipe: &str) -> Result<String> {
         self.darkhole("run", recipe, &["--out", "run", "--set", "stop=(frames: 12)"])?;
+        let frames = std::fs::read_dir(self.folder.join("run/frames"))?.count();
         let mut command = Command::new(self.binaries.join("darkhole"));
         let cost =
             Cost::of(command.current_dir(&self.folder).args(["fit", "recipe.ron", "run", "--out", "fit", "--quiet"]))?;
         let summary = std::fs::read_to_string(self.folder.join("fit/fit.json"))?;
         std::fs::remove_dir_all(self.folder.join("fit"))?;
-        Ok(format!("{cost} | {}", if summary.contains(r#""verdict": "good""#) { "good" } else { "rough" }))
+        Ok(format!("{frames} | {cost} | {}", if summary.contains(r#""verdict": "good""#) { "good" } else { "rough" }))
     }
 
     pub(super) fn fit_tables(&self) -> Result<String> {
-        let large = self.fit(&cases::shipped("habitable-worlds")?)?;
         let flawed = "dark_hole: Annulus(radius: (4, 8)), backend: Simulator(flaws: Laboratory())";
         let small = self.fit(&format!("Experiment(instrument: {}, {flawed})", lyot()))?;
         let mut timings = Command::new(self.binaries.join("examples/fit_timings"));
@@ -52,13 +52,12 @@ impl Bench {
                 .map(|ours_s| format!("{} | {} | {:.0}", duration(theirs_s), duration(ours_s), theirs_s / ours_s))
         };
         Ok(format!(
-            "| `darkhole fit` of a run's first twelve frames | Time, peak memory | Verdict |\n|---|---|---|\n\
-             | A flawed Lyot coronagraph: 1152 actuators, 3840 pixels, a pupil of 120 samples | {small} |\n\
-             | `habitable-worlds.ron`: 14,700 actuators, 44,500 pixels, three bands, a pupil of 376 | {large} |\n\n\
+            "| `darkhole fit` of a short run | Frames | Time, peak memory | Verdict |\n|---|---|---|---|\n\
+             | A flawed Lyot coronagraph: 1152 actuators, 3840 pixels, a pupil of 120 samples | {small} |\n\n\
              | On the Lyot coronagraph's frames | HCIPy's cost and gradient | darkhole | Times faster |\n|---|---|---|---|\n\
              | A cost and gradient, with the optics built anew | {} |\n\
              | Each further propagation there and back | {} |\n\n\
-             The costs differ by {:.1}%, and the gradients by the gains by {:.0}%.\n",
+             The costs differ by {:.1}%, and the gradients by the gains by {:.1}%.\n",
             row("gradient_s")?,
             row("product_s")?,
             100.0 * errors.0,
