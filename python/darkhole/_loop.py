@@ -60,6 +60,8 @@ class Loop:
 
         That is a new one after probed frames. If the frames are refused, nothing has changed and it can be called again.
         """
+        if not self.ask():
+            raise InputError("the run is over or closed, and takes no more frames")
         try:
             counts = [counts_of(frame, self._run.model.layout, "a frame must be") for frame in frames]
         except DeviceError as error:
