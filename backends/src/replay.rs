@@ -63,14 +63,21 @@ impl Replay {
         };
         let mut replay =
             Self { source, layout: layout.clone(), capabilities: Capabilities::new(), readouts: VecDeque::new() };
-        let (mut fewest_pairs, mut has_singles) = (usize::MAX, false);
+        let (mut fewest_pairs, mut has_singles, mut is_fitting) = (usize::MAX, false, true);
         for iteration in 0..=replay.iterations() {
             let shots = replay.cue(iteration)?.probing;
             // The start has no probes, and nor has a last step back to a darker shape.
-            if iteration > 0 && !shots.is_empty() {
-                fewest_pairs = fewest_pairs.min(pairs_in_each_band(&shots));
-                has_singles |= shots.iter().any(|shot| shot.purpose == Purpose::Single);
+            if iteration == 0 || shots.is_empty() {
+                continue;
             }
+            // A fit begins with pairs and single frames, and goes on with those. Other estimators can wait for its end.
+            let (pairs, is_single) =
+                (pairs_in_each_band(&shots), shots.iter().any(|shot| shot.purpose == Purpose::Single));
+            is_fitting &= is_single && (pairs > 0) == (iteration == 1);
+            if !is_fitting || iteration == 1 {
+                fewest_pairs = fewest_pairs.min(pairs);
+            }
+            has_singles |= is_single && !is_fitting;
         }
         if replay.is_raw() && fewest_pairs == usize::MAX {
             (fewest_pairs, has_singles) = (0, true);

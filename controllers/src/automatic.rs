@@ -7,9 +7,10 @@
 //! iterations. `docs/constants.md` has the measured effects of the constants.
 
 use darkhole_core::{Context, Result, State};
+use darkhole_linalg::threshold;
 use serde::{Deserialize, Serialize};
 
-use crate::problem::{Problem, threshold};
+use crate::problem::Problem;
 
 /// An ordinary step's leakage may be this share of the light that would remain without it, plus this share of the light
 /// that it cancels, which errors of whole mirrors would bring back anyway. More reaches weaker modes, and leaks more.
@@ -20,6 +21,9 @@ const LEARNING_LEAKAGE_SHARES: (f64, f64) = (1.0, 0.15);
 /// An ordinary step's α is at least this share of the break-even one. Weaker modes are not yet well estimated while the
 /// hole is bright enough to hide their leakage.
 const LEAST_ORDINARY_SHARE: f64 = 3e-3;
+/// While a fit leads, α is this share of the break-even one. Its next frame learns from a step's leakage, so such steps
+/// reach the weak modes without a β-bump.
+const FITTED_SHARE: f64 = 0.06;
 /// Steps have stalled when one would leave this share of the correctable light, and that is this many times the
 /// uncorrectable light plus the estimate's variance. Lower values bump sooner: faster on a well-modelled bench, and
 /// riskier on a flawed one.
@@ -81,6 +85,9 @@ impl Automatic {
             // No later iteration would cancel the leakage; or the hole is already dug, and the first estimate is still
             // mostly its prior.
             return highest.max(least);
+        }
+        if problem.is_fitted {
+            return (FITTED_SHARE * highest).max(lowest).max(least);
         }
         let (stays, uncertainty) = (problem.contrast_at(lowest), problem.uncertainty.unwrap_or(0.0));
         let removable_at = |regularisation: f64| problem.contrast_at(regularisation) - stays;

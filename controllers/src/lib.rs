@@ -7,6 +7,7 @@ mod automatic;
 mod efc;
 mod limited;
 mod modes;
+mod nonlinear;
 mod problem;
 mod response;
 mod solver;

@@ -3,7 +3,7 @@
 //! Both controllers solve this. They differ in how they choose Tikhonov's regularisation α, which is 1/μ in the paper.
 
 use darkhole_core::{Context, Estimate};
-use darkhole_linalg as linalg;
+use darkhole_linalg::{self as linalg, threshold};
 
 use crate::modes::Modes;
 use crate::response::Response;
@@ -28,6 +28,7 @@ pub(crate) struct Problem<'a> {
     model_error: f64,
     jacobian_error: f64,
     pub learns_actuators: bool,
+    pub is_fitted: bool,
 }
 
 impl<'a> Problem<'a> {
@@ -42,6 +43,7 @@ impl<'a> Problem<'a> {
             model_error: estimate.model_error.unwrap_or(Estimate::USUAL_MODEL_ERROR),
             jacobian_error: context.model.jacobian_error(),
             learns_actuators: estimate.learns_actuators,
+            is_fitted: estimate.fitted.is_some(),
         }
     }
 
@@ -115,13 +117,4 @@ impl<'a> Problem<'a> {
         let highest = (self.largest_power() / LEAST_REGULARISATION).max(floor);
         threshold(floor, highest, |regularisation| self.contrast_at(regularisation) > contrast)
     }
-}
-
-/// The α in `low..=high` at which `holds` turns true, by bisection of its logarithm.
-pub(crate) fn threshold(mut low: f64, mut high: f64, holds: impl Fn(f64) -> bool) -> f64 {
-    for _ in 0..50 {
-        let middle = low.sqrt() * high.sqrt();
-        *(if holds(middle) { &mut high } else { &mut low }) = middle;
-    }
-    low
 }

@@ -48,6 +48,12 @@ impl Response {
         Ok(Self { jacobian, dim_share, actuator_power, units_nm, weights, explicit })
     }
 
+    /// The same units and weights, with another Jacobian.
+    pub fn with_jacobian(&self, jacobian: Jacobian) -> Self {
+        let (units_nm, weights) = (self.units_nm.clone(), self.weights.clone());
+        Self { jacobian: Arc::new(jacobian), units_nm, weights, explicit: None, ..*self }
+    }
+
     pub fn is_for(&self, dim_share: f64, context: &Context<'_>) -> bool {
         self.jacobian.serial() == context.jacobian.serial() && self.dim_share == dim_share
     }

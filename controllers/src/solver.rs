@@ -3,10 +3,10 @@
 use darkhole_core::{Command, Context, Estimate, Result};
 
 use crate::automatic::Automatic;
-use crate::limited;
 use crate::modes::Modes;
 use crate::problem::Problem;
 use crate::response::Response;
+use crate::{limited, nonlinear};
 
 /// A dim actuator's share of the automatic regularisation: at first, and once no actuator has stepped by more than this
 /// phase. Less digs deeper, until the strokes at the edges of the masks leave the linear model.
@@ -57,10 +57,13 @@ impl Solver {
             let is_allowed = context.gate.allows(&(context.command + &free));
             if is_allowed || dim_share == 1.0 {
                 self.automatic = automatic;
-                return if is_allowed {
-                    Ok(free)
-                } else {
-                    limited::step(&free, regularisation, problem.largest_power(), response, context)
+                let step = match is_allowed {
+                    true => free,
+                    false => limited::step(&free, regularisation, problem.largest_power(), response, context)?,
+                };
+                return match estimate.fitted {
+                    Some(_) => nonlinear::step(step, regularisation, &problem, response, context),
+                    None => Ok(step),
                 };
             }
             // At the mirrors' limits, dim actuators are regularised like the others. That changes the modes, so α is
@@ -87,6 +90,7 @@ fn decomposed<'a>(
 fn automatic_dim_share(context: &Context<'_>, estimate: &Estimate) -> f64 {
     let small_nm = SMALL_STEP_RAD * context.layout.wavelength_nm / (4.0 * std::f64::consts::PI);
     match context.last_step {
+        _ if estimate.fitted.is_some() => AUTOMATIC_DIM_REGULARISATIONS.0,
         // Only an estimator that follows the mirrors can keep up with the large strokes of dim actuators.
         _ if estimate.jacobian.is_none() || estimate.takes_steps_as_linear => 1.0,
         // What a measured response says of them is mostly its error.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::linalg::{Mat, MatRef};
-use crate::{Basis, Complex64, Jacobian, Layout, MirrorCorrection};
+use crate::{Basis, Complex64, Jacobian, Layout, MirrorCorrection, Model};
 
 /// The field in the dark hole with the mirrors at the control command, and whatever else the
 /// estimator can tell. Only the field and its variance are required.
@@ -39,6 +39,8 @@ pub struct Estimate {
     pub noise_scales: Option<NoiseScales>,
     /// What has been learned about each mirror, relative to the context's model.
     pub corrections: Option<Vec<MirrorCorrection>>,
+    /// The model whose own field this is, while a fit of the instrument leads. The loop makes it the context's.
+    pub fitted: Option<FittedModel>,
     /// For each sample, the contrast in the modes that `field` leaves out. The loop adds it where there are any.
     pub(crate) other_modes: Vec<f64>,
 }
@@ -62,6 +64,7 @@ impl Estimate {
             consistency: None,
             noise_scales: None,
             corrections: None,
+            fitted: None,
             other_modes: Vec::new(),
         }
     }
@@ -91,6 +94,31 @@ impl Estimate {
     /// The contrast of a sample's other fields.
     pub(crate) fn rest_of_mixture(&self, sample: usize) -> f64 {
         self.other_modes.get(sample).copied().unwrap_or(0.0)
+    }
+}
+
+/// A model that has been fitted to a run's frames.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct FittedModel {
+    /// As [`Fittable::with_parameters`](crate::Fittable::with_parameters) gave it.
+    pub model: Arc<dyn Model>,
+    /// The frames that it rests on.
+    pub frames: usize,
+    /// Whether it will not be fitted again, so that its Jacobian is worth a matrix.
+    pub is_final: bool,
+}
+
+impl FittedModel {
+    /// A model that rests on so many frames.
+    pub fn new(model: Arc<dyn Model>, frames: usize, is_final: bool) -> Self {
+        Self { model, frames, is_final }
+    }
+}
+
+impl std::fmt::Debug for FittedModel {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "FittedModel({} frames)", self.frames)
     }
 }
 

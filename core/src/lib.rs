@@ -49,13 +49,13 @@ pub use darkhole_arrays as array;
 #[doc(inline)]
 pub use darkhole_error::{Error, ErrorKind, Result};
 pub use emccd::{AnalogueGain, Emccd, PhotonCounting};
-pub use estimate::{Covariance, Estimate, Incoherent, NoiseScales};
+pub use estimate::{Covariance, Estimate, FittedModel, Incoherent, NoiseScales};
 pub use frame::{Frame, Purpose, Readout, SensorReading, Shot};
 pub use gate::{DriverRange, Gate};
 pub use jacobian::{Jacobian, JacobianFactors, JacobianOperator, LowRank, once};
 pub use layout::{Band, CameraLayout, HolePixel, Layout, MirrorLayout};
 pub use measurement::{Fault, Measurement, NoiseModel, Pair};
-pub use model::{MirrorCorrection, MirrorUncertainty, Model};
+pub use model::{Fit, Fittable, MirrorCorrection, MirrorUncertainty, Model};
 pub use num_complex::Complex64;
 pub use plugin::{
     Backend, Capabilities, Capability, Context, Controller, Estimator, ModelSource, Probe, ProbeStrategy, Response,

@@ -26,9 +26,9 @@ fn of_mode<'a, T>(values: &'a [T], mode: usize, layout: &Layout) -> impl Iterato
 }
 
 impl Mixture {
-    pub fn of(model: &Arc<dyn Model>, command: &Command) -> Option<Self> {
+    pub fn of(model: &dyn Model, jacobian: impl Fn(&dyn Model) -> Arc<Jacobian>) -> Option<Self> {
         let model = model.mixture()?;
-        Some(Self { first_jacobian: Arc::new(model.jacobian(command)), model, estimate: None, is_estimated: false })
+        Some(Self { first_jacobian: jacobian(&*model), model, estimate: None, is_estimated: false })
     }
 
     /// Keeps an estimate of all the modes, and gives that of the first. The `last` such lends its Jacobian if that is

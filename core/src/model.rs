@@ -3,9 +3,9 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use crate::{Command, Complex64, Error, Jacobian, Layout, Result};
+use crate::{Command, Complex64, Error, Jacobian, Layout, Readout, Result, Shot, State};
 
-/// The instrument as its operators know it, without aberrations. Fields are in √contrast.
+/// The instrument as its operators know it. Fields are in √contrast.
 pub trait Model: Any + Send + Sync {
     /// Its sizes, positions and limits.
     fn layout(&self) -> &Layout;
@@ -34,6 +34,11 @@ pub trait Model: Any + Send + Sync {
     /// The derivative of [`Model::field`] per nanometre of each actuator, about `command`.
     fn jacobian(&self, command: &Command) -> Jacobian;
 
+    /// The same where only a few products are wanted, so that a matrix would not repay its cost.
+    fn jacobian_operator(&self, command: &Command) -> Jacobian {
+        self.jacobian(command)
+    }
+
     /// The share of a random shape's field that the Jacobian is known to miss, where no gain or motion of the mirrors
     /// accounts for that. The built-in controllers then leave the modes alone that are too weak to be believed.
     fn jacobian_error(&self) -> f64 {
@@ -51,6 +56,42 @@ pub trait Model: Any + Send + Sync {
     /// fields. Its layout is [`Layout::mixed`]. This model is then the one field that stands for them.
     fn mixture(&self) -> Option<Arc<dyn Model>> {
         None
+    }
+
+    /// Its physical parameters, if it has any that frames can set.
+    fn fittable(&self) -> Option<&dyn Fittable> {
+        None
+    }
+}
+
+/// A model whose parameters a loop can fit to its frames. They are named changes from the recipe's instrument.
+pub trait Fittable {
+    /// Those that it has. They are empty for the recipe's instrument.
+    fn parameters(&self) -> &State;
+
+    /// The recipe's instrument with these, and with no corrections. It has the aberrations that they describe.
+    fn with_parameters(&self, parameters: &State) -> Result<Arc<dyn Model>>;
+
+    /// Fits `frames`, which begin with those of the last call. `memory` is what that left, or empty.
+    fn fit(&self, frames: &[(Shot, Readout)], memory: &mut State) -> Result<Fit>;
+}
+
+/// What [`Fittable::fit`] has made of its frames.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Fit {
+    /// The most probable ones.
+    pub parameters: State,
+    /// The contrast of the hole's field that the model missed in the new frames, before it was fitted to them.
+    pub innovation: f64,
+    /// The same afterwards.
+    pub residual: f64,
+}
+
+impl Fit {
+    /// Parameters, with the contrast that was missed before and after.
+    pub fn new(parameters: State, innovation: f64, residual: f64) -> Self {
+        Self { parameters, innovation, residual }
     }
 }
 

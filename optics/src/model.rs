@@ -3,7 +3,9 @@
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
-use darkhole_core::{Command, Complex64, Jacobian, Layout, MirrorCorrection, MirrorLayout, Model, Result};
+use darkhole_core::{
+    Command, Complex64, Fittable, Jacobian, Layout, MirrorCorrection, MirrorLayout, Model, Result, State,
+};
 use darkhole_linalg as linalg;
 
 use crate::aberration::Aberrations;
@@ -38,6 +40,13 @@ pub struct Optics {
     pub(crate) tolerance: f64,
     pub(crate) warnings: Vec<String>,
     pub(crate) uncalibrated: Option<Arc<Instrument>>,
+    /// The part of the command that creep still holds back.
+    pub(crate) lag_nm: Option<Arc<Command>>,
+    /// The recipe's.
+    pub(crate) instrument: Arc<Instrument>,
+    /// If a loop has fitted it: the recipe's optics, and how it differs from those.
+    pub(crate) unfitted: Option<Arc<Self>>,
+    pub(crate) parameters: Arc<State>,
 }
 
 impl Optics {
@@ -53,11 +62,6 @@ impl Optics {
         let (cache, mixtures) =
             (JacobianCache::keeping(), self.mixtures.as_deref().map(Mixtures::with_empty_cache).map(Arc::new));
         Self { tolerance: self.tolerance.max(tolerance).min(0.1), cache, mixtures, original: None, ..self }
-    }
-
-    /// [`Model::jacobian`] without a matrix, whatever its size.
-    pub fn jacobian_operator(&self, command: &Command) -> Jacobian {
-        Jacobian::from_operator(&self.layout, linalg::in_pool(|| Operator::new(self, command)))
     }
 
     /// Refuses if [`Jacobian::values`] would not fit in the machine's memory. A run does not need them.
@@ -116,7 +120,10 @@ impl Optics {
     /// The heights that each mirror's actuators really take.
     pub(crate) fn heights_nm(&self, command: &Command) -> Vec<Vec<f64>> {
         assert_eq!(command.len(), self.layout.actuators(), "a command has one height for each actuator");
-        let heights_nm = self.drive.heights(command);
+        let heights_nm = match &self.lag_nm {
+            Some(lag_nm) => self.drive.heights(&(command - lag_nm)),
+            None => self.drive.heights(command),
+        };
         (0..self.mirrors.len()).map(|mirror| heights_nm[self.layout.mirror_range(mirror)].to_vec()).collect()
     }
 
@@ -183,6 +190,10 @@ impl Model for Optics {
         Jacobian::from_operator(&self.layout, linalg::in_pool(|| Factored::new(self, command)))
     }
 
+    fn jacobian_operator(&self, command: &Command) -> Jacobian {
+        Jacobian::from_operator(&self.layout, linalg::in_pool(|| Operator::new(self, command)))
+    }
+
     fn point_source(&self, position: (f64, f64)) -> Vec<f64> {
         (0..self.layout.bands.len()).flat_map(|band| self.source(position, &self.imager.hole, band)).collect()
     }
@@ -193,6 +204,10 @@ impl Model for Optics {
 
     fn mixture(&self) -> Option<Arc<dyn Model>> {
         self.mixtures.as_ref().map(|mixtures| mixtures.model(self))
+    }
+
+    fn fittable(&self) -> Option<&dyn Fittable> {
+        Some(self)
     }
 }
 

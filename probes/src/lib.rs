@@ -7,6 +7,7 @@ mod brightness;
 mod control_shape;
 mod design;
 mod dither;
+mod diversity;
 mod forecast;
 mod optimal;
 mod place;

@@ -4,14 +4,15 @@ use darkhole_core::{
     Capabilities, Capability, Context, Plugin, Probe, ProbeStrategy, Result, Setup, register, settings,
 };
 
-use crate::brightness;
 use crate::design::Designer;
 use crate::forecast::Exposure;
 use crate::sinc_cos::pairs_given;
+use crate::{brightness, diversity};
 
 settings! {
     /// The pairs that most reduce the filter's uncertainty about the field that the mirrors can
-    /// correct, within the range where the model is linear.
+    /// correct, within the range where the model is linear. While a fit of the instrument leads, it
+    /// takes one frame of random heights in place of each pair.
     struct OptimalSettings {
         /// The pairs in each iteration.
         pairs: usize = 1 => 1..=64,
@@ -25,6 +26,7 @@ settings! {
 
 struct Optimal {
     settings: OptimalSettings,
+    seed: u64,
     designer: Designer,
 }
 register!(ProbeStrategy: Optimal);
@@ -33,13 +35,21 @@ impl Plugin for Optimal {
     type Settings = OptimalSettings;
 
     fn build(settings: &OptimalSettings, setup: &Setup) -> Result<Self> {
-        Ok(Self { settings: settings.clone(), designer: Designer::new(setup.seed, settings.search_steps) })
+        Ok(Self {
+            settings: settings.clone(),
+            seed: setup.seed,
+            designer: Designer::new(setup.seed, settings.search_steps),
+        })
     }
 }
 
 impl ProbeStrategy for Optimal {
     fn plan(&mut self, context: &Context<'_>) -> Result<Vec<Probe>> {
         let OptimalSettings { pairs, contrast, .. } = self.settings;
+        if let Some(fit) = context.prediction.and_then(|estimate| estimate.fitted.as_ref()).filter(|fit| !fit.is_final)
+        {
+            return Ok(diversity::probes(pairs, contrast, fit.frames == 0, self.seed, context));
+        }
         let contrast = contrast.unwrap_or_else(|| brightness::for_pairs(context));
         self.designer.probes(pairs, Exposure::Pair, contrast, context)
     }

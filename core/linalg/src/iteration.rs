@@ -42,6 +42,15 @@ pub fn conjugate_gradients(
     solution
 }
 
+/// The value in `low..=high` at which `holds` turns true, by bisection of its logarithm.
+pub fn threshold(mut low: f64, mut high: f64, holds: impl Fn(f64) -> bool) -> f64 {
+    for _ in 0..50 {
+        let middle = low.sqrt() * high.sqrt();
+        *(if holds(middle) { &mut high } else { &mut low }) = middle;
+    }
+    low
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

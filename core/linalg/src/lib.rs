@@ -18,7 +18,7 @@ use num_complex::Complex64;
 
 pub use decomposition::{Cholesky, Failure, eigen};
 pub use information::Information;
-pub use iteration::{Limits, conjugate_gradients};
+pub use iteration::{Limits, conjugate_gradients, threshold};
 pub use single::{
     add_single_product_with_lower, add_slopes, narrowed, single_gram, single_product, single_product_with_lower,
     single_product_with_transposed_lower, widened,
@@ -138,7 +138,16 @@ pub fn nonzero_span(values: &[f64]) -> std::ops::Range<usize> {
 
 /// The scalar product.
 pub fn dot(left: &[f64], right: &[f64]) -> f64 {
-    left.iter().zip(right).map(|(a, b)| a * b).sum()
+    // Several sums at once, so that the additions need not wait for each other.
+    const SUMS: usize = 8;
+    let length = left.len().min(right.len());
+    let ((lefts, left_rest), (rights, right_rest)) =
+        (left[..length].as_chunks::<SUMS>(), right[..length].as_chunks::<SUMS>());
+    let mut sums = [0.0; SUMS];
+    for (left, right) in lefts.iter().zip(rights) {
+        sums = std::array::from_fn(|lane| sums[lane] + left[lane] * right[lane]);
+    }
+    sums.iter().sum::<f64>() + left_rest.iter().zip(right_rest).map(|(a, b)| a * b).sum::<f64>()
 }
 
 /// target += factor × left × rightᵀ, for a target and a product that are both symmetric. Half is

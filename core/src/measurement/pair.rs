@@ -7,7 +7,7 @@
 //! (I₊ + I₋)/2 = |E + q|² + |p|² + b
 //! ```
 
-use crate::{Command, Complex64, Context, Frame, Jacobian, Purpose};
+use crate::{Command, Complex64, Frame, Jacobian, Purpose};
 
 /// The two frames of one probe in one band.
 #[derive(Clone, Copy, Debug)]
@@ -47,10 +47,11 @@ impl<'a> Pair<'a> {
         frames.iter().filter_map(partner).collect()
     }
 
-    /// The mean contrast of the coherent light, from the pairs among `frames` and no estimate: over many pixels,
+    /// The mean contrast of the coherent light, from the pairs among a loop's `frames` and no estimate: over many pixels,
     /// Σ z² = 8 Σ |p|² |E|² + noise. It is NaN without pairs.
-    pub fn modulated_light(frames: &[Frame], context: &Context<'_>) -> f64 {
-        let all = Pair::among(frames).into_iter().flat_map(|pair| pair.measurements(context.jacobian, context.command));
+    pub fn modulated_light(frames: &[Frame]) -> f64 {
+        let pairs = Pair::among(frames).into_iter();
+        let all = pairs.flat_map(|pair| pair.measurements_with(&pair.plus.probe, &pair.minus.probe));
         let (power, sensitivity) = all.filter(|pixel| pixel.measured.is_finite()).fold((0.0, 0.0), |sums, pixel| {
             (sums.0 + pixel.measured.powi(2) - pixel.variance, sums.1 + 8.0 * pixel.probe.norm_sqr())
         });

@@ -57,6 +57,9 @@ pub(crate) struct Screen {
     /// Whether the last frame was refused for showing the scene before, and whether any has lately come late.
     is_suspect: bool,
     is_late: bool,
+    /// Whether the last frame is known to show its own shot.
+    #[serde(default)]
+    is_settled: bool,
     /// The probes' real light over the model's, as it was last measured.
     pub probe_gain: Option<f64>,
     /// The frames to come whose probes may be weak.
@@ -75,6 +78,7 @@ impl Screen {
             loss: None,
             is_suspect: false,
             is_late: false,
+            is_settled: false,
             probe_gain: None,
             spared_frames: 0.0,
         }
@@ -109,6 +113,7 @@ impl Screen {
         pixels::mark(frame, reads * self.full_counts, layout, safety);
         let scene = Scene::of(frame, field);
         let again = self.latest.as_ref().filter(|latest| latest.shot == scene.shot);
+        let is_again = again.is_some();
         // The mirrors have not moved since the suspect frame, so if the scene has, that one was late.
         if std::mem::take(&mut self.is_suspect)
             && again.is_some_and(|before| scene.tolerance_if_same(before, 1.0).is_none())
@@ -118,7 +123,15 @@ impl Screen {
         }
         let mut fault = self.fault_in(frame, &scene, command, layout);
         self.lost_frames = (self.lost_frames + fault.map_or(-FORGIVENESS, |_| 1.0)).max(0.0);
-        self.is_late = (self.is_late || fault == Some(Fault::StaleFrames)) && self.lost_frames > 0.0;
+        // A late camera shows the scene before. So a new scene proves that it has caught up, if that one was its own.
+        let is_on_time = self.is_settled
+            && self
+                .latest
+                .as_ref()
+                .is_some_and(|before| scene.tolerance_if_same(before, before.exposure_s / scene.exposure_s).is_none());
+        let has_caught_up = is_on_time && !is_again && self.lost_frames == 0.0;
+        self.is_settled = is_on_time || is_again;
+        self.is_late = fault == Some(Fault::StaleFrames) || (self.is_late && !has_caught_up);
         self.loss = fault.or(self.loss);
         if fault.is_none() && self.may_be_late(&scene) {
             (self.is_suspect, fault) = (true, Some(Fault::StaleFrames));

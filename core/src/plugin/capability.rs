@@ -5,7 +5,7 @@
 pub struct Capability(&'static str);
 
 impl Capability {
-    /// From probes: no iteration is without a pair.
+    /// From probes: no iteration is without a pair, unless a [fit](crate::Estimate::fitted) leads.
     pub const PAIRS: Self = Self::new("a probe pair in every iteration");
     /// From probes: no iteration has fewer than two different pairs.
     pub const TWO_PAIRS: Self = Self::new("two or more probe pairs in every iteration (`pairs: 2`)");

@@ -11,7 +11,7 @@ use crate::{Command, Estimate, Gate, Jacobian, Layout, MirrorCorrection, MirrorU
 #[non_exhaustive]
 pub struct Context<'a> {
     /// The instrument as its operators know it, with what estimators before the present one learned
-    /// about the mirrors. It changes only when an estimator starts.
+    /// about the mirrors. It changes only when an estimator starts, or gives a [fitted](Estimate::fitted) one.
     pub model: &'a Arc<dyn Model>,
     /// The model's layout.
     pub layout: &'a Layout,
@@ -41,6 +41,10 @@ pub struct Context<'a> {
     pub spare_iterations: usize,
     /// The seconds for which the run was stopped just before this iteration, while the bench drifted on.
     pub idle_s: f64,
+    /// Whether `model` has been [fitted](crate::Fittable) to this run's frames, or to those of the run that it starts from.
+    pub is_fitted: bool,
+    /// Whether the probes or the controller of any stage need each estimate to have a covariance.
+    pub needs_covariance: bool,
     /// What the model has from earlier estimators.
     pub(crate) inherited: &'a [MirrorCorrection],
     pub(crate) metering: &'a Metering,
@@ -69,6 +73,8 @@ impl<'a> Context<'a> {
             probed_band: None,
             spare_iterations: 0,
             idle_s: 0.0,
+            is_fitted: false,
+            needs_covariance: false,
             gate,
             command,
             last_step: None,

@@ -19,6 +19,8 @@ struct Saved {
     misfit_iterations: [usize; 3],
     unproven_iterations: usize,
     inherited: Learned,
+    #[serde(default)]
+    is_fitting: bool,
     first_command_nm: Command,
     command_nm: Command,
     last_step_nm: Option<Command>,
@@ -40,6 +42,7 @@ impl Loop {
             misfit_iterations: self.misfit_iterations,
             unproven_iterations: self.unproven_iterations,
             inherited: known.inherited.clone(),
+            is_fitting: known.is_fitting,
             first_command_nm: known.first_command.clone(),
             command_nm: known.command.clone(),
             last_step_nm: known.last_step.clone(),
@@ -57,6 +60,7 @@ impl Loop {
             .with_value("screen", &self.screen)
             .with_value("watch", &self.watch)
             .with_value("ledger", &self.ledger)
+            .with_part("fit", known.parameters())
             .with_part("probes", self.parts.probes.save())
             .with_part("estimator", self.parts.estimator.save())
             .with_part("controller", self.parts.controller.save())
@@ -74,7 +78,8 @@ impl Loop {
         let (saved, layout) = (state.read::<Saved>()?, setup.model.layout());
         saved.check(stages.len(), layout)?;
         without_panic(|| {
-            let (first, learned) = (&saved.first_command_nm, saved.inherited.clone());
+            let (first, mut learned) = (&saved.first_command_nm, saved.inherited.clone());
+            (learned.fit, learned.is_fitting) = (state.part("fit"), saved.is_fitting);
             let mut run = Self::new(setup, stages, first, learned, limits, recorded_iterations)?;
             run.task = Task::Plan;
             let later = run.later.split_off(saved.record.stage);

@@ -5,12 +5,15 @@ use std::sync::{Arc, Mutex, PoisonError};
 use super::{Learned, Metering};
 use crate::measurement::View;
 use crate::mixture::Mixture;
-use crate::{Command, Context, Error, ErrorKind, Estimate, Gate, Jacobian, Model, Result};
+use crate::{Command, Context, Error, ErrorKind, Estimate, Gate, Jacobian, Model, Result, State};
 
 pub(super) struct Knowledge {
     /// The recipe's model.
     pub nominal: Arc<dyn Model>,
-    /// What earlier estimators learned, and the model with that in it, which plugins see.
+    /// That with the parameters that a fit has found, and whether it is still at work on them.
+    fitted: Arc<dyn Model>,
+    pub is_fitting: bool,
+    /// What earlier estimators learned about its mirrors, and the model with that in it, which plugins see.
     pub inherited: Learned,
     corrected: Arc<dyn Model>,
     pub gate: Arc<Gate>,
@@ -29,18 +32,28 @@ pub(super) struct Knowledge {
     pub metering: Metering,
     /// The length of a pause that no frame has followed yet.
     pub idle_s: f64,
+    pub needs_covariance: bool,
     warnings: Mutex<Vec<String>>,
 }
 
 impl Knowledge {
-    pub fn new(nominal: &Arc<dyn Model>, inherited: Learned, gate: &Arc<Gate>, command: Command) -> Result<Self> {
-        let model = corrected(nominal, &inherited)?;
+    pub fn new(nominal: &Arc<dyn Model>, mut inherited: Learned, gate: &Arc<Gate>, command: Command) -> Result<Self> {
+        let (parameters, is_fitting) = (std::mem::take(&mut inherited.fit), inherited.is_fitting);
+        let fitted = match nominal.fittable().filter(|_| !parameters.is_empty()) {
+            Some(model) => model.with_parameters(&parameters)?,
+            None => Arc::clone(nominal),
+        };
+        inherited.is_fitting = false;
+        let model = corrected(&fitted, &inherited)?;
+        let (first_jacobian, mixture) = linearised(&*model, &command, is_fitting);
         Ok(Self {
             nominal: Arc::clone(nominal),
+            fitted,
+            is_fitting,
             inherited,
             gate: Arc::clone(gate),
-            first_jacobian: Arc::new(model.jacobian(&command)),
-            mixture: Mixture::of(&model, &command),
+            first_jacobian,
+            mixture,
             corrected: model,
             first_command: command.clone(),
             command,
@@ -52,30 +65,49 @@ impl Knowledge {
             flux: 1.0,
             metering: Metering::FIXED,
             idle_s: 0.0,
+            needs_covariance: false,
             warnings: Mutex::default(),
         })
     }
 
-    /// All that is known about the mirrors, relative to the recipe's model.
+    /// All that is known about the mirrors, relative to the fitted model.
     pub fn learned(&self) -> Learned {
         self.inherited.then(self.prediction.as_ref().and_then(|estimate| estimate.corrections.as_deref()))
+    }
+
+    /// What a fit has found.
+    pub fn parameters(&self) -> State {
+        self.fitted.fittable().map(|model| model.parameters().clone()).unwrap_or_default()
     }
 
     /// Puts `learned` into the model, for an estimator that starts now.
     pub fn rebase(&mut self, learned: Learned) -> Result<()> {
         if let Some(estimate) = &mut self.prediction {
-            estimate.corrections = None;
+            (estimate.corrections, estimate.fitted) = (None, None);
         }
-        if learned != self.inherited {
-            self.corrected = corrected(&self.nominal, &learned)?;
-            self.first_jacobian = Arc::new(self.corrected.jacobian(&self.command));
-            (self.inherited, self.first_command) = (learned, self.command.clone());
-            let before = std::mem::replace(&mut self.mixture, Mixture::of(&self.corrected, &self.command));
-            self.prediction.iter_mut().for_each(|estimate| estimate.jacobian = None);
-            if let Some((mixture, before)) = self.mixture.as_mut().zip(before) {
-                mixture.estimate = before.estimate.map(|estimate| Estimate { jacobian: None, ..estimate });
-                mixture.is_estimated = before.is_estimated;
-            }
+        if std::mem::take(&mut self.is_fitting) || learned != self.inherited {
+            self.remodel(learned)?;
+        }
+        Ok(())
+    }
+
+    /// Goes back to the recipe's model if a fit is still at work, since no frames have vouched for that.
+    pub fn abandon_fit(&mut self) {
+        if self.is_fitting {
+            self.fitted = Arc::clone(&self.nominal);
+        }
+    }
+
+    fn remodel(&mut self, learned: Learned) -> Result<()> {
+        self.corrected = corrected(&self.fitted, &learned)?;
+        (self.inherited, self.first_command) = (learned, self.command.clone());
+        let (jacobian, mixture) = linearised(&*self.corrected, &self.command, self.is_fitting);
+        let before = std::mem::replace(&mut self.mixture, mixture);
+        self.first_jacobian = jacobian;
+        self.prediction.iter_mut().for_each(|estimate| estimate.jacobian = None);
+        if let Some((mixture, before)) = self.mixture.as_mut().zip(before) {
+            mixture.estimate = before.estimate.map(|estimate| Estimate { jacobian: None, ..estimate });
+            mixture.is_estimated = before.is_estimated;
         }
         Ok(())
     }
@@ -89,6 +121,8 @@ impl Knowledge {
             first_jacobian: &self.first_jacobian,
             iteration,
             idle_s: self.idle_s,
+            is_fitted: self.fitted.fittable().is_some_and(|model| !model.parameters().is_empty()),
+            needs_covariance: self.needs_covariance,
             light: self.light,
             unmodulated: &self.unmodulated,
             flux: self.flux,
@@ -102,6 +136,15 @@ impl Knowledge {
 
     /// Takes an estimator's word for the field at the present command, if it is well formed.
     pub fn accept(&mut self, mut estimate: Estimate) -> Result<()> {
+        // Its field is the model's own at this command, and so its Jacobian should be.
+        if let Some(fit) = &estimate.fitted
+            && !(Arc::ptr_eq(&fit.model, &self.corrected)
+                && self.first_command == self.command
+                && self.is_fitting != fit.is_final)
+        {
+            (self.fitted, self.is_fitting, self.mixture) = (Arc::clone(&fit.model), !fit.is_final, None);
+            self.remodel(Learned::default())?;
+        }
         let layout = self.corrected.layout();
         let all_modes = self.mixture.as_ref().map_or(1, |mixture| mixture.model.layout().fields_per_pixel());
         let modes = estimate.modes(layout).filter(|modes| [1, all_modes].contains(modes));
@@ -177,4 +220,12 @@ impl Knowledge {
 
 fn corrected(nominal: &Arc<dyn Model>, learned: &Learned) -> Result<Arc<dyn Model>> {
     learned.corrections().map_or_else(|| Ok(Arc::clone(nominal)), |corrections| nominal.corrected(corrections))
+}
+
+/// The Jacobian and the mixture about a command. A model that `is_passing` gets no matrices.
+fn linearised(model: &dyn Model, command: &Command, is_passing: bool) -> (Arc<Jacobian>, Option<Mixture>) {
+    let jacobian = |model: &dyn Model| {
+        Arc::new(if is_passing { model.jacobian_operator(command) } else { model.jacobian(command) })
+    };
+    (jacobian(model), Mixture::of(model, jacobian))
 }

@@ -7,28 +7,41 @@ use crate::{Error, Layout, MirrorCorrection, MirrorUncertainty, Result, State};
 /// The numbers of one mirror that come before its gains.
 const GEOMETRY: usize = 3;
 
-/// Corrections to the recipe's model, one for each mirror. It is empty while nothing is learned.
+/// How the bench differs from the recipe's model. It is empty while nothing is learned.
 #[derive(Serialize, Deserialize, Clone, Debug, Default, PartialEq)]
-pub struct Learned(Vec<MirrorCorrection>);
+#[serde(transparent)]
+pub struct Learned {
+    /// One for each mirror, relative to the fitted model.
+    mirrors: Vec<MirrorCorrection>,
+    /// The [parameters](crate::Fittable) of that model. A checkpoint has them once, under their own names.
+    #[serde(skip)]
+    pub fit: State,
+    #[serde(skip)]
+    pub(super) is_fitting: bool,
+}
 
 impl Learned {
+    fn of_mirrors(mirrors: Vec<MirrorCorrection>) -> Self {
+        Self { mirrors, ..Self::default() }
+    }
+
     /// The corrections, if there are any.
     pub fn corrections(&self) -> Option<&[MirrorCorrection]> {
-        Some(&self.0[..]).filter(|corrections| !corrections.is_empty())
+        Some(&self.mirrors[..]).filter(|corrections| !corrections.is_empty())
     }
 
     /// These corrections, followed by some that are relative to the model that these gave.
     pub(super) fn then(&self, later: Option<&[MirrorCorrection]>) -> Self {
         let Some(later) = later else { return self.clone() };
         let mut total = later.to_vec();
-        for (total, earlier) in total.iter_mut().zip(&self.0) {
+        for (total, earlier) in total.iter_mut().zip(&self.mirrors) {
             total.offset_pitches.0 += earlier.offset_pitches.0;
             total.offset_pitches.1 += earlier.offset_pitches.1;
             total.rotation_deg += earlier.rotation_deg;
             total.uncertainty = total.uncertainty.take().or_else(|| earlier.uncertainty.clone());
             total.gains.iter_mut().zip(&earlier.gains).for_each(|(gain, earlier)| *gain *= earlier);
         }
-        Self(total)
+        Self::of_mirrors(total)
     }
 
     /// For each mirror in turn: its offset along x and y, its rotation, and its gains.
@@ -37,7 +50,7 @@ impl Learned {
             let geometry: [f64; GEOMETRY] = [mirror.offset_pitches.0, mirror.offset_pitches.1, mirror.rotation_deg];
             [&geometry[..], &mirror.gains].concat()
         };
-        self.0.iter().flat_map(of_mirror).collect()
+        self.mirrors.iter().flat_map(of_mirror).collect()
     }
 
     /// Refuses corrections that were read, unless they fit the mirrors.
@@ -48,14 +61,14 @@ impl Learned {
 
     /// Each mirror's uncertainty in turn, as numbers. It is empty unless all have one.
     pub fn uncertainties(&self) -> Vec<f64> {
-        let each = self.0.iter().map(|mirror| mirror.uncertainty.as_ref().map(MirrorUncertainty::to_numbers));
+        let each = self.mirrors.iter().map(|mirror| mirror.uncertainty.as_ref().map(MirrorUncertainty::to_numbers));
         each.collect::<Option<Vec<_>>>().unwrap_or_default().concat()
     }
 
     /// The same with those [`uncertainties`](Self::uncertainties), or with none if they do not suit.
     #[must_use]
     pub fn with_uncertainties(mut self, mut numbers: &[f64]) -> Self {
-        for mirror in &mut self.0 {
+        for mirror in &mut self.mirrors {
             let own = numbers.split_off(..MirrorUncertainty::unknown(mirror.gains.len()).to_numbers().len());
             mirror.uncertainty = own.and_then(|own| MirrorUncertainty::from_numbers(own, mirror.gains.len()));
         }
@@ -64,7 +77,9 @@ impl Learned {
 
     /// The same, but in doubt again, as it should be once the loop has gone wrong with it.
     pub(super) fn doubted(mut self) -> Self {
-        self.0.iter_mut().for_each(|mirror| mirror.uncertainty = Some(MirrorUncertainty::unknown(mirror.gains.len())));
+        self.mirrors
+            .iter_mut()
+            .for_each(|mirror| mirror.uncertainty = Some(MirrorUncertainty::unknown(mirror.gains.len())));
         self
     }
 
@@ -87,6 +102,6 @@ impl Learned {
             correction.gains.copy_from_slice(&own[GEOMETRY..]);
             corrections.push(correction);
         }
-        Ok(Self(corrections))
+        Ok(Self::of_mirrors(corrections))
     }
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::watch::MARGIN;
 use crate::measurement::{View, hole_mean};
-use crate::{Command, Complex64, Context, Frame, Layout, Result, State};
+use crate::{Command, Complex64, Context, Estimate, Frame, Layout, Result, State};
 
 /// Errors of the mirrors leak at most this share of [`step_light`]: half of each actuator's field.
 const GREATEST_LEAKAGE: f64 = 0.25;
@@ -37,7 +37,7 @@ pub struct Entry {
     /// Not a contrast, but the share of the speckles that are new since their bands were last seen, beyond what
     /// the steps were to change.
     pub changed: f64,
-    /// The [`step_light`] of the step before.
+    /// The [`step_light`] of the step before, less what a fit has made harmless.
     pub step_light: f64,
     /// The light that that step was to remove.
     pub promised: f64,
@@ -228,7 +228,10 @@ impl Ledger {
             pixel[2] += after.norm_sqr() - before.norm_sqr();
         }
         self.promised = context.layout.contrast(before) - context.layout.contrast(&after.field);
-        self.step_light = step_light;
+        // A model that has been fitted leaks less, by as much as its filter finds.
+        let error =
+            after.model_error.filter(|_| context.is_fitted).map_or(1.0, |error| error / Estimate::USUAL_MODEL_ERROR);
+        self.step_light = step_light * error.min(1.0).powi(2);
     }
 
     /// The next frames do not follow from the last by a predicted step.

@@ -106,13 +106,14 @@ impl Loop {
         limits: Limits<'_>,
         recorded_iterations: Option<usize>,
     ) -> Result<Self> {
+        let needs_covariance = stages.iter().any(Stage::needs_covariance);
         let mut later = VecDeque::from(stages);
         let mut first = later.pop_front().unwrap_or_default();
         let exposure = first.exposure.take().unwrap_or(Exposure::Fixed);
         let parts = without_panic(|| Parts::of_first(first))?;
         let real = if recorded_iterations.is_some() { command.clone() } else { limits.realise(command)? };
         let mut known = without_panic(|| Knowledge::new(&setup.model, learned, limits.gate, real))?;
-        known.metering.rule = exposure;
+        (known.metering.rule, known.needs_covariance) = (exposure, needs_covariance);
         let layout = setup.model.layout();
         Ok(Self {
             task: Task::Start,
@@ -180,9 +181,11 @@ impl Loop {
         (present.measured.unwrap_or(inferred), present.measured.is_some())
     }
 
-    /// All that has been learned about the mirrors, relative to [`Loop::model`].
+    /// All that has been learned about the bench, relative to [`Loop::model`].
     pub fn learned(&self) -> Learned {
-        self.known.learned()
+        let mut learned = self.known.learned();
+        learned.fit = self.known.parameters();
+        learned
     }
 
     /// What its backend remembered at the latest row.

@@ -88,6 +88,7 @@ impl Loop {
     }
 
     fn start_afresh(&mut self, learned: super::Learned) -> Result<()> {
+        self.known.abandon_fit();
         self.known.rebase(learned.doubted())?;
         self.parts.start_afresh(&self.known.context(self.record.iteration))?;
         self.refresh_prediction()

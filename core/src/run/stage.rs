@@ -69,6 +69,14 @@ pub struct Stage {
     pub stop: Stop,
 }
 
+impl Stage {
+    pub(super) fn needs_covariance(&self) -> bool {
+        let (probes, controller) = (self.probes.as_ref(), self.controller.as_ref());
+        let parts = [probes.map(|part| part.capabilities()), controller.map(|part| part.capabilities())];
+        parts.iter().flatten().any(|part| part.needs.contains(&Capability::COVARIANCE))
+    }
+}
+
 /// The parts and settings in force.
 pub(super) struct Parts {
     pub probes: Box<dyn ProbeStrategy>,

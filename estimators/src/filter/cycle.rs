@@ -30,7 +30,7 @@ struct Belief {
     tuning: Tuning,
     /// The variance of the field outside the range of Γ. It counts as measurement noise.
     outside_variance: f64,
-    /// The variance added for the coherent light that the frames show and a measured Jacobian cannot account for.
+    /// The variance added for the coherent light that the frames show and a measured or fitted model cannot account for.
     unseen_variance: f64,
     /// The last update's normalised innovation squared. With an ensemble, the larger ratio of its [`Evidence`].
     consistency: Option<f64>,
@@ -79,7 +79,7 @@ impl<C: Covariance> Estimator for Cycle<C> {
         let process_noise = light.process_noise(context.contrast.min(context.layout.contrast(field)));
         self.covariance.add_light_noise(&vec![process_noise; light.contrast.len()]);
         self.covariance.finish();
-        if context.model.jacobian_error() > 0.0 {
+        if context.model.jacobian_error() > 0.0 || context.is_fitted {
             self.match_coherent_light(frames, context);
         }
         (self.belief.tuning, self.interval_s, self.foreseen) = (tuned, None, None);
@@ -239,12 +239,16 @@ impl<C: Covariance> Cycle<C> {
         evidence.field_ratio > INFLATION_THRESHOLD
     }
 
-    /// The errors of a measured Jacobian are the same in every step and probe, while Q and R take them as independent.
+    /// The errors of a measured or fitted model are the same in every step and probe, while Q and R take them as independent.
     /// But a consistent estimate has |E|² + variance = the light that pairs modulate, so any shortfall is added to the
     /// variance.
     fn match_coherent_light(&mut self, frames: &[Frame], context: &Context<'_>) {
-        let modulated = Pair::modulated_light(frames, context);
-        let lacking = modulated - self.estimate().contrast(context.layout);
+        let (modulated, layout, Estimate { field, variance, .. }) =
+            (Pair::modulated_light(frames), context.layout, self.estimate());
+        // Probes modulate only the first of a mixture's fields.
+        let is_first = |sample: usize| (sample / layout.hole_pixels()).is_multiple_of(layout.fields_per_pixel());
+        let claimed = (0..field.len()).map(|at| f64::from(is_first(at)) * field[at].norm_sqr() + variance[at]);
+        let lacking = modulated - layout.mean(claimed);
         if lacking.is_finite() {
             // One iteration's figure is noisy, so it is averaged over about three.
             self.belief.unseen_variance = (self.belief.unseen_variance + lacking / 3.0).min(modulated / 2.0).max(0.0);

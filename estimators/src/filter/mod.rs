@@ -17,6 +17,7 @@ mod fit;
 pub(crate) mod form;
 mod full;
 mod incoherent;
+mod leading;
 mod measurement;
 mod measurement_noise;
 mod mirrors;
@@ -36,7 +37,8 @@ use darkhole_core::{
 
 use cycle::Cycle;
 use full::Full;
-use options::{CovarianceForm, Options};
+use leading::Leading;
+use options::{CovarianceForm, Learn, Options};
 use per_pixel::PerPixel;
 use transition::Phi;
 use windowed::Windowed;
@@ -45,7 +47,8 @@ pub(crate) struct Filter {
     /// Their covariance is never `Automatic`.
     options: Options,
     phi: Arc<Phi>,
-    /// It starts at the first call, when the Jacobian and the contrast are known.
+    /// One of these starts at the first call, when the Jacobian and the contrast are known. The fit gives way to the other.
+    leading: Option<Leading>,
     running: Option<Box<dyn Estimator>>,
 }
 
@@ -56,7 +59,7 @@ impl Filter {
         options.covariance = form::choose(&options, layout)?;
         form::refuse_unused_settings(&options, defaults)?;
         let phi = Phi::new(&options.transition, layout).map_err(|error| error.within("transition"))?;
-        Ok(Self { options, phi: Arc::new(phi), running: None })
+        Ok(Self { options, phi: Arc::new(phi), leading: None, running: None })
     }
 
     fn is_full(&self) -> bool {
@@ -69,7 +72,8 @@ impl Filter {
     }
 
     fn begin(&self, context: &Context<'_>, saved: Option<&State>) -> Result<Box<dyn Estimator>> {
-        let (options, phi, context) = (&self.options, &self.phi, &self.own(context));
+        let options = &leading::narrowed(self.options.clone(), context);
+        let (phi, context) = (&self.phi, &self.own(context));
         Ok(match options.covariance {
             CovarianceForm::Full => Box::new(Cycle::<Full>::new(options, phi, context, saved)?),
             CovarianceForm::Windowed(_) => Box::new(Cycle::<Windowed>::new(options, phi, context, saved)?),
@@ -78,12 +82,23 @@ impl Filter {
         })
     }
 
+    /// The filter takes over with the next frames, from the fit's prediction for them.
+    fn relieve(&mut self) {
+        self.leading.take_if(|leading| leading.is_over());
+    }
+
     fn with_running<T: Send>(
         &mut self,
         context: &Context<'_>,
         work: impl FnOnce(&mut dyn Estimator, &Context<'_>) -> Result<T> + Send,
     ) -> Result<T> {
         darkhole_linalg::in_pool(|| {
+            if self.options.learn.contains(&Learn::Instrument) && self.running.is_none() && self.leading.is_none() {
+                self.leading = Leading::if_it_suits(context)?;
+            }
+            if let Some(leading) = &mut self.leading {
+                return work(leading, context);
+            }
             let running = self.running.take().map_or_else(|| self.begin(context, None), Ok)?;
             let context = self.own(context);
             work(self.running.insert(running).as_mut(), &context)
@@ -93,10 +108,12 @@ impl Filter {
 
 impl Estimator for Filter {
     fn prepare(&mut self, context: &Context<'_>, shots: &[Shot]) -> Result<()> {
+        self.relieve();
         self.with_running(context, |running, context| running.prepare(context, shots))
     }
 
     fn update(&mut self, context: &Context<'_>, frames: &[Frame]) -> Result<Estimate> {
+        self.relieve();
         self.with_running(context, |running, context| running.update(context, frames))
     }
 
@@ -117,12 +134,17 @@ impl Estimator for Filter {
     }
 
     fn save(&self) -> State {
-        self.running.as_ref().map_or_else(State::new, |running| running.save())
+        match &self.leading {
+            Some(leading) => State::new().with_part(Leading::NAME, leading.save()),
+            None => self.running.as_ref().map_or_else(State::new, |running| running.save()),
+        }
     }
 
     fn restore(&mut self, context: &Context<'_>, state: &State) -> Result<()> {
         self.running = None;
-        if state.is_empty() {
+        self.leading =
+            state.has(Leading::NAME).then(|| Leading::saved(&state.part(Leading::NAME), context)).transpose()?;
+        if state.is_empty() || self.leading.is_some() {
             return Ok(());
         }
         self.options.covariance = form::of_checkpoint(state, &self.options.covariance);

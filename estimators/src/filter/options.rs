@@ -77,9 +77,12 @@ settings! {
 }
 
 choices! {
-    /// Something about the mirrors that a filter can learn from the frames that it takes anyway.
+    /// Something about the bench that a filter can learn from the frames that it takes anyway.
     #[derive(Copy, PartialEq)]
     pub(crate) enum Learn {
+        /// All that `darkhole fit` finds, from every pixel of a run's first frames. That model leads for as long as its
+        /// steps darken the hole, and the filter then goes on with it. It does nothing for a model without optics.
+        Instrument,
         /// Each actuator's gain. It includes `MirrorGains`.
         Gains,
         /// One gain for each mirror.

@@ -47,7 +47,9 @@ pub fn write(folder: &Path, run: &Loop, mirrors: &Mirrors) -> Result<()> {
         }
     }
     let learned = Extensions::new(run, mirrors);
-    images.extend(learned.images());
+    if !learned.are_large() {
+        images.extend(learned.images());
+    }
     array::write_fits(path(folder, record.iteration), &images)
 }
 

@@ -1,13 +1,15 @@
-//! What a run learned about the mirrors. It lies beside each command, for a run that starts from that.
+//! What a run learned about the bench. It lies beside each command, for a run that starts from that.
 
 use std::path::Path;
 
 use darkhole_core::array::{self, Image};
-use darkhole_core::{Layout, Learned, Loop, Result};
+use darkhole_core::{Layout, Learned, Loop, Result, State};
 
 const CORRECTIONS: &str = "LEARNED";
 const UNCERTAINTIES: &str = "LEARNED_RMS";
 const MIRRORS: &str = "LEARNED_FOR";
+/// The start of the name of each of a fitted model's parameters.
+const FIT: &str = "FIT ";
 /// The numbers that describe one mirror: its two steps, its centre, and a checksum of its gains.
 const DESCRIPTION: usize = 7;
 /// A step that differs by more is that of a mirror turned by a degree.
@@ -50,12 +52,16 @@ impl Mirrors {
     ) -> Result<Learned> {
         let images = start.and_then(|path| array::read_all(path).ok()).unwrap_or_default();
         let named = |name| images.iter().find(|image| image.name() == Some(name)).map(|image| image.values());
-        let Some((corrections, mirrors)) = named(CORRECTIONS).zip(named(MIRRORS)) else {
-            return Ok(Learned::default());
-        };
-        if self.are(mirrors, is_exact) {
-            return Ok(Learned::from_numbers(corrections, layout)?
-                .with_uncertainties(named(UNCERTAINTIES).unwrap_or_default()));
+        let Some(mirrors) = named(MIRRORS) else { return Ok(Learned::default()) };
+        let parameter =
+            |image: &array::Array| Some((image.name()?.strip_prefix(FIT)?.to_owned(), image.values().to_vec()));
+        let fit: State = images.iter().filter_map(parameter).collect();
+        // Corrections to a fitted model say nothing of a model that cannot be fitted.
+        if self.are(mirrors, is_exact) && (is_exact || fit.is_empty()) {
+            let mut learned = Learned::from_numbers(named(CORRECTIONS).unwrap_or_default(), layout)?
+                .with_uncertainties(named(UNCERTAINTIES).unwrap_or_default());
+            learned.fit = fit;
+            return Ok(learned);
         }
         warnings.push(
             "this model places the mirrors or gives their gains differently from the run that `start` names, so it \
@@ -67,27 +73,37 @@ impl Mirrors {
 }
 
 /// The extensions for a command's file.
-pub struct Extensions<'a>(Vec<f64>, Vec<f64>, &'a Mirrors);
+pub struct Extensions<'a> {
+    corrections: Vec<f64>,
+    uncertainties: Vec<f64>,
+    fit: State,
+    mirrors: &'a Mirrors,
+}
 
 impl<'a> Extensions<'a> {
     pub fn new(run: &Loop, mirrors: &'a Mirrors) -> Self {
         let learned = run.learned();
-        Self(learned.to_numbers(), learned.uncertainties(), mirrors)
+        Self { corrections: learned.to_numbers(), uncertainties: learned.uncertainties(), fit: learned.fit, mirrors }
+    }
+
+    /// Whether they have a fitted model, which is many times the size of a command.
+    pub fn are_large(&self) -> bool {
+        !self.fit.is_empty()
     }
 
     /// There are none while nothing is learned.
     pub fn images(&self) -> Vec<Image<'_>> {
-        let Self(corrections, uncertainties, Mirrors(mirrors)) = self;
-        if corrections.is_empty() {
-            return Vec::new();
+        let Mirrors(mirrors) = self.mirrors;
+        let lists = [(CORRECTIONS, &self.corrections), (UNCERTAINTIES, &self.uncertainties)];
+        let lists = lists.into_iter().map(|(name, values)| (name.to_owned(), &values[..]));
+        let lists = lists.chain(self.fit.iter().map(|(name, values)| (format!("{FIT}{name}"), values)));
+        let mut images: Vec<_> = lists
+            .filter(|(_, values)| !values.is_empty())
+            .map(|(name, values)| Image::new(&[values.len()], values).named(&name))
+            .collect();
+        if !images.is_empty() {
+            images.insert(1, Image::new(&[mirrors.len() / DESCRIPTION, DESCRIPTION], mirrors).named(MIRRORS));
         }
-        let mut images = vec![
-            Image::new(&[corrections.len()], corrections).named(CORRECTIONS),
-            Image::new(&[mirrors.len() / DESCRIPTION, DESCRIPTION], mirrors).named(MIRRORS),
-        ];
-        images.extend(
-            (!uncertainties.is_empty()).then(|| Image::new(&[uncertainties.len()], uncertainties).named(UNCERTAINTIES)),
-        );
         images
     }
 }

@@ -3,15 +3,16 @@
 //! An iteration is written in the order frames, iteration file, history row, checkpoint. Whatever
 //! a checkpoint counts is therefore on disk, and what lies past it is set aside on resuming.
 
+use std::any::Any;
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
-use darkhole_core::{Error, Fault, Frame, Layout, Loop, Readout, Record, Result, Shot, State};
+use darkhole_core::{Error, Fault, Frame, Layout, Learned, Loop, Readout, Record, Result, Shot, State};
 use darkhole_folder::checkpoint::Checkpoints;
 use darkhole_folder::{ABANDONED, INPUTS, LEARNED_INSTRUMENT, frame, iteration, layout, response, results};
-use darkhole_optics::Instrument;
+use darkhole_optics::{Instrument, Optics};
 
 use super::disk::{self, Lock};
 use super::learned::Mirrors;
@@ -207,13 +208,18 @@ impl Writer {
             results::write_planets(&self.path, &crate::find_planets(incoherent, &**run.model()))?;
         }
         let learned = run.learned();
-        let Some(corrections) = learned.corrections().filter(|_| self.is_optical) else { return Ok(()) };
-        let stem = self.path.join(LEARNED_INSTRUMENT);
-        inputs::write_with_copies(
-            &stem.with_extension("ron"),
-            "Instrument",
-            &self.instrument.corrected(corrections, &stem)?,
-        )
+        let optics = (&**run.model() as &dyn Any).downcast_ref::<Optics>().filter(|_| self.is_optical);
+        let Some(optics) = optics.filter(|_| learned != Learned::default()) else { return Ok(()) };
+        let (stem, mut instrument) = (self.path.join(LEARNED_INSTRUMENT), self.instrument.clone());
+        if !learned.fit.is_empty() {
+            let simulated = instrument.simulated.is_some().then(|| instrument.before_fit());
+            instrument = optics.save_with_parameters(&learned.fit, &stem)?;
+            instrument.simulated = simulated;
+        }
+        if let Some(corrections) = learned.corrections() {
+            instrument = instrument.corrected(corrections, &stem)?;
+        }
+        inputs::write_with_copies(&stem.with_extension("ron"), "Instrument", &instrument)
     }
 
     /// The time since the last frame that the history counts, on a bench that goes on drifting.

@@ -12,7 +12,7 @@ use crate::folder::{CommandFiles, CommandUnit};
 // What a recipe that names no methods gets.
 const MODEL: &str = "Optics()";
 const BACKEND: &str = "Simulator()";
-const ESTIMATOR: &str = "Iekf(learn: [MirrorGains, Registration])";
+const ESTIMATOR: &str = "Iekf(learn: [Instrument, MirrorGains, Registration])";
 const CONTROLLER: &str = "StrokeMin()";
 /// The first of these that suits the other parts.
 const PROBES: [&str; 3] = ["Optimal()", "SincCos()", "SincCos(pairs: 2)"];

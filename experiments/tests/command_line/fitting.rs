@@ -289,10 +289,11 @@ fn a_fit_that_fails_leaves_a_report_and_no_instrument() {
 fn a_run_folder_is_fitted_and_the_simulator_stays_the_same_bench() {
     let workspace = Workspace::new();
     workspace.write("vortex.ron", VORTEX);
-    workspace.succeed("run vortex.ron --out run --set stop.iterations=4");
+    workspace.succeed(&format!("run vortex.ron --out run --set stop.iterations=4 --set {}", crate::UNFITTED));
     assert_ne!(workspace.succeed("fit vortex.ron run --out fit --json").json()["verdict"], "failed");
-    workspace
-        .succeed(r#"run vortex.ron --out again --set stop.iterations=1 --set instrument=File("fit/instrument.ron")"#);
+    workspace.succeed(
+        r#"run run/recipe.ron --out again --set stop.iterations=1 --set instrument=File("fit/instrument.ron")"#,
+    );
     let [run, again] = ["run", "again"].map(|name| RunFolder::open(workspace.path(name)).unwrap().history().to_vec());
     let [(start, step), (same_start, better_step)] =
         [run, again].map(|rows| (rows[0].contrast_true.unwrap(), rows[1].contrast_true.unwrap()));

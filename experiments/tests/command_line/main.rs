@@ -39,7 +39,9 @@ use std::time::{Duration, Instant};
 use darkhole::Recipe;
 
 const SMALL: &str = include_str!("small.ron");
-/// As quick, but its hole gets far darker, and it leaves every method to its default.
+/// The default's filter, without the fit that leads it.
+const UNFITTED: &str = "estimator=Iekf(learn:[MirrorGains,Registration])";
+/// As quick as [`SMALL`], but its hole gets far darker, and it leaves every method to its default.
 const VORTEX: &str = "Experiment(
     instrument: Instrument(
         wavelength_nm: 635, pupil: (diameter_mm: 4.6, samples: 48, aperture: Circle()), coronagraph: Vortex(charge: 6),

@@ -308,3 +308,15 @@ fn a_source_that_fades_unseen_under_single_frames_is_still_found() {
     let case = Case { seed: 65926, coronagraph: CORONAGRAPHS[0], methods: METHODS[5], bench: "" };
     assert_eq!(case.run(Mishap::Fading(0.8), 11..usize::MAX).0.fault.as_deref(), Some("no_light"));
 }
+
+#[test]
+fn a_camera_that_turns_late_at_the_noise_floor_gives_no_false_contrast() {
+    let case = Case {
+        seed: 66492,
+        coronagraph: "Vortex(charge: 4, stop: Circle(diameter: 0.85))",
+        methods: METHODS[1],
+        bench: "",
+    };
+    let ending = case.run(Mishap::Late, 24..usize::MAX);
+    assert!(ending.0.fault.as_deref() == Some("stale_frames") || ending.is_true(2.0), "{:?}", ending.0);
+}

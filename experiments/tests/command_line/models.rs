@@ -148,7 +148,7 @@ impl ModelSource for Theirs {
 fn a_program_digs_with_its_own_field_or_its_own_products() {
     let workspace = Workspace::new();
     let (optics, recipe) = (with_optics(&workspace).model().unwrap(), without_optics(&workspace, "Optics()"));
-    let optical = darkening(&with_optics(&workspace), RunOptions::new());
+    let optical = darkening(&with_optics(&workspace).with(crate::UNFITTED).unwrap(), RunOptions::new());
     for has_field in [true, false] {
         let own = darkening(&recipe, RunOptions::new().model(Box::new(Theirs(Arc::clone(&optics), has_field))));
         assert!(own < 10.0 * optical, "{has_field}: {own:e} against {optical:e}");

@@ -176,7 +176,9 @@ fn calibrate_measures_what_a_real_bench_must_state_and_corrects_its_dark_level()
     let (sound, offset) =
         (first_frame(&workspace, "sound", &calibrated(0.0)), first_frame(&workspace, "offset", &calibrated(-1.5)));
     // The level comes from 8 frames of 420 pixels with a noise of 2, so its standard error is 0.035.
-    assert!((offset.counts[1] - sound.counts[1]).abs() < 0.14, "{} and {}", offset.counts[1], sound.counts[1]);
+    let differences = offset.counts.iter().zip(&sound.counts).map(|(offset, sound)| offset - sound);
+    let difference = darkhole_linalg::statistics::median(differences.filter(|difference| difference.is_finite()));
+    assert!(difference.abs() < 0.14, "{difference}");
 }
 
 #[test]

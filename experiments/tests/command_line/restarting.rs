@@ -1,7 +1,7 @@
 //! A run that starts from another's folder knows what that one learned about the mirrors.
 
-use darkhole::RunFolder;
 use darkhole::core::array;
+use darkhole::{Recipe, RunFolder};
 
 use crate::{VORTEX, Workspace};
 
@@ -63,6 +63,30 @@ fn a_run_from_a_dug_holes_folder_stays_as_dark() {
     });
     let dug = first[first.len() - 1];
     assert!(dug < 1e-3 * first[0] && second.iter().all(|&held| held < 2.0 * dug), "{first:?}, then {second:?}");
+}
+
+#[test]
+fn a_fitted_model_is_handed_on_and_written_as_an_instrument() {
+    let workspace = Workspace::new();
+    workspace.write("vortex.ron", VORTEX);
+    workspace.succeed("run vortex.ron --out first --set stop.iterations=4");
+    workspace.succeed("run vortex.ron --out second --set start=first --set stop.iterations=1");
+    let figure =
+        |run: &str| array::read(workspace.path(&format!("{run}/command.fits[FIT figure 0]"))).unwrap().into_values();
+    assert!(figure("first").iter().any(|&term| term != 0.0) && figure("second") == figure("first"));
+
+    // The recipe's own optics have no aberrations, so they make the dug shape as bright as the bench began.
+    let light = |flags: &str| {
+        workspace.succeed(&format!("field vortex.ron --command first/command.fits --out field.fits {flags}"));
+        let (field, layout) = (
+            array::read(workspace.path("field.fits")).unwrap(),
+            Recipe::from_text(VORTEX, ".").unwrap().layout().unwrap(),
+        );
+        std::fs::remove_file(workspace.path("field.fits")).unwrap();
+        let parts = layout.hole.iter().flat_map(|pixel| [pixel.index, layout.camera.pixels() + pixel.index]);
+        parts.map(|at| field.values()[at].powi(2)).sum::<f64>()
+    };
+    assert!(light("--set instrument=File(\"first/learned-instrument.ron\")") < 1e-2 * light(""));
 }
 
 #[test]

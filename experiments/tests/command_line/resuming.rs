@@ -36,7 +36,15 @@ fn killed_again_and_again_it_ends_with_the_same_bytes() {
 
 #[test]
 fn every_method_resumes_number_for_number_after_every_iteration() {
-    let cases: [&[&str]; 11] = [
+    let cases: [&[&str]; 12] = [
+        // The fit finds a mixture, and then gives way to the filter.
+        &[
+            "probes=Optimal",
+            "estimator=Iekf(learn: [Instrument, Registration])",
+            "backend.flaws=Laboratory()",
+            "instrument.bandwidth=0.05",
+            "stop.iterations=8",
+        ],
         &[
             "estimator=Iekf(learn: [Gains, Registration])",
             "stop.iterations=3",

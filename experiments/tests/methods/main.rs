@@ -1,5 +1,6 @@
 //! The estimators, controllers and probes, against independent answers and on simulated benches.
 
+mod adaptive;
 mod batch;
 mod consistency;
 mod controllers;

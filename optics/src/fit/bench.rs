@@ -8,7 +8,7 @@ use darkhole_core::settings::FilePath;
 use darkhole_core::{Command, HolePixel, Result};
 use rayon::prelude::*;
 
-use super::exposure::Exposure;
+use super::exposure::{CREEP_FRAMES, Exposure};
 use crate::assembly::{add_figures, place};
 use crate::mixture::Images;
 use crate::propagation::{Maps, Planes, Series};
@@ -101,6 +101,14 @@ impl Bench {
     pub fn command(&self, exposure: &Exposure) -> Command {
         let late = exposure.recent_moves.iter().zip(self.creep);
         late.fold(exposure.command.clone(), |command, (moves, share)| &command - &(moves * share))
+    }
+
+    /// What the moves so far will still lack in the frame after these.
+    pub fn next_lag(&self, exposures: &[Exposure]) -> Command {
+        let late = exposures.last().into_iter().flat_map(|last| &last.recent_moves).zip(self.creep).zip(CREEP_FRAMES);
+        late.fold(Command::flat(self.gains.len()), |lag, ((moves, share), frames)| {
+            &lag + &(moves * (share * (-frames.recip()).exp()))
+        })
     }
 
     pub fn pointing(&self, frame: usize) -> (f64, f64) {

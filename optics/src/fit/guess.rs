@@ -101,9 +101,7 @@ impl Guess {
             optics.drive.gains[optics.layout.mirror_range(mirror)].iter_mut().for_each(|gain| *gain *= sign);
         }
         let mut search = Search::new(&self.instrument, optics, exposures, is_used)?;
-        let ratio = brightness_ratio(&search);
-        let has_mask = self.instrument.coronagraph.is_some() && self.instrument.camera.peak_counts_per_s.is_some();
-        if self.instrument.fit.is_none() && ratio.is_normal() && !(has_mask && (1.0..SPECKLE_RATIO).contains(&ratio)) {
+        if let Some(ratio) = star_ratio(&self.instrument, &search) {
             search.scale_star(ratio)?;
         }
         Ok(search)
@@ -136,6 +134,13 @@ impl Guess {
         other.changes.push(format!("the star lies about ({right}, {up}) pixels from its given place"));
         ((right, up) != (0, 0)).then_some(other)
     }
+}
+
+/// The factor that the star's rate is plainly wrong by, if there is one.
+pub(super) fn star_ratio(instrument: &Instrument, search: &Search<'_>) -> Option<f64> {
+    let has_mask = instrument.coronagraph.is_some() && instrument.camera.peak_counts_per_s.is_some();
+    let is_plain = |ratio: &f64| ratio.is_normal() && !(has_mask && (1.0..SPECKLE_RATIO).contains(ratio));
+    Some(brightness_ratio(search)).filter(|ratio| instrument.fit.is_none() && is_plain(ratio))
 }
 
 /// The frames' light over the model's, each above its floor, and in the pixels that show any.

@@ -18,6 +18,7 @@ mod misfit;
 mod noise;
 mod parameters;
 mod preconditioner;
+mod running;
 mod scalars;
 mod search;
 mod starts;

@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use darkhole_core::array::{self, Image, write_fits};
+use darkhole_core::array::{Image, write_fits};
 use darkhole_core::settings::FilePath;
 use darkhole_core::{MirrorUncertainty, Result};
 
@@ -31,33 +31,34 @@ impl Parameters {
     pub fn new(instrument: &Instrument, optics: &Optics, exposures: &[Exposure]) -> Result<Self> {
         let earlier = instrument.fit_arrays().map_err(|error| error.within("instrument"))?;
         let named = |name: &str| earlier.iter().find(|array| array.name() == Some(name));
-        let side = |array: &array::Array| {
-            Some(array.values().len().isqrt()).filter(|side| array.shape() == [*side; 2] && side % 2 == 1)
-        };
-        let harmonics = Harmonics::new(optics, named("amplitude").and_then(side).unwrap_or(0));
+        let harmonics = Harmonics::new(optics, named("amplitude").and_then(|map| odd_side(map.values())).unwrap_or(0));
         let (scalars, arrays) = (scalars::table(instrument), arrays::table(optics, harmonics));
 
-        let first =
-            |scalar: &Scalar| named(&scalar.name).and_then(|array| array.values().first().copied()).unwrap_or(0.0);
-        let mut start: Vec<f64> = scalars.iter().map(first).collect();
-        start.resize(scalars.len() + FRAME_ERRORS * exposures.len(), 0.0);
-        for Array { name, port, deviations, .. } in &arrays {
-            let (terms, kept) = (harmonics.terms, named(name));
-            let square = kept.and_then(side).filter(|&side| *port != Port::Gains && side <= terms);
-            start.extend(match (kept.map(|array| array.values().to_vec()), square) {
-                (Some(values), Some(side)) => {
-                    Plane { width: side, height: side, values }.padded(terms, (terms - side) / 2).values
-                }
-                (Some(values), None) if values.len() == deviations.len() => values,
-                _ => vec![0.0; deviations.len()],
+        let origin = Bench::new(instrument, optics, exposures);
+        let mut parameters = Self { scalars, arrays, harmonics, origin, start: Vec::new() };
+        parameters.start = parameters.vector(|name| named(name).map(|array| array.values()));
+        // An instrument has no place for these, so they come back from the earlier fit itself.
+        let Self { scalars, origin, start, .. } = &mut parameters;
+        for (scalar, &offset) in scalars.iter().zip(&*start).filter(|(scalar, _)| scalar.is_of_the_frames) {
+            scalar.shift(origin, offset);
+        }
+        Ok(parameters)
+    }
+
+    /// The vector that has the values of these names, and 0 for all else. A map may have had fewer terms.
+    pub fn vector<'a>(&self, named: impl Fn(&str) -> Option<&'a [f64]>) -> Vec<f64> {
+        let first = |scalar: &Scalar| named(&scalar.name).and_then(<[f64]>::first).copied().unwrap_or(0.0);
+        let (mut vector, terms) = (Vec::from_iter(self.scalars.iter().map(first)), self.harmonics.terms);
+        vector.resize(self.first_of_arrays(), 0.0);
+        for Array { name, port, deviations, .. } in &self.arrays {
+            let values = named(name).unwrap_or_default().to_vec();
+            vector.extend(match odd_side(&values).filter(|&side| *port != Port::Gains && side <= terms) {
+                Some(side) => Plane { width: side, height: side, values }.padded(terms, (terms - side) / 2).values,
+                None if values.len() == deviations.len() => values,
+                None => vec![0.0; deviations.len()],
             });
         }
-        let mut origin = Bench::new(instrument, optics, exposures);
-        // An instrument has no place for these, so they come back from the earlier fit itself.
-        for (scalar, &offset) in scalars.iter().zip(&start).filter(|(scalar, _)| scalar.is_of_the_frames) {
-            scalar.shift(&mut origin, offset);
-        }
-        Ok(Self { scalars, arrays, harmonics, origin, start })
+        vector
     }
 
     /// The scalars and the frames' errors come before the arrays.
@@ -129,4 +130,9 @@ impl Parameters {
             .map(|(mirror, rms)| Image::new(&[rms.len()], rms).named(&uncertainty_name(mirror)));
         write_fits(path, &scalars.chain(arrays).chain(known).collect::<Vec<_>>())
     }
+}
+
+/// The side of a square of terms.
+fn odd_side(terms: &[f64]) -> Option<usize> {
+    Some(terms.len().isqrt()).filter(|side| side * side == terms.len() && side % 2 == 1)
 }

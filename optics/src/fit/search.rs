@@ -33,7 +33,16 @@ const NEAR: f64 = 0.05;
 /// The scalars' columns are renewed once the model's frames have changed by this rms share.
 const STALE: f64 = 0.1;
 /// A step's equations are solved only roughly, since the next step mends what this one leaves.
-const LIMITS: linalg::Limits = linalg::Limits { most_steps: 30, tolerance: 0.01 };
+pub(super) const LIMITS: linalg::Limits = linalg::Limits { most_steps: 30, tolerance: 0.01 };
+
+/// How long a search goes on.
+#[derive(Clone, Copy)]
+pub(super) struct Effort {
+    pub most_steps: usize,
+    /// As [`TOLERANCE`].
+    pub tolerance: f64,
+    pub solver: linalg::Limits,
+}
 
 /// What a search may change, besides each frame's flux, bias and pointing.
 #[derive(Clone, Copy, PartialEq)]
@@ -117,7 +126,9 @@ pub(super) struct Search<'a> {
     pub is_used: Vec<bool>,
     /// The scale of each kind of a frame's errors, as it started and as it has been learned.
     first_scales: FrameErrors,
-    frame_scales: FrameErrors,
+    pub frame_scales: FrameErrors,
+    /// Each scalar's variance in the last step, if the arrays were known.
+    pub variances: Vec<f64>,
     /// Levenberg's, over the priors' own curvature.
     damping: f64,
     pub random: ChaCha8Rng,
@@ -136,8 +147,19 @@ struct Step {
 impl<'a> Search<'a> {
     /// `optics` is that of `instrument`.
     pub fn new(instrument: &Instrument, optics: Optics, exposures: &'a [Exposure], is_used: &[bool]) -> Result<Self> {
-        let (parameters, design) = (Parameters::new(instrument, &optics, exposures)?, Arc::new(optics));
-        let point = Point::new(parameters.start.clone(), &parameters, (&design, &design), exposures)?;
+        let parameters = Parameters::new(instrument, &optics, exposures)?;
+        Self::at(parameters.start.clone(), parameters, Arc::new(optics), exposures, is_used)
+    }
+
+    /// One that begins at these `offsets`.
+    pub fn at(
+        offsets: Vec<f64>,
+        parameters: Parameters,
+        design: Arc<Optics>,
+        exposures: &'a [Exposure],
+        is_used: &[bool],
+    ) -> Result<Self> {
+        let point = Point::new(offsets, &parameters, (&design, &design), exposures)?;
         let camera = &design.layout.camera;
         // Until they are learned: a tenth of the flux, a bias that may be all of a frame's floor, and a tenth of λ/D.
         let floor = |frame: &Exposure| frame.floor + 10.0 * frame.variance(0.0, camera).sqrt();
@@ -147,6 +169,7 @@ impl<'a> Search<'a> {
             is_used: is_used.to_vec(),
             first_scales: scales,
             frame_scales: scales,
+            variances: Vec::new(),
             damping: 0.0,
             random: ChaCha8Rng::seed_from_u64(0),
             exposures,
@@ -193,12 +216,18 @@ impl<'a> Search<'a> {
 
     /// Takes steps until they stop helping.
     pub fn descend(&mut self, free: Free, progress: Progress<'_>) -> Result<()> {
-        let (mut columns, mut moved, mut strength_before) = (None, 0.0, f64::INFINITY);
         let tolerance = if !free.is_far() && self.is_used.contains(&false) { EARLY_TOLERANCE } else { TOLERANCE };
-        for _ in 0..free.most_steps() {
+        self.descend_with(Effort { most_steps: free.most_steps(), tolerance, solver: LIMITS }, free, progress)
+    }
+
+    pub fn descend_with(&mut self, effort: Effort, free: Free, progress: Progress<'_>) -> Result<()> {
+        let (mut columns, mut moved, mut strength_before) = (None, 0.0, f64::INFINITY);
+        for _ in 0..effort.most_steps {
             progress()?;
             let weights = self.noise.learn(&self.point.beside(self.exposures), &self.is_used, free.is_far());
-            let Some(Step { point, share, gain, variances_left }) = self.step(free, &weights, &mut columns)? else {
+            let Some(Step { point, share, gain, variances_left }) =
+                self.step(free, &weights, &mut columns, effort.solver)?
+            else {
                 break;
             };
             moved += weights.relative_change(&self.point.counts, &point.counts);
@@ -212,7 +241,7 @@ impl<'a> Search<'a> {
             }
             // While the model improves its frames gain weight, and that lets it improve further.
             let growth = weights.mean_logarithm() - std::mem::replace(&mut strength_before, weights.mean_logarithm());
-            if gain.max(growth) < tolerance || (free.is_far() && self.is_near(&weights)) {
+            if gain.max(growth) < effort.tolerance || (free.is_far() && self.is_near(&weights)) {
                 break;
             }
         }
@@ -227,7 +256,13 @@ impl<'a> Search<'a> {
     }
 
     /// One step, unless none lowers the cost. It makes the `columns` if there are none.
-    fn step(&mut self, free: Free, weights: &Weights, columns: &mut Option<Columns>) -> Result<Option<Step>> {
+    fn step(
+        &mut self,
+        free: Free,
+        weights: &Weights,
+        columns: &mut Option<Columns>,
+        limits: linalg::Limits,
+    ) -> Result<Option<Step>> {
         let (parameters, exposures) = (&self.parameters, self.exposures);
         let derivative = Derivative::new(parameters, &self.point, exposures, &self.is_used)?;
         let columns = match columns {
@@ -240,7 +275,8 @@ impl<'a> Search<'a> {
             offsets.iter().zip(&deviations).map(|(offset, &rms)| if rms > 0.0 { offset / rms } else { 0.0 }).collect()
         };
         let equations = Equations::new(parameters, &derivative, (weights, columns), &deviations, 1.0 + self.damping)?;
-        let step = solve(&equations, weights.times(&residuals), &whitened(&self.point.offsets), &mut self.random)?;
+        let step =
+            solve(&equations, weights.times(&residuals), &whitened(&self.point.offsets), &mut self.random, limits)?;
 
         // Of the frames, and of the priors.
         let costs = |point: &Point| {
@@ -248,6 +284,8 @@ impl<'a> Search<'a> {
             [weights.cost(&point.beside(exposures).residuals()), dot(&values, &values)]
         };
         let (before, variances) = (costs(&self.point), equations.factor.inverse());
+        let of_scalar = |at: usize| variances[(at, at)] * deviations[at].powi(2);
+        self.variances = (0..parameters.scalars.len()).map(of_scalar).collect();
         // A step that makes an impossible instrument is shortened too.
         let attempt = |share: f64| {
             let point = self
@@ -291,7 +329,7 @@ impl<'a> Search<'a> {
             }
             let (scale, first) = (self.frame_scales[kind] * (squares / determined).sqrt(), self.first_scales[kind]);
             // A scale that fell to 0 could never rise again.
-            self.frame_scales[kind] = scale.clamp(first / 20.0, first);
+            self.frame_scales[kind] = scale.clamp(first / 1000.0, first);
         }
     }
 }
@@ -302,13 +340,14 @@ fn solve(
     mut weighted: Vec<f64>,
     values: &[f64],
     random: &mut ChaCha8Rng,
+    limits: linalg::Limits,
 ) -> Result<Vec<f64>> {
     let (eliminated, arrays) = values.split_at(equations.parameters.first_of_arrays());
     let mut of_arrays = vec![0.0; arrays.len()];
     if equations.of_arrays().iter().any(|&rms| rms > 0.0) {
         let mut pull = equations.pull_on_arrays(weighted.clone(), eliminated);
         pull.iter_mut().zip(equations.constrained(arrays.to_vec())).for_each(|(pull, value)| *pull -= value);
-        of_arrays = equations.solve(pull, &Preconditioner::new(equations, random)?, LIMITS);
+        of_arrays = equations.solve(pull, &Preconditioner::new(equations, random)?, limits);
         weighted.iter_mut().zip(equations.change(&of_arrays)).for_each(|(left, change)| *left -= change);
     }
     let step = equations.eliminated_step(&weighted, eliminated);

@@ -75,8 +75,12 @@ impl Model for Mixed {
         if Jacobian::is_held_for(&self.layout) {
             Jacobian::from_operator(&self.layout, self.stacked(|part| Factored::new(part, command)))
         } else {
-            Jacobian::from_operator(&self.layout, self.stacked(|part| Operator::new(part, command)))
+            self.jacobian_operator(command)
         }
+    }
+
+    fn jacobian_operator(&self, command: &Command) -> Jacobian {
+        Jacobian::from_operator(&self.layout, self.stacked(|part| Operator::new(part, command)))
     }
 
     fn point_source(&self, position: (f64, f64)) -> Vec<f64> {
@@ -134,7 +138,7 @@ impl<P> Stacked<P> {
 
 impl<P: JacobianOperator> JacobianOperator for Stacked<P> {
     fn product(&self, heights_nm: &[Complex64], band: usize) -> Vec<Complex64> {
-        let parts: Vec<_> = self.parts.iter().map(|part| part.product(heights_nm, band)).collect();
+        let parts: Vec<_> = self.parts.par_iter().map(|part| part.product(heights_nm, band)).collect();
         side_by_side(&self.fields, band, &parts)
     }
 
@@ -143,7 +147,7 @@ impl<P: JacobianOperator> JacobianOperator for Stacked<P> {
         let of_part = |(number, part): (usize, &P)| {
             part.adjoint_product(&sum(&self.uses(number, band).collect::<Vec<_>>(), 1.0, &fields), band)
         };
-        let sums: Vec<_> = self.parts.iter().enumerate().map(of_part).collect();
+        let sums: Vec<_> = self.parts.par_iter().enumerate().map(of_part).collect();
         (0..self.actuators).map(|actuator| sums.iter().map(|sums| sums[actuator]).sum()).collect()
     }
 
