@@ -22,7 +22,11 @@ const CHORES: &[Chore] = &[
     ("new ROLE NAME", "write an estimator, controller, probes or backend, with a test and a recipe", new::plugin),
     ("bench [FLAGS]", "measure speed and memory, as docs/performance.md describes", bench::bench),
     ("paper [--seeds N] [--write]", "run the paper's experiments, and print them beside its results", paper::paper),
-    ("methods [--seeds N] [--write]", "measure the methods against each other and the bound", methods::methods),
+    (
+        "methods [adaptive] [--seeds N] [--write]",
+        "measure the methods against each other and the bound",
+        methods::methods,
+    ),
     ("constants [--write]", "measure what each constant of the loop and the methods does", constants::constants),
 ];
 

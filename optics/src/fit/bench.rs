@@ -5,13 +5,13 @@ use std::sync::{Arc, OnceLock};
 
 use darkhole_core::array::{Image, write_fits};
 use darkhole_core::settings::FilePath;
-use darkhole_core::{Command, HolePixel, Result};
+use darkhole_core::{Command, Complex64, HolePixel, Result};
 use rayon::prelude::*;
 
 use super::exposure::{CREEP_FRAMES, Exposure};
 use crate::assembly::{add_figures, place};
 use crate::mixture::Images;
-use crate::propagation::{Maps, Planes, Series};
+use crate::propagation::{Maps, Planes, Relay, Series};
 use crate::recipe::gains_file;
 use crate::{AberrationMaps, Alignment, Crosstalk, Instrument, Map, Optics};
 
@@ -84,8 +84,17 @@ impl Bench {
         let (alignment, star_offset) = (instrument.alignment.unwrap_or_default(), instrument.star.offset);
         let planes = Planes { alignment, star_offset, maps: self.maps.clone(), ..design.imager.planes.clone() };
         optics.imager = Arc::new(near.imager.rebuilt(planes, &optics.layout));
-        let unbuilt = || design.relays.iter().map(|(size, _)| (*size, OnceLock::new())).collect();
-        optics.relays = if optics.mirrors == near.mirrors { Arc::clone(&near.relays) } else { unbuilt() };
+        let has_stamps = optics.mirrors.iter().zip(&near.mirrors).all(|(own, near)| own.has_actuators_of(near));
+        let relay = |(size, built): &(usize, OnceLock<Relay>)| {
+            let stamps = built.get().filter(|_| has_stamps).map(|built| Arc::clone(&built.mirrors));
+            let relay = stamps.map(|stamps| Relay::with_stamps(&optics.grid, *size, &optics.mirrors, stamps));
+            (*size, relay.map_or_else(OnceLock::new, OnceLock::from))
+        };
+        optics.relays = if optics.mirrors == near.mirrors {
+            Arc::clone(&near.relays)
+        } else {
+            near.relays.iter().map(relay).collect()
+        };
         Ok(optics)
     }
 
@@ -120,13 +129,14 @@ impl Bench {
         self.instrument.camera.peak_counts_per_s.unwrap_or_default() * exposure.seconds * self.frames[frame][0].exp()
     }
 
-    /// The contrast at each pixel, frame after frame.
-    pub fn contrasts(&self, images: &Images, exposures: &[Exposure]) -> Vec<f64> {
-        let contrast = |(frame, exposure): (usize, &Exposure)| {
-            let parts = images.part_fields(&self.command(exposure), self.pointing(frame), exposure.band);
-            images.contrast(&parts, exposure.band)
+    /// The contrast at each pixel, frame after frame; and each frame's field, if the light has only one.
+    pub fn light(&self, images: &Images, exposures: &[Exposure]) -> (Vec<f64>, Option<Vec<Vec<Complex64>>>) {
+        let of_frame = |(frame, exposure): (usize, &Exposure)| {
+            let mut parts = images.part_fields(&self.command(exposure), self.pointing(frame), exposure.band);
+            (images.contrast(&parts, exposure.band), parts.pop().filter(|_| parts.is_empty()))
         };
-        exposures.par_iter().enumerate().map(contrast).collect::<Vec<_>>().concat()
+        let (contrasts, fields): (Vec<_>, Vec<_>) = exposures.par_iter().enumerate().map(of_frame).unzip();
+        (contrasts.concat(), fields.into_iter().collect())
     }
 
     /// What the camera makes of those.

@@ -72,7 +72,7 @@ impl Slopes<'_> {
             let (after, before) = (moved.counts(after, exposures), point.bench.counts(before, exposures));
             after.iter().zip(before).map(|(after, before)| after - before).collect()
         };
-        let contrasts = |images: Images| moved.contrasts(&images, exposures);
+        let contrasts = |images: Images| moved.light(&images, exposures).0;
         let change = match route {
             Route::Surfaces => self.through_surfaces(moved, &optics()?),
             Route::Pupils => self.through_pupils(&Images::of_main_light(&moved.instrument, &optics()?)?),

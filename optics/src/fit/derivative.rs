@@ -104,8 +104,9 @@ impl<'a> Derivative<'a> {
         let workspaces = Pool::<Workspace>::default();
         let frame = |(number, exposure): (usize, &'a Exposure)| {
             let (command, pointing, band) = (bench.command(exposure), bench.pointing(number), exposure.band);
-            let (fields, peak_counts) =
-                (images.part_fields(&command, pointing, band), bench.peak_counts(number, exposure));
+            let known = point.fields.as_ref().filter(|_| parts == 1).map(|fields| vec![fields[number].clone()]);
+            let fields = known.unwrap_or_else(|| images.part_fields(&command, pointing, band));
+            let peak_counts = bench.peak_counts(number, exposure);
             let surfaces = optics.relay(level).shape(&optics.heights_nm(&command), &[]);
             let view = |(part, field): (usize, &Vec<c64>)| View {
                 path: band * parts + part,

@@ -69,10 +69,10 @@ impl Exposure {
             .iter()
             .zip(&self.smoothed)
             .map(|(counts, around)| if counts.is_nan() { *around } else { *counts });
-        let mut blurred = Self { counts: filled.collect(), blur_reach: reach, ..self.clone() };
-        let mut counts = std::mem::take(&mut blurred.counts);
-        blurred.blur(&mut counts);
-        Self { smoothed: counts.iter().map(|counts| counts.max(0.0)).collect(), counts, ..blurred }
+        let mut counts: Vec<f64> = filled.collect();
+        blur(&mut counts, self.width, reach);
+        let smoothed = counts.iter().map(|counts| counts.max(0.0)).collect();
+        Self { counts, smoothed, blur_reach: reach, ..self.clone() }
     }
 
     /// About how many pixels the blur has made one.
@@ -82,10 +82,7 @@ impl Exposure {
 
     /// Blurs an image as this frame was. That is its own transpose.
     pub fn blur(&self, image: &mut [f64]) {
-        for _ in 0..if self.blur_reach > 0 { 2 } else { 0 } {
-            let (sums, area) = (box_sums(image, self.width, self.blur_reach), (2 * self.blur_reach + 1).pow(2) as f64);
-            image.iter_mut().zip(sums).for_each(|(value, sum)| *value = sum / area);
-        }
+        blur(image, self.width, self.blur_reach);
     }
 
     /// The variance that the camera gives a pixel with this much light.
@@ -118,6 +115,14 @@ fn smoothed(counts: &[f64], camera: &CameraLayout) -> Vec<f64> {
         )
     };
     sums(|counts| counts).into_iter().zip(sums(|_| 1.0)).map(|(sum, count)| (sum / count).max(0.0)).collect()
+}
+
+/// Two passes of a mean over the pixels within `reach`.
+fn blur(image: &mut [f64], width: usize, reach: usize) {
+    for _ in 0..if reach > 0 { 2 } else { 0 } {
+        let (sums, area) = (box_sums(image, width, reach), (2 * reach + 1).pow(2) as f64);
+        image.iter_mut().zip(sums).for_each(|(value, sum)| *value = sum / area);
+    }
 }
 
 /// The sum of the pixels within `reach` of each, along both axes.

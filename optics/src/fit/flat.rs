@@ -69,10 +69,9 @@ impl Wavefront<'_> {
         // Signs without a pattern give each actuator's own curvature, summed.
         let uneven: Vec<f64> = (0..actuators).map(|at| ((at * at) as f64).sin().signum()).collect();
         let moved: usize = self.mirrors.iter().map(|(_, footprints, _)| footprints.actuators()).sum();
-        let curvature = dot(&self.of(&uneven), &self.of(&uneven)) / moved as f64;
-        let cost = |command: &Command| {
-            dot(&left(command), &left(command)) + REGULARISATIONS[0] * curvature * dot(command, command)
-        };
+        let squared = |values: &[f64]| dot(values, values);
+        let curvature = squared(&self.of(&uneven)) / moved as f64;
+        let cost = |command: &Command| squared(&left(command)) + REGULARISATIONS[0] * curvature * squared(command);
 
         let mut command = gate.project(&Command::flat(actuators))?;
         for regularisation in REGULARISATIONS {

@@ -17,7 +17,7 @@ pub struct Gradient {
     pub cost: f64,
     /// Its derivative by each actuator's gain, and then by each term of each map.
     pub slopes: Vec<f64>,
-    /// What those took, from building the optics on.
+    /// What those took, from new gains and maps on.
     pub from_scratch: Duration,
     /// What a further propagation there and back took. A fit's steps are made of those.
     pub each_product: Duration,
@@ -31,8 +31,12 @@ impl Problem<'_> {
             let optics = Optics::new(self.instrument, self.dark_hole)?;
             let exposures = self.exposures(&optics)?;
             let search = Search::new(self.instrument, optics, &exposures, &vec![true; exposures.len()])?;
-            // Every unknown moves, as in a step, but by too little to change the answer.
-            let (offsets, began) = (search.point.offsets.iter().map(|offset| offset + 1e-12).collect(), Instant::now());
+            // A step finds the last one's coarse grid built.
+            Derivative::new(&search.parameters, &search.point, &exposures, &search.is_used)?;
+            // The gains and the maps move, as in a step along this gradient, but by too little to change the answer.
+            let mut offsets = search.point.offsets.clone();
+            offsets[search.parameters.first_of_arrays()..].iter_mut().for_each(|offset| *offset += 1e-12);
+            let began = Instant::now();
             let point = search.point_at(offsets)?;
             let derivative = Derivative::new(&search.parameters, &point, &exposures, &search.is_used)?;
             let excess: Vec<f64> = point.beside(&exposures).residuals().into_iter().map(|residual| -residual).collect();

@@ -21,6 +21,8 @@ pub(super) struct Guess {
     pub signs: Vec<f64>,
     /// How it differs from the instrument that was given, in words.
     pub changes: Vec<String>,
+    /// Those of `instrument`, if they have been built.
+    optics: Option<Optics>,
 }
 
 /// One way in which a bench may be the other way round.
@@ -57,12 +59,14 @@ impl Reversal {
 }
 
 impl Guess {
-    pub fn new(instrument: &Instrument) -> Self {
-        Self { instrument: instrument.clone(), signs: vec![1.0; instrument.mirrors.len()], changes: Vec::new() }
+    /// `optics` is that of `instrument`.
+    pub fn new(instrument: &Instrument, optics: &Optics) -> Self {
+        let (signs, optics) = (vec![1.0; instrument.mirrors.len()], Some(optics.clone()));
+        Self { instrument: instrument.clone(), signs, changes: Vec::new(), optics }
     }
 
     pub fn reversed(&self, reversal: Reversal) -> Self {
-        let mut other = self.clone();
+        let mut other = Self { optics: None, ..self.clone() };
         let half_turn = |degrees: &mut f64| *degrees += if *degrees > 45.0 { -180.0 } else { 180.0 };
         let mut note = |change: String| match other.changes.iter().position(|earlier| *earlier == change) {
             Some(undone) => drop(other.changes.remove(undone)),
@@ -96,7 +100,8 @@ impl Guess {
 
     /// A search from here, with the star about as bright as the frames are.
     pub fn search<'a>(&self, hole: &DarkHole, exposures: &'a [Exposure], is_used: &[bool]) -> Result<Search<'a>> {
-        let mut optics = array::on_trust(|| Optics::new(&self.instrument, hole)).0?;
+        let build = || array::on_trust(|| Optics::new(&self.instrument, hole)).0;
+        let mut optics = self.optics.clone().map_or_else(build, Ok)?;
         for (mirror, sign) in self.signs.iter().enumerate() {
             optics.drive.gains[optics.layout.mirror_range(mirror)].iter_mut().for_each(|gain| *gain *= sign);
         }
@@ -128,7 +133,7 @@ impl Guess {
         let reach = (FARTHEST_STAR * camera.pixels_per_lambda_d) as isize;
         let shifts = (-reach..=reach).flat_map(|up| (-reach..=reach).map(move |right| (right, up)));
         let (_, (right, up)) = shifts.map(|shift| (overlap(shift), shift)).max_by(|a, b| a.0.total_cmp(&b.0))?;
-        let mut other = self.clone();
+        let mut other = Self { optics: None, ..self.clone() };
         other.instrument.camera.star_pixel =
             Some((camera.star_pixel.0 + right as f64, camera.star_pixel.1 + up as f64));
         other.changes.push(format!("the star lies about ({right}, {up}) pixels from its given place"));

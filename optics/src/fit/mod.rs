@@ -125,7 +125,7 @@ impl Problem<'_> {
             let exposures = self.exposures(&optics)?;
             let is_used: Vec<bool> = (0..exposures.len()).map(|frame| frame % HELD_BACK != FEWEST_FRAMES - 1).collect();
             let starts = Starts { hole: self.dark_hole, exposures: &exposures, is_used: &is_used, progress };
-            let mut best = starts.first(Guess::new(self.instrument), &optics, self.doubts_half_turns)?;
+            let mut best = starts.first(Guess::new(self.instrument, &optics), &optics, self.doubts_half_turns)?;
             let (mut misfit, mut frames) = best.1.judge(progress)?;
             if Verdict::of(misfit) != Verdict::Good && self.instrument.fit.is_none() {
                 let before = best.1.point.offsets.clone();

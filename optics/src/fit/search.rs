@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use darkhole_core::Result;
+use darkhole_core::{Complex64, Result};
 use darkhole_linalg::{self as linalg, dot};
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
@@ -96,6 +96,8 @@ pub(super) struct Point {
     /// Frame after frame.
     pub contrasts: Vec<f64>,
     pub counts: Vec<f64>,
+    /// Each frame's, if the nominal light is all that there is.
+    pub fields: Option<Vec<Vec<Complex64>>>,
 }
 
 impl Point {
@@ -107,9 +109,11 @@ impl Point {
     ) -> Result<Self> {
         let bench = parameters.bench(&offsets);
         let optics = bench.optics(design, near)?;
-        let contrasts = bench.contrasts(&Images::of_all_light(&bench.instrument, &optics)?, exposures);
+        let images = Images::of_all_light(&bench.instrument, &optics)?;
+        let (contrasts, fields) = bench.light(&images, exposures);
+        let fields = fields.filter(|_| Arc::ptr_eq(&images.parts[0].imager, &optics.imager));
         let counts = bench.counts(&contrasts, exposures);
-        Ok(Self { offsets, bench, design: Arc::clone(design), optics, contrasts, counts })
+        Ok(Self { offsets, bench, design: Arc::clone(design), optics, contrasts, counts, fields })
     }
 
     pub fn beside<'a>(&'a self, exposures: &'a [Exposure]) -> Comparison<'a> {

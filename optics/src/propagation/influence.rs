@@ -80,6 +80,11 @@ pub(crate) struct Placement {
 }
 
 impl Placement {
+    /// Whether its actuators raise the same surfaces as the other's.
+    pub fn has_actuators_of(&self, other: &Self) -> bool {
+        *other == Self { distance_m: other.distance_m, figure_nm: other.figure_nm.clone(), ..self.clone() }
+    }
+
     /// The (x, y) in pitches of the step from one column to the next, and from one row to the next.
     pub fn steps(&self) -> [(f64, f64); 2] {
         let ((sin, cos), (along, up), (x, y)) = (self.rotation_rad.sin_cos(), self.scale, self.foreshortening);

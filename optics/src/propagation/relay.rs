@@ -40,7 +40,7 @@ pub(crate) struct Light {
 /// The mirrors and the free space between them, on one grid.
 pub(crate) struct Relay {
     pub grid: Grid,
-    pub mirrors: Vec<Stamps>,
+    pub mirrors: Arc<[Stamps]>,
     /// The distance to each mirror from the plane before it, and lastly to the pupil.
     pub legs_m: Vec<f64>,
     pub figures_nm: Vec<Option<Plane<f64>>>,
@@ -51,6 +51,12 @@ pub(crate) struct Relay {
 impl Relay {
     /// On `size` samples over the same square as the `full` grid. Stops are low-pass filtered to those.
     pub fn new(full: &Grid, size: usize, mirrors: &[Placement]) -> Self {
+        let stamps = mirrors.iter().map(|mirror| Stamps::new(mirror, &full.resized(size)));
+        Self::with_stamps(full, size, mirrors, stamps.collect())
+    }
+
+    /// The same with the `stamps` of mirrors whose actuators lie as these do. They are most of the work.
+    pub fn with_stamps(full: &Grid, size: usize, mirrors: &[Placement], stamps: Arc<[Stamps]>) -> Self {
         let grid = full.resized(size);
         let position = |at: usize| at as f64 + full.first_m / full.spacing_m;
         let stop = |radius_m: f64| {
@@ -61,7 +67,7 @@ impl Relay {
         let distances = || mirrors.iter().map(|mirror| mirror.distance_m);
         Self {
             grid,
-            mirrors: mirrors.iter().map(|mirror| Stamps::new(mirror, &grid)).collect(),
+            mirrors: stamps,
             legs_m: [0.0]
                 .into_iter()
                 .chain(distances())

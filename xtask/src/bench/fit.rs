@@ -24,9 +24,9 @@ fn lyot() -> String {
 }
 
 impl Bench {
-    /// What it costs to fit a run of at most twelve frames, and the verdict. The run's folder stays.
+    /// What it costs to fit a run of about twelve frames, and the verdict. The run's folder stays.
     fn fit(&self, recipe: &str) -> Result<String> {
-        self.darkhole("run", recipe, &["--out", "run", "--set", "stop=(frames: 12)"])?;
+        self.darkhole("run", recipe, &["--out", "run", "--set", "stop=(frames: 13)"])?;
         let frames = std::fs::read_dir(self.folder.join("run/frames"))?.count();
         let mut command = Command::new(self.binaries.join("darkhole"));
         let cost =
@@ -55,7 +55,7 @@ impl Bench {
             "| `darkhole fit` of a short run | Frames | Time, peak memory | Verdict |\n|---|---|---|---|\n\
              | A flawed Lyot coronagraph: 1152 actuators, 3840 pixels, a pupil of 120 samples | {small} |\n\n\
              | On the Lyot coronagraph's frames | HCIPy's cost and gradient | darkhole | Times faster |\n|---|---|---|---|\n\
-             | A cost and gradient, with the optics built anew | {} |\n\
+             | A cost and gradient, from new gains and maps | {} |\n\
              | Each further propagation there and back | {} |\n\n\
              The costs differ by {:.1}%, and the gradients by the gains by {:.1}%.\n",
             row("gradient_s")?,

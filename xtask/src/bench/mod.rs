@@ -7,6 +7,7 @@ mod measure;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use crate::methods::UNFITTED;
 use crate::{Result, cargo, root, run};
 use cases::{FROM_FILE, Princeton};
 use measure::{Cost, duration};
@@ -112,9 +113,10 @@ impl Bench {
         Cost::of(Command::new(self.binaries.join("examples/timings")).arg(self.folder.join("recipe.ron")))
     }
 
-    /// The cost of a run, and the true contrast that it ends at.
+    /// The cost of a run of the default's filter alone, and the true contrast that it ends at.
     fn dig(&self, recipe: &str) -> Result<(Cost, f64)> {
-        let (cost, history) = (self.run(recipe)?, std::fs::read_to_string(self.folder.join("run/history.csv"))?);
+        let cost = self.darkhole("run", recipe, &["--out", "run", "--set", &format!("estimator={UNFITTED}")])?;
+        let history = std::fs::read_to_string(self.folder.join("run/history.csv"))?;
         let mut columns = history
             .lines()
             .next()
@@ -214,7 +216,7 @@ impl Bench {
             ),
         ] {
             let recipe = instrument.recipe();
-            table += &format!("| {change} | {} | {} |\n", self.jacobian(&recipe)?, self.run(&recipe)?);
+            table += &format!("| {change} | {} | {} |\n", self.jacobian(&recipe)?, self.dig(&recipe)?.0);
         }
         Ok(table)
     }

@@ -1,6 +1,6 @@
 //! The frames and photons that each method needs for the paper's dark hole.
 
-use super::markdown;
+use super::{UNFITTED, markdown};
 use crate::Result;
 use crate::sweep::{Histories, Runner, counts, ratios};
 
@@ -38,8 +38,8 @@ const METHODS: [Method; 12] = [
     method("Optimal()", "Kalman()"),
     method("SincCos()", "Iekf()"),
     Method {
-        headline: Some("The default: `Optimal` probes and a learning `Iekf`"),
-        ..method("Optimal()", "Iekf(learn: [MirrorGains, Registration])")
+        headline: Some("The default without its fit: `Optimal` probes and a learning `Iekf`"),
+        ..method("Optimal()", UNFITTED)
     },
     method("Optimal()", "Iekf(learn: [MirrorGains, Registration], covariance: Windowed())"),
     method("SingleFrame()", "IntensityEkf()"),

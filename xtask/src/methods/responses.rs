@@ -1,7 +1,7 @@
 //! What it costs to measure the mirrors' effect, and what it gains where the recipe has them wrong.
 
 use super::holding::INSTRUMENTS;
-use super::markdown;
+use super::{UNFITTED, markdown};
 use crate::Result;
 use crate::sweep::{Runner, counts};
 
@@ -23,7 +23,7 @@ pub fn table(runner: &Runner) -> Result<String> {
             let told = if *is_right { real.clone() } else { real.replace("[(", &format!("[({MISPLACEMENT}")) };
             format!(
                 "Experiment(
-                    instrument: {told}, dark_hole: {hole}, model: {model}, monitor_every: 0,
+                    instrument: {told}, dark_hole: {hole}, model: {model}, estimator: {UNFITTED}, monitor_every: 0,
                     backend: Simulator(instrument: {real}, flaws: Laboratory()), stop: (iterations: {ITERATIONS}),
                 )"
             )
