@@ -286,6 +286,18 @@ fn a_fit_that_fails_leaves_a_report_and_no_instrument() {
 }
 
 #[test]
+fn speckles_behind_a_vortex_are_not_put_down_to_a_brighter_star() {
+    let workspace = Workspace::new();
+    workspace.write("vortex.ron", VORTEX);
+    workspace.succeed("run vortex.ron --out run --set stop=(frames:12) --set instrument.camera.peak_counts_per_s=1e12");
+    let summary = workspace.succeed("fit run/recipe.ron run --out fit --json").json();
+    let star = &summary["figures"][0];
+    let [value, uncertainty] = ["value", "uncertainty"].map(|name| star[name].as_f64().unwrap());
+    assert!((value / 1e12).ln().abs() < 0.3 && (value - 1e12).abs() < 3.0 * uncertainty, "{star}");
+    assert_eq!(star["confounded_with"][0], "mirror 0's stroke");
+}
+
+#[test]
 fn a_run_folder_is_fitted_and_the_simulator_stays_the_same_bench() {
     let workspace = Workspace::new();
     workspace.write("vortex.ron", VORTEX);

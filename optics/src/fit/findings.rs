@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::Summary;
 use super::arrays::{Array, Port, illumination, usual_gain};
-use super::scalars::{Law, Scalar, Words};
+use super::scalars::{Law, STROKE, Scalar, Words};
 use super::search::Search;
 use super::uncertainty::Posterior;
 use crate::propagation::{Axis, Plane, Series};
@@ -241,7 +241,7 @@ pub(super) fn for_filters(summary: &Summary) -> Vec<MirrorUncertainty> {
         let mut known = MirrorUncertainty::unknown(0);
         (known.offset_pitches, known.rotation_deg) =
             ((field("offset_pitches.0"), field("offset_pitches.1")), field("rotation_deg"));
-        known.shared_gain = rms(format!("mirror {mirror}'s stroke")) / gains.stroke.abs();
+        known.shared_gain = rms(format!("mirror {mirror}{STROKE}")) / gains.stroke.abs();
         let usual = usual_gain(&gains.values);
         known.gains = gains.uncertainties.iter().map(|rms| rms / usual).collect();
         known

@@ -12,7 +12,7 @@ use super::exposure::Exposure;
 use super::guess::star_ratio;
 use super::parameters::Parameters;
 use super::scalars::Route;
-use super::search::{self, Effort, Free, Search};
+use super::search::{Effort, FROM_AFAR, Free, Search};
 use crate::assembly::check_ranges;
 use crate::jacobian::JacobianCache;
 use crate::mixture::Mixtures;
@@ -22,8 +22,6 @@ use crate::{Instrument, Optics, sizing};
 /// A residual counts as so many standard deviations at most, since bad pixels are no error of the field.
 const GREATEST_SCORE: f64 = 3.0;
 
-/// The first frames lead from the recipe's instrument to near the bench.
-const FROM_AFAR: Effort = Effort { most_steps: 3, tolerance: 0.2, solver: search::LIMITS };
 /// A dark frame is matched in directions that conjugate gradients reach late, so one long solution does more for the
 /// hole than several short ones. The next frame's steps go on from there.
 const AFTER_A_FRAME: Effort =
@@ -151,9 +149,8 @@ impl Optics {
             if let Some(ratio) = star_ratio(&self.instrument, &search).filter(|_| self.unfitted.is_none()) {
                 search.scale_star(ratio)?;
             }
-            for free in [Free::Figures, Free::Coherent] {
-                search.descend_with(FROM_AFAR, free, &|| Ok(()))?;
-            }
+            search.find_speckles(&|| Ok(()))?;
+            search.descend_with(FROM_AFAR, Free::Coherent, &|| Ok(()))?;
         }
         search.descend_with(AFTER_A_FRAME, Free::All, &|| Ok(()))?;
 

@@ -179,7 +179,7 @@ pub(super) fn table(instrument: &Instrument) -> Vec<Scalar> {
         table.add_place("star.offset", 0.2, (Pupils, Off("the focal mask".into(), 1.0, " λ/D")),
             |bench| &mut bench.instrument.star.offset);
         // A phase mask piles light up at the pupil's rim, which the derivative's coarse grid blurs into the stop's edge.
-        let by_stop = if matches!(coronagraph, Coronagraph::Vortex(_) | Coronagraph::FourQuadrant(_)) { Fields } else { Pupils };
+        let by_stop = if has_phase_mask(instrument) { Fields } else { Pupils };
         table.add_place("alignment.stop_offset_diameters", 0.01, (by_stop, Off("the Lyot stop".into(), 100.0, "% of D")),
             |bench| &mut alignment(bench).stop_offset_diameters);
         table.add("alignment.stop_scale", (Logarithm, 0.01), (by_stop, Scaled("the Lyot stop".into(), SIZE)),
@@ -192,7 +192,7 @@ pub(super) fn table(instrument: &Instrument) -> Vec<Scalar> {
 
     for (number, mirror) in instrument.mirrors.iter().enumerate() {
         let (name, it) = (|field: &str| format!("mirrors.{number}.{field}"), format!("mirror {number}"));
-        table.add(format!("{it}'s stroke"), (Logarithm, 0.2), (Surfaces, Scaled(format!("{it}'s stroke"), SIZE)),
+        table.add(format!("{it}{STROKE}"), (Logarithm, 0.2), (Surfaces, Scaled(format!("{it}'s stroke"), SIZE)),
             move |bench| &mut bench.strokes[number]);
         table.add_place(&name("offset_pitches"), 0.4, (Surfaces, Off(it.clone(), 1.0, " pitches")),
             move |bench| &mut bench.instrument.mirrors[number].offset_pitches);
@@ -229,6 +229,13 @@ pub(super) fn table(instrument: &Instrument) -> Vec<Scalar> {
 
 /// The routes of a frame's own errors.
 pub(super) const FRAME_ROUTES: [Route; 4] = [Route::Counts, Route::Counts, Route::Fields, Route::Fields];
+
+/// The end of the name of the factor on all of a mirror's gains.
+pub(super) const STROKE: &str = "'s stroke";
+
+pub(super) fn has_phase_mask(instrument: &Instrument) -> bool {
+    matches!(instrument.coronagraph, Some(Coronagraph::Vortex(_) | Coronagraph::FourQuadrant(_)))
+}
 
 fn is_round(shape: &Shape) -> bool {
     matches!(shape, Shape::Circle(circle) if circle.struts == 0)

@@ -33,7 +33,10 @@ const NEAR: f64 = 0.05;
 /// The scalars' columns are renewed once the model's frames have changed by this rms share.
 const STALE: f64 = 0.1;
 /// A step's equations are solved only roughly, since the next step mends what this one leaves.
-pub(super) const LIMITS: linalg::Limits = linalg::Limits { most_steps: 30, tolerance: 0.01 };
+const LIMITS: linalg::Limits = linalg::Limits { most_steps: 30, tolerance: 0.01 };
+
+/// Enough to come near a bench, if a closer search follows.
+pub(super) const FROM_AFAR: Effort = Effort { most_steps: 3, tolerance: 0.2, solver: LIMITS };
 
 /// How long a search goes on.
 #[derive(Clone, Copy)]
@@ -202,6 +205,10 @@ impl<'a> Search<'a> {
         let frames = self.is_used.iter().flat_map(|&is_used| self.frame_scales.map(|scale| scale * f64::from(is_used)));
         let mut deviations: Vec<f64> =
             scalars.chain(frames).zip(offsets).map(|(scale, &value)| widened(scale, value)).collect();
+        // Far from the answer the priors outweigh the frames, and would trade a brighter star for smaller aberrations.
+        if free == Free::Coherent && parameters.origin.instrument.coronagraph.is_some() {
+            deviations[0] = 0.0;
+        }
         for (array, part) in parameters.parts() {
             let first = parameters.first_of_arrays() + part.start;
             deviations.extend(array.deviations.iter().enumerate().map(|(at, &scale)| match array.port {
@@ -222,6 +229,12 @@ impl<'a> Search<'a> {
     pub fn descend(&mut self, free: Free, progress: Progress<'_>) -> Result<()> {
         let tolerance = if !free.is_far() && self.is_used.contains(&false) { EARLY_TOLERANCE } else { TOLERANCE };
         self.descend_with(Effort { most_steps: free.most_steps(), tolerance, solver: LIMITS }, free, progress)
+    }
+
+    /// The first steps from an instrument with no aberrations. A coronagraph's speckles would otherwise be put down to a
+    /// brighter star and weaker mirrors, which later steps can hardly undo.
+    pub fn find_speckles(&mut self, progress: Progress<'_>) -> Result<()> {
+        self.descend_with(FROM_AFAR, Free::Figures, progress)
     }
 
     pub fn descend_with(&mut self, effort: Effort, free: Free, progress: Progress<'_>) -> Result<()> {

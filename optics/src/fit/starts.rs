@@ -82,6 +82,9 @@ impl<'a> Starts<'a> {
 
     fn attempt(&self, guess: Guess, free: Free) -> Result<Attempt<'a>> {
         let mut search = guess.search(self.hole, self.exposures, self.is_used)?;
+        if free == Free::Coherent && guess.instrument.coronagraph.is_some() {
+            search.find_speckles(self.progress)?;
+        }
         search.descend(free, self.progress).map(|()| (guess, search))
     }
 

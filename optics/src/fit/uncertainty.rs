@@ -11,6 +11,7 @@ use super::columns::Columns;
 use super::derivative::Derivative;
 use super::equations::{Equations, signs};
 use super::preconditioner::Preconditioner;
+use super::scalars::{STROKE, has_phase_mask};
 use super::search::{Free, Search};
 
 /// So many draws give an uncertainty to 1/√(2 × 8), a quarter.
@@ -20,6 +21,9 @@ const LIMITS: linalg::Limits = linalg::Limits { most_steps: 30, tolerance: 0.0 }
 /// draws are widened by these factors, for the arrays and for what they do to the scalars. With them the truth of
 /// simulated benches lies within its uncertainty as often as it should, as `docs/fitting.md` shows.
 const WIDENINGS: (f64, f64) = (2.0, 4.5);
+/// A phase mask passes none of a perfect star, so a brighter star with weaker mirrors and aberrations gives the same frames to
+/// first order. The draws miss that. The flux of simulated benches is found to about this share.
+const FLUX_ERROR: f64 = 0.12;
 
 pub(super) struct Posterior {
     /// Of the scalars, under their laws.
@@ -59,6 +63,14 @@ impl Posterior {
             let errors = linalg::column(&errors);
             linalg::add_product(covariance.as_mut(), 1.0 / DRAWS as f64, errors, errors.transpose());
             draws.push(equations.in_units(&draw).into_iter().map(|error| WIDENINGS.0 * error).collect());
+        }
+        if has_phase_mask(&parameters.origin.instrument) {
+            let mut errors = vec![0.0; count];
+            errors[0] = FLUX_ERROR;
+            let strokes =
+                errors.iter_mut().zip(&parameters.scalars).filter(|(_, scalar)| scalar.name.ends_with(STROKE));
+            strokes.for_each(|(error, _)| *error = -FLUX_ERROR / 2.0);
+            linalg::add_product(covariance.as_mut(), 1.0, linalg::column(&errors), linalg::column(&errors).transpose());
         }
 
         let changes: Vec<f64> =
