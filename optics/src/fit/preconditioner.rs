@@ -19,8 +19,8 @@ pub(super) struct Preconditioner {
     /// The values of one map, and the maps.
     terms: usize,
     maps: usize,
-    /// For each frequency f of one half of the plane, the inverse of the block of all the maps' terms at f and −f.
-    inverses: Vec<Mat<f64>>,
+    /// Each entry of the inverse of the block of all the maps' terms at f and −f, for each f of one half of the plane.
+    inverses: Vec<Vec<f64>>,
 }
 
 impl Preconditioner {
@@ -56,7 +56,9 @@ impl Preconditioner {
             (0..2 * maps).for_each(|at| block[(at, at)] += equations.ridge);
             Ok(Cholesky::new(block.as_ref())?.inverse())
         };
-        preconditioner.inverses = (0..terms / 2).into_par_iter().map(inverse).collect::<Result<_>>()?;
+        let (blocks, size) = ((0..terms / 2).into_par_iter().map(inverse).collect::<Result<Vec<_>>>()?, 2 * maps);
+        let entry = |at: usize| blocks.iter().map(|block| block[(at / size, at % size)]).collect();
+        preconditioner.inverses = (0..size * size).map(entry).collect();
         Ok(preconditioner)
     }
 
@@ -70,11 +72,22 @@ impl Preconditioner {
     pub fn apply(&self, values: &[f64]) -> Vec<f64> {
         let mut result = vec![0.0; values.len()];
         result.iter_mut().zip(values).zip(&self.of_gains).for_each(|((result, value), share)| *result = value * share);
-        let (mut places, mut own) = (Vec::new(), Vec::new());
-        for (frequency, inverse) in self.inverses.iter().enumerate() {
-            places.splice(.., self.places(frequency));
-            own.splice(.., places.iter().map(|&at| values[at]));
-            places.iter().enumerate().for_each(|(row, &at)| result[at] = linalg::dot(inverse.col_as_slice(row), &own));
+        let (first, half, size) = (self.of_gains.len(), self.terms / 2, 2 * self.maps);
+        let part = |row: usize| {
+            let map = &values[first + row / 2 * self.terms..][..self.terms];
+            if row.is_multiple_of(2) { map[..half].to_vec() } else { map.iter().rev().take(half).copied().collect() }
+        };
+        let parts: Vec<Vec<f64>> = (0..size).map(part).collect();
+        for row in 0..size {
+            let mut sums = vec![0.0; half];
+            for (entries, part) in self.inverses[row * size..].iter().zip(&parts) {
+                sums.iter_mut().zip(entries).zip(part).for_each(|((sum, entry), value)| *sum += entry * value);
+            }
+            let map = result[first + row / 2 * self.terms..][..self.terms].iter_mut();
+            match row % 2 {
+                0 => map.zip(sums).for_each(|(result, sum)| *result = sum),
+                _ => map.rev().zip(sums).for_each(|(result, sum)| *result = sum),
+            }
         }
         result
     }

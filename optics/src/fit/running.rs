@@ -25,7 +25,7 @@ const GREATEST_SCORE: f64 = 3.0;
 /// A dark frame is matched in directions that conjugate gradients reach late, so one long solution does more for the
 /// hole than several short ones. The next frame's steps go on from there.
 const AFTER_A_FRAME: Effort =
-    Effort { most_steps: 4, tolerance: 0.3, solver: linalg::Limits { most_steps: 60, tolerance: 0.003 } };
+    Effort { most_steps: 4, tolerance: 0.45, solver: linalg::Limits { most_steps: 60, tolerance: 0.003 } };
 /// The rms pointing of a frame in λ₀/D, until the frames show more. In a dark hole a looser one passes for the field.
 const POINTING: f64 = 0.01;
 /// A spread is clear from so many standard deviations on. Those take the arrays as known, so a model that fits poorly
