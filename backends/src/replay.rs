@@ -70,13 +70,11 @@ impl Replay {
             if iteration == 0 || shots.is_empty() {
                 continue;
             }
-            // A fit begins with pairs and single frames, and goes on with those. Other estimators can wait for its end.
-            let (pairs, is_single) =
-                (pairs_in_each_band(&shots), shots.iter().any(|shot| shot.purpose == Purpose::Single));
-            is_fitting &= is_single && (pairs > 0) == (iteration == 1);
-            if !is_fitting || iteration == 1 {
-                fewest_pairs = fewest_pairs.min(pairs);
-            }
+            // A fit begins with two or more pairs, and goes on with single frames. Other estimators can wait for its end.
+            let is_single = shots.iter().any(|shot| shot.purpose == Purpose::Single);
+            let pairs = pairs_in_each_band(&shots);
+            is_fitting &= if iteration == 1 { pairs >= 2 } else { is_single };
+            fewest_pairs = fewest_pairs.min(if is_fitting { pairs.max(1) } else { pairs });
             has_singles |= is_single && !is_fitting;
         }
         if replay.is_raw() && fewest_pairs == usize::MAX {

@@ -11,8 +11,8 @@ use crate::brightness;
 /// A frame after a step has this many times a pair's light, so that its phase is the probe's wherever the hole is.
 const BRIGHTENING: f64 = 3.0;
 
-/// So many single frames, of this mean `contrast` if one is given. A fit that has no frames yet gets as many pairs
-/// too, which tell a field from its opposite and let the loop check the bench.
+/// So many single frames, of this mean `contrast` if one is given. A fit that has no frames yet gets pairs, and one more
+/// of them: from a pair and a single frame, it takes part of the field for its opposite in about one run of twenty.
 pub(crate) fn probes(
     count: usize,
     contrast: Option<f64>,
@@ -23,11 +23,10 @@ pub(crate) fn probes(
     let mut random = ChaCha8Rng::seed_from_u64(seed);
     random.set_stream(context.iteration as u64);
     let usual = || brightness::for_pairs(context) * if is_first { 1.0 } else { BRIGHTENING };
-    let (contrast, pairs) = (contrast.unwrap_or_else(usual), if is_first { count } else { 0 });
-    let probe = |number: usize| {
+    let contrast = contrast.unwrap_or_else(usual);
+    let shape = |_| {
         let signs: Command = context.command.iter().map(|_| if random.random() { 1.0 } else { -1.0 }).collect();
-        let shape = brightness::scaled(signs, contrast, context);
-        if number < pairs { Probe::Pair(shape) } else { Probe::Single(shape) }
+        brightness::scaled(signs, contrast, context)
     };
-    (0..pairs + count).map(probe).collect()
+    (0..count + usize::from(is_first)).map(shape).map(if is_first { Probe::Pair } else { Probe::Single }).collect()
 }

@@ -12,7 +12,7 @@ use crate::{brightness, diversity};
 settings! {
     /// The pairs that most reduce the filter's uncertainty about the field that the mirrors can
     /// correct, within the range where the model is linear. While a fit of the instrument leads, it
-    /// takes one frame of random heights in place of each pair.
+    /// takes random heights: one pair more at first, and then single frames.
     struct OptimalSettings {
         /// The pairs in each iteration.
         pairs: usize = 1 => 1..=64,

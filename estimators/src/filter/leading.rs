@@ -169,8 +169,9 @@ impl Leading {
             self.model = model.with_parameters(&State::new())?;
             (*variance, *model_error) = (context.contrast / HANDED_ON, Estimate::USUAL_MODEL_ERROR);
         }
-        // Its stray light may have taken up some of the field, which only pairs can tell.
-        (*variance, *is_over) = (HANDED_ON * *variance, true);
+        // What it took for stray light may be a field that it has wrong, which only pairs can tell.
+        let unexplained = context.light - light(&self.model, context.command);
+        (*variance, *is_over) = ((HANDED_ON * *variance).max(unexplained), true);
         Ok(())
     }
 

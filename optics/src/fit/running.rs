@@ -12,7 +12,7 @@ use super::exposure::Exposure;
 use super::guess::star_ratio;
 use super::parameters::Parameters;
 use super::scalars::Route;
-use super::search::{Effort, FROM_AFAR, Free, Search};
+use super::search::{Effort, Free, Search};
 use crate::assembly::check_ranges;
 use crate::jacobian::JacobianCache;
 use crate::mixture::Mixtures;
@@ -150,7 +150,7 @@ impl Optics {
                 search.scale_star(ratio)?;
             }
             search.find_speckles(&|| Ok(()))?;
-            search.descend_with(FROM_AFAR, Free::Coherent, &|| Ok(()))?;
+            search.descend(Free::Coherent, &|| Ok(()))?;
         }
         search.descend_with(AFTER_A_FRAME, Free::All, &|| Ok(()))?;
 

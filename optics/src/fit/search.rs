@@ -35,9 +35,6 @@ const STALE: f64 = 0.1;
 /// A step's equations are solved only roughly, since the next step mends what this one leaves.
 const LIMITS: linalg::Limits = linalg::Limits { most_steps: 30, tolerance: 0.01 };
 
-/// Enough to come near a bench, if a closer search follows.
-pub(super) const FROM_AFAR: Effort = Effort { most_steps: 3, tolerance: 0.2, solver: LIMITS };
-
 /// How long a search goes on.
 #[derive(Clone, Copy)]
 pub(super) struct Effort {
@@ -234,7 +231,7 @@ impl<'a> Search<'a> {
     /// The first steps from an instrument with no aberrations. A coronagraph's speckles would otherwise be put down to a
     /// brighter star and weaker mirrors, which later steps can hardly undo.
     pub fn find_speckles(&mut self, progress: Progress<'_>) -> Result<()> {
-        self.descend_with(FROM_AFAR, Free::Figures, progress)
+        self.descend_with(Effort { most_steps: 3, tolerance: EARLY_TOLERANCE, solver: LIMITS }, Free::Figures, progress)
     }
 
     pub fn descend_with(&mut self, effort: Effort, free: Free, progress: Progress<'_>) -> Result<()> {
