@@ -221,9 +221,14 @@ impl Screen {
         })
     }
 
+    /// Once probes have shown that the star is as bright as stated, the light outside the hole vouches for it.
+    fn is_illuminated(&self, band: usize) -> bool {
+        self.probe_gain.is_some() && self.sources[band].is_followed()
+    }
+
     fn cause_of_no_change(&self, frame: &Frame, layout: &Layout) -> Fault {
         let (light, noise) = frame.light(layout);
-        match (self.is_late, light > ALARM * noise) {
+        match (self.is_late, light > ALARM * noise || self.is_illuminated(frame.shot.band)) {
             (true, _) => Fault::StaleFrames,
             (false, true) => Fault::NoResponse,
             (false, false) => Fault::NoLight,
@@ -254,9 +259,7 @@ impl Screen {
             }
             if gain + tolerance < PROBE_GAINS.0 && self.spared_frames == 0.0 {
                 let is_still = Scene::of(plus, &[]).tolerance_if_same(&Scene::of(minus, &[]), 1.0).is_some();
-                // Once probes have shown that the star is as bright as stated, the light outside vouches for it.
-                let is_illuminated = self.probe_gain.is_some() && self.sources[band].is_followed();
-                return Some(match is_still || is_illuminated {
+                return Some(match is_still || self.is_illuminated(band) {
                     // The unprobed frame has the light of the probe before.
                     _ if gain < -PROBE_GAINS.0 && !is_still => (band, Fault::StaleFrames),
                     true => (band, self.cause_of_no_change(plus, layout)),

@@ -124,10 +124,19 @@ impl Problem<'_> {
             let optics = array::on_trust(|| Optics::new(self.instrument, self.dark_hole)).0?;
             let exposures = self.exposures(&optics)?;
             let is_used: Vec<bool> = (0..exposures.len()).map(|frame| frame % HELD_BACK != FEWEST_FRAMES - 1).collect();
-            let starts = Starts { hole: self.dark_hole, exposures: &exposures, is_used: &is_used, progress };
-            let mut best = starts.first(Guess::new(self.instrument, &optics), &optics, self.doubts_half_turns)?;
-            let (mut misfit, mut frames) = best.1.judge(progress)?;
-            if Verdict::of(misfit) != Verdict::Good && self.instrument.fit.is_none() {
+            let finds_speckles = scalars::has_phase_mask(self.instrument);
+            let mut starts =
+                Starts { hole: self.dark_hole, exposures: &exposures, is_used: &is_used, finds_speckles, progress };
+            let is_poor = |misfit| Verdict::of(misfit) != Verdict::Good && self.instrument.fit.is_none();
+            let (mut best, (mut misfit, mut frames)) = loop {
+                let mut best = starts.first(Guess::new(self.instrument, &optics), &optics, self.doubts_half_turns)?;
+                let judged = best.1.judge(progress)?;
+                // The shapes of a dug hole are large, and can mislead a search for the speckles alone.
+                if !(std::mem::take(&mut starts.finds_speckles) && is_poor(judged.0)) {
+                    break (best, judged);
+                }
+            };
+            if is_poor(misfit) {
                 let before = best.1.point.offsets.clone();
                 best.1.is_used.clone_from(&is_used);
                 best = starts.others(best)?;

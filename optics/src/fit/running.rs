@@ -28,6 +28,8 @@ const AFTER_A_FRAME: Effort =
     Effort { most_steps: 4, tolerance: 0.45, solver: linalg::Limits { most_steps: 60, tolerance: 0.003 } };
 /// The rms pointing of a frame in λ₀/D, until the frames show more. In a dark hole a looser one passes for the field.
 const POINTING: f64 = 0.01;
+/// For that reason the scales of the frames' errors may fall to this share of their first values.
+const LEAST_SHARE: f64 = 1e-3;
 /// A spread is clear from so many standard deviations on. Those take the arrays as known, so a model that fits poorly
 /// gives up to 7 where there is none. A filter of 3% gives 60 or more.
 const CLEAR_SPREAD: f64 = 10.0;
@@ -143,6 +145,7 @@ impl Optics {
             (search.frame_scales, search.noise.pixels) = (memory.frame_scales, memory.pixels);
             (search.noise.model_error, search.noise.camera_factor) = (memory.model_error, memory.camera_factor);
         }
+        search.least_share = LEAST_SHARE;
         let innovation = missed(&search, known);
         if is_first {
             search.frame_scales[2..].fill(POINTING);

@@ -17,7 +17,7 @@ use super::exposure::Exposure;
 use super::noise::{Comparison, Noise, Weights, trust, widened};
 use super::parameters::{FRAME_ERRORS, Parameters};
 use super::preconditioner::Preconditioner;
-use super::scalars::{Route, Scalar};
+use super::scalars::{Route, Scalar, has_phase_mask};
 use crate::mixture::Images;
 use crate::{Instrument, Optics};
 
@@ -131,6 +131,10 @@ pub(super) struct Search<'a> {
     /// The scale of each kind of a frame's errors, as it started and as it has been learned.
     first_scales: FrameErrors,
     pub frame_scales: FrameErrors,
+    /// The share of its first value that a scale keeps at least.
+    pub least_share: f64,
+    /// Whether the star keeps the flux that [`Self::find_speckles`] gave it, until the model is near.
+    holds_star: bool,
     /// Each scalar's variance in the last step, if the arrays were known.
     pub variances: Vec<f64>,
     /// Levenberg's, over the priors' own curvature.
@@ -173,6 +177,8 @@ impl<'a> Search<'a> {
             is_used: is_used.to_vec(),
             first_scales: scales,
             frame_scales: scales,
+            least_share: 0.05,
+            holds_star: false,
             variances: Vec::new(),
             damping: 0.0,
             random: ChaCha8Rng::seed_from_u64(0),
@@ -203,7 +209,7 @@ impl<'a> Search<'a> {
         let mut deviations: Vec<f64> =
             scalars.chain(frames).zip(offsets).map(|(scale, &value)| widened(scale, value)).collect();
         // Far from the answer the priors outweigh the frames, and would trade a brighter star for smaller aberrations.
-        if free == Free::Coherent && parameters.origin.instrument.coronagraph.is_some() {
+        if free == Free::Coherent && self.holds_star {
             deviations[0] = 0.0;
         }
         for (array, part) in parameters.parts() {
@@ -228,9 +234,10 @@ impl<'a> Search<'a> {
         self.descend_with(Effort { most_steps: free.most_steps(), tolerance, solver: LIMITS }, free, progress)
     }
 
-    /// The first steps from an instrument with no aberrations. A coronagraph's speckles would otherwise be put down to a
+    /// The first steps from an instrument with no aberrations. A phase mask's speckles would otherwise be put down to a
     /// brighter star and weaker mirrors, which later steps can hardly undo.
     pub fn find_speckles(&mut self, progress: Progress<'_>) -> Result<()> {
+        self.holds_star = has_phase_mask(&self.parameters.origin.instrument);
         self.descend_with(Effort { most_steps: 3, tolerance: EARLY_TOLERANCE, solver: LIMITS }, Free::Figures, progress)
     }
 
@@ -343,7 +350,7 @@ impl<'a> Search<'a> {
             }
             let (scale, first) = (self.frame_scales[kind] * (squares / determined).sqrt(), self.first_scales[kind]);
             // A scale that fell to 0 could never rise again.
-            self.frame_scales[kind] = scale.clamp(first / 1000.0, first);
+            self.frame_scales[kind] = scale.clamp(self.least_share * first, first);
         }
     }
 }

@@ -23,6 +23,8 @@ pub(super) struct Starts<'a> {
     pub exposures: &'a [Exposure],
     /// The frames that are not held back.
     pub is_used: &'a [bool],
+    /// Whether a search begins with [`Search::find_speckles`].
+    pub finds_speckles: bool,
     pub progress: Progress<'a>,
 }
 
@@ -82,7 +84,7 @@ impl<'a> Starts<'a> {
 
     fn attempt(&self, guess: Guess, free: Free) -> Result<Attempt<'a>> {
         let mut search = guess.search(self.hole, self.exposures, self.is_used)?;
-        if free == Free::Coherent && guess.instrument.coronagraph.is_some() {
+        if free == Free::Coherent && self.finds_speckles {
             search.find_speckles(self.progress)?;
         }
         search.descend(free, self.progress).map(|()| (guess, search))
