@@ -2,7 +2,9 @@
 
 use std::path::Path;
 
-use darkhole_core::{Backend, Command, Complex64, DriverRange, Layout, Readout, Recording, Result, Shot, State};
+use darkhole_core::{
+    Backend, Command, Complex64, DriverRange, Layout, Readout, Recording, Result, Shot, State, Target,
+};
 use darkhole_optics::CameraCalibration;
 
 use crate::calibration::{Calibration, Files};
@@ -88,6 +90,14 @@ impl Backend for RealBench {
 
     fn set_mirrors(&mut self, command: &Command) -> Result<()> {
         self.backend.set_mirrors(command)
+    }
+
+    fn check_target(&self, target: &Target) -> Result<()> {
+        self.backend.check_target(target)
+    }
+
+    fn point(&mut self, target: &Target) -> Result<()> {
+        self.backend.point(target)
     }
 
     fn close(&mut self) -> Result<()> {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use darkhole_core::settings::Location;
 use darkhole_core::{
     Backend, Capabilities, Capability, Command, Cue, Error, Layout, Plugin, Purpose, Readout, Recording, Result, Setup,
-    Shot, register, settings,
+    Shot, Target, register, settings,
 };
 use darkhole_folder::{Summary, frame, iteration, recording};
 
@@ -194,6 +194,11 @@ impl Backend for Replay {
             Error::input("a replay has only the frames that were recorded")
                 .advise("use the run's own backend to take new ones")
         })
+    }
+
+    /// The frames were taken wherever the recipe's targets say.
+    fn check_target(&self, _target: &Target) -> Result<()> {
+        Ok(())
     }
 
     fn recording(&mut self) -> Option<&mut dyn Recording> {

@@ -22,6 +22,8 @@ pub struct Layout {
     pub score_weights: Option<Vec<f64>>,
     /// The modes that another sensor reads, each as the command that one unit of it resembles.
     pub sensor_modes: Vec<Command>,
+    /// The count rate at a contrast of 1 on a star of magnitude 0, if the instrument says.
+    pub zero_point_counts_per_s: Option<f64>,
     /// What the bench spends besides exposing.
     pub overheads: Overheads,
     /// What each field of a mixture comes from. Empty for one field.
@@ -120,6 +122,7 @@ impl Layout {
             hole,
             score_weights: None,
             sensor_modes: Vec::new(),
+            zero_point_counts_per_s: None,
             overheads,
             causes: Vec::new(),
         }

@@ -37,6 +37,7 @@ pub mod registry;
 mod run;
 pub mod settings;
 mod state;
+mod target;
 mod voltages;
 
 use darkhole_linalg::{self as linalg, statistics};
@@ -66,6 +67,7 @@ pub use run::{
     Record, Recording, Request, Rig, Safety, Sampler, Samples, Stage, Stop, Survey, SurveyTerms, step_light,
 };
 pub use state::State;
+pub use target::{Planet, Target, flux_of_magnitude, rolled};
 pub use voltages::{Law, Voltages};
 
 /// What the macros expand to. Not for direct use.

@@ -9,7 +9,7 @@ use crate::drive::Drive;
 use crate::mixture::{self, Mixtures};
 use crate::propagation::{Imager, Maps, Placement, Profile, Series};
 use crate::recipe::uncertainty_name;
-use crate::{DarkHole, Instrument, Optics, sizing};
+use crate::{DarkHole, Instrument, Optics, photometry, sizing};
 
 /// The Jacobian's rms relative error where every influence function is a formula.
 const FORMULA_TOLERANCE: f64 = 3e-6;
@@ -45,13 +45,15 @@ impl Optics {
             layout.sensor_modes = sensor.modes(&layout).map_err(|error| error.within("instrument.sensor"))?;
         }
         let imager = instrument.planes(&layout, maps).and_then(|planes| Imager::new(planes, &layout, grid.size));
+        let imager = imager.map_err(in_instrument)?;
+        photometry::set_rates(&mut layout, instrument, Some(&imager.planes)).map_err(in_instrument)?;
         let is_measured = |mirror: &Placement| matches!(*mirror.profile, Profile::Measured { .. });
         let nominal = Self {
             mixtures: None,
             warnings: overhang.into_iter().chain(reach_warning(&layout)).collect(),
             tolerance: if mirrors.iter().any(is_measured) { MEASURED_TOLERANCE } else { FORMULA_TOLERANCE },
             relays: sizing::levels(&grid, &mirrors).into_iter().map(|size| (size, OnceLock::new())).collect(),
-            imager: Arc::new(imager.map_err(in_instrument)?),
+            imager: Arc::new(imager),
             dark_hole: dark_hole.clone(),
             uncalibrated: instrument.uncalibrated().map_err(in_instrument)?.map(Arc::new),
             instrument: Arc::new(instrument.clone()),

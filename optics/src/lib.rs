@@ -24,6 +24,7 @@ pub mod misplacement;
 mod mixture;
 mod model;
 mod outline;
+mod photometry;
 mod propagation;
 mod recipe;
 mod sizing;
@@ -38,6 +39,6 @@ pub use recipe::{
     AberrationMaps, Alignment, Annulus, Camera, CameraCalibration, Circle, ComplexMask, Coronagraph, Crosstalk,
     DarkHole, FieldStop, FourQuadrant, FourierModes, Gaussian, Hexagons, Influence, Instrument, JitteringMode, Jones,
     Lyot, Map, MaskOutside, Mirror, MirrorVoltages, Neighbour, Polarisation, Pupil, PupilImage, Rectangle, Ripple,
-    Sector, Sensor, Shape, Sides, Star, Uncalibrated, Vortex,
+    Sector, Sensor, Shape, Sides, Star, Telescope, Uncalibrated, Vortex,
 };
 pub use zernike::zernike;

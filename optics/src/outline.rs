@@ -7,7 +7,7 @@ use darkhole_core::{
 };
 
 use crate::assembly::{add_scoring_region, check_ranges, overhang_warning, without_mirrors};
-use crate::{DarkHole, Instrument, Optics};
+use crate::{DarkHole, Instrument, Optics, photometry};
 
 /// The mirrors' sizes and limits, the camera and the hole, from which another model is made. As a [`Model`] it is
 /// dark, and each mirror is upright and as wide as the pupil.
@@ -47,6 +47,7 @@ impl Outline {
 
 fn without_hole(instrument: &Instrument) -> Result<Layout> {
     let mut layout = check_ranges(instrument).and_then(|()| without_mirrors(instrument))?;
+    photometry::set_rates(&mut layout, instrument, None)?;
     let frames_bytes = 16.0 * layout.camera.pixels() as f64 * (4 + 2 * layout.bands.len()) as f64;
     memory::check("an iteration's frames", frames_bytes).map_err(|error| error.within("camera.size"))?;
     for (index, mirror) in instrument.mirrors.iter().enumerate() {

@@ -48,11 +48,11 @@ impl Detector {
         })
     }
 
-    /// Lets the flux wander up to this frame, as an Ornstein–Uhlenbeck process.
-    pub fn wait(&mut self, seconds: f64, frame: usize) {
+    /// Lets the flux wander in this step of time, as an Ornstein–Uhlenbeck process.
+    pub fn wait(&mut self, seconds: f64, step: usize) {
         let time_s = self.flaws.flux_correlation_s;
         let kept = if time_s > 0.0 { (-seconds / time_s).exp() } else { 0.0 };
-        let fresh = Noise::new(self.seed, Source::Flux, frame).normal((1.0 - kept * kept).sqrt());
+        let fresh = Noise::new(self.seed, Source::Flux, step).normal((1.0 - kept * kept).sqrt());
         self.flux_score = kept * self.flux_score + fresh;
     }
 
@@ -66,8 +66,9 @@ impl Detector {
         self.flaws.flux_ratio * (variance.sqrt() * self.flux_score - variance / 2.0).exp()
     }
 
-    pub fn counts(&self, contrast: &[f64], seconds: f64, frame: usize) -> Vec<f64> {
-        let peak_counts_per_s = self.camera.peak_counts_per_s * self.flux();
+    /// `brightness` is the star's flux over the first one's.
+    pub fn counts(&self, contrast: &[f64], brightness: f64, seconds: f64, frame: usize) -> Vec<f64> {
+        let peak_counts_per_s = self.camera.peak_counts_per_s * self.flux() * brightness;
         let level_counts = Noise::new(self.seed, Source::DarkLevel, frame).normal(self.flaws.dark_variation_counts);
         let mut noise = Noise::new(self.seed, Source::Camera, frame);
         let count = |(pixel, contrast): (Pixel, &f64)| {

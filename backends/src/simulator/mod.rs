@@ -6,13 +6,14 @@ mod flaws;
 mod noise;
 mod sampling;
 mod settings;
+mod sky;
 mod truth;
 
 use std::any::Any;
 
 use darkhole_core::{
     Backend, Command, Complex64, Error, Layout, Model, Plugin, Readout, Result, SensorReading, Setup, Shot, State,
-    register,
+    Target, register,
 };
 use darkhole_optics::aberration::Spectrum;
 use darkhole_optics::{Optics, Outline, Starlight};
@@ -22,9 +23,11 @@ use self::settings::SimulatorSettings;
 use actuators::Actuators;
 use detector::Detector;
 use noise::{Noise, Source};
+use sky::{Pointing, Sky};
 use truth::Truth;
 
-const MOST_PLANETS: usize = 1000;
+/// Each step of time has its own random numbers. A frame's is its number, and those of slews count from here.
+const FIRST_SLEW_STEP: usize = 1 << 31;
 
 struct Simulator {
     settings: SimulatorSettings,
@@ -36,6 +39,7 @@ struct Simulator {
     /// Made on first use, since it takes a few propagations.
     truth: Option<Truth>,
     actuators: Actuators,
+    sky: Sky,
     frames: usize,
     /// The drift so far, as coefficients of the truth's spectrum. Empty until there is some.
     drift_nm: Vec<f64>,
@@ -52,6 +56,7 @@ struct Saved {
     #[serde(default)]
     creep_nm: Vec<f64>,
     flux_score: Option<f64>,
+    pointing: Option<Pointing>,
 }
 
 register!(Backend: Simulator);
@@ -78,6 +83,7 @@ impl Plugin for Simulator {
             model: model.clone(),
             detector: Detector::new(settings, &nominal.layout().camera, setup.seed),
             actuators: Actuators::new(&settings.flaws.flaws(), nominal.layout(), setup.seed),
+            sky: Sky::new(settings, &nominal)?,
             nominal,
             truth: None,
             frames: 0,
@@ -110,22 +116,6 @@ fn check(settings: &SimulatorSettings, model: &Layout, real: &Layout) -> Result<
     }
     if settings.core_mask.as_ref().is_some_and(|mask| model.hole.iter().any(|pixel| mask.hides(pixel.position))) {
         return refuse("core_mask", "it hides part of the dark hole", "lower its `radius`, or widen its `opening_deg`");
-    }
-    if settings.planets.len() > MOST_PLANETS {
-        return refuse(
-            "planets",
-            &format!("there are more than the limit of {MOST_PLANETS}"),
-            "use `background_contrast` for the rest",
-        );
-    }
-    let ((left, bottom), (right, top)) = (real.camera.position(0), real.camera.position(real.camera.pixels() - 1));
-    let is_far = |(x, y): (f64, f64)| x < left - 10.0 || x > right + 10.0 || y < bottom - 10.0 || y > top + 10.0;
-    if let Some(index) = settings.planets.iter().position(|planet| is_far(planet.position)) {
-        return refuse(
-            &format!("planets.{index}.position"),
-            "it lies far off the camera",
-            "give it in λ/D from the star",
-        );
     }
     Ok(())
 }
@@ -170,21 +160,21 @@ impl Simulator {
         Ok(())
     }
 
-    /// Lets the time pass that leads up to the next frame's image.
-    fn wait(&mut self, seconds: f64) -> Result<()> {
-        self.detector.wait(seconds, self.frames);
+    /// Lets one step of time pass: a slew, or all that leads up to a frame's image.
+    fn wait(&mut self, seconds: f64, step: usize) -> Result<()> {
+        self.detector.wait(seconds, step);
         if self.actuators.creep_for(seconds) {
             self.fields.fill(None);
         }
-        self.drift_for(seconds)
+        self.drift_for(seconds, step)
     }
 
-    fn drift_for(&mut self, seconds: f64) -> Result<()> {
-        let (rms_nm, seed, frame) = (self.settings.drift_nm_per_root_s * seconds.sqrt(), self.seed, self.frames);
+    fn drift_for(&mut self, seconds: f64, step: usize) -> Result<()> {
+        let (rms_nm, seed) = (self.settings.drift_nm_per_root_s * seconds.sqrt(), self.seed);
         if rms_nm == 0.0 {
             return Ok(());
         }
-        let mut drift_nm = self.truth()?.draw(seed, Source::Drift, frame, rms_nm);
+        let mut drift_nm = self.truth()?.draw(seed, Source::Drift, step, rms_nm);
         drift_nm.iter_mut().zip(&self.drift_nm).for_each(|(step, so_far)| *step += so_far);
         self.drift_to(drift_nm)
     }
@@ -224,13 +214,28 @@ impl Backend for Simulator {
         {
             return Err(Error::device(format!("the simulated camera cannot take {seconds} s in band {band}")));
         }
-        self.wait(shot.duration_s())?;
+        self.wait(shot.duration_s(), self.frames)?;
         let mut contrast = self.field(band)?.contrast;
-        contrast.iter_mut().zip(&self.truth()?.incoherent[band]).for_each(|(star, rest)| *star += rest);
-        let mut readout = Readout::new(self.detector.counts(&contrast, seconds, self.frames));
+        self.truth.iter().for_each(|truth| self.sky.add_light(&mut contrast, truth, band));
+        let mut readout = Readout::new(self.detector.counts(&contrast, self.sky.brightness(), seconds, self.frames));
         readout.sensor = self.sense()?;
         self.frames += 1;
         Ok(readout)
+    }
+
+    fn check_target(&self, target: &Target) -> Result<()> {
+        self.model.layout().peak_counts_per_s_of(target)?;
+        self.sky.check_planets(target.planets.as_deref().unwrap_or_default())
+    }
+
+    fn point(&mut self, target: &Target) -> Result<()> {
+        self.check_target(target)?;
+        // As a ratio, so that the real instrument's flux stays as far from the model's as it was.
+        let layout = self.model.layout();
+        let brightness = layout.peak_counts_per_s_of(target)?.map(|rate| rate / layout.camera.peak_counts_per_s);
+        self.wait(target.slew_s, FIRST_SLEW_STEP + self.sky.slews())?;
+        self.sky.point(target, brightness);
+        Ok(())
     }
 
     fn true_field(&mut self) -> Option<Vec<Complex64>> {
@@ -242,7 +247,7 @@ impl Backend for Simulator {
     }
 
     fn true_peak_counts_per_s(&self) -> Option<f64> {
-        Some(self.detector.mean_peak_counts_per_s())
+        Some(self.detector.mean_peak_counts_per_s() * self.sky.brightness())
     }
 
     fn save(&self) -> State {
@@ -252,15 +257,17 @@ impl Backend for Simulator {
             drift_nm: self.drift_nm.clone(),
             creep_nm: self.actuators.followers_nm.clone(),
             flux_score: self.detector.has_varying_flux().then_some(self.detector.flux_score),
+            pointing: self.sky.save(),
         })
     }
 
     fn restore(&mut self, state: &State) -> Result<()> {
-        let Saved { frames, command_nm, drift_nm, creep_nm, flux_score } = state.read()?;
+        let Saved { frames, command_nm, drift_nm, creep_nm, flux_score, pointing } = state.read()?;
         State::require("drift_nm", drift_nm.is_empty() || drift_nm.len() == self.truth()?.terms())?;
         State::require("command_nm", command_nm.len() == self.actuators.command.len())?;
         State::require("creep_nm", creep_nm.len() == self.actuators.followers_nm.len())?;
         State::require("flux_score", flux_score.is_some() || !self.detector.has_varying_flux())?;
+        self.sky.restore(pointing)?;
         self.set_mirrors(&command_nm)?;
         (self.frames, self.actuators.followers_nm) = (frames, creep_nm);
         self.detector.flux_score = flux_score.unwrap_or(0.0);

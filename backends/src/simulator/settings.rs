@@ -1,6 +1,6 @@
 //! How the simulated bench differs from the model.
 
-use darkhole_core::settings;
+use darkhole_core::{Planet, settings};
 use darkhole_optics::Instrument;
 
 use super::flaws::{FlawChoice, Flaws};
@@ -47,6 +47,8 @@ settings! {
         pub planets: Vec<Planet> = Vec::new(),
         /// Even incoherent light, as a contrast.
         pub background_contrast: f64 = 0.0 => 0.0..=1.0,
+        /// Zodiacal light, here and about the star, in AB magnitudes. Its counts stay the same from star to star.
+        pub zodiacal_mag_per_arcsec2: Option<f64> = None => -10.0..=40.0,
         /// The random walk of the first mirror's surface, in rms per root second of exposures and overheads.
         pub drift_nm_per_root_s: f64 = 0.0 => 0.0..=1e3,
         /// The rms noise of each mode that the instrument's `sensor` reads, in each frame.
@@ -61,16 +63,6 @@ settings! {
         pub radius: f64 = 4.0 => 0.0..=2000.0,
         /// The angle that each opening spans. At 180 the mask is a disc.
         pub opening_deg: f64 = 90.0 => 1.0..=180.0,
-    }
-}
-
-settings! {
-    /// A planet.
-    pub struct Planet {
-        /// Its (x, y) from the star, in λ₀/D.
-        pub position: (f64, f64) => -2000.0..=2000.0,
-        /// Its brightness over the star's.
-        pub contrast: f64 => 0.0..=1.0,
     }
 }
 

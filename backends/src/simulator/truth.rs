@@ -24,8 +24,8 @@ pub(super) struct Truth {
     aberrations: Aberrations,
     /// The first mirror's figure before any drift, as coefficients of the spectrum.
     first_figure_nm: Vec<f64>,
-    /// For each band, the contrast of the planets and the background at each pixel.
-    pub incoherent: Vec<Vec<f64>>,
+    /// Where the focal mask lies, from which the optics count positions.
+    origin: Complex64,
     sensor: Option<ModeFit>,
 }
 
@@ -44,7 +44,7 @@ impl Truth {
         let optics = nominal.with_corrections(&errors)?;
         let has_sensor = !layout.sensor_modes.is_empty();
         let mut truth = Self {
-            incoherent: Vec::new(),
+            origin: Complex64::ZERO,
             sampling: None,
             spectrum: Spectrum::new(&optics, cycles(settings, layout), settings.spectrum_exponent),
             sensor: has_sensor.then(|| ModeFit::new(nominal, &layout.sensor_modes)).transpose()?,
@@ -58,17 +58,7 @@ impl Truth {
         let amplitude = settings.amplitude_error.unwrap_or(AMPLITUDE_PER_RADIAN * surface_nm * radians_per_nm(layout));
         truth.aberrations.amplitude = Some(truth.spectrum.screen(&truth.draw(seed, Source::Amplitude, 0, amplitude)));
         // Only now, so that a seed has the same aberrations with flaws and without.
-        let origin = truth.misplace(&settings.flaws.flaws(), seed)?;
-        let incoherent = |band: usize| {
-            let mut image = vec![settings.background_contrast; layout.camera.pixels()];
-            for planet in &settings.planets {
-                let position = (planet.position.0 - origin.re, planet.position.1 - origin.im);
-                let source = truth.on_pixels(truth.optics.source_image(position, band));
-                image.iter_mut().zip(source).for_each(|(sum, light)| *sum += planet.contrast * light);
-            }
-            image
-        };
-        truth.incoherent = (0..layout.bands.len()).map(incoherent).collect();
+        truth.origin = truth.misplace(&settings.flaws.flaws(), seed)?;
         Ok(truth)
     }
 
@@ -156,8 +146,9 @@ impl Truth {
         self.optics.aberrated_field(command, &self.aberrations, band)
     }
 
-    /// What each of the camera's pixels collects of an intensity over the whole image.
-    fn on_pixels(&self, intensity: Vec<f64>) -> Vec<f64> {
+    /// The contrast at each of the camera's pixels of a source as bright as the star, at (x, y) in λ₀/D.
+    pub fn source_image(&self, (x, y): (f64, f64), band: usize) -> Vec<f64> {
+        let intensity = self.optics.source_image((x - self.origin.re, y - self.origin.im), band);
         match &self.sampling {
             Some(sampling) => sampling.collect(&intensity),
             None => intensity,

@@ -2,6 +2,7 @@
 
 mod emccd;
 mod flaws;
+mod sky;
 
 use std::sync::Arc;
 

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::{Command, Complex64, DriverRange, Readout, Recording, Result, Role, Shot, State};
+use crate::{Command, Complex64, DriverRange, Error, Readout, Recording, Result, Role, Shot, State, Target};
 
 /// A bench, real or simulated: mirrors to set and a camera to read.
 ///
@@ -39,6 +39,17 @@ pub trait Backend: Send {
     /// Takes a frame with the mirrors as they are. One that changes the camera's raw counts must judge saturation
     /// before it does, and mark it with +∞.
     fn expose(&mut self, shot: &Shot) -> Result<Readout>;
+
+    /// Refuses a target that it could not [`point`](Self::point) at. It may be asked before [`open`](Self::open).
+    fn check_target(&self, _target: &Target) -> Result<()> {
+        Err(Error::input("this backend cannot change its star or its roll").advise("remove the target"))
+    }
+
+    /// Moves to a target, and returns once it is there. A backend that can do so overrides
+    /// [`check_target`](Self::check_target) too.
+    fn point(&mut self, target: &Target) -> Result<()> {
+        self.check_target(target)
+    }
 
     /// Lets go of programs and devices.
     fn close(&mut self) -> Result<()> {

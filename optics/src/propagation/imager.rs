@@ -39,11 +39,15 @@ pub(crate) struct Planes {
 }
 
 impl Planes {
-    /// What fields are divided by: Σ aperture × mask × stop, or the sum of its modulus if it is complex.
-    fn peak(&self, band: usize) -> f64 {
+    /// Aperture × mask × stop, at each sample.
+    pub fn transmission(&self, band: usize) -> Vec<c64> {
         let planes = [&self.aperture, &self.mask, &self.stop].map(|planes| of_band(planes, band));
-        let light = (0..self.samples.pow(2)).map(|at| planes.iter().flatten().map(|plane| plane.values[at]).product());
-        let light: Vec<c64> = light.collect();
+        (0..self.samples.pow(2)).map(|at| planes.iter().flatten().map(|plane| plane.values[at]).product()).collect()
+    }
+
+    /// What fields are divided by: the sum of the transmission, or of its modulus if it is complex.
+    pub fn peak(&self, band: usize) -> f64 {
+        let light = self.transmission(band);
         let is_real = light.iter().all(|value| value.im == 0.0);
         light.iter().map(|value| if is_real { value.re } else { value.norm() }).sum()
     }

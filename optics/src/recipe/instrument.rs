@@ -9,7 +9,7 @@ use darkhole_core::{Band, CameraLayout, Emccd, Error, MirrorCorrection, Overhead
 use super::mirror::gains_file;
 use super::{
     AberrationMaps, Alignment, CameraCalibration, Coronagraph, DarkHole, Mirror, Polarisation, Sensor, Shape, Star,
-    Uncalibrated,
+    Telescope, Uncalibrated,
 };
 
 const MOST_BANDS: usize = 64;
@@ -48,7 +48,9 @@ settings! {
         pub alignment: Option<Alignment> = None,
         /// The aberrations that are known.
         pub aberrations: Option<AberrationMaps> = None,
-        /// Where the star lies, and how its light is spread.
+        /// The telescope, for a star that is given by its magnitude.
+        pub telescope: Option<Telescope> = None,
+        /// How bright the star is, where it lies, and how its light is spread.
         pub star: Star = Star::default(),
         /// The aberrations that depend on the polarisation.
         pub polarisation: Option<Polarisation> = None,
@@ -117,7 +119,7 @@ settings! {
         /// The star's (column, row), counted from 0 at the first pixel's centre. By default the middle of the frame.
         pub star_pixel: Option<(f64, f64)> = None => -20000.0..=20000.0,
         /// The count rate of the star's peak pixel with the focal mask removed. A real bench must have it; a simulated
-        /// one has 1e10 by default.
+        /// one has that of `star.magnitude` by default, or else 1e10.
         pub peak_counts_per_s: Option<f64> = None => 1.0..=1e20,
         /// The rms noise of one pixel in one frame. A real bench must have it; a simulated one has 2 by default.
         pub read_noise_counts: Option<f64> = None => 0.0..=1e6,

@@ -9,6 +9,8 @@ settings! {
     /// The star.
     #[derive(PartialEq)]
     pub struct Star {
+        /// Its AB magnitude. With the `telescope` it gives `camera.peak_counts_per_s`, unless that is measured.
+        pub magnitude: Option<f64> = None => -30.0..=30.0,
         /// Its (x, y) in λ₀/D from the focal mask's centre. The dark hole and `camera.star_pixel` stay with the mask.
         pub offset: (f64, f64) = (0.0, 0.0) => -2000.0..=2000.0,
         /// The pointing's jitter within a frame, in λ₀/D rms on each axis.
@@ -23,6 +25,20 @@ settings! {
         pub spectrum: Option<FilePath> = None,
         /// Other stars, with the same spectrum, whose light is to be darkened too.
         pub neighbours: Vec<Neighbour> = Vec::new(),
+    }
+}
+
+settings! {
+    /// What turns a magnitude into counts.
+    #[derive(Copy, PartialEq)]
+    pub struct Telescope {
+        /// The D of λ₀/D, on the sky.
+        pub diameter_m: f64 => 0.01..=1000.0,
+        /// The counts for each photon that enters, with the aperture, the masks and the stop left out.
+        pub throughput: f64 => 1e-9..=1.0,
+        /// The width over its wavelength of the band whose photons count. By default the instrument's `bandwidth`.
+        /// Given here, it leaves the optics at one wavelength.
+        pub bandwidth: Option<f64> = None => 1e-6..=1.0,
     }
 }
 

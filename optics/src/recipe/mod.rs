@@ -26,7 +26,7 @@ pub use crosstalk::Crosstalk;
 pub use dark_hole::{Annulus, DarkHole, Rectangle, Sector, Sides};
 pub use image::PupilImage;
 pub use instrument::{Camera, FieldStop, Instrument, Pupil};
-pub use light::{JitteringMode, Jones, Neighbour, Polarisation, Star};
+pub use light::{JitteringMode, Jones, Neighbour, Polarisation, Star, Telescope};
 pub(crate) use mirror::gains_file;
 pub use mirror::{Gaussian, Influence, Mirror};
 pub use sensor::{FourierModes, Sensor};
