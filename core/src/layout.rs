@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::{Command, Complex64, Emccd, MirrorUncertainty, Overheads, Voltages};
+use crate::{Command, Complex64, Disturbances, Emccd, MirrorUncertainty, Overheads, Voltages};
 
 /// What there is to command and to measure.
 #[derive(Clone, Debug)]
@@ -22,6 +22,8 @@ pub struct Layout {
     pub score_weights: Option<Vec<f64>>,
     /// The modes that another sensor reads, each as the command that one unit of it resembles.
     pub sensor_modes: Vec<Command>,
+    /// The modes of the wavefront that are known to change with time. A run folder does not store them.
+    pub disturbances: Disturbances,
     /// The count rate at a contrast of 1 on a star of magnitude 0, if the instrument says.
     pub zero_point_counts_per_s: Option<f64>,
     /// What the bench spends besides exposing.
@@ -122,6 +124,7 @@ impl Layout {
             hole,
             score_weights: None,
             sensor_modes: Vec::new(),
+            disturbances: Disturbances::default(),
             zero_point_counts_per_s: None,
             overheads,
             causes: Vec::new(),

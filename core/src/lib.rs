@@ -20,6 +20,7 @@ mod basis;
 mod command;
 pub mod contract;
 mod custom;
+mod disturbance;
 mod emccd;
 mod estimate;
 mod frame;
@@ -49,6 +50,7 @@ pub use custom::CustomModel;
 pub use darkhole_arrays as array;
 #[doc(inline)]
 pub use darkhole_error::{Error, ErrorKind, Result};
+pub use disturbance::{Disturbances, TimeLaw};
 pub use emccd::{AnalogueGain, Emccd, PhotonCounting};
 pub use estimate::{Covariance, Estimate, FittedModel, Incoherent, NoiseScales};
 pub use frame::{Frame, Purpose, Readout, SensorReading, Shot};

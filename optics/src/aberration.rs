@@ -11,7 +11,16 @@ use crate::propagation::{Fourier, Plane, frequency};
 
 /// A real image across the beam, which is only of use with the [`Optics`] that it was made for.
 #[derive(Clone, Debug)]
-pub struct Screen(Plane<f64>);
+pub struct Screen(pub(crate) Plane<f64>);
+
+impl Screen {
+    /// This surface, and the one that would make this wavefront by reflection.
+    #[must_use]
+    pub fn with_surface_of(mut self, wavefront: &Self) -> Self {
+        self.0.values.iter_mut().zip(wavefront.0.samples()).for_each(|(surface, path)| *surface += path / 2.0);
+        self
+    }
+}
 
 /// Errors that the model does not know of.
 #[derive(Clone, Debug, Default)]
@@ -19,6 +28,8 @@ pub struct Screen(Plane<f64>);
 pub struct Aberrations {
     /// The surface error of each mirror, from the first.
     pub figures_nm: Vec<Screen>,
+    /// The error of the wavefront that enters.
+    pub wavefront_nm: Option<Screen>,
     /// The fractional error of the amplitude in the pupil.
     pub amplitude: Option<Screen>,
     /// The star's (x, y) from its usual place in λ₀/D, as a tilt of the light in the pupil.

@@ -57,6 +57,7 @@ impl Optics {
             dark_hole: dark_hole.clone(),
             uncalibrated: instrument.uncalibrated().map_err(in_instrument)?.map(Arc::new),
             instrument: Arc::new(instrument.clone()),
+            disturbed_modes: Arc::default(),
             unfitted: None,
             parameters: Arc::default(),
             lag_nm: None,
@@ -69,6 +70,7 @@ impl Optics {
             mirrors,
             drive,
         };
+        let nominal = nominal.with_disturbances().map_err(in_instrument)?;
         let mixtures = Mixtures::new(instrument, &nominal).map_err(in_instrument)?;
         Ok(Self { mixtures: mixtures.map(Arc::new), ..nominal })
     }

@@ -16,6 +16,7 @@
 
 pub mod aberration;
 mod assembly;
+mod disturbance;
 mod drive;
 pub mod fit;
 mod jacobian;
@@ -32,13 +33,15 @@ mod transform;
 pub mod views;
 mod zernike;
 
+pub use disturbance::sensitivity_matrix;
 pub use mixture::Starlight;
 pub use model::Optics;
 pub use outline::Outline;
 pub use recipe::{
     AberrationMaps, Alignment, Annulus, Camera, CameraCalibration, Circle, ComplexMask, Coronagraph, Crosstalk,
-    DarkHole, FieldStop, FourQuadrant, FourierModes, Gaussian, Hexagons, Influence, Instrument, JitteringMode, Jones,
-    Lyot, Map, MaskOutside, Mirror, MirrorVoltages, Neighbour, Polarisation, Pupil, PupilImage, Rectangle, Ripple,
-    Sector, Sensor, Shape, Sides, Star, Telescope, Uncalibrated, Vortex,
+    DarkHole, Decorrelation, Disturbance, FieldStop, FourQuadrant, FourierModes, Gaussian, Hexagons, Influence,
+    Instrument, JitteringMode, Jones, Lyot, Map, MaskOutside, Mirror, MirrorVoltages, Motion, Neighbour, Polarisation,
+    Pupil, PupilImage, Ramp, Rectangle, Ripple, Sector, Segments, Sensor, Shape, Sides, Star, Telescope, TimeSeries,
+    Uncalibrated, Vortex, Walk, WavefrontMode, WavefrontModes, Zernikes,
 };
 pub use zernike::zernike;

@@ -1,5 +1,6 @@
 //! The instrument as a [`Model`].
 
+use std::f64::consts::TAU;
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
@@ -8,13 +9,13 @@ use darkhole_core::{
 };
 use darkhole_linalg as linalg;
 
-use crate::aberration::Aberrations;
+use crate::aberration::{Aberrations, Screen};
 use crate::assembly::place;
 use crate::drive::Drive;
 use crate::jacobian::{Factored, JacobianCache, Operator};
 use crate::mixture::Mixtures;
-use crate::propagation::{Beam, Grid, Imager, Light, Pixels, Placement, Pool, Relay, Surface, once};
-use crate::{DarkHole, Instrument, sizing};
+use crate::propagation::{Beam, Grid, Imager, Light, Pixels, Placement, Plane, Pool, Relay, Surface, once};
+use crate::{DarkHole, Instrument, WavefrontMode, sizing};
 
 /// An instrument and its dark hole, ready to give fields and Jacobians. Clones share what has been worked out.
 ///
@@ -44,6 +45,7 @@ pub struct Optics {
     pub(crate) lag_nm: Option<Arc<Command>>,
     /// The recipe's.
     pub(crate) instrument: Arc<Instrument>,
+    pub(crate) disturbed_modes: Arc<[WavefrontMode]>,
     /// If a loop has fitted it: the recipe's optics, and how it differs from those.
     pub(crate) unfitted: Option<Arc<Self>>,
     pub(crate) parameters: Arc<State>,
@@ -152,13 +154,41 @@ impl Optics {
     ) -> Vec<Complex64> {
         let entry = &self.imager.entry;
         self.beams.lend(|beam| {
-            self.relay(0).propagate(beam, surfaces, &self.light(band, 0), entry);
+            if let Some(Screen(wavefront_nm)) = &aberrations.wavefront_nm {
+                let per_nm = TAU / self.layout.bands[band].wavelength_nm;
+                self.send_through(beam, surfaces, band, |x, y| Complex64::cis(per_nm * wavefront_nm.at(x, y)));
+            } else {
+                self.relay(0).propagate(beam, surfaces, &self.light(band, 0), entry);
+            }
             aberrations.apply_amplitude(&mut beam.light, entry);
             if aberrations.pointing != (0.0, 0.0) {
                 self.imager.tilt(&mut beam.light, aberrations.pointing, band);
             }
             self.imager.image(beam, pixels, band)
         })
+    }
+
+    /// Sends the star's light past the mirrors, after a `factor` that is given the (column, row) of the full grid.
+    pub(crate) fn send_through(
+        &self,
+        beam: &mut Beam,
+        surfaces: &[Surface<'_>],
+        band: usize,
+        factor: impl Fn(usize, usize) -> Complex64,
+    ) {
+        let times_factor = |plane: &Plane, start: usize| {
+            Plane::from_fn(plane.width, |x, y| match plane.at(x, y) {
+                Complex64::ZERO => Complex64::ZERO,
+                light => light * factor(start + x, start + y),
+            })
+        };
+        let Light { wavelength_m, aperture } = self.light(band, 0);
+        let light = Light { wavelength_m, aperture: aperture.map(|aperture| Arc::new(times_factor(&aperture, 0))) };
+        self.relay(0).propagate(beam, surfaces, &light, &self.imager.entry);
+        // An unbounded wave with such a factor does not fit a periodic grid, so it gets it at the pupil.
+        if light.aperture.is_none() {
+            beam.light = times_factor(&beam.light, self.imager.entry.start);
+        }
     }
 }
 

@@ -29,7 +29,9 @@ impl Outline {
         if let Some(sensor) = &instrument.sensor {
             layout.sensor_modes = sensor.modes(&layout).map_err(|error| error.within("instrument.sensor"))?;
         }
-        let warnings = Vec::from_iter(overhang_warning(&layout, dark_hole)?);
+        let unused = "instrument.disturbances: without the optics, their fields are not known, so they are left out";
+        let unused = (!instrument.disturbances.is_empty()).then(|| unused.to_owned());
+        let warnings = overhang_warning(&layout, dark_hole)?.into_iter().chain(unused).collect();
         Ok(Self { layout, dark_hole: dark_hole.clone(), warnings })
     }
 

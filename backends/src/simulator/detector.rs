@@ -3,7 +3,7 @@
 use darkhole_core::{CameraLayout, Emccd};
 
 use super::flaws::Flaws;
-use super::noise::{Noise, Source};
+use super::noise::{Noise, Source, log_normal};
 use super::settings::{CoreMask, SimulatorSettings};
 
 pub(super) struct Detector {
@@ -60,10 +60,8 @@ impl Detector {
         self.camera.peak_counts_per_s * self.flaws.flux_ratio
     }
 
-    /// Log-normal, so that it stays above zero.
     fn flux(&self) -> f64 {
-        let variance = self.flaws.flux_variation.powi(2).ln_1p();
-        self.flaws.flux_ratio * (variance.sqrt() * self.flux_score - variance / 2.0).exp()
+        self.flaws.flux_ratio * log_normal(self.flaws.flux_variation, self.flux_score)
     }
 
     /// `brightness` is the star's flux over the first one's.

@@ -2,7 +2,9 @@
 
 mod actuators;
 mod detector;
+mod drift;
 mod flaws;
+mod halo;
 mod noise;
 mod sampling;
 mod settings;
@@ -41,8 +43,8 @@ struct Simulator {
     actuators: Actuators,
     sky: Sky,
     frames: usize,
-    /// The drift so far, as coefficients of the truth's spectrum. Empty until there is some.
-    drift_nm: Vec<f64>,
+    /// Since the start, with overheads and slews.
+    seconds: f64,
     /// Each band's starlight at the camera's pixels, until the mirrors or the drift change it.
     fields: Vec<Option<Starlight>>,
 }
@@ -57,6 +59,10 @@ struct Saved {
     creep_nm: Vec<f64>,
     flux_score: Option<f64>,
     pointing: Option<Pointing>,
+    #[serde(default)]
+    seconds: f64,
+    #[serde(default)]
+    disturbances_nm: Vec<f64>,
 }
 
 register!(Backend: Simulator);
@@ -87,7 +93,7 @@ impl Plugin for Simulator {
             nominal,
             truth: None,
             frames: 0,
-            drift_nm: Vec::new(),
+            seconds: 0.0,
             fields: vec![None; layout.bands.len()],
         })
     }
@@ -148,39 +154,19 @@ impl Simulator {
         Some(samples)
     }
 
-    fn drift_to(&mut self, drift_nm: Vec<f64>) -> Result<()> {
-        let truth = self.truth()?;
-        if drift_nm.is_empty() {
-            truth.drift_to(&vec![0.0; truth.terms()]);
-        } else {
-            truth.drift_to(&drift_nm);
-        }
-        self.drift_nm = drift_nm;
-        self.fields.fill(None);
-        Ok(())
-    }
-
     /// Lets one step of time pass: a slew, or all that leads up to a frame's image.
     fn wait(&mut self, seconds: f64, step: usize) -> Result<()> {
         self.detector.wait(seconds, step);
-        if self.actuators.creep_for(seconds) {
+        self.seconds += seconds;
+        let now_s = self.seconds;
+        if self.actuators.creep_for(seconds) | self.truth()?.advance(seconds, now_s, step) {
             self.fields.fill(None);
         }
-        self.drift_for(seconds, step)
-    }
-
-    fn drift_for(&mut self, seconds: f64, step: usize) -> Result<()> {
-        let (rms_nm, seed) = (self.settings.drift_nm_per_root_s * seconds.sqrt(), self.seed);
-        if rms_nm == 0.0 {
-            return Ok(());
-        }
-        let mut drift_nm = self.truth()?.draw(seed, Source::Drift, step, rms_nm);
-        drift_nm.iter_mut().zip(&self.drift_nm).for_each(|(step, so_far)| *step += so_far);
-        self.drift_to(drift_nm)
+        Ok(())
     }
 
     fn sense(&self) -> Result<Option<SensorReading>> {
-        let Some(mut modes_nm) = self.truth.as_ref().and_then(|truth| truth.sense(&self.drift_nm)) else {
+        let Some(mut modes_nm) = self.truth.as_ref().and_then(Truth::sense) else {
             return Ok(None);
         };
         let (rms_nm, mut noise) = (self.settings.sensor_noise_nm, Noise::new(self.seed, Source::Sensor, self.frames));
@@ -217,6 +203,9 @@ impl Backend for Simulator {
         self.wait(shot.duration_s(), self.frames)?;
         let mut contrast = self.field(band)?.contrast;
         self.truth.iter().for_each(|truth| self.sky.add_light(&mut contrast, truth, band));
+        if let Some(halo) = &self.settings.halo {
+            halo.add_light(&mut contrast, self.model.layout(), self.seed, self.frames);
+        }
         let mut readout = Readout::new(self.detector.counts(&contrast, self.sky.brightness(), seconds, self.frames));
         readout.sensor = self.sense()?;
         self.frames += 1;
@@ -251,10 +240,15 @@ impl Backend for Simulator {
     }
 
     fn save(&self) -> State {
+        let [drift_nm, disturbances_nm] = self.truth.as_ref().map_or_else(Default::default, |truth| {
+            [&truth.drift, &truth.disturbances].map(|coefficients| coefficients.values_nm.clone())
+        });
         State::of(&Saved {
             frames: self.frames,
             command_nm: self.actuators.command.clone(),
-            drift_nm: self.drift_nm.clone(),
+            drift_nm,
+            seconds: self.seconds,
+            disturbances_nm,
             creep_nm: self.actuators.followers_nm.clone(),
             flux_score: self.detector.has_varying_flux().then_some(self.detector.flux_score),
             pointing: self.sky.save(),
@@ -262,8 +256,9 @@ impl Backend for Simulator {
     }
 
     fn restore(&mut self, state: &State) -> Result<()> {
-        let Saved { frames, command_nm, drift_nm, creep_nm, flux_score, pointing } = state.read()?;
-        State::require("drift_nm", drift_nm.is_empty() || drift_nm.len() == self.truth()?.terms())?;
+        let Saved { frames, command_nm, drift_nm, creep_nm, flux_score, pointing, seconds, disturbances_nm } =
+            state.read()?;
+        State::require("seconds", seconds >= 0.0)?;
         State::require("command_nm", command_nm.len() == self.actuators.command.len())?;
         State::require("creep_nm", creep_nm.len() == self.actuators.followers_nm.len())?;
         State::require("flux_score", flux_score.is_some() || !self.detector.has_varying_flux())?;
@@ -271,6 +266,8 @@ impl Backend for Simulator {
         self.set_mirrors(&command_nm)?;
         (self.frames, self.actuators.followers_nm) = (frames, creep_nm);
         self.detector.flux_score = flux_score.unwrap_or(0.0);
-        self.drift_to(drift_nm)
+        self.seconds = seconds;
+        self.fields.fill(None);
+        self.truth()?.restore(drift_nm, disturbances_nm)
     }
 }

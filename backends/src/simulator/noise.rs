@@ -26,6 +26,15 @@ pub(super) enum Source {
     DarkLevel,
     Stuck,
     Places,
+    Laws,
+    Disturbances,
+    Halo,
+}
+
+/// A factor with a mean of 1 and this rms, from a standard normal `score`. It stays above zero.
+pub(super) fn log_normal(rms: f64, score: f64) -> f64 {
+    let variance = rms.powi(2).ln_1p();
+    (variance.sqrt() * score - variance / 2.0).exp()
 }
 
 pub(super) struct Noise(ChaCha8Rng);

@@ -4,6 +4,7 @@ use darkhole_core::{Planet, settings};
 use darkhole_optics::Instrument;
 
 use super::flaws::{FlawChoice, Flaws};
+use super::halo::Halo;
 
 settings! {
     /// A simulated bench. Its truth differs from the model as a laboratory's does, in ways that the seed chooses.
@@ -49,7 +50,10 @@ settings! {
         pub background_contrast: f64 = 0.0 => 0.0..=1.0,
         /// Zodiacal light, here and about the star, in AB magnitudes. Its counts stay the same from star to star.
         pub zodiacal_mag_per_arcsec2: Option<f64> = None => -10.0..=40.0,
-        /// The random walk of the first mirror's surface, in rms per root second of exposures and overheads.
+        /// The halo that adaptive optics leaves, if the instrument is behind it.
+        pub halo: Option<Halo> = None,
+        /// The random walk of the first mirror's surface, in rms per root second of exposures, overheads and slews.
+        /// The instrument's `disturbances` add to it.
         pub drift_nm_per_root_s: f64 = 0.0 => 0.0..=1e3,
         /// The rms noise of each mode that the instrument's `sensor` reads, in each frame.
         pub sensor_noise_nm: f64 = 0.001 => 1e-9..=1e3,

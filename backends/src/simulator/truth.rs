@@ -2,11 +2,12 @@
 
 use std::f64::consts::PI;
 
-use darkhole_core::{Command, Complex64, Layout, MirrorCorrection, MirrorLayout, Model, Result};
-use darkhole_optics::aberration::{Aberrations, ModeFit, Spectrum};
+use darkhole_core::{Command, Complex64, Layout, MirrorCorrection, MirrorLayout, Model, Result, TimeLaw};
+use darkhole_optics::aberration::{Aberrations, ModeFit, Screen, Spectrum};
 use darkhole_optics::misplacement::Misplacement;
 use darkhole_optics::{Optics, Starlight};
 
+use super::drift::Coefficients;
 use super::flaws::Flaws;
 use super::noise::{Noise, Source};
 use super::sampling::Sampling;
@@ -24,6 +25,10 @@ pub(super) struct Truth {
     aberrations: Aberrations,
     /// The first mirror's figure before any drift, as coefficients of the spectrum.
     first_figure_nm: Vec<f64>,
+    /// How far that figure has moved since. There are none unless it drifts.
+    pub drift: Coefficients,
+    /// Those of the real instrument's disturbances.
+    pub disturbances: Coefficients,
     /// Where the focal mask lies, from which the optics count positions.
     origin: Complex64,
     sensor: Option<ModeFit>,
@@ -43,10 +48,15 @@ impl Truth {
         let errors: Vec<_> = layout.mirrors.iter().map(|mirror| mirror_errors(settings, mirror, &mut noise)).collect();
         let optics = nominal.with_corrections(&errors)?;
         let has_sensor = !layout.sensor_modes.is_empty();
+        let spectrum = Spectrum::new(&optics, cycles(settings, layout), settings.spectrum_exponent);
+        let nm_per_root_s = settings.drift_nm_per_root_s;
+        let walks = vec![TimeLaw::Walk { nm_per_root_s }; if nm_per_root_s > 0.0 { spectrum.terms() } else { 0 }];
         let mut truth = Self {
+            drift: Coefficients::new(walks, seed, Source::Drift),
+            disturbances: Coefficients::new(nominal.layout().disturbances.laws().to_vec(), seed, Source::Disturbances),
             origin: Complex64::ZERO,
             sampling: None,
-            spectrum: Spectrum::new(&optics, cycles(settings, layout), settings.spectrum_exponent),
+            spectrum,
             sensor: has_sensor.then(|| ModeFit::new(nominal, &layout.sensor_modes)).transpose()?,
             aberrations: Aberrations::default(),
             first_figure_nm: Vec::new(),
@@ -59,6 +69,7 @@ impl Truth {
         truth.aberrations.amplitude = Some(truth.spectrum.screen(&truth.draw(seed, Source::Amplitude, 0, amplitude)));
         // Only now, so that a seed has the same aberrations with flaws and without.
         truth.origin = truth.misplace(&settings.flaws.flaws(), seed)?;
+        truth.follow_coefficients();
         Ok(truth)
     }
 
@@ -83,13 +94,9 @@ impl Truth {
     }
 
     /// Random coefficients for a screen of this rms.
-    pub fn draw(&self, seed: u64, source: Source, index: usize, rms: f64) -> Vec<f64> {
+    fn draw(&self, seed: u64, source: Source, index: usize, rms: f64) -> Vec<f64> {
         let mut noise = Noise::new(seed, source, index);
-        (0..self.terms()).map(|_| noise.normal(rms)).collect()
-    }
-
-    pub fn terms(&self) -> usize {
-        self.spectrum.terms()
+        (0..self.spectrum.terms()).map(|_| noise.normal(rms)).collect()
     }
 
     /// Gives each mirror the seed's figure, at this rms.
@@ -119,15 +126,36 @@ impl Truth {
         surface_nm
     }
 
-    /// Moves the first mirror's figure this far from where it began.
-    pub fn drift_to(&mut self, drift_nm: &[f64]) {
-        let figure: Vec<f64> = self.first_figure_nm.iter().zip(drift_nm).map(|(first, drift)| first + drift).collect();
-        self.aberrations.figures_nm[0] = self.spectrum.screen(&figure);
+    /// Takes the numbered `step` of time, which ends at `now_s`. Says whether the wavefront may have moved.
+    pub fn advance(&mut self, seconds: f64, now_s: f64, step: usize) -> bool {
+        let has_moved = self.drift.advance(seconds, now_s, step) | self.disturbances.advance(seconds, now_s, step);
+        self.follow_coefficients();
+        has_moved
     }
 
-    /// What a perfect sensor reads after this drift, if there is a sensor.
-    pub fn sense(&self, drift_nm: &[f64]) -> Option<Vec<f64>> {
-        self.sensor.as_ref().map(|sensor| sensor.coefficients(&self.spectrum.screen(drift_nm)))
+    pub fn restore(&mut self, drift_nm: Vec<f64>, disturbances_nm: Vec<f64>) -> Result<()> {
+        self.drift.restore("drift_nm", drift_nm)?;
+        self.disturbances.restore("disturbances_nm", disturbances_nm)?;
+        self.follow_coefficients();
+        Ok(())
+    }
+
+    fn follow_coefficients(&mut self) {
+        let (drift_nm, disturbances_nm) = (&self.drift.values_nm, &self.disturbances.values_nm);
+        if !drift_nm.is_empty() {
+            let figure: Vec<_> =
+                self.first_figure_nm.iter().zip(drift_nm).map(|(first, drift)| first + drift).collect();
+            self.aberrations.figures_nm[0] = self.spectrum.screen(&figure);
+        }
+        if !disturbances_nm.is_empty() {
+            self.aberrations.wavefront_nm = Some(self.optics.disturbed_wavefront(disturbances_nm));
+        }
+    }
+
+    /// What a perfect sensor reads of the drift and the disturbances, if there is a sensor.
+    pub fn sense(&self) -> Option<Vec<f64>> {
+        let (sensor, drift_nm) = (self.sensor.as_ref()?, self.spectrum.screen(&self.drift.values_nm));
+        Some(sensor.coefficients(&self.aberrations.wavefront_nm.iter().fold(drift_nm, Screen::with_surface_of)))
     }
 
     /// All the star's light at the camera's pixels, with the actuators at these heights. Its field is that at their centres.

@@ -1,7 +1,9 @@
 //! The `Simulator` backend, through the interface that the loop uses.
 
+mod disturbances;
 mod emccd;
 mod flaws;
+mod halo;
 mod sky;
 
 use std::sync::Arc;

@@ -8,8 +8,8 @@ use darkhole_core::{Band, CameraLayout, Emccd, Error, MirrorCorrection, Overhead
 
 use super::mirror::gains_file;
 use super::{
-    AberrationMaps, Alignment, CameraCalibration, Coronagraph, DarkHole, Mirror, Polarisation, Sensor, Shape, Star,
-    Telescope, Uncalibrated,
+    AberrationMaps, Alignment, CameraCalibration, Coronagraph, DarkHole, Disturbance, Mirror, Polarisation, Sensor,
+    Shape, Star, Telescope, Uncalibrated,
 };
 
 const MOST_BANDS: usize = 64;
@@ -56,6 +56,8 @@ settings! {
         pub polarisation: Option<Polarisation> = None,
         /// The science camera.
         pub camera: Camera,
+        /// How the wavefront changes with time. The simulator follows it, and the filters expect it.
+        pub disturbances: Vec<Disturbance> = Vec::new(),
         /// The modes that a wavefront sensor reads, if there is one.
         pub sensor: Option<Sensor> = None,
         /// What the bench spends besides exposing.

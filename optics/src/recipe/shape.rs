@@ -9,7 +9,9 @@ use super::PupilImage;
 use crate::propagation::{Plane, centred};
 
 /// Points along each side of a sample that an edge crosses.
-const SUBSAMPLES: usize = 16;
+pub(super) const SUBSAMPLES: usize = 16;
+/// An edge that is this many samples from a sample's centre does not cross it: half its diagonal, and a subsample.
+pub(super) const WHOLE_SAMPLE_DEPTH: f64 = 0.8;
 
 choices! {
     /// What a pupil plane transmits, over the square of the pupil's samples. Computed shapes have grey edges.
@@ -88,6 +90,11 @@ fn overlap(first: (f64, f64), second: (f64, f64)) -> f64 {
     (first.1.min(second.1) - first.0.max(second.0)).max(0.0)
 }
 
+/// The open share of a subsample that lies this many samples inside an edge.
+pub(super) fn open_share(depth_samples: f64) -> f64 {
+    (0.5 + depth_samples * SUBSAMPLES as f64).clamp(0.0, 1.0)
+}
+
 /// The open share of each sample. `depth` is how far inside the shape a point lies, or minus how far outside; it may
 /// understate either.
 fn grey(samples: usize, across: f64, rotation_deg: f64, depth: impl Fn(f64, f64) -> f64) -> Plane<f64> {
@@ -96,14 +103,14 @@ fn grey(samples: usize, across: f64, rotation_deg: f64, depth: impl Fn(f64, f64)
     Plane::from_fn(samples, |column, row| {
         let (x, y) = (centred(column, samples), centred(row, samples));
         let middle = depth_in_samples(x, y);
-        if middle.abs() > 0.8 {
+        if middle.abs() > WHOLE_SAMPLE_DEPTH {
             return f64::from(middle > 0.0);
         }
         let fine = SUBSAMPLES as f64;
         let open = |point: usize| {
             let [across, down] =
                 [point % SUBSAMPLES, point / SUBSAMPLES].map(|index| centred(index, SUBSAMPLES) / fine);
-            (0.5 + depth_in_samples(x + across, y + down) * fine).clamp(0.0, 1.0)
+            open_share(depth_in_samples(x + across, y + down))
         };
         (0..SUBSAMPLES * SUBSAMPLES).map(open).sum::<f64>() / (fine * fine)
     })
@@ -133,30 +140,52 @@ impl Circle {
     }
 }
 
+/// One hexagon of the lattice, as a point sees it.
+pub(super) struct Cell {
+    /// Its steps from the centre, along x and along the direction at 60°.
+    pub place: (i32, i32),
+    pub is_present: bool,
+    /// How far inside the point lies, with no gap.
+    pub depth: f64,
+}
+
 impl Hexagons {
     /// On a square of `samples`, with so many `across` D.
     pub(super) fn sampled(&self, samples: usize, across: f64) -> Plane<f64> {
         grey(samples, across, self.rotation_deg, |x, y| self.depth(x, y))
     }
 
-    fn depth(&self, x: f64, y: f64) -> f64 {
-        let sin_60 = FRAC_PI_3.sin();
+    /// The distance between the centres of two neighbours.
+    fn pitch(&self) -> f64 {
         // The farthest corner belongs to the last segment along x, which is the pitch p less the gap g across. So p is
         // the greater root of ((rings + ½) p − g/2)² + (p − g)²/12 = ¼.
         let reach = self.rings as f64 + 0.5;
         let (square, half_linear) = (reach * reach + 1.0 / 12.0, self.gap * (reach / 2.0 + 1.0 / 12.0));
         let constant = self.gap * self.gap / 3.0 - 0.25;
-        let pitch = (half_linear + (half_linear * half_linear - square * constant).sqrt()) / square;
+        (half_linear + (half_linear * half_linear - square * constant).sqrt()) / square
+    }
+
+    pub(super) fn ring((column, row): (i32, i32)) -> usize {
+        column.abs().max(row.abs()).max((column + row).abs()) as usize
+    }
+
+    /// The four whose centres surround a point. The nearest is among them.
+    pub(super) fn cells(&self, x: f64, y: f64) -> [Cell; 4] {
+        let (pitch, sin_60) = (self.pitch(), FRAC_PI_3.sin());
         let (row, column) = (y / (pitch * sin_60), (x - 0.5 * y / sin_60) / pitch);
-        // The nearest centre is a corner of the lattice's cell around the point.
-        let corners = [(0.0, 0.0), (1.0, 0.0), (0.0, 1.0), (1.0, 1.0)].map(|(right, up)| {
+        [(0.0, 0.0), (1.0, 0.0), (0.0, 1.0), (1.0, 1.0)].map(|(right, up)| {
             let (column, row) = (column.floor() + right, row.floor() + up);
-            let ring = column.abs().max(row.abs()).max((column + row).abs()) as usize;
             let (across, up) = ((x - pitch * (column + row / 2.0)).abs(), (y - pitch * row * sin_60).abs());
-            ((self.missing_rings..=self.rings).contains(&ring), pitch / 2.0 - across.max(across / 2.0 + up * sin_60))
-        });
-        let deepest = |present: bool| {
-            corners.iter().filter(|corner| corner.0 == present).fold(-pitch / 4.0, |most, corner| corner.1.max(most))
+            let place = (column as i32, row as i32);
+            let is_present = (self.missing_rings..=self.rings).contains(&Self::ring(place));
+            Cell { place, is_present, depth: pitch / 2.0 - across.max(across / 2.0 + up * sin_60) }
+        })
+    }
+
+    fn depth(&self, x: f64, y: f64) -> f64 {
+        let (cells, least) = (self.cells(x, y), -self.pitch() / 4.0);
+        let deepest = |is_present: bool| {
+            cells.iter().filter(|cell| cell.is_present == is_present).fold(least, |most, cell| cell.depth.max(most))
         };
         // Without gaps, the only edges are those that border a missing segment.
         let inside =

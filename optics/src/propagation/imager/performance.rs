@@ -1,14 +1,13 @@
 //! What a shape of the mirrors costs: a planet's light, the star's peak, and sensitivity to low orders.
 
 use std::f64::consts::{FRAC_PI_4, TAU};
-use std::sync::Arc;
 
 use darkhole_core::Command;
 use faer::c64;
 
 use crate::Optics;
 use crate::propagation::projection::Projection;
-use crate::propagation::{Beam, Light, Plane, centred, of_band};
+use crate::propagation::{Beam, Plane, centred, of_band};
 
 /// A planet's image is sampled this far about it, in λ/D, which holds the core behind a stop of a third of the pupil.
 const REACH: f64 = 2.0;
@@ -85,17 +84,10 @@ impl Optics {
 
     /// Sends the star's light past the mirrors, with a phase that is given (x, y) in samples from the axis.
     fn send(&self, beam: &mut Beam, command: &Command, band: usize, phase_rad: impl Fn(f64, f64) -> f64) {
-        let turned = |plane: &Plane| {
-            let side = plane.width;
-            Plane::from_fn(side, |x, y| plane.at(x, y) * c64::cis(phase_rad(centred(x, side), centred(y, side))))
-        };
-        let (relay, Light { wavelength_m, aperture }) = (self.relay(0), self.light(band, 0));
-        let light = Light { wavelength_m, aperture: aperture.map(|aperture| Arc::new(turned(&aperture))) };
-        relay.propagate(beam, &relay.shape(&self.heights_nm(command), &[]), &light, &self.imager.entry);
-        // An unbounded wave with such a phase does not fit a periodic grid, so it gets it at the pupil.
-        if light.aperture.is_none() {
-            beam.light = turned(&beam.light);
-        }
+        let pupil = &self.imager.pupil;
+        let from_axis = |at: usize| centred(at, pupil.start + pupil.end);
+        let surfaces = self.relay(0).shape(&self.heights_nm(command), &[]);
+        self.send_through(beam, &surfaces, band, |x, y| c64::cis(phase_rad(from_axis(x), from_axis(y))));
     }
 }
 
