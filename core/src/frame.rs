@@ -42,14 +42,21 @@ pub struct Shot {
     pub command: Arc<Command>,
     /// Its length.
     pub exposure_s: f64,
-    /// The rest of the time since the frame before: the [`Overheads`](crate::Overheads) that it took.
+    /// The rest of the time since the frame before: the [`Overheads`](crate::Overheads) that it took, and any slew.
     pub overhead_s: f64,
+    /// The number of the star: 0 for the instrument's, and then one for each other [`Target`](crate::Target)'s. Where this
+    /// or the roll differs from the frame before, so does the incoherent light.
+    pub star: usize,
+    /// That star's peak rate over the camera's `peak_counts_per_s`.
+    pub brightness: f64,
+    /// See [`Target::roll_deg`](crate::Target::roll_deg).
+    pub roll_deg: f64,
 }
 
 impl Shot {
     /// An exposure with the mirrors at `command`.
     pub fn new(band: usize, purpose: Purpose, command: Arc<Command>, exposure_s: f64) -> Self {
-        Self { band, purpose, command, exposure_s, overhead_s: 0.0 }
+        Self { band, purpose, command, exposure_s, overhead_s: 0.0, star: 0, brightness: 1.0, roll_deg: 0.0 }
     }
 
     /// The time for which the bench drifts from the frame before to this one.
@@ -129,6 +136,11 @@ pub struct Frame {
     pub variance: Vec<f64>,
     /// The source's flux over its usual one, which the contrasts have been divided by.
     pub flux: f64,
+    /// Whether it passed the loop's checks in a stage that observes: one with the loop open, or with probes that give
+    /// [`SCIENCE_FRAMES`](crate::Capability::SCIENCE_FRAMES).
+    pub is_science: bool,
+    /// If so, the contrast that the estimate expected of the star at each of those pixels, with the probe. Empty without one.
+    pub starlight: Vec<f64>,
     /// The counts at which the camera saturates, and the places in the hole where light has taken it there.
     pub(crate) full_counts: f64,
     pub(crate) saturated: Vec<usize>,
@@ -146,22 +158,33 @@ impl Frame {
                 .advise("make `camera.size` match the bench"));
         }
         let (full_counts, probe) = (readout.reads * camera.saturation_counts, vec![Complex64::ZERO; layout.hole.len()]);
-        let [contrast, variance] = Default::default();
-        let mut frame =
-            Self { shot, readout, contrast, variance, flux: 1.0, full_counts, saturated: Vec::new(), probe };
+        let ([contrast, variance, starlight], saturated) = (Default::default(), Vec::new());
+        let mut frame = Self {
+            shot,
+            readout,
+            contrast,
+            variance,
+            flux: 1.0,
+            is_science: false,
+            starlight,
+            full_counts,
+            saturated,
+            probe,
+        };
         frame.contrast =
             layout.hole.iter().map(|pixel| frame.contrast_of(frame.readout.counts[pixel.index], camera)).collect();
         frame.variance = frame.contrast.iter().map(|&contrast| frame.variance_of(contrast, camera)).collect();
         Ok(frame)
     }
 
-    /// The contrast that so many counts stand for in it, whatever the flux. It is NaN for a saturated pixel.
+    /// The contrast that so many counts stand for on its star, whatever the flux. It is NaN for a saturated pixel.
     pub fn contrast_of(&self, counts: f64, camera: &CameraLayout) -> f64 {
-        camera.contrast(counts / self.readout.reads, self.shot.exposure_s / self.readout.reads)
+        camera.contrast(counts / self.readout.reads, self.shot.exposure_s / self.readout.reads) / self.shot.brightness
     }
 
     /// The variance of such a contrast.
     pub(crate) fn variance_of(&self, contrast: f64, camera: &CameraLayout) -> f64 {
-        camera.variance(contrast, self.shot.exposure_s / self.readout.reads) / self.readout.reads
+        let (reads, brightness) = (self.readout.reads, self.shot.brightness);
+        camera.variance(contrast * brightness, self.shot.exposure_s / reads) / (reads * brightness.powi(2))
     }
 }

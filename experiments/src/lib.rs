@@ -29,6 +29,7 @@ mod recipe;
 mod reference;
 mod report;
 mod run;
+mod science;
 mod sweep;
 mod throughput;
 

@@ -72,6 +72,7 @@ class BackendAdapter(Adapter):
     def __init__(self, backend: object, layout: Layout) -> None:
         super().__init__(backend, "backend", ["set_mirrors", "expose"])
         self.layout = layout
+        self.can_point = callable(getattr(backend, "point", None))
 
     def open(self) -> None:
         self.call_if_present("open")
@@ -82,6 +83,9 @@ class BackendAdapter(Adapter):
     def set_mirrors(self, heights_nm: Real) -> None:
         planes = zip(command_from(self.layout, heights_nm), self.layout.mirror_shapes, strict=True)
         self.plugin.set_mirrors([plane[:rows, :columns].copy() for plane, (rows, columns) in planes])
+
+    def point(self, magnitude: float | None, peak_counts_per_s: float | None, roll_deg: float) -> None:
+        self.plugin.point(magnitude=magnitude, peak_counts_per_s=peak_counts_per_s, roll_deg=roll_deg)
 
     def expose(self, seconds: float, band: int) -> Counts:
         return counts_of(self.plugin.expose(seconds, self.layout.bands_nm[band]), self.layout, "`expose` must give")

@@ -66,6 +66,7 @@ class Record:
     stage: int
     frames: int
     probe_frames: int
+    science_frames: int
     contrast_measured: float | None
     """All the light, from unprobed frames."""
     contrast_estimated: float | None
@@ -125,6 +126,11 @@ class Shot:
     purpose: Literal["unprobed", "plus", "minus", "single"]
     pair: int | None
     """As in `Frame`."""
+    star: int
+    """The star to point at: 0 for the instrument's, and then one number for each other that a `target` names."""
+    brightness: float
+    """That star's peak rate over `Layout.peak_counts_per_s`."""
+    roll_deg: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -137,6 +143,10 @@ class Frame:
     pair: int | None
     """A number that the plus and the minus of a pair share, and no other frame of that iteration and band."""
     exposure_s: float
+    star: int
+    """As in `Shot`. Where this or the roll differs from the frame before, so does the incoherent light."""
+    brightness: float
+    roll_deg: float
     command: Real = field(repr=False)
     """What the mirrors really held, probe included: (mirror, y, x) in nm."""
     counts: Real = field(repr=False)

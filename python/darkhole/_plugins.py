@@ -43,7 +43,8 @@ class OwnModel(Protocol):
 class Backend(Protocol):
     """A bench. Any class with these two methods is one, and need not inherit from this.
 
-    It may also have `open()` and `close()`, and `save()` and `restore(state)` as an `Estimator` may.
+    It may also have `open()` and `close()`, and `save()` and `restore(state)` as an `Estimator` may. A stage with
+    a `target` needs `point(magnitude, peak_counts_per_s, roll_deg)`: the first two are `None` for the instrument's star.
     Every command has passed the recipe's limits. Raise `TransientError` to have a call tried again.
     """
 

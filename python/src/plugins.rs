@@ -5,7 +5,7 @@ use std::sync::Arc;
 use darkhole::core::contract::{self, Subject};
 use darkhole::core::{
     Backend, Capabilities, Capability, Command, Context, Controller, Error, ErrorKind, Estimate, Estimator, Frame,
-    Measurement, Pair, Probe, ProbeStrategy, Readout, Result, SensorReading, Setup, Shot, State,
+    Measurement, Pair, Probe, ProbeStrategy, Readout, Result, SensorReading, Setup, Shot, State, Target,
 };
 use numpy::{PyArray1, ToPyArray};
 use pyo3::prelude::*;
@@ -94,6 +94,19 @@ impl Backend for Adapter {
     fn expose(&mut self, shot: &Shot) -> Result<Readout> {
         let request = (shot.exposure_s, shot.band);
         self.call(move |adapter| readout_from(&adapter.call_method1("expose", request)?))
+    }
+
+    fn check_target(&self, _: &Target) -> Result<()> {
+        if self.call(|adapter| adapter.getattr("can_point")?.is_truthy())? {
+            return Ok(());
+        }
+        Err(Error::input("the backend has no method `point`, so it cannot change its star or its roll")
+            .advise("give it one, or remove the target"))
+    }
+
+    fn point(&mut self, target: &Target) -> Result<()> {
+        let request = (target.magnitude, target.peak_counts_per_s, target.roll_deg.unwrap_or(0.0));
+        self.call(move |adapter| adapter.call_method1("point", request).map(drop))
     }
 
     fn close(&mut self) -> Result<()> {

@@ -47,6 +47,7 @@ pub fn record<'py>(py: Python<'py>, record: &Record) -> PyResult<Dictionary<'py>
         stage: record.stage,
         frames: record.frames,
         probe_frames: record.probe_frames,
+        science_frames: record.science_frames,
     );
     let mut record = record.clone();
     record.figures().into_iter().try_for_each(|(name, figure)| row.set_item(name, *figure))?;
@@ -66,6 +67,9 @@ pub fn shot<'py>(py: Python<'py>, shot: &Shot) -> PyResult<Dictionary<'py>> {
         purpose: purpose,
         pair: pair,
         exposure_s: shot.exposure_s,
+        star: shot.star,
+        brightness: shot.brightness,
+        roll_deg: shot.roll_deg,
         command: shot.command.to_pyarray(py),
     ))
 }

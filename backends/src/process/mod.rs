@@ -8,7 +8,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use darkhole_core::settings::Location;
-use darkhole_core::{Backend, Command, Error, Layout, Plugin, Readout, Result, Setup, Shot, register, settings};
+use darkhole_core::{
+    Backend, Command, Error, Layout, Planet, Plugin, Readout, Result, Setup, Shot, Target, register, settings,
+};
 use serde_json::{Value, json};
 
 use child::Child;
@@ -31,6 +33,8 @@ settings! {
         folder: Location = Location::new("."),
         /// The longest wait for its first reply.
         start_timeout_s: f64 = 120.0 => 0.01..=1e6,
+        /// The longest wait for it to reach a stage's `target`.
+        slew_timeout_s: f64 = 3600.0 => 0.01..=1e6,
         /// The longest wait for any other reply, beyond the exposure's own length.
         timeout_s: f64 = 60.0 => 0.01..=1e6,
     }
@@ -40,6 +44,8 @@ struct Process {
     settings: ProcessSettings,
     layout: Layout,
     child: Option<Child>,
+    /// Whether it takes `point` requests, once it has said.
+    can_point: Option<bool>,
     /// The shape that the bench said its mirrors held, until the first move.
     found: Option<Command>,
     /// Where that is to be kept: the run's folder, or else the current one.
@@ -60,7 +66,7 @@ impl Plugin for Process {
         }
         check_folder(&settings.folder)?;
         let (settings, layout) = (settings.clone(), setup.model.layout().clone());
-        Ok(Self { settings, layout, child: None, found: None, run_folder: PathBuf::new(), kept: None })
+        Ok(Self { settings, layout, child: None, can_point: None, found: None, run_folder: PathBuf::new(), kept: None })
     }
 }
 
@@ -109,7 +115,7 @@ impl Backend for Process {
         // A program that does not speak the protocol is not asked to close.
         let hello = hello.inspect_err(|_| self.child = None)?;
         hello.check_hello(&self.layout)?;
-        self.found = hello.found_shape(&self.layout)?;
+        (self.found, self.can_point) = (hello.found_shape(&self.layout)?, Some(hello.can_point()));
         Ok(())
     }
 
@@ -128,6 +134,28 @@ impl Backend for Process {
         let seconds = if shot.exposure_s > 0.0 { shot.exposure_s } else { SHORTEST_S };
         let request = json!({"op": "expose", "seconds": seconds, "wavelength_nm": wavelength_nm});
         self.ask(&request, self.settings.timeout_s + shot.exposure_s)?.into_readout(&self.layout)
+    }
+
+    fn check_target(&self, _: &Target) -> Result<()> {
+        if self.can_point == Some(false) {
+            return Err(Error::device("the bench does not say that it can change its star or its roll")
+                .advise(r#"have it answer `point`, and add `"can_point": true` to its reply to `hello`"#));
+        }
+        Ok(())
+    }
+
+    fn point(&mut self, target: &Target) -> Result<()> {
+        self.check_target(target)?;
+        let rate = self.layout.peak_counts_per_s_of(target)?.unwrap_or(self.layout.camera.peak_counts_per_s);
+        let mut request = json!({"op": "point", "peak_counts_per_s": rate, "roll_deg": target.roll_deg.unwrap_or(0.0)});
+        if let Some(magnitude) = target.magnitude {
+            request["magnitude"] = magnitude.into();
+        }
+        if let Some(planets) = &target.planets {
+            let planet = |planet: &Planet| json!({"position": planet.position, "contrast": planet.contrast});
+            request["planets"] = planets.iter().map(planet).collect();
+        }
+        self.ask(&request, self.settings.slew_timeout_s).map(drop)
     }
 
     fn close(&mut self) -> Result<()> {

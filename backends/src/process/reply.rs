@@ -20,6 +20,7 @@ pub(super) struct Reply {
     mirrors: Option<Vec<(f64, f64)>>,
     frame: Option<(f64, f64)>,
     heights_nm: Option<Vec<Vec<f64>>>,
+    can_point: Option<Value>,
     counts: Option<Vec<Option<f64>>>,
     reads: Option<f64>,
     sensor: Option<Sensor>,
@@ -65,6 +66,11 @@ impl Reply {
         same_sizes("mirrors", required(self.mirrors.as_deref(), "hello", "mirrors")?, &mirrors, "instrument.mirrors")?;
         let camera = size(layout.camera.width, layout.camera.height);
         same_sizes("a frame", &[required(self.frame, "hello", "frame")?], &[camera], "instrument.camera.size")
+    }
+
+    /// Whether a reply to `hello` offers `point`. MATLAB's `true` is often a 1.
+    pub fn can_point(&self) -> bool {
+        self.can_point.as_ref().is_some_and(|offer| offer == true || offer.as_f64() == Some(1.0))
     }
 
     /// The shape that the mirrors held, if a reply to `hello` gives it.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Learned, Ledger, Limits, Loop, Record, Safety, Stage, Task, without_panic};
+use super::{Learned, Ledger, Limits, Loop, Pointing, Record, Safety, Stage, Task, without_panic};
 use crate::measurement::{Screen, pixels};
 use crate::{
     Command, Complex64, Error, Estimate, Frame, Incoherent, Layout, Purpose, Readout, Result, SensorReading, Setup,
@@ -57,6 +57,7 @@ impl Loop {
         }
         state
             .with_value("clock", &self.clock)
+            .with_value("pointing", &self.pointing)
             .with_value("screen", &self.screen)
             .with_value("watch", &self.watch)
             .with_value("ledger", &self.ledger)
@@ -83,7 +84,7 @@ impl Loop {
             let mut run = Self::new(setup, stages, first, learned, limits, recorded_iterations)?;
             run.task = Task::Plan;
             let later = run.later.split_off(saved.record.stage);
-            std::mem::replace(&mut run.later, later).into_iter().for_each(|stage| run.enter(stage));
+            std::mem::replace(&mut run.later, later).into_iter().try_for_each(|stage| run.enter(stage))?;
             // The limits may be tighter than they were.
             run.known.command = match run.recorded_iterations {
                 Some(_) => saved.command_nm.clone(),
@@ -104,6 +105,8 @@ impl Loop {
         (self.record, self.stage_start) = (saved.record, saved.stage_start);
         (self.misfit_iterations, self.unproven_iterations) = (saved.misfit_iterations, saved.unproven_iterations);
         self.clock.restore(state.value("clock")?, &self.known.command)?;
+        self.pointing = state.value::<Option<_>>("pointing")?.unwrap_or(Pointing::FIRST);
+        self.pointing.check()?;
         self.watch = state.value("watch")?;
         self.watch.check(layout)?;
         // These two only sum up past frames, so the run can go on without them.
@@ -115,13 +118,15 @@ impl Loop {
         let known = &mut self.known;
         (known.last_step, known.contrast, known.unmodulated) = (saved.last_step_nm, saved.contrast, saved.unmodulated);
         (known.metering.glare, known.metering.full_counts) = (saved.glare, saved.full_counts);
-        (known.light, known.flux) = (self.watch.present.level, self.screen.flux());
+        (known.light, known.flux) = (self.watch.present.level, self.screen.flux() * self.pointing.brightness);
         if let Some(prediction) = saved.prediction {
             known.accept(prediction.into_estimate(layout)?)?;
         }
         for band in 0..layout.bands.len() {
             if let Some(frame) = state.value::<Option<SavedFrame>>(&format!("waiting.{band}"))? {
-                self.waiting.push(frame.into_frame(band, &known.command, layout, &self.parts.safety)?);
+                let command = Arc::new(known.command.clone());
+                let shot = self.pointing.shot(band, Purpose::Unprobed, command, frame.exposure_s);
+                self.waiting.push(frame.into_frame(shot, layout, &self.parts.safety)?);
             }
         }
         self.record_measurement();
@@ -211,14 +216,13 @@ impl SavedFrame {
         Self { exposure_s, overhead_s, counts, reads, sensor, contrast, variance, flux, full_counts }
     }
 
-    fn into_frame(self, band: usize, command: &Command, layout: &Layout, safety: &Safety) -> Result<Frame> {
+    fn into_frame(self, shot: Shot, layout: &Layout, safety: &Safety) -> Result<Frame> {
         let Self { exposure_s, overhead_s, counts, reads, sensor, contrast, variance, flux, full_counts } = self;
         let fits = counts.len() == layout.camera.pixels() && [contrast.len(), variance.len()] == [layout.hole.len(); 2];
         State::require("waiting", fits && overhead_s.is_finite())?;
         check_positive("exposure_s", exposure_s)?;
         let sensor = sensor.map(|sensor| SensorReading::new(sensor.modes_nm, sensor.covariance_nm2)).transpose()?;
-        let shot = Shot { overhead_s, ..Shot::new(band, Purpose::Unprobed, Arc::new(command.clone()), exposure_s) };
-        let mut frame = Frame::new(layout, shot, Readout { counts, reads, sensor })?;
+        let mut frame = Frame::new(layout, Shot { overhead_s, ..shot }, Readout { counts, reads, sensor })?;
         pixels::mark(&mut frame, full_counts, layout, safety);
         Ok(Frame { contrast, variance, flux, ..frame })
     }

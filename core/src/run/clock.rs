@@ -26,7 +26,7 @@ pub(super) struct Clock {
     overheads: Overheads,
     /// Up to the end of the last frame.
     framed_s: f64,
-    /// The moves since then, which the next frame carries.
+    /// The moves and slews since then, which the next frame carries.
     moving_s: f64,
     stage_start_s: f64,
     /// That of the last frame.
@@ -57,6 +57,10 @@ impl Clock {
     pub fn note_step(&mut self, command: &Command) {
         self.moving_s += self.move_s(command);
         self.shape = Arc::new(command.clone());
+    }
+
+    pub fn note_slew(&mut self, seconds: f64) {
+        self.moving_s += seconds;
     }
 
     pub fn note_frame(&mut self, shot: &Shot) {

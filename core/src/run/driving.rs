@@ -1,5 +1,6 @@
 //! Driving a [`Loop`] with a backend.
 
+use super::pointing::check_targets;
 use super::{Learned, Loop, Observer, Outcome, Request, Rig, Stage, without_panic};
 use crate::{Backend, Command, Error, ErrorKind, Result, Setup, State};
 
@@ -17,7 +18,7 @@ impl Rig {
             let cue = rig.backend().recording().map(|recording| recording.cue(0)).transpose()?;
             let command = cue.as_ref().map_or(command, |cue| &cue.command);
             let mut run = Loop::new(setup, stages, command, learned, rig.limits(), recorded_iterations)?;
-            run.cue = cue;
+            cue.into_iter().for_each(|cue| run.follow(cue));
             Ok((rig, run))
         })
     }
@@ -39,7 +40,10 @@ impl Rig {
         Loop::check(setup, backend.as_mut(), stages)?;
         let recorded_iterations = backend.recording().map(|recording| recording.iterations());
         let safety = stages.first().and_then(|first| first.safety.clone()).unwrap_or_default();
-        Ok((Self::open_with(backend, setup.model.layout(), safety)?, recorded_iterations))
+        let mut rig = Self::open_with(backend, setup.model.layout(), safety)?;
+        // A bench may say only now that it cannot point, and no mirror has moved yet.
+        check_targets(stages, setup.model.layout(), rig.backend())?;
+        Ok((rig, recorded_iterations))
     }
 
     /// Takes the loop to its next row, or says why the run is over.
@@ -72,6 +76,7 @@ impl Rig {
             self.set_safety(&run.parts.safety);
             match request {
                 Request::Move(command) => self.set_mirrors(&command)?,
+                Request::Point(target) => self.point(&target)?,
                 Request::Expose(shots) => {
                     self.announce(&shots)?;
                     run.tell(shots.iter().map(|shot| self.read(shot)), observer)?;

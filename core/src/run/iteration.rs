@@ -66,7 +66,9 @@ impl Loop {
         self.note_glare();
         let is_blinded = self.is_blinded();
         let frames = self.update()?;
-        if plan.recorded.is_none() && !frames.is_empty() {
+        if self.parts.is_open_loop {
+            self.watch.forget_best();
+        } else if plan.recorded.is_none() && !frames.is_empty() {
             let is_excused = self.parts.controller.expects_brighter_hole();
             let best = self.parts.safety.divergence_factor.filter(|_| is_blinded).map(|_| self.watch.best.clone());
             let verdict = self.watch.judge(self.drift(), is_excused, &self.parts.safety);
@@ -85,6 +87,7 @@ impl Loop {
                 let context = self.known.context(self.record.iteration);
                 (cue.command.clone(), step_light(&context, &(&cue.command - context.command)), false)
             }
+            None if self.parts.is_open_loop => (self.known.command.clone(), 0.0, false),
             None => self.control(&frames, limits)?,
         };
         move_to(command, Arrival::Step { plan, step_light, is_bump })
@@ -103,7 +106,7 @@ impl Loop {
 
         let shots = match plan.recorded {
             Some(cue) => cue.monitoring,
-            None if self.is_look_due(&plan.shots) => self.monitor_shots(),
+            None if self.parts.is_open_loop || self.is_look_due(&plan.shots) => self.monitor_shots(),
             None => Vec::new(),
         };
         self.look(shots, Look::Row)
@@ -167,7 +170,7 @@ impl Loop {
     pub(super) fn follow_level(&mut self) {
         let (level, estimated) = (self.watch.present.level, self.known.estimated().filter(|contrast| *contrast > 0.0));
         (self.known.light, self.known.contrast) = (level, estimated.map_or(level, |contrast| contrast.min(level)));
-        self.known.flux = self.screen.flux();
+        self.known.flux = self.screen.flux() * self.pointing.brightness;
     }
 
     /// Learns from the frames that wait how much room the next exposures must leave.

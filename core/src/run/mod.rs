@@ -2,7 +2,7 @@
 //!
 //! `request` is how it is driven, and `driving` does that with a backend. This file holds a run's stages, `iteration` one
 //! turn of it, `shots` and `taking` the frames of that turn, and `watch` and `retreat` what is done about a hole that
-//! gets worse.
+//! gets worse. `pointing` changes the star and the roll.
 
 mod checkpoint;
 mod clock;
@@ -16,6 +16,7 @@ mod learned;
 mod ledger;
 mod limits;
 mod observer;
+mod pointing;
 mod recording;
 mod request;
 mod retreat;
@@ -42,6 +43,7 @@ pub use learned::Learned;
 pub use ledger::{Entry, Ledger, step_light};
 pub use limits::Limits;
 pub use observer::{Observer, Outcome, Record};
+use pointing::{Itinerary, Pointing};
 pub use recording::{Cue, Recording};
 pub use request::Request;
 use request::{Task, Turn};
@@ -67,6 +69,8 @@ pub struct Loop {
     screen: Screen,
     parts: Parts,
     later: VecDeque<Stage>,
+    itinerary: Itinerary,
+    pointing: Pointing,
     known: Knowledge,
     watch: Watch,
     ledger: Ledger,
@@ -89,10 +93,11 @@ pub struct Loop {
 }
 
 impl Loop {
-    /// Refuses stages whose parts cannot work together, with a combination that would. It does not
-    /// open the backend.
+    /// Refuses stages whose parts cannot work together, with a combination that would, and targets that cannot be
+    /// reached. It does not open the backend.
     pub fn check(setup: &Setup, backend: &mut dyn Backend, stages: &[Stage]) -> Result<()> {
         let recorded = backend.recording().map(|recording| recording.capabilities());
+        pointing::check_targets(stages, setup.model.layout(), backend)?;
         compatibility::check_stages(stages, setup, recorded.as_ref())
     }
 
@@ -109,13 +114,13 @@ impl Loop {
         let needs_covariance = stages.iter().any(Stage::needs_covariance);
         let mut later = VecDeque::from(stages);
         let mut first = later.pop_front().unwrap_or_default();
-        let exposure = first.exposure.take().unwrap_or(Exposure::Fixed);
+        let (exposure, target) = (first.exposure.take().unwrap_or(Exposure::Fixed), first.target.take());
         let parts = without_panic(|| Parts::of_first(first))?;
         let real = if recorded_iterations.is_some() { command.clone() } else { limits.realise(command)? };
         let mut known = without_panic(|| Knowledge::new(&setup.model, learned, limits.gate, real))?;
         (known.metering.rule, known.needs_covariance) = (exposure, needs_covariance);
         let layout = setup.model.layout();
-        Ok(Self {
+        let mut run = Self {
             task: Task::Start,
             asked: Vec::new(),
             taken: Vec::new(),
@@ -125,6 +130,8 @@ impl Loop {
             ledger: Ledger::new(layout),
             parts,
             later,
+            itinerary: Itinerary::new(),
+            pointing: Pointing::FIRST,
             known,
             record: Record { seconds: Some(0.0), ..Record::default() },
             stage_start: (0, 0),
@@ -136,7 +143,13 @@ impl Loop {
             misfit_iterations: [0; 3],
             unproven_iterations: 0,
             warned: HashSet::new(),
-        })
+        };
+        if let Some(target) = target {
+            run.aim_at(&target)?;
+            run.slew(target.slew_s, Pointing::FIRST);
+            run.clock.start_stage();
+        }
+        Ok(run)
     }
 
     /// The latest row of the history.
@@ -244,19 +257,26 @@ impl Loop {
                 self.watch.forget_estimates();
             }
             self.unproven_iterations = 0;
-            self.enter(next);
+            let (slew_s, before) = (next.target.as_ref().map(|target| target.slew_s), self.pointing);
+            self.enter(next)?;
+            slew_s.into_iter().for_each(|seconds| self.slew(seconds, before));
             self.record.stage += 1;
             self.stage_start = (self.record.iteration, self.record.frames);
             self.clock.start_stage();
             self.refresh_prediction()?;
+            if let Some(target) = self.itinerary.take_due() {
+                return Ok((Request::Point(target), Task::Plan));
+            }
         }
     }
 
-    fn enter(&mut self, mut stage: Stage) {
+    fn enter(&mut self, mut stage: Stage) -> Result<()> {
         if let Some(exposure) = stage.exposure.take() {
             self.known.metering.rule = exposure;
         }
+        stage.target.take().map_or(Ok(()), |target| self.aim_at(&target))?;
         self.parts.enter(stage);
+        Ok(())
     }
 
     fn stage_outcome(&self) -> Option<Outcome> {

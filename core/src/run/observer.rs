@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::Loop;
-use crate::{Frame, NoiseScales, Purpose, Result, Shot};
+use crate::{Frame, NoiseScales, Purpose, Result};
 
 /// Is told what the loop does. An error from an observer ends the run.
 pub trait Observer {
@@ -39,6 +39,9 @@ pub struct Record {
     pub frames: usize,
     /// The frames so far that had a probe on: the paper's count.
     pub probe_frames: usize,
+    /// The frames so far that are [for science](Frame::is_science).
+    #[serde(default)]
+    pub science_frames: usize,
     /// All the light, from the monitor's frames, if it took any.
     pub contrast_measured: Option<f64>,
     /// The standard deviation of that from the camera's noise.
@@ -82,9 +85,10 @@ pub struct Record {
 }
 
 impl Record {
-    pub(super) fn count_frame(&mut self, shot: &Shot) {
+    pub(super) fn count_frame(&mut self, frame: &Frame) {
         self.frames += 1;
-        self.probe_frames += usize::from(shot.purpose != Purpose::Unprobed);
+        self.probe_frames += usize::from(frame.shot.purpose != Purpose::Unprobed);
+        self.science_frames += usize::from(frame.is_science);
     }
 
     /// Forgets what the last iteration's frames said of the estimator and of the step before.

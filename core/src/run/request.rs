@@ -1,16 +1,19 @@
 //! The loop asks for shots and is told their frames. Between two requests, a [`Task`] says where it goes on.
 
 use super::iteration::Arrival;
+use super::pointing::Pointing;
 use super::survey::Samples;
 use super::taking::Collection;
 use super::{Cue, Loop, Observer, Outcome, without_panic};
-use crate::{Command, Error, ErrorKind, Limits, Readout, Result, Shot};
+use crate::{Command, Error, ErrorKind, Limits, Readout, Result, Shot, Target};
 
 /// What a [`Loop`] wants of whoever drives it.
 #[derive(Debug)]
 pub enum Request {
     /// Put this control command on the mirrors. The next [`Loop::ask`] takes it for done.
     Move(Command),
+    /// Go to this target. Its slew is not in it, but in the next shot's overhead, as all time between frames is.
+    Point(Target),
     /// Take these frames in order, and [`Loop::tell`] their readouts.
     Expose(Vec<Shot>),
     /// Wind the recording to this iteration, and have the loop [`follow`](Loop::follow) it.
@@ -52,6 +55,9 @@ impl Loop {
     /// Works until it needs something. It asks for the same shots until it is told of them, and after an error it gives
     /// only errors.
     pub fn ask(&mut self, limits: Limits<'_>) -> Result<Request> {
+        if let Some(target) = self.itinerary.take_due() {
+            return Ok(Request::Point(target));
+        }
         while self.asked.is_empty() {
             let task = std::mem::replace(&mut self.task, Task::failed());
             let request;
@@ -71,6 +77,11 @@ impl Loop {
 
     /// Takes the frames and the command of the next row from a recording.
     pub fn follow(&mut self, cue: Cue) {
+        let pointing = cue.probing.iter().chain(&cue.monitoring).next().map_or(self.pointing, Pointing::of);
+        let before = std::mem::replace(&mut self.pointing, pointing);
+        if pointing != before {
+            self.slew(0.0, before);
+        }
         self.cue = Some(cue);
     }
 

@@ -131,7 +131,7 @@ impl Loop {
                 shorter_s.map(|exposure_s| self.unprobed_shots(exposure_s)).filter(|shots| self.has_room_for(shots));
             return self.look_again(shots.ok_or_else(|| Fault::Saturation.error())?);
         }
-        if self.ledger.has_failed(self.watch.present.level) {
+        if !self.parts.is_open_loop && self.ledger.has_failed(self.watch.present.level) {
             self.ledger.misfit = Some("its steps should have darkened it, and did not; check the mirrors' orientation");
             return Err(self.model_fault("the steps should have darkened the hole, and did not".to_owned()));
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Limits, Safety, without_panic};
 use crate::measurement::pixels;
-use crate::{Backend, Command, Error, ErrorKind, Frame, Gate, Layout, Readout, Result, Shot};
+use crate::{Backend, Command, Error, ErrorKind, Frame, Gate, Layout, Readout, Result, Shot, Target};
 
 /// An open backend, reachable only through its [`Gate`].
 ///
@@ -82,6 +82,10 @@ impl Rig {
         self.move_to(command)?;
         self.resting.clone_from(&self.held);
         Ok(())
+    }
+
+    pub(super) fn point(&mut self, target: &Target) -> Result<()> {
+        self.retrying(|backend| backend.point(target))
     }
 
     /// Tells the backend that these are the next shots to be taken.

@@ -19,8 +19,14 @@ impl Loop {
     /// The next iteration's frames, or the limit of the stage that they would pass.
     pub(super) fn plan(&mut self, limits: Limits<'_>) -> Result<ControlFlow<Outcome, Plan>> {
         if let Some(cue) = &self.cue {
-            let (shots, limit) = (cue.probing.clone(), self.limit_passed_by(&cue.probing));
+            let limit = self.limit_passed_by(if self.parts.is_open_loop { &cue.monitoring } else { &cue.probing });
+            let shots = cue.probing.clone();
             return Ok(limit.map_or_else(|| Continue(Plan { shots, recorded: self.cue.take() }), Break));
+        }
+        if self.parts.is_open_loop {
+            // Its frames are the looks that end each row.
+            let limit = self.limit_passed_by(&self.monitor_shots());
+            return Ok(limit.map_or(Continue(Plan { shots: Vec::new(), recorded: None }), Break));
         }
         let probed_band = self.parts.probed_band(self.model().layout().bands.len(), self.record.iteration);
         let context = Context { probed_band, ..self.known.context(self.record.iteration) };
@@ -45,7 +51,7 @@ impl Loop {
 
     /// The unprobed looks that the run's end may need: at its last shape, and at a better one.
     pub(super) fn looks_kept(&self) -> usize {
-        let is_last = self.later.is_empty() && self.recorded_iterations.is_none();
+        let is_last = self.later.is_empty() && self.recorded_iterations.is_none() && !self.parts.is_open_loop;
         if is_last { 1 + usize::from(self.parts.safety.divergence_factor.is_some()) } else { 0 }
     }
 
@@ -106,7 +112,7 @@ impl Loop {
         let mut shots = Vec::new();
         for (purpose, shape) in shapes {
             let shape = Arc::new(limits.realise(&shape)?);
-            shots.extend(bands.iter().map(|&band| Shot::new(band, purpose, Arc::clone(&shape), 0.0)));
+            shots.extend(bands.iter().map(|&band| self.pointing.shot(band, purpose, Arc::clone(&shape), 0.0)));
         }
         let probe_light = |shot| hole_mean(context.layout, probe_field(context, shot).iter().map(Complex64::norm_sqr));
         let brightest = || context.flux * (context.light + shots.iter().map(probe_light).fold(0.0, f64::max));
@@ -122,7 +128,7 @@ impl Loop {
 
     pub(super) fn unprobed_shots(&self, exposure_s: f64) -> Vec<Shot> {
         let (layout, command) = (self.model().layout(), Arc::new(self.known.command.clone()));
-        let shot = |band| Shot::new(band, Purpose::Unprobed, Arc::clone(&command), exposure_s);
+        let shot = |band| self.pointing.shot(band, Purpose::Unprobed, Arc::clone(&command), exposure_s);
         let mut shots: Vec<Shot> = (0..layout.bands.len()).map(shot).collect();
         if layout.overheads.filter_change_s > 0.0 {
             // They end in the band that is probed next.

@@ -1,7 +1,7 @@
 //! The stages of a run: their parts, and when each ends.
 
 use super::{Exposure, Safety};
-use crate::{Capability, Context, Controller, Error, Estimator, ProbeStrategy, Result, State};
+use crate::{Capability, Context, Controller, Error, Estimator, ProbeStrategy, Result, State, Target};
 
 const ITERATIONS_IF_UNSAID: usize = 30;
 const ITERATIONS_FOR_A_CONTRAST: usize = 200;
@@ -65,6 +65,10 @@ pub struct Stage {
     pub exposure: Option<Exposure>,
     /// What is done about faults. At first, the defaults.
     pub safety: Option<Safety>,
+    /// The star and the roll to slew to. At first, the instrument's star at a roll of 0.
+    pub target: Option<Target>,
+    /// Whether it only takes plain science frames, with the mirrors still. At first, no.
+    pub open_loop: Option<bool>,
     /// When it ends.
     pub stop: Stop,
 }
@@ -85,6 +89,7 @@ pub(super) struct Parts {
     pub monitor_every: usize,
     pub band_schedule: BandSchedule,
     pub safety: Safety,
+    pub is_open_loop: bool,
     pub stop: Stop,
     /// The states of probes, estimator and controller as they were built.
     unused: [State; 3],
@@ -104,6 +109,7 @@ impl Parts {
             monitor_every: stage.monitor_every.unwrap_or(1),
             band_schedule: stage.band_schedule.unwrap_or(BandSchedule::Automatic),
             safety: stage.safety.unwrap_or_default(),
+            is_open_loop: stage.open_loop.unwrap_or(false),
             stop: stage.stop,
         })
     }
@@ -123,6 +129,7 @@ impl Parts {
         replace(&mut self.monitor_every, stage.monitor_every);
         replace(&mut self.band_schedule, stage.band_schedule);
         replace(&mut self.safety, stage.safety);
+        replace(&mut self.is_open_loop, stage.open_loop);
         self.stop = stage.stop;
     }
 
@@ -148,7 +155,7 @@ impl Parts {
     }
 
     pub fn takes_science_frames(&self) -> bool {
-        self.probes.capabilities().gives.contains(&Capability::SCIENCE_FRAMES)
+        self.is_open_loop || self.probes.capabilities().gives.contains(&Capability::SCIENCE_FRAMES)
     }
 
     /// The band that the probes of this iteration are exposed in, if there is only one.

@@ -168,7 +168,7 @@ impl Loop {
             commands.iter().map(|command| limits.realise(command).map(Arc::new)).collect::<Result<Vec<_>>>()?;
         let in_bands = |command: &Arc<Command>| {
             let purpose = if **command == self.known.command { Purpose::Unprobed } else { Purpose::Single };
-            let shot = |band| Shot::new(band, purpose, Arc::clone(command), exposure_s);
+            let shot = |band| self.pointing.shot(band, purpose, Arc::clone(command), exposure_s);
             (0..self.model().layout().bands.len()).map(shot).collect::<Vec<_>>()
         };
         let mut shots = self.clock.schedule(commands.iter().flat_map(in_bands).collect());
@@ -214,8 +214,7 @@ impl Loop {
             (Watch::new(command.clone(), layout), Ledger::new(layout), Screen::new(layout));
         self.known = Knowledge::new(&setup.model, Learned::default(), &self.known.gate, command)?;
         (self.known.metering, self.later) = (metering, stages.into());
-        self.later.pop_front().into_iter().for_each(|first| self.enter(first));
-        Ok(())
+        self.later.pop_front().map_or(Ok(()), |first| self.enter(first))
     }
 }
 

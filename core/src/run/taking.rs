@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::request::{Task, Turn};
 use super::retreat::Retreat;
 use super::shots::Plan;
-use super::{Limits, Loop, Observer, Request};
+use super::{Limits, Loop, Observer, Request, exposure};
 use crate::measurement::{Screen, hole_mean};
 use crate::{Command, Complex64, Context, Error, Fault, Frame, Purpose, Readout, Result, Shot};
 
@@ -52,6 +52,16 @@ pub(super) fn probe_field(context: &Context<'_>, shot: &Shot) -> Vec<Complex64> 
     context.jacobian.apply_in_band(&(&*shot.command - context.command), shot.band)
 }
 
+/// The contrast that the prediction expects of the star in a frame: |E + p|², with the uncertainty of E and the rest of
+/// a mixture. It owes nothing to that frame, so it can be subtracted without taking a planet's photons along.
+fn expected_starlight(context: &Context<'_>, frame: &Frame) -> Vec<f64> {
+    let Some(estimate) = context.prediction else { return Vec::new() };
+    let at = |(sample, probe): (usize, &Complex64)| {
+        (estimate.field[sample] + probe).norm_sqr() + estimate.variance[sample] + estimate.rest_of_mixture(sample)
+    };
+    context.layout.band_range(frame.shot.band).zip(&frame.probe).map(at).collect()
+}
+
 impl Loop {
     /// Asks for an iteration's probed shots.
     pub(super) fn probe(&mut self, plan: Plan) -> Turn {
@@ -88,6 +98,8 @@ impl Loop {
         observer: &mut dyn Observer,
     ) -> Result<()> {
         let (context, mut prepared) = (self.known.context(self.record.iteration), Ok(()));
+        let is_observing = self.parts.takes_science_frames()
+            && matches!(&self.task, Task::Collect(collection) if collection.round != Round::Test);
         // A thread of its own would compute in the global pool, whichever pool the loop was started in.
         rayon::in_place_scope(|scope| {
             if let Task::Collect(collection) = &self.task
@@ -104,9 +116,13 @@ impl Loop {
                 }
                 let field = context.prediction.map_or(&[][..], |known| &known.field[layout.band_range(shot.band)]);
                 let fault = self.screen.examine(&mut frame, (context.command, field), layout, &self.parts.safety);
+                frame.is_science = is_observing && fault.is_none() && !exposure::is_saturated(&frame);
+                if frame.is_science {
+                    frame.starlight = expected_starlight(&context, &frame);
+                }
                 observer.frame(self.record.frames, &frame)?;
                 self.clock.note_frame(shot);
-                self.record.count_frame(shot);
+                self.record.count_frame(&frame);
                 self.taken.push((frame, fault));
             }
             Ok(())
@@ -192,7 +208,7 @@ impl Loop {
         let shape = &shape * height_nm.min(TEST_PROBE_WAVES * context.layout.wavelength_nm);
         let shot = |(purpose, sign): (Purpose, f64)| {
             let command = limits.realise(&(context.command + &(&shape * sign)))?;
-            Ok(Shot::new(weak.band, purpose, Arc::new(command), weak.exposure_s))
+            Ok(self.pointing.shot(weak.band, purpose, Arc::new(command), weak.exposure_s))
         };
         [(Purpose::Unprobed, 0.0), (Purpose::Plus(number), 1.0), (Purpose::Minus(number), -1.0)]
             .into_iter()

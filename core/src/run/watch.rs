@@ -133,6 +133,12 @@ impl Watch {
         (self.best, self.evidence) = (self.present.clone(), 0.0);
     }
 
+    /// Leaves nothing to go back to, and no level to be worse than, until a shape has been judged again.
+    pub fn forget_best(&mut self) {
+        self.best = Shape { level: f64::MAX, bounds: Bounds::NONE, measured: None, ..self.present.clone() };
+        (self.flat_contrast, self.evidence) = (f64::INFINITY, 0.0);
+    }
+
     /// Another estimator's levels do not compare with these, so only the frames' bound still holds.
     pub fn forget_estimates(&mut self) {
         self.best.level = self.best.bounds.most.min(f64::MAX);

@@ -21,6 +21,11 @@ impl FitsFile {
         Ok(Self { primary, extensions: images.collect() })
     }
 
+    /// All its images, in their order.
+    pub fn into_images(self) -> impl Iterator<Item = Array> {
+        [self.primary].into_iter().chain(self.extensions)
+    }
+
     /// Takes out the extension with this name, if there is one.
     pub fn extension(&mut self, name: &str) -> Option<Array> {
         let index = self.extensions.iter().position(|image| image.name() == Some(name))?;
@@ -35,6 +40,11 @@ impl FitsFile {
     /// A finite number in the first header.
     pub fn number(&self, keyword: &str) -> Result<f64> {
         self.primary.number(keyword).filter(|number| number.is_finite()).ok_or_else(|| self.lacks(keyword))
+    }
+
+    /// One that is above zero.
+    pub fn positive(&self, keyword: &str) -> Result<f64> {
+        Some(self.number(keyword)?).filter(|&number| number > 0.0).ok_or_else(|| self.lacks(keyword))
     }
 
     /// A count in the first header.

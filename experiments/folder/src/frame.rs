@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use darkhole_core::array::{self, Image};
+use darkhole_core::array::{self, Array, Image};
 use darkhole_core::{Error, Frame, Layout, Purpose, Readout, Result, SensorReading, Shot};
 
 use crate::command::{CommandCube, command_from};
@@ -37,6 +37,12 @@ pub fn write(path: &Path, layout: &Layout, frame: &Frame, iteration: usize, unix
     if frame.readout.reads != 1.0 {
         primary = primary.card("READS", frame.readout.reads);
     }
+    if (shot.star, shot.roll_deg) != (0, 0.0) {
+        primary = primary.card("STAR", shot.star).card("BRIGHT", shot.brightness).card("ROLL_DEG", shot.roll_deg);
+    }
+    if frame.is_science {
+        primary = primary.card("FLUX", frame.flux);
+    }
     if let Some(pair) = pair {
         primary = primary.card("PAIR", pair);
     }
@@ -49,12 +55,35 @@ pub fn write(path: &Path, layout: &Layout, frame: &Frame, iteration: usize, unix
         images.push(Image::new(&[sensor.modes_nm.len()], &sensor.modes_nm).named("SENSOR"));
         images.push(Image::new(&[sensor.covariance_nm2.len()], &sensor.covariance_nm2).named("SENSOR_COVARIANCE"));
     }
+    for (name, values) in [("SCIENCE", &frame.contrast), ("STARLIGHT", &frame.starlight)] {
+        if frame.is_science && !values.is_empty() {
+            images.push(Image::new(&[values.len()], values).named(name));
+        }
+    }
     array::write_fits(path, &images)
 }
 
 /// Reads a frame, which must have been taken with the camera, mirrors and bands of `layout`.
 pub fn read(folder: &Path, number: usize, layout: &Layout) -> Result<(Shot, Readout)> {
+    shot_and_readout(FitsFile::read(&path(folder, number))?, layout)
+}
+
+/// Reads a frame as the loop took it, if it is for science. `layout` must be the run's own.
+pub fn read_science(folder: &Path, number: usize, layout: &Layout) -> Result<Option<Frame>> {
     let mut file = FitsFile::read(&path(folder, number))?;
+    let mut in_hole = |name: &str| {
+        file.extension(name).map(|array| array.with_shape(&[layout.hole.len()]).map(Array::into_values)).transpose()
+    };
+    let Some(contrast) = in_hole("SCIENCE")? else { return Ok(None) };
+    let (starlight, flux) = (in_hole("STARLIGHT")?.unwrap_or_default(), file.positive("FLUX")?);
+    let (shot, readout) = shot_and_readout(file, layout)?;
+    let mut frame = Frame::new(layout, shot, readout)?;
+    frame.variance.iter_mut().for_each(|variance| *variance /= flux.powi(2));
+    (frame.is_science, frame.contrast, frame.starlight, frame.flux) = (true, contrast, starlight, flux);
+    Ok(Some(frame))
+}
+
+fn shot_and_readout(mut file: FitsFile, layout: &Layout) -> Result<(Shot, Readout)> {
     let purpose = match file.primary.text("PURPOSE") {
         Some("unprobed") => Purpose::Unprobed,
         Some("plus") => Purpose::Plus(file.count("PAIR")?),
@@ -67,10 +96,13 @@ pub fn read(folder: &Path, number: usize, layout: &Layout) -> Result<(Shot, Read
         Error::input(format!("{} was taken at {wavelength_nm} nm, which is not a band", file.primary.origin()))
             .advise("use the bands that the run had")
     })?;
-    let exposure_s =
-        Some(file.number("EXPTIME")?).filter(|&seconds| seconds > 0.0).ok_or_else(|| file.lacks("EXPTIME"))?;
+    let exposure_s = file.positive("EXPTIME")?;
     let mut shot = Shot::new(band, purpose, Arc::new(command_from(layout, file.required("COMMAND")?)?), exposure_s);
     shot.overhead_s = file.number("OVERHEAD").map_or(0.0, |seconds| seconds.max(0.0));
+    if file.primary.number("STAR").is_some() {
+        (shot.star, shot.brightness, shot.roll_deg) =
+            (file.count("STAR")?, file.positive("BRIGHT")?, file.number("ROLL_DEG")?);
+    }
     let sensor = match file.extension("SENSOR") {
         Some(modes) => {
             Some(SensorReading::new(modes.into_values(), file.required("SENSOR_COVARIANCE")?.into_values())?)

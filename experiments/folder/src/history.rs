@@ -20,10 +20,13 @@ const COUNTS: [Column<usize>; 4] = [
     ("probe_frames", |record| &mut record.probe_frames),
 ];
 
+/// It comes last, and older histories lack it.
+const SCIENCE_FRAMES: &str = "science_frames";
+
 pub fn columns() -> Vec<&'static str> {
     let mut record = Record::default();
     let (figures, flags) = (record.figures().map(|column| column.0), record.flags().map(|column| column.0));
-    COUNTS.iter().map(|column| column.0).chain(figures).chain(flags).collect()
+    COUNTS.iter().map(|column| column.0).chain(figures).chain(flags).chain([SCIENCE_FRAMES]).collect()
 }
 
 /// A record's cells. Figures have all their digits, and are empty where unknown. Flags are 0 or 1.
@@ -32,7 +35,8 @@ pub fn cells(record: &Record) -> Vec<String> {
     let counts = COUNTS.map(|(_, count)| count(&mut record).to_string());
     let figures = record.figures().map(|(_, figure)| figure.filter(|figure| figure.is_finite()));
     let figures = figures.map(|figure| figure.map_or_else(String::new, |figure| format!("{figure:e}")));
-    counts.into_iter().chain(figures).chain(record.flags().map(|(_, flag)| u8::from(*flag).to_string())).collect()
+    let flags = record.flags().map(|(_, flag)| u8::from(*flag).to_string());
+    counts.into_iter().chain(figures).chain(flags).chain([record.science_frames.to_string()]).collect()
 }
 
 pub fn line(record: &Record) -> String {
@@ -78,6 +82,7 @@ pub fn read(folder: &Path) -> Result<Vec<Record>> {
             *figure = cell(name).filter(|cell| !cell.is_empty()).map(str::parse).transpose().ok()?;
         }
         record.flags().into_iter().for_each(|(name, flag)| *flag = cell(name) == Some("1"));
+        record.science_frames = cell(SCIENCE_FRAMES).map_or(Ok(0), str::parse).ok()?;
         (cells.len() == header.len() && record.iteration == iteration).then_some(record)
     };
     let mut records = Vec::new();

@@ -52,17 +52,15 @@ pub fn write(folder: &Path, layout: &Layout) -> Result<()> {
 pub fn read(folder: &Path) -> Result<Layout> {
     let mut file = FitsFile::read(&folder.join(FILE))?;
     let &[height, width] = file.primary.shape() else { return Err(file.lacks("image")) };
-    let positive =
-        |keyword: &str| Some(file.number(keyword)?).filter(|&value| value > 0.0).ok_or_else(|| file.lacks(keyword));
-    let mut camera = CameraLayout::new(width, height, positive("PIX_LOD")?);
+    let mut camera = CameraLayout::new(width, height, file.positive("PIX_LOD")?);
     camera.star_pixel = (file.number("STAR_X")?, file.number("STAR_Y")?);
-    camera.peak_counts_per_s = positive("PEAKRATE")?;
+    camera.peak_counts_per_s = file.positive("PEAKRATE")?;
     camera.dark_counts_per_s = file.number("DARKRATE")?;
     camera.read_noise_counts = file.number("RDNOISE")?;
     camera.saturation_counts = file.number("SATURATE").unwrap_or(f64::INFINITY);
-    camera.exposure_s = positive("EXPTIME")?;
+    camera.exposure_s = file.positive("EXPTIME")?;
     camera.emccd = read_emccd(&file)?;
-    let wavelength_nm = positive("WAVE_NM")?;
+    let wavelength_nm = file.positive("WAVE_NM")?;
     let weights = file.primary.values().iter().enumerate().filter(|(_, weight)| **weight > 0.0);
     let hole: Vec<_> = weights.map(|(index, &weight)| HolePixel::new(&camera, index, weight)).collect();
 

@@ -29,6 +29,8 @@ pub mod response;
 #[doc(hidden)]
 pub mod results;
 #[doc(hidden)]
+pub mod science;
+#[doc(hidden)]
 pub mod summary;
 
 pub use iteration::Iteration;

@@ -12,7 +12,8 @@ use super::{disk, iteration};
 
 const ESTIMATE: &str = "estimate.fits";
 const INCOHERENT: &str = "incoherent.fits";
-const PLANETS: &str = "planets.csv";
+pub(crate) const PLANETS: &str = "planets.csv";
+pub(crate) const PLANET_COLUMNS: &str = "x_lambda_d,y_lambda_d,contrast,significance";
 
 /// A candidate planet.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -70,21 +71,27 @@ fn write_estimate(folder: &Path, layout: &Layout, estimate: &Estimate) -> Result
 }
 
 pub fn write_planets(folder: &Path, planets: &[Planet]) -> Result<()> {
-    let row = |planet: &Planet| {
-        let (x, y) = planet.position;
-        format!("{x:.3},{y:.3},{:.4e},{:.1}\n", planet.contrast, planet.significance)
-    };
-    let rows: String = planets.iter().map(row).collect();
-    disk::replace(&folder.join(PLANETS), format!("x_lambda_d,y_lambda_d,contrast,significance\n{rows}"))
+    let rows: String = planets.iter().map(|planet| planet_cells(planet) + "\n").collect();
+    disk::replace(&folder.join(PLANETS), format!("{PLANET_COLUMNS}\n{rows}"))
 }
 
-/// The first candidates in `planets.csv`: each one's x and y, contrast and significance.
-pub fn read_planets(folder: &Path, most: usize) -> Vec<[f64; 4]> {
+pub(crate) fn planet_cells(&Planet { position: (x, y), contrast, significance }: &Planet) -> String {
+    format!("{x:.3},{y:.3},{contrast:.4e},{significance:.1}")
+}
+
+/// The first candidates in `planets.csv`.
+pub fn read_planets(folder: &Path, most: usize) -> Vec<Planet> {
     let text = array::read_text(folder.join(PLANETS)).unwrap_or_default();
-    let row = |line: &str| {
-        line.split(',').take(4).map(|cell| cell.trim().parse().ok()).collect::<Option<Vec<_>>>()?.try_into().ok()
-    };
-    text.lines().filter_map(row).take(most).collect()
+    text.lines().filter_map(first_numbers).map(planet_of_cells).take(most).collect()
+}
+
+pub(crate) fn planet_of_cells([x, y, contrast, significance]: [f64; 4]) -> Planet {
+    Planet { position: (x, y), contrast, significance }
+}
+
+/// The numbers that a table's row begins with, if it does.
+pub(crate) fn first_numbers<const N: usize>(line: &str) -> Option<[f64; N]> {
+    line.split(',').take(N).map(|cell| cell.trim().parse().ok()).collect::<Option<Vec<_>>>()?.try_into().ok()
 }
 
 /// Planes of dark-hole pixels as planes of the whole camera, NaN outside the hole.

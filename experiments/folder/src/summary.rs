@@ -39,6 +39,8 @@ pub struct Summary {
     pub frames: usize,
     /// Those of them that had a probe on.
     pub probe_frames: usize,
+    /// Those of them that are for science.
+    pub science_frames: usize,
     /// See [`Record::seconds`].
     pub seconds: Option<f64>,
     /// The last mean contrast of all the light, if a monitor's frame measured it.
@@ -146,7 +148,7 @@ impl Summary {
 
     pub fn advance_to(&mut self, record: &Record) {
         (self.iterations, self.frames, self.probe_frames) = (record.iteration, record.frames, record.probe_frames);
-        self.seconds = record.seconds;
+        (self.science_frames, self.seconds) = (record.science_frames, record.seconds);
         self.contrast_measured = record.contrast_measured;
         self.contrast_estimated = record.contrast_estimated;
         self.contrast_true = record.contrast_true;

@@ -30,6 +30,7 @@ pub struct Report {
 #[command(after_help = "\
 Examples:
   darkhole compare runs/batch runs/kalman
+  darkhole compare runs/hold-* --stage 1
   darkhole compare runs/* --contrast 1e-6,2.5e-7 --out methods.html")]
 pub struct Compare {
     /// The folders of runs or sweeps
@@ -41,6 +42,9 @@ pub struct Compare {
     /// Which contrast to go by
     #[arg(long, value_enum, default_value_t)]
     by: Source,
+    /// Also give the mean contrast over this stage, counted from 0, which is how holding is judged
+    #[arg(long, value_name = "N")]
+    stage: Option<usize>,
     /// The file to write
     #[arg(long, value_name = "FILE", default_value = "compare.html")]
     out: PathBuf,
@@ -82,7 +86,13 @@ impl Compare {
                 groups.push(Group::of_run(name.into_owned(), words.join(" "), &run));
             }
         }
-        let comparison = Comparison::new(groups, self.by, self.contrast);
+        if let Some(stage) =
+            self.stage.filter(|&stage| groups.iter().all(|group| group.stage_means(self.by, stage).is_empty()))
+        {
+            return Err(Error::input(format!("no run has such a contrast in stage {stage}"))
+                .advise("count stages from 0, as `stage` in history.csv does, or choose another `--by`"));
+        }
+        let comparison = Comparison::new(groups, self.by, self.contrast, self.stage);
         write_elsewhere(&self.out, &comparison.page("comparison", "Runs compared"))?;
         let path = self.out.to_string_lossy();
         let tables = comparison.tables().map(|(name, rows)| format!("{name} to reach a contrast\n{}", aligned(&rows)));

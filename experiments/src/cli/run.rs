@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use clap::Args;
 use darkhole_core::{Record, Result};
+use darkhole_folder::science::{self, Findings};
 use serde_json::json;
 
 use super::interrupt::Interrupt;
@@ -12,7 +13,7 @@ use super::pace::Pace;
 use super::progress::RunProgress;
 use super::{RecipeArguments, Session, use_threads};
 use crate::sweep::Sweep;
-use crate::{Recipe, Run, RunFolder, RunOptions, Summary, folder, report};
+use crate::{Planet, Recipe, Run, RunFolder, RunOptions, Summary, folder, report};
 
 /// Run an experiment, and write its folder
 #[derive(Args)]
@@ -91,6 +92,19 @@ fn complete(
     summary.map_or(Ok(false), |summary| show(&summary, folder, "", session).map(|()| true))
 }
 
+/// A line for a star's deepest limit, and one for each of its planets.
+fn findings_in_words(Findings { star, reductions, planets, .. }: &Findings) -> Vec<String> {
+    let limit = reductions.first().and_then(|best| Some((best.median_limit()?, best.method.name())));
+    let about = limit.map_or("the hole is too small to search".to_owned(), |(contrast, method)| {
+        format!("a median detection limit of {contrast:.1e}, by `{method}`")
+    });
+    let planet = |&Planet { position: (x, y), contrast, significance }: &Planet| {
+        format!("  a planet of {contrast:.2e} at ({x:.2}, {y:.2}) λ/D, {significance:.1} σ")
+    };
+    let none = if planets.is_empty() { ", and no planet" } else { "" };
+    [format!("star {star}: {about}{none}")].into_iter().chain(planets.iter().map(planet)).collect()
+}
+
 fn show(summary: &Summary, folder: &Path, preface: &str, session: &Session) -> Result<()> {
     let (frames, probed, iterations) = (summary.frames, summary.probe_frames, summary.iterations);
     let (all, kind) = summary
@@ -105,6 +119,8 @@ fn show(summary: &Summary, folder: &Path, preface: &str, session: &Session) -> R
     }));
     lines.extend(summary.contrast_true.map(|contrast| format!("the star's light {contrast:.2e} (simulated)")));
     lines.extend(summary.diagnosis.clone());
+    // The report says so if they cannot be read.
+    lines.extend(science::read(folder).iter().flatten().flat_map(findings_in_words));
     let mut json = json!(summary);
     json["folder"] = json!(folder.to_string_lossy());
     session.console.result(&lines.join("\n"), &json)

@@ -13,7 +13,7 @@ use super::pace::Pace;
 use super::progress::RunProgress;
 use super::{Session, load_with};
 use crate::folder::disk::Lock;
-use crate::report::{self, Comparison, Spread, limit_mark};
+use crate::report::{self, Comparison, Group, Source, Spread, limit_mark};
 use crate::sweep::{self, Axis, Means, Plan, Sweep, Worker};
 use crate::{Recipe, RunOptions, Status};
 
@@ -39,6 +39,9 @@ pub struct Start {
     /// Replace one field in every run
     #[arg(long = "set", value_name = "PATH=VALUE")]
     overrides: Vec<String>,
+    /// Also score each run by its mean contrast over this stage, counted from 0, which is how holding is judged
+    #[arg(long, value_name = "N")]
+    stage: Option<usize>,
     /// The sweep's folder [default: runs/RECIPE-sweep-NUMBER]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
@@ -76,10 +79,18 @@ impl Start {
         {
             return Err(error);
         }
+        if let Some(stage) = self.stage.filter(|&stage| cases.iter().all(|case| stage > case.experiment().then.len())) {
+            return Err(Error::input(format!("no recipe has a stage {stage}")).advise("count `--stage` from 0"));
+        }
         // Two runs must never drive one bench at once unasked.
         let alone = (!cases.iter().all(Recipe::is_simulated)).then_some(1);
         let jobs = self.jobs.map(NonZeroUsize::get).or(alone);
-        let means = Means { jobs, threads: session.threads.unwrap_or(1), sbatch: self.slurm.then_some(self.sbatch) };
+        let means = Means {
+            jobs,
+            threads: session.threads.unwrap_or(1),
+            sbatch: self.slurm.then_some(self.sbatch),
+            stage: self.stage,
+        };
         let (sweep, _lock) = Sweep::create(self.out.as_deref(), plan, &cases, means)?;
         complete(&sweep, session)
     }
@@ -135,24 +146,32 @@ fn gather(sweep: &Sweep) -> Result<PathBuf> {
     report::write(&sweep.folder, &Comparison::sweep_page(sweep)).map(|_| table)
 }
 
-/// Prints each case's median final measurement, and gives the number of runs that did not finish.
+/// Prints each case's median final measurement and its scored stage's median mean, and gives the number of runs that did not finish.
 fn show(sweep: &Sweep, table: &Path, session: &Session) -> Result<usize> {
     let (plan, mut lines, mut cases) = (&sweep.plan, Vec::new(), Vec::new());
     let (seeds, mut unfinished) = (plan.runs() / plan.cases.len(), 0);
+    let scored = sweep.means.stage.map(|stage| (stage, Group::of_sweep(sweep)));
     for case in 0..plan.cases.len() {
         let standings = (case..plan.runs()).step_by(plan.cases.len()).map(|run| sweep.standing(run));
         let finished: Vec<_> = standings.filter(|standing| standing.status == Some(Status::Finished)).collect();
         let ends: Vec<_> = finished.iter().filter_map(|standing| standing.contrast).collect();
         let median = Spread::of(ends.iter().map(|end| end.0)).map(|ends| ends.median);
         let figure = median.map_or_else(String::new, |median| format!("{}{median:.2e}", limit_mark(&ends)));
-        lines.push(format!("{:>8}  {figure:>15}  {}", format!("{}/{seeds}", finished.len()), plan.label(case)));
+        let mean = scored.as_ref().map(|(stage, groups)| {
+            Spread::of(groups[case].stage_means(Source::Best, *stage)).map(|means| means.median)
+        });
+        let score = mean.map_or_else(String::new, |mean| {
+            format!("{:>12}  ", mean.map_or_else(String::new, |mean| format!("{mean:.2e}")))
+        });
+        lines.push(format!("{:>8}  {figure:>15}  {score}{}", format!("{}/{seeds}", finished.len()), plan.label(case)));
         cases.push(json!({
             "case": case, "name": plan.label(case), "runs": seeds, "finished": finished.len(),
-            "median_contrast": median,
+            "median_contrast": median, "median_mean_contrast": mean.flatten(),
         }));
         unfinished += seeds - finished.len();
     }
-    let text = format!("finished  median contrast  case\n{}\n{}", lines.join("\n"), table.display());
+    let score = scored.map_or_else(String::new, |(stage, _)| format!("{:>12}  ", format!("stage {stage} mean")));
+    let text = format!("finished  median contrast  {score}case\n{}\n{}", lines.join("\n"), table.display());
     let json = json!({"folder": sweep.folder.to_string_lossy(), "table": table.to_string_lossy(), "cases": cases});
     session.console.result(&text, &json).map(|()| unfinished)
 }

@@ -1,7 +1,7 @@
 //! What a recipe needs, and gets, when its backend is a real bench.
 
 use darkhole_backends::Electrons;
-use darkhole_core::{Backend, Command, Emccd, Error, Layout, Readout, Result, Shot};
+use darkhole_core::{Backend, Command, Emccd, Error, Layout, Readout, Result, Shot, Target};
 
 use super::{Parts, Recipe};
 
@@ -49,6 +49,11 @@ impl Recipe {
 pub(crate) struct Unplugged;
 
 impl Backend for Unplugged {
+    /// A program that takes the frames reads the star and the roll from each shot.
+    fn check_target(&self, _: &Target) -> Result<()> {
+        Ok(())
+    }
+
     fn set_mirrors(&mut self, _: &Command) -> Result<()> {
         Err(Error::device("there is no bench"))
     }

@@ -3,7 +3,7 @@
 use darkhole_core::settings::FilePath;
 use darkhole_core::{
     Backend, BandSchedule, Choice, Command, Controller, Error, Estimator, Exposure, Layout, ModelSource, ProbeStrategy,
-    Result, Role, Safety, Setup, Stage, Stop, choices, settings,
+    Result, Role, Safety, Setup, Stage, Stop, Target, choices, settings,
 };
 use darkhole_optics::{DarkHole, Instrument};
 
@@ -57,6 +57,10 @@ settings! {
         /// The rms relative error that the loop's Jacobians may have, which saves time. 0 is the most exact.
         /// By default 0.001, or 0.005 in a hole so large that the Jacobian is matrix-free.
         pub jacobian_tolerance: Option<f64> = None => 0.0..=0.1,
+        /// The star and the roll to slew to. By default the instrument's star, at a roll of 0.
+        pub target: Option<Target> = None,
+        /// Take plain science frames, and do not move the mirrors.
+        pub open_loop: bool = false,
         /// When the first stage ends.
         pub stop: Stop = Stop::default(),
         /// Later stages.
@@ -81,7 +85,11 @@ settings! {
         pub exposure: Option<Exposure> = None,
         /// What is done about divergence, passing faults and cosmic rays.
         pub safety: Option<Safety> = None,
-        /// When it ends, counted from its own start.
+        /// The star and the roll to slew to. The estimate, what was learned and the drift go on.
+        pub target: Option<Target> = None,
+        /// Take plain science frames, and do not move the mirrors.
+        pub open_loop: Option<bool> = None,
+        /// When it ends, counted from its own start, which is after its slew.
         pub stop: Stop = Stop::default(),
     }
 }
@@ -136,6 +144,8 @@ impl Experiment {
             band_schedule: Some(self.band_schedule),
             exposure: Some(self.exposure.clone()),
             safety: Some(self.safety.clone()),
+            target: self.target.clone(),
+            open_loop: Some(self.open_loop),
             stop: self.stop.clone(),
         };
         let later = self.then.iter().enumerate();
@@ -161,6 +171,7 @@ impl LaterStage {
         stage.controller = part(self.controller.as_ref(), "controller", setup)?;
         (stage.monitor_every, stage.band_schedule) = (self.monitor_every, self.band_schedule);
         (stage.exposure, stage.safety) = (self.exposure.clone(), self.safety.clone());
+        (stage.target, stage.open_loop) = (self.target.clone(), self.open_loop);
         stage.stop = self.stop.clone();
         Ok(stage)
     }

@@ -18,11 +18,13 @@ pub struct Comparison {
     groups: Vec<Group>,
     source: Source,
     targets: Vec<f64>,
+    /// The stage whose mean contrast is given too.
+    stage: Option<usize>,
 }
 
 impl Comparison {
     /// With no `targets`, it takes the powers of ten that the runs passed.
-    pub fn new(groups: Vec<Group>, source: Source, mut targets: Vec<f64>) -> Self {
+    pub fn new(groups: Vec<Group>, source: Source, mut targets: Vec<f64>, stage: Option<usize>) -> Self {
         if targets.is_empty() {
             let contrasts = || groups.iter().flat_map(|group| group.contrasts(source)).filter(|&value| value > 0.0);
             let passed = contrasts().fold(1.0, f64::min)..contrasts().fold(0.0, f64::max) / 2.0;
@@ -30,14 +32,14 @@ impl Comparison {
             targets = powers.filter(|target| passed.contains(target)).take(MAX_TARGETS).collect();
             targets.reverse();
         }
-        Self { groups, source, targets }
+        Self { groups, source, targets, stage }
     }
 
     /// The report of a sweep as far as it has come.
     pub fn sweep_page(sweep: &Sweep) -> String {
         let folder = std::path::absolute(&sweep.folder).unwrap_or_default();
         let title = folder.file_name().unwrap_or_default().to_string_lossy();
-        Self::new(Group::of_sweep(sweep), Source::Best, Vec::new()).page("sweep", &title)
+        Self::new(Group::of_sweep(sweep), Source::Best, Vec::new(), sweep.means.stage).page("sweep", &title)
     }
 
     pub fn page(&self, kind: &str, title: &str) -> String {
@@ -82,7 +84,8 @@ impl Comparison {
     /// A header and a row for each group.
     fn table(&self, spent: Count) -> Vec<Vec<String>> {
         let header = [if self.has_seeds() { "case" } else { "run" }, "finished", "last contrast"].map(str::to_owned);
-        let header = header.into_iter().chain(self.targets.iter().map(|target| format!("to {target:e}")));
+        let header = header.into_iter().chain(self.stage.map(|stage| format!("mean of stage {stage}")));
+        let header = header.chain(self.targets.iter().map(|target| format!("to {target:e}")));
         let row = |group: &Group| {
             let cell = |values: Vec<f64>, text: fn(f64) -> String| match Spread::of(values) {
                 Some(Spread { lower, median, upper }) if group.histories.len() > 1 && lower.is_finite() => {
@@ -95,8 +98,9 @@ impl Comparison {
             let label = group.title().replace(char::is_control, " ");
             let last = cell(group.last_contrasts(self.source), |contrast| format!("{contrast:.1e}"));
             let last = format!("{}{last}", limit_mark(&group.ends(self.source)));
+            let mean = self.stage_means(group).map(|means| cell(means, |contrast| format!("{contrast:.2e}")));
             let needed = self.targets.iter().map(|&target| cell(group.needed(self.source, target, spent), count));
-            [label, format!("{}/{}", group.finished, group.runs), last].into_iter().chain(needed).collect()
+            [label, format!("{}/{}", group.finished, group.runs), last].into_iter().chain(mean).chain(needed).collect()
         };
         [header.collect()].into_iter().chain(self.groups.iter().map(row)).collect()
     }
@@ -111,10 +115,15 @@ impl Comparison {
             json!({
                 "name": group.label, "settings": group.settings, "runs": group.runs, "finished": group.finished,
                 "last_contrast": Spread::of(group.last_contrasts(self.source)),
+                "mean_contrast": self.stage_means(group).and_then(Spread::of),
                 "reached": self.targets.iter().map(reached).collect::<Value>(),
             })
         };
         self.groups.iter().map(row).collect()
+    }
+
+    fn stage_means(&self, group: &Group) -> Option<Vec<f64>> {
+        self.stage.map(|stage| group.stage_means(self.source, stage))
     }
 
     fn has_seeds(&self) -> bool {

@@ -47,6 +47,28 @@ impl Source {
         contrast.filter(|contrast| contrast.is_finite())
     }
 
+    /// A stage's mean contrast, with each row weighed by its frames. Measurements count as they are, so that their noise
+    /// averages out. `Best` is the first of the others that the stage has.
+    fn mean_of_stage(self, history: &[Record], stage: usize) -> Option<f64> {
+        let contrast: fn(&Record) -> Option<f64> = match self {
+            Self::Best => {
+                let sources = [Self::True, Self::Measured, Self::Estimated];
+                return sources.into_iter().find_map(|source| source.mean_of_stage(history, stage));
+            }
+            Self::True => |record| record.contrast_true,
+            Self::Measured => |record| record.contrast_measured,
+            Self::Estimated => |record| record.contrast_estimated,
+        };
+        let (mut sum, mut total) = (0.0, 0.0);
+        for rows in history.windows(2).filter(|rows| rows[1].stage == stage) {
+            let frames = rows[1].frames.saturating_sub(rows[0].frames) as f64;
+            if let Some(contrast) = contrast(&rows[1]) {
+                (sum, total) = (sum + frames * contrast, total + frames);
+            }
+        }
+        Some(sum / total).filter(|mean| mean.is_finite())
+    }
+
     /// Noise can take a measurement below a target by chance, so by `Best` a real bench has reached it only if the
     /// estimate has too.
     fn has_reached(self, record: &Record, target: f64) -> bool {
@@ -164,6 +186,11 @@ impl Group {
     /// The same without the marks.
     pub fn last_contrasts(&self, source: Source) -> Vec<f64> {
         self.ends(source).into_iter().map(|(contrast, _)| contrast).collect()
+    }
+
+    /// The mean contrast over a stage, of each run that came to it.
+    pub fn stage_means(&self, source: Source, stage: usize) -> Vec<f64> {
+        self.histories.iter().filter_map(|history| source.mean_of_stage(history, stage)).collect()
     }
 
     /// Each run's `count` when it first reached `target`, or infinity. Runs that lack the count are left out.

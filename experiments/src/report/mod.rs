@@ -12,6 +12,7 @@ mod labels;
 mod live;
 mod page;
 mod run;
+mod science;
 mod snapshot;
 
 use std::path::{Path, PathBuf};

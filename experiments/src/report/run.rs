@@ -7,15 +7,17 @@ use rayon::prelude::*;
 use serde_json::{Value, json};
 
 use super::page::{Page, in_powers_of_ten};
+use super::science::{self, PLANET_HEADER, planet_cells};
 use super::snapshot::{Snapshot, Window};
 use super::thinned;
 use crate::folder::{figure_or_limit, read_planets, shown};
-use crate::{RunFolder, Status, Summary};
+use crate::{Planet, RunFolder, Status, Summary};
 
 const SCRIPT: &str = concat!(
     include_str!("assets/map.js"),
     include_str!("assets/limit.js"),
     include_str!("assets/live.js"),
+    include_str!("assets/science.js"),
     include_str!("assets/run.js")
 );
 /// In the page of a run that may yet go on, which therefore looks for news.
@@ -53,6 +55,10 @@ pub fn page_of(folder: &RunFolder, known: &mut Snapshots, is_going_on: bool) -> 
     }
     known.extend(read.into_iter().filter_map(|(iteration, snapshot)| Some((iteration, snapshot.ok()?))));
     let (snapshots, planets) = (known.values().collect::<Vec<_>>(), read_planets(folder.path(), MAX_PLANETS));
+    let findings = darkhole_folder::science::read(folder.path()).unwrap_or_else(|error| {
+        warnings.push(format!("what the science frames show cannot be read: {}", error.message()));
+        Vec::new()
+    });
 
     let mut page = Page::new("run", &summary.name, &about(folder));
     if summary.status != Status::Finished {
@@ -60,6 +66,7 @@ pub fn page_of(folder: &RunFolder, known: &mut Snapshots, is_going_on: bool) -> 
     }
     page.tiles(&tiles(folder));
     page.warnings(&warnings);
+    let science = science::sections(&mut page, &findings);
     if !snapshots.is_empty() {
         page.markup(include_str!("assets/slider.html"));
         let caption = "The camera with no probe on the mirrors, with the dark hole outlined. Pixels that noise has \
@@ -101,7 +108,8 @@ pub fn page_of(folder: &RunFolder, known: &mut Snapshots, is_going_on: bool) -> 
         "phaseWavelengthNm": layout.bands[layout.bands.len() / 2].wavelength_nm,
         "light": summary.light,
         "isMixture": !summary.mixture.is_empty(),
-        "planets": planets,
+        "planets": planets.iter().map(|planet| json!([planet.position.0, planet.position.1, planet.contrast, planet.significance])).collect::<Value>(),
+        "science": science,
         "snapshots": snapshots,
     });
     page.finish(&data, SCRIPT)
@@ -281,14 +289,12 @@ fn limit_section(page: &mut Page, summary: &Summary, last: &Record) {
     });
 }
 
-fn incoherent_section(page: &mut Page, planets: &[[f64; 4]]) {
+fn incoherent_section(page: &mut Page, planets: &[Planet]) {
     let found = if planets.is_empty() { "No candidate planet is listed." } else { "Rings mark the last candidates." };
-    let header = ["Candidate", "x (λ/D)", "y (λ/D)", "Contrast", "Significance"].map(str::to_owned).to_vec();
-    let row = |(number, [x, y, contrast, sigmas]): (usize, &[f64; 4])| {
-        let contrast = in_powers_of_ten(*contrast);
-        vec![(number + 1).to_string(), format!("{x:.2}"), format!("{y:.2}"), contrast, format!("{sigmas:.1} σ")]
-    };
-    let rows: Vec<_> = [header].into_iter().chain(planets.iter().enumerate().map(row)).collect();
+    let header = ["Candidate"].into_iter().chain(PLANET_HEADER).map(str::to_owned).collect();
+    let row =
+        |(number, planet): (usize, _)| [(number + 1).to_string()].into_iter().chain(planet_cells(planet)).collect();
+    let rows: Vec<Vec<String>> = [header].into_iter().chain(planets.iter().enumerate().map(row)).collect();
     let caption = format!("Light that does not interfere with the star's. {found}");
     page.section("Incoherent light and planets", &caption, |page| {
         page.figure("incoherent");

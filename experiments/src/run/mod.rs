@@ -17,7 +17,7 @@ use darkhole_optics::Optics;
 use crate::folder::disk::Lock;
 use crate::folder::{self, Writer};
 use crate::recipe::Parts;
-use crate::{Recipe, RunFolder, Status, Summary};
+use crate::{Recipe, RunFolder, Status, Summary, science};
 use measuring::Suspended;
 use observers::Observers;
 pub use options::RunOptions;
@@ -208,6 +208,16 @@ impl Run {
         Some([flat, last]).filter(|_| (flat + last).is_finite())
     }
 
+    fn write_science(&mut self, control: &Loop) -> Result<()> {
+        if self.summary().science_frames == 0 {
+            return Ok(());
+        }
+        let diameter_m = self.recipe.instrument().telescope.map(|telescope| telescope.diameter_m);
+        let remark = science::write_products(&RunFolder::open(self.path())?, &**control.model(), diameter_m)?;
+        remark.iter().for_each(|remark| self.observers.warning(remark));
+        Ok(())
+    }
+
     fn control(&self) -> Option<&Loop> {
         self.live.as_ref().map(|(control, _)| control)
     }
@@ -224,7 +234,10 @@ impl Run {
             let writer = &mut self.observers.writer;
             let written = if writer.is_before_first_row() { Ok(()) } else { writer.results(&control) };
             let closed = if let Bench::Backend(rig) = bench { rig.close() } else { Ok(()) };
-            ending = ending.and_then(|outcome| written.and(closed).map(|()| outcome));
+            // An interrupted run has more frames to come, and its user is waiting.
+            let is_interrupted = ending.as_ref().is_err_and(|error| error.kind() == ErrorKind::Interrupted);
+            let reduced = if is_interrupted { Ok(()) } else { self.write_science(&control) };
+            ending = ending.and_then(|outcome| written.and(closed).and(reduced).map(|()| outcome));
         }
         let (status, reason) = match &ending {
             Ok(outcome) => (Status::Finished, format!("{outcome:?}").to_lowercase()),

@@ -56,7 +56,7 @@ impl Run {
                     .map_or(Ok(()), |survey| survey.go_on(samples))
                     .and_then(|()| self.follow_survey()),
                 Ok(Request::Row) => self.observers.iteration(control),
-                Ok(Request::Move(_) | Request::Replay(_)) => Ok(()),
+                Ok(Request::Move(_) | Request::Point(_) | Request::Replay(_)) => Ok(()),
                 Ok(Request::End(outcome)) => return self.end(Ok(outcome)).map(|()| Vec::new()),
                 Err(error) => Err(error),
             };

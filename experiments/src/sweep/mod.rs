@@ -35,7 +35,7 @@ struct Manifest {
     means: Means,
 }
 
-/// Where and how the runs are carried out, which may change when a sweep is continued.
+/// Where and how the runs are carried out and scored, which may change when a sweep is continued.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Means {
     /// The most runs at a time.
@@ -44,6 +44,8 @@ pub struct Means {
     pub threads: usize,
     /// For a sweep on Slurm, the user's arguments for `sbatch`.
     pub sbatch: Option<Vec<String>>,
+    /// The stage whose mean contrast scores each run.
+    pub stage: Option<usize>,
 }
 
 /// A sweep's folder.

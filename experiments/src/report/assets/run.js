@@ -212,31 +212,11 @@ function incoherentFigure() {
   ];
   const panels = planes.map(([title, plane]) => {
     const values = laidOn(holeGrid, plane);
-    const greatest = Math.max(extent(values)[1], 1e-30);
-    const exponent = Math.floor(Math.log10(greatest));
-    const { share, ticks } = linearScale(0, greatest);
-    const inUnits = ({ value }) => ({ value, label: plain(value / 10 ** exponent) });
-    const scale = { share, ticks: count => ticks(count).map(inUnits) };
-    return {
-      title,
-      grid: holeGrid,
-      values,
-      scale,
-      colours: VIRIDIS,
-      barLabel: ["contrast / ", ...powerOfTen(exponent)],
-    };
+    return { title, grid: holeGrid, values, colours: VIRIDIS, ...inPowersOfTen(0, Math.max(extent(values)[1], 1e-30)) };
   });
   return gallery(panels, 2, 280, (svg, { x, y }) =>
     data.planets.forEach(([across, up], index) => {
-      add(svg, "circle", {
-        class: "planet",
-        cx: x(across),
-        cy: y(up),
-        r: 20,
-        fill: "none",
-        stroke: "white",
-        "stroke-width": 1.5,
-      });
+      ringPlanet(svg, x(across), y(up), 20, "white");
       write(svg, x(across) + 17, y(up) - 17, String(index + 1), { fill: "white", "font-weight": "bold" });
     }),
   );
@@ -250,6 +230,8 @@ const figures = [
   mount("estimate", estimateFigure),
   mount("incoherent", incoherentFigure),
 ];
+/** These do not follow the slider. */
+const scienceFigures = [mount("science", scienceFigure), mount("detection-limit", detectionLimitFigure)];
 
 function addColourLimits() {
   const fields = html("fieldset", { id: "colours" });
@@ -301,6 +283,7 @@ function drawRun() {
   if (JSON.stringify(data.camera) !== JSON.stringify(camera)) return location.reload();
   const wanted = shown && shown !== snapshots.at(-1) ? shown.iteration : Infinity;
   ({ history: rows, snapshots } = data);
+  scienceFigures.forEach(draw => draw());
   if (!snapshots.length) {
     shown = null;
     return figures.forEach(draw => draw());
