@@ -1,10 +1,9 @@
 //! What the modes of the instrument's disturbances do to the dark hole.
 
 use std::f64::consts::TAU;
-use std::sync::Arc;
 
-use darkhole_core::{Command, Complex64, Disturbances, Jacobian, Layout, Model, Result, memory};
-use darkhole_linalg::{self as linalg, Cholesky, Limits, Mat};
+use darkhole_core::{Command, Complex64, Disturbances, Jacobian, Model, Result, memory};
+use darkhole_linalg::{self as linalg, Cholesky, Limits};
 use rayon::prelude::*;
 
 use crate::aberration::Screen;
@@ -32,7 +31,7 @@ impl Optics {
     }
 
     /// The modes of the instrument's disturbances, in order.
-    pub fn disturbed_modes(&self) -> &Arc<[WavefrontMode]> {
+    pub fn disturbed_modes(&self) -> &[WavefrontMode] {
         &self.disturbed_modes
     }
 
@@ -92,14 +91,4 @@ fn searched(jacobian: &Jacobian, field: &[Complex64], cost: f64) -> Command {
         jacobian.adjoint(&jacobian.apply(step)).iter().zip(step).map(|(sum, height)| sum + cost * height).collect()
     };
     linalg::conjugate_gradients(jacobian.adjoint(field), product, <[f64]>::to_vec, SEARCH).into()
-}
-
-/// M = Re(Gᴴ W G) for these `fields` G, so that the coefficients a add a field whose mean contrast is aᵀ M a.
-pub fn sensitivity_matrix(fields: &[Vec<Complex64>], layout: &Layout) -> Mat<f64> {
-    let sizes: Vec<f64> = layout.weights().into_iter().map(f64::sqrt).collect();
-    let parts = |field: &[Complex64]| {
-        field.iter().zip(&sizes).flat_map(|(at, size)| [size * at.re, size * at.im]).collect::<Vec<_>>()
-    };
-    let weighted: Vec<f64> = fields.iter().flat_map(|field| parts(field)).collect();
-    linalg::gram(linalg::matrix(&weighted, 2 * sizes.len()).transpose())
 }

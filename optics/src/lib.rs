@@ -28,12 +28,12 @@ mod outline;
 mod photometry;
 mod propagation;
 mod recipe;
+mod sensitivity;
 mod sizing;
 mod transform;
 pub mod views;
 mod zernike;
 
-pub use disturbance::sensitivity_matrix;
 pub use mixture::Starlight;
 pub use model::Optics;
 pub use outline::Outline;
@@ -44,4 +44,5 @@ pub use recipe::{
     Pupil, PupilImage, Ramp, Rectangle, Ripple, Sector, Segments, Sensor, Shape, Sides, Star, Telescope, TimeSeries,
     Uncalibrated, Vortex, Walk, WavefrontMode, WavefrontModes, Zernikes,
 };
+pub use sensitivity::Sensitivity;
 pub use zernike::zernike;

@@ -13,6 +13,8 @@ const PLANCK: f64 = 6.626_070_15e-34;
 const AB_OFFSET: f64 = 48.60;
 const SI_PER_CGS_FLUX_DENSITY: f64 = 1e-3;
 const ARCSEC_PER_RAD: f64 = 180.0 * 3600.0 / PI;
+/// The range of `camera.peak_counts_per_s`, where a fit or a calibration writes the rate.
+const PEAK_COUNTS_PER_S: std::ops::RangeInclusive<f64> = 1.0..=1e20;
 
 /// Gives the layout its zero point, if the star has a magnitude, and its peak rate, unless that is measured.
 pub(crate) fn set_rates(layout: &mut Layout, instrument: &Instrument, planes: Option<&Planes>) -> Result<()> {
@@ -26,7 +28,15 @@ pub(crate) fn set_rates(layout: &mut Layout, instrument: &Instrument, planes: Op
         // The image's peak is (open area / λ)² for each steradian, and a pixel spans (λ/D / pixels_per_lambda_d)².
         let open_share = planes.peak(layout.middle_band()) / planes.diameter_samples.powi(2);
         let area_m2 = (telescope.diameter_m * open_share / layout.camera.pixels_per_lambda_d).powi(2);
-        layout.camera.peak_counts_per_s = flux * telescope.counts_per_m2_s(instrument)? * area_m2;
+        let rate = flux * telescope.counts_per_m2_s(instrument)? * area_m2;
+        if !PEAK_COUNTS_PER_S.contains(&rate) {
+            return Err(Error::input(format!(
+                "it gives {rate:.1e} counts a second at the peak, which is out of range"
+            ))
+            .advise("check it and the `telescope`")
+            .within("star.magnitude"));
+        }
+        layout.camera.peak_counts_per_s = rate;
     }
     layout.zero_point_counts_per_s = Some(layout.camera.peak_counts_per_s / flux);
     Ok(())

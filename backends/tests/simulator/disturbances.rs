@@ -1,7 +1,6 @@
 //! The instrument's disturbances: the simulator must do what the layout tells a filter.
 
 use darkhole_core::array::{self, Image};
-use darkhole_optics::sensitivity_matrix;
 
 use super::*;
 
@@ -25,7 +24,7 @@ fn each_law_adds_the_contrast_that_its_variances_and_the_matrix_say() {
         let (layout, flat) = (model.layout(), Command::flat(196));
         let variances = layout.disturbances.variances_nm2(4.0);
         assert!(variances.len() == 57 && variances.iter().all(|nm2| (nm2 / expected_nm2 - 1.0).abs() < 1e-12));
-        let matrix = sensitivity_matrix(&model.mode_fields(&flat, model.disturbed_modes()).unwrap(), layout);
+        let expected = model.sensitivity(&flat).unwrap().unwrap().contrast_after(4.0);
         let added = mean((0..60_usize).map(|seed| {
             let mut bench = open(&model, PERFECT, seed as u64);
             let before = bench.true_field().unwrap();
@@ -34,7 +33,7 @@ fn each_law_adds_the_contrast_that_its_variances_and_the_matrix_say() {
             expose(&mut *bench, 0, 1.0);
             layout.contrast(&change(&before, &bench.true_field().unwrap()))
         }));
-        let ratio = added / (expected_nm2 * darkhole_linalg::trace(matrix.as_ref()));
+        let ratio = added / expected;
         assert!((ratio - 1.0).abs() < 0.1, "{law}: {ratio}");
     }
 }
@@ -88,8 +87,24 @@ fn the_mirrors_undo_a_disturbance_by_its_commands_or_by_the_sensors_reading() {
     let commands = layout.disturbances.commands().unwrap();
     let by_commands = left_by(commands, &|_, state| state.get("disturbances_nm").unwrap().to_vec());
     let by_sensor = left_by(&layout.sensor_modes, &|readout, _| readout.sensor.clone().unwrap().modes_nm);
-    println!("{by_commands} {by_sensor}");
-    assert!(by_commands < 0.01 && by_sensor < 0.2, "{by_commands} {by_sensor}");
+    assert!(by_commands < 1e-3 && by_sensor < 0.02, "{by_commands} {by_sensor}");
+}
+
+#[test]
+fn a_matrix_free_hole_has_commands_too() {
+    let text = "(wavelength_nm: 600, pupil: (diameter_mm: 4, samples: 64, aperture: Hexagons(rings: 1)),
+        mirrors: [(actuators: 34, pitch_um: 125)], coronagraph: Vortex(charge: 4, stop: Circle(diameter: 0.8)),
+        camera: (size: (57, 57), pixels_per_lambda_d: 2), disturbances: [(modes: Pistons(), law: Ramp(nm_per_s: 1))])";
+    let hole = settings::parse("Annulus(radius: (2, 14))").unwrap();
+    let model = Optics::new(&settings::parse(text).unwrap(), &hole).unwrap();
+    let (layout, flat) = (model.layout(), Command::flat(34 * 34));
+    assert!(!model.jacobian(&flat).is_held());
+    let commands = layout.disturbances.commands().unwrap();
+    for (command, field) in commands.iter().zip(model.mode_fields(&flat, model.disturbed_modes()).unwrap()) {
+        let made = change(&model.field(&flat), &model.field(command));
+        let missed = layout.contrast(&change(&made, &field)) / layout.contrast(&field);
+        assert!(commands.len() == 7 && missed < 0.02, "{missed}");
+    }
 }
 
 #[test]

@@ -97,6 +97,7 @@ fn a_slew_and_the_next_frame_drift_independently() {
 fn a_magnitude_that_cannot_be_counted_is_refused() {
     for (more, field) in [
         ("star: (magnitude: 5)", "instrument.star.magnitude"),
+        (&format!("star: (magnitude: 30), {TELESCOPE}"), "instrument.star.magnitude"),
         ("star: (magnitude: 5), telescope: (diameter_m: 2, throughput: 1)", "instrument.telescope.bandwidth"),
     ] {
         assert_eq!(imager("Circle()", more).err().unwrap().field(), Some(field));

@@ -8,7 +8,8 @@ use darkhole_core::CameraLayout;
 
 /// The independent real fields that something adds to the hole.
 pub struct Modes {
-    pub variances: Vec<f64>,
+    /// Each with the number of fields that have it.
+    pub variances: Vec<(f64, f64)>,
     /// Pixels × bands.
     pub samples: usize,
     /// The mean contrast of other fields, which a sensor is taken to read exactly, but one frame late.
@@ -17,14 +18,17 @@ pub struct Modes {
 
 impl Modes {
     fn contrast(&self, left: impl Fn(f64) -> f64) -> f64 {
-        self.variances.iter().filter(|&&variance| variance > 0.0).map(|&variance| left(variance)).sum::<f64>()
-            / self.samples as f64
+        let real = self.variances.iter().filter(|(variance, _)| *variance > 0.0);
+        real.map(|&(variance, fields)| fields * left(variance)).sum::<f64>() / self.samples as f64
     }
 
     /// The same fields at this mean contrast.
     pub fn scaled_to(self, contrast: f64) -> Self {
         let factor = contrast / self.contrast(|variance| variance);
-        Self { variances: self.variances.iter().map(|variance| factor * variance).collect(), ..self }
+        Self {
+            variances: self.variances.iter().map(|&(variance, fields)| (factor * variance, fields)).collect(),
+            ..self
+        }
     }
 
     /// The fewest peak counts in each band that leave `contrast` of these fields unknown (van Trees's inequality).
@@ -75,7 +79,7 @@ mod tests {
 
     #[test]
     fn a_pixel_that_is_free_and_unknown_takes_one_over_the_contrast() {
-        let free = |variance: f64| Modes { variances: vec![variance; 2 * 50], samples: 50, sensed: 0.0 };
+        let free = |variance: f64| Modes { variances: vec![(variance, 2.0 * 50.0)], samples: 50, sensed: 0.0 };
         assert!((free(1e6).counts_to_dig(1e-9) / 1e9 - 1.0).abs() < 1e-9);
         // What is known at the start is worth the counts that it would have taken.
         assert!((free(1.0).scaled_to(4e-9).counts_to_dig(1e-9) / 0.75e9 - 1.0).abs() < 1e-9);
@@ -86,7 +90,7 @@ mod tests {
     fn a_fast_drift_leaves_itself_and_a_slow_one_its_geometric_mean_with_the_noise() {
         let camera = CameraLayout::new(1, 1, 1.0);
         let held = |drift: f64| {
-            Modes { variances: vec![drift / 2.0; 2], samples: 1, sensed: 0.0 }.contrast_held(&camera, 1.0, 1)
+            Modes { variances: vec![(drift / 2.0, 2.0)], samples: 1, sensed: 0.0 }.contrast_held(&camera, 1.0, 1)
         };
         assert!((held(1e-4) / 1e-4 - 1.0).abs() < 1e-5);
         assert!((held(1e-18) / (1e-18_f64 / 1e10).sqrt() - 1.0).abs() < 1e-3);
@@ -120,11 +124,11 @@ mod tests {
     #[test]
     fn it_is_just_below_the_recursion_with_random_errors() {
         let variances: Vec<f64> = (0..12).map(|mode| 4e-12 / f64::from(1 + mode / 2)).collect();
-        let (modes, mut camera) = (Modes { variances, samples: 48, sensed: 0.0 }, CameraLayout::new(48, 1, 1.0));
+        let modes = Modes { variances: variances.iter().map(|&it| (it, 1.0)).collect(), samples: 48, sensed: 0.0 };
+        let mut camera = CameraLayout::new(48, 1, 1.0);
         for (read_noise_counts, most) in [(0.0, 1.05), (2.0, 1.2)] {
             camera.read_noise_counts = read_noise_counts;
-            let ratio =
-                recursion(&modes.variances, 1e10, read_noise_counts.powi(2)) / modes.contrast_held(&camera, 1.0, 1);
+            let ratio = recursion(&variances, 1e10, read_noise_counts.powi(2)) / modes.contrast_held(&camera, 1.0, 1);
             assert!((1.0..most).contains(&ratio), "{ratio}");
         }
     }

@@ -1,5 +1,7 @@
 //! An instrument as darkhole understood it, drawn before any frame is taken.
 
+mod assessment;
+
 use std::ops::AddAssign;
 
 use darkhole_core::{Command, Complex64, Layout, MirrorLayout, Model};

@@ -99,3 +99,38 @@ fn the_rings_add_up_to_the_runs_own_contrasts() {
     assert_eq!(column(&workspace, "tables/throughput.csv", "throughput").len(), summary.iterations + 1);
     workspace.attempt("assess .", &[]).assert_fails(2, "not a run folder");
 }
+
+/// In a hole that holds all the light, Parseval's theorem makes M diagonal. Each segment then has its share of the light,
+/// times (2π/λ)².
+#[test]
+fn segments_share_all_the_light_equally_and_set_their_own_tolerances() {
+    let workspace = Workspace::new();
+    let numbers: Vec<f64> = (0..256).map(|at| f64::from(1 + at % 16 / 8 + at / 128 * 2)).collect();
+    array::write_fits(workspace.path("numbers.fits"), &[Image::new(&[16, 16], &numbers)]).unwrap();
+    array::write_fits(workspace.path("square.fits"), &[Image::new(&[16, 16], &[1.0; 256])]).unwrap();
+    let recipe = r#"Experiment(
+        instrument: Instrument(
+            wavelength_nm: 600, pupil: (diameter_mm: 4, samples: 16, aperture: File("square.fits")),
+            mirrors: [(actuators: 8, pitch_um: 500)], camera: (size: (16, 16), pixels_per_lambda_d: 1),
+            disturbances: [
+                (modes: Pistons(numbers: "numbers.fits"), law: Walk(nm_per_root_s: 0.001)),
+                (modes: Tilts(numbers: "numbers.fits"), law: Walk(nm_per_root_s: 0.001)),
+            ],
+        ),
+        dark_hole: Annulus(radius: (0, 11)), stop: (frames: 1),
+    )"#;
+    workspace.write("square.ron", recipe);
+    workspace.succeed("run square.ron --out run");
+    let result = &workspace.succeed("assess run --contrast 1e-9 --json").json()["tolerances"];
+    let per_nm2 = (TAU / 600.0).powi(2) / 4.0 / 256.0;
+    let matrix = array::read(workspace.path("run/sensitivity.fits")).unwrap().with_shape(&[12, 12]).unwrap();
+    for (at, entry) in matrix.values().iter().enumerate() {
+        assert!((entry / per_nm2 - f64::from(at / 12 == at % 12)).abs() < 1e-9, "{at}: {entry}");
+    }
+    let tolerance_nm = (1e-9 / 12.0 / per_nm2).sqrt();
+    let found = column(&workspace, "run/tolerances.csv", "tolerance_nm");
+    assert!(found.len() == 12 && found.iter().all(|nm| (nm / tolerance_nm - 1.0).abs() < 1e-9));
+    assert!((result["drift_time_s"].as_f64().unwrap() / (tolerance_nm / 0.001).powi(2) - 1.0).abs() < 1e-9);
+    assert_eq!(column(&workspace, "run/tolerances.csv", "x_diameters")[..2], [-0.25, 0.25]);
+    assert!(workspace.read("run/assessment.html").contains("<figure id=\"segments\">"));
+}

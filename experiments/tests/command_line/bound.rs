@@ -49,6 +49,8 @@ fn it_counts_the_photons_that_the_simulator_really_gives() {
     let known = figures("known", "--set instrument.camera.peak_counts_per_s=5e9");
     let unknown = figures("unknown", "--set backend.flaws=Only(flux_ratio:0.5)");
     assert!((unknown[0] / known[0] - 1.0).abs() < 1e-9, "{known:?}, {unknown:?}");
+    let slewed = figures("slewed", "--set then=[(target:(peak_counts_per_s:5e9),stop:(iterations:6))]");
+    assert!((slewed[0] / known[0] - 1.0).abs() < 1e-9, "{known:?}, {slewed:?}");
     let truth = darkhole::RunFolder::open(workspace.path("unknown")).unwrap().summary().contrast_true.unwrap();
     assert!(unknown[1] > truth, "{unknown:?}, {truth}");
 }
@@ -60,4 +62,17 @@ fn a_sensor_does_not_beat_it() {
     workspace.succeed("run fusion.ron --out run");
     let holding = &workspace.succeed("bound run --json").json()["holding"];
     assert!(holding["contrast"].as_f64().unwrap() > holding["least_contrast"].as_f64().unwrap(), "{holding}");
+}
+
+#[test]
+fn a_disturbance_is_bound_if_it_walks_and_not_if_it_can_be_foreseen() {
+    let workspace = Workspace::new();
+    let holding = |name: &str, law: &str| {
+        let list = format!("instrument.disturbances=[(modes:Zernikes(noll:(4,45)),law:{law})]");
+        workspace.succeed(&format!("run small.ron --out {name} --set {list}"));
+        workspace.succeed(&format!("bound {name} --json")).json()["holding"].clone()
+    };
+    let walk = holding("walk", "Walk(nm_per_root_s:0.1)");
+    assert!(walk["contrast"].as_f64().unwrap() > walk["least_contrast"].as_f64().unwrap(), "{walk}");
+    assert!(holding("ramp", "Ramp(nm_per_s:0.1)").is_null());
 }
