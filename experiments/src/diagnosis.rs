@@ -191,6 +191,8 @@ fn limit(run: &Loop, light: &Light) -> (Option<&'static str>, String) {
                  regularisation, a smaller hole or fewer bands"
         );
         return (None, sentence);
+    } else if run.is_open_loop() {
+        return (None, "the loop was open at the end, and plain frames do not tell what limits the hole".to_owned());
     } else {
         return (None, "too few frames were probed to tell what limits the hole; let it run longer".to_owned());
     };

@@ -182,6 +182,11 @@ impl Loop {
         self.known.context(self.record.iteration)
     }
 
+    /// Whether its stage only takes plain frames.
+    pub fn is_open_loop(&self) -> bool {
+        self.parts.is_open_loop
+    }
+
     /// What the frames of its last iterations showed.
     pub fn ledger(&self) -> &Ledger {
         &self.ledger

@@ -92,6 +92,8 @@ pub(super) fn check_targets(stages: &[Stage], layout: &Layout, backend: &mut dyn
 impl Loop {
     /// Takes the next shots on `target`. Those of a recording say for themselves where they were taken.
     pub(super) fn aim_at(&mut self, target: &Target) -> Result<()> {
+        // An estimator that starts now must not inherit the planets of the last pointing.
+        self.known.prediction.iter_mut().for_each(|estimate| estimate.incoherent = None);
         if self.recorded_iterations.is_none() {
             self.pointing = self.itinerary.add(target, self.known.nominal.layout())?;
         }

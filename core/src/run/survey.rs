@@ -137,7 +137,7 @@ impl Survey<'_> {
         if light > 0.0 {
             frames.iter().for_each(|frame| self.terms.metering.note_saturation(frame));
             self.terms.metering.note_glare(self.layout, frames, |_| light);
-            self.light = Some(light);
+            self.light = Some(light * frames[0].shot.brightness);
         }
     }
 }

@@ -106,7 +106,7 @@ impl<'a> Writer<'a> {
     /// `psf` is (band, side, side) about its middle pixel.
     pub fn cube(&self, star: usize, cube: &Cube, (side, psf): (usize, &[f64])) -> Result<()> {
         let (camera, frames) = (&self.layout.camera, cube.numbers.len());
-        let primary = Image::single(&[frames, camera.height, camera.width], &cube.contrast);
+        let primary = Image::single(&[frames, camera.height, camera.width], &cube.contrast).card("CD3_3", 1.0);
         // The angle that turns a frame counter-clockwise to have north up, as a parallactic angle does.
         let angles_deg: Vec<f64> = cube.rolls_deg.iter().map(|roll_deg| 0.0 - roll_deg).collect();
         let centres = [camera.star_pixel.0, camera.star_pixel.1].repeat(frames);
@@ -127,7 +127,7 @@ impl<'a> Writer<'a> {
         let camera = &self.layout.camera;
         let shape = [self.layout.bands.len(), camera.height, camera.width];
         let images = sums.iter().enumerate().map(|(number, sum)| {
-            let image = Image::new(&shape, &sum.contrast).named(&format!("ROLL{number}"));
+            let image = Image::new(&shape, &sum.contrast).named(&format!("ROLL{number}")).card("CD3_3", 1.0);
             self.placed(image, camera, sum.roll_deg).card("EXPTIME", sum.exposure_s)
         });
         array::write_fits(file(&self.path, "sums", star), &images.collect::<Vec<_>>())

@@ -2,6 +2,8 @@
 
 mod rings;
 mod tails;
+#[cfg(test)]
+mod tests;
 
 use darkhole_core::{Incoherent, Layout, Model};
 use darkhole_folder::results::Planet;
@@ -30,12 +32,17 @@ pub(crate) struct Scene<'a> {
     pub layout: &'a Layout,
     /// NaN where it is missing.
     pub light: Vec<f64>,
+    /// That of the later half of its frames less that of the earlier half, or zeros.
+    pub change: Vec<f64>,
     pub variance: Vec<f64>,
     /// The share of that which is independent from pixel to pixel, as photon noise is.
     pub white_share: f64,
     /// The image of a source as bright as the star, at this (x, y).
     pub source: &'a dyn Fn((f64, f64)) -> Vec<f64>,
+    /// For the whole hole.
     pub false_alarm_rate: f64,
+    /// Whether a hole that is too small to show its noise well is searched as if it did, at some cost in false alarms.
+    pub is_lenient: bool,
 }
 
 /// A point source fitted at one place.
@@ -68,9 +75,7 @@ impl Fit {
 /// source leaves behind is passed over, and the search goes on elsewhere.
 pub fn find_planets(incoherent: &Incoherent, model: &dyn Model) -> Vec<Planet> {
     let (layout, pixels) = (model.layout(), model.layout().hole.len());
-    let weight =
-        |(light, variance): (&f64, &f64)| if light.is_finite() { finite_or_zero(variance.recip()) } else { 0.0 };
-    let weights: Vec<f64> = incoherent.contrast.iter().zip(&incoherent.variance).map(weight).collect();
+    let weights = weights_of(&incoherent.contrast, &incoherent.variance);
     let bands = |pixel: usize| (pixel..weights.len()).step_by(pixels);
     let variance: Vec<f64> = (0..pixels).map(|pixel| bands(pixel).map(|at| weights[at]).sum::<f64>().recip()).collect();
     let over_bands = |values: &[f64]| -> Vec<f64> {
@@ -81,9 +86,18 @@ pub fn find_planets(incoherent: &Incoherent, model: &dyn Model) -> Vec<Planet> {
     // Noise differs from each pixel to the next, and the speckles that an estimator's variance also covers do not.
     let white = scatter(light.windows(2).map(|pair| pair[1] - pair[0])).powi(2) / 2.0;
     let white_share = (white / median(variance.iter().copied())).min(1.0);
-    let variance = variance.clone();
-    Search::of(Scene { layout, light, variance, white_share, source: &source, false_alarm_rate: FALSE_ALARM_RATE })
-        .planets()
+    let (variance, change) = (variance.clone(), vec![0.0; pixels]);
+    Search::of(Scene {
+        layout,
+        light,
+        change,
+        variance,
+        white_share,
+        source: &source,
+        false_alarm_rate: FALSE_ALARM_RATE,
+        is_lenient: true,
+    })
+    .planets()
 }
 
 /// A scene, with the sources that have been found in it.
@@ -96,12 +110,11 @@ pub(crate) struct Search<'a> {
 }
 
 impl<'a> Search<'a> {
-    pub fn of(scene: Scene<'a>) -> Self {
-        let known =
-            |(light, variance): (&f64, &f64)| if light.is_finite() { finite_or_zero(variance.recip()) } else { 0.0 };
-        let weights: Vec<f64> = scene.light.iter().zip(&scene.variance).map(known).collect();
+    pub fn of(mut scene: Scene<'a>) -> Self {
+        scene.change.iter_mut().for_each(|change| *change = finite_or_zero(*change));
+        let weights = weights_of(&scene.light, &scene.variance);
         let white = weights.iter().map(|weight| finite_or_zero(scene.white_share / weight));
-        let cores = Cores::new(scene.layout, &white.collect::<Vec<_>>(), scene.false_alarm_rate);
+        let cores = Cores::new(&scene, &white.collect::<Vec<_>>());
         let mut search = Self { scene, weights, cores, found: Vec::new() };
         search.gather();
         // Two planets in one ring would hide each other, so all are taken out first, and then the weakest put back.
@@ -215,7 +228,8 @@ impl<'a> Search<'a> {
         !self.found.iter().any(disturbs)
     }
 
-    /// That of each source: the least that the stated noise, its ring and its shape give it.
+    /// That of each source: the least that the stated noise, its ring and its shape give it. A speckle that came or
+    /// went has none: it has changed by more than its mean, which is by three times or more.
     fn significances(&self) -> Vec<f64> {
         let sums = self.cores.sums(&self.scene.light);
         let significance = |fit: &Fit| {
@@ -229,10 +243,18 @@ impl<'a> Search<'a> {
             let near = pixels.filter(|(pixel, _)| distance(pixel.position, fit.position) < 2.0 * CORE);
             let near: Vec<f64> = near.map(|(_, left)| (left - mean).powi(2)).collect();
             let nearby = (near.iter().sum::<f64>() / near.len() as f64).sqrt();
-            fit.merit().min(excess / nearby.max(threshold / LEAST_SIGNIFICANCE))
+            let is_steady = self.cores.sum(&self.scene.change, fit.position).abs() < excess;
+            if is_steady { fit.merit().min(excess / nearby.max(threshold / LEAST_SIGNIFICANCE)) } else { 0.0 }
         };
         self.found.iter().map(significance).collect()
     }
+}
+
+/// One over each variance, or 0 where the light is missing.
+fn weights_of(light: &[f64], variance: &[f64]) -> Vec<f64> {
+    let weight =
+        |(light, variance): (&f64, &f64)| if light.is_finite() { finite_or_zero(variance.recip()) } else { 0.0 };
+    light.iter().zip(variance).map(weight).collect()
 }
 
 fn distance(a: (f64, f64), b: (f64, f64)) -> f64 {

@@ -2,15 +2,18 @@
 
 use darkhole_core::Layout;
 
-use super::{distance, tails};
+use super::{Scene, distance, finite_or_zero, tails};
 use crate::throughput::separation;
 
 /// The radius of a planet's core in λ/D, to half its peak behind a stop of 70% of the pupil.
 pub const CORE: f64 = 0.75;
 /// A ring reaches this far either way, in λ/D, so that it is as wide as a speckle.
 const HALF_WIDTH: f64 = 0.5;
-/// It is widened until it holds this many cores. At a chance of 10⁻⁶, Student's t is then 1.4 times a known noise's.
-const FEWEST_CORES: usize = 20;
+/// It is widened until it holds this many cores. At a chance of 10⁻⁶, the threshold is then twice that of known speckles.
+const FEWEST_CORES: usize = 16;
+/// The speckles' mean is known only from their deviation, for which a sample is worth 4 / (kurtosis − 1) of one that gives
+/// the mean itself. A core adds up about two speckles, so its kurtosis is 6 or a little more.
+const SAMPLE_WORTH: f64 = 0.75;
 
 /// A disc about each pixel of a hole.
 pub struct Cores<'a> {
@@ -22,11 +25,12 @@ pub struct Cores<'a> {
     /// The variance of each one's sum from the noise that is independent from pixel to pixel.
     white: Vec<f64>,
     false_alarm_rate: f64,
+    is_lenient: bool,
 }
 
 impl<'a> Cores<'a> {
-    /// `white` is each pixel's own variance, and the rate is that of the whole hole.
-    pub fn new(layout: &'a Layout, white: &[f64], false_alarm_rate: f64) -> Self {
+    /// `white` is the variance that each of the scene's pixels has by itself.
+    pub fn new(&Scene { layout, false_alarm_rate, is_lenient, .. }: &Scene<'a>, white: &[f64]) -> Self {
         let (width, radius) = (layout.camera.width, (CORE * layout.camera.pixels_per_lambda_d).max(1.0));
         let span = || -(radius as isize)..=radius as isize;
         let offsets = span().flat_map(|up| span().map(move |across| (across, up)));
@@ -38,7 +42,7 @@ impl<'a> Cores<'a> {
         };
         let core = |index: usize| offsets.iter().filter_map(|&offset| beside(index, offset)).collect();
         let members = layout.hole.iter().map(|pixel| core(pixel.index)).collect();
-        let cores = Self { layout, members, size: offsets.len(), white: Vec::new(), false_alarm_rate };
+        let cores = Self { layout, members, size: offsets.len(), white: Vec::new(), false_alarm_rate, is_lenient };
         Self { white: cores.sums(white), ..cores }
     }
 
@@ -68,40 +72,49 @@ impl<'a> Cores<'a> {
         place.map_or(&[], |place| &self.members[place])
     }
 
-    /// The mean of the `sums` at this separation, and the excess over it that a source must have. That is infinite if
+    /// The level of the `sums` at this separation, and the excess over it that a source must have. That is infinite if
     /// too few cores are clear.
     ///
-    /// The noise is known only from those n cores, so the excess over their deviation follows Student's t. What the white
-    /// noise does not explain of the deviation is speckle, whose tail is exponential, and the greater threshold holds.
+    /// The noise is known only from the ring's cores, so the excess over their deviation follows Student's t. What the
+    /// white noise does not explain of the deviation is speckle, whose tail is exponential, and the greater threshold holds.
     pub fn threshold(&self, sums: &[f64], radius: f64, is_clear: impl Fn((f64, f64)) -> bool) -> (f64, f64) {
         let (ring, cores) = self.ring(radius, is_clear);
-        if cores < 2 {
+        let cores = if self.is_lenient { cores.max(FEWEST_CORES) } else { cores };
+        if ring.is_empty() || cores < 3 {
             return (0.0, f64::INFINITY);
         }
-        let (count, average) = (cores as f64, |value: &dyn Fn(usize) -> f64| {
-            ring.iter().map(|&place| value(place)).sum::<f64>() / ring.len() as f64
-        });
-        let mean = average(&|place| sums[place]);
-        let variance = average(&|place| (sums[place] - mean).powi(2)) * count / (count - 1.0);
-        let speckle = (variance - average(&|place| self.white[place])).max(0.0).sqrt();
-        // Each pixel is a try for noise, and each (λ/D)² is one speckle.
-        let pixels = self.layout.hole.len() as f64;
-        let speckles = (pixels / self.layout.camera.pixels_per_lambda_d.powi(2)).clamp(1.0, pixels);
-        let by_noise = tails::student(self.false_alarm_rate / pixels, cores) * variance.sqrt();
-        (mean, by_noise.max(tails::exponential(self.false_alarm_rate / speckles, cores) * speckle))
+        let to_whole = |place: usize| self.size as f64 / self.members[place].len() as f64;
+        let sum = |place: usize| sums[place] * to_whole(place);
+        let average =
+            |value: &dyn Fn(usize) -> f64| ring.iter().map(|&place| value(place)).sum::<f64>() / ring.len() as f64;
+        // Starlight falls off across the ring, which is no noise. A line is fitted to that, at the cost of one core.
+        let (middle, mean) = (average(&|place| separation(&self.layout.hole[place])), average(&sum));
+        let offset = |place: usize| separation(&self.layout.hole[place]) - middle;
+        let slope =
+            finite_or_zero(average(&|place| offset(place) * sum(place)) / average(&|place| offset(place).powi(2)));
+        let left = average(&|place| (sum(place) - mean - slope * offset(place)).powi(2));
+        let (variance, samples) = (left * cores as f64 / (cores - 2) as f64, cores - 1);
+        let (white, worth) =
+            (average(&|place| self.white[place] * to_whole(place).powi(2)), SAMPLE_WORTH * samples as f64);
+        // So few samples give a variance to √(2/n) of itself, and that much speckle may hide under the white noise.
+        let speckle = ((variance - white).max(0.0) + white.min(variance) * (2.0 / worth).sqrt()).sqrt();
+        // Each pixel is one try.
+        let chance = self.false_alarm_rate / self.layout.hole.len() as f64;
+        let by_noise = tails::student(chance, samples) * variance.sqrt();
+        (mean + slope * (radius - middle), by_noise.max(tails::exponential(chance, worth) * speckle))
     }
 
-    /// The whole, clear cores nearest this separation, and how many separate ones their pixels would make.
+    /// The clear cores nearest this separation, and how many separate ones their pixels would make. Those that the hole's
+    /// edge cuts serve only where the whole ones are too few.
     fn ring(&self, radius: f64, is_clear: impl Fn((f64, f64)) -> bool) -> (Vec<usize>, usize) {
         let hole = &self.layout.hole;
-        let usable =
-            (0..hole.len()).filter(|&place| self.members[place].len() == self.size && is_clear(hole[place].position));
-        let mut nearest: Vec<(f64, usize)> =
-            usable.map(|place| ((separation(&hole[place]) - radius).abs(), place)).collect();
-        nearest.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let rank =
+            |place: usize| (self.members[place].len() < self.size, (separation(&hole[place]) - radius).abs(), place);
+        let mut nearest: Vec<_> = (0..hole.len()).filter(|&place| is_clear(hole[place].position)).map(rank).collect();
+        nearest.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
         let (mut ring, mut is_covered, mut covered) = (Vec::new(), vec![false; hole.len()], 0);
-        for (offset, place) in nearest {
-            if offset > HALF_WIDTH && covered >= FEWEST_CORES * self.size {
+        for (is_cut, offset, place) in nearest {
+            if (is_cut || offset > HALF_WIDTH) && covered >= FEWEST_CORES * self.size {
                 break;
             }
             ring.push(place);

@@ -26,8 +26,7 @@ fn within(angle: f64, freedom: usize) -> f64 {
 }
 
 /// For speckles, whose deviation is their mean: one exceeds x times the mean of n others with the chance (1 + x/n)⁻ⁿ.
-pub fn exponential(chance: f64, samples: usize) -> f64 {
-    let count = samples as f64;
+pub fn exponential(chance: f64, count: f64) -> f64 {
     count * (chance.powf(-1.0 / count) - 1.0) - 1.0
 }
 

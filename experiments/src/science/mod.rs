@@ -5,7 +5,7 @@ mod visit;
 
 use std::collections::BTreeMap;
 
-use darkhole_core::{Frame, Layout, Model, Result, memory};
+use darkhole_core::{Frame, Layout, Model, Record, Result, memory};
 use darkhole_folder::frame;
 use darkhole_folder::science::{Cube, Findings, Method, Reduction, Writer};
 
@@ -26,16 +26,14 @@ pub(crate) fn write_products(folder: &RunFolder, model: &dyn Model, diameter_m: 
     let has_room =
         2.0 * (frames * size_of::<f32>()) as f64 * (layout.camera.pixels() as f64) < memory::available_bytes();
     let (mut visits, mut cubes) = (Vec::<Visit>::new(), BTreeMap::<usize, Cube>::new());
-    let before = |row: usize| row.checked_sub(1).map_or(0, |last| history[last].science_frames);
-    let rows = (0..history.len()).filter(|&row| history[row].science_frames > before(row));
-    for number in rows.flat_map(|row| folder.frames_of(row)) {
+    for (number, is_late) in frames_of_science_stages(history) {
         let Some(frame) = frame::read_science(folder.path(), number, layout)? else { continue };
         let image = on_camera(&frame, layout);
         let place = visits.iter().position(|visit| visit.is_of(&frame.shot)).unwrap_or(visits.len());
         if place == visits.len() {
             visits.push(Visit::new(&frame.shot, layout));
         }
-        visits[place].add(&frame, &image, layout);
+        visits[place].add(&frame, &image, is_late, layout);
         let cube = cubes.entry(frame.shot.star).or_default();
         if has_room {
             cube.contrast.extend(image.iter().map(|&contrast| contrast as f32));
@@ -53,9 +51,24 @@ pub(crate) fn write_products(folder: &RunFolder, model: &dyn Model, diameter_m: 
             writer.cube(star, cube, (side, &psf))?;
         }
     }
-    writer.findings(&cubes.keys().map(|&star| findings(star, &visits, model)).collect::<Vec<_>>())?;
+    // A hole of a few pixels may leave none on the sky.
+    let all = cubes.keys().map(|&star| findings(star, &visits, model)).filter(|found| !found.reductions.is_empty());
+    writer.findings(&all.collect::<Vec<_>>())?;
     Ok((!has_room)
         .then(|| "the science frames do not fit into memory, so they have no cube; they are in `frames/`".into()))
+}
+
+/// The numbers of the frames of each stage that has science frames, and whether each is in that stage's second half.
+fn frames_of_science_stages(history: &[Record]) -> Vec<(usize, bool)> {
+    let (mut frames, mut before) = (Vec::new(), &Record::default());
+    for last in history.chunk_by(|a, b| a.stage == b.stage).filter_map(<[_]>::last) {
+        if last.science_frames > before.science_frames {
+            frames
+                .extend((before.frames..last.frames).map(|number| (number, 2 * number >= before.frames + last.frames)));
+        }
+        before = last;
+    }
+    frames
 }
 
 /// A frame's contrast at every pixel of the camera, without those that the loop left out.

@@ -27,10 +27,19 @@ pub struct Sky<'a> {
 pub struct Combination<'a> {
     pub method: Method,
     sky: &'a Sky<'a>,
-    /// For each visit and sample: the light that the method leaves, its variance, and its weight.
-    layers: Vec<Vec<[f64; 3]>>,
+    /// For each visit, each sample of the real hole.
+    layers: Vec<Vec<Sample>>,
     /// For each pixel of the sky, the weight that it has.
     totals: Vec<f64>,
+}
+
+/// What a method leaves at one sample of one visit.
+struct Sample {
+    light: f64,
+    /// From the visit's earlier frames to its later ones.
+    change: f64,
+    variance: f64,
+    weight: f64,
 }
 
 impl<'a> Sky<'a> {
@@ -63,7 +72,7 @@ impl<'a> Sky<'a> {
         combination.totals.iter().any(|&total| total > 0.0).then_some(combination)
     }
 
-    fn layer(&self, visit: usize, method: Method) -> Vec<[f64; 3]> {
+    fn layer(&self, visit: usize, method: Method) -> Vec<Sample> {
         let own = self.own[visit];
         let at = |sample: usize| {
             let light = if method == Method::Coherent { own.incoherent[sample] } else { own.light[sample] };
@@ -77,7 +86,8 @@ impl<'a> Sky<'a> {
                 Method::Roll => merged(&mut self.own.iter().filter(|other| other.roll_deg != own.roll_deg)),
             };
             let (left, band) = (light.value() - subtracted, &self.layout.bands[sample / self.pixels]);
-            [left, light.variance() + variance, if left.is_finite() { band.weight * light.weight } else { 0.0 }]
+            let weight = if left.is_finite() { band.weight * light.weight() } else { 0.0 };
+            Sample { light: left, change: light.change(), variance: light.variance() + variance, weight }
         };
         (0..own.light.len()).map(at).collect()
     }
@@ -109,8 +119,9 @@ impl Combination<'_> {
         for (visit, (layer, corners)) in self.layers.iter().zip(&self.sky.corners).enumerate() {
             for (sum, corners) in sums.iter_mut().zip(corners) {
                 for &(place, share) in corners {
-                    let known = (place..layer.len()).step_by(self.sky.pixels).filter(|&sample| layer[sample][2] > 0.0);
-                    *sum += share * known.map(|sample| layer[sample][2] * figure(visit, sample)).sum::<f64>();
+                    let known =
+                        (place..layer.len()).step_by(self.sky.pixels).filter(|&sample| layer[sample].weight > 0.0);
+                    *sum += share * known.map(|sample| layer[sample].weight * figure(visit, sample)).sum::<f64>();
                 }
             }
         }
@@ -119,7 +130,7 @@ impl Combination<'_> {
 
     /// The mean contrast, on the whole grid.
     pub fn image(&self) -> Vec<f64> {
-        let (layout, sums) = (&self.sky.layout, self.weighted(|visit, sample| self.layers[visit][sample][0]));
+        let (layout, sums) = (&self.sky.layout, self.weighted(|visit, sample| self.layers[visit][sample].light));
         let mut image = vec![f64::NAN; layout.camera.pixels()];
         layout
             .hole
@@ -135,17 +146,31 @@ impl Combination<'_> {
         self.weighted(figure).into_iter().zip(&self.totals).map(|(sum, total)| sum / total.sqrt()).collect()
     }
 
+    /// The same of a figure less its median in each visit and band, since a background is no source.
+    fn levelled(&self, figure: fn(&Sample) -> f64) -> Vec<f64> {
+        let medians =
+            |layer: &Vec<Sample>| layer.chunks(self.sky.pixels).map(|band| median(band.iter().map(figure))).collect();
+        let medians: Vec<Vec<f64>> = self.layers.iter().map(medians).collect();
+        self.evened(|visit, sample| figure(&self.layers[visit][sample]) - medians[visit][sample / self.sky.pixels])
+    }
+
     /// What there is to search. `source` is [`Self::source`].
     pub fn scene<'b>(&'b self, source: &'b dyn Fn((f64, f64)) -> Vec<f64>, false_alarm_rate: f64) -> Scene<'b> {
-        let bands = self.layers.iter().map(|layer| layer.chunks(self.sky.pixels));
-        let backgrounds: Vec<Vec<f64>> =
-            bands.map(|bands| bands.map(|band| median(band.iter().map(|[light, ..]| *light))).collect()).collect();
-        let light =
-            self.evened(|visit, sample| self.layers[visit][sample][0] - backgrounds[visit][sample / self.sky.pixels]);
+        let (light, change) = (self.levelled(|sample| sample.light), self.levelled(|sample| sample.change));
         // Interpolation smooths the noise but keeps its sum over a core, so each pixel is given its corners' mean variance.
-        let sums = self.weighted(|visit, sample| self.layers[visit][sample][1] * self.layers[visit][sample][2]);
+        let sums =
+            self.weighted(|visit, sample| self.layers[visit][sample].variance * self.layers[visit][sample].weight);
         let variance = sums.into_iter().zip(&self.totals).map(|(sum, total)| sum / total).collect();
-        Scene { layout: &self.sky.layout, light, variance, white_share: 1.0, source, false_alarm_rate }
+        Scene {
+            layout: &self.sky.layout,
+            light,
+            change,
+            variance,
+            white_share: 1.0,
+            source,
+            false_alarm_rate,
+            is_lenient: false,
+        }
     }
 
     /// What a source as bright as the star, at this place on the sky, adds to the scene. The other rolls take some of it.
@@ -156,8 +181,9 @@ impl Combination<'_> {
             if self.method != Method::Roll {
                 return images[visit][sample];
             }
-            let others =
-                || (0..own.len()).filter(|&other| other != visit).map(|other| (other, own[other].light[sample].weight));
+            let others = || {
+                (0..own.len()).filter(|&other| other != visit).map(|other| (other, own[other].light[sample].weight()))
+            };
             let sum: f64 = others().map(|(other, weight)| weight * images[other][sample]).sum();
             images[visit][sample] - sum / others().map(|(_, weight)| weight).sum::<f64>()
         })
