@@ -97,6 +97,27 @@ def test_a_controller_and_probes_dig_and_resume(recipe):
     assert_array_equal(darkhole.resume("run", controller=Conjugation(), probes=Turning()).command, whole.command)
 
 
+def test_a_backend_is_pointed_and_needs_a_method_for_that(recipe):
+    class Still:
+        def set_mirrors(self, heights_nm):
+            pass
+
+        def expose(self, seconds, wavelength_nm):
+            return np.full((13, 33), 100.0)
+
+    class Slewing(Still):
+        def point(self, **target):
+            self.target = target
+
+    target = "(peak_counts_per_s: 5e9, roll_deg: 26)"
+    recipe, bench = recipe.replace({"target": target, "open_loop": True, "stop.iterations": 1}), Slewing()
+    with pytest.raises(darkhole.InputError, match="no method `point`"):
+        darkhole.run(recipe, backend=Still())
+    history = darkhole.run(recipe, backend=bench).history
+    assert bench.target == {"magnitude": None, "peak_counts_per_s": 5e9, "roll_deg": 26}
+    assert history["contrast_measured"][-1] == pytest.approx(100 / 5e9 / 0.1) and history["science_frames"][-1] == 2
+
+
 def test_each_kind_of_probe_and_a_step_pass_the_gate(recipe):
     shape, contexts = np.linspace(-4, 4, 196).reshape(1, 14, 14), []
 

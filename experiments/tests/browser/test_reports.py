@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy.io import fits
+from astropy.wcs import WCS
 from matplotlib import colormaps
 from PIL import Image
 from playwright.sync_api import sync_playwright
@@ -297,3 +298,26 @@ def test_a_fit_shows_its_frames_maps_and_figures(visit, tmp_path):
     counts = [page.locator(f"#{name} image").count() // 2 for name in ("frames", "maps", "gains")]
     assert counts == [3 * min(summary["frames"], 4), len(summary["maps"]), len(summary["gains"])]
     assert page.locator("#figures tr").count() == 1 + len(summary["figures"])
+
+
+def test_an_observation_shows_its_planet_where_astropy_puts_it_at_each_roll(visit, tmp_path):
+    stages = (
+        "then=[(open_loop: true, stop: (frames: 2)), "
+        "(target: (magnitude: 1, planets: [(position: (5, -0.5), contrast: 1e-4)]), stop: (frames: 2)), "
+        "(target: (roll_deg: 12), stop: (frames: 2))]"
+    )
+    sky = ["instrument.telescope=(diameter_m: 6, throughput: 0.2)", "instrument.star.magnitude=0"]
+    folder = run(tmp_path / "run", *sky, "dark_hole=Rectangle(x: (3.5, 6.5), y: (-2, 2), sides: Both)", stages)
+    lambda_d_deg = np.degrees(635e-9 / 6)
+    with fits.open(folder / "science/sums-1.fits") as rolls, fits.open(folder / "science/sky-1.fits") as images:
+        for image in [*rolls, *images]:
+            plane = (
+                np.where(fits.getdata(folder / "layout.fits"), image.data[0], 0) if image.data.ndim == 3 else image.data
+            )
+            row, column = np.unravel_index(np.nanargmax(plane), plane.shape)
+            east, north = WCS(image.header).celestial.pixel_to_world_values(column, row)
+            assert np.hypot(((east + 180) % 360 - 180) / lambda_d_deg + 5, north / lambda_d_deg + 0.5) < 0.3
+    assert list(fits.getdata(folder / "science/frames-1.fits", "ANGLES")) == [0, 0, -12, -12]
+    page = visit(folder / "report.html")
+    assert page.locator("#science circle.planet").count() == len(pd.read_csv(folder / "science/planets.csv")) == 1
+    assert page.locator("#detection-limit [data-series$='-1'] polyline").count() == 4

@@ -16,7 +16,7 @@ fn simulator() -> Box<dyn Backend> {
     settings::parse::<Choice<dyn Backend>>("Simulator()").unwrap().build(&setup).unwrap()
 }
 
-fn readouts(bench: &mut dyn Backend, shots: &[Shot]) -> Vec<Readout> {
+pub fn readouts(bench: &mut dyn Backend, shots: &[Shot]) -> Vec<Readout> {
     shots.iter().map(|shot| bench.set_mirrors(&shot.command).and_then(|()| bench.expose(shot)).unwrap()).collect()
 }
 

@@ -20,6 +20,7 @@ mod measuring;
 mod mishaps;
 mod mistakes;
 mod models;
+mod observing;
 mod overheads;
 mod planets;
 mod real_benches;

@@ -17,6 +17,25 @@ pub fn interrupt_after(iterations: usize, recipe: &Recipe, workspace: &Workspace
     (0..iterations).for_each(|_| assert!(run.step().unwrap()));
 }
 
+/// Insists that a run which is left after each iteration ends as the one in `whole` does.
+pub fn resume_after_every_iteration(recipe: &Recipe, workspace: &Workspace) {
+    Run::start(recipe, RunOptions::new().out(workspace.path("whole"))).unwrap().finish().unwrap();
+    interrupt_after(0, recipe, workspace, "halting");
+    while let Some(mut run) = Run::resume(workspace.path("halting"), RunOptions::new()).unwrap() {
+        let before = run.record().iteration;
+        run.step().unwrap();
+        // A slow disk makes a simulation skip a checkpoint, but never the first after resuming.
+        assert!(run.record().iteration > before || run.summary().status == Status::Finished);
+    }
+    assert_eq!(
+        workspace.read("halting/history.csv"),
+        workspace.read("whole/history.csv"),
+        "{}",
+        workspace.read("whole/recipe.ron")
+    );
+    workspace.assert_same("whole", "halting");
+}
+
 #[test]
 fn killed_again_and_again_it_ends_with_the_same_bytes() {
     let workspace = Workspace::new();
@@ -77,16 +96,7 @@ fn every_method_resumes_number_for_number_after_every_iteration() {
     for changes in cases {
         let workspace = Workspace::new();
         let recipe = changes.iter().fold(small(), |recipe, change| recipe.with(change).unwrap());
-        Run::start(&recipe, RunOptions::new().out(workspace.path("whole"))).unwrap().finish().unwrap();
-        interrupt_after(0, &recipe, &workspace, "halting");
-        while let Some(mut run) = Run::resume(workspace.path("halting"), RunOptions::new()).unwrap() {
-            let before = run.record().iteration;
-            run.step().unwrap();
-            // A slow disk makes a simulation skip a checkpoint, but never the first after resuming.
-            assert!(run.record().iteration > before || run.summary().status == Status::Finished);
-        }
-        assert_eq!(workspace.read("halting/history.csv"), workspace.read("whole/history.csv"), "{changes:?}");
-        workspace.assert_same("whole", "halting");
+        resume_after_every_iteration(&recipe, &workspace);
     }
 }
 
