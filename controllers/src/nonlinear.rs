@@ -1,7 +1,7 @@
 //! The regularised step through the whole model, where the estimate is that model's own field.
 
 use darkhole_core::{Command, Context, Result};
-use darkhole_linalg::{self as linalg, dot};
+use darkhole_linalg::{self as linalg, dot, plus};
 
 use crate::problem::Problem;
 use crate::response::Response;
@@ -35,9 +35,6 @@ pub(crate) fn step(
             break;
         }
         let here = response.with_jacobian(context.model.jacobian_operator(&(context.command + step)));
-        let plus = |values: Vec<f64>, factor: f64, more: &[f64]| -> Vec<f64> {
-            values.iter().zip(more).map(|(value, more)| value + factor * more).collect()
-        };
         let slope = plus(here.slope(field, context), regularisation, &response.scaled(step));
         let curvature = |change: &[f64]| plus(here.curvature(change, context), regularisation + damping, change);
         let change = response.in_nm(&linalg::conjugate_gradients(slope, curvature, <[f64]>::to_vec, LIMITS));

@@ -9,7 +9,7 @@ use crate::solver::Solver;
 choices! {
     /// The contrast that a step aims for.
     #[derive(Copy)]
-    enum Target {
+    enum StepTarget {
         /// This share of the estimated field's present contrast, from 0 to 1.
         Share(f64),
         /// This contrast.
@@ -22,7 +22,7 @@ settings! {
     /// out of reach, it goes as far towards it as the estimate's uncertainty justifies.
     struct StrokeMinSettings {
         /// What each step aims for.
-        target: Target = Target::Share(0.001),
+        target: StepTarget = StepTarget::Share(0.001),
         /// The least regularisation, as log₁₀ of its ratio to the largest squared singular value.
         /// By default it follows from the estimate's uncertainty.
         least_log_regularisation: Option<f64> = None => -16.0..=4.0,
@@ -46,7 +46,7 @@ impl Plugin for StrokeMin {
     type Settings = StrokeMinSettings;
 
     fn build(settings: &StrokeMinSettings, _: &Setup) -> Result<Self> {
-        let (Target::Share(value) | Target::Contrast(value)) = settings.target;
+        let (StepTarget::Share(value) | StepTarget::Contrast(value)) = settings.target;
         if !(0.0..1.0).contains(&value) {
             let error = darkhole_core::Error::input(format!("{value} is out of range")).within("target");
             return Err(error.advise("give a value from 0 to just below 1"));
@@ -61,8 +61,8 @@ impl Controller for StrokeMin {
     fn step(&mut self, context: &Context<'_>, estimate: &Estimate) -> Result<Command> {
         let present = context.layout.contrast(&estimate.field);
         let target = match self.settings.target {
-            Target::Share(share) => share * present,
-            Target::Contrast(contrast) => contrast,
+            StepTarget::Share(share) => share * present,
+            StepTarget::Contrast(contrast) => contrast,
         };
         if present <= target {
             return Ok(Command::flat(context.command.len()));

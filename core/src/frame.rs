@@ -136,6 +136,8 @@ pub struct Frame {
     pub variance: Vec<f64>,
     /// The source's flux over its usual one, which the contrasts have been divided by.
     pub flux: f64,
+    /// The rms share by which all the light has lately changed from frame to frame, and which has not been divided out.
+    pub flicker: f64,
     /// Whether it passed the loop's checks in a stage that observes: one with the loop open, or with probes that give
     /// [`SCIENCE_FRAMES`](crate::Capability::SCIENCE_FRAMES).
     pub is_science: bool,
@@ -165,6 +167,7 @@ impl Frame {
             contrast,
             variance,
             flux: 1.0,
+            flicker: 0.0,
             is_science: false,
             starlight,
             full_counts,

@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use crate::{Command, Complex64, Error, Jacobian, Layout, Readout, Result, Shot, State};
+use crate::{Command, Complex64, Error, HolePixel, Jacobian, Layout, Readout, Result, Shot, State};
 
 /// The instrument as its operators know it. Fields are in √contrast.
 pub trait Model: Any + Send + Sync {
@@ -71,6 +71,9 @@ pub trait Fittable {
 
     /// The recipe's instrument with these, and with no corrections. It has the aberrations that they describe.
     fn with_parameters(&self, parameters: &State) -> Result<Arc<dyn Model>>;
+
+    /// Itself, for its mean field alone, with these pixels for a hole. They are in the order of a frame.
+    fn over_pixels(&self, pixels: Vec<HolePixel>) -> Result<Arc<dyn Model>>;
 
     /// Fits `frames`, which begin with those of the last call. `memory` is what that left, or empty.
     fn fit(&self, frames: &[(Shot, Readout)], memory: &mut State) -> Result<Fit>;

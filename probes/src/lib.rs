@@ -16,3 +16,4 @@ mod sinc_cos;
 mod single_actuator;
 mod single_frame;
 mod speckle;
+mod unprobed;

@@ -130,6 +130,12 @@ pub fn apply(matrix: MatRef<'_, f64>, vector: &[f64]) -> Vec<f64> {
     product(matrix, column(vector)).col_as_slice(0).to_vec()
 }
 
+/// values + factor × more.
+pub fn plus(mut values: Vec<f64>, factor: f64, more: &[f64]) -> Vec<f64> {
+    values.iter_mut().zip(more).for_each(|(value, more)| *value += factor * more);
+    values
+}
+
 /// The places from the first value that is not zero to the last. A probe is often on one mirror alone.
 pub fn nonzero_span(values: &[f64]) -> std::ops::Range<usize> {
     let is_set = |value: &f64| *value != 0.0;

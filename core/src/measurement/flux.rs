@@ -7,6 +7,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::ALARM;
+use super::flicker::Flicker;
 use crate::statistics::{median, scatter};
 use crate::{Command, Frame, Layout, MirrorLayout};
 
@@ -42,6 +43,11 @@ pub(super) struct Source {
     /// Their first median contrast, and the lowest that it has been, at the usual flux.
     first: f64,
     faintest: f64,
+    /// The last frame's contrasts and exposure.
+    #[serde(default)]
+    last: (Vec<f64>, f64),
+    #[serde(default)]
+    pub flicker: Flicker,
 }
 
 impl Source {
@@ -55,6 +61,8 @@ impl Source {
             flux: 1.0,
             first: 0.0,
             faintest: f64::INFINITY,
+            last: (Vec::new(), 1.0),
+            flicker: Flicker::default(),
         }
     }
 
@@ -80,7 +88,11 @@ impl Source {
             return None;
         }
 
-        let comparison = self.compare(&contrasts, frame, layout);
+        let since_last = compare(&contrasts, frame, (&self.last.0, self.last.1), layout);
+        next.flicker.note(since_last.map(|(ratio, noise, speckle)| [ratio.ln(), speckle + 2.0 * noise]), self.flux);
+        next.last = (contrasts.clone(), exposure_s);
+        let comparison = compare(&contrasts, frame, (&self.reference, self.reference_s), layout)
+            .map(|(ratio, noise, speckle)| (self.reference_flux * ratio, noise, speckle));
         let by_steps = self.scaling_by_steps(command, level / self.flux, layout);
         let is_stale = comparison.is_none_or(|(_, _, speckle)| speckle > RENEWAL_SCATTER || by_steps > LEAST_CHANGE);
         next.flux = if is_stale { self.flux } else { self.reference_flux };
@@ -89,6 +101,10 @@ impl Source {
             && (flux / next.flux).ln().abs() > LEAST_CHANGE.max(speckle + ALARM * noise + by_steps)
         {
             next.flux = flux;
+        }
+        // Such a flicker would be followed, and each renewal would add its error to the last.
+        if next.flicker.rms() > LEAST_CHANGE / 2.0 {
+            next.flux = next.flicker.settle();
         }
         if is_whole && level > ILLUMINATED * level_noise {
             // Without a floor it would follow a source that fades too slowly for the ratios to show.
@@ -114,35 +130,40 @@ impl Source {
         (2.0 * (power / level).sqrt()).min(GREATEST_SCALING.ln())
     }
 
-    /// The flux that `contrasts` show beside the reference, its relative noise, and the relative scatter that the
-    /// speckles' own changes have left in the ratios.
-    fn compare(&self, contrasts: &[f64], frame: &Frame, layout: &Layout) -> Option<(f64, f64, f64)> {
-        let (camera, exposure_s) = (&layout.camera, frame.shot.exposure_s);
-        // Choosing by the reference alone keeps the ratios unbiased.
-        let is_fit = |&(&new, &old): &(&f64, &f64)| {
-            let is_illuminated =
-                [self.reference_s, exposure_s].iter().all(|&s| old > ILLUMINATED * camera.variance(0.0, s).sqrt());
-            is_illuminated && new.is_finite() && old * camera.peak_counts_per_s * exposure_s < frame.full_counts / 2.0
-        };
-        let pairs: Vec<(&f64, &f64)> = contrasts.iter().zip(&self.reference).filter(is_fit).collect();
-        let (count, ratios) = (speckles(pairs.len(), layout), || pairs.iter().map(|&(new, old)| new / old));
-        let ratio = median(ratios());
-        if count < FEWEST_SPECKLES || ratio <= 0.0 {
-            return None;
-        }
-        let variance = |&(&new, &old): &(&f64, &f64)| {
-            (frame.variance_of(new, camera) / ratio.powi(2) + camera.variance(old, self.reference_s)) / old.powi(2)
-        };
-        let whole = scatter(ratios().map(|own| own / ratio - 1.0));
-        let speckle = (whole.powi(2) - median(pairs.iter().map(variance))).max(0.0).sqrt();
-        // A median has π/2 times the variance of a mean.
-        Some((self.reference_flux * ratio, whole * (std::f64::consts::FRAC_PI_2 / count).sqrt(), speckle))
-    }
-
     pub fn fits(&self, layout: &Layout) -> bool {
         self.pixels.iter().all(|&pixel| pixel < layout.camera.pixels())
             && (self.reference.len(), self.reference_command.len()) == (self.pixels.len(), layout.actuators())
     }
+}
+
+/// The light of a `frame`'s `contrasts` over that of a reference with its exposure, its relative noise, and the relative scatter that the
+/// speckles' own changes have left in the ratios.
+fn compare(
+    contrasts: &[f64],
+    frame: &Frame,
+    (reference, reference_s): (&[f64], f64),
+    layout: &Layout,
+) -> Option<(f64, f64, f64)> {
+    let (camera, exposure_s) = (&layout.camera, frame.shot.exposure_s);
+    // Choosing by the reference alone keeps the ratios unbiased.
+    let is_fit = |&(&new, &old): &(&f64, &f64)| {
+        let is_illuminated =
+            [reference_s, exposure_s].iter().all(|&s| old > ILLUMINATED * camera.variance(0.0, s).sqrt());
+        is_illuminated && new.is_finite() && old * camera.peak_counts_per_s * exposure_s < frame.full_counts / 2.0
+    };
+    let pairs: Vec<(&f64, &f64)> = contrasts.iter().zip(reference).filter(is_fit).collect();
+    let (count, ratios) = (speckles(pairs.len(), layout), || pairs.iter().map(|&(new, old)| new / old));
+    let ratio = median(ratios());
+    if count < FEWEST_SPECKLES || ratio <= 0.0 {
+        return None;
+    }
+    let variance = |&(&new, &old): &(&f64, &f64)| {
+        (frame.variance_of(new, camera) / ratio.powi(2) + camera.variance(old, reference_s)) / old.powi(2)
+    };
+    let whole = scatter(ratios().map(|own| own / ratio - 1.0));
+    let speckle = (whole.powi(2) - median(pairs.iter().map(variance))).max(0.0).sqrt();
+    // A median has π/2 times the variance of a mean.
+    Some((ratio, whole * (std::f64::consts::FRAC_PI_2 / count).sqrt(), speckle))
 }
 
 fn speckles(pixels: usize, layout: &Layout) -> f64 {

@@ -9,14 +9,17 @@
 //! | `noise` | The variance of a frame, and of a pair's difference |
 //! | `pair` | What two frames of one probe measure |
 //! | `view` | What all of an iteration's frames say of the light in the hole, with no estimator |
-//! | `pixels`, `flux` | The pixels that are bad or saturated, and f |
+//! | `plain` | What a frame with no probe measures |
+//! | `pixels`, `flux`, `flicker` | The pixels that are bad or saturated; f; and how far each frame has a light of its own |
 //! | `screen`, `fault` | Whether a frame can be true, and why not |
 
 mod fault;
+mod flicker;
 mod flux;
 mod noise;
 mod pair;
 pub(crate) mod pixels;
+pub(crate) mod plain;
 mod screen;
 mod view;
 

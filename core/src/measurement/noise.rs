@@ -16,7 +16,12 @@ pub struct NoiseModel<'a> {
 impl NoiseModel<'_> {
     /// The variance, in contrast², of a pixel with this much light of all kinds.
     pub fn of_frame(&self, light: f64, exposure_s: f64) -> f64 {
-        self.layout.camera.variance(light, self.flux * exposure_s) + (PRECISION * light).powi(2)
+        self.of_camera(light, exposure_s) + (PRECISION * light).powi(2)
+    }
+
+    /// The part of that which is new in each frame: photon and read noise.
+    pub fn of_camera(&self, light: f64, exposure_s: f64) -> f64 {
+        self.layout.camera.variance(light, self.flux * exposure_s)
     }
 
     /// The light that the last frames showed at a pixel of the hole beyond the estimate of the star's: a planet, or

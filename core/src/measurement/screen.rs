@@ -160,7 +160,7 @@ impl Screen {
             self.is_suspect = true;
             return Some(self.cause_of_no_change(frame, layout));
         }
-        frame.flux = source.flux;
+        (frame.flux, frame.flicker) = (source.flux, source.flicker.rms());
         frame.contrast.iter_mut().for_each(|contrast| *contrast /= source.flux);
         frame.variance.iter_mut().for_each(|variance| *variance /= source.flux.powi(2));
         self.sources[frame.shot.band] = source;

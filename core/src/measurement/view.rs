@@ -29,7 +29,21 @@ impl Frame {
     pub(crate) fn light(&self, layout: &Layout) -> (f64, f64) {
         let filled = self.filled(layout);
         let noise = noise_of_mean(layout, filled.iter().copied().zip(self.variance.iter().copied()));
-        (hole_mean(layout, filled), noise)
+        let light = hole_mean(layout, filled);
+        (light, noise.hypot(self.flicker * light.max(0.0)))
+    }
+
+    /// The same exposure over the pixels of another layout's hole. Only those that are known to be bad are marked.
+    pub fn over(&self, layout: &Layout) -> crate::Result<Self> {
+        let mut frame = Self::new(layout, self.shot.clone(), self.readout.clone())?;
+        (frame.flux, frame.flicker) = (self.flux, self.flicker);
+        for ((contrast, variance), pixel) in frame.contrast.iter_mut().zip(&mut frame.variance).zip(&layout.hole) {
+            let is_bad =
+                self.readout.counts[pixel.index] >= self.full_counts || layout.camera.bad_pixels.contains(&pixel.index);
+            (*contrast, *variance) =
+                (if is_bad { f64::NAN } else { *contrast / self.flux }, *variance / self.flux.powi(2));
+        }
+        Ok(frame)
     }
 
     /// Its contrasts, with each saturated pixel at the most that the camera can show.

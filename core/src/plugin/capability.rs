@@ -13,6 +13,9 @@ impl Capability {
     pub const SCIENCE_FRAMES: Self = Self::new("frames that are dark enough for science");
     /// From an estimator: it learns from frames that have no partner.
     pub const SINGLE_FRAMES: Self = Self::new("an estimator that uses unpaired frames");
+    /// From an estimator: it reads the field from frames with no probe, by the light outside the hole too. Probes that need
+    /// this make the stage [unprobed](crate::Context::is_unprobed).
+    pub const PLAIN_FRAMES: Self = Self::new("an estimator that reads frames with no probe");
     /// From an estimator: its estimates have a [`Covariance`](crate::Covariance).
     pub const COVARIANCE: Self =
         Self::new("an estimator that keeps the covariance between pixels (`covariance: Full`)");

@@ -2,9 +2,12 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
+use crate::measurement::plain;
 use crate::mixture::Mixture;
 use crate::run::Metering;
-use crate::{Command, Estimate, Gate, Jacobian, Layout, MirrorCorrection, MirrorUncertainty, Model, NoiseModel};
+use crate::{
+    Command, Estimate, Gate, Jacobian, Layout, MirrorCorrection, MirrorUncertainty, Model, NoiseModel, Result,
+};
 
 /// The state of the loop as a plugin may see it. The simulator's truth is never part of it.
 #[derive(Clone, Copy)]
@@ -45,6 +48,9 @@ pub struct Context<'a> {
     pub is_fitted: bool,
     /// Whether the probes or the controller of any stage need each estimate to have a covariance.
     pub needs_covariance: bool,
+    /// Whether the stage's probes need [`PLAIN_FRAMES`](crate::Capability::PLAIN_FRAMES). When that changes, the estimator
+    /// starts again from its last estimate, as a new one would.
+    pub is_unprobed: bool,
     /// What the model has from earlier estimators.
     pub(crate) inherited: &'a [MirrorCorrection],
     pub(crate) metering: &'a Metering,
@@ -75,6 +81,7 @@ impl<'a> Context<'a> {
             idle_s: 0.0,
             is_fitted: false,
             needs_covariance: false,
+            is_unprobed: false,
             gate,
             command,
             last_step: None,
@@ -102,6 +109,23 @@ impl<'a> Context<'a> {
         let prediction = self.prediction.and(estimate.as_ref());
         let jacobian = prediction.and_then(|estimate| estimate.jacobian.as_ref()).unwrap_or(first_jacobian);
         Self { model, layout: model.layout(), jacobian, first_jacobian, prediction, mixture: None, ..*self }
+    }
+
+    /// Its model over the [watched pixels](Layout::watched_pixels), and the place among those of each pixel of the hole.
+    pub fn watching(&self) -> Result<(Arc<dyn Model>, Vec<usize>)> {
+        plain::watching(&**self.model)
+    }
+
+    /// The same context for a model of other pixels, with a Jacobian and a prediction of those.
+    #[must_use]
+    pub fn with_model(
+        &self,
+        model: &'a Arc<dyn Model>,
+        jacobian: &'a Arc<Jacobian>,
+        prediction: Option<&'a Estimate>,
+    ) -> Self {
+        let (layout, first_jacobian) = (model.layout(), jacobian);
+        Self { model, layout, jacobian, first_jacobian, prediction, unmodulated: &[], mixture: None, ..*self }
     }
 
     /// How well `model` has a mirror: as an earlier stage or run left it, or else as a fit did.

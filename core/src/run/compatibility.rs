@@ -1,13 +1,17 @@
 //! Whether the stages of a run can work, decided before any device is touched.
 
 use super::Stage;
+use crate::measurement::plain;
 use crate::registry::{self, Role};
 use crate::{
-    Capabilities, Capability, Choice, Controller, Error, Estimator, Layout, ProbeStrategy, Result, Setup, settings,
+    Capabilities, Capability, Choice, Controller, Error, Estimator, Layout, ProbeStrategy, Result, Setup, array,
+    settings,
 };
 
 /// The recipe's fields for the three parts, in the order of every array below.
 const FIELDS: [&str; 3] = ["probes", "estimator", "controller"];
+/// Frames that see only one of the field's two quadratures show half of its light, and those that see both all of it.
+const LEAST_SHARE_SEEN: f64 = 0.75;
 
 /// Refuses a run in which some stage's parts cannot work together, or whose settings do not suit
 /// the instrument. A recording stands in for the probes, and leaves the controller unused.
@@ -19,10 +23,13 @@ pub(super) fn check_stages(stages: &[Stage], setup: &Setup, recorded: Option<&Ca
             stage.estimator.as_ref().map(|part| part.capabilities()),
             stage.controller.as_ref().filter(|_| recorded.is_none()).map(|part| part.capabilities()),
         ];
+        let is_unprobed = |probes: &Capabilities| probes.needs.contains(&Capability::PLAIN_FRAMES);
+        let is_newly_unprobed = named[0].as_ref().is_some_and(is_unprobed) && !is_unprobed(&parts[0]);
         for (part, new) in parts.iter_mut().zip(named) {
             *part = new.unwrap_or_else(|| part.clone());
         }
         check_parts(&parts, setup, recorded.is_some())
+            .and_then(|()| if is_newly_unprobed { check_plain_frames(setup, number > 0) } else { Ok(()) })
             .and_then(|()| check_settings(stage, setup.model.layout()))
             .map_err(|error| if number == 0 { error } else { error.within(format!("then.{}", number - 1)) })?;
     }
@@ -38,6 +45,23 @@ fn check_parts(parts: &[Capabilities; 3], setup: &Setup, is_recorded: bool) -> R
         (true, field) => Error::input(format!("it needs {need}, which the recording does not have")).within(field),
     };
     Err(error.advise(working_combinations(parts, setup, is_recorded)))
+}
+
+/// Refuses frames with no probe where they cannot tell the field.
+fn check_plain_frames(setup: &Setup, is_dug: bool) -> Result<()> {
+    let share = plain::share_seen(&*setup.model, is_dug).map_err(|error| error.within("probes"))?;
+    if share >= LEAST_SHARE_SEEN {
+        return Ok(());
+    }
+    let advice = if is_dug {
+        "they need bright pixels opposite the hole, on the camera; make the hole one-sided, or use `probes: Dither()`"
+    } else {
+        "dig with probes in an earlier stage, or put a pinhole beside the Lyot stop"
+    };
+    let percent = 100.0 * share.max(0.0);
+    let error =
+        Error::input(format!("frames with no probe cannot tell the field: they show {percent:.0}% of its light"));
+    array::doubt(error.advise(advice).within("probes"))
 }
 
 fn check_settings(stage: &Stage, layout: &Layout) -> Result<()> {

@@ -33,6 +33,7 @@ pub(super) struct Knowledge {
     /// The length of a pause that no frame has followed yet.
     pub idle_s: f64,
     pub needs_covariance: bool,
+    pub is_unprobed: bool,
     warnings: Mutex<Vec<String>>,
 }
 
@@ -66,6 +67,7 @@ impl Knowledge {
             metering: Metering::FIXED,
             idle_s: 0.0,
             needs_covariance: false,
+            is_unprobed: false,
             warnings: Mutex::default(),
         })
     }
@@ -123,6 +125,7 @@ impl Knowledge {
             idle_s: self.idle_s,
             is_fitted: self.fitted.fittable().is_some_and(|model| !model.parameters().is_empty()),
             needs_covariance: self.needs_covariance,
+            is_unprobed: self.is_unprobed,
             light: self.light,
             unmodulated: &self.unmodulated,
             flux: self.flux,

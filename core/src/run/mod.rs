@@ -119,6 +119,7 @@ impl Loop {
         let real = if recorded_iterations.is_some() { command.clone() } else { limits.realise(command)? };
         let mut known = without_panic(|| Knowledge::new(&setup.model, learned, limits.gate, real))?;
         (known.metering.rule, known.needs_covariance) = (exposure, needs_covariance);
+        known.is_unprobed = parts.is_unprobed();
         let layout = setup.model.layout();
         let mut run = Self {
             task: Task::Start,
@@ -257,13 +258,15 @@ impl Loop {
                 self.known.warn(format!("the `stop` of stage {stage} leaves no room for one iteration"));
             }
             let Some(next) = self.later.pop_front() else { return self.conclude(outcome, limits) };
-            if next.estimator.is_some() {
-                self.known.rebase(self.known.learned())?;
-                self.watch.forget_estimates();
-            }
+            let (is_new, was_unprobed) = (next.estimator.is_some(), self.known.is_unprobed);
             self.unproven_iterations = 0;
             let (slew_s, before) = (next.target.as_ref().map(|target| target.slew_s), self.pointing);
             self.enter(next)?;
+            if is_new || self.known.is_unprobed != was_unprobed {
+                self.known.rebase(self.known.learned())?;
+                self.watch.forget_estimates();
+                self.parts.restart_estimator(&self.known.context(self.record.iteration))?;
+            }
             slew_s.into_iter().for_each(|seconds| self.slew(seconds, before));
             self.record.stage += 1;
             self.stage_start = (self.record.iteration, self.record.frames);
@@ -281,6 +284,7 @@ impl Loop {
         }
         stage.target.take().map_or(Ok(()), |target| self.aim_at(&target))?;
         self.parts.enter(stage);
+        self.known.is_unprobed = self.parts.is_unprobed();
         Ok(())
     }
 

@@ -136,8 +136,16 @@ impl Parts {
     /// Has probes, estimator and controller forget all that they have learned.
     pub fn start_afresh(&mut self, context: &Context<'_>) -> Result<()> {
         self.probes.restore(context, &self.unused[0])?;
-        self.estimator.restore(context, &self.unused[1])?;
+        self.restart_estimator(context)?;
         self.controller.restore(context, &self.unused[2])
+    }
+
+    pub fn restart_estimator(&mut self, context: &Context<'_>) -> Result<()> {
+        self.estimator.restore(context, &self.unused[1])
+    }
+
+    pub fn is_unprobed(&self) -> bool {
+        self.probes.capabilities().needs.contains(&Capability::PLAIN_FRAMES)
     }
 
     /// Whether they hold what they did when they were built, to the bit.

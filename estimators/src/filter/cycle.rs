@@ -15,7 +15,8 @@ use super::options::{Learn, MeasurementNoise, Options};
 use super::process_noise::Noise;
 use super::start::Start;
 use super::transition::Phi;
-use super::tuning::{Evidence, Tuning, normalised_innovation_squared};
+use super::trend::Trend;
+use super::tuning::{Evidence, Tuning, normalised_innovation_squared, real_and_expected};
 
 /// If a correction is this many times larger than P predicts, P is inflated and the frames are fitted again.
 const INFLATION_THRESHOLD: f64 = 5.0;
@@ -32,6 +33,9 @@ struct Belief {
     outside_variance: f64,
     /// The variance added for the coherent light that the frames show and a measured or fitted model cannot account for.
     unseen_variance: f64,
+    /// With a fitted model, the contrast of the error that the last update found in its prediction.
+    #[serde(default)]
+    surprise: f64,
     /// The last update's normalised innovation squared. With an ensemble, the larger ratio of its [`Evidence`].
     consistency: Option<f64>,
 }
@@ -44,6 +48,8 @@ pub(super) struct Cycle<C: Covariance> {
     mirrors: Mirrors,
     /// P.
     covariance: C,
+    /// The gradients of the last few updates. Only a filter on raw frames, which holds a hole, keeps them.
+    trend: Trend,
     /// The interval of this iteration's time update, once that has been made.
     interval_s: Option<f64>,
     expected: Option<Expectation<C>>,
@@ -61,6 +67,7 @@ impl<C: Covariance> Estimator for Cycle<C> {
         self.read_sensor(frames, context)?;
 
         self.belief.consistency = None;
+        let predicted = self.belief.field.clone();
         // The Q and R that these frames adapt apply from the next iteration.
         let mut tuned = self.belief.tuning.clone();
         for pass in 0..self.options.passes {
@@ -82,6 +89,11 @@ impl<C: Covariance> Estimator for Cycle<C> {
         if context.model.jacobian_error() > 0.0 || context.is_fitted {
             self.match_coherent_light(frames, context);
         }
+        if context.is_fitted && !self.options.raw_frames {
+            let correction = self.belief.field.iter().zip(predicted).map(|(field, predicted)| field - predicted);
+            // A pair shows one of the error's two quadratures.
+            self.belief.surprise = 2.0 * context.layout.mean(correction.map(|change| change.norm_sqr()));
+        }
         (self.belief.tuning, self.interval_s, self.foreseen) = (tuned, None, None);
         Ok(self.estimate())
     }
@@ -101,8 +113,7 @@ impl<C: Covariance> Estimator for Cycle<C> {
     }
 
     fn predict(&mut self, context: &Context<'_>) -> Result<Option<Estimate>> {
-        self.follow_step(context)?;
-        Ok(Some(self.estimate()))
+        self.estimate_at(context).map(Some)
     }
 
     fn contrast_at(&mut self, context: &Context<'_>, command: &Command) -> Option<f64> {
@@ -112,7 +123,8 @@ impl<C: Covariance> Estimator for Cycle<C> {
     }
 
     fn save(&self) -> State {
-        State::of(&self.belief).with_value("mirrors", &self.mirrors.save()).with_part(C::NAME, self.covariance.save())
+        let state = self.trend.save(State::of(&self.belief));
+        state.with_value("mirrors", &self.mirrors.save()).with_part(C::NAME, self.covariance.save())
     }
 }
 
@@ -130,8 +142,9 @@ impl<C: Covariance> Cycle<C> {
             field: start.field,
             light,
             command: context.command.clone(),
-            tuning: Tuning::new(),
+            tuning: Tuning::after(context.prediction.and_then(|earlier| earlier.noise_scales)),
             unseen_variance: 0.0,
+            surprise: 0.0,
             consistency: None,
         };
         if let Some((state, saved_mirrors)) = saved.zip(saved_mirrors) {
@@ -140,7 +153,31 @@ impl<C: Covariance> Cycle<C> {
             covariance.restore(&state.part(C::NAME), &mirrors)?;
         }
         let (options, phi) = (options.clone(), Arc::clone(phi));
-        Ok(Self { options, phi, belief, mirrors, covariance, interval_s: None, expected: None, foreseen: None })
+        let trend = Trend::saved(saved, context.layout)?;
+        Ok(Self { options, phi, belief, mirrors, covariance, trend, interval_s: None, expected: None, foreseen: None })
+    }
+
+    /// The estimate at the context's command.
+    pub fn estimate_at(&mut self, context: &Context<'_>) -> Result<Estimate> {
+        self.follow_step(context)?;
+        // A move has errors that do not shrink with it, such as the drivers' rounding. So a prediction is believed no
+        // further than the last one was borne out.
+        let mut estimate = self.estimate();
+        let factor = (self.belief.surprise / context.layout.mean(estimate.variance.iter().copied())).max(1.0);
+        estimate.variance.iter_mut().for_each(|variance| *variance *= factor);
+        Ok(estimate)
+    }
+
+    /// A second measurement update, by pixels that the first left out, after b has gained the variances of a `walk`.
+    /// R takes the field's error there to have this `variance`.
+    pub fn refine(&mut self, context: &Context<'_>, frames: &[Frame], variance: f64, walk: &[f64]) -> Result<Estimate> {
+        self.covariance.add_light_noise(walk);
+        let shots: Vec<Shot> = frames.iter().map(|frame| frame.shot.clone()).collect();
+        if let Some(mut expected) = self.expect(&shots, context)? {
+            expected.point.variances[..expected.measurement.bands.len()].fill(variance);
+            self.fitter(context).fit(expected, frames)?.map_or(Ok(()), |fitted| self.correct(fitted))?;
+        }
+        Ok(self.estimate())
     }
 
     /// The time update for a step of the mirrors.
@@ -170,9 +207,11 @@ impl<C: Covariance> Cycle<C> {
         let elapsed_s = shots.iter().map(Shot::duration_s).sum::<f64>() + self.mirrors.idle_s(rate_nm2_per_s, context);
         self.phi.advance(&mut self.belief.field, elapsed_s, context.layout);
         self.covariance.apply_transition(&self.phi, elapsed_s, &self.mirrors);
-        for noise in Noise::of_interval(&self.options, &self.belief.tuning, elapsed_s) {
+        for noise in Noise::of_interval(&self.options, &self.belief.tuning, elapsed_s, context.layout)? {
             self.covariance.add(&noise, &self.mirrors)?;
         }
+        let variance = shots.first().map_or(0.0, |shot| self.belief.light.change_of_sky(shot, context));
+        self.covariance.add_light_noise(&vec![variance; self.belief.light.contrast.len()]);
         Ok(*self.interval_s.insert(elapsed_s))
     }
 
@@ -232,11 +271,22 @@ impl<C: Covariance> Cycle<C> {
             return false;
         }
         let weights = self.covariance.weigh(&fitted.measurement, &evidence.gradients, &self.mirrors);
-        tuning.observe(&evidence, &weights, elapsed_s, self.mirrors.light.iter().sum());
-        if evidence.field_ratio > INFLATION_THRESHOLD {
+        let lasting = self.options.raw_frames.then(|| {
+            let sizes = weights.iter().map(|[_, of_drift]| of_drift.sqrt());
+            let sums =
+                self.trend.add(&fitted.measurement.bands, evidence.gradients.iter().zip(sizes), self.mirrors.layout());
+            let weights = self.covariance.weigh(&fitted.measurement, &sums, &self.mirrors);
+            let (observed, expected) = real_and_expected(weights.iter().map(|[_, of_drift]| *of_drift));
+            observed / expected
+        });
+        let lasting = lasting.filter(|ratio| ratio.is_finite());
+        tuning.observe(&evidence, (&weights, lasting), elapsed_s, self.mirrors.light.iter().sum());
+        // Where only changes of the light count, nothing but drift makes a surprise, and a wider P would never narrow again.
+        let inflates = evidence.field_ratio > INFLATION_THRESHOLD && !self.options.is_differential;
+        if inflates {
             self.covariance.inflate(evidence.field_ratio);
         }
-        evidence.field_ratio > INFLATION_THRESHOLD
+        inflates
     }
 
     /// The errors of a measured or fitted model are the same in every step and probe, while Q and R take them as independent.

@@ -4,6 +4,7 @@ use darkhole_core::{Command, Complex64, Frame, Result};
 use darkhole_linalg::statistics;
 
 use super::covariance::{Covariance, Member, Problem, Solution};
+use super::flicker;
 use super::measurement::{Fields, Mean, Measurement, Point, Rows};
 use super::measurement_noise::{Linearised, RowNoise};
 use super::mirrors::Mirrors;
@@ -27,7 +28,7 @@ pub(super) struct Expectation<C: Covariance> {
     probe_fields: Fields,
     prior: C::Prior,
     unfitted: Vec<f64>,
-    point: Point,
+    pub point: Point,
     /// H, R and K at that point with no row missing, until they are used.
     first: Option<(Rows, C::Gain)>,
 }
@@ -76,7 +77,13 @@ impl<C: Covariance> Fitter<'_, C> {
 
     /// Fits the frames, unless all their pixels are missing.
     pub fn fit(&self, mut expected: Expectation<C>, frames: &[Frame]) -> Result<Option<Fitted<C>>> {
-        let measured = expected.measurement.measured(frames, self.mean.layout.hole_pixels());
+        let mut measured = expected.measurement.measured(frames, self.mean.layout.hole_pixels());
+        if self.options.is_differential || (self.options.adapt && frames.iter().any(|frame| frame.flicker > 0.0)) {
+            let Expectation { measurement, point, unfitted, .. } = &expected;
+            let line = measurement.linearise(self.mean, &expected.probe_fields, point);
+            let linear = Linearised { measurement, mean: self.mean, point, unfitted, line: &line };
+            flicker::remove(&mut measured, frames, &linear, &self.noise.variances(&linear));
+        }
         let mut usable: Vec<bool> = measured.iter().map(|value| value.is_finite()).collect();
         if !usable.contains(&true) {
             return Ok(None);

@@ -1,6 +1,6 @@
 //! b: the light at each sample that does not interfere with the star's.
 
-use darkhole_core::Context;
+use darkhole_core::{Context, Shot};
 use serde::{Deserialize, Serialize};
 
 use super::options::Options;
@@ -17,6 +17,9 @@ pub(super) struct Light {
     pub contrast: Vec<f64>,
     /// The starlight's contrast at the last update.
     starlight: f64,
+    /// The star and the roll of the last frame.
+    #[serde(default)]
+    sky: Option<(usize, f64)>,
 }
 
 impl Light {
@@ -27,14 +30,22 @@ impl Light {
         if let Some(earlier) =
             context.prediction.and_then(|estimate| estimate.incoherent.clone()).filter(|_| samples > 0)
         {
-            return (Self { contrast: earlier.contrast, starlight }, earlier.variance);
+            return (Self { contrast: earlier.contrast, starlight, sky: None }, earlier.variance);
         }
         // A later stage's hole may be darker than incoherent light that the camera's noise had hidden.
         let read_noise = camera.variance(0.0, camera.exposure_s).sqrt();
         let (usual, pixels) = ((FIRST_SHARE * starlight).max(read_noise), context.layout.hole_pixels());
         let seen = (0..samples).map(|sample| context.noise().unmodulated(sample / pixels, sample % pixels));
         let variances = seen.map(|seen| options.incoherent_contrast.unwrap_or(usual.max(seen)).powi(2)).collect();
-        (Self { contrast: vec![0.0; samples], starlight }, variances)
+        (Self { contrast: vec![0.0; samples], starlight, sky: None }, variances)
+    }
+
+    /// The variance to add to each sample before a `shot`. On another star, or after a roll, any pixel may have gained or
+    /// lost a planet as bright as the brightest so far, or as the hole.
+    pub fn change_of_sky(&mut self, shot: &Shot, context: &Context<'_>) -> f64 {
+        let sky = (shot.star, shot.roll_deg);
+        let has_changed = self.sky.replace(sky).is_some_and(|before| before != sky);
+        if has_changed { self.contrast.iter().copied().fold(context.light, f64::max).powi(2) } else { 0.0 }
     }
 
     /// The variance to add to each sample, given the starlight after an update. While that holds steady there is none,
@@ -51,7 +62,7 @@ mod tests {
 
     #[test]
     fn process_noise_is_added_while_the_starlight_falls_and_not_once_it_holds() {
-        let mut light = Light { contrast: Vec::new(), starlight: 1e-6 };
+        let mut light = Light { contrast: Vec::new(), starlight: 1e-6, sky: None };
         assert!(light.process_noise(1e-7) > 0.0 && light.process_noise(1e-7) == 0.0);
     }
 }

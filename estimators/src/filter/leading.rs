@@ -15,6 +15,9 @@ use super::options::Options;
 /// A hole has been dug before if it is this many times darker than the model's at its shape or at the flat, and is not
 /// as many times brighter than the model's at its shape. Faint probes would then teach a fit little.
 const DUG: f64 = 10.0;
+/// Speckles have nulls, so a hole whose darkest pixel has this share of its light lies under a halo. The fit has no
+/// parameter for that, and pairs are blind to it.
+const HALO: f64 = 0.2;
 /// A fit has failed if no step has brought the hole below this share of its first light.
 const FAILED: f64 = 0.5;
 /// It leads while each two steps darken the hole this many times. A pair and the filter do about as much, in less time.
@@ -70,6 +73,7 @@ struct SavedFrame {
     band: usize,
     command: Command,
     exposure_s: f64,
+    brightness: f64,
     counts: Vec<f64>,
     reads: f64,
 }
@@ -91,7 +95,9 @@ impl Leading {
                 [context.command, &Command::flat(context.command.len())].map(|at| light(context.model, at));
             DUG * context.contrast < here.max(flat) && context.contrast < DUG * here
         };
-        let is_wanted = context.iteration == 0 && context.prediction.is_none() && !context.needs_covariance;
+        let has_halo = context.noise().unmodulated(0, 0) > HALO * context.contrast;
+        let is_wanted =
+            context.iteration == 0 && context.prediction.is_none() && !context.needs_covariance && !has_halo;
         let Some(model) = context.model.fittable().filter(|_| is_wanted && !is_dug()) else { return Ok(None) };
         let record = Record {
             command: context.command.clone(),
@@ -117,7 +123,9 @@ impl Leading {
             State::require("frames", sizes && saved.band < layout.bands.len())?;
             let mut readout = Readout::new(saved.counts);
             readout.reads = saved.reads;
-            Ok((Shot::new(saved.band, Purpose::Single, Arc::new(saved.command), saved.exposure_s), readout))
+            let mut shot = Shot::new(saved.band, Purpose::Single, Arc::new(saved.command), saved.exposure_s);
+            shot.brightness = saved.brightness;
+            Ok((shot, readout))
         };
         State::require("record", record.command.len() == layout.actuators())?;
         let frames = state.value::<Vec<SavedFrame>>("frames")?.into_iter().map(frame).collect::<Result<_>>()?;
@@ -153,10 +161,11 @@ impl Leading {
         Ok(())
     }
 
-    /// Whether the last two steps have gained less than a pair and the filter would.
-    fn has_stalled(&self) -> bool {
-        let lights = &self.record.lights;
-        let (earlier, last) = lights.split_at(lights.len().saturating_sub(2));
+    /// Whether the last two steps have gained less than a pair and the filter would. With no probes the steps are all the
+    /// diversity that the fit gets, so it has twice as many.
+    fn has_stalled(&self, context: &Context<'_>) -> bool {
+        let (lights, steps) = (&self.record.lights, if context.is_unprobed { 4 } else { 2 });
+        let (earlier, last) = lights.split_at(lights.len().saturating_sub(steps));
         let least = |lights: &[f64]| lights.iter().copied().fold(f64::INFINITY, f64::min);
         least(last) > least(earlier) / LEAST_FALL
     }
@@ -200,7 +209,7 @@ impl Estimator for Leading {
             if let Err(error) = &outcome {
                 context.warn(format!("the instrument is fitted no further: {}", error.message()));
             }
-            if outcome.is_err() || self.has_stalled() || self.frames.len() >= MOST_FRAMES {
+            if outcome.is_err() || self.has_stalled(context) || self.frames.len() >= MOST_FRAMES {
                 self.end(context)?;
             }
         }
@@ -221,6 +230,7 @@ impl Estimator for Leading {
             band: shot.band,
             command: (*shot.command).clone(),
             exposure_s: shot.exposure_s,
+            brightness: shot.brightness,
             counts: readout.counts.clone(),
             reads: readout.reads,
         };

@@ -59,6 +59,8 @@ pub(super) struct Measurement {
     pub lights: usize,
     /// The band and shape of each probe whose field is uncertain. They are the last unknowns.
     pub probes: Vec<(usize, Command)>,
+    /// Whether h is taken at the mean alone. The mean square of the errors would pass for a change of the light.
+    pub is_differential: bool,
 }
 
 /// The parts of the state that a frame depends on.
@@ -132,7 +134,14 @@ impl Measurement {
                 measure([1.0, 1.0]);
             }
         }
-        (!images.is_empty()).then(|| Self { shots: shots.to_vec(), images, bands, lights, probes })
+        (!images.is_empty()).then(|| Self {
+            shots: shots.to_vec(),
+            images,
+            bands,
+            lights,
+            probes,
+            is_differential: options.is_differential,
+        })
     }
 
     pub fn is_of(&self, shots: &[Shot]) -> bool {
@@ -175,6 +184,7 @@ impl Measurement {
         for image in &self.images {
             // The squares of the unknowns' errors add to every frame.
             let spread = point.variances[image.field] + image.probe.map_or(0.0, |probe| point.variances[probe]);
+            let spread = if self.is_differential { 0.0 } else { spread };
             let light = |pixel: usize| {
                 image
                     .light
@@ -292,8 +302,14 @@ mod tests {
         };
         let shots = vec![Shot::new(0, Purpose::Single, Command::default().into(), 1.0); 2];
         let images = vec![image([1.0, -1.0]), image([1.0, 1.0])];
-        let measurement =
-            Measurement { shots, images, bands: vec![0], lights: 1, probes: vec![(0, Command::default())] };
+        let measurement = Measurement {
+            shots,
+            images,
+            bands: vec![0],
+            lights: 1,
+            probes: vec![(0, Command::default())],
+            is_differential: false,
+        };
         let mean = Mean { field: &speckle(1), light: &vec![0.5; pixels], layout };
         let change: Fields = vec![speckle(2), vec![Complex64::from(0.3); pixels], speckle(3)];
         let [below, middle, above] = [-1.0, 0.0, 1.0].map(|factor| {

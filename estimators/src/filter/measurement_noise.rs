@@ -49,7 +49,9 @@ impl RowNoise<'_> {
                         MeasurementNoise::PerPixel => linear.line.intensities[shot][pixel] + unexpected,
                         MeasurementNoise::Constant => 0.0,
                     };
-                    self.frames.of_frame(light, measurement.shots[shot].exposure_s)
+                    let variance =
+                        if measurement.is_differential { NoiseModel::of_camera } else { NoiseModel::of_frame };
+                    variance(&self.frames, light, measurement.shots[shot].exposure_s)
                 };
                 let camera: f64 = image.terms.iter().map(|term| of_frame(term.shot)).sum();
                 let of_field = |row: &Row| {
@@ -70,7 +72,9 @@ fn curvature(image: &Image, linear: &Linearised<'_>, oversampling: f64) -> f64 {
     let [plain, odd, even] = image.moments();
     let variance_of = |unknown: usize| linear.point.variances[unknown];
     let (field, probe) = (variance_of(image.field), image.probe.map_or(0.0, variance_of));
-    let inflation = if odd == 0.0 || image.probe.is_none() { SIGNLESS_INFLATION } else { SINGLE_FRAME_INFLATION };
+    // A differential measurement has only pixels whose known field gives the sign.
+    let is_signless = (odd == 0.0 || image.probe.is_none()) && !linear.measurement.is_differential;
+    let inflation = if is_signless { SIGNLESS_INFLATION } else { SINGLE_FRAME_INFLATION };
     let (squares, products) = ((plain * field).powi(2) + (even * probe).powi(2), 2.0 * odd * odd * field * probe);
     inflation.max(oversampling) * squares + oversampling * products
 }

@@ -9,11 +9,13 @@
 //! | Q | `process_noise` |
 //! | z and H | `measurement` |
 //! | R | `measurement_noise` |
+//! | Frames with no probe | `watching` |
 //! | P and K | `covariance`, as `full`, `windowed` or `per_pixel`; `form` chooses |
 
 mod covariance;
 mod cycle;
 mod fit;
+mod flicker;
 pub(crate) mod form;
 mod full;
 mod incoherent;
@@ -26,7 +28,9 @@ mod per_pixel;
 mod process_noise;
 mod start;
 mod transition;
+mod trend;
 mod tuning;
+mod watching;
 mod windowed;
 
 use std::sync::Arc;
@@ -41,11 +45,14 @@ use leading::Leading;
 use options::{CovarianceForm, Learn, Options};
 use per_pixel::PerPixel;
 use transition::Phi;
+use watching::Watching;
 use windowed::Windowed;
 
 pub(crate) struct Filter {
     /// Their covariance is never `Automatic`.
     options: Options,
+    /// Those for frames with no probe, if it can read them.
+    unprobed: Option<Options>,
     phi: Arc<Phi>,
     /// One of these starts at the first call, when the Jacobian and the contrast are known. The fit gives way to the other.
     leading: Option<Leading>,
@@ -59,7 +66,8 @@ impl Filter {
         options.covariance = form::choose(&options, layout)?;
         form::refuse_unused_settings(&options, defaults)?;
         let phi = Phi::new(&options.transition, layout).map_err(|error| error.within("transition"))?;
-        Ok(Self { options, phi: Arc::new(phi), leading: None, running: None })
+        let unprobed = watching::options(&options, layout).filter(|_| setup.model.fittable().is_some());
+        Ok(Self { options, unprobed, phi: Arc::new(phi), leading: None, running: None })
     }
 
     fn is_full(&self) -> bool {
@@ -68,10 +76,17 @@ impl Filter {
 
     /// The context that it works in. Only the full form follows all the fields of a mixture, and Φ from a file is for one.
     fn own<'a>(&self, context: &Context<'a>) -> Context<'a> {
-        if self.is_full() && !matches!(*self.phi, Phi::Matrix(_)) { context.mixed() } else { *context }
+        if self.is_full() && !matches!(*self.phi, Phi::Matrix(_)) && !context.is_unprobed {
+            context.mixed()
+        } else {
+            *context
+        }
     }
 
     fn begin(&self, context: &Context<'_>, saved: Option<&State>) -> Result<Box<dyn Estimator>> {
+        if let Some(options) = self.unprobed.clone().filter(|_| context.is_unprobed) {
+            return Ok(Box::new(Watching::new(&leading::narrowed(options, context), &self.phi, context, saved)?));
+        }
         let options = &leading::narrowed(self.options.clone(), context);
         let (phi, context) = (&self.phi, &self.own(context));
         Ok(match options.covariance {
@@ -131,6 +146,7 @@ impl Estimator for Filter {
             .giving(self.is_full().then_some(Capability::COVARIANCE))
             .giving([Capability::JOINT, Capability::SHARED_BANDS].into_iter().filter(|_| is_joint))
             .giving((self.options.raw_frames && self.is_full()).then_some(Capability::SINGLE_FRAMES))
+            .giving(self.unprobed.as_ref().map(|_| Capability::PLAIN_FRAMES))
     }
 
     fn save(&self) -> State {
@@ -147,7 +163,9 @@ impl Estimator for Filter {
         if state.is_empty() || self.leading.is_some() {
             return Ok(());
         }
-        self.options.covariance = form::of_checkpoint(state, &self.options.covariance);
+        if !context.is_unprobed {
+            self.options.covariance = form::of_checkpoint(state, &self.options.covariance);
+        }
         self.running = Some(self.begin(context, Some(state))?);
         Ok(())
     }

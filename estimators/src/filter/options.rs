@@ -143,6 +143,8 @@ pub(crate) struct Options {
     pub tracks_aberrations: bool,
     /// Whether it measures frames as they are, and not only a pair's difference.
     pub raw_frames: bool,
+    /// Whether it goes by small changes of bright pixels, so that R has no floor for errors that stay the same.
+    pub is_differential: bool,
     /// With raw frames, the prior rms of the incoherent light, if it is not to follow the contrast.
     pub incoherent_contrast: Option<f64>,
     /// Whether a full covariance measures neighbouring pixels as one, if that is not to follow the size of the hole.
@@ -213,6 +215,7 @@ macro_rules! filter_settings {
                     learn: Vec::new(),
                     tracks_aberrations: false,
                     raw_frames: false,
+                    is_differential: false,
                     incoherent_contrast: None,
                     bin_pixels: self.bin_pixels,
                 }

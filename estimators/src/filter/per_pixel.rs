@@ -8,7 +8,7 @@ use super::fit::mean_power;
 use super::measurement::{Fields, Measurement, Rows};
 use super::mirrors::Mirrors;
 use super::options::Options;
-use super::process_noise::{Noise, coupled_neighbours};
+use super::process_noise::{Noise, actuator_variances, coupled_neighbours};
 use super::start::Start;
 use super::transition::Phi;
 use crate::pixel::Symmetric;
@@ -70,6 +70,10 @@ impl Covariance for PerPixel {
             Noise::Drift { variance_nm2, .. } if variance_nm2 <= 0.0 => {}
             Noise::Drift { variance_nm2, .. } => {
                 add_scaled(&mut self.blocks, variance_nm2, &spread(mirrors, each(1.0)))
+            }
+            Noise::Modes(ref modes) => {
+                let variances = actuator_variances(modes, mirrors).into_iter().enumerate();
+                add_scaled(&mut self.blocks, 1.0, &spread(mirrors, variances.map(|(at, variance)| (at, at, variance))))
             }
             Noise::Repeated { scale } => add_scaled(&mut self.blocks, scale, &self.mirror_noise),
             Noise::Constant { ref noise, scale } => {

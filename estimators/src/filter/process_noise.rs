@@ -2,8 +2,11 @@
 //!
 //! Each part is an error of the actuators, which Γ carries to the field, so any form of the covariance can add it.
 
-use darkhole_core::Layout;
+use darkhole_core::{Layout, Result};
+use darkhole_linalg::Mat;
 
+use super::covariance::signs;
+use super::mirrors::Mirrors;
 use super::options::{ConstantNoise, Options, ProcessNoise};
 use super::tuning::Tuning;
 
@@ -12,6 +15,8 @@ pub(super) enum Noise {
     Constant { noise: ConstantNoise, scale: f64 },
     /// New aberrations, which resemble white noise on the actuators, over this time.
     Drift { variance_nm2: f64, elapsed_s: f64 },
+    /// The instrument's disturbances: each mode's command, times the rms of its change.
+    Modes(Mat<f64>),
     /// The mirrors' part of this iteration's Q once more, as in the paper's iterated filter.
     Repeated { scale: f64 },
 }
@@ -23,14 +28,30 @@ impl Noise {
     }
 
     /// What each iteration adds, whether or not the mirrors have moved.
-    pub fn of_interval(options: &Options, tuning: &Tuning, elapsed_s: f64) -> Vec<Self> {
+    pub fn of_interval(options: &Options, tuning: &Tuning, elapsed_s: f64, layout: &Layout) -> Result<Vec<Self>> {
         let rate = options.drift_nm_per_root_s.powi(2) + tuning.drift_nm2_per_s;
         let mut parts = vec![Self::Drift { variance_nm2: rate * elapsed_s, elapsed_s }];
         if let ProcessNoise::Constant(noise) = &options.process_noise {
             parts.push(Self::Constant { noise: noise.clone(), scale: tuning.error_scale });
         }
-        parts
+        if !layout.disturbances.is_empty() {
+            let (commands, variances) = (layout.disturbances.commands()?, layout.disturbances.variances_nm2(elapsed_s));
+            let height = |actuator: usize, mode: usize| variances[mode].sqrt() * commands[mode][actuator];
+            parts.push(Self::Modes(Mat::from_fn(layout.actuators(), commands.len(), height)));
+        }
+        Ok(parts)
     }
+}
+
+/// Each actuator's variance from some `modes`, for a covariance that cannot tie actuators together. White noise in
+/// those proportions is scaled to make as much light in the hole as the modes do.
+pub(super) fn actuator_variances(modes: &Mat<f64>, mirrors: &Mirrors) -> Vec<f64> {
+    let variances = darkhole_linalg::row_dots(modes.as_ref(), modes.as_ref());
+    // The sum of the modes, with signs that follow no pattern, has their light on average.
+    let sum = darkhole_linalg::apply(modes.as_ref(), &Vec::from_iter(signs(0).take(modes.ncols())));
+    let scale =
+        mirrors.layout().contrast(&mirrors.gamma.apply(&sum)) / darkhole_linalg::dot(&variances, &mirrors.light);
+    variances.into_iter().map(|variance| if variance > 0.0 { scale * variance } else { 0.0 }).collect()
 }
 
 /// Each two actuators that share an edge: the entries of K off its diagonal.

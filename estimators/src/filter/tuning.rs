@@ -111,16 +111,29 @@ impl Tuning {
         Self { error_scale: 1.0, drift_nm2_per_s: 0.0, noise_scale: 1.0, large_corrections: 0 }
     }
 
+    /// That of a filter which follows an earlier one. The drift is the bench's, and goes on.
+    pub fn after(earlier: Option<NoiseScales>) -> Self {
+        Self { drift_nm2_per_s: earlier.map_or(0.0, |scales| scales.drift_nm2_per_s), ..Self::new() }
+    }
+
     pub fn scales(&self) -> NoiseScales {
         NoiseScales::new(self.error_scale, self.noise_scale, self.drift_nm2_per_s)
     }
 
-    /// Takes in one update, with what [`Covariance::weigh`] made of it and the contrast of 1 nm² of drift.
-    pub fn observe(&mut self, evidence: &Evidence, weights: &[[f64; 2]], elapsed_s: f64, contrast_per_nm2: f64) {
+    /// Takes in one update, with what [`Covariance::weigh`] made of it, the drift's ratio for the last few together if
+    /// that is known, and the contrast of 1 nm² of drift.
+    pub fn observe(
+        &mut self,
+        evidence: &Evidence,
+        (weights, lasting): (&[[f64; 2]], Option<f64>),
+        elapsed_s: f64,
+        contrast_per_nm2: f64,
+    ) {
         // The factor that a part of this size should change by.
         let factor = |part: usize, scale: f64| {
             let (observed, expected) = real_and_expected(weights.iter().map(|weights| scale * weights[part]));
             let ratio = if expected > 0.0 { clamped(observed / expected) } else { 1.0 };
+            let ratio = lasting.filter(|_| part == 1).map_or(ratio, |lasting| (ratio * clamped(lasting)).sqrt());
             ratio.powf(ADAPTATION_RATE * (expected / evidence.freedom).clamp(LEAST_SHARE, 1.0).sqrt())
         };
         let scale = self.error_scale.powf(RETURN_TO_SETTINGS) * factor(0, self.error_scale);
@@ -128,10 +141,11 @@ impl Tuning {
         self.drift_nm2_per_s *= factor(1, self.drift_nm2_per_s * elapsed_s);
 
         let remaining_nm2_per_s = evidence.remaining / (elapsed_s * contrast_per_nm2);
-        self.large_corrections = if evidence.field_ratio > DRIFT_DETECTION.1 { self.large_corrections + 1 } else { 0 };
+        let ratio = lasting.map_or(evidence.field_ratio, |lasting| lasting.max(evidence.field_ratio));
+        self.large_corrections = if ratio > DRIFT_DETECTION.1 { self.large_corrections + 1 } else { 0 };
         if self.large_corrections >= DRIFT_DETECTION.0 {
             let least = self.drift_nm2_per_s.max(FIRST_DRIFT_SHARE * remaining_nm2_per_s);
-            self.drift_nm2_per_s = least * clamped(evidence.field_ratio).sqrt();
+            self.drift_nm2_per_s = least * clamped(evidence.field_ratio).sqrt().max(1.0);
         }
 
         let noise_scale = self.noise_scale * clamped(evidence.noise_ratio).powf(ADAPTATION_RATE);
@@ -158,7 +172,7 @@ mod tests {
         for (true_scale, settled) in [(400.0, 400.0), (0.2, 1.0)] {
             let mut tuning = Tuning::new();
             for _ in 0..20 {
-                tuning.observe(&evidence(1.0, true_scale / tuning.noise_scale), &[[1.0, 1.0]; 2], 1.0, 1e-6);
+                tuning.observe(&evidence(1.0, true_scale / tuning.noise_scale), (&[[1.0, 1.0]; 2], None), 1.0, 1e-6);
             }
             assert!((tuning.noise_scale / settled - 1.0).abs() < 1e-3, "{}", tuning.noise_scale);
         }
@@ -168,7 +182,7 @@ mod tests {
     fn only_large_corrections_in_a_row_start_a_drift() {
         let drift_after = |ratios: &[f64]| {
             let mut tuning = Tuning::new();
-            ratios.iter().for_each(|&ratio| tuning.observe(&evidence(ratio, 1.0), &[[1.0, 1.0]; 2], 1.0, 1e-6));
+            ratios.iter().for_each(|&ratio| tuning.observe(&evidence(ratio, 1.0), (&[[1.0, 1.0]; 2], None), 1.0, 1e-6));
             tuning.drift_nm2_per_s
         };
         assert_eq!(drift_after(&[4.0, 4.0, 1.0, 4.0, 4.0]), 0.0);

@@ -55,7 +55,14 @@ fn killed_again_and_again_it_ends_with_the_same_bytes() {
 
 #[test]
 fn every_method_resumes_number_for_number_after_every_iteration() {
-    let cases: [&[&str]; 12] = [
+    let cases: [&[&str]; 13] = [
+        &[
+            "probes=Optimal",
+            "estimator=Iekf(learn: [Instrument, MirrorGains])",
+            "backend=Simulator(drift_nm_per_root_s: 0.1, flaws: Only(flux_variation: 0.1, flux_correlation_s: 0))",
+            "stop.iterations=7",
+            "then=[(probes: Unprobed(), stop: (iterations: 4)), (probes: Optimal(), stop: (iterations: 2))]",
+        ],
         // The fit finds a mixture, and then gives way to the filter.
         &[
             "probes=Optimal",

@@ -4,11 +4,11 @@ use darkhole_core::*;
 
 use crate::stand::{Trace, median, plugin, run, simulate, stage};
 
-const FITTED: [&str; 3] = ["Optimal()", "Iekf(learn: [Instrument, MirrorGains, Registration])", "StrokeMin()"];
+pub const FITTED: [&str; 3] = ["Optimal()", "Iekf(learn: [Instrument, MirrorGains, Registration])", "StrokeMin()"];
 const UNFITTED: [&str; 3] = ["Optimal()", "Iekf(learn: [MirrorGains, Registration])", "StrokeMin()"];
 const FLAWED: &str = "flaws: Laboratory()";
 
-fn vortex(more: &str) -> String {
+pub fn vortex(more: &str) -> String {
     format!(
         "Instrument(wavelength_nm: 635, pupil: (diameter_mm: 3.5, samples: 40, aperture: Circle()), {more}
             mirrors: [(actuators: 12, pitch_um: 300)], coronagraph: Vortex(charge: 4, stop: Circle(diameter: 0.85)),
@@ -16,7 +16,7 @@ fn vortex(more: &str) -> String {
     )
 }
 
-fn setup(seed: u64) -> Setup {
+pub fn setup(seed: u64) -> Setup {
     let text =
         format!("Experiment(instrument: {}, dark_hole: Sector(radius: (2.2, 4.6), angle_deg: (-70, 70)))", vortex(""));
     Setup::new(darkhole::Recipe::from_text(&text, ".").and_then(|recipe| recipe.model()).unwrap(), seed)
@@ -127,14 +127,7 @@ fn it_is_not_overconfident_on_a_sound_bench() {
 }
 
 #[test]
-fn it_is_not_overconfident_on_a_flawed_bench_while_it_digs() {
+fn it_is_not_overconfident_on_a_flawed_bench_down_to_its_floor() {
     let means = mean_normalised_errors(FLAWED);
-    assert!(means[..7].iter().all(|&mean| mean < BOUND), "{means:?}");
-}
-
-#[test]
-#[ignore = "it fails: Q lacks the drivers' rounding, so after a small step the filter claims a tenth of its true variance"]
-fn it_is_not_overconfident_at_a_flawed_benchs_floor() {
-    let means = mean_normalised_errors(FLAWED);
-    assert!(means[7..].iter().all(|&mean| mean < BOUND), "{means:?}");
+    assert!(means.iter().all(|&mean| mean < BOUND), "{means:?}");
 }

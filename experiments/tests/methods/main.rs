@@ -12,6 +12,7 @@ mod future_work;
 mod laboratory_day;
 mod matrix_free;
 mod mixtures;
+mod observing;
 mod planets;
 mod probes;
 mod properties;

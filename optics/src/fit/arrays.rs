@@ -28,6 +28,7 @@ pub(super) enum Port {
     Downstream,
 }
 
+#[derive(Clone)]
 pub(super) struct Array {
     pub name: String,
     pub port: Port,

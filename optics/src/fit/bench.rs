@@ -126,7 +126,8 @@ impl Bench {
 
     /// The counts of a contrast of 1 in a frame.
     pub fn peak_counts(&self, frame: usize, exposure: &Exposure) -> f64 {
-        self.instrument.camera.peak_counts_per_s.unwrap_or_default() * exposure.seconds * self.frames[frame][0].exp()
+        let rate = self.instrument.camera.peak_counts_per_s.unwrap_or_default() * exposure.brightness;
+        rate * exposure.seconds * self.frames[frame][0].exp()
     }
 
     /// The contrast at each pixel, frame after frame; and each frame's field, if the light has only one.
@@ -147,7 +148,7 @@ impl Bench {
             collect(counts, self.instrument.camera.size.0, self.pixel_width);
             let read = |light: f64| light * (1.0 + curvature * light.min(self.brightest_counts)) + bias;
             counts.iter_mut().for_each(|counts| *counts = read(peak * *counts));
-            exposures[frame].blur(counts);
+            exposures[frame].filter(counts);
         }
         counts
     }

@@ -166,7 +166,7 @@ impl<'a> Derivative<'a> {
                     *counts += (double(*slope).conj() * field).re;
                 }
             }
-            frame.exposure.blur(counts);
+            frame.exposure.filter(counts);
         });
         counts
     }
@@ -231,7 +231,7 @@ impl<'a> Derivative<'a> {
         let mut maps: Vec<Buffer> = self.inlets.iter().map(|inlet| Buffer::zeros(inlet.waves.nrows())).collect();
         for (frame, counts) in frames {
             let mut counts = counts.to_vec();
-            frame.exposure.blur(&mut counts);
+            frame.exposure.filter(&mut counts);
             for View { path, chain, slopes } in &frame.views {
                 let field: Vec<c64> =
                     slopes.iter().zip(&counts).map(|(slope, counts)| double(*slope) * counts).collect();

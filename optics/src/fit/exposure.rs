@@ -1,6 +1,10 @@
 //! A frame as the fit uses it.
 
-use darkhole_core::{CameraLayout, Command, Readout, Shot};
+use std::sync::Arc;
+
+use darkhole_core::{CameraLayout, Command, Layout, Readout, Shot};
+
+use super::fringes::Fringes;
 
 /// A move's late part decays over about so many frames. Times a factor of three apart add up to any smooth decay.
 pub(super) const CREEP_FRAMES: [f64; 3] = [1.0, 3.0, 9.0];
@@ -16,6 +20,8 @@ pub(super) struct Exposure {
     /// For each of [`CREEP_FRAMES`], the moves so far, each decayed by its age.
     pub recent_moves: [Command; 3],
     pub seconds: f64,
+    /// Its star's rate over the instrument's.
+    pub brightness: f64,
     /// The electrons that light made in each pixel. NaN marks a missing one.
     pub counts: Vec<f64>,
     /// Their mean over about a speckle.
@@ -24,8 +30,16 @@ pub(super) struct Exposure {
     pub floor: f64,
     reads: f64,
     width: usize,
-    /// How far it has been blurred, in pixels. The model's frame must be blurred alike.
-    blur_reach: usize,
+    /// What has been kept of it. The model's frame must be filtered alike.
+    detail: Detail,
+}
+
+#[derive(Clone)]
+enum Detail {
+    All,
+    /// What a blur over so many pixels leaves.
+    Coarse(usize),
+    Fine(Arc<Fringes>),
 }
 
 impl Exposure {
@@ -50,12 +64,13 @@ impl Exposure {
                     command,
                     recent_moves,
                     seconds,
+                    brightness: shot.brightness,
                     counts,
                     smoothed,
                     floor,
                     reads,
                     width: camera.width,
-                    blur_reach: 0,
+                    detail: Detail::All,
                 });
             }
         }
@@ -64,25 +79,37 @@ impl Exposure {
 
     /// The same, without the detail that is finer than about so many pixels.
     pub fn blurred(&self, reach: usize) -> Self {
-        let filled = self
-            .counts
-            .iter()
-            .zip(&self.smoothed)
-            .map(|(counts, around)| if counts.is_nan() { *around } else { *counts });
-        let mut counts: Vec<f64> = filled.collect();
-        blur(&mut counts, self.width, reach);
-        let smoothed = counts.iter().map(|counts| counts.max(0.0)).collect();
-        Self { counts, smoothed, blur_reach: reach, ..self.clone() }
+        let mut blurred = self.with_only(Detail::Coarse(reach));
+        blurred.smoothed = blurred.counts.iter().map(|counts| counts.max(0.0)).collect();
+        blurred
     }
 
-    /// About how many pixels the blur has made one.
+    /// Its [`Fringes`] alone.
+    pub fn fringes(&self, layout: &Layout) -> Self {
+        let scale = layout.camera.pixels_per_lambda_d * layout.bands[self.band].wavelength_nm / layout.wavelength_nm;
+        self.with_only(Detail::Fine(Arc::new(Fringes::new(&layout.camera, scale))))
+    }
+
+    fn with_only(&self, detail: Detail) -> Self {
+        let filled = |(counts, around): (&f64, &f64)| if counts.is_nan() { *around } else { *counts };
+        let mut counts: Vec<f64> = self.counts.iter().zip(&self.smoothed).map(filled).collect();
+        let filtered = Self { detail, ..self.clone() };
+        filtered.filter(&mut counts);
+        Self { counts, ..filtered }
+    }
+
+    /// About how many pixels a blur has made one.
     pub fn pixels_alike(&self) -> f64 {
-        (1.0 + self.blur_reach as f64).powi(2)
+        if let Detail::Coarse(reach) = self.detail { (1.0 + reach as f64).powi(2) } else { 1.0 }
     }
 
-    /// Blurs an image as this frame was. That is its own transpose.
-    pub fn blur(&self, image: &mut [f64]) {
-        blur(image, self.width, self.blur_reach);
+    /// Filters an image as this frame was. That is its own transpose.
+    pub fn filter(&self, image: &mut [f64]) {
+        match &self.detail {
+            Detail::All => {}
+            Detail::Coarse(reach) => blur(image, self.width, *reach),
+            Detail::Fine(fringes) => fringes.keep(image),
+        }
     }
 
     /// The variance that the camera gives a pixel with this much light.
@@ -119,7 +146,7 @@ fn smoothed(counts: &[f64], camera: &CameraLayout) -> Vec<f64> {
 
 /// Two passes of a mean over the pixels within `reach`.
 fn blur(image: &mut [f64], width: usize, reach: usize) {
-    for _ in 0..if reach > 0 { 2 } else { 0 } {
+    for _ in 0..2 {
         let (sums, area) = (box_sums(image, width, reach), (2 * reach + 1).pow(2) as f64);
         image.iter_mut().zip(sums).for_each(|(value, sum)| *value = sum / area);
     }

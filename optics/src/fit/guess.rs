@@ -143,7 +143,8 @@ impl Guess {
 
 /// The factor that the star's rate is plainly wrong by, if there is one.
 pub(super) fn star_ratio(instrument: &Instrument, search: &Search<'_>) -> Option<f64> {
-    let has_mask = instrument.coronagraph.is_some() && instrument.camera.peak_counts_per_s.is_some();
+    let is_stated = instrument.camera.peak_counts_per_s.is_some() || instrument.star.magnitude.is_some();
+    let has_mask = instrument.coronagraph.is_some() && is_stated;
     let is_plain = |ratio: &f64| ratio.is_normal() && !(has_mask && (1.0..SPECKLE_RATIO).contains(ratio));
     Some(brightness_ratio(search)).filter(|ratio| instrument.fit.is_none() && is_plain(ratio))
 }

@@ -12,6 +12,7 @@ mod equations;
 mod exposure;
 mod findings;
 mod flat;
+mod fringes;
 mod gradient;
 mod guess;
 mod misfit;

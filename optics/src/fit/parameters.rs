@@ -18,6 +18,7 @@ use crate::{Instrument, Optics};
 
 pub(super) const FRAME_ERRORS: usize = FRAME_ROUTES.len();
 
+#[derive(Clone)]
 pub(super) struct Parameters {
     pub scalars: Vec<Scalar>,
     pub arrays: Vec<Array>,

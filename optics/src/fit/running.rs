@@ -78,6 +78,13 @@ impl Fittable for Optics {
         Ok(Arc::new(optics))
     }
 
+    fn over_pixels(&self, pixels: Vec<HolePixel>) -> Result<Arc<dyn Model>> {
+        let mut optics = Self { mixtures: None, original: None, cache: JacobianCache::keeping(), ..self.clone() };
+        (optics.layout.hole, optics.layout.score_weights) = (pixels, None);
+        optics.imager = Arc::new(self.imager.rebuilt(self.imager.planes.clone(), &optics.layout));
+        Ok(Arc::new(on_trust(|| optics.with_disturbances())?))
+    }
+
     fn fit(&self, frames: &[(Shot, Readout)], memory: &mut State) -> Result<Fit> {
         sizing::check_fit(self, frames.len(), sizing::available_bytes())?;
         linalg::in_pool(|| on_trust(|| self.refit(frames, memory)))
@@ -92,7 +99,8 @@ fn on_trust<T>(work: impl FnOnce() -> T) -> T {
 impl Optics {
     /// The recipe's instrument with a loop's `parameters`. Its arrays go to files whose names begin with `stem`.
     pub fn save_with_parameters(&self, parameters: &State, stem: &Path) -> Result<Instrument> {
-        let (design, bench) = (self.design(), self.design().bench_with(parameters)?);
+        let design = self.design();
+        let bench = design.bench_with(parameters)?;
         let instrument = bench.save(&bench.optics(&design, &design)?, stem)?;
         Ok(Instrument { fit: None, ..instrument })
     }
@@ -149,7 +157,10 @@ impl Optics {
         let innovation = missed(&search, known);
         if is_first {
             search.frame_scales[2..].fill(POINTING);
-            if let Some(ratio) = star_ratio(&self.instrument, &search).filter(|_| self.unfitted.is_none()) {
+            if exposures.iter().all(|exposure| exposure.command == exposures[0].command) {
+                let fringes = exposures.iter().map(|exposure| exposure.fringes(&self.layout));
+                search.descend_on(&Vec::from_iter(fringes), &|| Ok(()))?;
+            } else if let Some(ratio) = star_ratio(&self.instrument, &search).filter(|_| self.unfitted.is_none()) {
                 search.scale_star(ratio)?;
             }
             search.find_speckles(&|| Ok(()))?;
@@ -212,7 +223,7 @@ fn missed(search: &Search<'_>, first: usize) -> f64 {
     let (comparison, layout) = (search.point.beside(search.exposures), &search.point.design.layout);
     let mut samples = Vec::new();
     for (frame, exposure) in search.exposures.iter().enumerate().skip(first) {
-        let peak = layout.camera.peak_counts_per_s * exposure.seconds;
+        let peak = layout.camera.peak_counts_per_s * exposure.brightness * exposure.seconds;
         for pixel in layout.hole.iter().map(|pixel| pixel.index).filter(|&pixel| !exposure.counts[pixel].is_nan()) {
             let (light, own) = (comparison.light(frame, pixel), search.noise.of_pixel(&comparison, frame, pixel));
             let residual = exposure.counts[pixel] - comparison.biases[frame] - light - own;

@@ -3,6 +3,8 @@
 //! An entry's `place` is its line in the instrument, from which the optics are built. Its derivative follows from what
 //! that changes, along its [`Route`].
 
+use std::sync::Arc;
+
 use super::bench::Bench;
 use super::exposure::CREEP_FRAMES;
 use crate::{Alignment, Coronagraph, Instrument, Shape};
@@ -43,8 +45,9 @@ pub(super) enum Words {
     Has(String, f64, &'static str),
 }
 
-type Place = Box<dyn Fn(&mut Bench) -> &mut f64 + Send + Sync>;
+type Place = Arc<dyn Fn(&mut Bench) -> &mut f64 + Send + Sync>;
 
+#[derive(Clone)]
 pub(super) struct Scalar {
     /// Its path in the instrument. One that an instrument cannot hold is a phrase.
     pub name: String,
@@ -55,6 +58,8 @@ pub(super) struct Scalar {
     pub words: Words,
     /// Whether it says how the frames were taken, and is left out of the instrument.
     pub is_of_the_frames: bool,
+    /// How it changes when the star's rate is e times greater and the frames behind a phase mask stay the same.
+    pub with_star: f64,
     place: Place,
 }
 
@@ -110,7 +115,8 @@ impl Table {
         (law, deviation): (Law, f64),
         (route, words): (Route, Words),
         place: impl Fn(&mut Bench) -> &mut f64 + Send + Sync + 'static,
-    ) {
+    ) -> &mut Scalar {
+        let number = self.0.len();
         self.0.push(Scalar {
             name: name.into(),
             deviation,
@@ -118,8 +124,10 @@ impl Table {
             route,
             words,
             is_of_the_frames: false,
-            place: Box::new(place),
+            with_star: 0.0,
+            place: Arc::new(place),
         });
+        &mut self.0[number]
     }
 
     fn add_place(
@@ -151,7 +159,7 @@ pub(super) fn table(instrument: &Instrument) -> Vec<Scalar> {
     let (mut table, pixels) = (Table::default(), instrument.camera.pixels_per_lambda_d);
 
     table.add("camera.peak_counts_per_s", (Logarithm, 1.0), (Counts, Scaled("the star".into(), ["brighter", "fainter"])),
-        |bench| bench.instrument.camera.peak_counts_per_s.get_or_insert_default());
+        |bench| bench.instrument.camera.peak_counts_per_s.get_or_insert_default()).with_star = 1.0;
     table.add("camera.pixels_per_lambda_d", (Logarithm, 0.03), (Fields, Scaled("the image".into(), SIZE)),
         |bench| &mut bench.instrument.camera.pixels_per_lambda_d);
     table.add_place("camera.star_pixel", 0.5 * pixels, (Fields, Off("the image".into(), 1.0, " pixels")),
@@ -193,7 +201,7 @@ pub(super) fn table(instrument: &Instrument) -> Vec<Scalar> {
     for (number, mirror) in instrument.mirrors.iter().enumerate() {
         let (name, it) = (|field: &str| format!("mirrors.{number}.{field}"), format!("mirror {number}"));
         table.add(format!("{it}{STROKE}"), (Logarithm, 0.2), (Surfaces, Scaled(format!("{it}'s stroke"), SIZE)),
-            move |bench| &mut bench.strokes[number]);
+            move |bench| &mut bench.strokes[number]).with_star = -0.5;
         table.add_place(&name("offset_pitches"), 0.4, (Surfaces, Off(it.clone(), 1.0, " pitches")),
             move |bench| &mut bench.instrument.mirrors[number].offset_pitches);
         table.add(name("rotation_deg"), (Plain, 1.0), (Surfaces, Turned(it.clone())),
@@ -226,6 +234,9 @@ pub(super) fn table(instrument: &Instrument) -> Vec<Scalar> {
     table.0[of_the_instrument..].iter_mut().for_each(|scalar| scalar.is_of_the_frames = true);
     table.0
 }
+
+/// The star's rate is the table's first entry.
+pub(super) const STAR: usize = 0;
 
 /// The routes of a frame's own errors.
 pub(super) const FRAME_ROUTES: [Route; 4] = [Route::Counts, Route::Counts, Route::Fields, Route::Fields];

@@ -17,7 +17,7 @@ use super::exposure::Exposure;
 use super::noise::{Comparison, Noise, Weights, trust, widened};
 use super::parameters::{FRAME_ERRORS, Parameters};
 use super::preconditioner::Preconditioner;
-use super::scalars::{Route, Scalar, has_phase_mask};
+use super::scalars::{Route, STAR, Scalar, has_phase_mask};
 use crate::mixture::Images;
 use crate::{Instrument, Optics};
 
@@ -188,10 +188,10 @@ impl<'a> Search<'a> {
         })
     }
 
-    /// Makes the star brighter by this factor, and has its prior follow. Its rate is the first scalar.
+    /// Makes the star brighter by this factor, and has its prior follow.
     pub fn scale_star(&mut self, factor: f64) -> Result<()> {
         let mut offsets = self.point.offsets.clone();
-        (offsets[0], self.parameters.start[0]) = (0.0, -factor.ln());
+        (offsets[STAR], self.parameters.start[STAR]) = (0.0, -factor.ln());
         self.point = self.point_at(offsets)?;
         Ok(())
     }
@@ -210,7 +210,7 @@ impl<'a> Search<'a> {
             scalars.chain(frames).zip(offsets).map(|(scale, &value)| widened(scale, value)).collect();
         // Far from the answer the priors outweigh the frames, and would trade a brighter star for smaller aberrations.
         if free == Free::Coherent && self.holds_star {
-            deviations[0] = 0.0;
+            deviations[STAR] = 0.0;
         }
         for (array, part) in parameters.parts() {
             let first = parameters.first_of_arrays() + part.start;
@@ -239,6 +239,15 @@ impl<'a> Search<'a> {
     pub fn find_speckles(&mut self, progress: Progress<'_>) -> Result<()> {
         self.holds_star = has_phase_mask(&self.parameters.origin.instrument);
         self.descend_with(Effort { most_steps: 3, tolerance: EARLY_TOLERANCE, solver: LIMITS }, Free::Figures, progress)
+    }
+
+    /// Finds the figures from `filtered` copies of the frames, and goes on from there.
+    pub fn descend_on(&mut self, filtered: &[Exposure], progress: Progress<'_>) -> Result<()> {
+        let Self { parameters, point: Point { offsets, design, .. }, is_used, .. } = self;
+        let mut search = Search::at(offsets.clone(), parameters.clone(), Arc::clone(design), filtered, is_used)?;
+        search.descend(Free::Figures, progress)?;
+        self.point = self.point_at(search.point.offsets)?;
+        Ok(())
     }
 
     pub fn descend_with(&mut self, effort: Effort, free: Free, progress: Progress<'_>) -> Result<()> {

@@ -97,11 +97,7 @@ impl<'a> Starts<'a> {
         for blur in BLURS {
             let reach = (blur * guess.instrument.camera.pixels_per_lambda_d).round().max(1.0) as usize;
             let exposures: Vec<Exposure> = self.exposures.iter().map(|exposure| exposure.blurred(reach)).collect();
-            let mut blurred = guess.search(self.hole, &exposures, self.is_used)?;
-            blurred.parameters.start.clone_from(&search.parameters.start);
-            blurred.point = blurred.point_at(search.point.offsets.clone())?;
-            blurred.descend(Free::Figures, self.progress)?;
-            search.point = search.point_at(blurred.point.offsets)?;
+            search.descend_on(&exposures, self.progress)?;
         }
         search.descend(Free::Figures, self.progress)?;
         search.descend(Free::Coherent, self.progress).map(|()| (guess, search))

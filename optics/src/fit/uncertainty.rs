@@ -11,7 +11,7 @@ use super::columns::Columns;
 use super::derivative::Derivative;
 use super::equations::{Equations, signs};
 use super::preconditioner::Preconditioner;
-use super::scalars::{STROKE, has_phase_mask};
+use super::scalars::has_phase_mask;
 use super::search::{Free, Search};
 
 /// So many draws give an uncertainty to 1/√(2 × 8), a quarter.
@@ -65,11 +65,7 @@ impl Posterior {
             draws.push(equations.in_units(&draw).into_iter().map(|error| WIDENINGS.0 * error).collect());
         }
         if has_phase_mask(&parameters.origin.instrument) {
-            let mut errors = vec![0.0; count];
-            errors[0] = FLUX_ERROR;
-            let strokes =
-                errors.iter_mut().zip(&parameters.scalars).filter(|(_, scalar)| scalar.name.ends_with(STROKE));
-            strokes.for_each(|(error, _)| *error = -FLUX_ERROR / 2.0);
+            let errors: Vec<f64> = parameters.scalars.iter().map(|scalar| FLUX_ERROR * scalar.with_star).collect();
             linalg::add_product(covariance.as_mut(), 1.0, linalg::column(&errors), linalg::column(&errors).transpose());
         }
 

@@ -11,6 +11,7 @@ mod modulated;
 mod prior;
 mod sensor;
 mod start;
+pub(super) mod widening;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -89,7 +90,8 @@ impl Covariance for Full {
     fn new(start: &mut Start, mirrors: &Mirrors, options: &Options, context: &Context<'_>) -> Result<Self> {
         let (basis, layout) = (Arc::clone(mirrors.gamma.basis()?), context.layout);
         let (rank, modes) = (basis.rank(), if options.use_sensor { layout.sensor_modes.len() } else { 0 });
-        let (learned, drift) = (rank..rank + mirrors.errors.learned.len(), start::aberrations(&basis, mirrors)?);
+        let (learned, drift) =
+            (rank..rank + mirrors.errors.learned.len(), start::aberrations(&basis, reduced(mirrors)?, layout));
         let bins = Arc::new(Bins::new(options, layout));
         let light = learned.end..learned.end + options.light_bands(layout) * bins.count();
         let mut matrix = Mat::zeros(light.end + modes, light.end + modes);
@@ -163,6 +165,10 @@ impl Covariance for Full {
         let field = self.matrix.submatrix_mut(0, 0, rank, rank);
         match *noise {
             Noise::Constant { ref noise, scale } => self.add_mirror_noise(scale, &constant_noise(noise, mirrors)?),
+            Noise::Modes(ref modes) => {
+                let fields = linalg::product(reduced(mirrors)?, modes.as_ref());
+                linalg::add_symmetric(field, 1.0, fields.as_ref(), fields.as_ref());
+            }
             Noise::Repeated { scale } => linalg::add_scaled(field, scale, self.mirror_noise.as_ref()),
             Noise::Drift { variance_nm2, elapsed_s } => {
                 self.sensor.advance_clock(elapsed_s);

@@ -2,24 +2,22 @@
 
 use std::sync::Arc;
 
-use darkhole_core::{Basis, Context, Result};
-use darkhole_linalg::{self as linalg, Cholesky, Mat};
+use darkhole_core::{Basis, Context, Layout, Result};
+use darkhole_linalg::{self as linalg, Cholesky, Mat, MatRef};
 
-use super::reduced;
-use crate::filter::mirrors::Mirrors;
 use crate::filter::start::{AMPLITUDE_SHARE, CHROMATIC_SHARE, Start, no_brighter_than};
 
 /// The covariance of the field from aberrations that resemble 1 nm of white noise on the actuators.
-pub(super) fn aberrations(basis: &Basis, mirrors: &Mirrors) -> Result<Mat<f64>> {
-    let phase = linalg::gram(reduced(mirrors)?);
+pub(super) fn aberrations(basis: &Basis, gamma: MatRef<'_, f64>, layout: &Layout) -> Mat<f64> {
+    let phase = linalg::gram(gamma);
     let mut covariance = phase.clone();
     linalg::add_turned(&mut covariance, AMPLITUDE_SHARE, phase.as_ref());
-    for band in 0..mirrors.layout().bands.len() {
+    for band in 0..layout.bands.len() {
         let range = basis.band_range(band);
         let block = covariance.submatrix_mut(range.start, range.start, range.len(), range.len());
         block.col_iter_mut().flat_map(|column| column.iter_mut()).for_each(|entry| *entry *= 1.0 + CHROMATIC_SHARE);
     }
-    Ok(covariance)
+    covariance
 }
 
 /// An earlier stage's covariance, or else that of the aberrations, `shape`, given how dark the hole is.

@@ -26,7 +26,7 @@ use super::fit::mean_power;
 use super::measurement::{Fields, Measurement, Rows};
 use super::mirrors::Mirrors;
 use super::options::{CovarianceForm, Options, Window};
-use super::process_noise::Noise;
+use super::process_noise::{Noise, actuator_variances};
 use super::start::{AMPLITUDE_SHARE, CHROMATIC_SHARE, Start};
 use super::transition::Phi;
 use crate::pixel::Symmetric;
@@ -162,6 +162,7 @@ impl Covariance for Windowed {
         let variances = match *noise {
             Noise::Drift { variance_nm2, .. } if variance_nm2 <= 0.0 => return Ok(()),
             Noise::Drift { variance_nm2, .. } => [each(variance_nm2), each(AMPLITUDE_SHARE * variance_nm2)],
+            Noise::Modes(ref modes) => [actuator_variances(modes, mirrors), each(0.0)],
             Noise::Repeated { scale } => self
                 .parts
                 .each_ref()
