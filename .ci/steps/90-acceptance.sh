@@ -15,3 +15,4 @@ printf '%s\n' white-light restart back-off dither honest-goal diagnosis own-jaco
 # Benches that fail, and files that mislead.
 printf '%s\n' mishaps true-planets stray-light honest-end next-morning blink right-files |
     xargs --replace --max-procs 2 python3 "$(dirname "$checks")/bad_days.py" "$DARKHOLE" {} --seeds 1
+python3 "$(dirname "$checks")/fitting.py" "$DARKHOLE" behind-adaptive-optics --seeds 1

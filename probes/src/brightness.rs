@@ -12,12 +12,6 @@ const FIELD_SHARE: f64 = 0.1;
 /// Of so many visits to a band, one has such a faint probe. It is odd, so that they fall on every phase of a probe.
 const FAINT_EVERY: usize = 5;
 
-/// The contrast whose photon noise equals the camera's noise in the dark.
-fn read_noise_contrast(context: &Context<'_>) -> f64 {
-    let (camera, exposure_s) = (&context.layout.camera, exposure_s(context));
-    camera.variance(0.0, exposure_s) * camera.peak_counts_per_s * exposure_s / camera.excess_variance()
-}
-
 /// The length of a frame whose probe is as bright as the hole.
 pub(crate) fn exposure_s(context: &Context<'_>) -> f64 {
     context.exposure_s(2.0 * context.light)
@@ -35,7 +29,7 @@ pub(crate) fn for_pairs(context: &Context<'_>) -> f64 {
     let other = if is_faint { 0.0 } else { context.light - context.contrast };
     // A pair of frames with the variance σ² finds the field to σ² / 4|p|².
     let needed = context.noise().of_frame(other, exposure_s(context)) / (4.0 * FIELD_SHARE * context.contrast);
-    context.contrast + other.min(needed) + 2.0 * read_noise_contrast(context)
+    context.contrast + other.min(needed) + 2.0 * context.noise().dark_contrast(exposure_s(context))
 }
 
 /// The contrast for a single frame. With no partner to cancel them, the probe's own error grows

@@ -23,7 +23,7 @@ const CHORES: &[Chore] = &[
     ("bench [FLAGS]", "measure speed and memory, as docs/performance.md describes", bench::bench),
     ("paper [--seeds N] [--write]", "run the paper's experiments, and print them beside its results", paper::paper),
     (
-        "methods [adaptive] [--seeds N] [--write]",
+        "methods [adaptive|holding] [--seeds N] [--write]",
         "measure the methods against each other and the bound",
         methods::methods,
     ),

@@ -144,7 +144,9 @@ fn compare(
     (reference, reference_s): (&[f64], f64),
     layout: &Layout,
 ) -> Option<(f64, f64, f64)> {
-    let (camera, exposure_s) = (&layout.camera, frame.shot.exposure_s);
+    // A star's brightness counts as a length of exposure.
+    let (camera, [reference_s, exposure_s]) =
+        (&layout.camera, [reference_s, frame.shot.exposure_s].map(|seconds| seconds * frame.shot.brightness));
     // Choosing by the reference alone keeps the ratios unbiased.
     let is_fit = |&(&new, &old): &(&f64, &f64)| {
         let is_illuminated =

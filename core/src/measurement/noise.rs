@@ -24,6 +24,12 @@ impl NoiseModel<'_> {
         self.layout.camera.variance(light, self.flux * exposure_s)
     }
 
+    /// The contrast whose photon noise equals the camera's noise in the dark.
+    pub fn dark_contrast(&self, exposure_s: f64) -> f64 {
+        let camera = &self.layout.camera;
+        self.of_camera(0.0, exposure_s) * camera.peak_counts_per_s * self.flux * exposure_s / camera.excess_variance()
+    }
+
     /// The light that the last frames showed at a pixel of the hole beyond the estimate of the star's: a planet, or
     /// stray light. Its photons are as noisy as any.
     pub fn unmodulated(&self, band: usize, pixel: usize) -> f64 {

@@ -210,7 +210,7 @@ impl<C: Covariance> Cycle<C> {
         for noise in Noise::of_interval(&self.options, &self.belief.tuning, elapsed_s, context.layout)? {
             self.covariance.add(&noise, &self.mirrors)?;
         }
-        let variance = shots.first().map_or(0.0, |shot| self.belief.light.change_of_sky(shot, context));
+        let variance = shots.first().map_or(0.0, |shot| self.belief.light.change_of_sky(shot, &self.options, context));
         self.covariance.add_light_noise(&vec![variance; self.belief.light.contrast.len()]);
         Ok(*self.interval_s.insert(elapsed_s))
     }

@@ -10,6 +10,8 @@ const FIRST_SHARE: f64 = 1e-2;
 /// Model error can make starlight look incoherent. So when the starlight changes, b gets process noise whose rms is
 /// this share of the change. More forgets such light sooner, and averages a planet less.
 const PROCESS_NOISE_SHARE: f64 = 0.05;
+/// Its prior rms on a new sky, over the starlight. A planet that is far outside the prior is taken for a speckle and dug at.
+const NEW_PLANET: f64 = 10.0;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Light {
@@ -19,7 +21,7 @@ pub(super) struct Light {
     starlight: f64,
     /// The star and the roll of the last frame.
     #[serde(default)]
-    sky: Option<(usize, f64)>,
+    sky: (usize, f64),
 }
 
 impl Light {
@@ -30,22 +32,26 @@ impl Light {
         if let Some(earlier) =
             context.prediction.and_then(|estimate| estimate.incoherent.clone()).filter(|_| samples > 0)
         {
-            return (Self { contrast: earlier.contrast, starlight, sky: None }, earlier.variance);
+            return (Self { contrast: earlier.contrast, starlight, sky: (0, 0.0) }, earlier.variance);
         }
         // A later stage's hole may be darker than incoherent light that the camera's noise had hidden.
-        let read_noise = camera.variance(0.0, camera.exposure_s).sqrt();
+        let read_noise = context.noise().of_camera(0.0, camera.exposure_s).sqrt();
         let (usual, pixels) = ((FIRST_SHARE * starlight).max(read_noise), context.layout.hole_pixels());
         let seen = (0..samples).map(|sample| context.noise().unmodulated(sample / pixels, sample % pixels));
         let variances = seen.map(|seen| options.incoherent_contrast.unwrap_or(usual.max(seen)).powi(2)).collect();
-        (Self { contrast: vec![0.0; samples], starlight, sky: None }, variances)
+        (Self { contrast: vec![0.0; samples], starlight, sky: (0, 0.0) }, variances)
     }
 
     /// The variance to add to each sample before a `shot`. On another star, or after a roll, any pixel may have gained or
-    /// lost a planet as bright as the brightest so far, or as the hole.
-    pub fn change_of_sky(&mut self, shot: &Shot, context: &Context<'_>) -> f64 {
+    /// lost a planet.
+    pub fn change_of_sky(&mut self, shot: &Shot, options: &Options, context: &Context<'_>) -> f64 {
         let sky = (shot.star, shot.roll_deg);
-        let has_changed = self.sky.replace(sky).is_some_and(|before| before != sky);
-        if has_changed { self.contrast.iter().copied().fold(context.light, f64::max).powi(2) } else { 0.0 }
+        if std::mem::replace(&mut self.sky, sky) == sky {
+            return 0.0;
+        }
+        // A differential filter's b is mostly the flat field's error in bright pixels.
+        let known = self.contrast.iter().copied().filter(|_| !options.is_differential);
+        known.fold(options.incoherent_contrast.unwrap_or(NEW_PLANET * context.contrast), f64::max).powi(2)
     }
 
     /// The variance to add to each sample, given the starlight after an update. While that holds steady there is none,
@@ -62,7 +68,7 @@ mod tests {
 
     #[test]
     fn process_noise_is_added_while_the_starlight_falls_and_not_once_it_holds() {
-        let mut light = Light { contrast: Vec::new(), starlight: 1e-6, sky: None };
+        let mut light = Light { contrast: Vec::new(), starlight: 1e-6, sky: (0, 0.0) };
         assert!(light.process_noise(1e-7) > 0.0 && light.process_noise(1e-7) == 0.0);
     }
 }

@@ -4,13 +4,8 @@ use super::markdown;
 use crate::Result;
 use crate::sweep::{Runner, ratios, spread};
 
-/// The stage that holds, after `IntensityEkf()` has dug.
-const METHODS: [&str; 4] = [
-    "probes: Optimal(), estimator: Iekf()",
-    "probes: Dither()",
-    "probes: Dither(), controller: Efc(log_regularisation: Fixed(-4))",
-    "probes: Dither(), estimator: IntensityEkf(drift_nm_per_root_s: 0.03)",
-];
+/// The stage that holds, after the default has dug.
+const METHODS: [&str; 3] = ["probes: Optimal()", "probes: Dither(), estimator: IntensityEkf()", "probes: Unprobed()"];
 
 /// Each one's name, its instrument up to the camera's counts, and its hole.
 pub const INSTRUMENTS: [(&str, &str, &str); 2] = [
@@ -41,7 +36,7 @@ pub fn table(runner: &Runner) -> Result<String> {
                 "Experiment(
                     instrument: Instrument(wavelength_nm: 635, {optics}, peak_counts_per_s: {peak:e}, read_noise_counts: 1)),
                     dark_hole: {hole}, backend: Simulator(drift_nm_per_root_s: {DRIFT_NM_PER_ROOT_S}),
-                    estimator: IntensityEkf(), monitor_every: 0, stop: (frames: 40),
+                    monitor_every: 0, stop: (frames: 40),
                     then: [({method}, stop: (frames: {HELD_FRAMES}))],
                 )"
             )

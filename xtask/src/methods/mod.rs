@@ -8,25 +8,28 @@ mod responses;
 use crate::sweep::{Flags, Runner};
 use crate::{Result, publish};
 
+type Table = fn(&Runner) -> Result<String>;
+
 /// The default's filter, without the fit that leads it.
 pub const UNFITTED: &str = "Iekf(learn: [MirrorGains, Registration])";
 
-/// The first argument may be `adaptive`, for that table alone.
+/// The first argument may be `adaptive` or `holding`, for that table alone.
 pub fn methods(arguments: &[String]) -> Result {
-    let is_alone = arguments.first().is_some_and(|name| name == "adaptive");
-    let flags = Flags::parse(&arguments[usize::from(is_alone)..])?;
+    let alone = arguments.first().filter(|name| ["adaptive", "holding"].contains(&name.as_str()));
+    let flags = Flags::parse(&arguments[usize::from(alone.is_some())..])?;
     let runner = Runner::new(flags.seeds)?;
-    let adaptive = adaptive::table(&runner)?;
-    publish("docs/methods.md", "adaptive", &adaptive, flags.write)?;
-    if is_alone {
+    let tables: [(&str, Table); 3] =
+        [("adaptive", adaptive::table), ("holding", holding::table), ("responses", responses::table)];
+    for (name, table) in tables.into_iter().filter(|(name, _)| alone.is_none_or(|alone| alone == name)) {
+        publish("docs/methods.md", name, &table(&runner)?, flags.write)?;
+    }
+    if alone.is_some() {
         return Ok(());
     }
-    publish("docs/methods.md", "responses", &responses::table(&runner)?, flags.write)?;
     let digging = digging::tables(&runner)?;
     publish("docs/methods.md", "frames", &digging.frames, flags.write)?;
     publish("docs/methods.md", "photons", &digging.photons, flags.write)?;
-    publish("README.md", "headline", &digging.headline, flags.write)?;
-    publish("docs/methods.md", "holding", &holding::table(&runner)?, flags.write)
+    publish("README.md", "headline", &digging.headline, flags.write)
 }
 
 /// A table in Markdown, whose first row is its header.
