@@ -75,6 +75,9 @@ pub trait Fittable {
     /// Itself, for its mean field alone, with these pixels for a hole. They are in the order of a frame.
     fn over_pixels(&self, pixels: Vec<HolePixel>) -> Result<Arc<dyn Model>>;
 
+    /// Whether its Lyot stop passes a wave that puts fringes on the speckles, which the camera resolves.
+    fn makes_fringes(&self) -> bool;
+
     /// Fits `frames`, which begin with those of the last call. `memory` is what that left, or empty.
     fn fit(&self, frames: &[(Shot, Readout)], memory: &mut State) -> Result<Fit>;
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::ALARM;
 use super::flicker::Flicker;
 use crate::statistics::{median, scatter};
-use crate::{Command, Frame, Layout, MirrorLayout};
+use crate::{Command, Frame, Layout, MirrorLayout, Purpose};
 
 /// A source is followed down to this share of its usual flux. Below that it has failed.
 const FAINTEST_FLUX: f64 = 0.25;
@@ -89,7 +89,10 @@ impl Source {
         }
 
         let since_last = compare(&contrasts, frame, (&self.last.0, self.last.1), layout);
-        next.flicker.note(since_last.map(|(ratio, noise, speckle)| [ratio.ln(), speckle + 2.0 * noise]), self.flux);
+        // The two frames of a pair have the same probe's light.
+        let by_mirrors = |speckle: f64| if matches!(frame.shot.purpose, Purpose::Minus(_)) { 0.0 } else { speckle };
+        let change = since_last.map(|(ratio, noise, speckle)| [ratio.ln(), by_mirrors(speckle) + 2.0 * noise]);
+        next.flicker.note(change, self.flux);
         next.last = (contrasts.clone(), exposure_s);
         let comparison = compare(&contrasts, frame, (&self.reference, self.reference_s), layout)
             .map(|(ratio, noise, speckle)| (self.reference_flux * ratio, noise, speckle));

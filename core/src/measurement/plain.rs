@@ -7,13 +7,15 @@
 use std::sync::Arc;
 
 use crate::linalg::{self, Limits};
-use crate::{Command, Complex64, Error, HolePixel, Layout, Model, Result};
+use crate::{Command, Complex64, Error, Fittable, HolePixel, Layout, Model, Result};
 
 /// The pixels that are watched, over those of the hole: itself, its image through the star, and as many again around
 /// those. A ripple lights only those two, so the rest of the camera says little of the hole.
 const WATCHED_PER_HOLE_PIXEL: usize = 3;
 /// The rms phase of the aberrations that stand for a bench's own outside a dug hole.
 const SPECKLE_RAD: f64 = 0.1;
+/// The share of their power that a fitted model has wrong.
+const UNKNOWN_SHARE: f64 = 0.01;
 const SEARCH: Limits = Limits { most_steps: 200, tolerance: 1e-4 };
 
 impl Layout {
@@ -63,8 +65,12 @@ pub(crate) fn watching(model: &dyn Model) -> Result<(Arc<dyn Model>, Vec<usize>)
 }
 
 /// The share of a random aberration's light in the hole that plain frames can account for, with the mirrors flat or in a
-/// hole that `is_dug`. Their noise is left out, but for that of one count.
+/// hole that `is_dug`.
 pub(crate) fn share_seen(model: &dyn Model, is_dug: bool) -> Result<f64> {
+    // The speckles' own light is far brighter than what they change in the known field's. Only fringes can be told from it.
+    if !is_dug && !model.fittable().is_some_and(Fittable::makes_fringes) {
+        return Ok(0.0);
+    }
     let (model, places) = watching(model)?;
     let (layout, band) = (model.layout(), model.layout().middle_band());
     let flat = Command::flat(layout.actuators());
@@ -78,10 +84,13 @@ pub(crate) fn share_seen(model: &dyn Model, is_dug: bool) -> Result<f64> {
     let of = |heights: &[f64]| jacobian.apply_in_band(heights, band);
     let (aberration, camera) = (chirp(1.0), &layout.camera);
     let speckles = of(&aberration);
-    // Before any digging the speckles' own light is not linear in them, and has the same photon noise.
-    let light = |pixel: usize| known[pixel].norm_sqr() + if is_dug { 0.0 } else { speckles[pixel].norm_sqr() };
-    let weights =
-        Vec::from_iter((0..known.len()).map(|pixel| camera.variance(light(pixel), camera.exposure_s).recip()));
+    // Speckles are known only so well, and a pinhole's wave has the photon noise of the speckles that it lies on.
+    let change = layout.contrast(&speckles);
+    let variance = |(known, speckle): (&Complex64, &Complex64)| match is_dug {
+        true => camera.variance(known.norm_sqr(), camera.exposure_s) + 2.0 * UNKNOWN_SHARE * known.norm_sqr() * change,
+        false => camera.variance((known + speckle).norm_sqr(), camera.exposure_s),
+    };
+    let weights = Vec::from_iter(known.iter().zip(&speckles).map(variance).map(f64::recip));
     // Hᵀ R⁻¹ H × heights, over the prior's precision.
     let informed = |heights: &[f64]| -> Vec<f64> {
         let pull = |((known, change), weight): ((&Complex64, Complex64), &f64)| {
@@ -92,8 +101,6 @@ pub(crate) fn share_seen(model: &dyn Model, is_dug: bool) -> Result<f64> {
     };
     let curvature = |heights: &[f64]| linalg::plus(informed(heights), 1.0, heights);
     let found = of(&linalg::conjugate_gradients(informed(&aberration), curvature, <[f64]>::to_vec, SEARCH));
-    let [left, whole] =
-        [1.0, 0.0].map(|share| places.iter().map(|&at| (speckles[at] - share * found[at]).norm_sqr()).sum());
-    let (left, whole): (f64, f64) = (left, whole);
-    Ok(1.0 - left / whole)
+    let left = |share: f64| places.iter().map(|&at| (speckles[at] - share * found[at]).norm_sqr()).sum::<f64>();
+    Ok(1.0 - left(1.0) / left(0.0))
 }

@@ -15,7 +15,9 @@ impl Capability {
     pub const SINGLE_FRAMES: Self = Self::new("an estimator that uses unpaired frames");
     /// From an estimator: it reads the field from frames with no probe, by the light outside the hole too. Probes that need
     /// this make the stage [unprobed](crate::Context::is_unprobed).
-    pub const PLAIN_FRAMES: Self = Self::new("an estimator that reads frames with no probe");
+    pub const PLAIN_FRAMES: Self = Self::new(
+        "an estimator that reads frames with no probe (`Iekf` with `model: Optics()`, on a hole that is not too large)",
+    );
     /// From an estimator: its estimates have a [`Covariance`](crate::Covariance).
     pub const COVARIANCE: Self =
         Self::new("an estimator that keeps the covariance between pixels (`covariance: Full`)");

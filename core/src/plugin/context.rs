@@ -48,6 +48,8 @@ pub struct Context<'a> {
     pub is_fitted: bool,
     /// Whether the probes or the controller of any stage need each estimate to have a covariance.
     pub needs_covariance: bool,
+    /// Whether the stage holds a hole, or leaves it alone, while it takes frames for science.
+    pub is_observing: bool,
     /// Whether the stage's probes need [`PLAIN_FRAMES`](crate::Capability::PLAIN_FRAMES). When that changes, the estimator
     /// starts again from its last estimate, as a new one would.
     pub is_unprobed: bool,
@@ -81,6 +83,7 @@ impl<'a> Context<'a> {
             idle_s: 0.0,
             is_fitted: false,
             needs_covariance: false,
+            is_observing: false,
             is_unprobed: false,
             gate,
             command,

@@ -205,26 +205,37 @@ struct SavedFrame {
     contrast: Vec<f64>,
     variance: Vec<f64>,
     flux: f64,
+    #[serde(default)]
+    flicker: f64,
     full_counts: f64,
 }
 
 impl SavedFrame {
     fn of(frame: &Frame) -> Self {
-        let Frame { shot, readout: Readout { counts, reads, sensor }, contrast, variance, flux, full_counts, .. } =
-            frame.clone();
+        let Frame {
+            shot,
+            readout: Readout { counts, reads, sensor },
+            contrast,
+            variance,
+            flux,
+            flicker,
+            full_counts,
+            ..
+        } = frame.clone();
         let Shot { exposure_s, overhead_s, .. } = shot;
-        Self { exposure_s, overhead_s, counts, reads, sensor, contrast, variance, flux, full_counts }
+        Self { exposure_s, overhead_s, counts, reads, sensor, contrast, variance, flux, flicker, full_counts }
     }
 
     fn into_frame(self, shot: Shot, layout: &Layout, safety: &Safety) -> Result<Frame> {
-        let Self { exposure_s, overhead_s, counts, reads, sensor, contrast, variance, flux, full_counts } = self;
+        let Self { exposure_s, overhead_s, counts, reads, sensor, contrast, variance, flux, flicker, full_counts } =
+            self;
         let fits = counts.len() == layout.camera.pixels() && [contrast.len(), variance.len()] == [layout.hole.len(); 2];
         State::require("waiting", fits && overhead_s.is_finite())?;
         check_positive("exposure_s", exposure_s)?;
         let sensor = sensor.map(|sensor| SensorReading::new(sensor.modes_nm, sensor.covariance_nm2)).transpose()?;
         let mut frame = Frame::new(layout, Shot { overhead_s, ..shot }, Readout { counts, reads, sensor })?;
         pixels::mark(&mut frame, full_counts, layout, safety);
-        Ok(Frame { contrast, variance, flux, ..frame })
+        Ok(Frame { contrast, variance, flux, flicker, ..frame })
     }
 }
 

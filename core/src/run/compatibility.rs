@@ -56,7 +56,7 @@ fn check_plain_frames(setup: &Setup, is_dug: bool) -> Result<()> {
     let advice = if is_dug {
         "they need bright pixels opposite the hole, on the camera; make the hole one-sided, or use `probes: Dither()`"
     } else {
-        "dig with probes in an earlier stage, or put a pinhole beside the Lyot stop"
+        "dig with probes in an earlier stage, or put a pinhole beside the Lyot stop and give the camera 4 pixels per λ/D"
     };
     let percent = 100.0 * share.max(0.0);
     let error =

@@ -33,6 +33,7 @@ pub(super) struct Knowledge {
     /// The length of a pause that no frame has followed yet.
     pub idle_s: f64,
     pub needs_covariance: bool,
+    pub is_observing: bool,
     pub is_unprobed: bool,
     warnings: Mutex<Vec<String>>,
 }
@@ -67,6 +68,7 @@ impl Knowledge {
             metering: Metering::FIXED,
             idle_s: 0.0,
             needs_covariance: false,
+            is_observing: false,
             is_unprobed: false,
             warnings: Mutex::default(),
         })
@@ -125,6 +127,7 @@ impl Knowledge {
             idle_s: self.idle_s,
             is_fitted: self.fitted.fittable().is_some_and(|model| !model.parameters().is_empty()),
             needs_covariance: self.needs_covariance,
+            is_observing: self.is_observing,
             is_unprobed: self.is_unprobed,
             light: self.light,
             unmodulated: &self.unmodulated,

@@ -289,7 +289,9 @@ impl Ledger {
     pub(super) fn has_failed(&self, level: f64) -> bool {
         let due = MARGIN.powi(-(self.promising_steps.min(Self::WINDOW) as i32)).max(PROMISING) * self.first_light.0;
         let is_to_blame = self.poor_agreement().is_some() || (self.began_flat && self.drift() == 0.0);
-        self.promising_steps > 0 && level > due && is_to_blame
+        // Under a halo the steps darken only the light that probes modulate.
+        let has_dug = self.typical(|entry| entry.modulated) < DUG * self.first_light.0;
+        self.promising_steps > 0 && level > due && is_to_blame && !has_dug
     }
 
     /// Refuses one that was read, unless it fits the layout.

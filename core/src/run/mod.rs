@@ -119,7 +119,9 @@ impl Loop {
         let real = if recorded_iterations.is_some() { command.clone() } else { limits.realise(command)? };
         let mut known = without_panic(|| Knowledge::new(&setup.model, learned, limits.gate, real))?;
         (known.metering.rule, known.needs_covariance) = (exposure, needs_covariance);
+        // A first stage with no probe digs.
         known.is_unprobed = parts.is_unprobed();
+        known.is_observing = parts.takes_science_frames() && !known.is_unprobed;
         let layout = setup.model.layout();
         let mut run = Self {
             task: Task::Start,
@@ -284,7 +286,8 @@ impl Loop {
         }
         stage.target.take().map_or(Ok(()), |target| self.aim_at(&target))?;
         self.parts.enter(stage);
-        self.known.is_unprobed = self.parts.is_unprobed();
+        (self.known.is_unprobed, self.known.is_observing) =
+            (self.parts.is_unprobed(), self.parts.takes_science_frames());
         Ok(())
     }
 

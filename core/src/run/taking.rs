@@ -98,10 +98,8 @@ impl Loop {
         observer: &mut dyn Observer,
     ) -> Result<()> {
         let (context, mut prepared) = (self.known.context(self.record.iteration), Ok(()));
-        // A first stage with no probe digs.
-        let is_observing = self.parts.takes_science_frames()
-            && !(context.is_unprobed && self.record.stage == 0)
-            && matches!(&self.task, Task::Collect(collection) if collection.round != Round::Test);
+        let is_observing =
+            context.is_observing && matches!(&self.task, Task::Collect(collection) if collection.round != Round::Test);
         // A thread of its own would compute in the global pool, whichever pool the loop was started in.
         rayon::in_place_scope(|scope| {
             if let Task::Collect(collection) = &self.task

@@ -48,7 +48,7 @@ pub(super) struct Cycle<C: Covariance> {
     mirrors: Mirrors,
     /// P.
     covariance: C,
-    /// The gradients of the last few updates. Only a filter on raw frames, which holds a hole, keeps them.
+    /// The gradients of the last few updates. They are kept only while it holds a hole.
     trend: Trend,
     /// The interval of this iteration's time update, once that has been made.
     interval_s: Option<f64>,
@@ -73,7 +73,7 @@ impl<C: Covariance> Estimator for Cycle<C> {
         for pass in 0..self.options.passes {
             // K = P Hᵀ (H P Hᵀ + R)⁻¹, and ν = z − h(x).
             let Some(mut fitted) = self.fit(&shots, frames, context)? else { break };
-            if pass == 0 && self.adapt(&mut tuned, &fitted, elapsed_s) {
+            if pass == 0 && self.adapt(&mut tuned, &fitted, elapsed_s, context) {
                 fitted = self.fit(&shots, frames, context)?.unwrap_or(fitted);
             }
             // x ← x + K ν, and P ← (I − K H) P.
@@ -211,7 +211,9 @@ impl<C: Covariance> Cycle<C> {
             self.covariance.add(&noise, &self.mirrors)?;
         }
         let variance = shots.first().map_or(0.0, |shot| self.belief.light.change_of_sky(shot, &self.options, context));
-        self.covariance.add_light_noise(&vec![variance; self.belief.light.contrast.len()]);
+        if variance > 0.0 {
+            self.covariance.add_light_noise(&vec![variance; self.belief.light.contrast.len()]);
+        }
         Ok(*self.interval_s.insert(elapsed_s))
     }
 
@@ -257,7 +259,7 @@ impl<C: Covariance> Cycle<C> {
     }
 
     /// Adapts Q and R to a fit. Returns whether it inflated P, so that the fit must be made again.
-    fn adapt(&mut self, tuning: &mut Tuning, fitted: &Fitted<C>, elapsed_s: f64) -> bool {
+    fn adapt(&mut self, tuning: &mut Tuning, fitted: &Fitted<C>, elapsed_s: f64, context: &Context<'_>) -> bool {
         if !C::FITS_JOINTLY {
             let ratio = *self.belief.consistency.insert(normalised_innovation_squared(fitted));
             if self.options.adapt {
@@ -271,7 +273,7 @@ impl<C: Covariance> Cycle<C> {
             return false;
         }
         let weights = self.covariance.weigh(&fitted.measurement, &evidence.gradients, &self.mirrors);
-        let lasting = self.options.raw_frames.then(|| {
+        let lasting = (context.is_observing && self.options.raw_frames).then(|| {
             let sizes = weights.iter().map(|[_, of_drift]| of_drift.sqrt());
             let sums =
                 self.trend.add(&fitted.measurement.bands, evidence.gradients.iter().zip(sizes), self.mirrors.layout());

@@ -31,9 +31,9 @@ const UNMODELLED_SHARE: f64 = 0.04;
 /// A dim pixel also has the light |δ|² of its field's error. That lasts, so it counts as incoherent light that walks. These
 /// shares of its rms are new in each frame, and are added to the walk. With less, the filter locks onto a wrong sign.
 const DIM_SHARES: (f64, f64) = (0.3, 0.8);
-/// The model is not believed outside the hole if its amplitude and a frame's have a lower correlation. Its field then has
-/// under half of its power in common with the real one, and a step would add more light than it cancels.
-const LEAST_CORRELATION: f64 = 0.5;
+/// The model is not believed outside the hole if its amplitudes miss a frame's by this share of the light. Speckles that
+/// have nothing in common miss by 2 − π/2, and this is half of that.
+const GREATEST_MISFIT: f64 = 0.21;
 const FIRST_COMMAND: &str = "first_command";
 
 pub(super) struct Watching {
@@ -125,7 +125,11 @@ impl Watching {
         let places = || self.samples[context.layout.band_range(band)].iter().map(|sample| sample - range.start);
         places().for_each(|place| bright.contrast[place] = f64::NAN);
         let outside = bright.contrast.iter().zip(&known.field[range.clone()]).filter(|(light, _)| light.is_finite());
-        if correlation(outside.map(|(light, field)| [light.max(0.0).sqrt(), field.norm()])) < LEAST_CORRELATION {
+        let add = |[missed, all]: [f64; 2], (light, field): (&f64, &Complex64)| {
+            [missed + (light.max(0.0).sqrt() - field.norm()).powi(2), all + light.max(0.0)]
+        };
+        let [missed, all] = outside.fold([0.0; 2], add);
+        if missed > GREATEST_MISFIT * all {
             context.warn(
                 "the model does not have the light outside the hole, so frames with no probe cannot hold it; \
                  dig with the default estimator, or fit the instrument first",
@@ -146,16 +150,6 @@ impl Watching {
         }
         Ok((bright, dim))
     }
-}
-
-/// Pearson's, or NaN of nothing.
-fn correlation(pairs: impl Iterator<Item = [f64; 2]>) -> f64 {
-    let add = |sums: [f64; 6], [x, y]: [f64; 2]| {
-        let terms = [1.0, x, y, x * x, y * y, x * y];
-        std::array::from_fn(|term| sums[term] + terms[term])
-    };
-    let [count, x, y, xx, yy, xy] = pairs.fold([0.0; 6], add);
-    (count * xy - x * y) / ((count * xx - x * x) * (count * yy - y * y)).sqrt()
 }
 
 impl Estimator for Watching {

@@ -76,7 +76,7 @@ fn every_method_digs_with_a_jacobian_alone_or_says_why_not() {
     assert_eq!(recipe.check().unwrap(), [""; 0]);
     for plugin in registry::plugins() {
         let partner = match (plugin.role(), plugin.name()) {
-            (_, name) if name.starts_with("My") || ["External", "Modelled"].contains(&name) => continue,
+            (_, name) if name.starts_with("My") || ["External", "Modelled", "Unprobed"].contains(&name) => continue,
             ("probes", "SingleFrame" | "Dither") => "estimator=IntensityEkf",
             ("probes" | "estimator" | "controller", _) => "seed=1",
             _ => continue,
@@ -87,8 +87,9 @@ fn every_method_digs_with_a_jacobian_alone_or_says_why_not() {
         // At least half as many decades as with the optics.
         assert!(own < optical.sqrt(), "{}: {own:e} against {optical:e}", plugin.name());
     }
-    let refusal = recipe.with("estimator=Modelled").unwrap().check().unwrap_err();
+    let refusal = recipe.clone().with("estimator=Modelled").unwrap().check().unwrap_err();
     assert!(refusal.advice().unwrap().contains("`model: Optics()`"), "{refusal}");
+    assert!(recipe.with("probes=Unprobed").unwrap().check().unwrap_err().message().contains("`model: Optics()`"));
     let refusal = without_optics(&workspace, "Optics()").check().unwrap_err();
     assert_eq!(refusal.field(), Some("instrument.pupil.diameter_mm"));
 }

@@ -6,14 +6,14 @@ use darkhole_core::{Result, Setup, registry};
 use crate::small;
 
 /// Checks each plugin of a role at its defaults, and then `variants`. Those that need a setting,
-/// those that `cargo xtask new` starts from, and the one that ignores the bench have tests of their own.
+/// those that `cargo xtask new` starts from, and the two that need real optics have tests of their own.
 fn check_all(role: &str, check: fn(&str) -> Result<()>, variants: &[&str]) {
     let has_defaults =
         |plugin: &&registry::Registration| plugin.schema().entries().iter().all(|entry| entry.default.is_some());
     let plugins = registry::plugins().into_iter().filter(|plugin| plugin.role() == role).filter(has_defaults);
     let mut texts: Vec<String> = plugins
         .map(|plugin| format!("{}()", plugin.name()))
-        .filter(|text| !text.starts_with("My") && text != "Modelled()")
+        .filter(|text| !text.starts_with("My") && !["Modelled()", "Unprobed()"].contains(&text.as_str()))
         .collect();
     assert!(texts.len() >= 2);
     texts.extend(variants.iter().map(|&text| text.to_owned()));

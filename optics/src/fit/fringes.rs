@@ -5,8 +5,20 @@
 
 use std::f64::consts::PI;
 
-use darkhole_core::CameraLayout;
+use darkhole_core::{CameraLayout, Complex64};
 use darkhole_linalg::{self as linalg, Mat};
+
+use crate::propagation::{Planes, centred};
+
+/// Whether the stop is open more than D from its centre, at a place whose fringes are within the camera's Nyquist limit.
+pub(super) fn are_made(planes: &Planes, camera: &CameraLayout) -> bool {
+    let is_pinhole = |(sample, passed): (usize, &Complex64)| {
+        let [x, y] = [sample % planes.samples, sample / planes.samples]
+            .map(|at| centred(at, planes.samples) / planes.diameter_samples);
+        *passed != Complex64::ZERO && x.hypot(y) > 1.0 && x.abs().max(y.abs()) < camera.pixels_per_lambda_d / 2.0
+    };
+    planes.stop.iter().any(|stop| stop.values.iter().enumerate().any(is_pinhole))
+}
 
 /// A projection on the terms of an image's cosine transform that lie above that frequency.
 pub(super) struct Fringes {

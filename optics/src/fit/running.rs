@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::bench::{Bench, FrameErrors};
 use super::exposure::Exposure;
+use super::fringes;
 use super::guess::star_ratio;
 use super::parameters::Parameters;
 use super::scalars::Route;
@@ -83,6 +84,10 @@ impl Fittable for Optics {
         (optics.layout.hole, optics.layout.score_weights) = (pixels, None);
         optics.imager = Arc::new(self.imager.rebuilt(self.imager.planes.clone(), &optics.layout));
         Ok(Arc::new(on_trust(|| optics.with_disturbances())?))
+    }
+
+    fn makes_fringes(&self) -> bool {
+        fringes::are_made(&self.imager.planes, &self.layout.camera)
     }
 
     fn fit(&self, frames: &[(Shot, Readout)], memory: &mut State) -> Result<Fit> {

@@ -177,7 +177,7 @@ fn it_follows_each_field_of_the_instrument() {
     ];
     let without_effect = "band_weights bad_pixels sensor simulated fit pupil mirrors camera max_height_nm max_neighbour_nm tied voltages \
         peak_counts_per_s read_noise_counts dark_counts_per_s saturation_counts exposure_s emccd calibration overheads \
-        bandwidth filters wavelengths_per_band polarisation";
+        bandwidth filters wavelengths_per_band polarisation telescope disturbances";
     let name = |change: &str| change.split(':').next().unwrap().to_owned();
     let known: Vec<_> = changes.iter().map(|change| change.1).chain(without_effect.split(' ')).map(name).collect();
     for schema in settings::schemas() {
