@@ -41,7 +41,8 @@ pub fn diagnose(run: &Loop, summary: &mut Summary) {
     let light = light(run);
     let (limit, mut sentence) = limit(run, &light);
     let (first, first_noise) = run.ledger().first_light;
-    if run.record().iteration > 0 && first > 3.0 * first_noise && light.all > UNDARKENED * first {
+    let is_as_bright = light.all > UNDARKENED * first && !run.ledger().has_dug_under_a_halo();
+    if run.record().iteration > 0 && first > 3.0 * first_noise && is_as_bright {
         sentence = format!("The run did not darken the hole; {sentence}");
     } else {
         sentence[..1].make_ascii_uppercase();

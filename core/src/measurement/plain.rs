@@ -14,8 +14,8 @@ use crate::{Command, Complex64, Error, Fittable, HolePixel, Layout, Model, Resul
 const WATCHED_PER_HOLE_PIXEL: usize = 3;
 /// The rms phase of the aberrations that stand for a bench's own outside a dug hole.
 const SPECKLE_RAD: f64 = 0.1;
-/// The share of their power that a fitted model has wrong.
-const UNKNOWN_SHARE: f64 = 0.01;
+/// The share of a bright pixel's change, in power, that no model of it has. The filters allow for as much.
+const UNKNOWN_SHARE: f64 = 0.04;
 const SEARCH: Limits = Limits { most_steps: 200, tolerance: 1e-4 };
 
 impl Layout {

@@ -92,6 +92,8 @@ pub(crate) struct View {
     pub noise: f64,
     /// The field that the prediction missed.
     pub surprise: f64,
+    /// Not a contrast, but the frames' [`Frame::flicker`].
+    pub flicker: f64,
 }
 
 /// What a pair or a single frame shows at one pixel.
@@ -160,6 +162,7 @@ impl View {
             // Each measures one of the field's two quadratures.
             noise: 2.0 * mean(&|sample| sample.variance) / sensitivity / count,
             surprise: power(|sample| sample.innovation),
+            flicker: unprobed.iter().chain(&probed).map(|frame| frame.flicker).fold(0.0, f64::max),
         })
     }
 }
@@ -192,7 +195,7 @@ fn of_pair(context: &Context<'_>, pair: &Pair<'_>) -> Vec<Sample> {
         probe_light: probe.norm_sqr(),
         modulation: measured,
         innovation: measured - 4.0 * (predicted(context, pair.band(), pixel).conj() * probe).re,
-        variance,
+        variance: variance + 2.0 * (pair.minus.flicker * light).powi(2),
         sensitivity: 8.0 * probe.norm_sqr(),
     };
     pair.measurements_with(&pair.plus.probe, &pair.minus.probe).into_iter().enumerate().map(sample).collect()

@@ -54,7 +54,7 @@ fn check_plain_frames(setup: &Setup, is_dug: bool) -> Result<()> {
         return Ok(());
     }
     let advice = if is_dug {
-        "they need bright pixels opposite the hole, on the camera; make the hole one-sided, or use `probes: Dither()`"
+        "they need bright pixels opposite or around the hole; make it one-sided or narrower, or use `probes: Dither()`"
     } else {
         "dig with probes in an earlier stage, or put a pinhole beside the Lyot stop and give the camera 4 pixels per λ/D"
     };

@@ -279,7 +279,7 @@ impl Ledger {
     /// The mean cosine between what the promising steps did and what they were to do, if it shows a wrong model. In a dug
     /// hole, drift and the first guesses give as little, so there it takes a steady bench and several steps.
     pub fn poor_agreement(&self) -> Option<f64> {
-        let has_dug = self.darkest.0 < DUG * self.first_light.0;
+        let has_dug = self.darkest.0 < DUG * self.first_light.0 || self.has_dug_under_a_halo();
         let can_tell = !has_dug && (self.began_flat || (self.is_steady && self.promising_steps >= FEWEST_STEPS));
         Some(self.agreements / self.promising_steps as f64).filter(|&agreement| can_tell && agreement < POOR_AGREEMENT)
     }
@@ -289,9 +289,12 @@ impl Ledger {
     pub(super) fn has_failed(&self, level: f64) -> bool {
         let due = MARGIN.powi(-(self.promising_steps.min(Self::WINDOW) as i32)).max(PROMISING) * self.first_light.0;
         let is_to_blame = self.poor_agreement().is_some() || (self.began_flat && self.drift() == 0.0);
-        // Under a halo the steps darken only the light that probes modulate.
-        let has_dug = self.typical(|entry| entry.modulated) < DUG * self.first_light.0;
-        self.promising_steps > 0 && level > due && is_to_blame && !has_dug
+        self.promising_steps > 0 && level > due && is_to_blame && !self.has_dug_under_a_halo()
+    }
+
+    /// Whether the light that probes modulate has gone, although the rest may have stayed.
+    pub fn has_dug_under_a_halo(&self) -> bool {
+        self.typical(|entry| entry.modulated) < DUG * self.first_light.0
     }
 
     /// Refuses one that was read, unless it fits the layout.

@@ -18,6 +18,8 @@ pub(super) const MARGIN: f64 = 1.3;
 const TIMES_THE_FLAT: f64 = 2.0;
 /// A controller that expects a brighter hole is allowed this many times more.
 const EXCUSED_RISE: f64 = 1000.0;
+/// The difference of two frames' logarithms stays within three of its standard deviations, which are √2 flickers.
+const FLICKERS: f64 = 3.0 * std::f64::consts::SQRT_2;
 /// The iterations over which a back-off, or drift that a return has found, is forgotten.
 const MEMORY: usize = 20;
 
@@ -59,6 +61,9 @@ pub(super) struct Watch {
     last_level: f64,
     /// The share of its light that an old shape was found to gain in each iteration.
     found_drift: f64,
+    /// The rms share by which the light changes by itself from frame to frame.
+    #[serde(default)]
+    flicker: f64,
     good_iterations: usize,
     back_offs: usize,
 }
@@ -76,6 +81,7 @@ impl Watch {
             evidence: 0.0,
             last_level: 0.0,
             found_drift: 0.0,
+            flicker: 0.0,
             good_iterations: 0,
             back_offs: 0,
         }
@@ -90,6 +96,7 @@ impl Watch {
     /// `unseen` that it leaves out.
     pub fn see(&mut self, context: &Context<'_>, views: &[Option<View>], unseen: f64) {
         let (layout, estimated) = (context.layout, context.prediction.map(|estimate| estimate.sample_contrasts()));
+        self.flicker = views.iter().flatten().map(|view| view.flicker).reduce(f64::max).unwrap_or(self.flicker);
         let total: f64 = layout.bands.iter().map(|band| band.weight).sum();
         let (mut level, mut bounds) = (0.0, Bounds { least: 0.0, most: 0.0 });
         for (band, (view, correction)) in views.iter().zip(&mut self.corrections).enumerate() {
@@ -119,9 +126,11 @@ impl Watch {
         1.0 + drift.max(self.found_drift) * self.present.iteration.saturating_sub(self.best.iteration) as f64
     }
 
-    /// The present level over the most that the best shape would now give.
+    /// The present level over the most that the best shape would now give. Under a flicker that may have been seen in a
+    /// dim frame, and this in a bright one.
     fn rise(&self, drift: f64) -> f64 {
-        self.present.level / (self.best.bounds.most.min(MARGIN * self.best.level) * self.ageing(drift))
+        let best = self.best.bounds.most.min(MARGIN * self.best.level) * (FLICKERS * self.flicker).exp();
+        self.present.level / (best * self.ageing(drift))
     }
 
     pub fn is_worse(&self, drift: f64) -> bool {

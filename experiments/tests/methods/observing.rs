@@ -80,7 +80,7 @@ fn plain_frames_are_refused_where_they_cannot_tell_the_field() {
     };
     let lyot = vortex("").replace("Vortex(charge: 4", "Lyot(spot_radius: 2");
     assert!(refusal(&vortex(""), HALF, &[UNPROBED]) && refusal(&lyot, HALF, &[UNPROBED]));
-    assert!(refusal(&vortex(""), "Annulus(radius: (1.5, 5.5))", &[FITTED, UNPROBED]));
+    assert!(refusal(&vortex(""), "Annulus(radius: (1.0, 5.8))", &[FITTED, UNPROBED]));
     assert!(!refusal(&vortex(""), HALF, &[FITTED, UNPROBED]));
 }
 
@@ -89,6 +89,7 @@ fn the_default_digs_under_a_halo_and_measures_that_as_it_is() {
     for seed in 1..=3 {
         let trace = simulate(&setup(seed), "start_contrast: 3e-5, halo: (contrast: 1e-4)", FITTED, 30);
         assert!(trace.last_contrast() < 0.003 * trace.contrasts()[0], "{seed}: {:?}", trace.contrasts());
+        assert!(trace.records.iter().all(|record| !record.is_return));
         let last = trace.records.last().unwrap();
         let (measured, uncertainty) = (last.contrast_measured.unwrap(), last.measured_uncertainty.unwrap());
         assert!((measured / 1e-4).ln().abs() < 0.8 && uncertainty > 0.05 * measured, "{measured} ± {uncertainty}");
