@@ -141,7 +141,8 @@ impl Tuning {
         self.drift_nm2_per_s *= factor(1, self.drift_nm2_per_s * elapsed_s);
 
         let remaining_nm2_per_s = evidence.remaining / (elapsed_s * contrast_per_nm2);
-        let ratio = lasting.map_or(evidence.field_ratio, |lasting| lasting.max(evidence.field_ratio));
+        // Frames that show next to nothing also pull one way, so that may start a drift but not keep raising it.
+        let ratio = lasting.filter(|_| self.drift_nm2_per_s == 0.0).unwrap_or(0.0).max(evidence.field_ratio);
         self.large_corrections = if ratio > DRIFT_DETECTION.1 { self.large_corrections + 1 } else { 0 };
         if self.large_corrections >= DRIFT_DETECTION.0 {
             let least = self.drift_nm2_per_s.max(FIRST_DRIFT_SHARE * remaining_nm2_per_s);
@@ -176,6 +177,21 @@ mod tests {
             }
             assert!((tuning.noise_scale / settled - 1.0).abs() < 1e-3, "{}", tuning.noise_scale);
         }
+    }
+
+    #[test]
+    fn a_trend_starts_a_drift_and_does_not_raise_it_while_the_corrections_are_small() {
+        let mut tuning = Tuning::new();
+        let mut after = |updates: usize| {
+            for _ in 0..updates {
+                // With no information, all the drift stays in the variance.
+                let left = Evidence { remaining: 1e-9 + 1e-5 * tuning.drift_nm2_per_s, ..evidence(1.0, 1.0) };
+                tuning.observe(&left, (&[[1.0, 0.01], [1.0, 1.0]], Some(8.0)), 1.0, 1e-6);
+            }
+            tuning.drift_nm2_per_s
+        };
+        let started = after(3);
+        assert!(started > 0.0 && after(50) <= started);
     }
 
     #[test]
