@@ -17,6 +17,8 @@ const FAINTEST_FLUX: f64 = 0.25;
 const GREATEST_DIMMING: f64 = 20.0;
 /// Smaller changes are left alone, since following a flicker would add up its errors.
 pub(super) const LEAST_CHANGE: f64 = 0.1;
+/// A flicker of this rms often passes for such a change.
+pub(crate) const STRONG_FLICKER: f64 = LEAST_CHANGE / 2.0;
 /// A reference is renewed once the mirrors have scattered the ratios enough to hide such a change.
 const RENEWAL_SCATTER: f64 = LEAST_CHANGE / 2.0;
 /// The ratios of independent speckles have a scatter of 2(√2 − 1) / 0.6745 = 1.2. Beyond a third of that they say nothing.
@@ -106,7 +108,7 @@ impl Source {
             next.flux = flux;
         }
         // Such a flicker would be followed, and each renewal would add its error to the last.
-        if next.flicker.rms() > LEAST_CHANGE / 2.0 {
+        if next.flicker.rms() > STRONG_FLICKER {
             next.flux = next.flicker.settle();
         }
         if is_whole && level > ILLUMINATED * level_noise {

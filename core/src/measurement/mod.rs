@@ -24,6 +24,7 @@ mod screen;
 mod view;
 
 pub use fault::Fault;
+pub(crate) use flux::STRONG_FLICKER;
 pub use noise::NoiseModel;
 pub use pair::{Measurement, Pair};
 pub(crate) use screen::Screen;

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 
 use super::watch::MARGIN;
-use crate::measurement::{View, hole_mean};
+use crate::measurement::{STRONG_FLICKER, View, hole_mean};
 use crate::{Command, Complex64, Context, Estimate, Frame, Layout, Result, State};
 
 /// Errors of the mirrors leak at most this share of [`step_light`]: half of each actuator's field.
@@ -111,6 +111,9 @@ pub struct Ledger {
     pub misfit: Option<&'static str>,
     /// Whether saturation hid the bright pixels of the last frames, so that their figures are too low.
     pub is_saturated: bool,
+    /// Whether the light has changed by itself from frame to frame, as a halo does.
+    #[serde(default)]
+    has_flickered: bool,
     /// Of the last step.
     step_light: f64,
     promised: f64,
@@ -137,6 +140,7 @@ impl Ledger {
             darkest: (f64::INFINITY, Command::flat(layout.actuators())),
             misfit: None,
             is_saturated: false,
+            has_flickered: false,
             step_light: 0.0,
             promised: f64::NAN,
             image: vec![[f64::NAN; 3]; layout.samples()],
@@ -154,6 +158,7 @@ impl Ledger {
         let (mut probed, mut probed_weight) = ([0.0; 3], 0.0);
         for (number, (band, view)) in context.layout.bands.iter().zip(views).enumerate() {
             let Some(view) = view.as_ref().filter(|view| view.light.is_finite()) else { continue };
+            self.has_flickered |= view.flicker > STRONG_FLICKER;
             weight += band.weight;
             sums[0] += band.weight * view.light;
             sums[1] += (band.weight * view.light_noise).powi(2);
@@ -292,9 +297,9 @@ impl Ledger {
         self.promising_steps > 0 && level > due && is_to_blame && !self.has_dug_under_a_halo()
     }
 
-    /// Whether the light that probes modulate has gone, although the rest may have stayed.
+    /// Whether the light that probes modulate has gone, and the rest flickers. A wrong model's probes modulate little too.
     pub fn has_dug_under_a_halo(&self) -> bool {
-        self.typical(|entry| entry.modulated) < DUG * self.first_light.0
+        self.has_flickered && self.typical(|entry| entry.modulated) < DUG * self.first_light.0
     }
 
     /// Refuses one that was read, unless it fits the layout.
