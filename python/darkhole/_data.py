@@ -66,7 +66,6 @@ class Record:
     stage: int
     frames: int
     probe_frames: int
-    science_frames: int
     contrast_measured: float | None
     """All the light, from unprobed frames."""
     contrast_estimated: float | None
@@ -92,6 +91,7 @@ class Record:
     is_saturated: bool
     is_excursion: bool
     is_return: bool
+    science_frames: int
 
 
 @dataclass(frozen=True, eq=False)
