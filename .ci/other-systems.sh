@@ -35,7 +35,7 @@ name = "lanes"
 edition = "2024"
 [dependencies]
 $(grep '^num-complex =' Cargo.toml)
-$(grep '^pulp =' optics/Cargo.toml)
+$(grep '^pulp =' Cargo.toml)
 TOML
 cat >"$crate/src/lib.rs" <<RUST
 #![allow(unused)]

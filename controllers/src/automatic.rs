@@ -126,6 +126,12 @@ impl Automatic {
         bump
     }
 
+    /// Whether a step at this α is so near to stalling that the weak modes must be known, to decide on a β-bump.
+    pub fn weighs_weak_modes(&self, problem: &Problem<'_>, regularisation: f64) -> bool {
+        let is_slow = problem.contrast_at(regularisation) > STALLED_SHARE * problem.contrast();
+        !problem.is_fitted && (is_slow || self.last_halving.1 >= STALLED_ITERATIONS)
+    }
+
     /// Whether the hole may still be bright from a β-bump.
     pub fn is_recovering(&self) -> bool {
         self.recovery_iterations > 0

@@ -8,6 +8,8 @@ use crate::response::Response;
 /// Without a matrix, a step is made of at most this many Krylov vectors. So many resolve powers down to about
 /// 1 / their number squared of the strongest, which is the least α of an ordinary step.
 const KRYLOV_VECTORS: usize = 150;
+/// They are found so many at a time, which takes far longer than trying their step.
+const GROWTH: usize = 15;
 /// A product in single precision tells nothing of powers below this share of the strongest.
 const ROUNDING: f64 = 1e-7;
 
@@ -26,38 +28,6 @@ impl Modes {
     pub fn of_matrix(matrix: MatRef<'_, f64>) -> Result<Self> {
         let (powers, mixtures) = linalg::eigen(linalg::gram(matrix).as_ref())?;
         Ok(Self { powers: powers.into_iter().map(|power| power.max(0.0)).collect(), mixtures, vectors: None })
-    }
-
-    /// The modes within the Krylov space of one field's `slope`, by Lanczos's method. At any α, their step is the
-    /// one that conjugate gradients would find, so one pass serves the whole line search.
-    pub fn of_slope(slope: &[f64], response: &Response, context: &Context<'_>) -> Result<Self> {
-        let most = KRYLOV_VECTORS.min(slope.len());
-        let (mut vectors, mut projected) = (Mat::zeros(slope.len(), most), Mat::zeros(most, most));
-        let (mut next, mut count) = (slope.to_vec(), 0);
-        while count < most {
-            let length = linalg::dot(&next, &next).sqrt();
-            if length <= ROUNDING * projected[(0, 0)] {
-                break;
-            }
-            vectors.col_as_slice_mut(count).iter_mut().zip(&next).for_each(|(unit, next)| *unit = next / length);
-            next = response.curvature(vectors.col_as_slice(count), context);
-            // Twice, since rounding brings back the directions that have converged.
-            for _ in 0..2 {
-                let overlaps = linalg::apply(vectors.subcols(0, count + 1).transpose(), &next);
-                let known = linalg::apply(vectors.subcols(0, count + 1), &overlaps);
-                next.iter_mut().zip(known).for_each(|(next, known)| *next -= known);
-                overlaps.iter().enumerate().for_each(|(other, overlap)| projected[(count, other)] += overlap);
-            }
-            count += 1;
-        }
-        let count = count.max(1);
-        let (powers, mut mixtures) = linalg::eigen(projected.submatrix(0, 0, count, count))?;
-        let powers: Vec<f64> =
-            powers.iter().map(|power| power.max(ROUNDING * powers[0]).max(f64::MIN_POSITIVE)).collect();
-        for (mode, power) in powers.iter().enumerate() {
-            mixtures.col_as_slice_mut(mode).iter_mut().for_each(|share| *share *= power.sqrt());
-        }
-        Ok(Self { powers, mixtures, vectors: Some(vectors.subcols(0, count).transpose().to_owned()) })
     }
 
     fn rows<'a>(&'a self, response: &'a Response) -> MatRef<'a, f64> {
@@ -88,6 +58,57 @@ impl Modes {
     }
 }
 
+/// The Krylov space of one field's slope, by Lanczos's method. At any α, the step of its modes is the one that conjugate
+/// gradients would find, so one pass serves the whole line search.
+pub(crate) struct Krylov {
+    vectors: Mat<f64>,
+    /// The curvature between them.
+    projected: Mat<f64>,
+    count: usize,
+    next: Vec<f64>,
+}
+
+impl Krylov {
+    pub fn new(slope: Vec<f64>) -> Self {
+        let most = KRYLOV_VECTORS.min(slope.len());
+        Self { vectors: Mat::zeros(slope.len(), most), projected: Mat::zeros(most, most), count: 0, next: slope }
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.count == self.vectors.ncols()
+            || linalg::dot(&self.next, &self.next).sqrt() <= ROUNDING * self.projected[(0, 0)]
+    }
+
+    /// Its modes, once it has grown by [`GROWTH`] vectors.
+    pub fn grown(&mut self, response: &Response, context: &Context<'_>) -> Result<Modes> {
+        for _ in 0..GROWTH {
+            if self.is_complete() {
+                break;
+            }
+            let Self { vectors, projected, count, next } = self;
+            let length = linalg::dot(next, next).sqrt();
+            vectors.col_as_slice_mut(*count).iter_mut().zip(&*next).for_each(|(unit, next)| *unit = next / length);
+            *next = response.curvature(vectors.col_as_slice(*count), context);
+            // Twice, since rounding brings back the directions that have converged.
+            for _ in 0..2 {
+                let overlaps = linalg::apply(vectors.subcols(0, *count + 1).transpose(), next);
+                let known = linalg::apply(vectors.subcols(0, *count + 1), &overlaps);
+                next.iter_mut().zip(known).for_each(|(next, known)| *next -= known);
+                overlaps.iter().enumerate().for_each(|(other, overlap)| projected[(*count, other)] += overlap);
+            }
+            *count += 1;
+        }
+        let count = self.count.max(1);
+        let (powers, mut mixtures) = linalg::eigen(self.projected.submatrix(0, 0, count, count))?;
+        let powers: Vec<f64> =
+            powers.iter().map(|power| power.max(ROUNDING * powers[0]).max(f64::MIN_POSITIVE)).collect();
+        for (mode, power) in powers.iter().enumerate() {
+            mixtures.col_as_slice_mut(mode).iter_mut().for_each(|share| *share *= power.sqrt());
+        }
+        Ok(Modes { powers, mixtures, vectors: Some(self.vectors.subcols(0, count).transpose().to_owned()) })
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use std::sync::Arc;
@@ -106,7 +127,9 @@ mod tests {
         let response = Response::new(0.1, &context).unwrap();
         let field = jacobian.apply(&(0..288).map(|actuator| f64::from(actuator * actuator).sin()).collect::<Vec<_>>());
         let whole = Modes::of_matrix(response.matrix()).unwrap();
-        let krylov = Modes::of_slope(&response.slope(&field, &context), &response, &context).unwrap();
+        let mut space = Krylov::new(response.slope(&field, &context));
+        let grown = std::iter::from_fn(|| (!space.is_complete()).then(|| space.grown(&response, &context).unwrap()));
+        let krylov = grown.last().unwrap();
         for share in [1.0, 1e-2, 1e-4] {
             let [exact, found] = [&whole, &krylov].map(|modes| {
                 Command::from(modes.step(

@@ -27,7 +27,7 @@ pub(crate) fn step(
         let scaled = response.scaled(&step);
         Ok((context.layout.contrast(&field) + regularisation * dot(&scaled, &scaled), step, field))
     };
-    let promised = problem.contrast_at(regularisation) + regularisation * problem.squared_stroke_at(regularisation);
+    let promised = problem.cost_at(regularisation);
     let (mut best, mut damping) = (attempt(&linear)?, 0.0);
     for _ in 0..ROUNDS {
         let (cost, step, field) = &best;

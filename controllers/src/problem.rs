@@ -94,6 +94,11 @@ impl<'a> Problem<'a> {
         self.sum(|power| power / (power + regularisation).powi(2))
     }
 
+    /// contrast + α |u|² after the step at this α.
+    pub fn cost_at(&self, regularisation: f64) -> f64 {
+        self.contrast_at(regularisation) + regularisation * self.squared_stroke_at(regularisation)
+    }
+
     /// The leakage: the contrast that the actuators' errors would add to that step.
     pub fn leakage_at(&self, regularisation: f64) -> f64 {
         self.break_even_regularisation() * self.squared_stroke_at(regularisation)

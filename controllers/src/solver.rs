@@ -3,7 +3,7 @@
 use darkhole_core::{Command, Context, Estimate, Result};
 
 use crate::automatic::Automatic;
-use crate::modes::Modes;
+use crate::modes::{Krylov, Modes};
 use crate::problem::Problem;
 use crate::response::Response;
 use crate::{limited, nonlinear};
@@ -12,6 +12,8 @@ use crate::{limited, nonlinear};
 /// phase. Less digs deeper, until the strokes at the edges of the masks leave the linear model.
 const AUTOMATIC_DIM_REGULARISATIONS: (f64, f64) = (0.1, 0.01);
 const SMALL_STEP_RAD: f64 = 0.2;
+/// More Krylov vectors are not worth their time once the last have lowered the cost by less than this share.
+const NEGLIGIBLE_GAIN: f64 = 0.01;
 
 pub(crate) struct Solver {
     pub automatic: Automatic,
@@ -40,35 +42,46 @@ impl Solver {
         choose: impl Fn(&Problem<'_>, &mut Automatic) -> f64,
     ) -> Result<Command> {
         let mut dim_share = self.dim_share.unwrap_or_else(|| automatic_dim_share(context, estimate));
-        loop {
-            let (response, modes) =
+        // At the mirrors' limits, dim actuators are regularised like the others. That changes the modes, so α is chosen again.
+        'shares: loop {
+            let (response, whole) =
                 decomposed(&mut self.decompositions[usize::from(dim_share == 1.0)], dim_share, context)?;
-            let modes = match modes {
-                Some(modes) => modes,
-                None => &Modes::of_slope(&response.slope(&estimate.field, context), response, context)?,
-            };
-            let (mut problem, mut automatic) =
-                (Problem::new(modes, response, context, estimate), self.automatic.clone());
-            if self.is_automatic {
-                problem.spare_throughput(context);
-            }
-            let regularisation = choose(&problem, &mut automatic);
-            let free = response.in_nm(&modes.step(&problem.amplitudes, regularisation, response));
-            let is_allowed = context.gate.allows(&(context.command + &free));
-            if is_allowed || dim_share == 1.0 {
+            let (mut krylov, mut cost_before) = (None, f64::INFINITY);
+            loop {
+                let modes = match whole {
+                    Some(modes) => modes,
+                    None => &krylov
+                        .get_or_insert_with(|| Krylov::new(response.slope(&estimate.field, context)))
+                        .grown(response, context)?,
+                };
+                let (mut problem, mut automatic) =
+                    (Problem::new(modes, response, context, estimate), self.automatic.clone());
+                if self.is_automatic {
+                    problem.spare_throughput(context);
+                }
+                let regularisation = choose(&problem, &mut automatic);
+                let free = response.in_nm(&modes.step(&problem.amplitudes, regularisation, response));
+                let is_allowed = context.gate.allows(&(context.command + &free));
+                if !is_allowed && dim_share != 1.0 {
+                    dim_share = 1.0;
+                    continue 'shares;
+                }
+                let cost = problem.cost_at(regularisation);
+                let gains_little = std::mem::replace(&mut cost_before, cost) < (1.0 + NEGLIGIBLE_GAIN) * cost;
+                let has_settled = gains_little && !automatic.weighs_weak_modes(&problem, regularisation);
+                if !has_settled && krylov.as_ref().is_some_and(|krylov| !krylov.is_complete()) {
+                    continue;
+                }
                 self.automatic = automatic;
                 let step = match is_allowed {
                     true => free,
-                    false => limited::step(&free, regularisation, problem.largest_power(), response, context)?,
+                    false => limited::step(&free, regularisation, &problem, response, context)?,
                 };
                 return match estimate.fitted {
                     Some(_) => nonlinear::step(step, regularisation, &problem, response, context),
                     None => Ok(step),
                 };
             }
-            // At the mirrors' limits, dim actuators are regularised like the others. That changes the modes, so α is
-            // chosen again.
-            dim_share = 1.0;
         }
     }
 }

@@ -106,13 +106,13 @@ pub(crate) fn range_of(
     let (mut random, mut fields) = (ChaCha8Rng::seed_from_u64(0), Mat::<f64>::zeros(0, 0));
     loop {
         let before = fields.ncols();
-        let more = most.map_or((before / 4).max(FIRST_SAMPLES), |most| most.min(actuators) + SPARE_SAMPLES);
+        let more = most.map_or((before / 2).max(FIRST_SAMPLES), |most| most.min(actuators) + SPARE_SAMPLES);
         let commands = Mat::from_fn(actuators, more, |_, _| random.random_range(-1.0..1.0));
-        let new = with_quarter_turns(&fields_of(commands.as_ref()));
+        let new = fields_of(commands.as_ref());
         fields.resize_with(new.nrows(), before + new.ncols(), |row, column| new[(row, column - before)]);
 
         // Each power comes twice, for a field and for i times it.
-        let (powers, mixtures) = linalg::eigen(linalg::gram(fields.transpose()).as_ref())?;
+        let (powers, mixtures) = linalg::eigen(paired_gram(&fields).as_ref())?;
         let is_strong = |power: &&f64| **power > powers[0] * SMALLEST_SINGULAR_VALUE.powi(2);
         let rank = 2 * powers.iter().step_by(2).take_while(is_strong).count();
         if rank == 0 {
@@ -120,12 +120,39 @@ pub(crate) fn range_of(
                 .within("dark_hole")
                 .advise("check the masks, and that the mirrors lie in the beam"));
         }
-        if most.is_some() || rank as f64 <= INDEPENDENT_SHARE * fields.ncols() as f64 {
+        if most.is_some() || rank as f64 <= INDEPENDENT_SHARE * powers.len() as f64 {
             let scaled = |row, pair: usize| mixtures[(row, 2 * pair)] / powers[2 * pair].sqrt();
-            let firsts = linalg::product(fields.as_ref(), Mat::from_fn(fields.ncols(), rank / 2, scaled).as_ref());
-            return orthonormalised(with_quarter_turns(&firsts));
+            let firsts = combined(&fields, &Mat::from_fn(powers.len(), rank / 2, scaled));
+            // A Gram matrix leaves rounding in its weakest vectors, so they are made orthonormal once more.
+            let mut shares = Mat::from_fn(rank, rank / 2, |row, pair| f64::from(row == 2 * pair));
+            linalg::Cholesky::new(paired_gram(&firsts).as_ref())?.whiten_transposed(shares.as_mut());
+            return Ok(with_quarter_turns(&combined(&firsts, &shares)));
         }
     }
+}
+
+/// The Gram matrix of fields [with their quarter turns](with_quarter_turns), in half the operations.
+fn paired_gram(fields: &Mat<f64>) -> Mat<f64> {
+    let (real, imaginary) = fields.split_at_row(fields.nrows() / 2);
+    let (alike, crossed) = (linalg::gram(fields.transpose()), linalg::product(imaginary.transpose(), real));
+    Mat::from_fn(2 * fields.ncols(), 2 * fields.ncols(), |row, column| {
+        match ((row / 2, column / 2), row % 2, column % 2) {
+            ((a, b), 0, 1) | ((b, a), 1, 0) => crossed[(a, b)] - crossed[(b, a)],
+            (both, ..) => alike[both],
+        }
+    })
+}
+
+/// Those fields and their quarter turns, times `shares`.
+fn combined(fields: &Mat<f64>, shares: &Mat<f64>) -> Mat<f64> {
+    let [own, turned] =
+        [0, 1].map(|part| Mat::from_fn(fields.ncols(), shares.ncols(), |row, column| shares[(2 * row + part, column)]));
+    let (mut sums, (real, imaginary)) =
+        (linalg::product(fields.as_ref(), own.as_ref()), fields.split_at_row(fields.nrows() / 2));
+    let (real_sums, imaginary_sums) = sums.split_at_row_mut(real.nrows());
+    linalg::add_product(real_sums, -1.0, imaginary, turned.as_ref());
+    linalg::add_product(imaginary_sums, 1.0, real, turned.as_ref());
+    sums
 }
 
 /// Each field, followed by i times it.
@@ -138,10 +165,4 @@ fn with_quarter_turns(fields: &Mat<f64>) -> Mat<f64> {
         imaginary.copy_from_slice(&field[..pixels]);
     }
     both
-}
-
-/// Removes the rounding that a Gram matrix leaves in its weakest vectors. It keeps the pairs.
-fn orthonormalised(mut columns: Mat<f64>) -> Result<Mat<f64>> {
-    linalg::Cholesky::new(linalg::gram(columns.transpose()).as_ref())?.whiten(columns.as_mut().transpose_mut());
-    Ok(columns)
 }

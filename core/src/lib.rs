@@ -58,7 +58,7 @@ pub use gate::{DriverRange, Gate};
 pub use jacobian::{Jacobian, JacobianFactors, JacobianOperator, LowRank, once};
 pub use layout::{Band, CameraLayout, HolePixel, Layout, MirrorLayout};
 pub use measurement::{Fault, Measurement, NoiseModel, Pair};
-pub use model::{Fit, Fittable, MirrorCorrection, MirrorUncertainty, Model};
+pub use model::{Fit, Fittable, MirrorCorrection, MirrorUncertainty, Model, PreparedFit};
 pub use num_complex::Complex64;
 pub use plugin::{
     Backend, Capabilities, Capability, Context, Controller, Estimator, ModelSource, Probe, ProbeStrategy, Response,

@@ -78,9 +78,16 @@ pub trait Fittable {
     /// Whether its Lyot stop passes a wave that puts fringes on the speckles, which the camera resolves.
     fn makes_fringes(&self) -> bool;
 
-    /// Fits `frames`, which begin with those of the last call. `memory` is what that left, or empty.
-    fn fit(&self, frames: &[(Shot, Readout)], memory: &mut State) -> Result<Fit>;
+    /// All of the next [`fit`](Self::fit) that needs no counts of the `shots` that follow these `frames`.
+    fn prepare_fit(&self, frames: &[(Shot, Readout)], shots: &[Shot], memory: &State) -> Result<PreparedFit>;
+
+    /// Fits `frames`, which begin with those of the last call. `memory` is what that left, or empty. What was `prepared`
+    /// saves time, and never changes the result.
+    fn fit(&self, frames: &[(Shot, Readout)], memory: &mut State, prepared: Option<PreparedFit>) -> Result<Fit>;
 }
+
+/// What a model has worked out for its fit while the camera exposed.
+pub type PreparedFit = Box<dyn Any + Send + Sync>;
 
 /// What [`Fittable::fit`] has made of its frames.
 #[derive(Clone, Debug)]
@@ -115,7 +122,7 @@ pub struct MirrorCorrection {
     pub uncertainty: Option<MirrorUncertainty>,
 }
 
-/// The rms errors that are left in a mirror's model, each with all the others unknown.
+/// The rms errors that are left in a mirror's model, each with all the others unknown, and their correlations.
 #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct MirrorUncertainty {
@@ -127,32 +134,73 @@ pub struct MirrorUncertainty {
     pub shared_gain: f64,
     /// Of each actuator's own gain, as a share of it, row by row.
     pub gains: Vec<f64>,
+    /// Each of its [`shared`](Self::shared) errors' correlations with those of every mirror in turn. Empty if there are none.
+    #[serde(default)]
+    pub correlations: Vec<f64>,
 }
 
 impl MirrorUncertainty {
+    /// The number of errors that all of a mirror's actuators share.
+    pub const SHARED: usize = 4;
     /// It is far more than any prior, in each of the units.
     const UNKNOWN: f64 = 100.0;
 
     /// That of a mirror with this many actuators, of which nothing is known.
     pub fn unknown(actuators: usize) -> Self {
         let rms = Self::UNKNOWN;
-        Self { offset_pitches: (rms, rms), rotation_deg: rms, shared_gain: rms, gains: vec![rms; actuators] }
+        Self {
+            offset_pitches: (rms, rms),
+            rotation_deg: rms,
+            shared_gain: rms,
+            gains: vec![rms; actuators],
+            correlations: Vec::new(),
+        }
+    }
+
+    /// The rms of its offset along x and y, its rotation and its shared gain.
+    pub fn shared(&self) -> [f64; Self::SHARED] {
+        [self.offset_pitches.0, self.offset_pitches.1, self.rotation_deg, self.shared_gain]
+    }
+
+    /// Sets the correlations of all the `mirrors` from the `covariance` of two of their shared errors, which are numbered
+    /// mirror after mirror. One that has no variance has no correlation.
+    pub fn correlate(mirrors: &mut [Self], covariance: impl Fn(usize, usize) -> f64) {
+        let count = Self::SHARED * mirrors.len();
+        let correlation = |row: usize, column: usize| {
+            let scale = (covariance(row, row) * covariance(column, column)).sqrt();
+            if scale > 0.0 { (covariance(row, column) / scale).clamp(-1.0, 1.0) } else { 0.0 }
+        };
+        let all: Vec<f64> = (0..count * count).map(|at| correlation(at / count, at % count)).collect();
+        mirrors
+            .iter_mut()
+            .zip(all.chunks(Self::SHARED * count))
+            .for_each(|(mirror, own)| mirror.correlations = own.to_vec());
+    }
+
+    /// The correlation of two shared errors, as [`Self::correlate`] numbers them.
+    pub fn correlation(mirrors: &[Self], row: usize, column: usize) -> f64 {
+        let (own, count) = (&mirrors[row / Self::SHARED].correlations, Self::SHARED * mirrors.len());
+        if own.len() == Self::SHARED * count {
+            own[row % Self::SHARED * count + column]
+        } else {
+            f64::from(row == column)
+        }
     }
 
     /// Its fields in order.
     pub fn to_numbers(&self) -> Vec<f64> {
-        [&[self.offset_pitches.0, self.offset_pitches.1, self.rotation_deg, self.shared_gain][..], &self.gains].concat()
+        [&self.shared()[..], &self.gains, &self.correlations].concat()
     }
 
     /// The inverse of [`Self::to_numbers`], if they suit a mirror with this many actuators.
     pub fn from_numbers(numbers: &[f64], actuators: usize) -> Option<Self> {
-        let (&[x, y, rotation_deg, shared_gain], gains) = numbers.split_first_chunk()?;
-        (gains.len() == actuators && numbers.iter().all(|rms| (0.0..=Self::UNKNOWN).contains(rms))).then(|| Self {
-            offset_pitches: (x, y),
-            rotation_deg,
-            shared_gain,
-            gains: gains.to_vec(),
-        })
+        let (sizes, correlations) = numbers.split_at_checked(Self::SHARED + actuators)?;
+        let (&[x, y, rotation_deg, shared_gain], gains) = sizes.split_first_chunk()?;
+        let is_valid = sizes.iter().all(|rms| (0.0..=Self::UNKNOWN).contains(rms))
+            && correlations.len().is_multiple_of(Self::SHARED.pow(2))
+            && correlations.iter().all(|correlation| correlation.abs() <= 1.0);
+        let (gains, correlations) = (gains.to_vec(), correlations.to_vec());
+        is_valid.then_some(Self { offset_pitches: (x, y), rotation_deg, shared_gain, gains, correlations })
     }
 }
 

@@ -3,8 +3,7 @@
 use std::ops::Range;
 
 use darkhole_core::{Command, Complex64, Result};
-use darkhole_linalg::{Cholesky, Mat, dot};
-use rayon::prelude::*;
+use darkhole_linalg::{Cholesky, Mat, Parallel, dot};
 
 use crate::Optics;
 use crate::propagation::{Fourier, Plane, frequency};
@@ -44,7 +43,7 @@ impl Aberrations {
     /// Applies the amplitude's error to the light over `window` of the grid.
     pub(crate) fn apply_amplitude(&self, light: &mut Plane, window: &Range<usize>) {
         let Some(Screen(errors)) = &self.amplitude else { return };
-        light.samples_mut().par_chunks_mut(window.len()).zip(window.clone()).for_each(|(row, y)| {
+        light.samples_mut().chunks_mut(window.len()).zip(window.clone()).map_in_parallel(|(row, y)| {
             row.iter_mut().zip(&errors.row(y)[window.clone()]).for_each(|(value, error)| *value *= 1.0 + error);
         });
     }
@@ -111,7 +110,7 @@ impl ModeFit {
                 Plane::from_fn(relay.grid.size, |x, y| surfaces.iter().map(|surface| surface.raised.at(x, y)).sum());
             Self::overlaps(optics, modes, &surface)
         };
-        let gram: Vec<Vec<f64>> = modes.par_iter().map(overlaps).collect();
+        let gram: Vec<Vec<f64>> = modes.iter().map_in_parallel(overlaps);
         let ridge = Self::RIDGE * (0..modes.len()).map(|mode| gram[mode][mode]).sum::<f64>() / modes.len() as f64;
         let entry = |row: usize, column: usize| gram[row][column] + if row == column { ridge } else { 0.0 };
         let normal_equations = Cholesky::new(Mat::from_fn(modes.len(), modes.len(), entry).as_ref())?;

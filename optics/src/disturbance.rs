@@ -3,8 +3,7 @@
 use std::f64::consts::TAU;
 
 use darkhole_core::{Command, Complex64, Disturbances, Jacobian, Model, Result, memory};
-use darkhole_linalg::{self as linalg, Cholesky, Limits};
-use rayon::prelude::*;
+use darkhole_linalg::{self as linalg, Cholesky, Limits, Parallel};
 
 use crate::aberration::Screen;
 use crate::propagation::Plane;
@@ -64,7 +63,7 @@ impl Optics {
             };
             (0..self.layout.bands.len()).flat_map(in_band).collect()
         };
-        Ok(modes.par_iter().map(field).collect())
+        Ok(modes.iter().map_in_parallel(field))
     }
 
     /// For each mode with the field f, the u that makes |Γ u − f|² + ε |u|² least, about flat mirrors.
@@ -75,7 +74,7 @@ impl Optics {
         let light = jacobian.actuator_contrasts(layout).iter().sum::<f64>() * layout.samples() as f64;
         let cost = STROKE_COST * light / layout.actuators() as f64;
         if !jacobian.is_held() {
-            return Ok(fields.par_iter().map(|field| searched(&jacobian, field, cost)).collect());
+            return Ok(fields.iter().map_in_parallel(|field| searched(&jacobian, field, cost)));
         }
         let (basis, gamma) = (jacobian.basis()?, jacobian.low_rank()?.coefficients());
         let mut normal = linalg::gram(gamma);

@@ -83,7 +83,7 @@ fn jacobian_bytes(layout: &Layout) -> f64 {
         return Jacobian::explicit_bytes(layout);
     }
     // Each thread's field and heights, in both precisions.
-    24.0 * (layout.hole.len() + layout.actuators()) as f64 * rayon::current_num_threads() as f64
+    24.0 * (layout.hole.len() + layout.actuators()) as f64 * darkhole_linalg::threads() as f64
 }
 
 /// Refuses a Jacobian whose values, beside the factors that they are made from, would not fit in `available_bytes`.
@@ -146,7 +146,7 @@ pub(crate) fn check_memory(
     };
     let tables: f64 = mirrors.iter().filter(|mirror| !mirror.is_separable()).map(table).sum();
     // Each thread has three planes of eight waves, which a focal mask pads to twice the width.
-    let per_sample = 64.0 * rayon::current_num_threads() as f64 * if has_coronagraph { 5.0 } else { 3.0 }
+    let per_sample = 64.0 * darkhole_linalg::threads() as f64 * if has_coronagraph { 5.0 } else { 3.0 }
         + (40 + 32 * layout.bands.len()) as f64 * mirrors.len() as f64
         + (2 + layout.bands.len()) as f64 * if has_coronagraph { 128.0 } else { 48.0 };
     let grids = per_sample * (grid.size as f64).powi(2) + tables;

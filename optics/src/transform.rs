@@ -1,6 +1,6 @@
 //! The Fourier transform of several lines at once, one in each lane.
 //!
-//! It is faster than rustfft over a whole run, as `docs/performance.md` shows. A single line goes through rustfft.
+//! It is faster than rustfft over a whole run, as `docs/performance.md` shows.
 //!
 //! A filter does not care in which order it meets the frequencies, so they stay in the scrambled order that an
 //! in-place transform leaves.
@@ -13,10 +13,11 @@ use crate::lanes::{Lanes, Real, Unit, Vector, with_unit};
 use crate::propagation::frequency;
 
 /// One sweep of butterflies, whose inputs lie `span` apart.
-struct Stage<R> {
+pub(crate) struct Stage<R> {
     radix: usize,
     span: usize,
-    twiddles: Vec<Complex<R>>,
+    /// For unscrambling, and for scrambling.
+    twiddles: [Vec<Complex<R>>; 2],
 }
 
 /// The transform with kernel exp(−2πi jk/n), for a length from `fast_size`.
@@ -28,7 +29,7 @@ pub(crate) struct Transform<R = f32> {
     slots: Vec<usize>,
 }
 
-impl<R: Real> Transform<R> {
+impl<R: Precision> Transform<R> {
     pub fn new(size: usize) -> Self {
         let (mut stages, mut span) = (Vec::new(), size);
         for radix in [5, 3, 2, 4] {
@@ -36,11 +37,12 @@ impl<R: Real> Transform<R> {
             while if radix == 2 { span.trailing_zeros() % 2 == 1 } else { span.is_multiple_of(radix) } {
                 let length = span as f64;
                 span /= radix;
-                let twiddle = |at: usize| {
-                    let (sin, cos) = (-TAU * (at / radix * (at % radix)) as f64 / length).sin_cos();
+                let twiddle = |sign: f64, at: usize| {
+                    let (sin, cos) = (sign * TAU * (at / radix * (at % radix)) as f64 / length).sin_cos();
                     Complex::new(R::rounded(cos), R::rounded(sin))
                 };
-                stages.push(Stage { radix, span, twiddles: (0..span * radix).map(twiddle).collect() });
+                let twiddles = [1.0, -1.0].map(|sign| (0..span * radix).map(|at| twiddle(sign, at)).collect());
+                stages.push(Stage { radix, span, twiddles });
             }
         }
         assert_eq!(span, 1, "{size} has a large factor");
@@ -64,39 +66,43 @@ impl<R: Real> Transform<R> {
         self.slots[frequency.rem_euclid(self.size() as isize) as usize]
     }
 
-    #[inline(always)]
-    fn run<const SCRAMBLING: bool>(&self, unit: impl Unit<R>, line: &mut [Lanes<R>]) {
-        for index in 0..self.stages.len() {
-            let stage = &self.stages[if SCRAMBLING { index } else { self.stages.len() - 1 - index }];
-            match stage.radix {
-                2 => stage.sweep::<2, SCRAMBLING>(unit, line),
-                3 => stage.sweep::<3, SCRAMBLING>(unit, line),
-                4 => stage.sweep::<4, SCRAMBLING>(unit, line),
-                _ => stage.sweep::<5, SCRAMBLING>(unit, line),
-            }
-        }
+    /// From samples in order to scrambled frequencies.
+    pub fn scramble(&self, line: &mut [Lanes<R>]) {
+        self.stages.iter().for_each(|stage| R::sweep(stage, true, line));
+    }
+
+    /// The inverse, times the length.
+    pub fn unscramble(&self, line: &mut [Lanes<R>]) {
+        self.stages.iter().rev().for_each(|stage| R::sweep(stage, false, line));
+    }
+
+    /// Scrambles, multiplies each slot by its gain, and unscrambles. The length is a multiple of four.
+    pub fn filter<G: Gain<R>>(&self, line: &mut [Lanes<R>], gains: &[G]) {
+        let Some((Stage { radix: 4, .. }, outer)) = self.stages.split_last() else { panic!("a filter's length") };
+        outer.iter().for_each(|stage| R::sweep(stage, true, line));
+        G::filter_fours(line.as_chunks_mut().0, gains.as_chunks().0);
+        outer.iter().rev().for_each(|stage| R::sweep(stage, false, line));
     }
 }
 
 impl<R: Real> Stage<R> {
-    /// Unscrambling is the transpose of scrambling, so its twiddles come before the butterfly instead of after. It also
-    /// swaps real and imaginary parts going in and coming out, which turns a transform into its inverse.
+    /// Unscrambling is the adjoint of scrambling, so its twiddles come before the butterfly instead of after.
     #[inline(always)]
     fn sweep<const RADIX: usize, const SCRAMBLING: bool>(&self, unit: impl Unit<R>, line: &mut [Lanes<R>]) {
         let (span, mut values) = (self.span, [unit.zero(); 5]);
-        if span == 1 {
+        if RADIX == 4 && span == 1 {
             for block in line.as_chunks_mut::<RADIX>().0 {
                 for leg in 0..RADIX {
-                    values[leg] = unit.load(&block[leg]).swapped_if(!SCRAMBLING);
+                    values[leg] = unit.load(&block[leg]);
                 }
-                butterfly(RADIX, &mut values);
+                butterfly(RADIX, SCRAMBLING, &mut values);
                 for leg in 0..RADIX {
-                    block[leg] = values[leg].swapped_if(!SCRAMBLING).stored();
+                    block[leg] = values[leg].stored();
                 }
             }
             return;
         }
-        let twiddles = &self.twiddles.as_chunks::<RADIX>().0[..span];
+        let twiddles = &self.twiddles[usize::from(SCRAMBLING)].as_chunks::<RADIX>().0[..span];
         for mut block in line.chunks_exact_mut(RADIX * span) {
             let legs: [&mut [Lanes<R>]; RADIX] = std::array::from_fn(
                 #[inline(always)]
@@ -108,41 +114,79 @@ impl<R: Real> Stage<R> {
             );
             for at in 0..span {
                 for leg in 0..RADIX {
-                    let value = unit.load(&legs[leg][at]).swapped_if(!SCRAMBLING);
+                    let value = unit.load(&legs[leg][at]);
                     values[leg] = if SCRAMBLING || leg == 0 { value } else { value * twiddles[at][leg] };
                 }
-                butterfly(RADIX, &mut values);
+                butterfly(RADIX, SCRAMBLING, &mut values);
                 for leg in 0..RADIX {
                     let value = if SCRAMBLING && leg > 0 { values[leg] * twiddles[at][leg] } else { values[leg] };
-                    legs[leg][at] = value.swapped_if(!SCRAMBLING).stored();
+                    legs[leg][at] = value.stored();
                 }
             }
         }
     }
 }
 
-/// The vector unit is chosen separately for each precision.
-macro_rules! in_precision {
-    ($real:ty) => {
-        impl Transform<$real> {
-            /// From samples in order to scrambled frequencies.
-            pub fn scramble(&self, line: &mut [Lanes<$real>]) {
-                with_unit!(|unit| self.run::<true>(unit, line));
-            }
+/// A precision that lines are transformed in. The vector unit is chosen separately for each.
+pub(crate) trait Precision: Real {
+    fn sweep(stage: &Stage<Self>, is_scrambling: bool, line: &mut [Lanes<Self>]);
+}
 
-            /// The inverse, times the length.
-            pub fn unscramble(&self, line: &mut [Lanes<$real>]) {
-                with_unit!(|unit| self.run::<false>(unit, line));
+/// What a filter multiplies one slot by: the same in all lanes, or its own in each.
+pub(crate) trait Gain<R: Real>: Sized {
+    /// The innermost butterflies need no twiddles, so a filter's two and its gains are done in one visit to memory.
+    fn filter_fours(line: &mut [[Lanes<R>; 4]], gains: &[[Self; 4]]);
+}
+
+macro_rules! gain {
+    ($real:ty, $type:ty, |$unit:ident, $gain:ident| $factor:expr) => {
+        impl Gain<$real> for $type {
+            fn filter_fours(line: &mut [[Lanes<$real>; 4]], gains: &[[Self; 4]]) {
+                with_unit!(|$unit| for (block, gains) in line.iter_mut().zip(gains) {
+                    let mut values = [$unit.zero(); 5];
+                    for leg in 0..4 {
+                        values[leg] = $unit.load(&block[leg]);
+                    }
+                    butterfly(4, true, &mut values);
+                    for (value, $gain) in values.iter_mut().zip(gains) {
+                        *value = *value * $factor;
+                    }
+                    butterfly(4, false, &mut values);
+                    for leg in 0..4 {
+                        block[leg] = values[leg].stored();
+                    }
+                });
             }
         }
     };
 }
-in_precision!(f32);
-in_precision!(f64);
 
-/// The transform of the first `radix` values.
+macro_rules! precision {
+    ($real:ty) => {
+        impl Precision for $real {
+            fn sweep(stage: &Stage<Self>, is_scrambling: bool, line: &mut [Lanes<Self>]) {
+                with_unit!(|unit| match (stage.radix, is_scrambling) {
+                    (2, true) => stage.sweep::<2, true>(unit, line),
+                    (2, false) => stage.sweep::<2, false>(unit, line),
+                    (3, true) => stage.sweep::<3, true>(unit, line),
+                    (3, false) => stage.sweep::<3, false>(unit, line),
+                    (4, true) => stage.sweep::<4, true>(unit, line),
+                    (4, false) => stage.sweep::<4, false>(unit, line),
+                    (_, true) => stage.sweep::<5, true>(unit, line),
+                    (_, false) => stage.sweep::<5, false>(unit, line),
+                });
+            }
+        }
+        gain!($real, Complex<$real>, |unit, gain| *gain);
+        gain!($real, Lanes<$real>, |unit, gain| unit.load(gain));
+    };
+}
+precision!(f32);
+precision!(f64);
+
+/// The transform of the first `radix` values, or its inverse.
 #[inline(always)]
-fn butterfly<U: Unit<R>, R: Real>(radix: usize, values: &mut [Vector<U, R>; 5]) {
+fn butterfly<U: Unit<R>, R: Real>(radix: usize, is_forward: bool, values: &mut [Vector<U, R>; 5]) {
     let (cos_120, sin_120) = (R::rounded(-0.5), R::rounded(0.866_025_403_784_438_6));
     let (cos_72, sin_72) = (R::rounded(0.309_016_994_374_947_45), R::rounded(0.951_056_516_295_153_5));
     let (cos_144, sin_144) = (R::rounded(-0.809_016_994_374_947_5), R::rounded(0.587_785_252_292_473_1));
@@ -165,6 +209,13 @@ fn butterfly<U: Unit<R>, R: Real>(radix: usize, values: &mut [Vector<U, R>; 5]) 
                 a.plus(b + e, cos_144).plus(c + d, cos_72).cross(((b - e) * sin_144).plus(d - c, sin_72));
         }
     }
+    // The inverse has the same sums at the opposite frequencies.
+    if !is_forward {
+        values.swap(1, radix - 1);
+        if radix == 5 {
+            values.swap(2, 3);
+        }
+    }
 }
 
 #[cfg(test)]
@@ -172,7 +223,7 @@ mod tests {
     use faer::c64;
 
     use super::*;
-    use crate::lanes::{LANES, Portable, single};
+    use crate::lanes::{LANES, single};
 
     #[test]
     fn both_orders_give_the_plain_sum() {
@@ -184,14 +235,16 @@ mod tests {
             transform.scramble(&mut scrambled);
             let mut ordered: Vec<Lanes> =
                 transform.frequencies.iter().map(|at| packed((-at).rem_euclid(size as isize) as usize)).collect();
-            let mut portable = ordered.clone();
+            // A gain that turns with frequency shifts the line by one sample.
+            let mut shifted: Vec<Lanes> = (0..size).map(packed).collect();
+            let gain = |cycles: &isize| single(c64::cis(TAU * *cycles as f64 / size as f64) / size as f64);
+            transform.filter(&mut shifted, &transform.frequencies.iter().map(gain).collect::<Vec<_>>());
             transform.unscramble(&mut ordered);
-            transform.run::<false>(Portable, &mut portable);
             for (bin, lane) in (0..size).map(|bin| (bin, bin % LANES)) {
                 let term = |at: usize| sample(at, lane) * c64::cis(-TAU * (at * bin) as f64 / size as f64);
                 let sum = single((0..size).map(term).sum());
                 assert!((scrambled[transform.slot(bin as isize)].lane(lane) - sum).norm() < 1e-4, "{size}");
-                assert!((portable[bin].lane(lane) - sum).norm() < 1e-4, "{size}");
+                assert!((shifted[bin].lane(lane) - single(sample((bin + 1) % size, lane))).norm() < 1e-4, "{size}");
                 assert!((ordered[bin].lane(lane) - sum).norm() < 1e-4, "{size}");
             }
         }

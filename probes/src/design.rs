@@ -6,9 +6,9 @@
 use std::f64::consts::FRAC_PI_2;
 
 use darkhole_core::{Command, Context, Probe, Result};
+use darkhole_linalg::Parallel;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use rayon::prelude::*;
 
 use crate::forecast::{Exposure, Forecast};
 use crate::place::Places;
@@ -65,14 +65,14 @@ impl Designer {
         context: &Context<'_>,
     ) -> Result<Command> {
         let speckle = |seed| speckle::shape(band, &mut ChaCha8Rng::seed_from_u64(seed), context);
-        let mut shapes: Vec<Command> = random.random::<[u64; 2]>().into_par_iter().map(speckle).collect();
+        let mut shapes: Vec<Command> = random.random::<[u64; 2]>().map_in_parallel(speckle);
         let Places { brightest, aside, .. } = Places::cached(&mut self.places, None, None, context);
         if aside != brightest {
             shapes.extend(
                 [0.0, FRAC_PI_2].map(|theta_rad| aside.shape(theta_rad, context.iteration / 2, context.layout)),
             );
         }
-        let trials = shapes.par_iter().map(|shape| forecast.of(shape)).collect::<Result<Vec<_>>>()?;
+        let trials = shapes.iter().try_in_parallel(|shape| forecast.of(shape))?;
         let mut best = trials.into_iter().min_by(|a, b| a.left.total_cmp(&b.left)).expect("there are shapes to try");
 
         let (mut stride, mut downhill) = (0.5, None);

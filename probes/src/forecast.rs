@@ -112,7 +112,7 @@ impl<'a> Forecast<'a> {
         let noise = self.noise(&field);
         let slopes: Vec<_> = field.iter().zip(&noise).map(|(probe, noise)| probe / noise).collect();
         let mut rows = Mat::zeros(field.len(), self.root.ncols());
-        linalg::add_slopes(rows.as_mut(), &slopes, self.root.as_ref());
+        linalg::add_slopes(rows.as_mut(), None, &slopes, self.root.as_ref());
         let information = Information::new(rows.transpose())?;
         let solved = information.solve(self.draws.as_ref());
         let left = linalg::row_dots(solved.as_ref(), self.draws.as_ref()).iter().sum();

@@ -7,6 +7,7 @@
 mod decomposition;
 mod information;
 mod iteration;
+mod parallel;
 mod single;
 pub mod statistics;
 
@@ -19,9 +20,10 @@ use num_complex::Complex64;
 pub use decomposition::{Cholesky, Failure, eigen};
 pub use information::Information;
 pub use iteration::{Limits, conjugate_gradients, threshold};
+pub use parallel::{Parallel, both, in_pool, threads};
 pub use single::{
-    add_single_product_with_lower, add_slopes, narrowed, single_gram, single_product, single_product_with_lower,
-    single_product_with_transposed_lower, widened,
+    add_products, add_single_product_with_lower, add_slopes, narrowed, single_gram, single_product,
+    single_product_with_lower, single_product_with_transposed_lower, widened,
 };
 
 /// Waking threads costs more than it saves on a job of fewer operations than this.
@@ -46,6 +48,18 @@ pub fn matrix(values: &[f64], rows: usize) -> MatRef<'_, f64> {
 /// One column of a matrix that is stored column by column.
 pub fn column_of<T>(matrix: MatRef<'_, T>, index: usize) -> &[T] {
     matrix.col(index).try_as_col_major().expect("the matrix is stored column by column").as_slice()
+}
+
+/// A matrix in blocks of so many columns.
+pub fn column_blocks<T>(matrix: MatMut<'_, T>, columns: usize) -> impl Iterator<Item = MatMut<'_, T>> {
+    let mut rest = Some(matrix);
+    std::iter::from_fn(move || {
+        let whole = rest.take().filter(|rest| rest.ncols() > 0)?;
+        let count = columns.min(whole.ncols());
+        let (block, after) = whole.split_at_col_mut(count);
+        rest = Some(after);
+        Some(block)
+    })
 }
 
 /// A field as its real parts followed by its imaginary parts.
@@ -113,16 +127,6 @@ pub fn product_with_lower(left: MatRef<'_, f64>, right: MatRef<'_, f64>) -> Mat<
     let (whole, lower) = (BlockStructure::Rectangular, BlockStructure::TriangularLower);
     triangular::matmul(result.as_mut(), whole, Accum::Add, left, whole, right, lower, 1.0, threads);
     result
-}
-
-/// Both results, computed in parallel if there is a thread to spare.
-pub fn both<A: Send, B: Send>(first: impl FnOnce() -> A + Send, second: impl FnOnce() -> B + Send) -> (A, B) {
-    rayon::join(first, second)
-}
-
-/// Does `work` on one of the pool's threads, so that each parallel step in it need not wake the pool afresh.
-pub fn in_pool<T: Send>(work: impl FnOnce() -> T + Send) -> T {
-    rayon::scope(|_| work())
 }
 
 /// matrix × vector.

@@ -4,7 +4,10 @@ use faer::Accum;
 use faer::linalg::matmul;
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 
-use crate::{Complex64, Mat, MatMut, MatRef, column_of, mirror_lower, parallelism};
+use crate::{
+    Complex64, Mat, MatMut, MatRef, PARALLEL_OPERATIONS, Parallel, WAITING_COST, column_blocks, column_of,
+    mirror_lower, parallelism,
+};
 
 /// A copy in single precision.
 pub fn narrowed(matrix: MatRef<'_, f64>) -> Mat<f32> {
@@ -55,29 +58,46 @@ pub fn single_product_with_transposed_lower(left: MatRef<'_, f32>, right: MatRef
     result
 }
 
-/// Adds to each row of `target` the derivative of Re(slope* × field) along each column of `fields`.
+/// Adds to the rows of `target` the derivative of Re(slope* × field) at each pixel, along each column of `fields`. Each
+/// pixel has a row of its own, unless `rows` gives one for each.
 ///
-/// A column has its real parts above its imaginary ones; or, if it has one value for each row, it is real. For a
+/// A column has its real parts above its imaginary ones; or, if it has one value for each pixel, it is real. For a
 /// mixture it holds several fields, each with its own slopes, and their derivatives are summed.
 #[inline(never)]
-pub fn add_slopes(mut target: MatMut<'_, f32>, slopes: &[Complex64], fields: MatRef<'_, f32>) {
+pub fn add_slopes(target: MatMut<'_, f32>, rows: Option<&[usize]>, slopes: &[Complex64], fields: MatRef<'_, f32>) {
     let (along_real, along_imaginary): (Vec<f32>, Vec<f32>) =
         slopes.iter().map(|slope| (slope.re as f32, slope.im as f32)).unzip();
-    let rows = target.nrows();
-    for column in 0..fields.ncols() {
-        let entries =
-            target.as_mut().col_mut(column).try_as_col_major_mut().expect("columns are contiguous").as_slice_mut();
-        let parts = column_of(fields, column);
-        let (real, imaginary) = parts.split_at((parts.len() / 2).max(rows));
-        for (parts, slopes) in [(real, &along_real), (imaginary, &along_imaginary)] {
-            for (parts, slopes) in parts.chunks(rows).zip(slopes.chunks(rows)) {
-                entries
-                    .iter_mut()
-                    .zip(parts.iter().zip(slopes))
-                    .for_each(|(entry, (part, slope))| *entry += slope * part);
+    let (pixels, columns) = (
+        rows.map_or(target.nrows(), <[usize]>::len),
+        (PARALLEL_OPERATIONS / WAITING_COST).div_ceil(fields.nrows().max(1)),
+    );
+    column_blocks(target.subcols_mut(0, fields.ncols()), columns).enumerate().map_in_parallel(|(block, target)| {
+        let mut at_pixels = vec![0.0; rows.map_or(0, <[usize]>::len)];
+        for (column, entries) in (block * columns..).zip(target.col_iter_mut()) {
+            let (entries, parts) = (
+                entries.try_as_col_major_mut().expect("columns are contiguous").as_slice_mut(),
+                column_of(fields, column),
+            );
+            let (real, imaginary) = parts.split_at((parts.len() / 2).max(pixels));
+            for (parts, slopes) in [(real, &along_real), (imaginary, &along_imaginary)] {
+                for (parts, slopes) in parts.chunks(pixels).zip(slopes.chunks(pixels)) {
+                    add_products(if rows.is_some() { &mut at_pixels } else { entries }, parts, slopes);
+                }
             }
+            rows.into_iter()
+                .flatten()
+                .zip(&mut at_pixels)
+                .for_each(|(&row, value)| entries[row] += std::mem::take(value));
         }
-    }
+    });
+}
+
+/// sums += left × right, entry by entry.
+pub fn add_products(sums: &mut [f32], left: &[f32], right: &[f32]) {
+    pulp::Arch::new().dispatch(
+        #[inline(always)]
+        || sums.iter_mut().zip(left.iter().zip(right)).for_each(|(sum, (left, right))| *sum += left * right),
+    );
 }
 
 /// matrix × matrixᵀ.

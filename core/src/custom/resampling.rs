@@ -4,9 +4,8 @@ use std::f64::consts::PI;
 use std::ops::{AddAssign, Mul};
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use super::geometry::area;
+use crate::linalg::Parallel;
 use crate::{Complex64, Jacobian, JacobianOperator, Layout, MirrorLayout};
 
 /// The reach of Lanczos's kernel, in pitches. It is good to 2% up to 0.7 of the mirror's highest frequency.
@@ -50,7 +49,7 @@ impl Resampling {
         }
         let (rows, old) = (2 * layout.samples(), jacobian.values());
         let mut values = vec![0.0; old.len()];
-        values.par_chunks_mut(rows).zip(&self.0).for_each(|(column, taps)| {
+        values.chunks_mut(rows).zip(&self.0).map_in_parallel(|(column, taps)| {
             for &(other, weight) in taps {
                 column.iter_mut().zip(&old[other * rows..]).for_each(|(sum, value)| *sum += weight * value);
             }

@@ -2,11 +2,9 @@
 
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use super::{Form, Jacobian};
 use crate::basis::range_of;
-use crate::linalg::{self, MatMut, MatRef};
+use crate::linalg::{self, MatMut, MatRef, Parallel};
 use crate::{Basis, Error, Result};
 
 /// The factorisation Γ ≈ U C, where U is a [`Basis`] and C = Uᵀ Γ.
@@ -40,7 +38,7 @@ impl Jacobian {
                 let factors = self.factors();
                 let range =
                     |band| range_of(self.actuators, factors.modes(band), |commands| factors.fields(band, commands));
-                Arc::new(Basis::new(&(0..self.bands).into_par_iter().map(range).collect::<Result<Vec<_>>>()?))
+                Arc::new(Basis::new(&(0..self.bands).try_in_parallel(range)?))
             }
         };
         let low_rank = self.projected(&basis);

@@ -11,9 +11,8 @@ use std::sync::{Arc, OnceLock};
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use rayon::prelude::*;
 
-use crate::linalg::{Mat, MatMut, MatRef, split_parts};
+use crate::linalg::{Mat, MatMut, MatRef, Parallel, split_parts};
 use crate::{Complex64, Layout, Result, memory};
 pub use low_rank::LowRank;
 use matrix::Matrix;
@@ -190,7 +189,7 @@ impl Jacobian {
         }
         let (mut values, rows) = (vec![0.0; self.rows() * self.actuators], 2 * self.pixels);
         if let Some(factors) = self.own_factors() {
-            values.par_chunks_mut(BLOCK * self.rows()).enumerate().for_each(|(block, values)| {
+            values.chunks_mut(BLOCK * self.rows()).enumerate().map_in_parallel(|(block, values)| {
                 let actuators = block * BLOCK..block * BLOCK + values.len() / self.rows();
                 let mut columns = MatMut::from_column_major_slice_mut(values, self.rows(), actuators.len());
                 for band in 0..self.bands {
@@ -198,7 +197,7 @@ impl Jacobian {
                 }
             });
         } else {
-            values.par_chunks_mut(rows).enumerate().for_each(|(index, parts)| {
+            values.chunks_mut(rows).enumerate().map_in_parallel(|(index, parts)| {
                 let mut heights_nm = vec![Complex64::ZERO; self.actuators];
                 heights_nm[index / self.bands] = Complex64::ONE;
                 parts.copy_from_slice(&split_parts(&self.product(&heights_nm, index % self.bands)));
@@ -250,7 +249,7 @@ impl Jacobian {
 
     /// The field of a small change of the mirrors, in all bands.
     pub fn apply(&self, step_nm: &[f64]) -> Vec<Complex64> {
-        (0..self.bands).into_par_iter().flat_map_iter(|band| self.apply_in_band(step_nm, band)).collect()
+        (0..self.bands).map_in_parallel(|band| self.apply_in_band(step_nm, band)).concat()
     }
 
     /// The field of a small change of the mirrors, in one band.
@@ -260,8 +259,8 @@ impl Jacobian {
 
     /// The adjoint of [`Jacobian::apply`]: Re(Gᴴ field), one number for each actuator.
     pub fn adjoint(&self, field: &[Complex64]) -> Vec<f64> {
-        let bands = field.par_chunks(self.pixels).enumerate();
-        let bands: Vec<_> = bands.map(|(band, field)| self.adjoint_product(field, band)).collect();
+        let bands = field.chunks(self.pixels).enumerate();
+        let bands: Vec<_> = bands.map_in_parallel(|(band, field)| self.adjoint_product(field, band));
         (0..self.actuators).map(|actuator| bands.iter().map(|sums| sums[actuator].re).sum()).collect()
     }
 
@@ -274,8 +273,8 @@ impl Jacobian {
         }
         let weights = layout.weights();
         let find = || {
-            let bands = weights.par_chunks(self.pixels).enumerate();
-            let bands: Vec<_> = bands.map(|(band, weights)| self.light(band, weights)).collect();
+            let bands = weights.chunks(self.pixels).enumerate();
+            let bands: Vec<_> = bands.map_in_parallel(|(band, weights)| self.light(band, weights));
             (0..self.actuators).map(|actuator| bands.iter().map(|light| light[actuator]).sum()).collect()
         };
         let (first_weights, contrasts) = once(&self.contrasts, || (weights.clone(), find()));

@@ -68,8 +68,10 @@ impl Learned {
     /// The same with those [`uncertainties`](Self::uncertainties), or with none if they do not suit.
     #[must_use]
     pub fn with_uncertainties(mut self, mut numbers: &[f64]) -> Self {
+        let sizes: usize = self.mirrors.iter().map(|mirror| MirrorUncertainty::SHARED + mirror.gains.len()).sum();
+        let correlations = numbers.len().saturating_sub(sizes) / self.mirrors.len().max(1);
         for mirror in &mut self.mirrors {
-            let own = numbers.split_off(..MirrorUncertainty::unknown(mirror.gains.len()).to_numbers().len());
+            let own = numbers.split_off(..MirrorUncertainty::SHARED + mirror.gains.len() + correlations);
             mirror.uncertainty = own.and_then(|own| MirrorUncertainty::from_numbers(own, mirror.gains.len()));
         }
         self

@@ -94,12 +94,14 @@ macro_rules! __settings {
             }
             support::inventory::submit! { <$name as $crate::settings::Settings>::SCHEMA }
 
+            #[inline(never)]
+            fn values(settings: &$name) -> ::std::vec::Vec<support::Value<'_>> {
+                vec![$(&settings.$field),*]
+            }
+
             impl serde::Serialize for $name {
                 fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-                    use serde::ser::SerializeStruct;
-                    let mut fields = serializer.serialize_struct(NAME, FIELDS.len())?;
-                    $(fields.serialize_field(stringify!($field), &self.$field)?;)*
-                    fields.end()
+                    support::write_struct(serializer, NAME, FIELDS, &values(self))
                 }
             }
 
@@ -126,11 +128,7 @@ macro_rules! __settings {
                 }
             }
 
-            impl<'de> serde::Deserialize<'de> for $name {
-                fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                    deserializer.deserialize_struct(NAME, FIELDS, FieldReader)
-                }
-            }
+            $crate::__deserialize!($name, deserialize_struct(NAME, FIELDS, FieldReader));
         };
     };
 }
@@ -170,7 +168,7 @@ macro_rules! choices {
 
         #[allow(unexpected_cfgs)]
         const _: () = {
-            use ::core::option::Option::None;
+            use ::core::option::Option::{None, Some};
             use ::core::result::Result;
             use $crate::__private::{self as support, serde};
 
@@ -193,11 +191,19 @@ macro_rules! choices {
             }
             support::inventory::submit! { <$name as $crate::settings::Settings>::SCHEMA }
 
+            #[inline(never)]
+            fn chosen(choice: &$name) -> (&'static str, ::core::option::Option<support::Value<'_>>) {
+                match choice {
+                    $($crate::__variant!(pattern $name $variant value $($type)?) =>
+                        (stringify!($variant), $crate::__variant!(value value $($type)?)),)+
+                }
+            }
+
             impl serde::Serialize for $name {
                 fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-                    match self {
-                        $($crate::__variant!(pattern $variant value $($type)?) =>
-                            $crate::__variant!(write serializer NAME $variant value $($type)?),)+
+                    match chosen(self) {
+                        (variant, None) => serializer.serialize_unit_variant(NAME, 0, variant),
+                        (variant, Some(value)) => serializer.serialize_newtype_variant(NAME, 0, variant, value),
                     }
                 }
             }
@@ -221,12 +227,27 @@ macro_rules! choices {
                 }
             }
 
-            impl<'de> serde::Deserialize<'de> for $name {
-                fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                    deserializer.deserialize_enum(NAME, VARIANTS, VariantReader)
-                }
-            }
+            $crate::__deserialize!($name, deserialize_enum(NAME, VARIANTS, VariantReader));
         };
+    };
+}
+
+/// Reads a type through a deserializer whose own type is erased, as it is also written. It is then compiled once, and
+/// not again for each format in each crate that holds it.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __deserialize {
+    ($name:ident, $method:ident($($argument:expr),*)) => {
+        #[inline(never)]
+        fn read(source: &mut dyn support::erased::Deserializer<'_>) -> Result<$name, support::erased::Error> {
+            serde::Deserializer::$method(source, $($argument),*)
+        }
+
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                read(&mut <dyn support::erased::Deserializer>::erase(deserializer)).map_err(serde::de::Error::custom)
+            }
+        }
     };
 }
 
@@ -234,17 +255,17 @@ macro_rules! choices {
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __variant {
-    (pattern $variant:ident $value:ident) => {
-        Self::$variant
+    (pattern $name:ident $variant:ident $value:ident) => {
+        $name::$variant
     };
-    (pattern $variant:ident $value:ident $type:ty) => {
-        Self::$variant($value)
+    (pattern $name:ident $variant:ident $value:ident $type:ty) => {
+        $name::$variant($value)
     };
-    (write $serializer:ident $name:ident $variant:ident $value:ident) => {
-        $serializer.serialize_unit_variant($name, 0, stringify!($variant))
+    (value $value:ident) => {
+        None
     };
-    (write $serializer:ident $name:ident $variant:ident $value:ident $type:ty) => {
-        $serializer.serialize_newtype_variant($name, 0, stringify!($variant), $value)
+    (value $value:ident $type:ty) => {
+        Some($value)
     };
     (read $access:ident $name:ident $variant:ident) => {
         $access.unit_variant().map(|()| $name::$variant)

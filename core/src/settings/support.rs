@@ -3,9 +3,26 @@
 
 use std::fmt;
 
+pub use erased_serde as erased;
 use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, MapAccess, Visitor};
+use serde::ser::{SerializeStruct, Serializer};
 
 use super::{Entry, suggest};
+
+/// The value of a field or of an alternative.
+pub type Value<'a> = &'a dyn erased::Serialize;
+
+/// Writes a struct from the names and values of its fields.
+pub fn write_struct<S: Serializer>(
+    serializer: S,
+    name: &'static str,
+    fields: &[&'static str],
+    values: &[Value<'_>],
+) -> Result<S::Ok, S::Error> {
+    let mut writer = serializer.serialize_struct(name, fields.len())?;
+    fields.iter().zip(values).try_for_each(|(field, value)| writer.serialize_field(field, *value))?;
+    writer.end()
+}
 
 /// Reads a name that must be in a list. The first part says what kind of name it is.
 pub struct KnownName<'a>(pub &'a str, pub &'a [&'static str]);
@@ -39,11 +56,14 @@ pub fn read_field<'a, 'de, A: MapAccess<'de>, T: Deserialize<'de>>(
     field: &str,
     slot: &'a mut Option<T>,
 ) -> Result<&'a T, A::Error> {
-    if slot.is_some() {
-        return Err(de::Error::custom(format!("`{field}`: given twice; remove one")));
-    }
-    let value = map.next_value().map_err(|error| de::Error::custom(within(field, &error.to_string())))?;
-    Ok(slot.insert(value))
+    let value = if slot.is_some() { Err(None) } else { map.next_value().map_err(Some) };
+    Ok(slot.insert(value.map_err(|cause| field_error(field, cause))?))
+}
+
+/// A field's error with its path. With no `cause` it has been given twice.
+#[inline(never)]
+fn field_error<E: de::Error>(field: &str, cause: Option<E>) -> E {
+    E::custom(within(field, &cause.map_or_else(|| "given twice; remove one".to_owned(), |cause| cause.to_string())))
 }
 
 fn within(field: &str, message: &str) -> String {
@@ -55,11 +75,11 @@ fn within(field: &str, message: &str) -> String {
 
 /// The value of a field that has to be there.
 pub fn required<T, E: de::Error>(field: &str, value: Option<T>) -> Result<T, E> {
-    value.ok_or_else(|| E::custom(format!("`{field}`: missing; add it, as it has no default")))
+    value.ok_or_else(|| field_error(field, Some(E::custom("missing; add it, as it has no default"))))
 }
 
 /// Refuses a value with a number outside `low..=high`, or one that is not finite.
-pub fn check_range<T: Numbers, E: de::Error>(field: &str, value: &T, low: f64, high: f64) -> Result<(), E> {
+pub fn check_range<E: de::Error>(field: &str, value: &dyn Numbers, low: f64, high: f64) -> Result<(), E> {
     match value.find(&|number| !(low..=high).contains(&number)) {
         None => Ok(()),
         Some(number) => Err(E::custom(format!(

@@ -10,8 +10,7 @@ use std::f64::consts::TAU;
 use std::sync::Arc;
 
 use darkhole_core::{Command, Complex64, Context, Estimate, Jacobian, Layout, MirrorCorrection, Model, Result, State};
-use darkhole_linalg::{self as linalg, Cholesky};
-use rayon::prelude::*;
+use darkhole_linalg::{self as linalg, Cholesky, Parallel};
 use serde::{Deserialize, Serialize};
 
 use crate::pixel::along;
@@ -149,7 +148,7 @@ impl Mirrors {
                 .apply(&step.iter().zip(shape).map(|(nm, rad)| nm * rad).collect::<Command>());
             field.into_iter().map(|field| Complex64::I * field).collect()
         };
-        columns.par_extend(phase_shapes(layout).par_iter().map(turned));
+        columns.extend(phase_shapes(layout).iter().map_in_parallel(turned));
         // Errors of the field are independent only from speckle to speckle.
         let speckles = layout.hole.len() as f64 / layout.camera.pixels_per_lambda_d.powi(2);
         let weight = speckles / layout.contrast(missed);

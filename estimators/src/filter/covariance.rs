@@ -97,6 +97,12 @@ pub(super) trait Covariance: Sized + Send + Sync + 'static {
     /// The variance of each learned error.
     fn learned_variances(&self) -> Vec<f64>;
 
+    /// The covariance of two learned errors, of those that a whole mirror shares.
+    fn shared_covariance(&self) -> impl Fn(usize, usize) -> f64 {
+        let variances = self.learned_variances();
+        move |first, second| if first == second { variances[first] } else { 0.0 }
+    }
+
     /// The rms relative error of an actuator's field.
     fn model_error(&self, error_scale: f64, mirrors: &Mirrors) -> f64 {
         mirrors.actuator_error(&self.learned_variances(), error_scale)

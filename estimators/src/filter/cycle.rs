@@ -331,7 +331,8 @@ impl<C: Covariance> Cycle<C> {
         estimate.noise_scales = self.options.adapt.then(|| self.belief.tuning.scales());
         estimate.learns_actuators = self.options.learn.contains(&Learn::Gains);
         if self.options.learn.iter().any(|what| *what != Learn::Phases) {
-            let known = self.mirrors.errors.uncertainties(&self.covariance.learned_variances(), self.mirrors.layout());
+            let (variances, shared) = (self.covariance.learned_variances(), self.covariance.shared_covariance());
+            let known = self.mirrors.errors.uncertainties(&variances, shared, self.mirrors.layout());
             let corrections = estimate.corrections.insert(self.mirrors.corrections());
             corrections.iter_mut().zip(known).for_each(|(correction, known)| correction.uncertainty = Some(known));
         }

@@ -6,7 +6,8 @@
 use std::sync::Arc;
 
 use darkhole_core::{
-    Command, Context, Estimate, Estimator, FittedModel, Frame, Model, Purpose, Readout, Result, Shot, State, step_light,
+    Command, Context, Estimate, Estimator, FittedModel, Frame, Model, PreparedFit, Purpose, Readout, Result, Shot,
+    State, step_light,
 };
 use serde::{Deserialize, Serialize};
 
@@ -82,6 +83,7 @@ pub(super) struct Leading {
     model: Arc<dyn Model>,
     frames: Vec<(Shot, Readout)>,
     memory: State,
+    prepared: Option<PreparedFit>,
     record: Record,
 }
 
@@ -111,6 +113,7 @@ impl Leading {
             model: model.with_parameters(model.parameters())?,
             frames: Vec::new(),
             memory: State::new(),
+            prepared: None,
             record,
         }))
     }
@@ -129,7 +132,7 @@ impl Leading {
         };
         State::require("record", record.command.len() == layout.actuators())?;
         let frames = state.value::<Vec<SavedFrame>>("frames")?.into_iter().map(frame).collect::<Result<_>>()?;
-        Ok(Self { model: Arc::clone(context.model), frames, memory: state.part("memory"), record })
+        Ok(Self { model: Arc::clone(context.model), frames, memory: state.part("memory"), prepared: None, record })
     }
 
     pub fn is_over(&self) -> bool {
@@ -148,7 +151,7 @@ impl Leading {
     /// Fits all the frames, and judges by the new ones how well the last fit had predicted them.
     fn refit(&mut self, context: &Context<'_>) -> Result<()> {
         let Some(model) = self.model.fittable() else { return Ok(()) };
-        let (fit, record) = (model.fit(&self.frames, &mut self.memory)?, &mut self.record);
+        let (fit, record) = (model.fit(&self.frames, &mut self.memory, self.prepared.take())?, &mut self.record);
         self.model = model.with_parameters(&fit.parameters)?;
         if !record.lights.is_empty() {
             let ratio = *record.consistency.insert(fit.innovation / record.variance);
@@ -201,6 +204,13 @@ impl Leading {
 }
 
 impl Estimator for Leading {
+    /// An error is left for the fit to meet.
+    fn prepare(&mut self, _: &Context<'_>, shots: &[Shot]) -> Result<()> {
+        let model = self.model.fittable().filter(|_| !self.memory.is_empty());
+        self.prepared = model.and_then(|model| model.prepare_fit(&self.frames, shots, &self.memory).ok());
+        Ok(())
+    }
+
     fn update(&mut self, context: &Context<'_>, frames: &[Frame]) -> Result<Estimate> {
         self.follow(context);
         if !frames.is_empty() {

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use darkhole_core::array::{Image, write_fits};
 use darkhole_core::settings::FilePath;
 use darkhole_core::{Command, Complex64, HolePixel, Result};
-use rayon::prelude::*;
+use darkhole_linalg::Parallel;
 
 use super::exposure::{CREEP_FRAMES, Exposure};
 use crate::assembly::{add_figures, place};
@@ -35,7 +35,7 @@ pub(super) struct Bench {
     pub creep: [f64; 3],
     /// The share by which the camera overstates the brightest light of all the frames.
     pub nonlinearity: f64,
-    brightest_counts: f64,
+    pub brightest_counts: f64,
     /// The side of the square over which a pixel collects light, over the pixels' pitch.
     pub pixel_width: f64,
     pub frames: Vec<FrameErrors>,
@@ -136,7 +136,8 @@ impl Bench {
             let mut parts = images.part_fields(&self.command(exposure), self.pointing(frame), exposure.band);
             (images.contrast(&parts, exposure.band), parts.pop().filter(|_| parts.is_empty()))
         };
-        let (contrasts, fields): (Vec<_>, Vec<_>) = exposures.par_iter().enumerate().map(of_frame).unzip();
+        let (contrasts, fields): (Vec<_>, Vec<_>) =
+            exposures.iter().enumerate().map_in_parallel(of_frame).into_iter().unzip();
         (contrasts.concat(), fields.into_iter().collect())
     }
 

@@ -3,8 +3,8 @@
 //! These are few, so each is kept whole. What a scalar changes at a station goes down the same chain as the arrays.
 
 use darkhole_core::Result;
+use darkhole_linalg::Parallel;
 use faer::c64;
-use rayon::prelude::*;
 
 use super::bench::Bench;
 use super::derivative::Derivative;
@@ -44,7 +44,7 @@ impl Columns {
         free: Free,
     ) -> Result<Self> {
         let slopes = Slopes { point, derivative, exposures };
-        let of_scalars = parameters.scalars.par_iter().map(|scalar| {
+        let of_scalars = parameters.scalars.iter().try_in_parallel(|scalar| {
             if !free.allows(scalar) {
                 return Ok(Vec::new());
             }
@@ -55,12 +55,12 @@ impl Columns {
             scalar.shift(&mut moved, step);
             slopes.column(&moved, scalar.route, step)
         });
-        let of_frames = FRAME_ROUTES.par_iter().enumerate().map(|(kind, &route)| {
+        let of_frames = FRAME_ROUTES.iter().enumerate().try_in_parallel(|(kind, &route)| {
             let mut moved = point.bench.clone();
             moved.frames.iter_mut().for_each(|errors| errors[kind] += FRAME_STEP);
             slopes.column(&moved, route, FRAME_STEP)
         });
-        Ok(Self { of_scalars: of_scalars.collect::<Result<_>>()?, of_frames: of_frames.collect::<Result<_>>()? })
+        Ok(Self { of_scalars: of_scalars?, of_frames: of_frames? })
     }
 }
 

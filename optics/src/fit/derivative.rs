@@ -3,9 +3,8 @@
 use std::f64::consts::TAU;
 
 use darkhole_core::{Command, Result};
-use darkhole_linalg::Mat;
+use darkhole_linalg::{Mat, Parallel};
 use faer::{c32, c64};
-use rayon::prelude::*;
 
 use super::arrays::Port;
 use super::chain::{Chain, Path};
@@ -94,8 +93,8 @@ impl<'a> Derivative<'a> {
         let (images, layout) = (Images::of_main_light(&bench.instrument, optics)?, &optics.layout);
         let (level, parts) = (level(optics, parameters.harmonics.cycles()), images.parts.len());
         let path = |index: usize| Path::new(&images.parts[index % parts], index / parts, level);
-        let (paths, mirrors) = rayon::join(
-            || (0..layout.bands.len() * parts).into_par_iter().map(path).collect::<Vec<_>>(),
+        let (paths, mirrors) = darkhole_linalg::both(
+            || (0..layout.bands.len() * parts).map_in_parallel(path),
             || footprints(optics, level),
         );
         let strokes = || {
@@ -120,7 +119,8 @@ impl<'a> Derivative<'a> {
             let stroked = command.iter().zip(strokes()).map(|(height, stroke)| height * stroke).collect();
             (Frame { exposure, command, stroked, views }, images.contrast(&fields, band))
         };
-        let (frames, contrasts): (Vec<_>, Vec<_>) = exposures.par_iter().enumerate().map(frame).unzip();
+        let (frames, contrasts): (Vec<_>, Vec<_>) =
+            exposures.iter().enumerate().map_in_parallel(frame).into_iter().unzip();
         let inlet = |port: Port| {
             let at = |path: &Path| match port {
                 Port::Gains => None,
@@ -156,8 +156,8 @@ impl<'a> Derivative<'a> {
         of_frame: impl Fn(usize) -> C + Sync,
     ) -> Vec<f64> {
         let mut counts = vec![0.0; self.frames.len() * self.pixels()];
-        let frames = counts.par_chunks_mut(self.pixels()).zip(&self.frames).enumerate();
-        frames.filter(|(_, (_, frame))| !frame.views.is_empty()).for_each(|(number, (counts, frame))| {
+        let frames = counts.chunks_mut(self.pixels()).zip(&self.frames).enumerate();
+        frames.filter(|(_, (_, frame))| !frame.views.is_empty()).map_in_parallel(|(number, (counts, frame))| {
             let mut change = of_frame(number);
             for View { path, chain, slopes } in &frame.views {
                 let at_station = |station: usize, buffer: &mut Buffer| change(*path, station, buffer);
@@ -182,7 +182,7 @@ impl<'a> Derivative<'a> {
             changes.iter_mut().zip(&inlet.factors).for_each(|(change, factor)| change.weigh(factor, false));
             changes
         };
-        let maps: Vec<Vec<Buffer>> = self.inlets.par_iter().zip(maps).map(on_paths).collect();
+        let maps: Vec<Vec<Buffer>> = self.inlets.iter().zip(maps).map_in_parallel(on_paths);
         self.counts(|frame| {
             let raised: Vec<f64> =
                 self.frames[frame].stroked.iter().zip(gains).map(|(height, gain)| height * gain).collect();
@@ -210,9 +210,9 @@ impl<'a> Derivative<'a> {
     pub fn adjoint_product(&self, counts: &[f64]) -> Vec<f64> {
         let used: Vec<(&Frame<'_>, &[f64])> =
             self.frames.iter().zip(counts.chunks(self.pixels())).filter(|(frame, _)| !frame.views.is_empty()).collect();
-        let shares = used.par_chunks(used.len().div_ceil(rayon::current_num_threads()));
+        let shares = used.chunks(used.len().div_ceil(darkhole_linalg::threads()));
         let mut sums: Vec<_> =
-            shares.map(|frames| self.workspaces.lend(|workspace| self.send_back(frames, workspace))).collect();
+            shares.map_in_parallel(|frames| self.workspaces.lend(|workspace| self.send_back(frames, workspace)));
         let (mut gains, mut maps) = sums.swap_remove(0);
         for (more_gains, more_maps) in sums {
             gains.iter_mut().zip(more_gains).for_each(|(sum, more)| *sum += more);
@@ -221,7 +221,7 @@ impl<'a> Derivative<'a> {
         let terms = |(inlet, map): (&Inlet, &Buffer)| {
             self.parameters.harmonics.exchanged(&on_both_axes(inlet.waves.transpose(), &map.real_part()).values).values
         };
-        [vec![gains], self.inlets.par_iter().zip(&maps).map(terms).collect()].concat().concat()
+        [vec![gains], self.inlets.iter().zip(&maps).map_in_parallel(terms)].concat().concat()
     }
 
     /// The adjoint for some frames: for the gains, and for each map on its station's samples.

@@ -5,10 +5,9 @@
 //! residuals' precision with the pixels' errors and S integrated out, and ρ − 1 is Levenberg's damping.
 
 use darkhole_core::Result;
-use darkhole_linalg::{self as linalg, Cholesky, Mat};
+use darkhole_linalg::{self as linalg, Cholesky, Mat, Parallel};
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
-use rayon::prelude::*;
 
 use super::columns::{Columns, add_column, overlap};
 use super::derivative::Derivative;
@@ -18,6 +17,8 @@ use super::preconditioner::Preconditioner;
 
 /// The pixels whose columns are multiplied at once, so that they stay in the cache.
 const BLOCK: usize = 256;
+/// The most pixels that one thread weighs in all frames. Their columns are read in runs of this length.
+const RUN: usize = 2048;
 
 pub(super) struct Equations<'a> {
     pub parameters: &'a Parameters,
@@ -44,14 +45,14 @@ impl<'a> Equations<'a> {
         deviations: &'a [f64],
         ridge: f64,
     ) -> Result<Self> {
-        let (count, threads) = (parameters.first_of_arrays(), rayon::current_num_threads());
+        let (count, threads) = (parameters.first_of_arrays(), linalg::threads());
         let blocks: Vec<usize> = (0..weights.pixels()).step_by(BLOCK).collect();
         let of_blocks = |firsts: &[usize]| {
             let mut sum = Mat::zeros(count, count);
             firsts.iter().for_each(|&first| add_normal(&mut sum, parameters, columns, weights, first));
             sum
         };
-        let sums: Vec<Mat<f64>> = blocks.par_chunks(blocks.len().div_ceil(threads)).map(of_blocks).collect();
+        let sums: Vec<Mat<f64>> = blocks.chunks(blocks.len().div_ceil(threads)).map_in_parallel(of_blocks);
         let normal = Mat::from_fn(count, count, |row, column| {
             let sum: f64 = sums.iter().map(|sum| sum[(row, column)]).sum();
             sum * deviations[row] * deviations[column] + if row == column { ridge } else { 0.0 }
@@ -73,19 +74,31 @@ impl<'a> Equations<'a> {
             .filter(|(unknown, _)| self.deviations[*unknown] > 0.0)
     }
 
+    /// What `work` makes of each run of pixels, given the first of them and each frame's part of `values`.
+    fn in_runs<T: Send>(&self, values: &mut [f64], work: impl Fn(usize, &mut [&mut [f64]]) -> T + Sync) -> Vec<T> {
+        let pixels = self.weights.pixels();
+        let length = pixels.div_ceil(2 * pixels.div_ceil(2 * RUN));
+        let mut runs: Vec<Vec<&mut [f64]>> = (0..pixels).step_by(length).map(|_| Vec::new()).collect();
+        for frame in values.chunks_mut(pixels) {
+            runs.iter_mut().zip(frame.chunks_mut(length)).for_each(|(run, part)| run.push(part));
+        }
+        runs.into_iter().enumerate().map_in_parallel(|(number, mut frames)| work(number * length, &mut frames))
+    }
+
     /// Sᵀ (I + U Uᵀ)⁻¹ y.
     fn pulls(&self, weighted: &[f64]) -> Vec<f64> {
-        let left = self.weights.times(&self.weights.project(weighted.to_vec()));
-        let of_frame =
-            |(frame, left)| self.columns_in(frame).map(|(unknown, column)| (unknown, overlap(column, left))).collect();
-        let overlaps: Vec<Vec<(usize, f64)>> =
-            left.par_chunks(self.weights.pixels()).enumerate().map(of_frame).collect();
-        let mut pulls = vec![0.0; self.parameters.first_of_arrays()];
-        overlaps
-            .into_iter()
-            .flatten()
-            .for_each(|(unknown, overlap)| pulls[unknown] += overlap * self.deviations[unknown]);
-        pulls
+        let none = vec![0.0; self.parameters.first_of_arrays()];
+        let of_runs = self.in_runs(&mut weighted.to_vec(), |first, frames| {
+            let mut pulls = none.clone();
+            self.weights.weigh_rest(first, frames);
+            for (frame, left) in frames.iter().enumerate() {
+                for (unknown, column) in self.columns_in(frame) {
+                    pulls[unknown] += overlap(&column[first..][..left.len()], left) * self.deviations[unknown];
+                }
+            }
+            pulls
+        });
+        of_runs.iter().fold(none, |sums, pulls| linalg::plus(sums, 1.0, pulls))
     }
 
     /// The step of the eliminated unknowns that best fits weighted residuals y, from where they are. With none given they
@@ -99,16 +112,18 @@ impl<'a> Equations<'a> {
     /// Jᵀ × what that step and the pixels' errors leave of y.
     pub fn pull_on_arrays(&self, mut weighted: Vec<f64>, from: &[f64]) -> Vec<f64> {
         let (step, pixels) = (self.eliminated_step(&weighted, from), self.weights.pixels());
-        weighted.par_chunks_mut(pixels).zip(self.weights.each.par_chunks(pixels)).enumerate().for_each(
-            |(frame, (left, weights))| {
-                let mut counts = vec![0.0; pixels];
-                self.columns_in(frame).for_each(|(unknown, column)| {
-                    add_column(&mut counts, step[unknown] * self.deviations[unknown], column)
-                });
-                left.iter_mut().zip(counts).zip(weights).for_each(|((left, counts), weight)| *left -= weight * counts);
-            },
-        );
-        let mut pull = self.derivative.adjoint_product(&self.weights.times(&self.weights.project(weighted)));
+        self.in_runs(&mut weighted, |first, frames| {
+            for (frame, left) in frames.iter_mut().enumerate() {
+                let mut counts = vec![0.0; left.len()];
+                for (unknown, column) in self.columns_in(frame) {
+                    add_column(&mut counts, step[unknown] * self.deviations[unknown], &column[first..]);
+                }
+                let terms = counts.iter().zip(&self.weights.each[frame * pixels + first..]);
+                left.iter_mut().zip(terms).for_each(|(left, (counts, weight))| *left -= weight * counts);
+            }
+            self.weights.weigh_rest(first, frames);
+        });
+        let mut pull = self.derivative.adjoint_product(&weighted);
         pull.iter_mut().zip(self.of_arrays()).for_each(|(pull, deviation)| *pull *= deviation);
         self.constrained(pull)
     }
@@ -135,7 +150,7 @@ impl<'a> Equations<'a> {
     /// A random vector whose covariance is Jᵀ N J.
     pub fn random_pull(&self, random: &mut ChaCha8Rng) -> Vec<f64> {
         let mut noise = signs(self.weights.each.len(), random);
-        self.weights.add_pixel_errors(&mut noise, signs(2 * self.weights.pixels(), random).as_chunks().0, 1.0);
+        self.weights.add_pixel_errors(&mut noise, signs(2 * self.weights.pixels(), random).as_chunks().0);
         let from: Vec<f64> =
             signs(self.parameters.first_of_arrays(), random).iter().map(|sign| sign * self.ridge.sqrt()).collect();
         self.pull_on_arrays(noise, &from)

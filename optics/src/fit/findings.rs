@@ -5,7 +5,6 @@ use darkhole_linalg::statistics::{median, scatter};
 use darkhole_linalg::{Cholesky, Mat, dot};
 use serde::Serialize;
 
-use super::Summary;
 use super::arrays::{Array, Port, illumination, usual_gain};
 use super::scalars::{Law, STROKE, Scalar, Words};
 use super::search::Search;
@@ -231,22 +230,25 @@ impl Findings<'_> {
     }
 }
 
-/// What is known of each mirror, in the terms of the filters that learn it.
-pub(super) fn for_filters(summary: &Summary) -> Vec<MirrorUncertainty> {
-    let of_mirror = |(mirror, gains): (usize, &Gains)| {
-        let rms = |name: String| {
-            summary.figures.iter().find(|figure| figure.name == name).map_or(1.0, |figure| figure.uncertainty)
-        };
-        let field = |field: &str| rms(format!("mirrors.{mirror}.{field}"));
-        let mut known = MirrorUncertainty::unknown(0);
-        (known.offset_pitches, known.rotation_deg) =
-            ((field("offset_pitches.0"), field("offset_pitches.1")), field("rotation_deg"));
-        known.shared_gain = rms(format!("mirror {mirror}{STROKE}")) / gains.stroke.abs();
+/// What is known of each mirror, in the terms of the filters that learn it. `covariance` is that of the `scalars`.
+pub(super) fn for_filters(gains: &[Gains], scalars: &[Scalar], covariance: &Mat<f64>) -> Vec<MirrorUncertainty> {
+    let names = (0..gains.len()).flat_map(|mirror| {
+        let [x, y, rotation] =
+            ["offset_pitches.0", "offset_pitches.1", "rotation_deg"].map(|field| format!("mirrors.{mirror}.{field}"));
+        [x, y, rotation, format!("mirror {mirror}{STROKE}")]
+    });
+    let places: Vec<usize> = names.filter_map(|name| scalars.iter().position(|scalar| scalar.name == name)).collect();
+    let of_mirror = |(gains, places): (&Gains, &[usize; MirrorUncertainty::SHARED])| {
+        let (mut known, [x, y, rotation_deg, stroke]) =
+            (MirrorUncertainty::unknown(0), places.map(|at| covariance[(at, at)].sqrt()));
+        (known.offset_pitches, known.rotation_deg, known.shared_gain) = ((x, y), rotation_deg, stroke);
         let usual = usual_gain(&gains.values);
         known.gains = gains.uncertainties.iter().map(|rms| rms / usual).collect();
         known
     };
-    summary.gains.iter().enumerate().map(of_mirror).collect()
+    let mut known: Vec<_> = gains.iter().zip(places.as_chunks().0).map(of_mirror).collect();
+    MirrorUncertainty::correlate(&mut known, |row, column| covariance[(places[row], places[column])]);
+    known
 }
 
 impl Words {

@@ -29,7 +29,7 @@ mod uncertainty;
 
 use std::path::Path;
 
-use darkhole_core::{Command, Error, Layout, Readout, Result, Shot, array};
+use darkhole_core::{Command, Error, Layout, MirrorUncertainty, Readout, Result, Shot, array};
 use darkhole_linalg as linalg;
 use serde::Serialize;
 
@@ -114,6 +114,7 @@ pub struct Fitted {
     pub frames: Vec<FrameFit>,
     /// Each pixel's response, which is 0 for a dead one, and its stray electrons a second.
     pub pixels: [Vec<f64>; 2],
+    for_filters: Vec<MirrorUncertainty>,
     parameters: Parameters,
     point: Point,
 }
@@ -240,6 +241,7 @@ fn finish(
         (Verdict::of(misfit), frames.iter().filter(|frame| frame.is_held_back).map(|frame| frame.number).collect());
     let (differences, figures, gains, maps) = Default::default();
     let mut summary = Summary { verdict, misfit, frames: frames.len(), held_back, differences, figures, gains, maps };
+    let mut for_filters = Vec::new();
     if verdict != Verdict::Failed {
         search.is_used.fill(true);
         search.descend(Free::All, progress)?;
@@ -251,6 +253,7 @@ fn finish(
         (summary.figures, summary.gains, summary.maps) = (findings.figures(), findings.gains(), findings.maps());
         summary.gains.iter_mut().zip(&guess.signs).for_each(|(gains, sign)| gains.stroke *= sign);
         summary.differences = [guess.changes, findings.differences(&summary.figures, &summary.gains)?].concat();
+        for_filters = findings::for_filters(&summary.gains, &search.parameters.scalars, &posterior.covariance);
     }
     let Search { noise, parameters, point, .. } = search;
     let response = noise
@@ -259,7 +262,7 @@ fn finish(
         .zip(&noise.is_hidden)
         .map(|([error, _], &is_hidden)| if is_hidden { 0.0 } else { 1.0 + error });
     let pixels = [response.collect(), noise.pixels.iter().map(|[_, stray]| *stray).collect()];
-    Ok(Fitted { summary, frames, pixels, parameters, point })
+    Ok(Fitted { summary, frames, pixels, for_filters, parameters, point })
 }
 
 impl Fitted {
@@ -281,7 +284,7 @@ impl Fitted {
         self.check()?;
         let (Point { offsets, optics, .. }, mut bench) = (&self.point, self.point.bench.clone());
         let path = bench::beside(stem, "fit");
-        self.parameters.save(offsets, &bench, optics, &findings::for_filters(&self.summary), &path)?;
+        self.parameters.save(offsets, &bench, optics, &self.for_filters, &path)?;
         self.parameters.scalars.iter().for_each(|scalar| scalar.round(&mut bench));
         let mut instrument = bench.save(optics, stem)?;
         instrument.fit = Some(path);

@@ -5,7 +5,7 @@
 //! and a stray light of its own, alike in all frames. Those are integrated out.
 
 use darkhole_core::CameraLayout;
-use rayon::prelude::*;
+use darkhole_linalg::Parallel;
 
 use super::exposure::Exposure;
 
@@ -73,6 +73,12 @@ impl Comparison<'_> {
             .collect()
     }
 
+    /// `value(frame, pixel)`, frame after frame.
+    fn at_each_pixel<T: Clone + Send>(&self, value: impl Fn(usize, usize) -> T + Sync) -> Vec<T> {
+        let of_frame = |frame: usize| Vec::from_iter((0..self.camera.pixels()).map(|pixel| value(frame, pixel)));
+        (0..self.exposures.len()).map_in_parallel(of_frame).concat()
+    }
+
     /// The model's light in one pixel of one frame.
     pub fn light(&self, frame: usize, pixel: usize) -> f64 {
         self.counts[frame * self.camera.pixels() + pixel] - self.biases[frame]
@@ -116,21 +122,21 @@ impl Noise {
     pub fn learn(&mut self, comparison: &Comparison<'_>, is_used: &[bool], is_far: bool) -> Weights {
         let (pixels, residuals) = (comparison.camera.pixels(), comparison.residuals());
         self.find_hidden(comparison, is_used);
-        let variances = |at: usize| {
-            let (frame, pixel) = (at / pixels, at % pixels);
+        let variances = |frame: usize, pixel: usize| {
             let is_known =
                 is_used[frame] && !self.is_hidden[pixel] && !comparison.exposures[frame].counts[pixel].is_nan();
             is_known.then(|| comparison.variances(frame, pixel))
         };
-        let variances: Vec<Option<[f64; 2]>> = (0..residuals.len()).into_par_iter().map(variances).collect();
+        let variances: Vec<Option<[f64; 2]>> = comparison.at_each_pixel(variances);
         let mut leverages = vec![0.0; residuals.len()];
         let mut pass = 0;
         loop {
             // What the pixels' errors leave, made as large as if they had not been fitted to it.
-            let left = |at: usize| {
-                (residuals[at] - self.of_pixel(comparison, at / pixels, at % pixels)) / (1.0_f64 - leverages[at]).sqrt()
+            let left = |frame: usize, pixel: usize| {
+                let at = frame * pixels + pixel;
+                (residuals[at] - self.of_pixel(comparison, frame, pixel)) / (1.0_f64 - leverages[at]).sqrt()
             };
-            let left: Vec<f64> = (0..residuals.len()).into_par_iter().map(left).collect();
+            let left: Vec<f64> = comparison.at_each_pixel(left);
             self.learn_scale(&left, &variances);
             if is_far {
                 return Weights::new(
@@ -139,19 +145,19 @@ impl Noise {
                     comparison,
                 );
             }
-            let scores = |(left, variances): (&f64, &Option<[f64; 2]>)| {
-                variances
-                    .map(|variances| self.scale_squared(variances).sqrt().recip())
-                    .map(|inverse| (left * inverse, inverse))
+            let scores = |frame: usize, pixel: usize| {
+                let inverse = self.scale_squared(variances[frame * pixels + pixel]?).sqrt().recip();
+                Some((left[frame * pixels + pixel] * inverse, inverse))
             };
-            let scores: Vec<Option<(f64, f64)>> = left.par_iter().zip(&variances).map(scores).collect();
+            let scores: Vec<Option<(f64, f64)>> = comparison.at_each_pixel(scores);
             let inflation = inflation(&scores, comparison.camera);
-            let each = scores
-                .par_iter()
-                .map(|score| score.map_or(0.0, |(score, inverse)| inverse * (trust(score) / inflation).sqrt()));
+            let each = comparison.at_each_pixel(|frame, pixel| {
+                scores[frame * pixels + pixel]
+                    .map_or(0.0, |(score, inverse)| inverse * (trust(score) / inflation).sqrt())
+            });
             let priors: Vec<[f64; 2]> = (0..pixels).map(|pixel| self.priors(pixel)).collect();
-            let weights = Weights::new(each.collect(), &priors, comparison);
-            let errors = weights.pixel_errors(&weights.times(&residuals)).into_iter().zip(priors);
+            let weights = Weights::new(each, &priors, comparison);
+            let errors = weights.pixel_errors(0, weights.times(&residuals).chunks(pixels)).into_iter().zip(priors);
             self.pixels = errors.map(|(errors, priors)| [errors[0] * priors[0], errors[1] * priors[1]]).collect();
             pass += 1;
             if pass == PASSES {
@@ -218,7 +224,7 @@ fn far_weights(residuals: &[f64], variances: &[Option<[f64; 2]>], pixels_alike: 
         let [of_camera, light_squared] = variances.unwrap_or([f64::INFINITY; 2]);
         trust(residual / (of_camera + light_squared).sqrt()) / (of_camera).sqrt()
     };
-    let weights: Vec<f64> = residuals.par_iter().zip(variances).map(weight).collect();
+    let weights: Vec<f64> = residuals.iter().zip(variances).map(weight).collect();
     let squares: f64 = weights.iter().zip(residuals).map(|(weight, residual)| (weight * residual).powi(2)).sum();
     let factor =
         (variances.iter().flatten().count() as f64 / squares / (PIXELS_TO_A_SPECKLE * pixels_alike)).sqrt().min(1.0);
@@ -248,7 +254,7 @@ fn inflation(scores: &[Option<(f64, f64)>], camera: &CameraLayout) -> f64 {
         }
         [pulls.iter().map(|pull| pull * pull).sum(), weights, slopes]
     };
-    let sums: Vec<[f64; 3]> = scores.par_chunks(camera.pixels()).map(of_frame).collect();
+    let sums: Vec<[f64; 3]> = scores.chunks(camera.pixels()).map_in_parallel(of_frame);
     let [pulls, weights, slopes] = [0, 1, 2].map(|part| sums.iter().map(|sums| sums[part]).sum::<f64>());
     (pulls * weights / (slopes * slopes)).max(1.0).min((side * side) as f64)
 }
@@ -256,14 +262,14 @@ fn inflation(scores: &[Option<(f64, f64)>], camera: &CameraLayout) -> f64 {
 impl Weights {
     fn new(each: Vec<f64>, priors: &[[f64; 2]], comparison: &Comparison<'_>) -> Self {
         let pixels = priors.len();
-        let loading = |(at, weight): (usize, &f64)| {
-            let (frame, pixel) = (at / pixels, at % pixels);
+        let loading = |frame: usize, pixel: usize| {
+            let weight = each[frame * pixels + pixel];
             [
                 weight * priors[pixel][0] * comparison.light(frame, pixel),
                 weight * priors[pixel][1] * comparison.exposures[frame].seconds,
             ]
         };
-        let loadings: Vec<[f64; 2]> = each.par_iter().enumerate().map(loading).collect();
+        let loadings: Vec<[f64; 2]> = comparison.at_each_pixel(loading);
         let mut normals = vec![[1.0, 0.0, 1.0]; pixels];
         for frame in loadings.chunks(pixels) {
             for (normal, [first, second]) in normals.iter_mut().zip(frame) {
@@ -294,21 +300,23 @@ impl Weights {
 
     /// The share of each residual that its pixel's errors take up.
     fn leverages(&self) -> Vec<f64> {
-        let leverage = |(at, &loading): (usize, &[f64; 2])| {
-            self.reduced(at % self.pixels(), loading).iter().map(|part| part * part).sum::<f64>()
+        let leverage = |(pixel, &loading): (usize, &[f64; 2])| {
+            self.reduced(pixel, loading).iter().map(|part| part * part).sum::<f64>()
         };
-        self.loadings.par_iter().enumerate().map(leverage).map(|share| share.min(0.9)).collect()
+        let of_frame = |frame: &[[f64; 2]]| Vec::from_iter(frame.iter().enumerate().map(|one| leverage(one).min(0.9)));
+        self.loadings.chunks(self.pixels()).map_in_parallel(of_frame).concat()
     }
 
-    /// Each pixel's errors over their priors, from weighted residuals y: (I + Uᵀ U)⁻¹ Uᵀ y.
-    fn pixel_errors(&self, weighted: &[f64]) -> Vec<[f64; 2]> {
-        let mut sums = vec![[0.0; 2]; self.pixels()];
-        for (values, loadings) in weighted.chunks(self.pixels()).zip(self.loadings.chunks(self.pixels())) {
-            for ((sum, value), [first, second]) in sums.iter_mut().zip(values).zip(loadings) {
+    /// Some pixels' errors over their priors, from each frame's weighted residuals y there: (I + Uᵀ U)⁻¹ Uᵀ y.
+    fn pixel_errors<'a>(&self, first: usize, frames: impl Iterator<Item = &'a [f64]>) -> Vec<[f64; 2]> {
+        let mut sums = Vec::new();
+        for (at, values) in (first..).step_by(self.pixels()).zip(frames) {
+            sums.resize(values.len(), [0.0; 2]);
+            for ((sum, value), [first, second]) in sums.iter_mut().zip(values).zip(&self.loadings[at..]) {
                 *sum = [sum[0] + value * first, sum[1] + value * second];
             }
         }
-        for (pixel, sum) in sums.iter_mut().enumerate() {
+        for (pixel, sum) in (first..).zip(&mut sums) {
             let ([a, b, c], [first, second]) = (self.factors[pixel], self.reduced(pixel, *sum));
             *sum = [a * first, b * first + c * second];
         }
@@ -316,19 +324,31 @@ impl Weights {
     }
 
     /// y += U × errors, one pair for each pixel.
-    pub fn add_pixel_errors(&self, weighted: &mut [f64], errors: &[[f64; 2]], factor: f64) {
+    pub fn add_pixel_errors(&self, weighted: &mut [f64], errors: &[[f64; 2]]) {
         for (values, loadings) in weighted.chunks_mut(self.pixels()).zip(self.loadings.chunks(self.pixels())) {
             for ((value, [first, second]), errors) in values.iter_mut().zip(loadings).zip(errors) {
-                *value += factor * (first * errors[0] + second * errors[1]);
+                *value += first * errors[0] + second * errors[1];
             }
         }
     }
 
-    /// (I + U Uᵀ)⁻¹ y: what the pixels' errors leave of y.
-    pub fn project(&self, mut weighted: Vec<f64>) -> Vec<f64> {
-        let errors = self.pixel_errors(&weighted);
-        self.add_pixel_errors(&mut weighted, &errors, -1.0);
-        weighted
+    /// Sets y to W (I + U Uᵀ)⁻¹ y, which weighs what the pixels' errors leave of it. `frames` has each frame's part of y
+    /// over some pixels, from the `first` on.
+    pub fn weigh_rest(&self, first: usize, frames: &mut [&mut [f64]]) {
+        let errors = self.pixel_errors(first, frames.iter().map(|values| &**values));
+        for (at, values) in (first..).step_by(self.pixels()).zip(frames) {
+            let terms = self.loadings[at..].iter().zip(&errors).zip(&self.each[at..]);
+            for (value, (([first, second], errors), weight)) in values.iter_mut().zip(terms) {
+                *value = weight * (*value - first * errors[0] - second * errors[1]);
+            }
+        }
+    }
+
+    /// W (I + U Uᵀ)⁻¹ W × residuals: half the gradient of their cost.
+    pub fn pull_of(&self, residuals: &[f64]) -> Vec<f64> {
+        let mut pull = self.times(residuals);
+        self.weigh_rest(0, &mut Vec::from_iter(pull.chunks_mut(self.pixels())));
+        pull
     }
 
     /// The mean logarithm of the weights that are used.
@@ -346,7 +366,6 @@ impl Weights {
 
     /// The cost of these residuals.
     pub fn cost(&self, residuals: &[f64]) -> f64 {
-        let weighted = self.times(residuals);
-        darkhole_linalg::dot(&weighted, &self.project(weighted.clone()))
+        darkhole_linalg::dot(residuals, &self.pull_of(residuals))
     }
 }

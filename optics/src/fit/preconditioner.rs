@@ -4,9 +4,8 @@
 //! else. Each such block is estimated from random vectors whose covariance is the whole matrix. A gain is a block of one.
 
 use darkhole_core::Result;
-use darkhole_linalg::{self as linalg, Cholesky, Mat};
+use darkhole_linalg::{self as linalg, Cholesky, Mat, Parallel};
 use rand_chacha::ChaCha8Rng;
-use rayon::prelude::*;
 
 use super::equations::Equations;
 
@@ -33,7 +32,7 @@ impl Preconditioner {
         let mut preconditioner = Self { of_gains, terms, maps, inverses: Vec::new() };
 
         let deviations = equations.of_arrays();
-        let inverse = |frequency: usize| {
+        let inverse = |frequency: usize| -> Result<Mat<f64>> {
             let (x, y) = (frequency % side, frequency / side);
             let around = |at: usize| at.saturating_sub(1)..side.min(at + 2);
             let near: Vec<usize> = around(y).flat_map(|y| around(x).map(move |x| y * side + x)).collect();
@@ -56,7 +55,7 @@ impl Preconditioner {
             (0..2 * maps).for_each(|at| block[(at, at)] += equations.ridge);
             Ok(Cholesky::new(block.as_ref())?.inverse())
         };
-        let (blocks, size) = ((0..terms / 2).into_par_iter().map(inverse).collect::<Result<Vec<_>>>()?, 2 * maps);
+        let (blocks, size) = ((0..terms / 2).try_in_parallel(inverse)?, 2 * maps);
         let entry = |at: usize| blocks.iter().map(|block| block[(at / size, at % size)]).collect();
         preconditioner.inverses = (0..size * size).map(entry).collect();
         Ok(preconditioner)

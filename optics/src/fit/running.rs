@@ -3,17 +3,21 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use darkhole_core::{Error, Fit, Fittable, HolePixel, Model, Readout, Result, Shot, State, array};
+use darkhole_core::{
+    Command, Error, Fit, Fittable, HolePixel, Model, PreparedFit, Readout, Result, Shot, State, array,
+};
 use darkhole_linalg as linalg;
 use serde::{Deserialize, Serialize};
 
 use super::bench::{Bench, FrameErrors};
+use super::columns::Columns;
+use super::derivative::Derivative;
 use super::exposure::Exposure;
 use super::fringes;
 use super::guess::star_ratio;
 use super::parameters::Parameters;
 use super::scalars::Route;
-use super::search::{Effort, Free, Search};
+use super::search::{Effort, Free, Point, Search};
 use crate::assembly::check_ranges;
 use crate::jacobian::JacobianCache;
 use crate::mixture::Mixtures;
@@ -48,6 +52,13 @@ struct Memory {
     model_error: f64,
     camera_factor: f64,
     pixels: Vec<[f64; 2]>,
+}
+
+/// The model's frames, and the scalars' columns, where the next steps begin.
+struct Prepared {
+    shots: Vec<Shot>,
+    point: Point,
+    columns: Columns,
 }
 
 impl Fittable for Optics {
@@ -90,9 +101,24 @@ impl Fittable for Optics {
         fringes::are_made(&self.imager.planes, &self.layout.camera)
     }
 
-    fn fit(&self, frames: &[(Shot, Readout)], memory: &mut State) -> Result<Fit> {
+    fn prepare_fit(&self, frames: &[(Shot, Readout)], shots: &[Shot], memory: &State) -> Result<PreparedFit> {
+        sizing::check_fit(self, frames.len() + shots.len(), sizing::available_bytes())?;
+        let blank = |shot: &Shot| (shot.clone(), Readout::new(vec![f64::NAN; self.layout.camera.pixels()]));
+        let (frames, design) = (Vec::from_iter(frames.iter().cloned().chain(shots.iter().map(blank))), self.design());
+        let exposures = Exposure::among(&frames, 1, &design.layout.camera);
+        on_trust(|| {
+            let (parameters, offsets) = self.remembered(&design, &exposures, Some(&memory.read()?))?;
+            let point = Point::new(offsets, &parameters, (&design, &design), &exposures)?;
+            let derivative = Derivative::new(&parameters, &point, &exposures, &vec![true; frames.len()])?;
+            let columns = Columns::new(&parameters, &point, &derivative, &exposures, Free::All)?;
+            drop(derivative);
+            Ok(Box::new(Prepared { shots: shots.to_vec(), point, columns }) as PreparedFit)
+        })
+    }
+
+    fn fit(&self, frames: &[(Shot, Readout)], memory: &mut State, prepared: Option<PreparedFit>) -> Result<Fit> {
         sizing::check_fit(self, frames.len(), sizing::available_bytes())?;
-        linalg::in_pool(|| on_trust(|| self.refit(frames, memory)))
+        linalg::in_pool(|| on_trust(|| self.refit(frames, memory, prepared.and_then(|any| any.downcast().ok()))))
     }
 }
 
@@ -128,23 +154,25 @@ impl Optics {
         Ok(bench)
     }
 
-    fn refit(&self, frames: &[(Shot, Readout)], state: &mut State) -> Result<Fit> {
-        let (design, is_first) = (self.design(), state.is_empty());
-        let exposures = Exposure::among(frames, 1, &design.layout.camera);
-        let mut parameters = Parameters::new(&self.instrument, &design, &exposures)?;
-        let (of_frames, memory) = (parameters.of_frames(), (!is_first).then(|| state.read::<Memory>()).transpose()?);
-        let mut offsets = vec![0.0; parameters.start.len()];
+    /// The unknowns for these frames, and their offsets where the last fit ended.
+    fn remembered(
+        &self,
+        design: &Self,
+        exposures: &[Exposure],
+        memory: Option<&Memory>,
+    ) -> Result<(Parameters, Vec<f64>)> {
+        let mut parameters = Parameters::new(&self.instrument, design, exposures)?;
+        let (of_frames, mut offsets) = (parameters.of_frames(), vec![0.0; parameters.start.len()]);
         let mut means = changes_of(&self.parameters, &parameters);
-        let known = memory.as_ref().map_or(0, |memory| memory.frames.len());
-        if let Some(memory) = &memory {
+        if let Some(memory) = memory {
             let fits = [memory.means.len(), memory.offsets.len()] == [offsets.len() - of_frames.len(); 2];
             State::require(
                 "memory",
-                fits && known < frames.len() && memory.pixels.len() == design.layout.camera.pixels(),
+                fits && memory.frames.len() < exposures.len() && memory.pixels.len() == design.layout.camera.pixels(),
             )?;
             // A new frame most likely has the bias of the last.
             let (mut errors, bias) = (memory.frames.clone(), memory.frames.last().map_or(0.0, |last| last[1]));
-            errors.resize(frames.len(), [0.0, bias, 0.0, 0.0]);
+            errors.resize(exposures.len(), [0.0, bias, 0.0, 0.0]);
             let with = |values: &[f64], errors: &[f64]| {
                 [&values[..of_frames.start], errors, &values[of_frames.start..]].concat()
             };
@@ -152,8 +180,27 @@ impl Optics {
                 (with(&memory.offsets, errors.as_flattened()), with(&memory.means, &vec![0.0; of_frames.len()]));
         }
         parameters.start = means.iter().map(|mean| -mean).collect();
+        Ok((parameters, offsets))
+    }
 
-        let mut search = Search::at(offsets, parameters, design, &exposures, &vec![true; frames.len()])?;
+    fn refit(&self, frames: &[(Shot, Readout)], state: &mut State, prepared: Option<Box<Prepared>>) -> Result<Fit> {
+        let (design, is_first) = (self.design(), state.is_empty());
+        let exposures = Exposure::among(frames, 1, &design.layout.camera);
+        let memory = (!is_first).then(|| state.read::<Memory>()).transpose()?;
+        let (parameters, offsets) = self.remembered(&design, &exposures, memory.as_ref())?;
+        let (of_frames, known) = (parameters.of_frames(), memory.as_ref().map_or(0, |memory| memory.frames.len()));
+        // A frame that was taken again may have another length, and the brightest of all scales the camera's nonlinearity.
+        let prepared = prepared.map(|boxed| *boxed).filter(|Prepared { shots, point, .. }| {
+            shots.iter().map(setting).eq(frames[known..].iter().map(|(shot, _)| setting(shot)))
+                && point.bench.brightest_counts == parameters.origin.brightest_counts
+        });
+        let (point, columns) = match prepared {
+            Some(Prepared { point, columns, .. }) => (point, Some(columns)),
+            None => (Point::new(offsets, &parameters, (&design, &design), &exposures)?, None),
+        };
+
+        let mut search = Search::at(point, parameters, &exposures, &vec![true; frames.len()]);
+        search.columns = columns;
         if let Some(memory) = memory {
             (search.frame_scales, search.noise.pixels) = (memory.frame_scales, memory.pixels);
             (search.noise.model_error, search.noise.camera_factor) = (memory.model_error, memory.camera_factor);
@@ -191,6 +238,11 @@ impl Optics {
         });
         Ok(Fit::new(named, innovation, residual))
     }
+}
+
+/// All of a shot that the model's frame depends on.
+fn setting(shot: &Shot) -> (usize, &Command, f64, f64) {
+    (shot.band, &shot.command, shot.exposure_s, shot.brightness)
 }
 
 /// Takes back a filter's width or a jitter that the frames do not clearly show, since each multiplies the loop's work.

@@ -101,7 +101,7 @@ pub(super) struct Point {
 }
 
 impl Point {
-    fn new(
+    pub fn new(
         offsets: Vec<f64>,
         parameters: &Parameters,
         (design, near): (&Arc<Optics>, &Optics),
@@ -126,6 +126,8 @@ pub(super) struct Search<'a> {
     pub exposures: &'a [Exposure],
     pub parameters: Parameters,
     pub point: Point,
+    /// Those of the point, if they were made ahead of the next step.
+    pub columns: Option<Columns>,
     pub noise: Noise,
     pub is_used: Vec<bool>,
     /// The scale of each kind of a frame's errors, as it started and as it has been learned.
@@ -156,23 +158,19 @@ impl<'a> Search<'a> {
     /// `optics` is that of `instrument`.
     pub fn new(instrument: &Instrument, optics: Optics, exposures: &'a [Exposure], is_used: &[bool]) -> Result<Self> {
         let parameters = Parameters::new(instrument, &optics, exposures)?;
-        Self::at(parameters.start.clone(), parameters, Arc::new(optics), exposures, is_used)
+        let design = Arc::new(optics);
+        let point = Point::new(parameters.start.clone(), &parameters, (&design, &design), exposures)?;
+        Ok(Self::at(point, parameters, exposures, is_used))
     }
 
-    /// One that begins at these `offsets`.
-    pub fn at(
-        offsets: Vec<f64>,
-        parameters: Parameters,
-        design: Arc<Optics>,
-        exposures: &'a [Exposure],
-        is_used: &[bool],
-    ) -> Result<Self> {
-        let point = Point::new(offsets, &parameters, (&design, &design), exposures)?;
-        let camera = &design.layout.camera;
+    /// One that begins at this point.
+    pub fn at(point: Point, parameters: Parameters, exposures: &'a [Exposure], is_used: &[bool]) -> Self {
+        let camera = &point.design.layout.camera;
         // Until they are learned: a tenth of the flux, a bias that may be all of a frame's floor, and a tenth of λ/D.
         let floor = |frame: &Exposure| frame.floor + 10.0 * frame.variance(0.0, camera).sqrt();
         let scales = [0.1, exposures.iter().map(floor).fold(f64::INFINITY, f64::min), 0.1, 0.1];
-        Ok(Self {
+        Self {
+            columns: None,
             noise: Noise::new(exposures, camera),
             is_used: is_used.to_vec(),
             first_scales: scales,
@@ -185,7 +183,7 @@ impl<'a> Search<'a> {
             exposures,
             parameters,
             point,
-        })
+        }
     }
 
     /// Makes the star brighter by this factor, and has its prior follow.
@@ -244,14 +242,15 @@ impl<'a> Search<'a> {
     /// Finds the figures from `filtered` copies of the frames, and goes on from there.
     pub fn descend_on(&mut self, filtered: &[Exposure], progress: Progress<'_>) -> Result<()> {
         let Self { parameters, point: Point { offsets, design, .. }, is_used, .. } = self;
-        let mut search = Search::at(offsets.clone(), parameters.clone(), Arc::clone(design), filtered, is_used)?;
+        let point = Point::new(offsets.clone(), parameters, (design, design), filtered)?;
+        let mut search = Search::at(point, parameters.clone(), filtered, is_used);
         search.descend(Free::Figures, progress)?;
         self.point = self.point_at(search.point.offsets)?;
         Ok(())
     }
 
     pub fn descend_with(&mut self, effort: Effort, free: Free, progress: Progress<'_>) -> Result<()> {
-        let (mut columns, mut moved, mut strength_before) = (None, 0.0, f64::INFINITY);
+        let (mut columns, mut moved, mut strength_before) = (self.columns.take(), 0.0, f64::INFINITY);
         for _ in 0..effort.most_steps {
             progress()?;
             let weights = self.noise.learn(&self.point.beside(self.exposures), &self.is_used, free.is_far());
@@ -336,7 +335,7 @@ impl<'a> Search<'a> {
         weights: &Weights,
         residuals: &[f64],
     ) -> Vec<f64> {
-        let (left, mut bench) = (weights.times(&weights.project(weights.times(residuals))), self.point.bench.clone());
+        let (left, mut bench) = (weights.pull_of(residuals), self.point.bench.clone());
         for ((scalar, column), deviation) in
             self.parameters.scalars.iter().zip(&columns.of_scalars).zip(&mut deviations)
         {

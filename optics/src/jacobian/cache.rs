@@ -27,11 +27,12 @@ pub(crate) struct JacobianCache {
     /// The coarsest grid that serves the flat and uncorrected mirrors.
     pub(super) level_at_rest: OnceLock<usize>,
     cache: Mutex<WaveCache>,
+    planes: Pool<Plane<Lanes>>,
     /// A program that wants only one Jacobian spends no memory on waves.
     is_keeping: AtomicBool,
 }
 
-/// Waves as they reach the last mirror, by band and batch of modes. As the stroke grows, the grid only gets finer, so
+/// Waves as they reach the last mirror, with a row for each column, by band and batch of modes. As the stroke grows, the grid only gets finer, so
 /// those of one level are enough.
 #[derive(Default)]
 struct WaveCache {
@@ -40,7 +41,7 @@ struct WaveCache {
     waves: HashMap<(usize, usize), Arc<Waves>>,
 }
 
-enum Waves {
+pub(super) enum Waves {
     Whole(Plane<Lanes>),
     /// Real and imaginary parts, quantised with a step for each lane.
     Rounded {
@@ -63,29 +64,24 @@ impl Waves {
 
     fn bytes(&self) -> usize {
         match self {
-            Self::Whole(waves) => size_of_val(waves.samples()),
+            Self::Whole(waves) => size_of_val(&*waves.values),
             Self::Rounded { parts, .. } => size_of_val(parts.samples()),
         }
     }
 
-    fn write(&self, target: &mut Plane<Lanes>) {
+    /// Sets `line` to one of their rows.
+    pub fn fill(&self, row: usize, line: &mut [Lanes]) {
         match self {
-            Self::Whole(waves) => {
-                target.reshape(waves.width, waves.height);
-                target.samples_mut().copy_from_slice(waves.samples());
-            }
-            Self::Rounded { parts, steps } => {
-                target.reshape(parts.width, parts.height);
-                vectorised(
-                    #[inline(always)]
-                    || {
-                        for (lanes, [re, im]) in target.values.iter_mut().zip(parts.samples()) {
-                            lanes.re = from_fn(|lane| f32::from(re[lane]) * steps[lane]);
-                            lanes.im = from_fn(|lane| f32::from(im[lane]) * steps[lane]);
-                        }
-                    },
-                );
-            }
+            Self::Whole(waves) => line.copy_from_slice(waves.row(row)),
+            Self::Rounded { parts, steps } => vectorised(
+                #[inline(always)]
+                || {
+                    for (lanes, [re, im]) in line.iter_mut().zip(parts.row(row)) {
+                        lanes.re = from_fn(|lane| f32::from(re[lane]) * steps[lane]);
+                        lanes.im = from_fn(|lane| f32::from(im[lane]) * steps[lane]);
+                    }
+                },
+            ),
         }
     }
 }
@@ -100,29 +96,33 @@ impl JacobianCache {
         self.is_keeping.store(true, Ordering::Relaxed);
     }
 
-    /// Keeps the waves if there is room, and leaves them as [`Self::recall`] would give them.
-    pub(super) fn keep(&self, level: usize, key: (usize, usize), tolerance: f64, waves: &mut Plane<Lanes>) {
-        let (is_keeping, is_rounded) = (self.is_keeping.load(Ordering::Relaxed), tolerance >= ROUNDING_TOLERANCE);
-        if !is_keeping && !is_rounded {
-            return;
+    /// Gives `work` the waves under `key`. Unless they are kept, `make` puts them in a plane, which is only borrowed.
+    pub(super) fn with_waves<T>(
+        &self,
+        (level, key, tolerance): (usize, (usize, usize), f64),
+        make: impl FnOnce(&mut Plane<Lanes>),
+        work: impl FnOnce(&Waves) -> T,
+    ) -> T {
+        let cache = || self.cache.lock().unwrap_or_else(PoisonError::into_inner);
+        let kept = Some(cache()).filter(|cache| cache.level == level).and_then(|cache| cache.waves.get(&key).cloned());
+        if let Some(kept) = kept {
+            return work(&kept);
         }
-        let kept = if is_rounded { Waves::rounded(waves) } else { Waves::Whole(waves.map(|&lanes| lanes)) };
-        kept.write(waves);
-        let mut cache = self.cache.lock().unwrap_or_else(PoisonError::into_inner);
-        if cache.level != level {
-            *cache = WaveCache { level, ..WaveCache::default() };
-        }
-        if is_keeping && cache.bytes + kept.bytes() <= KEPT_BYTES {
-            cache.bytes += kept.bytes();
-            cache.waves.insert(key, Arc::new(kept));
-        }
-    }
-
-    /// Overwrites `waves` with those kept under `key`, and says whether there were any.
-    pub(super) fn recall(&self, level: usize, key: (usize, usize), waves: &mut Plane<Lanes>) -> bool {
-        let cache = self.cache.lock().unwrap_or_else(PoisonError::into_inner);
-        let kept = cache.waves.get(&key).filter(|_| cache.level == level).cloned();
-        drop(cache);
-        kept.map(|kept| kept.write(waves)).is_some()
+        self.planes.lend(|plane| {
+            make(plane);
+            let is_rounded = tolerance >= ROUNDING_TOLERANCE;
+            let waves = if is_rounded { Waves::rounded(plane) } else { Waves::Whole(std::mem::take(plane)) };
+            let (result, mut cache) = (work(&waves), cache());
+            if cache.level != level {
+                *cache = WaveCache { level, ..WaveCache::default() };
+            }
+            if self.is_keeping.load(Ordering::Relaxed) && cache.bytes + waves.bytes() <= KEPT_BYTES {
+                cache.bytes += waves.bytes();
+                cache.waves.insert(key, Arc::new(waves));
+            } else if let Waves::Whole(whole) = waves {
+                *plane = whole;
+            }
+            result
+        })
     }
 }

@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use darkhole_core::{Command, progress};
+use darkhole_linalg::Parallel;
 use faer::Mat;
-use rayon::prelude::*;
 
 use super::adjoint::{AcrossMirrors, Leg, ToPupil, Workspace};
 use super::factored::{Band, Factored};
@@ -19,7 +19,7 @@ use super::{Reflection, level};
 use crate::Optics;
 use crate::drive::Coupling;
 use crate::lanes::{LANES, Lanes};
-use crate::propagation::{Pool, once};
+use crate::propagation::{Plane, Pool, once};
 
 /// The most of the field, as an rms fraction, that the modes may leave out. What they leave out the controller cannot
 /// reach, so this is strict whatever the tolerance: from a start of 10⁻⁴ it is a contrast of 10⁻¹².
@@ -38,33 +38,33 @@ impl Factored {
         let (done, total) = (AtomicUsize::new(0), modes.iter().map(|(modes, _)| modes.batches()).sum());
         let level = level::coarsest(optics, command);
         let relay = optics.relay(level);
+        let runs = AcrossMirrors::runs(relay, level::negligible(optics));
 
         let mut bands = Vec::new();
         for (band, (modes, expansion)) in modes.iter().enumerate() {
             let (train, wavelength_m) = (imager.train(band, relay.grid.size), optics.wavelength_m(band));
             let mirrors = Reflection::at_each_mirror(optics, &heights_nm, band, level);
-            let across_mirrors = AcrossMirrors::new(relay, mirrors, wavelength_m, level::negligible(optics));
+            let across_mirrors = AcrossMirrors::new(relay, &runs, mirrors, wavelength_m);
             let from_camera = OnceLock::new();
-            let reach_last_mirror = |batch, workspace: &mut Workspace| {
+            let reach_last_mirror = |batch, workspace: &mut Workspace, reached: &mut Plane<Lanes>| {
                 let (waves, to_pupil, leg) = once(&from_camera, || {
                     let leg = Leg::new(&relay.grid, wavelength_m, relay.legs_m[relay.mirrors.len()]);
                     (modes.waves(&train, &imager.hole), ToPupil::new(&train), leg)
                 });
                 to_pupil.run(&modes.batch(batch, waves), workspace);
                 leg.run(train.entry.start, workspace);
-                optics.cache.keep(level, (band, batch), optics.tolerance, &mut workspace.waves);
+                std::mem::swap(reached, &mut workspace.waves);
             };
             let send_back = |batch| {
-                let responses = workspaces.lend(|workspace: &mut Workspace| {
-                    if !optics.cache.recall(level, (band, batch), &mut workspace.waves) {
-                        reach_last_mirror(batch, workspace);
-                    }
-                    across_mirrors.run(workspace)
-                });
+                let responses = optics.cache.with_waves(
+                    (level, (band, batch), optics.tolerance),
+                    |waves| workspaces.lend(|workspace| reach_last_mirror(batch, workspace, waves)),
+                    |waves| workspaces.lend(|workspace| across_mirrors.run(|x, line| waves.fill(x, line), workspace)),
+                );
                 progress::report("Jacobian", done.fetch_add(1, Ordering::Relaxed) + 1, total);
                 responses
             };
-            let batches: Vec<_> = (0..modes.batches()).into_par_iter().with_max_len(1).map(send_back).collect();
+            let batches: Vec<_> = (0..modes.batches()).map_in_parallel(send_back);
             bands.push(Band {
                 expansion: Arc::clone(expansion),
                 responses: commanded(optics, &batches, expansion.modes()),

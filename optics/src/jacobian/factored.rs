@@ -4,9 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use darkhole_core::{JacobianFactors, JacobianOperator};
-use darkhole_linalg::{self as linalg, Mat, MatMut, MatRef};
+use darkhole_linalg::{self as linalg, Mat, MatMut, MatRef, Parallel};
 use faer::{c32, c64};
-use rayon::prelude::*;
 
 use super::expansion::Expansion;
 use crate::lanes::{LANES, Lanes, double, single};
@@ -135,7 +134,7 @@ impl JacobianFactors for Factored {
         let (band, pixels) = (&self.bands[band], basis.nrows() / 2);
         let field = |pair: usize, pixel| single(c64::new(basis[(pixel, 2 * pair)], basis[(pixels + pixel, 2 * pair)]));
         let rows = band.gather(basis.ncols() / 2, field).transpose().to_owned();
-        target.par_col_chunks_mut(BLOCK).enumerate().for_each(|(block, target)| {
+        linalg::column_blocks(target, BLOCK).enumerate().map_in_parallel(|(block, target)| {
             let sums = linalg::single_product(rows.as_ref(), band.responses.subcols(block * BLOCK, target.ncols()));
             faer::zip!(target, &sums).for_each(|faer::unzip!(wide, narrow)| *wide = f64::from(*narrow));
         });

@@ -20,10 +20,11 @@ pub(super) fn negligible(optics: &Optics) -> f32 {
 }
 
 pub(super) fn coarsest(optics: &Optics, command: &Command) -> usize {
-    // Stroke only adds detail to the beam, so a grid that is too coarse for flat mirrors is not tried again.
-    let original = optics.original.as_deref().unwrap_or(optics);
+    // Stroke and aberrations only add detail to the beam, so a grid that is too coarse without them is not tried again.
+    let design = optics.unfitted.as_deref().unwrap_or(optics);
+    let original = design.original.as_deref().unwrap_or(design);
     let at_rest = || coarsest_from(original, &Command::flat(command.len()), optics.levels() - 1);
-    coarsest_from(optics, command, *once(&optics.cache.level_at_rest, at_rest))
+    coarsest_from(optics, command, *once(&design.cache.level_at_rest, at_rest))
 }
 
 fn coarsest_from(optics: &Optics, command: &Command, first: usize) -> usize {

@@ -9,6 +9,7 @@ mod factored;
 mod level;
 mod modes;
 pub(crate) mod operator;
+mod runs;
 
 use std::f64::consts::PI;
 

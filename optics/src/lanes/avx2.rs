@@ -1,29 +1,30 @@
-//! The unit of x86-64: AVX2 with fused multiply-add, whose registers hold all the lanes.
+//! The unit of most x86-64 processors: AVX2 with fused multiply-add.
 
-pub(crate) use pulp::x86::V3 as Wide;
+use pulp::x86::V3;
 
-use super::{LANES, Lanes, Real, Streaming, Unit};
+use super::split::Split;
+use super::{LANES, Lanes, Real, Streaming};
 
-macro_rules! wide {
-    ($real:ty, $register:ty, $splat:ident, $add:ident, $sub:ident, $mul:ident, $mul_add:ident, $mul_sub:ident) => {
-        unit! { Wide, $real, $register, self,
-            pack(values: <$real as Real>::Array) -> Self::Register = pulp::cast(values);
-            unpack(values: Self::Register) -> <$real as Real>::Array = pulp::cast(values);
-            repeat(value: $real) -> Self::Register = self.$splat(value);
-            sum(a: Self::Register, b: Self::Register) -> Self::Register = self.$add(a, b);
-            difference(a: Self::Register, b: Self::Register) -> Self::Register = self.$sub(a, b);
-            product(a: Self::Register, b: Self::Register) -> Self::Register = self.$mul(a, b);
-            product_plus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
-                self.$mul_add(a, b, c);
-            product_minus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
-                self.$mul_sub(a, b, c);
+macro_rules! split {
+    ($real:ty, $part:ty, $splat:ident, $add:ident, $sub:ident, $mul:ident, $mul_add:ident) => {
+        impl Split<$real> for V3 {
+            type Part = $part;
+            inlined! { self,
+                read(values: <$real as Real>::Array) -> $part = pulp::cast(values);
+                write(values: $part) -> <$real as Real>::Array = pulp::cast(values);
+                splat(value: $real) -> $part = self.$splat(value);
+                add(a: $part, b: $part) -> $part = self.$add(a, b);
+                subtract(a: $part, b: $part) -> $part = self.$sub(a, b);
+                multiply(a: $part, b: $part) -> $part = self.$mul(a, b);
+                multiply_add(a: $part, b: $part, c: $part) -> $part = self.$mul_add(a, b, c);
+            }
         }
     };
 }
-wide!(f32, pulp::f32x8, splat_f32x8, add_f32x8, sub_f32x8, mul_f32x8, mul_add_f32x8, mul_sub_f32x8);
-wide!(f64, pulp::f64x4, splat_f64x4, add_f64x4, sub_f64x4, mul_f64x4, mul_add_f64x4, mul_sub_f64x4);
+split!(f32, pulp::f32x8, splat_f32x8, add_f32x8, sub_f32x8, mul_f32x8, mul_add_f32x8);
+split!(f64, pulp::f64x4, splat_f64x4, add_f64x4, sub_f64x4, mul_f64x4, mul_add_f64x4);
 
-impl Streaming for Wide {
+impl Streaming for V3 {
     #[inline(always)]
     fn widened_plus(self, sums: [f64; 4], weights: [f32; 4], scale: f64) -> [f64; 4] {
         let weights = self.convert_f32x4_to_f64x4(pulp::cast(weights));

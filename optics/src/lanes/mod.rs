@@ -4,9 +4,6 @@
 //! influence function is loaded once for all the sums. The compiler does not find this vector code by itself, so the
 //! arithmetic goes through a [`Unit`], which [`with_unit!`] chooses when the program runs.
 
-use std::array::from_fn;
-use std::ops::{Add, Mul, Sub};
-
 use faer::{c32, c64};
 use num_complex::Complex;
 
@@ -75,64 +72,69 @@ pub(crate) fn double(value: c32) -> c64 {
 /// `#[inline(always)]`, so it is best written with plain loops rather than closures.
 macro_rules! with_unit {
     (|$unit:ident| $body:expr) => {
-        match $crate::lanes::wide_unit() {
-            #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
-            Some($unit) => $crate::lanes::on_wide_unit(
-                $unit,
+        'chosen: {
+            #[cfg(target_arch = "x86_64")]
+            $crate::lanes::with_unit!('chosen, pulp::x86::V4, $unit, $body);
+            #[cfg(target_arch = "x86_64")]
+            $crate::lanes::with_unit!('chosen, pulp::x86::V3, $unit, $body);
+            #[cfg(target_arch = "aarch64")]
+            $crate::lanes::with_unit!('chosen, pulp::aarch64::Neon, $unit, $body);
+            let $unit = $crate::lanes::Portable;
+            $body
+        }
+    };
+    ($chosen:lifetime, $type:ty, $unit:ident, $body:expr) => {
+        if let Some($unit) = <$type>::try_new() {
+            break $chosen $unit.vectorize($crate::lanes::once(
                 #[inline(always)]
                 || $body,
-            ),
-            _ => {
-                let $unit = $crate::lanes::Portable;
-                $body
-            }
+            ));
         }
     };
 }
 pub(crate) use with_unit;
 
-/// The vector instructions of this kind of processor, if this one has them.
-#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
-#[inline(always)]
-pub(crate) fn wide_unit() -> Option<Wide> {
-    Wide::try_new()
-}
-
 /// The bound makes the closure `FnOnce` itself. Any other kind is called through a shim, which is not inlined.
-#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 #[inline(always)]
-pub(crate) fn on_wide_unit<T>(unit: Wide, kernel: impl FnOnce() -> T) -> T {
-    unit.vectorize(kernel)
+pub(crate) fn once<T, F: FnOnce() -> T>(kernel: F) -> F {
+    kernel
 }
 
-#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
-pub(crate) fn wide_unit() -> Option<Portable> {
-    None
-}
-
-/// Arithmetic on a real number in each lane.
+/// Arithmetic on the real and imaginary parts of all the lanes, each part by itself.
 pub(crate) trait Unit<R: Real>: Copy {
     type Register: Copy;
 
-    fn pack(self, values: R::Array) -> Self::Register;
-    fn unpack(self, values: Self::Register) -> R::Array;
+    fn pack(self, values: &Lanes<R>) -> Self::Register;
+    fn unpack(self, values: Self::Register) -> Lanes<R>;
+    /// The same real and imaginary part in every lane.
+    fn pair(self, re: R, im: R) -> Self::Register;
+    /// One value in both parts of every lane.
     fn repeat(self, value: R) -> Self::Register;
+    /// Each lane's value in both of its parts.
+    fn twice(self, values: &R::Array) -> Self::Register;
+    /// Each lane's real part in both of its parts, and then its imaginary part.
+    fn parts(self, a: Self::Register) -> [Self::Register; 2];
+    /// i × a
+    fn turned(self, a: Self::Register) -> Self::Register;
     fn sum(self, a: Self::Register, b: Self::Register) -> Self::Register;
     fn difference(self, a: Self::Register, b: Self::Register) -> Self::Register;
     fn product(self, a: Self::Register, b: Self::Register) -> Self::Register;
     /// a × b + c
     fn product_plus(self, a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register;
-    /// a × b − c
-    fn product_minus(self, a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register;
+
+    #[inline(always)]
+    fn vector(self, register: Self::Register) -> Vector<Self, R> {
+        Vector { unit: self, register }
+    }
 
     #[inline(always)]
     fn load(self, lanes: &Lanes<R>) -> Vector<Self, R> {
-        Vector { unit: self, re: self.pack(lanes.re), im: self.pack(lanes.im) }
+        self.vector(self.pack(lanes))
     }
 
     #[inline(always)]
     fn zero(self) -> Vector<Self, R> {
-        Vector { unit: self, re: self.repeat(R::default()), im: self.repeat(R::default()) }
+        self.vector(self.repeat(R::default()))
     }
 
     /// The sum of `values` times `weights`, of which there are no more than values.
@@ -162,172 +164,29 @@ pub(crate) trait Streaming: Copy {
     fn transpose(self, block: &[Lanes; LANES], turned: &mut [Lanes; LANES]);
 }
 
-/// Implements [`Unit`] from a table of its methods, each of which has to be inlined.
-macro_rules! unit {
-    ($type:ty, $real:ty, $register:ty, $this:ident,
-     $($method:ident($($name:ident: $input:ty),*) -> $output:ty = $body:expr;)*) => {
-        impl Unit<$real> for $type {
-            type Register = $register;
-            $(#[inline(always)] fn $method($this, $($name: $input),*) -> $output { $body })*
-        }
+/// Implements a trait from a table of its methods, each of which has to be inlined.
+macro_rules! inlined {
+    ($this:ident, $($method:ident($($name:ident: $input:ty),*) -> $output:ty = $body:expr;)*) => {
+        $(#[inline(always)] fn $method($this, $($name: $input),*) -> $output { $body })*
     };
-}
-
-/// For any processor.
-#[derive(Clone, Copy)]
-pub(crate) struct Portable;
-
-macro_rules! portable {
-    ($real:ty) => {
-        unit! { Portable, $real, <$real as Real>::Array, self,
-            pack(values: Self::Register) -> Self::Register = values;
-            unpack(values: Self::Register) -> Self::Register = values;
-            repeat(value: $real) -> Self::Register = from_fn(|_| value);
-            sum(a: Self::Register, b: Self::Register) -> Self::Register = from_fn(|lane| a[lane] + b[lane]);
-            difference(a: Self::Register, b: Self::Register) -> Self::Register = from_fn(|lane| a[lane] - b[lane]);
-            product(a: Self::Register, b: Self::Register) -> Self::Register = from_fn(|lane| a[lane] * b[lane]);
-            product_plus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
-                from_fn(|lane| a[lane] * b[lane] + c[lane]);
-            product_minus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
-                from_fn(|lane| a[lane] * b[lane] - c[lane]);
-        }
-    };
-}
-portable!(f32);
-portable!(f64);
-
-impl Streaming for Portable {
-    #[inline(always)]
-    fn widened_plus(self, sums: [f64; 4], weights: [f32; 4], scale: f64) -> [f64; 4] {
-        from_fn(|at| sums[at] + f64::from(weights[at]) * scale)
-    }
-
-    #[inline(always)]
-    fn fetch(self, _: *const f32) {}
-
-    #[inline(always)]
-    fn transpose(self, block: &[Lanes; LANES], turned: &mut [Lanes; LANES]) {
-        *turned = from_fn(|index| Lanes::from_fn(|lane| block[lane].lane(index)));
-    }
 }
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
 #[cfg(target_arch = "x86_64")]
-pub(crate) use avx2::Wide;
+mod avx512;
 #[cfg(target_arch = "aarch64")]
 mod neon;
-#[cfg(target_arch = "aarch64")]
-pub(crate) use neon::Wide;
+mod split;
+mod vector;
 
-/// The numbers in registers.
-#[derive(Clone, Copy)]
-pub(crate) struct Vector<U: Unit<R>, R: Real> {
-    unit: U,
-    re: U::Register,
-    im: U::Register,
-}
-
-impl<U: Unit<R>, R: Real> Vector<U, R> {
-    #[inline(always)]
-    pub fn stored(self) -> Lanes<R> {
-        Lanes { re: self.unit.unpack(self.re), im: self.unit.unpack(self.im) }
-    }
-
-    #[inline(always)]
-    pub fn from_parts(unit: U, re: U::Register, im: U::Register) -> Self {
-        Self { unit, re, im }
-    }
-
-    /// With real and imaginary parts exchanged, if `is_wanted`.
-    #[inline(always)]
-    pub fn swapped_if(self, is_wanted: bool) -> Self {
-        if is_wanted { Self { re: self.im, im: self.re, ..self } } else { self }
-    }
-
-    /// self + other × factor
-    #[inline(always)]
-    pub fn plus(self, other: Self, factor: R) -> Self {
-        let (unit, factor) = (self.unit, self.unit.repeat(factor));
-        Self {
-            unit,
-            re: unit.product_plus(other.re, factor, self.re),
-            im: unit.product_plus(other.im, factor, self.im),
-        }
-    }
-
-    /// self + other × factors, with a factor for each lane.
-    #[inline(always)]
-    pub fn plus_each(self, other: Self, factors: &R::Array) -> Self {
-        let (unit, factors) = (self.unit, self.unit.pack(*factors));
-        Self {
-            unit,
-            re: unit.product_plus(other.re, factors, self.re),
-            im: unit.product_plus(other.im, factors, self.im),
-        }
-    }
-
-    #[inline(always)]
-    pub fn conjugate(self) -> Self {
-        Self { im: self.unit.difference(self.unit.repeat(R::default()), self.im), ..self }
-    }
-
-    /// self − i × other, and self + i × other.
-    #[inline(always)]
-    pub fn cross(self, other: Self) -> (Self, Self) {
-        let unit = self.unit;
-        (
-            Self { unit, re: unit.sum(self.re, other.im), im: unit.difference(self.im, other.re) },
-            Self { unit, re: unit.difference(self.re, other.im), im: unit.sum(self.im, other.re) },
-        )
-    }
-}
-
-impl<U: Unit<R>, R: Real> Add for Vector<U, R> {
-    type Output = Self;
-    #[inline(always)]
-    fn add(self, other: Self) -> Self {
-        Self { re: self.unit.sum(self.re, other.re), im: self.unit.sum(self.im, other.im), ..self }
-    }
-}
-
-impl<U: Unit<R>, R: Real> Sub for Vector<U, R> {
-    type Output = Self;
-    #[inline(always)]
-    fn sub(self, other: Self) -> Self {
-        Self { re: self.unit.difference(self.re, other.re), im: self.unit.difference(self.im, other.im), ..self }
-    }
-}
-
-impl<U: Unit<R>, R: Real> Mul for Vector<U, R> {
-    type Output = Self;
-    #[inline(always)]
-    fn mul(self, other: Self) -> Self {
-        let unit = self.unit;
-        let re = unit.product_minus(self.re, other.re, unit.product(other.im, self.im));
-        Self { unit, re, im: unit.product_plus(self.re, other.im, unit.product(other.re, self.im)) }
-    }
-}
-
-impl<U: Unit<R>, R: Real> Mul<R> for Vector<U, R> {
-    type Output = Self;
-    #[inline(always)]
-    fn mul(self, factor: R) -> Self {
-        let (unit, factor) = (self.unit, self.unit.repeat(factor));
-        Self { unit, re: unit.product(factor, self.re), im: unit.product(factor, self.im) }
-    }
-}
-
-impl<U: Unit<R>, R: Real> Mul<Complex<R>> for Vector<U, R> {
-    type Output = Self;
-    #[inline(always)]
-    fn mul(self, factor: Complex<R>) -> Self {
-        self * Self { re: self.unit.repeat(factor.re), im: self.unit.repeat(factor.im), ..self }
-    }
-}
+pub(crate) use split::Portable;
+pub(crate) use vector::Vector;
 
 #[cfg(test)]
 mod tests {
+    use std::array::from_fn;
+
     use super::*;
 
     /// Every operation of a unit, on whole numbers, for which fused and separate arithmetic agree exactly.
@@ -341,14 +200,20 @@ mod tests {
         let mut turned = [Lanes::default(); LANES];
         unit.transpose(&singles, &mut turned);
         let widened = unit.widened_plus([1.0, 2.0, 3.0, 4.0], [5.0, -6.0, 7.0, 9.0], 3.0);
-        let in_single = [a + b, a - b, a * b, a.plus(b, 3.0)].map(Vector::stored);
-        let in_double = [c + d, c - d, c * d, c.plus(d, 3.0)].map(Vector::stored);
+        let in_single = [a + b, a - b, a * b.conjugate(), a.plus(b, 3.0), a.plus_each(b, &singles[1].re), a.cross(b).0];
+        let in_double = [c + d, c - d, c * d.conjugate(), c.plus(d, 3.0), c.plus_each(d, &doubles[0].re), c.cross(d).0];
+        assert_eq!((a * b).stored().lane(3), singles[2].lane(3) * singles[5].lane(3));
+        assert_eq!((c * value(2, 1)).stored().lane(2), value(1, 2) * value(2, 1));
+        let (in_single, in_double) = (in_single.map(Vector::stored), in_double.map(Vector::stored));
         format!("{in_single:?} {in_double:?} {turned:?} {widened:?}")
     }
 
     #[test]
-    fn this_processors_unit_agrees_with_plain_loops() {
-        assert!(wide_unit().is_some() || !cfg!(target_arch = "aarch64"));
+    fn this_processors_units_agree_with_plain_loops() {
         assert_eq!(with_unit!(|unit| results(unit)), results(Portable));
+        #[cfg(target_arch = "x86_64")]
+        pulp::x86::V3::try_new().into_iter().for_each(|unit| assert_eq!(results(unit), results(Portable)));
+        #[cfg(target_arch = "aarch64")]
+        assert!(pulp::aarch64::Neon::is_available());
     }
 }

@@ -1,11 +1,12 @@
-//! The unit of 64-bit ARM: Neon, which has the lanes in two registers.
+//! The unit of 64-bit ARM: Neon, which has each part in two registers.
 
 use std::arch::aarch64::{float32x4_t, float64x2_t};
 
-pub(crate) use pulp::aarch64::Neon as Wide;
+use pulp::aarch64::Neon;
 use pulp::cast;
 
-use super::{LANES, Lanes, Real, Streaming, Unit};
+use super::split::Split;
+use super::{LANES, Lanes, Real, Streaming};
 
 /// One instruction on each of the two registers.
 macro_rules! both {
@@ -14,31 +15,31 @@ macro_rules! both {
     };
 }
 
-macro_rules! wide {
-    ($real:ty, $half:ty, $splat:ident, $add:ident, $sub:ident, $mul:ident, $add_mul:ident, $negate:ident) => {
-        unit! { Wide, $real, [$half; 2], self,
-            pack(values: <$real as Real>::Array) -> Self::Register = cast(values);
-            unpack(values: Self::Register) -> <$real as Real>::Array = cast(values);
-            repeat(value: $real) -> Self::Register = [self.neon.$splat(value); 2];
-            sum(a: Self::Register, b: Self::Register) -> Self::Register = both!(self.$add(a, b));
-            difference(a: Self::Register, b: Self::Register) -> Self::Register = both!(self.$sub(a, b));
-            product(a: Self::Register, b: Self::Register) -> Self::Register = both!(self.$mul(a, b));
-            product_plus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
-                both!(self.$add_mul(c, a, b));
-            product_minus(a: Self::Register, b: Self::Register, c: Self::Register) -> Self::Register =
-                Unit::<$real>::product_plus(self, a, b, both!(self.$negate(c)));
+macro_rules! split {
+    ($real:ty, $half:ty, $splat:ident, $add:ident, $sub:ident, $mul:ident, $add_mul:ident) => {
+        impl Split<$real> for Neon {
+            type Part = [$half; 2];
+            inlined! { self,
+                read(values: <$real as Real>::Array) -> Self::Part = cast(values);
+                write(values: Self::Part) -> <$real as Real>::Array = cast(values);
+                splat(value: $real) -> Self::Part = [self.neon.$splat(value); 2];
+                add(a: Self::Part, b: Self::Part) -> Self::Part = both!(self.$add(a, b));
+                subtract(a: Self::Part, b: Self::Part) -> Self::Part = both!(self.$sub(a, b));
+                multiply(a: Self::Part, b: Self::Part) -> Self::Part = both!(self.$mul(a, b));
+                multiply_add(a: Self::Part, b: Self::Part, c: Self::Part) -> Self::Part = both!(self.$add_mul(c, a, b));
+            }
         }
     };
 }
-wide!(f32, float32x4_t, vdupq_n_f32, vaddq_f32, vsubq_f32, vmulq_f32, vfmaq_f32, vnegq_f32);
-wide!(f64, float64x2_t, vdupq_n_f64, vaddq_f64, vsubq_f64, vmulq_f64, vfmaq_f64, vnegq_f64);
+split!(f32, float32x4_t, vdupq_n_f32, vaddq_f32, vsubq_f32, vmulq_f32, vfmaq_f32);
+split!(f64, float64x2_t, vdupq_n_f64, vaddq_f64, vsubq_f64, vmulq_f64, vfmaq_f64);
 
-impl Streaming for Wide {
+impl Streaming for Neon {
     #[inline(always)]
     fn widened_plus(self, sums: [f64; 4], weights: [f32; 4], scale: f64) -> [f64; 4] {
         let (neon, weights) = (self.neon, cast(weights));
         let weights = [neon.vcvt_f64_f32(neon.vget_low_f32(weights)), neon.vcvt_high_f64_f32(weights)];
-        cast(Unit::<f64>::product_plus(self, weights, [neon.vdupq_n_f64(scale); 2], cast(sums)))
+        cast(Split::<f64>::multiply_add(self, weights, [neon.vdupq_n_f64(scale); 2], cast(sums)))
     }
 
     /// Stable Rust has no such hint for ARM.

@@ -14,7 +14,7 @@ mod spreads;
 use std::sync::Arc;
 
 use darkhole_core::{Command, Complex64, Error, Layout, Model, Result};
-use rayon::prelude::*;
+use darkhole_linalg::Parallel;
 
 use crate::aberration::Aberrations;
 use crate::propagation::Imager;
@@ -180,7 +180,7 @@ impl Optics {
             return Starlight { contrast: field.iter().map(Complex64::norm_sqr).collect(), field };
         };
         let of_part = |part: &Part| part.optics(self).aberrated_field(command, aberrations, band);
-        let parts: Vec<_> = truth.parts.par_iter().map(of_part).collect();
+        let parts: Vec<_> = truth.parts.iter().map_in_parallel(of_part);
         let fields: Vec<_> = truth.fields.iter().map(|field| model::sum(&field.terms[band], 1.0, &parts)).collect();
         let means: Vec<_> = means.iter().map(|(field, weights)| (*field, weights[band].sqrt())).collect();
         let contrast = (0..parts[0].len()).map(|pixel| fields.iter().map(|field| field[pixel].norm_sqr()).sum());

@@ -6,8 +6,7 @@ use std::sync::Arc;
 use darkhole_core::{
     Command, Complex64, Jacobian, JacobianFactors, JacobianOperator, Layout, MirrorCorrection, Model, Result,
 };
-use darkhole_linalg::{self as linalg, Mat, MatMut, MatRef};
-use rayon::prelude::*;
+use darkhole_linalg::{self as linalg, Mat, MatMut, MatRef, Parallel};
 
 use super::blend::{Blend, Field};
 use crate::Optics;
@@ -45,7 +44,7 @@ impl Mixed {
     }
 
     fn stacked<P: Send>(&self, of_part: impl Fn(&Optics) -> P + Sync + Send) -> Stacked<P> {
-        let parts = self.parts.par_iter().map(of_part).collect();
+        let parts = self.parts.iter().map_in_parallel(of_part);
         Stacked {
             parts,
             fields: self.blend.fields.clone(),
@@ -61,13 +60,13 @@ impl Model for Mixed {
     }
 
     fn band_field(&self, command: &Command, band: usize) -> Vec<Complex64> {
-        let parts: Vec<_> = self.parts.par_iter().map(|part| part.band_field(command, band)).collect();
+        let parts: Vec<_> = self.parts.iter().map_in_parallel(|part| part.band_field(command, band));
         side_by_side(&self.blend.fields, band, &parts)
     }
 
     /// The mean field.
     fn camera_field(&self, command: &Command, band: usize) -> Vec<Complex64> {
-        let parts: Vec<_> = self.parts.par_iter().map(|part| part.camera_field(command, band)).collect();
+        let parts: Vec<_> = self.parts.iter().map_in_parallel(|part| part.camera_field(command, band));
         sum(&self.blend.fields[0].terms[band], 1.0, &parts)
     }
 
@@ -138,7 +137,7 @@ impl<P> Stacked<P> {
 
 impl<P: JacobianOperator> JacobianOperator for Stacked<P> {
     fn product(&self, heights_nm: &[Complex64], band: usize) -> Vec<Complex64> {
-        let parts: Vec<_> = self.parts.par_iter().map(|part| part.product(heights_nm, band)).collect();
+        let parts: Vec<_> = self.parts.iter().map_in_parallel(|part| part.product(heights_nm, band));
         side_by_side(&self.fields, band, &parts)
     }
 
@@ -147,7 +146,7 @@ impl<P: JacobianOperator> JacobianOperator for Stacked<P> {
         let of_part = |(number, part): (usize, &P)| {
             part.adjoint_product(&sum(&self.uses(number, band).collect::<Vec<_>>(), 1.0, &fields), band)
         };
-        let sums: Vec<_> = self.parts.par_iter().enumerate().map(of_part).collect();
+        let sums: Vec<_> = self.parts.iter().enumerate().map_in_parallel(of_part);
         (0..self.actuators).map(|actuator| sums.iter().map(|sums| sums[actuator]).sum()).collect()
     }
 
@@ -198,8 +197,8 @@ impl<P: JacobianOperator> JacobianFactors for Stacked<P> {
         };
         target.fill(0.0);
         // As many at a time as there are threads, which bounds the memory and keeps the order of the sum.
-        for parts in self.parts.iter().enumerate().collect::<Vec<_>>().chunks(rayon::current_num_threads()) {
-            let terms: Vec<_> = parts.par_iter().copied().map(of_part).collect();
+        for parts in self.parts.iter().enumerate().collect::<Vec<_>>().chunks(linalg::threads()) {
+            let terms: Vec<_> = parts.iter().copied().map_in_parallel(of_part);
             terms.iter().for_each(|term| linalg::add_scaled(target.as_mut(), 1.0, term.as_ref()));
         }
     }
@@ -214,6 +213,6 @@ impl<P: JacobianOperator> JacobianFactors for Stacked<P> {
             };
             (0..columns.ncols()).map(light).collect::<Vec<f64>>()
         };
-        (0..self.actuators).into_par_iter().step_by(BLOCK).flat_map_iter(of_block).collect()
+        (0..self.actuators).step_by(BLOCK).map_in_parallel(of_block).concat()
     }
 }

@@ -7,8 +7,8 @@ use std::ops::Range;
 use faer::c64;
 
 use super::plane::Plane;
-use super::strips::{Lines, Pass, Strip, Strips};
-use crate::lanes::{Lanes, Unit, with_unit};
+use super::strips::{Lines, Pass, Strips};
+use crate::lanes::Lanes;
 use crate::transform::Transform;
 
 /// The forward and inverse transforms of one length. Neither normalises.
@@ -50,15 +50,6 @@ impl Fourier {
         image
     }
 
-    /// Multiplies the spectrum of each line by `gains`, which are in the order of the slots and include 1 / size.
-    pub fn filter_lines(&self, strip: &mut Strip, gains: &[c64]) {
-        self.transform.scramble(strip);
-        with_unit!(|unit| for (value, &gain) in strip.iter_mut().zip(gains) {
-            *value = (unit.load(value) * gain).stored();
-        });
-        self.transform.unscramble(strip);
-    }
-
     /// Pads `light` with zeros, multiplies its spectrum by `gain` and keeps `window`. The gain is a
     /// [`spectrum`](Self::spectrum), and includes 1 / size².
     pub fn filter(&self, light: &mut Plane, [rows, columns]: &mut [Strips; 2], gain: &Strips, window: &Range<usize>) {
@@ -66,11 +57,7 @@ impl Fourier {
         let pass = Pass { kept: window.clone(), ..Pass::square(self.size()) };
         pass.to_strips(columns, |first, strip| {
             rows.across(first, strip);
-            self.transform.scramble(strip);
-            with_unit!(|unit| for (value, gain) in strip.iter_mut().zip(gain.along(first)) {
-                *value = (unit.load(value) * unit.load(gain)).stored();
-            });
-            self.transform.unscramble(strip);
+            self.transform.filter(strip, gain.along(first));
         });
         self.restore_rows(columns, &Pass { lines: window.len(), ..pass }, light);
     }

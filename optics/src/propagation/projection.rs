@@ -6,9 +6,8 @@
 use std::f64::consts::TAU;
 use std::ops::Range;
 
-use darkhole_linalg::{self as linalg, Mat};
+use darkhole_linalg::{self as linalg, Mat, Parallel};
 use faer::c64;
-use rayon::prelude::*;
 
 use super::plane::{Plane, centred};
 
@@ -51,7 +50,7 @@ impl Projection {
     pub fn apply(&self, light: &Plane, weights: Option<&Plane>) -> Plane {
         let mut result = Plane::default();
         result.reshape(self.outputs.len(), light.width);
-        result.samples_mut().par_chunks_mut(BLOCK * self.outputs.len()).enumerate().for_each(|(block, result)| {
+        result.samples_mut().chunks_mut(BLOCK * self.outputs.len()).enumerate().map_in_parallel(|(block, result)| {
             let columns = block * BLOCK..light.width.min((block + 1) * BLOCK);
             let folded = self.folded(light, weights, columns);
             let sums = [0, 1].map(|part| linalg::product(folded[part].as_ref(), self.cosines_and_sines[part].as_ref()));

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use rayon::prelude::*;
+use darkhole_linalg::Parallel;
 
 use super::influence::{Placement, cubic};
 use super::plane::{Grid, Plane, vectorised};
@@ -89,7 +89,7 @@ impl Stamps {
             };
             Stamp { columns, rows, weights, separable: table.is_none() }
         };
-        let actuators = (0..mirror.actuators.pow(2)).into_par_iter().map(stamp).collect();
+        let actuators = (0..mirror.actuators.pow(2)).map_in_parallel(stamp);
         Self { size: grid.size, actuators, last: Mutex::default() }
     }
 
@@ -108,8 +108,8 @@ impl Stamps {
         let size = self.size;
         surface.reshape(size, size);
         // Tall strips cut few stamps, so that the weights are read in long runs.
-        let strip = size.div_ceil(2 * rayon::current_num_threads());
-        surface.samples_mut().par_chunks_mut(strip * size).enumerate().for_each(|(index, values)| {
+        let strip = size.div_ceil(2 * darkhole_linalg::threads());
+        surface.samples_mut().chunks_mut(strip * size).enumerate().map_in_parallel(|(index, values)| {
             let (top, bottom) = (index * strip, index * strip + values.len() / size);
             values.fill(0.0);
             with_unit!(|unit| for (stamp, &height) in self.actuators.iter().zip(heights) {
@@ -141,7 +141,7 @@ impl Stamps {
             };
             stamp.rows.clone().map(along).sum()
         };
-        self.actuators.par_iter().map(overlap).collect()
+        self.actuators.iter().map_in_parallel(overlap)
     }
 }
 
@@ -165,7 +165,7 @@ impl Table {
                 influence(pitches(x, phase % phases), pitches(y, phase / phases)) as f32
             })
         };
-        Self { phases, middle: middle as isize, planes: (0..phases * phases).into_par_iter().map(plane).collect() }
+        Self { phases, middle: middle as isize, planes: (0..phases * phases).map_in_parallel(plane) }
     }
 
     /// The function on `columns` and `rows` of the grid, for an actuator at `centre`.

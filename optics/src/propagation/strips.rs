@@ -5,8 +5,8 @@
 
 use std::ops::Range;
 
+use darkhole_linalg::Parallel;
 use faer::c64;
-use rayon::prelude::*;
 
 use super::plane::Plane;
 use crate::lanes::{DOUBLE_LANES, Lanes, Streaming, Unit, with_unit};
@@ -38,8 +38,8 @@ impl Pass {
         keep: impl Fn(&Strip, &mut [T]) + Sync,
     ) {
         // One share for each thread: finer ones would each pay for a buffer of their own.
-        let share = self.lines.div_ceil(DOUBLE_LANES * rayon::current_num_threads());
-        output.par_chunks_mut(share * chunk).enumerate().for_each(|(number, output)| {
+        let share = self.lines.div_ceil(DOUBLE_LANES * darkhole_linalg::threads());
+        output.chunks_mut(share * chunk).enumerate().map_in_parallel(|(number, output)| {
             let mut strip = vec![Lanes::default(); self.length];
             for (index, output) in (number * share..).zip(output.chunks_mut(chunk)) {
                 make(index * DOUBLE_LANES, &mut strip);

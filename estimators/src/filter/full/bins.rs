@@ -76,17 +76,14 @@ impl Bins {
         values.chunks(self.count()).flat_map(|image| self.of_pixel.iter().map(|&bin| image[bin])).collect()
     }
 
-    /// [`Bins::sums`] of each column of one image.
-    pub fn summed_rows(&self, rows: Mat<f32>) -> Mat<f32> {
-        if self.are_pixels() {
-            return rows;
-        }
-        let mut sums = Mat::zeros(self.count(), rows.ncols());
-        for column in 0..rows.ncols() {
-            let sums = sums.col_as_slice_mut(column);
-            self.of_pixel.iter().zip(rows.col_as_slice(column)).for_each(|(&bin, entry)| sums[bin] += entry);
-        }
-        sums
+    /// Each pixel's bin, unless they are the pixels.
+    pub fn of_pixels(&self) -> Option<&[usize]> {
+        Some(&self.of_pixel[..]).filter(|_| !self.are_pixels())
+    }
+
+    /// A pixel of each bin.
+    pub fn samples(&self) -> impl Iterator<Item = usize> {
+        self.members.iter().enumerate().map(|(bin, members)| members[bin % members.len()])
     }
 
     /// [`Bins::spread`] of each column of one image.

@@ -5,11 +5,10 @@
 //! paper's K = Aᵀ S⁻¹ with S = I + A Aᵀ is the same and costs less.
 
 use darkhole_core::{Complex64, Result};
-use darkhole_linalg::{self as linalg, Information, Mat, MatRef};
-use rayon::prelude::*;
+use darkhole_linalg::{self as linalg, Information, Mat, MatRef, Parallel};
 
 use super::Full;
-use super::bins::Details;
+use super::bins::{Bins, Details};
 use super::prior::{JITTER, Prior};
 use crate::filter::covariance::{Fit, Member, Problem, Solution, signs};
 use crate::filter::measurement::{Fields, Image, Measurement, Rows};
@@ -125,13 +124,13 @@ impl Gain {
             let in_image = |(number, image): (usize, &Image)| {
                 let place = [Some(image.field), image.probe].iter().position(|&unknown| unknown == Some(source))?;
                 let gains = linalg::single_product(left.subrows(number * bins, bins), right.as_ref());
-                Some((number, place, at_own_pixels(fields, &prior.bins.spread_rows(gains))))
+                Some((number, place, at_own_pixels(fields, &gains, &prior.bins)))
             };
             Some(measurement.images.iter().enumerate().filter_map(in_image).collect::<Vec<_>>())
         };
-        let moves: Vec<_> = (0..force.len()).into_par_iter().filter_map(of_source).collect();
+        let moves: Vec<_> = (0..force.len()).map_in_parallel(of_source);
         let share = pixels as f64 / prior.samples as f64;
-        for (number, place, moved) in moves.into_iter().flatten() {
+        for (number, place, moved) in moves.into_iter().flatten().flatten() {
             let image = &measurement.images[number];
             for (target, coupling) in
                 [Some(image.field), image.probe].into_iter().flatten().zip(&image.moments()[place..])
@@ -220,13 +219,18 @@ impl Gain {
     }
 }
 
-/// How each pixel's row moves an unknown at that very pixel, given its `gains` on the coefficients of those `fields`.
-fn at_own_pixels(fields: MatRef<'_, f32>, gains: &Mat<f32>) -> Vec<Complex64> {
-    let (pixels, mut moved) = (gains.nrows(), vec![0.0_f32; fields.nrows()]);
+/// How each pixel's row moves an unknown at that very pixel, given its bin's `gains` on the coefficients of those `fields`.
+fn at_own_pixels(fields: MatRef<'_, f32>, gains: &Mat<f32>, bins: &Bins) -> Vec<Complex64> {
+    let (mut moved, mut spread) = (vec![0.0_f32; fields.nrows()], Vec::new());
     for column in 0..fields.ncols() {
-        for (sums, parts) in moved.chunks_mut(pixels).zip(linalg::column_of(fields, column).chunks(pixels)) {
-            let terms = parts.iter().zip(gains.col_as_slice(column));
-            sums.iter_mut().zip(terms).for_each(|(sum, (part, gain))| *sum += part * gain);
+        let mut gains = gains.col_as_slice(column);
+        if let Some(bins) = bins.of_pixels() {
+            spread.clear();
+            spread.extend(bins.iter().map(|&bin| gains[bin]));
+            gains = &spread;
+        }
+        for (sums, parts) in moved.chunks_mut(gains.len()).zip(linalg::column_of(fields, column).chunks(gains.len())) {
+            linalg::add_products(sums, parts, gains);
         }
     }
     linalg::join_parts(&moved.into_iter().map(f64::from).collect::<Vec<_>>())

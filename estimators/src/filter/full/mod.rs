@@ -39,6 +39,7 @@ pub(super) struct Full {
     basis: Arc<Basis>,
     /// Each band's basis in single precision, at the samples that probes modulate.
     fields: Arc<[Mat<f32>]>,
+    sampled_fields: Vec<Mat<f32>>,
     bins: Arc<Bins>,
     /// The variances of the incoherent light's detail within each bin.
     detail_variances: Vec<f64>,
@@ -96,13 +97,16 @@ impl Covariance for Full {
         let light = learned.end..learned.end + options.light_bands(layout) * bins.count();
         let mut matrix = Mat::zeros(light.end + modes, light.end + modes);
         matrix.submatrix_mut(0, 0, rank, rank).copy_from(start::covariance(start, &drift, &basis, context)?);
-        for (index, parameter) in learned.clone().zip(&mirrors.errors.learned) {
-            matrix[(index, index)] = parameter.deviation.powi(2);
-        }
-        let fields = modulated::fields(&basis, &drift, layout).into();
+        let errors = Mat::from_fn(learned.len(), learned.len(), |row, column| mirrors.errors.covariance(row, column));
+        matrix.submatrix_mut(rank, rank, learned.len(), learned.len()).copy_from(errors);
+        let fields = modulated::fields(&basis, &drift, layout);
         Ok(Self {
             basis,
-            fields,
+            sampled_fields: fields
+                .iter()
+                .map(|fields| modulated::sampled(fields, &bins, layout.hole_pixels()))
+                .collect(),
+            fields: fields.into(),
             bins,
             detail_variances: vec![0.0; light.len()],
             matrix,
@@ -254,6 +258,10 @@ impl Covariance for Full {
         self.learned.clone().map(|index| self.matrix[(index, index)]).collect()
     }
 
+    fn shared_covariance(&self) -> impl Fn(usize, usize) -> f64 {
+        |first, second| self.matrix[(self.learned.start + first, self.learned.start + second)]
+    }
+
     fn light_variances(&self) -> Vec<f64> {
         let of_bin = |((index, detail), size): ((usize, &f64), f64)| {
             self.matrix[(index, index)].max(0.0) + detail * (1.0 - 1.0 / size)
@@ -264,10 +272,10 @@ impl Covariance for Full {
 
     fn estimate(&self, field: Vec<Complex64>, mirrors: &Mirrors) -> Estimate {
         let rank = self.basis.rank();
-        let variances = self.fields.iter().enumerate().flat_map(|(band, fields)| {
+        let variances = self.sampled_fields.iter().enumerate().flat_map(|(band, fields)| {
             let range = self.basis.band_range(band);
             let block = self.matrix.submatrix(range.start, range.start, range.len(), range.len());
-            modulated::variances(fields, block, mirrors.layout().hole.len())
+            modulated::variances(fields, block, &self.bins, mirrors.layout().hole.len())
         });
         let mut estimate = Estimate::new(field, variances.collect());
         let values = (0..rank).map(|column| &self.matrix.col_as_slice(column)[..rank]).collect::<Vec<_>>().concat();

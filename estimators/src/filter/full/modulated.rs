@@ -3,6 +3,7 @@
 use darkhole_core::{Basis, Layout};
 use darkhole_linalg::{self as linalg, Mat, MatRef};
 
+use super::bins::Bins;
 use super::fields_of;
 
 /// A mixture's last fields are left out of H while they get less than this share of a probe's light. They then bias
@@ -28,20 +29,26 @@ pub(super) fn fields(basis: &Basis, speckle: &Mat<f64>, layout: &Layout) -> Vec<
     (0..layout.bands.len()).map(of_band).collect()
 }
 
-/// The expected |error|² of each of a band's `samples`. Those that `fields` lacks share what is left of the whole.
-pub(super) fn variances(fields: &Mat<f32>, covariance: MatRef<'_, f64>, samples: usize) -> Vec<f64> {
+/// The real rows of `fields` at one pixel of each bin. A variance has little detail finer than that.
+pub(super) fn sampled(fields: &Mat<f32>, bins: &Bins, pixels: usize) -> Mat<f32> {
+    let rows: Vec<usize> = (0..fields.nrows() / 2)
+        .step_by(pixels)
+        .flat_map(|first| bins.samples().map(move |pixel| first + pixel))
+        .collect();
+    Mat::from_fn(rows.len(), fields.ncols(), |row, column| fields[(rows[row], column)])
+}
+
+/// The expected |error|² of each of a band's `samples`. Those that the [`sampled`] rows lack share what is left of the whole.
+pub(super) fn variances(real: &Mat<f32>, covariance: MatRef<'_, f64>, bins: &Bins, samples: usize) -> Vec<f64> {
     // Im E = Re(−i E), so the real rows serve for both parts; and xᵀ C x needs only half of C.
-    let (real, mut both) = (fields.subrows(0, fields.nrows() / 2), covariance.to_owned());
+    let mut both = covariance.to_owned();
     linalg::add_turned(&mut both, 1.0, covariance);
     (0..both.nrows()).for_each(|index| both[(index, index)] /= 2.0);
-    let halves = linalg::single_product_with_lower(real, linalg::narrowed(both.as_ref()).as_ref());
+    let halves = linalg::single_product_with_lower(real.as_ref(), linalg::narrowed(both.as_ref()).as_ref());
     let mut sums = vec![0.0_f32; real.nrows()];
-    for column in 0..both.ncols() {
-        let terms = halves.col_as_slice(column).iter().zip(linalg::column_of(real, column));
-        sums.iter_mut().zip(terms).for_each(|(sum, (half, field))| *sum += half * field);
-    }
-    let mut variances: Vec<f64> = sums.into_iter().map(|half| f64::from(2.0 * half).max(0.0)).collect();
+    (0..both.ncols()).for_each(|at| linalg::add_products(&mut sums, halves.col_as_slice(at), real.col_as_slice(at)));
+    let mut variances = bins.spread(&Vec::from_iter(sums.into_iter().map(|half| f64::from(2.0 * half).max(0.0))));
     let left = (linalg::trace(covariance) - variances.iter().sum::<f64>()).max(0.0);
-    variances.resize(samples, left / (samples - real.nrows()).max(1) as f64);
+    variances.resize(samples, left / (samples - variances.len()).max(1) as f64);
     variances
 }

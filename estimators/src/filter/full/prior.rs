@@ -105,11 +105,10 @@ impl Prior {
         let Some(fields) = self.fields_of(unknown) else {
             let slopes: Vec<f64> = slopes[..self.pixels].iter().map(|slope| slope.re).collect();
             let sums: Vec<Complex64> = self.bins.sums(&slopes).iter().map(Complex64::from).collect();
-            return linalg::add_slopes(target, &sums, root);
+            return linalg::add_slopes(target, None, &sums, root);
         };
-        let mut rows = Mat::zeros(self.pixels, fields.ncols());
-        linalg::add_slopes(rows.as_mut(), slopes, fields);
-        let rows = self.bins.summed_rows(rows);
+        let mut rows = Mat::zeros(self.bins.count(), fields.ncols());
+        linalg::add_slopes(rows.as_mut(), self.bins.of_pixels(), slopes, fields);
         linalg::add_single_product_with_lower(target.subcols_mut(0, root.ncols()), rows.as_ref(), root);
     }
 

@@ -125,16 +125,40 @@ impl Errors {
         Self { learned, shared_noise, gain_noise, phase_noise_rad, illuminated, ripples, known }
     }
 
-    /// What is known of each mirror, given the variances of the learned errors.
-    pub fn uncertainties(&self, variances: &[f64], layout: &Layout) -> Vec<MirrorUncertainty> {
-        let mut known = self.known.clone();
-        for (parameter, variance) in self.learned.iter().zip(variances) {
-            parameter
-                .quantity
+    /// The prior covariance of two learned errors. What widens a known rms again is independent of all else.
+    pub fn covariance(&self, first: usize, second: usize) -> f64 {
+        let known = |place: usize| {
+            let (Parameter { quantity, deviation }, each) = (self.learned[place], MirrorUncertainty::SHARED);
+            quantity.shared_number().map(|at| (at, self.known[at / each].shared()[at % each].min(deviation)))
+        };
+        match (known(first.max(second)), known(first.min(second))) {
+            _ if first == second => self.learned[first].deviation.powi(2),
+            (Some((row, a)), Some((column, b))) => a * b * MirrorUncertainty::correlation(&self.known, row, column),
+            _ => 0.0,
+        }
+    }
+
+    /// What is known of each mirror, given the learned errors' `variances`, and the `covariance` of two that a whole
+    /// mirror shares.
+    pub fn uncertainties(
+        &self,
+        variances: &[f64],
+        covariance: impl Fn(usize, usize) -> f64,
+        layout: &Layout,
+    ) -> Vec<MirrorUncertainty> {
+        let (mut known, mut places) = (self.known.clone(), vec![None; MirrorUncertainty::SHARED * self.known.len()]);
+        for (place, (Parameter { quantity, deviation }, variance)) in self.learned.iter().zip(variances).enumerate() {
+            quantity
                 .place_in(&mut known, layout)
                 .into_iter()
-                .for_each(|rms| *rms = variance.max(0.0).sqrt().min(parameter.deviation));
+                .for_each(|rms| *rms = variance.max(0.0).sqrt().min(*deviation));
+            quantity.shared_number().into_iter().for_each(|number| places[number] = Some(place));
         }
+        MirrorUncertainty::correlate(&mut known, |row, column| match (places[row], places[column]) {
+            (Some(first), Some(second)) => covariance(first, second),
+            (None, None) => MirrorUncertainty::correlation(&self.known, row, column),
+            _ => 0.0,
+        });
         known
     }
 
@@ -215,6 +239,15 @@ impl Quantity {
             Self::Motion(mirror, Motion::Rotation) => &mut mirrors[mirror].rotation_deg,
             Self::Phase(_) | Self::Aberration(_) => return None,
         })
+    }
+
+    /// Its number in [`MirrorUncertainty::correlate`], if a whole mirror shares it.
+    fn shared_number(self) -> Option<usize> {
+        match self {
+            Self::Motion(mirror, motion) => Some(MirrorUncertainty::SHARED * mirror + motion as usize),
+            Self::MirrorGain(mirror) => Some(MirrorUncertainty::SHARED * (mirror + 1) - 1),
+            _ => None,
+        }
     }
 
     /// Whether it turns an actuator's field, where the others scale it.

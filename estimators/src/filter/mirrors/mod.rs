@@ -5,7 +5,7 @@ pub(super) mod errors;
 use std::sync::Arc;
 
 use darkhole_core::{Basis, Command, Complex64, Context, Jacobian, Layout, MirrorCorrection, Model, Result, State};
-use rayon::prelude::*;
+use darkhole_linalg::Parallel;
 use serde::{Deserialize, Serialize};
 
 use super::options::Options;
@@ -119,8 +119,7 @@ impl Mirrors {
 
     /// How the field in all bands changes as the mirrors go from one command to another.
     pub fn change(&self, from: &Command, to: &Command) -> Vec<Complex64> {
-        let bands = (0..self.layout().bands.len()).into_par_iter();
-        bands.flat_map_iter(|band| self.changes(from, &[to], band).concat()).collect()
+        (0..self.layout().bands.len()).map_in_parallel(|band| self.changes(from, &[to], band).concat()).concat()
     }
 
     /// How the field in one band changes as the mirrors go from `from` to each of `targets`.

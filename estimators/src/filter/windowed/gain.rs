@@ -6,8 +6,7 @@
 //! C⁻¹ + N = Π⁻¹ + N − h, and the recurrence knows Π⁻¹ of each direction, C is never inverted.
 
 use darkhole_core::{Complex64, Result};
-use darkhole_linalg::{self as linalg, Cholesky, Mat};
-use rayon::prelude::*;
+use darkhole_linalg::{self as linalg, Cholesky, Mat, Parallel};
 
 use super::blocks::Blocks;
 use super::quadrature::Quadrature;
@@ -125,7 +124,7 @@ impl Gain {
                 field.iter_mut().zip(&seen.information).for_each(|(field, pixel)| *field = pixel.apply(*field));
                 gamma.adjoint_product(&field, seen.band)
             };
-            linalg::split_parts(&seen.par_iter().enumerate().map(of).collect::<Vec<_>>().concat())
+            linalg::split_parts(&seen.iter().enumerate().map_in_parallel(of).concat())
         };
 
         let mut target = vec![Complex64::ZERO; windowed.window.len() * actuators];

@@ -17,8 +17,7 @@ mod pixels;
 mod quadrature;
 
 use darkhole_core::{Command, Complex64, Context, Estimate, Result, State};
-use darkhole_linalg as linalg;
-use rayon::prelude::*;
+use darkhole_linalg::{self as linalg, Parallel};
 use serde::{Deserialize, Serialize};
 
 use super::covariance::{Correction, Covariance, Fit, Member, PriorVariances, Problem, Solution, signs};
@@ -102,7 +101,7 @@ impl Covariance for Windowed {
         let mut windowed = Self {
             settings: settings.clone(),
             window: Vec::new(),
-            parts: [false, true].map(|is_phase| Quadrature::new(is_phase, mirrors)),
+            parts: [Quadrature::new(false, mirrors)?, Quadrature::new(true, mirrors)?],
             step: Command::flat(actuators),
             variances: learned.iter().map(|parameter| parameter.deviation.powi(2)).collect(),
             light_variances: vec![0.0; options.light_samples(context.layout)],
@@ -266,7 +265,7 @@ impl Covariance for Windowed {
                 linalg::dot(&real, &self.parts[0].mirror_noise) + linalg::dot(&imaginary, &self.parts[1].mirror_noise);
             [mirror_noise, real.iter().sum::<f64>() + AMPLITUDE_SHARE * imaginary.iter().sum::<f64>()]
         };
-        gradients.par_iter().map(weigh).collect()
+        gradients.iter().map_in_parallel(weigh)
     }
 
     fn condition(
@@ -310,6 +309,14 @@ impl Covariance for Windowed {
 
     fn learned_variances(&self) -> Vec<f64> {
         self.variances.clone()
+    }
+
+    fn shared_covariance(&self) -> impl Fn(usize, usize) -> f64 {
+        let (part, covariance) = (&self.parts[0], self.parts[0].covariance().ok());
+        move |first, second| match ([first, second].map(|place| part.shared.binary_search(&place)), &covariance) {
+            ([Ok(row), Ok(column)], Some(covariance)) => covariance[(row, column)],
+            _ => 0.0,
+        }
     }
 
     fn light_variances(&self) -> Vec<f64> {
@@ -365,7 +372,7 @@ impl Windowed {
         };
         let common = with_draw(&known.unwrap_or_else(|| vec![Complex64::ZERO; variances[0].len()]), 1.0);
         let heights: Vec<_> = (0..bands).map(|_| with_draw(&common, chromatic)).collect();
-        self.member.field.par_chunks_mut(pixels).zip(heights).enumerate().for_each(|(band, (errors, heights))| {
+        self.member.field.chunks_mut(pixels).zip(heights).enumerate().map_in_parallel(|(band, (errors, heights))| {
             errors.iter_mut().zip(mirrors.gamma.product(&heights, band)).for_each(|(error, more)| *error += more);
         });
     }

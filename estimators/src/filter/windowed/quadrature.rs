@@ -26,15 +26,16 @@ pub(super) struct Quadrature {
 }
 
 impl Quadrature {
-    pub fn new(is_phase: bool, mirrors: &Mirrors) -> Self {
+    pub fn new(is_phase: bool, mirrors: &Mirrors) -> Result<Self> {
         let (learned, layout) = (&mirrors.errors.learned, mirrors.layout());
         let places = (0..learned.len()).filter(|&place| learned[place].quantity.is_phase() == is_phase);
         let (own, shared): (Vec<_>, Vec<_>) = places.partition(|&place| learned[place].quantity.is_own());
-        let mut precision = vec![0.0; shared.len().pow(2)];
-        let diagonal = precision.iter_mut().step_by(shared.len() + 1);
-        diagonal.zip(&shared).for_each(|(entry, &place)| *entry = learned[place].deviation.powi(-2));
+        let covariance = Mat::from_fn(shared.len(), shared.len(), |row, column| {
+            mirrors.errors.covariance(shared[row], shared[column])
+        });
+        let precision = inverse(covariance.as_ref())?.col_iter().flat_map(|column| column.iter().copied()).collect();
         let blocks = Blocks::zeros(layout.bands.len(), layout.actuators());
-        Self { is_phase, blocks, shared, precision, own, mirror_noise: vec![0.0; layout.actuators()] }
+        Ok(Self { is_phase, blocks, shared, precision, own, mirror_noise: vec![0.0; layout.actuators()] })
     }
 
     /// The variance at each actuator that the errors which are not learned give a move.
@@ -67,12 +68,15 @@ impl Quadrature {
         linalg::add_scaled(precision, share, information.as_ref());
     }
 
+    /// That of its shared errors.
+    pub fn covariance(&self) -> Result<Mat<f64>> {
+        inverse(self.precision())
+    }
+
     /// Writes the variances of its shared errors into those of all that are learned.
     pub fn tell_variances(&self, variances: &mut [f64]) -> Result<()> {
-        if !self.shared.is_empty() {
-            let covariance = Cholesky::new(self.precision())?.inverse();
-            self.shared.iter().enumerate().for_each(|(row, &place)| variances[place] = covariance[(row, row)]);
-        }
+        let covariance = self.covariance()?;
+        self.shared.iter().enumerate().for_each(|(row, &place)| variances[place] = covariance[(row, row)]);
         Ok(())
     }
 
@@ -83,6 +87,10 @@ impl Quadrature {
             state.read_like(self)?;
         Ok(())
     }
+}
+
+fn inverse(matrix: MatRef<'_, f64>) -> Result<Mat<f64>> {
+    Ok(if matrix.nrows() == 0 { Mat::zeros(0, 0) } else { Cholesky::new(matrix)?.inverse() })
 }
 
 /// Σ factor × shape^power over some errors, where a shape is what one unit of an error does to this move.

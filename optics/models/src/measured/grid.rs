@@ -6,8 +6,8 @@
 use std::f64::consts::TAU;
 
 use darkhole_core::{Command, Error, MirrorLayout, Result};
+use darkhole_linalg::Parallel;
 use darkhole_linalg::statistics::median;
-use rayon::prelude::*;
 
 use super::samples::{Bench, Sample, Samples};
 
@@ -58,7 +58,7 @@ fn of_mirror(bench: &mut Bench<'_, '_>, samples: &mut Samples, number: usize) ->
         let steps = (0..=places).flat_map(|x| (-places..=places).map(move |y| (f64::from(x), f64::from(y))));
         let steps: Vec<Step> = steps.map(|(x, y)| (x * spacing, y * spacing)).collect();
         let misfit = |&(x, y): &Step| (near.misfit((x, y)) + far.misfit((long * x, long * y)), (x, y));
-        best(steps.par_iter().map(misfit).collect())
+        best(steps.iter().map_in_parallel(misfit))
     };
     let ((along_misfit, along), (down_misfit, down)) = (search(&all[0], &all[1]), search(&all[2], &all[3]));
     let on_diagonal = |(x, y): Step| (all[4].misfit((long * (along.0 + x), long * (along.1 + y))), (x, y));

@@ -52,7 +52,15 @@ impl Buffer {
 
     /// Multiplies it by a buffer of the same shape, or in the adjoint by its conjugate.
     pub fn weigh(&mut self, weights: &Self, is_adjoint: bool) {
-        weigh(self.strips.samples_mut(), weights.strips.samples(), is_adjoint);
+        with_unit!(|unit| for (value, weight) in self.strips.values.iter_mut().zip(weights.strips.samples()) {
+            let weight = unit.load(weight);
+            *value = (unit.load(value) * if is_adjoint { weight.conjugate() } else { weight }).stored();
+        });
+    }
+
+    pub fn conjugate(mut self) -> Self {
+        self.strips.samples_mut().iter_mut().for_each(|value| value.im = value.im.map(|im| -im));
+        self
     }
 
     /// Sets it to `buffer` times the conjugate of `weights`.
@@ -104,13 +112,6 @@ impl Buffer {
             *sum = (unit.load(sum) + unit.load(value) * unit.load(weight)).stored();
         });
     }
-}
-
-pub(super) fn weigh(values: &mut [Lanes], weights: &[Lanes], is_adjoint: bool) {
-    with_unit!(|unit| for (value, weight) in values.iter_mut().zip(weights) {
-        let weight = unit.load(weight);
-        *value = (unit.load(value) * if is_adjoint { weight.conjugate() } else { weight }).stored();
-    });
 }
 
 /// One pass over every line of a buffer.

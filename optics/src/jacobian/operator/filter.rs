@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use faer::{c32, c64};
 
-use super::buffer::{Buffer, Visit, Workspace, weigh};
+use super::buffer::{Buffer, Visit, Workspace};
 use crate::lanes::{Lanes, Unit, single, with_unit};
 use crate::propagation::{Convolution, Grid, fast_size};
 use crate::transform::Transform;
@@ -19,8 +19,8 @@ struct Port {
 /// A convolution along one axis.
 pub(crate) struct Filter {
     transform: Transform,
-    /// In the scrambled order, and over the size.
-    gains: Vec<c32>,
+    /// In the scrambled order, and over the size; and those of the adjoint.
+    gains: [Vec<c32>; 2],
     ports: [Port; 2],
 }
 
@@ -28,9 +28,9 @@ impl Filter {
     /// Free space, from the whole grid to a window of it.
     pub fn free_space(grid: &Grid, wavelength_m: f64, distance_m: f64, window: Range<usize>) -> Self {
         let transform = Transform::new(grid.size);
-        let gain = |&cycles: &isize| single(grid.free_space(cycles, wavelength_m, distance_m) / grid.size as f64);
+        let gain = |&cycles: &isize| grid.free_space(cycles, wavelength_m, distance_m) / grid.size as f64;
         let ports = [0..grid.size, window].map(|window| Port { window, factors: Vec::new() });
-        Self { gains: transform.frequencies.iter().map(gain).collect(), transform, ports }
+        Self { gains: both_ways(transform.frequencies.iter().map(gain)), transform, ports }
     }
 
     /// Σ exp(−2πi f (first + n)) × value over `samples` values, at `count` frequencies f that rise from `lowest` by
@@ -39,17 +39,15 @@ impl Filter {
         let size = fast_size(samples + count - 1);
         let chirp = |index: usize| c64::cis(PI * step * (index * index) as f64);
         let lag = |at: usize| if at < count { at } else { size - at };
-        let mut kernel: Vec<_> = (0..size).map(|at| chirp(lag(at)) / size as f64).collect();
-        rustfft::FftPlanner::new().plan_fft_forward(size).process(&mut kernel);
-        let transform = Transform::new(size);
-        let gain = |cycles: &isize| single(kernel[cycles.rem_euclid(size as isize) as usize]);
+        let mut kernel: Vec<_> = (0..size).map(|at| Lanes::from_fn(|_| chirp(lag(at)) / size as f64)).collect();
+        Transform::<f64>::new(size).scramble(&mut kernel);
         let port = |length: usize, turns: &dyn Fn(f64) -> f64| Port {
             window: 0..length,
             factors: (0..length).map(|at| single(c64::cis(-TAU * turns(at as f64)) * chirp(at).conj())).collect(),
         };
         Self {
-            gains: transform.frequencies.iter().map(gain).collect(),
-            transform,
+            gains: both_ways(kernel.iter().map(|gain| gain.lane(0))),
+            transform: Transform::new(size),
             ports: [port(samples, &|n| lowest * n), port(count, &|j| (lowest + j * step) * first)],
         }
     }
@@ -65,9 +63,7 @@ impl Filter {
         let (size, start, kept) = (self.transform.size(), inlet.window.start, outlet.window.clone());
         workspace.visit(Visit { size, start, kept, turns: true }, |_, line| {
             scale(&mut line[start..], &inlet.factors);
-            self.transform.scramble(line);
-            scale(line, &self.gains);
-            self.transform.unscramble(line);
+            self.transform.filter(line, &self.gains[usize::from(is_adjoint)]);
             scale(&mut line[outlet.window.start..], &outlet.factors);
         });
     }
@@ -80,17 +76,18 @@ impl Filter {
 /// A focal mask's [`Convolution`].
 pub(super) struct Focus {
     transform: Transform,
-    /// With a line for each slot in y.
-    gain: Buffer,
+    /// With a line for each slot in y; and that of the adjoint.
+    gains: [Buffer; 2],
     windows: [Range<usize>; 2],
 }
 
 impl Focus {
     pub fn new(convolution: &Convolution, entry: usize) -> Self {
         let size = convolution.fourier.size();
+        let gain = Buffer::from_fn(size, |y, x| convolution.gain.at(x, y));
         Self {
             transform: Transform::new(size),
-            gain: Buffer::from_fn(size, |y, x| convolution.gain.at(x, y)),
+            gains: [gain.clone(), gain.conjugate()],
             windows: [0..entry, convolution.exit.clone()],
         }
     }
@@ -100,12 +97,15 @@ impl Focus {
         let visit = |start, kept: &Range<usize>, turns| Visit { size, start, kept: kept.clone(), turns };
         workspace.visit(visit(inlet.start, &(0..size), true), |_, line| self.transform.scramble(line));
         workspace.visit(visit(inlet.start, outlet, true), |strip, line| {
-            self.transform.scramble(line);
-            weigh(line, self.gain.strips.row(strip), is_adjoint);
-            self.transform.unscramble(line);
+            self.transform.filter(line, self.gains[usize::from(is_adjoint)].strips.row(strip));
         });
         workspace.visit(visit(0, outlet, false), |_, line| self.transform.unscramble(line));
     }
+}
+
+/// Gains, and their conjugates.
+fn both_ways(gains: impl Iterator<Item = c64>) -> [Vec<c32>; 2] {
+    gains.map(|gain| (single(gain), single(gain.conj()))).unzip().into()
 }
 
 /// The adjoint exchanges the entry and the exit.

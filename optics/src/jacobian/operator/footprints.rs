@@ -6,7 +6,7 @@ use std::ops::Range;
 use faer::c32;
 
 use super::buffer::Buffer;
-use crate::lanes::{LANES, Unit, Vector, with_unit};
+use crate::lanes::{LANES, Unit, with_unit};
 use crate::propagation::Stamps;
 
 struct Footprint {
@@ -73,7 +73,7 @@ impl Footprints {
             if *height == c32::ZERO {
                 continue;
             }
-            let height = Vector::from_parts(unit, unit.repeat(height.re), unit.repeat(height.im));
+            let height = unit.vector(unit.pair(height.re, height.im));
             for (index, strip) in strips.clone().enumerate() {
                 let sums = &mut surface.strips.row_mut(strip)[rows.clone()];
                 if factors.is_empty() {
