@@ -13,6 +13,10 @@ impl Array {
     /// Like [`Self::in_unit`], to the first of `units` with the same dimension. Also returns that unit, if the file
     /// states one.
     pub fn in_one_of<'a>(mut self, units: &[&'a str]) -> Result<(Self, Option<&'a str>)> {
+        // Every column is taken for values in the one unit.
+        if let Some(times) = self.headings.first().filter(|first| heading::is_of_times(first)) {
+            self.doubt(format_args!("begins with a column of times, `{times}`"), "remove that column")?;
+        }
         let Some(stated) = self.stated_unit(units != ["1"])? else { return Ok((self, None)) };
         let own = Unit::parse(&stated);
         let Some((unit, factor)) = units.iter().find_map(|&unit| Some((unit, own?.size_in(unit)?))) else {

@@ -46,6 +46,11 @@ pub(crate) fn units_in(line: &str) -> Vec<String> {
     words.iter().enumerate().filter_map(stated).collect()
 }
 
+pub(crate) fn is_of_times(heading: &str) -> bool {
+    let names = ["t", "time", "times", "timestamp", "elapsed", "seconds"];
+    words(heading).first().is_some_and(|word| names.iter().any(|name| word.text.eq_ignore_ascii_case(name)))
+}
+
 /// Whether a word can hardly be anything but a unit. `V2`, `m`, `PM` and `Wave` are also names.
 fn stands_alone(word: &str, is_suffix: bool) -> bool {
     let Some(unit) = Unit::parse(word) else { return false };

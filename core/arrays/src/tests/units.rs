@@ -99,6 +99,17 @@ fn a_tables_words_give_its_unit_unless_that_belongs_to_a_number() {
 }
 
 #[test]
+fn a_column_of_times_is_not_taken_for_heights() {
+    let series =
+        |heading: &str, brackets| table(&format!("{heading},tip (nm)\n0.5,1\n1.5,2\n"), brackets)?.in_unit("nm");
+    for heading in ["time", "Time (s)", "t_s", "t [ms]"] {
+        assert_refused(series(heading, ""), "a column of times");
+    }
+    assert_first(series("tilt", ""), 0.5, "a mode");
+    assert_first(series("t", "[as is]"), 0.5, "vouched for");
+}
+
+#[test]
 fn a_note_beside_an_array_is_no_array_and_may_give_its_unit() {
     for name in ["noted.npz", "noted-scipy.mat"] {
         let array = read(samples().join(name)).and_then(|array| array.in_unit("nm"));
