@@ -53,13 +53,13 @@ impl Plugin for Replay {
 impl Replay {
     /// Reads the whole run once, so that a damaged or unsuitable one is refused before it starts.
     fn survey(run: &Location, layout: &Layout) -> Result<Self> {
-        let source = if run.is_file() {
-            Source::Plain(turns(recording::read(run, layout)?))
-        } else {
+        let source = if run.is_dir() {
             Summary::read(run)?;
             let iterations = (0..).take_while(|&number| number == 0 || iteration::path(run, number).exists());
             let frames_until = iterations.map(|number| Ok(iteration::read_command(run, number, layout)?.1));
             Source::Folder(run.clone(), frames_until.collect::<Result<_>>()?)
+        } else {
+            Source::Plain(turns(recording::read(run, layout)?))
         };
         let mut replay =
             Self { source, layout: layout.clone(), capabilities: Capabilities::new(), readouts: VecDeque::new() };

@@ -32,9 +32,12 @@ pub use encoding::{decode_text, read_text};
 pub use fits::{Card, Image, write_fits, write_fits_to};
 pub use limits::with_most_values;
 pub use rename::{DRAFT_SUFFIX, rename, replace};
-pub use source::{read, read_all, read_complex, read_first, read_fits_bytes, read_if_there, split_selector};
+pub use source::{contents, read, read_all, read_complex, read_first, read_fits_bytes, split_selector};
 
 use darkhole_error::{Error, Result};
+
+/// The name and the shape of each array in a file.
+pub type Contents = Vec<(String, Vec<usize>)>;
 
 /// The numbers of a file, with their shape, their FITS header and where they came from.
 #[derive(Clone, Debug, PartialEq)]
@@ -186,8 +189,6 @@ fn damaged(detail: impl std::fmt::Display) -> Error {
     Error::input(format!("it is damaged ({detail})")).advise("copy or save it again")
 }
 
-const NO_SUCH_ARRAY: &str = "it has no array named";
-
 /// Which of the arrays in a file is wanted.
 #[derive(Clone, Copy)]
 enum Choice<'a> {
@@ -206,8 +207,10 @@ impl Choice<'_> {
     /// For a format that holds one array without a name.
     fn unnamed(self) -> Result<()> {
         match self {
-            Self::Named(name) => Err(Error::input(format!("{NO_SUCH_ARRAY} {name}, since its one array has no name"))
-                .advise(format!("leave out [{name}]"))),
+            Self::Named(name) => {
+                Err(Error::input(format!("it has no array named {name}, since its one array has no name"))
+                    .advise(format!("leave out [{name}]")))
+            }
             Self::Obvious | Self::First => Ok(()),
         }
     }
@@ -230,10 +233,8 @@ impl Choice<'_> {
                 let exact = matching(|name, wanted| name == wanted);
                 match if exact.is_empty() { matching(str::eq_ignore_ascii_case) } else { exact }[..] {
                     [index] => Ok(index),
-                    [] => {
-                        Err(Error::input(format!("{NO_SUCH_ARRAY} {wanted}"))
-                            .advise(format!("choose one of {}", list())))
-                    }
+                    [] => Err(Error::input(format!("it has no array named {wanted}"))
+                        .advise(format!("choose one of {}", list()))),
                     _ => Err(Error::input(format!("it has several arrays named {wanted}"))
                         .advise("rename one, or choose a FITS extension by its number, as in [2]")),
                 }

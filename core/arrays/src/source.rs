@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use flate2::read::MultiGzDecoder;
 
 use super::remarks::Remarks;
-use super::{Array, Choice, decode_text, fits, limits, mat, npy, npz, text};
+use super::{Array, Choice, Contents, decode_text, fits, limits, mat, npy, npz, text};
 use crate::{Error, Result};
 
 const GZIP_MAGIC: &[u8] = &[0x1f, 0x8b];
@@ -34,12 +34,10 @@ pub fn read(path: impl AsRef<Path>) -> Result<Array> {
     read_choosing(path.as_ref(), Choice::Obvious).and_then(real)
 }
 
-/// Like [`read`], but gives `None` if the file has no array of the name that follows its path.
-pub fn read_if_there(path: impl AsRef<Path>) -> Result<Option<Array>> {
-    match read(path) {
-        Err(error) if error.message().contains(crate::NO_SUCH_ARRAY) => Ok(None),
-        outcome => outcome.map(Some),
-    }
+/// Lists a file's named arrays without unpacking any, so that a large file of the wrong kind can be refused at once.
+pub fn contents(path: impl AsRef<Path>) -> Result<Contents> {
+    let listed = load(path.as_ref(), limits::BYTES).and_then(list);
+    listed.map_err(|error| unreadable(&path.as_ref().display().to_string(), &error))
 }
 
 /// Like [`read`], but a FITS file with several images gives the first. Commands are read so.
@@ -95,33 +93,68 @@ fn read_choosing(path: &Path, unnamed: Choice<'_>) -> Result<Array> {
 
 pub(super) fn parse(bytes: Vec<u8>, choice: Choice<'_>) -> Result<Array> {
     let bytes = gunzip(bytes)?;
-    let starts = |magic: &[u8]| bytes.starts_with(magic);
-    if bytes.is_empty() {
-        Err(Error::input("it is empty").advise("copy or save it again"))
-    } else if starts(FITS_MAGIC) {
-        fits::read(&bytes, choice)
-    } else if starts(npy::MAGIC) {
-        choice.unnamed().and_then(|()| npy::read(&bytes))
-    } else if starts(npz::MAGIC) {
-        npz::read(&bytes, choice)
-    } else if mat::is_version_7_3(&bytes) {
-        mat::hdf5::read(bytes, choice)
-    } else if mat::is_level_5(&bytes) {
-        mat::read_level_5(&bytes, choice)
-    } else if mat::is_level_4(&bytes) {
-        mat::read_level_4(&bytes, choice)
-    } else if let Some((_, kind, advice)) = FOREIGN.iter().find(|(magic, ..)| starts(magic)) {
-        Err(Error::input(format!("it is {kind}")).advise(*advice))
-    } else {
-        limits::inflated_length(&bytes[..], limits::BYTES, limits::words())?;
-        let unknown = |_| Error::input("it is not FITS, .npy, .npz, .mat or text").advise(SAVE_AS_KNOWN);
-        let text = decode_text(&bytes).map_err(unknown)?;
-        // A heading in µm or Å would lose its unit.
-        if text.contains(char::REPLACEMENT_CHARACTER) {
-            crate::doubt(Error::input("it has characters that are not UTF-8").advise("save it as UTF-8"))?;
-        }
-        text::read(&text, choice)
+    match Format::of(&bytes)? {
+        Format::Fits => fits::read(&bytes, choice),
+        Format::Npy => choice.unnamed().and_then(|()| npy::read(&bytes)),
+        Format::Npz => npz::read(&bytes, choice),
+        Format::MatVersion73 => mat::hdf5::read(bytes, choice),
+        Format::MatLevel5 => mat::read_level_5(&bytes, choice),
+        Format::MatLevel4 => mat::read_level_4(&bytes, choice),
+        Format::Text => text::read(&text_of(&bytes)?, choice),
     }
+}
+
+pub(super) fn list(bytes: Vec<u8>) -> Result<Contents> {
+    let bytes = gunzip(bytes)?;
+    match Format::of(&bytes)? {
+        Format::Fits => fits::contents(&bytes),
+        Format::Npy => Ok(Vec::new()),
+        Format::Npz => npz::contents(&bytes),
+        Format::MatVersion73 => mat::hdf5::contents(bytes),
+        Format::MatLevel5 => mat::contents_of_level_5(&bytes),
+        Format::MatLevel4 => mat::contents_of_level_4(&bytes),
+        Format::Text => text::contents(&text_of(&bytes)?),
+    }
+}
+
+enum Format {
+    Fits,
+    Npy,
+    Npz,
+    MatVersion73,
+    MatLevel5,
+    MatLevel4,
+    Text,
+}
+
+impl Format {
+    fn of(bytes: &[u8]) -> Result<Self> {
+        let starts = |magic: &[u8]| bytes.starts_with(magic);
+        if let Some((_, kind, advice)) = FOREIGN.iter().find(|(magic, ..)| starts(magic)) {
+            return Err(Error::input(format!("it is {kind}")).advise(*advice));
+        }
+        Ok(match bytes {
+            [] => return Err(Error::input("it is empty").advise("copy or save it again")),
+            _ if starts(FITS_MAGIC) => Self::Fits,
+            _ if starts(npy::MAGIC) => Self::Npy,
+            _ if starts(npz::MAGIC) => Self::Npz,
+            _ if mat::is_version_7_3(bytes) => Self::MatVersion73,
+            _ if mat::is_level_5(bytes) => Self::MatLevel5,
+            _ if mat::is_level_4(bytes) => Self::MatLevel4,
+            _ => Self::Text,
+        })
+    }
+}
+
+fn text_of(bytes: &[u8]) -> Result<String> {
+    limits::inflated_length(bytes, limits::BYTES, limits::words())?;
+    let unknown = |_| Error::input("it is not FITS, .npy, .npz, .mat or text").advise(SAVE_AS_KNOWN);
+    let text = decode_text(bytes).map_err(unknown)?;
+    // A heading in µm or Å would lose its unit.
+    if text.contains(char::REPLACEMENT_CHARACTER) {
+        crate::doubt(Error::input("it has characters that are not UTF-8").advise("save it as UTF-8"))?;
+    }
+    Ok(text)
 }
 
 fn real(mut array: Array) -> Result<Array> {

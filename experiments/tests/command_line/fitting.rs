@@ -71,7 +71,7 @@ impl Bench {
 }
 
 /// A MATLAB file of level 5, from arrays whose values are in NumPy's order.
-fn mat_file(arrays: &[(&str, Vec<usize>, Vec<f64>)]) -> Vec<u8> {
+pub fn mat_file(arrays: &[(&str, Vec<usize>, Vec<f64>)]) -> Vec<u8> {
     let element = |kind: u32, mut bytes: Vec<u8>| {
         let tag = [kind, bytes.len() as u32].map(u32::to_le_bytes).concat();
         bytes.resize(bytes.len().next_multiple_of(8), 0);
@@ -322,7 +322,7 @@ fn a_recording_that_cannot_be_what_it_should_is_refused_with_the_cause() {
     let (counts, commands) = (filled("counts", &[4, 31, 33], 1.0), filled("commands_nm", &[4, SIDE, SIDE], 1.0));
     let with = |more| vec![counts.clone(), commands.clone(), more];
     let cases = [
-        (vec![counts.clone()], 2, "no array named commands_nm"),
+        (vec![counts.clone()], 2, "no array named commands_nm, only counts"),
         (vec![filled("counts", &[31, 33, 4], 1.0), commands.clone()], 2, "frames on the last axis"),
         (vec![filled("counts", &[4, 33, 31], 1.0), commands.clone()], 2, "rows before columns"),
         (vec![counts.clone(), filled("commands_nm", &[5, SIDE, SIDE], 1.0)], 2, "5 commands for 4 frames"),
@@ -330,7 +330,10 @@ fn a_recording_that_cannot_be_what_it_should_is_refused_with_the_cause() {
         (vec![counts.clone(), filled("commands_nm", &[4, SIDE, SIDE], f64::NAN)], 2, "blank"),
         (vec![counts.clone(), filled("commands_nm", &[4, SIDE, SIDE], 0.0)], 2, "the same shape in all"),
         (vec![filled("counts", &[2, 31, 33], 1.0), filled("commands_nm", &[2, SIDE, SIDE], 1.0)], 2, "at least 3"),
-        (with(("exposure_s", vec![1, 4], vec![0.1, 0.1, 0.0, 0.1])), 2, "is 0 for frame 2"),
+        (with(("exposure_s", vec![1, 4], vec![0.1, 0.1, 0.0, 0.1])), 2, "is 0.0e0 for frame 2"),
+        (with(("exposure_s", vec![1, 1], vec![1e300])), 2, "give seconds"),
+        (with(("ExposureTime", vec![1, 1], vec![0.2])), 2, "ExposureTime, but none named exposure_s"),
+        (vec![filled("counts", &[4, 31, 33], 1e290), commands.clone()], 2, "which no camera counts"),
         (with(("wavelength_nm", vec![1, 1], vec![0.635])), 2, "not a band"),
         (vec![counts.clone(), commands.clone()], 1, "do not differ by more than their noise"),
         (vec![filled("counts", &[4, 31, 33], f64::NAN), commands.clone()], 2, "no pixel"),

@@ -13,6 +13,7 @@ mod fuzz;
 mod holding;
 mod honesty;
 mod importing;
+mod inputs;
 mod limits;
 #[cfg(unix)]
 mod looking;

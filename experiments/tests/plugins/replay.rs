@@ -70,7 +70,7 @@ fn a_recording_that_does_not_suit_is_refused_by_check() {
         assert_eq!(error.kind(), ErrorKind::Input);
         error.to_string()
     };
-    assert!(refusal(KALMAN, "seed=1").contains("is not a folder"));
+    assert!(refusal(KALMAN, "seed=1").contains("no such file"));
 
     run(folder.path(), "first", &format!("{KALMAN} stop: (iterations: 2)")).unwrap();
     let message = refusal("estimator: Batch(), probes: SincCos(pairs: 4)", "seed=1");

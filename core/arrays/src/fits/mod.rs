@@ -7,7 +7,7 @@ mod write;
 use fitsio_pure::header;
 use fitsio_pure::value::Value;
 
-pub(super) use read::{declared_shape, read, read_all};
+pub(super) use read::{contents, declared_shape, read, read_all};
 pub use write::{Image, write_fits, write_fits_to};
 
 const BLOCK: usize = 2880;

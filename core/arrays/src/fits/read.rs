@@ -6,7 +6,7 @@ use fitsio_pure::value::Value;
 
 use super::{BLOCK, CARD, Card, tiles, value};
 use crate::element::{ByteOrder, Element};
-use crate::{Array, Choice, damaged, limits, truncated};
+use crate::{Array, Choice, Contents, damaged, limits, truncated};
 use crate::{Error, Result};
 
 /// The most blocks in one header, which is 36,000 cards.
@@ -23,15 +23,21 @@ pub(crate) fn read(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
     };
     let number = match numbered.filter(|number| images.contains(number)) {
         Some(number) => number,
-        None => {
-            let name = |&number: &usize| match value(&units[number].cards, "EXTNAME") {
-                Some(Value::String(name)) if !name.trim().is_empty() => name.trim().to_owned(),
-                _ => number.to_string(),
-            };
-            images[choice.among(&images.iter().map(name).collect::<Vec<_>>())?]
-        }
+        None => images[choice.among(&images.iter().map(|&number| name(&units, number)).collect::<Vec<_>>())?],
     };
     decode(bytes, &units[number], &units[0])
+}
+
+pub(crate) fn contents(bytes: &[u8]) -> Result<Contents> {
+    let units = units(bytes)?;
+    Ok((0..units.len()).filter_map(|number| Some((name(&units, number), shape(&units[number])?))).collect())
+}
+
+fn name(units: &[Hdu], number: usize) -> String {
+    match value(&units[number].cards, "EXTNAME") {
+        Some(Value::String(name)) if !name.trim().is_empty() => name.trim().to_owned(),
+        _ => number.to_string(),
+    }
 }
 
 pub(crate) fn read_all(bytes: &[u8]) -> Result<Vec<Array>> {

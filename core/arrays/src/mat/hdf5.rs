@@ -3,12 +3,16 @@
 use hdf5_pure::{Dataset, Datatype, DatatypeByteOrder, File, Group};
 
 use super::SAVE_AS_V7;
-use super::variables::{NOT_NUMERIC, SPARSE, STRUCT, Summary, Variables, find};
+use super::variables::{NOT_NUMERIC, SPARSE, STRUCT, Summary, Variables, find, listed};
 use crate::element::{ByteOrder, Element};
-use crate::{Array, Choice, Error, Result, damaged, limits};
+use crate::{Array, Choice, Contents, Error, Result, damaged, limits};
 
 const NUMERIC_CLASSES: [&str; 11] =
     ["double", "single", "logical", "int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64"];
+
+pub(crate) fn contents(bytes: Vec<u8>) -> Result<Contents> {
+    members(&File::from_bytes(bytes).map_err(unreadable)?.root(), "").map(listed)
+}
 
 pub(crate) fn read(bytes: Vec<u8>, choice: Choice<'_>) -> Result<Array> {
     let file = File::from_bytes(bytes).map_err(unreadable)?;

@@ -11,9 +11,9 @@ use std::io::Read;
 use flate2::read::ZlibDecoder;
 
 use super::element::{ByteOrder, Element};
-use super::{Array, Choice, damaged, limits, truncated};
+use super::{Array, Choice, Contents, damaged, limits, truncated};
 use crate::Result;
-use variables::{NOT_NUMERIC, SPARSE, STRUCT, Summary, Variables, find};
+use variables::{NOT_NUMERIC, SPARSE, STRUCT, Summary, Variables, find, listed};
 
 const HEADER_BYTES: usize = 128;
 /// Enough of a compressed variable to hold its class, shape and name.
@@ -37,7 +37,15 @@ pub(super) fn is_level_4(bytes: &[u8]) -> bool {
     Level4::parse(&mut Cursor { bytes, order: ByteOrder::Little }).is_ok()
 }
 
-pub(super) fn read_level_5(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
+/// A level 5 file, with no variable unpacked.
+struct Level5<'a> {
+    order: ByteOrder,
+    /// Each with the type and the bytes of its element.
+    variables: Variables<(u32, &'a [u8])>,
+    notes: Vec<String>,
+}
+
+fn level_5(bytes: &[u8]) -> Result<Level5<'_>> {
     let (header, rest) = bytes.split_at_checked(HEADER_BYTES).ok_or_else(truncated)?;
     let order = match header[124..] {
         [0, 1, b'I', b'M'] => ByteOrder::Little,
@@ -69,7 +77,15 @@ pub(super) fn read_level_5(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
             variables.push((summary, (kind, data)));
         }
     }
+    Ok(Level5 { order, variables, notes })
+}
 
+pub(super) fn contents_of_level_5(bytes: &[u8]) -> Result<Contents> {
+    level_5(bytes).map(|file| listed(file.variables))
+}
+
+pub(super) fn read_level_5(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
+    let Level5 { order, variables, mut notes } = level_5(bytes)?;
     // Only a whole variable is ever compressed, so at most one is unpacked.
     let inflated = OnceCell::new();
     let content = |(kind, mut bytes)| {
@@ -92,7 +108,7 @@ pub(super) fn read_level_5(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
     Ok(array)
 }
 
-pub(super) fn read_level_4(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
+fn level_4(bytes: &[u8]) -> Result<Variables<(Element, Cursor<'_>)>> {
     let mut file = Cursor { bytes, order: ByteOrder::Little };
     let mut variables = Vec::new();
     while !file.bytes.is_empty() {
@@ -102,7 +118,15 @@ pub(super) fn read_level_4(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
         variables.push((summary, (element, Cursor { bytes: file.take(length)?, order: file.order })));
         limits::variables(variables.len())?;
     }
-    let (summary, (element, mut data)) = find(variables, choice, |_| Ok(Vec::new()))?;
+    Ok(variables)
+}
+
+pub(super) fn contents_of_level_4(bytes: &[u8]) -> Result<Contents> {
+    level_4(bytes).map(listed)
+}
+
+pub(super) fn read_level_4(bytes: &[u8], choice: Choice<'_>) -> Result<Array> {
+    let (summary, (element, mut data)) = find(level_4(bytes)?, choice, |_| Ok(Vec::new()))?;
     summary.array(|count| element.decode(data.take(count * element.bytes())?, count, data.order))
 }
 

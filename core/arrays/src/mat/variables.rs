@@ -1,7 +1,7 @@
 //! Finding the wanted array among a file's variables and the fields of its structs, in any of MATLAB's formats.
 
 use crate::element::row_major;
-use crate::{Array, Choice, Error, Result, limits};
+use crate::{Array, Choice, Contents, Error, Result, limits};
 
 /// What a variable says about itself before its numbers.
 pub(crate) struct Summary {
@@ -35,6 +35,10 @@ impl Summary {
             && !self.shape.contains(&0)
             && self.shape.iter().any(|&length| length > 1)
     }
+}
+
+pub(crate) fn listed<Place>(variables: Variables<Place>) -> Contents {
+    variables.into_iter().map(|(summary, _)| (summary.name, summary.shape)).collect()
 }
 
 /// The wanted array. A name such as `out.dm1.V` leads through structs, which `fields` opens.

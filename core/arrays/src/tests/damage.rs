@@ -178,8 +178,10 @@ proptest! {
         for (place, byte, digit) in changes {
             bytes[*place.get(&places)] = if digit { b'0' + byte % 10 } else { byte };
         }
+        let listed = source::list(bytes.clone());
         if let Ok(array) = parse(bytes) {
             prop_assert_eq!(array.shape().iter().product::<usize>(), array.values().len());
+            prop_assert!(listed.is_ok());
         }
     }
 

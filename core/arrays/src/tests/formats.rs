@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::Command;
 
 use super::{assert_refused, parse, samples};
-use crate::{Image, read, read_complex, read_first, split_selector, write_fits};
+use crate::{Image, contents, read, read_complex, read_first, split_selector, write_fits};
 
 /// The shape and values that a sample's name promises.
 fn expected(kind: &str) -> Option<(Vec<usize>, Vec<f64>)> {
@@ -41,9 +41,13 @@ fn check_samples(folder: &Path) {
 
     for name in ["several.fits", "several.mat", "several-text.mat", "several.npz"] {
         assert_refused(read(folder.join(name)), "several arrays: SCI, DQ");
+        assert_eq!(contents(folder.join(name)).unwrap(), ["SCI", "DQ"].map(|name| (name.to_owned(), vec![5, 7])));
         assert_refused(read(folder.join(format!("{name}[mask]"))), "choose one of SCI, DQ");
         assert_holds(&folder.join(format!("{name}[sci]")), "real");
         assert_holds(&folder.join(format!("{name}[DQ]")), "whole");
+    }
+    for (name, shape) in [("cube-7.3.mat", &[2, 5, 7][..]), ("real-scipy-4.mat", &[5, 7])] {
+        assert!(contents(folder.join(name)).unwrap().iter().any(|(_, listed)| listed == shape), "{name}");
     }
     assert_holds(&folder.join("several.fits[2]"), "whole");
     assert_eq!(read_first(folder.join("several.fits")).unwrap().name(), Some("SCI"));

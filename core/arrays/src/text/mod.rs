@@ -5,8 +5,12 @@ mod margins;
 mod octave;
 mod table;
 
-use super::{Array, Choice};
+use super::{Array, Choice, Contents};
 use crate::Result;
+
+pub(super) fn contents(text: &str) -> Result<Contents> {
+    if octave::recognises(text) { octave::contents(text) } else { Ok(Vec::new()) }
+}
 
 pub(super) fn read(text: &str, choice: Choice<'_>) -> Result<Array> {
     if octave::recognises(text) {

@@ -4,16 +4,24 @@ use super::table;
 use crate::Result;
 use crate::element::row_major;
 use crate::mat::variables::{NOT_NUMERIC, SPARSE, STRUCT, Summary, find};
-use crate::{Array, Choice, damaged, limits, mat};
+use crate::{Array, Choice, Contents, damaged, limits, mat};
 
 pub(super) fn recognises(text: &str) -> bool {
     let mut lines = text.lines().take(3).skip_while(|line| !line.starts_with("# name: "));
     lines.nth(1).is_some_and(|line| line.starts_with("# type: "))
 }
 
-pub(super) fn read(text: &str, choice: Choice<'_>) -> Result<Array> {
+fn blocks(text: &str) -> Result<Vec<&str>> {
     limits::variables(text.matches("# name: ").count())?;
-    let blocks: Vec<&str> = text.split("# name: ").skip(1).collect();
+    Ok(text.split("# name: ").skip(1).collect())
+}
+
+pub(super) fn contents(text: &str) -> Result<Contents> {
+    Ok(blocks(text)?.into_iter().map(summary).map(|summary| (summary.name, summary.shape)).collect())
+}
+
+pub(super) fn read(text: &str, choice: Choice<'_>) -> Result<Array> {
+    let blocks = blocks(text)?;
     let ends = ends(&blocks);
     let variable = |index: usize| (summary(blocks[index]), index);
     let fields = |parent: usize| {
