@@ -143,6 +143,8 @@ pub struct Frame {
     pub is_science: bool,
     /// If so, the contrast that the estimate expected of the star at each of those pixels, with the probe. Empty without one.
     pub starlight: Vec<f64>,
+    /// The pixels of the whole camera that the loop left out: bad ones, clipped ones, and those hit by cosmic rays.
+    pub missing: Vec<usize>,
     /// The counts at which the camera saturates, and the places in the hole where light has taken it there.
     pub(crate) full_counts: f64,
     pub(crate) saturated: Vec<usize>,
@@ -160,7 +162,7 @@ impl Frame {
                 .advise("make `camera.size` match the bench"));
         }
         let (full_counts, probe) = (readout.reads * camera.saturation_counts, vec![Complex64::ZERO; layout.hole.len()]);
-        let ([contrast, variance, starlight], saturated) = (Default::default(), Vec::new());
+        let ([contrast, variance, starlight], [missing, saturated]) = Default::default();
         let mut frame = Self {
             shot,
             readout,
@@ -170,6 +172,7 @@ impl Frame {
             flicker: 0.0,
             is_science: false,
             starlight,
+            missing,
             full_counts,
             saturated,
             probe,
@@ -178,6 +181,14 @@ impl Frame {
             layout.hole.iter().map(|pixel| frame.contrast_of(frame.readout.counts[pixel.index], camera)).collect();
         frame.variance = frame.contrast.iter().map(|&contrast| frame.variance_of(contrast, camera)).collect();
         Ok(frame)
+    }
+
+    /// The contrast of each pixel of the whole camera, at the source's usual flux. NaN marks one that is missing.
+    pub fn image(&self, camera: &CameraLayout) -> Vec<f64> {
+        let mut image =
+            Vec::from_iter(self.readout.counts.iter().map(|&counts| self.contrast_of(counts, camera) / self.flux));
+        self.missing.iter().for_each(|&pixel| image[pixel] = f64::NAN);
+        image
     }
 
     /// The contrast that so many counts stand for on its star, whatever the flux. It is NaN for a saturated pixel.

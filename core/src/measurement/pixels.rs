@@ -49,10 +49,10 @@ pub(crate) fn mark(frame: &mut Frame, full_counts: f64, layout: &Layout, safety:
         let wavelength_ratio = layout.bands[frame.shot.band].wavelength_nm / layout.wavelength_nm;
         image.remove_hits(&layout.hole, camera.pixels_per_lambda_d * wavelength_ratio);
     }
-    for (contrast, pixel) in frame.contrast.iter_mut().zip(&layout.hole) {
-        if image.counts[pixel.index].is_nan() || image.counts[pixel.index] >= frame.full_counts {
-            *contrast = f64::NAN;
-        }
+    let is_missing = |pixel: usize| image.counts[pixel].is_nan() || image.counts[pixel] >= frame.full_counts;
+    frame.missing = (0..camera.pixels()).filter(|&pixel| is_missing(pixel)).collect();
+    for (contrast, _) in frame.contrast.iter_mut().zip(&layout.hole).filter(|(_, pixel)| is_missing(pixel.index)) {
+        *contrast = f64::NAN;
     }
 }
 

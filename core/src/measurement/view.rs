@@ -33,16 +33,13 @@ impl Frame {
         (light, noise.hypot(self.flicker * light.max(0.0)))
     }
 
-    /// The same exposure over the pixels of another layout's hole. Only those that are known to be bad are marked.
+    /// The same exposure over the pixels of another layout's hole.
     pub fn over(&self, layout: &Layout) -> crate::Result<Self> {
-        let mut frame = Self::new(layout, self.shot.clone(), self.readout.clone())?;
-        (frame.flux, frame.flicker) = (self.flux, self.flicker);
-        for ((contrast, variance), pixel) in frame.contrast.iter_mut().zip(&mut frame.variance).zip(&layout.hole) {
-            let is_bad =
-                self.readout.counts[pixel.index] >= self.full_counts || layout.camera.bad_pixels.contains(&pixel.index);
-            (*contrast, *variance) =
-                (if is_bad { f64::NAN } else { *contrast / self.flux }, *variance / self.flux.powi(2));
-        }
+        let (mut frame, image) =
+            (Self::new(layout, self.shot.clone(), self.readout.clone())?, self.image(&layout.camera));
+        (frame.flux, frame.flicker, frame.missing) = (self.flux, self.flicker, self.missing.clone());
+        frame.contrast = layout.hole.iter().map(|pixel| image[pixel.index]).collect();
+        frame.variance.iter_mut().for_each(|variance| *variance /= self.flux.powi(2));
         Ok(frame)
     }
 

@@ -133,3 +133,15 @@ fn named_dead_pixels_are_missing_and_must_be_on_the_camera() {
     }
     assert_eq!(run("(bad_pixels: [(5, 13)])").error.unwrap().field(), Some("safety.bad_pixels"));
 }
+
+#[test]
+fn a_frame_over_other_pixels_lacks_the_dead_ones_and_those_that_the_loop_found_clipped() {
+    let (mut bench, mut stage, mut wide) = (Bench::plain(), digging("(iterations: 1)"), Toy::layout(1));
+    // Of two rows far from the hole, the first stands at a level that the camera's settings do not give.
+    bench.tamper = Box::new(|_, readout| readout.counts[..2 * 31].copy_from_slice(&[[1e13; 31], [5.0; 31]].concat()));
+    stage.safety = Some(settings::parse("(bad_pixels: [(3, 1)])").unwrap());
+    wide.hole = (0..2 * 31).map(|index| HolePixel::new(&wide.camera, index, 1.0)).collect();
+    let frame = bench.run(vec![stage]).frames[0].over(&wide).unwrap();
+    let missing = Vec::from_iter((0..2 * 31).filter(|&pixel| frame.contrast[pixel].is_nan()));
+    assert_eq!(missing, Vec::from_iter((0..31).chain([31 + 3])));
+}

@@ -55,7 +55,8 @@ pub fn write(path: &Path, layout: &Layout, frame: &Frame, iteration: usize, unix
         images.push(Image::new(&[sensor.modes_nm.len()], &sensor.modes_nm).named("SENSOR"));
         images.push(Image::new(&[sensor.covariance_nm2.len()], &sensor.covariance_nm2).named("SENSOR_COVARIANCE"));
     }
-    for (name, values) in [("SCIENCE", &frame.contrast), ("STARLIGHT", &frame.starlight)] {
+    let missing: Vec<f64> = frame.missing.iter().map(|&pixel| pixel as f64).collect();
+    for (name, values) in [("SCIENCE", &frame.contrast), ("STARLIGHT", &frame.starlight), ("MISSING", &missing)] {
         if frame.is_science && !values.is_empty() {
             images.push(Image::new(&[values.len()], values).named(name));
         }
@@ -76,8 +77,13 @@ pub fn read_science(folder: &Path, number: usize, layout: &Layout) -> Result<Opt
     };
     let Some(contrast) = in_hole("SCIENCE")? else { return Ok(None) };
     let (starlight, flux) = (in_hole("STARLIGHT")?.unwrap_or_default(), file.positive("FLUX")?);
+    let missing = file.extension("MISSING").map(Array::into_values).unwrap_or_default();
+    if !missing.iter().all(|pixel| (0.0..layout.camera.pixels() as f64).contains(pixel)) {
+        return Err(file.lacks("MISSING"));
+    }
     let (shot, readout) = shot_and_readout(file, layout)?;
     let mut frame = Frame::new(layout, shot, readout)?;
+    frame.missing = missing.iter().map(|&pixel| pixel as usize).collect();
     frame.variance.iter_mut().for_each(|variance| *variance /= flux.powi(2));
     (frame.is_science, frame.contrast, frame.starlight, frame.flux) = (true, contrast, starlight, flux);
     Ok(Some(frame))

@@ -89,10 +89,10 @@ impl RunFolder {
         for row in [iteration, iteration + 1] {
             let flux = self.history.get(row).and_then(|record| record.flux).unwrap_or(1.0);
             for number in self.frames_of(row).rev() {
-                let frame = self.frame(number)?;
+                let mut frame = self.frame(number)?;
                 if frame.shot.purpose == Purpose::Unprobed && *frame.shot.command == command {
-                    let image = frame.readout.counts.iter().map(|&counts| frame.contrast_of(counts, camera) / flux);
-                    images.entry(frame.shot.band).or_insert_with(|| image.collect::<Vec<f64>>());
+                    frame.flux = flux;
+                    images.entry(frame.shot.band).or_insert_with(|| frame.image(camera));
                 } else if row == iteration {
                     break;
                 }

@@ -5,7 +5,7 @@ mod visit;
 
 use std::collections::BTreeMap;
 
-use darkhole_core::{Frame, Layout, Model, Record, Result, memory};
+use darkhole_core::{Model, Record, Result, memory};
 use darkhole_folder::frame;
 use darkhole_folder::science::{Cube, Findings, Method, Reduction, Writer};
 
@@ -28,7 +28,7 @@ pub(crate) fn write_products(folder: &RunFolder, model: &dyn Model, diameter_m: 
     let (mut visits, mut cubes) = (Vec::<Visit>::new(), BTreeMap::<usize, Cube>::new());
     for (number, is_late) in frames_of_science_stages(history) {
         let Some(frame) = frame::read_science(folder.path(), number, layout)? else { continue };
-        let image = on_camera(&frame, layout);
+        let image = frame.image(&layout.camera);
         let place = visits.iter().position(|visit| visit.is_of(&frame.shot)).unwrap_or(visits.len());
         if place == visits.len() {
             visits.push(Visit::new(&frame.shot, layout));
@@ -69,15 +69,6 @@ fn frames_of_science_stages(history: &[Record]) -> Vec<(usize, bool)> {
         before = last;
     }
     frames
-}
-
-/// A frame's contrast at every pixel of the camera, without those that the loop left out.
-fn on_camera(frame: &Frame, layout: &Layout) -> Vec<f64> {
-    let contrast = |&counts: &f64| frame.contrast_of(counts, &layout.camera) / frame.flux;
-    let mut image: Vec<f64> = frame.readout.counts.iter().map(contrast).collect();
-    layout.camera.bad_pixels.iter().for_each(|&pixel| image[pixel] = f64::NAN);
-    layout.hole.iter().zip(&frame.contrast).for_each(|(pixel, &contrast)| image[pixel.index] = contrast);
-    image
 }
 
 /// The side of a square, and on it each band's image of a source in the middle of the hole. It is zero beyond the hole.
