@@ -83,17 +83,15 @@ impl Sky {
         self.now.slews
     }
 
-    /// `brightness` is that of the target's star, if it has a new one.
+    /// `brightness` is that of the target's star, unless it is the first.
     pub fn point(&mut self, target: &Target, brightness: Option<f64>) {
-        let now = &mut self.now;
-        if let Some(brightness) = brightness {
-            (now.brightness, now.planets) = (brightness, Vec::new());
-        }
-        if let Some(planets) = &target.planets {
-            now.planets = listed(planets);
-        }
-        now.roll_deg = target.roll_deg.unwrap_or(now.roll_deg);
-        now.slews += 1;
+        let usual = if brightness.is_some() { Vec::new() } else { self.first.planets.clone() };
+        self.now = Pointing {
+            slews: self.now.slews + 1,
+            brightness: brightness.unwrap_or(self.first.brightness),
+            roll_deg: target.roll_deg.unwrap_or(self.first.roll_deg),
+            planets: target.planets.as_deref().map_or(usual, listed),
+        };
         self.light.fill(Vec::new());
     }
 

@@ -57,15 +57,19 @@ fn zodiacal_light_is_its_surface_brightness_times_a_pixel_whatever_the_star() {
 }
 
 #[test]
-fn a_target_changes_what_it_names_and_keeps_the_rest() {
+fn a_target_is_taken_whole_wherever_the_last_one_was() {
     let model = model("star: (magnitude: 2)");
     let frame = |planets: &str| counts_per_s(&model, &format!("planets: [{planets}]"));
     let mut bench = open(&model, &format!("{PERFECT}, {QUIET}, planets: [(position: (5, 0), contrast: 1e-5)]"), 1);
     for (text, brightness, planets) in [
         ("(roll_deg: 90)", 1.0, "(position: (0, 5), contrast: 1e-5)"),
         ("(magnitude: 7)", 0.01, ""),
-        ("(planets: [(position: (0, 4), contrast: 1e-6)])", 0.01, "(position: (-4, 0), contrast: 1e-6)"),
-        ("(roll_deg: 0)", 0.01, "(position: (0, 4), contrast: 1e-6)"),
+        (
+            "(magnitude: 7, roll_deg: 90, planets: [(position: (0, 4), contrast: 1e-6)])",
+            0.01,
+            "(position: (-4, 0), contrast: 1e-6)",
+        ),
+        ("()", 1.0, "(position: (5, 0), contrast: 1e-5)"),
         ("(peak_counts_per_s: 2e8)", 2.0, ""),
     ] {
         bench.point(&target(text)).unwrap();

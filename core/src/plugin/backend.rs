@@ -45,7 +45,8 @@ pub trait Backend: Send {
         Err(Error::input("this backend cannot change its star or its roll").advise("remove the target"))
     }
 
-    /// Moves to a target, and returns once it is there. A backend that can do so overrides
+    /// Moves to a target, and returns once it is there. The loop has merged the earlier ones into it, so what it leaves
+    /// out is as it was at the start. A backend that can do so overrides
     /// [`check_target`](Self::check_target) too.
     fn point(&mut self, target: &Target) -> Result<()> {
         self.check_target(target)

@@ -33,7 +33,7 @@ use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
 use crate::measurement::Screen;
-use crate::{Backend, Command, Complex64, Context, Estimate, Fault, Frame, Model, Result, Setup, Shot, State};
+use crate::{Backend, Command, Complex64, Context, Estimate, Fault, Frame, Model, Result, Setup, Shot, State, Target};
 use clock::Clock;
 pub use clock::Overheads;
 pub(crate) use exposure::Metering;
@@ -114,14 +114,11 @@ impl Loop {
         let needs_covariance = stages.iter().any(Stage::needs_covariance);
         let mut later = VecDeque::from(stages);
         let mut first = later.pop_front().unwrap_or_default();
-        let (exposure, target) = (first.exposure.take().unwrap_or(Exposure::Fixed), first.target.take());
+        let (exposure, target) = (first.exposure.take(), first.target.take());
         let parts = without_panic(|| Parts::of_first(first))?;
         let real = if recorded_iterations.is_some() { command.clone() } else { limits.realise(command)? };
         let mut known = without_panic(|| Knowledge::new(&setup.model, learned, limits.gate, real))?;
-        (known.metering.rule, known.needs_covariance) = (exposure, needs_covariance);
-        // A first stage with no probe digs.
-        known.is_unprobed = parts.is_unprobed();
-        known.is_observing = parts.takes_science_frames() && !known.is_unprobed;
+        known.needs_covariance = needs_covariance;
         let layout = setup.model.layout();
         let mut run = Self {
             task: Task::Start,
@@ -147,8 +144,8 @@ impl Loop {
             unproven_iterations: 0,
             warned: HashSet::new(),
         };
+        run.begin_stage(exposure, target.as_ref(), true)?;
         if let Some(target) = target {
-            run.aim_at(&target)?;
             run.slew(target.slew_s, Pointing::FIRST);
             run.clock.start_stage();
         }
@@ -281,14 +278,20 @@ impl Loop {
     }
 
     fn enter(&mut self, mut stage: Stage) -> Result<()> {
-        if let Some(exposure) = stage.exposure.take() {
+        let (exposure, target) = (stage.exposure.take(), stage.target.take());
+        self.parts.enter(stage);
+        self.begin_stage(exposure, target.as_ref(), false)
+    }
+
+    /// Takes up the rest of the stage whose parts are now in force.
+    fn begin_stage(&mut self, exposure: Option<Exposure>, target: Option<&Target>, is_first: bool) -> Result<()> {
+        if let Some(exposure) = exposure {
             self.known.metering.rule = exposure;
         }
-        stage.target.take().map_or(Ok(()), |target| self.aim_at(&target))?;
-        self.parts.enter(stage);
-        (self.known.is_unprobed, self.known.is_observing) =
-            (self.parts.is_unprobed(), self.parts.takes_science_frames());
-        Ok(())
+        self.known.is_unprobed = self.parts.is_unprobed();
+        // A first stage with no probe digs.
+        self.known.is_observing = self.parts.takes_science_frames() && !(is_first && self.known.is_unprobed);
+        target.map_or(Ok(()), |target| self.aim_at(target))
     }
 
     fn stage_outcome(&self) -> Option<Outcome> {
