@@ -273,7 +273,7 @@ impl Loop {
                 record.consistency,
                 OVERCONFIDENT_RATIO,
                 "the estimator is overconfident: its innovations stay far larger than it predicts; \
-                 check the instrument with `darkhole calibrate`, or raise its noise settings",
+                 check the instrument with `darkhole calibrate`, or raise `estimator.mirror_errors`",
             ),
             (
                 record.measurement_scale,

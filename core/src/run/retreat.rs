@@ -74,7 +74,8 @@ impl Loop {
             return self.row(Task::Plan);
         }
         self.ledger.misfit = Some(
-            "its steps kept brightening it, even at a fraction of their size; raise the controller's regularisation",
+            "its steps kept brightening it, even at a fraction of their size; raise the controller's \
+             `least_log_regularisation` or `log_regularisation`",
         );
         self.row(Task::Fail(
             self.model_fault(format!("{what}; backing off did not help, so it stopped at its best shape")),
