@@ -1,5 +1,6 @@
 //! `darkhole check`.
 
+use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
@@ -8,6 +9,7 @@ use serde_json::json;
 
 use super::{RecipeArguments, Session};
 use crate::folder::disk;
+use crate::recipe::Experiment;
 use crate::{Recipe, report};
 
 /// Validate a recipe and show its resolved settings, starting nothing and touching no hardware
@@ -30,15 +32,29 @@ impl Check {
         let text = recipe.to_ron()?;
         self.out.iter().try_for_each(|out| draw(&recipe, &warnings, &text, out))?;
         let file = self.out.as_ref().map(|out| out.to_string_lossy());
-        session.console.result(&text, &json!({"recipe": text, "warnings": warnings, "file": file}))?;
+        let verdict = verdict(&self.recipe.recipe, &recipe, warnings.len());
+        session.console.note(&verdict);
         warnings.iter().for_each(|warning| session.console.warning(warning));
-        session.console.note(
-            &file.map_or("the recipe is valid".to_owned(), |file| {
-                format!("the recipe is valid, and is drawn in {file}")
-            }),
-        );
+        file.iter().for_each(|file| session.console.note(&format!("the instrument is drawn in {file}")));
+        session.console.result(&text, &json!({"recipe": text, "warnings": warnings, "file": file}))?;
+        // The settings fill more than a screen.
+        if std::io::stdout().is_terminal() {
+            session.console.note(&verdict);
+        }
         Ok(())
     }
+}
+
+fn verdict(path: &Path, recipe: &Recipe, warnings: usize) -> String {
+    let Experiment { probes, estimator, controller, backend, then, .. } = recipe.experiment();
+    let with = match warnings {
+        0 => String::new(),
+        1 => ", with a warning".to_owned(),
+        _ => format!(", with {warnings} warnings"),
+    };
+    let parts = probes.iter().map(|probes| probes.name()).chain([estimator.name()]).collect::<Vec<_>>().join(", ");
+    let verb = if then.is_empty() { "runs" } else { "begins with" };
+    format!("{} is valid{with}: it {verb} {parts} and {} on {}", path.display(), controller.name(), backend.name())
 }
 
 fn draw(recipe: &Recipe, warnings: &[String], text: &str, out: &Path) -> Result<()> {

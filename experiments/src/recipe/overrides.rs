@@ -65,7 +65,7 @@ impl Override {
     }
 
     /// `experiment` with this change. A shell strips quotes, and brackets are tiresome in one, so a
-    /// value that makes no sense as it stands is tried as `Name()` and as text.
+    /// value that makes no sense as it stands is tried as `Name()`, as text, and as `File("…")` if there is one.
     pub fn apply(&self, experiment: &Experiment, folder: &Path) -> Result<Experiment> {
         let text = settings::to_line(experiment);
         let value = self.text[self.equals + 1..].trim();
@@ -79,9 +79,11 @@ impl Override {
                 .map_err(|syntax| Error::input(syntax.problem).advise(syntax.advice).within(self.steps.join(".")))?;
             parse_with_either_folder(&self.edited(&text, value)?, folder)
         };
-        let as_written = attempt(value).or_else(|error| attempt(&format!("{value}()")).map_err(|_| error));
-        let outcome = as_written.or_else(|error| attempt(&settings::to_line(value)).map_err(|_| error));
-        outcome.map_err(|error| self.point_at(error))
+        let (quoted, is_file) = (settings::to_line(value), Path::new(value).is_file() || folder.join(value).is_file());
+        let file = is_file.then(|| format!("File({quoted})"));
+        let mut readings = [format!("{value}()"), quoted].into_iter().chain(file);
+        attempt(value)
+            .or_else(|error| readings.find_map(|value| attempt(&value).ok()).ok_or_else(|| self.point_at(error)))
     }
 
     fn edited(&self, text: &str, value: &str) -> Result<String> {

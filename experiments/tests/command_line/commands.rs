@@ -66,9 +66,11 @@ fn check_starts_no_program_and_writes_nothing() {
 }
 
 #[test]
-fn check_warns_of_a_hole_beyond_the_mirrors_reach() {
+fn check_gives_its_verdict_and_then_warns_of_a_hole_beyond_the_mirrors_reach() {
     let reply = Workspace::new().succeed("check small.ron --set dark_hole.x=(7,8) --json");
-    assert!(reply.errors.contains("warning") && reply.json()["warnings"][0].is_string(), "{reply:?}");
+    let [verdict, warning] = reply.errors.lines().collect::<Vec<_>>()[..] else { panic!("{reply:?}") };
+    assert!(verdict.starts_with("small.ron is valid, with a warning") && verdict.contains("Kalman"), "{verdict}");
+    assert!(warning.starts_with("warning") && reply.json()["warnings"][0].is_string(), "{reply:?}");
 }
 
 /// A plugin that has only just been added fails no test; `cargo xtask snapshots` takes it in.

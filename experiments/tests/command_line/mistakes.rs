@@ -72,6 +72,16 @@ fn mistakes_in_overrides() {
 }
 
 #[test]
+fn an_override_may_name_a_file_by_its_path_alone() {
+    let workspace = Workspace::new();
+    let instrument = &SMALL[SMALL.find("Instrument(").unwrap()..SMALL.find(",\n    dark_hole").unwrap()];
+    workspace.write("fitted/bench.ron", instrument.replace("635.0", "640.0"));
+    assert!(
+        workspace.succeed("check small.ron --set instrument=fitted/bench.ron").output.contains("wavelength_nm: 640.0")
+    );
+}
+
+#[test]
 fn mistakes_in_an_instrument_file_are_shown_there() {
     let workspace = Workspace::new();
     let (start, end) = (SMALL.find("Instrument(").unwrap(), SMALL.find(",\n    dark_hole").unwrap());
