@@ -2,6 +2,7 @@
 
 use darkhole_core::{Entry, Ledger, Loop, step_light};
 
+use crate::figures::{self, contrast_and_uncertainty};
 use crate::{RemainingLight, Summary};
 
 /// A hole is still darkening if each of its last few steps, on average, left no more than this share.
@@ -107,8 +108,9 @@ fn limit(run: &Loop, light: &Light) -> (Option<&'static str>, String) {
     let promised = ledger.typical(|entry| entry.promised / entry.coherent());
     let still_darkening = |(factor, steps): (f64, usize)| {
         let sentence = format!(
-            "the number of frames limits the hole: it was still getting darker, {factor:.1} times in the last \
-                 {steps} iteration{}; let it run longer, or go on with `start` naming this run",
+            "the number of frames limits the hole: it was still getting darker, {} times in the last \
+                 {steps} iteration{}; raise the limits in `stop`, or go on with `start` naming this run",
+            figures::significant(factor, 2),
             if steps == 1 { "" } else { "s" }
         );
         ("frames", sentence)
@@ -131,13 +133,14 @@ fn limit(run: &Loop, light: &Light) -> (Option<&'static str>, String) {
     } else if incoherent > coherent.max(3.0 * uncertainty) {
         let spreads: Vec<_> = mixture.iter().skip(1).map(|(cause, _)| *cause).collect();
         let suspects = if spreads.is_empty() {
-            "jitter, a filter's width".to_owned()
+            "jitter (`instrument.star.jitter`), a filter's width (`instrument.bandwidth`)".to_owned()
         } else {
             format!("more from the mixture's {} than the estimate gives it", spreads.join(" or "))
         };
         let sentence = format!(
-            "incoherent light limits the hole: probes do not modulate {incoherent:.1e} ± {uncertainty:.0e} of it, against \
-                 {coherent:.1e} that they do; look for {suspects}, stray light or a stale dark frame"
+            "incoherent light limits the hole: probes do not modulate {} of it, against \
+                 {coherent:.1e} that they do; look for {suspects}, stray light or a stale dark frame",
+            contrast_and_uncertainty(incoherent, uncertainty)
         );
         ("incoherent", sentence)
     } else if 2.0 * unmodulated(&mixture) > light.coherent {
@@ -145,7 +148,7 @@ fn limit(run: &Loop, light: &Light) -> (Option<&'static str>, String) {
         let parts: Vec<_> = mixture[1..].iter().map(|(cause, light)| format!("{light:.1e} to {cause}")).collect();
         let sentence = format!(
             "the mixture of light limits the hole: the estimate puts {} and {:.1e} to the mean field; narrow the \
-                 spread that leaves most, or dig a smaller hole",
+                 spread that leaves most, or make `dark_hole` smaller",
             parts.join(", "),
             mixture[0].1
         );
@@ -153,26 +156,29 @@ fn limit(run: &Loop, light: &Light) -> (Option<&'static str>, String) {
     } else if ledger.drift() > 0.0 {
         let sentence = format!(
             "drift limits the hole: about {:.0}% of its light is new in each iteration, and the steps are too small \
-                 to have made that; steady the bench, or shorten the frames",
+                 to have made that; steady the bench, or shorten `camera.exposure_s`",
             100.0 * ledger.drift()
         );
         ("drift", sentence)
     } else if let Some(factor) = slow_drift(run, light) {
         let sentence = format!(
-            "drift limits the hole: it is {factor:.1} times brighter than it was, and the mirrors have moved too \
-                 little to have made that; steady the bench, or keep the loop closed"
+            "drift limits the hole: it is {} times brighter than it was, and the mirrors have moved too \
+                 little to have made that; steady the bench, or hold the hole with `open_loop: false`",
+            figures::significant(factor, 2)
         );
         ("drift", sentence)
     } else if coherent <= NOISY * noise {
         let sentence = format!(
             "the camera's noise limits the hole: the field from one iteration's frames has an error of {noise:.1e} in \
-                 contrast, and {left:.1e} is left; lengthen the exposures, or brighten the source"
+                 contrast, and {left:.1e} is left; lengthen `camera.exposure_s`, use `exposure: Automatic()`, or \
+                 brighten the source"
         );
         ("noise", sentence)
     } else if at_limits > 0 && coherent.is_finite() {
         let sentence = format!(
             "stroke limits the hole: {left:.1e} of coherent light is left, with {at_limits} of the actuators at \
-                 their limits; raise the limits if the mirrors allow it, or dig a smaller hole"
+                 their limits; raise `max_height_nm` or `max_neighbour_nm` if the mirrors allow it, or make \
+                 `dark_hole` smaller"
         );
         ("stroke", sentence)
     } else if let Some(darkening) = darkening(run, light, Ledger::WINDOW - 1) {
@@ -181,21 +187,24 @@ fn limit(run: &Loop, light: &Light) -> (Option<&'static str>, String) {
     } else if promised > Ledger::LARGE_SHARE {
         let sentence = format!(
             "the model limits the hole: each step is predicted to remove about {:.0}% of the {left:.1e} of coherent \
-                 light, but its errors bring that back; let the estimator learn each actuator's gain, or {mend}",
+                 light, but its errors bring that back; use `Iekf` with `Gains` in its `learn`, or {mend}",
             100.0 * promised.min(1.0)
         );
         ("model", sentence)
     } else if ledger.entries.len() > LAST_STEPS && noise.is_finite() {
         let sentence = format!(
             "the frames cannot tell what limits the hole: {left:.1e} of steady coherent light is left, which \
-                 the steps hardly try to remove, so the mirrors may barely reach it; try more iterations, less \
-                 regularisation, a smaller hole or fewer bands"
+                 the steps hardly try to remove, so the mirrors may barely reach it; raise the limits in `stop`, \
+                 lower the controller's regularisation, make `dark_hole` smaller, or list fewer `bands_nm`"
         );
         return (None, sentence);
     } else if run.is_open_loop() {
         return (None, "the loop was open at the end, and plain frames do not tell what limits the hole".to_owned());
     } else {
-        return (None, "too few frames were probed to tell what limits the hole; let it run longer".to_owned());
+        return (
+            None,
+            "too few frames were probed to tell what limits the hole; raise the limits in `stop`".to_owned(),
+        );
     };
     (Some(limit), sentence)
 }

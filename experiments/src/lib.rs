@@ -21,6 +21,7 @@ mod calibrate;
 mod cli;
 mod diagnosis;
 mod diagnostic;
+mod figures;
 mod fit;
 mod folder;
 mod import;

@@ -1,8 +1,7 @@
 //! `summary.json`: the format's version, and how the run stands.
 
-use std::path::Path;
-
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use darkhole_core::{Error, Record, Result, array};
 use serde::{Deserialize, Serialize};
@@ -121,18 +120,6 @@ impl Summary {
         light.or(self.contrast_measured.map(|contrast| (contrast, self.measured_uncertainty))).map(figure_or_limit)
     }
 
-    /// The same in words, and where that is from. `number` writes a contrast.
-    pub fn all_light(&self, number: impl Fn(f64) -> String) -> Option<(String, &'static str)> {
-        let Some(light) = self.light else {
-            return Some(shown((self.contrast_measured?, self.measured_uncertainty), self.is_saturated, number));
-        };
-        let (mut figure, kind) = shown((light.all, Some(light.uncertainty)), false, &number);
-        if !figure.starts_with('<') {
-            figure = format!("{figure} ± {}", number(light.uncertainty));
-        }
-        Some((figure, if light.is_measured { kind } else { "inferred from probed frames" }))
-    }
-
     pub fn read(folder: &Path) -> Result<Self> {
         serde_json::from_value(read_json(folder)?).map_err(|cause| {
             Error::input(format!("{} is damaged: {cause}", folder.join(FILE).display()))
@@ -171,7 +158,8 @@ fn read_json(folder: &Path) -> Result<serde_json::Value> {
     if !path.exists() {
         let problem =
             if folder.is_dir() { "has no summary.json, so it is not a run folder" } else { "is not a folder" };
-        return Err(Error::input(format!("{name} {problem}")).advise("name a folder that `darkhole run` wrote"));
+        return Err(Error::input(format!("{name} {problem}"))
+            .advise("name a folder that `darkhole run` wrote, or one in a sweep's `runs/`"));
     }
     let damaged = |detail: String| {
         Error::input(format!("{} is damaged: {detail}", path.display())).advise("copy the run folder again")
@@ -195,17 +183,4 @@ const DETECTION: f64 = 2.0;
 pub fn figure_or_limit((contrast, noise): (f64, Option<f64>)) -> (f64, bool) {
     let reach = DETECTION * noise.unwrap_or(contrast.min(0.0).abs());
     if contrast > reach { (contrast, false) } else { (contrast.max(0.0) + reach, true) }
-}
-
-/// The same in words, and how it is known.
-pub fn shown(
-    measured: (f64, Option<f64>),
-    is_saturated: bool,
-    number: impl Fn(f64) -> String,
-) -> (String, &'static str) {
-    match figure_or_limit(measured) {
-        (contrast, _) if is_saturated => (format!("> {}", number(contrast)), "measured, but saturated"),
-        (limit, true) => (format!("< {}", number(limit)), "measured, below the camera's noise"),
-        (contrast, false) => (number(contrast), "measured"),
-    }
 }

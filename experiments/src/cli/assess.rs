@@ -9,6 +9,7 @@ use darkhole_optics::{Optics, Sensitivity, zernike};
 use serde_json::{Value, json};
 
 use super::Session;
+use crate::figures::contrast_and_uncertainty;
 use crate::folder::{self, disk};
 use crate::throughput::{middle, middle_of, rings, separation};
 use crate::{Recipe, RunFolder};
@@ -129,9 +130,9 @@ impl Assess {
             ),
             format!("the star's peak: {peak:.3} of the one that contrasts are divided by (modelled)"),
         ];
-        lines.extend(
-            over_peak.map(|(all, uncertainty)| format!("all the light over that peak: {all:.2e} ± {uncertainty:.1e}")),
-        );
+        lines.extend(over_peak.map(|(all, uncertainty)| {
+            format!("all the light over that peak: {}", contrast_and_uncertainty(all, uncertainty))
+        }));
         let (budget_words, budget) = sensitivity.map(|sensitivity| summary(&sensitivity, self.contrast)).unzip();
         lines.extend(budget_words);
         lines.extend([format!("tables: {}", out.display()), format!("plots: {}", out.join(PAGE).display())]);

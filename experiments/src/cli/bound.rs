@@ -9,6 +9,7 @@ use serde_json::json;
 use super::Session;
 use crate::RunFolder;
 use crate::bound::{Digging, Distance, Holding};
+use crate::figures::significant;
 
 /// Say how near a run came to the fewest photons, and the darkest hole against drift, that any method could manage
 #[derive(Args)]
@@ -31,14 +32,14 @@ impl Bound {
                 format!("digging: the run began at {contrast:.1e} or less")
             }
             Some(Digging { contrast, peak_counts, least_peak_counts: least }) => format!(
-                "digging: {peak_counts:.1e} counts at the peak to reach {contrast:.1e}, {:.1} times the bound of {least:.1e}",
-                peak_counts / least
+                "digging: {peak_counts:.1e} counts at the peak to reach {contrast:.1e}, {} times the bound of {least:.1e}",
+                significant(peak_counts / least, 2)
             ),
         }];
         lines.extend(distance.holding.as_ref().map(|Holding { frames, contrast, least_contrast: least }| {
             format!(
-                "holding: the last {frames} frames average {contrast:.1e}, {:.1} times the bound of {least:.1e} (simulated)",
-                contrast / least
+                "holding: the last {frames} frames average {contrast:.1e}, {} times the bound of {least:.1e} (simulated)",
+                significant(contrast / least, 2)
             )
         }));
         session.console.result(&lines.join("\n"), &json!(distance))

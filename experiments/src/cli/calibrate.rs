@@ -12,6 +12,7 @@ use super::interrupt::Interrupt;
 use super::{RecipeArguments, Session};
 use crate::calibrate::timing::{Timing, measure_timing};
 use crate::calibrate::{Calibration, HEIGHT_WAVES, calibrate};
+use crate::figures::{significant, with_uncertainty};
 use crate::folder::inputs::write_with_copies;
 
 /// Take frames of known shapes, fit the instrument to them, and write it as a file
@@ -91,13 +92,21 @@ impl Calibrate {
         session: &Session,
     ) -> Result<()> {
         let (camera, summary) = (&instrument.camera, &calibration.fitted.summary);
-        let star = camera.star_pixel.unwrap_or_default();
+        // What was not fitted has no uncertainty, and is as the recipe gave it.
+        let known = |name: &str, value: f64| match summary.figures.iter().find(|figure| figure.name == name) {
+            Some(figure) => with_uncertainty(value, figure.uncertainty)[0].clone(),
+            None => significant(value, 3),
+        };
+        let pair =
+            |name: &str, (x, y)| format!("({}, {})", known(&format!("{name}.0"), x), known(&format!("{name}.1"), y));
         let mut lines = vec![format!(
-            "camera: star at {star:.2?}, {:.3} pixels per λ/D, peak {:.3e} counts/s, read noise {:.2} counts, dark level {:.1} counts",
-            camera.pixels_per_lambda_d,
-            camera.peak_counts_per_s.unwrap_or_default(),
-            camera.read_noise_counts.unwrap_or_default(),
-            calibration.dark_level_counts
+            "camera: star at {}, {} pixels per λ/D, peak {} counts/s, read noise {} counts, dark level {:.1} counts",
+            pair("camera.star_pixel", camera.star_pixel.unwrap_or_default()),
+            known("camera.pixels_per_lambda_d", camera.pixels_per_lambda_d),
+            known("camera.peak_counts_per_s", camera.peak_counts_per_s.unwrap_or_default()),
+            significant(camera.read_noise_counts.unwrap_or_default(), 2),
+            // Adding zero drops the sign of a level that rounds to it.
+            (10.0 * calibration.dark_level_counts).round() / 10.0 + 0.0
         )];
         let mut mirrors = Vec::new();
         for (index, (mirror, gain)) in
@@ -107,7 +116,11 @@ impl Calibrate {
             let flips: String = flips.iter().filter(|(flipped, _)| *flipped).map(|(_, words)| *words).collect();
             let (rotation_deg, offset, scale) = (mirror.rotation_deg, mirror.offset_pitches, mirror.scale);
             lines.push(format!(
-                "mirror {index}: {flips}turned {rotation_deg:.2}°, offset {offset:.2?} pitches, scale {scale:.3?}, stroke × {gain:.2}"
+                "mirror {index}: {flips}turned {}°, offset {} pitches, scale {}, stroke × {}",
+                known(&format!("mirrors.{index}.rotation_deg"), rotation_deg),
+                pair(&format!("mirrors.{index}.offset_pitches"), offset),
+                pair(&format!("mirrors.{index}.scale"), scale),
+                known(&format!("mirror {index}'s stroke"), gain)
             ));
             mirrors.push(json!({
                 "flip_x": mirror.flip_x, "flip_y": mirror.flip_y, "rotation_deg": rotation_deg, "offset_pitches": offset,
@@ -132,12 +145,11 @@ fn longest_exposure(text: &str) -> Result<f64, &'static str> {
 fn show_timing(timing: &Timing, session: &Session) -> Result<()> {
     let Timing { step_s, base_s, offset_s, uncertainty_s, frames } = *timing;
     let steps = if step_s > 0.0 { format!("steps of {:.2} µs", 1e6 * step_s) } else { "no steps found".to_owned() };
+    let [offset_us, uncertainty_us] = with_uncertainty(1e6 * offset_s, 1e6 * uncertainty_s);
     let text = format!(
-        "exposures: {steps}, offset {:.1} ± {:.1} µs, from {frames} frames\n\
+        "exposures: {steps}, offset {offset_us} ± {uncertainty_us} µs, from {frames} frames\n\
          in a Hardware backend's camera, write\n\
-         timing: (step_s: {step_s:.4e}, base_s: {base_s:.3e}, offset_s: {offset_s:.3e})",
-        1e6 * offset_s,
-        1e6 * uncertainty_s
+         timing: (step_s: {step_s:.4e}, base_s: {base_s:.3e}, offset_s: {offset_s:.3e})"
     );
     let timing = json!({"step_s": step_s, "base_s": base_s, "offset_s": offset_s});
     session.console.result(&text, &json!({"timing": timing, "offset_uncertainty_s": uncertainty_s, "frames": frames}))

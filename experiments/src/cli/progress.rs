@@ -10,8 +10,7 @@ use indicatif::ProgressBar;
 use super::Console;
 use super::interrupt::Interrupt;
 use super::pace::{Pace, Standing};
-use crate::folder::shown;
-use crate::report;
+use crate::{figures, report};
 
 /// A computation is shown once it has taken this long.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -61,7 +60,7 @@ fn from_here(path: &Path) -> PathBuf {
 fn row(record: &Record, time_left: Option<String>) -> String {
     let cell =
         |figure: Option<f64>, digits: usize| figure.map_or_else(String::new, |figure| format!("{figure:.digits$e}"));
-    let measured = |contrast| shown((contrast, record.measured_uncertainty), false, |figure| cell(Some(figure), 2)).0;
+    let measured = |contrast| figures::measurement((contrast, record.measured_uncertainty), false).0;
     let notes = [
         (record.is_saturated, "saturated: brighter than measured"),
         (record.is_excursion, "a β-bump"),
@@ -74,7 +73,7 @@ fn row(record: &Record, time_left: Option<String>) -> String {
         record.frames,
         record.contrast_measured.map_or_else(String::new, measured),
         cell(record.measured_uncertainty, 0),
-        cell(record.contrast_estimated, 2),
+        cell(record.contrast_estimated, 1),
         cell(record.estimated_uncertainty, 0),
         cell(record.contrast_true, 2),
         notes.collect::<Vec<_>>().join("; ")

@@ -13,7 +13,7 @@ use super::pace::Pace;
 use super::progress::RunProgress;
 use super::{RecipeArguments, Session, use_threads};
 use crate::sweep::Sweep;
-use crate::{Planet, Recipe, Run, RunFolder, RunOptions, Summary, folder, report};
+use crate::{Planet, Recipe, Run, RunFolder, RunOptions, Summary, figures, folder, report};
 
 /// Run an experiment, and write its folder
 #[derive(Args)]
@@ -99,7 +99,8 @@ fn findings_in_words(Findings { star, reductions, planets, .. }: &Findings) -> V
         format!("a median detection limit of {contrast:.1e}, by `{method}`")
     });
     let planet = |&Planet { position: (x, y), contrast, significance }: &Planet| {
-        format!("  a planet of {contrast:.2e} at ({x:.2}, {y:.2}) λ/D, {significance:.1} σ")
+        let contrast = figures::contrast(contrast, contrast / significance);
+        format!("  a planet of {contrast} at ({x:.2}, {y:.2}) λ/D, {significance:.1} σ")
     };
     let none = if planets.is_empty() { ", and no planet" } else { "" };
     [format!("star {star}: {about}{none}")].into_iter().chain(planets.iter().map(planet)).collect()
@@ -107,9 +108,8 @@ fn findings_in_words(Findings { star, reductions, planets, .. }: &Findings) -> V
 
 fn show(summary: &Summary, folder: &Path, preface: &str, session: &Session) -> Result<()> {
     let (frames, probed, iterations) = (summary.frames, summary.probe_frames, summary.iterations);
-    let (all, kind) = summary
-        .all_light(|contrast| format!("{contrast:.2e}"))
-        .unwrap_or(("unknown".to_owned(), "too few unsaturated frames showed it"));
+    let (all, kind) =
+        figures::all_light(summary).unwrap_or(("unknown".to_owned(), "too few unsaturated frames showed it"));
     let mut lines = vec![format!(
         "{preface}contrast {all} (all light, {kind}) after {frames} frames ({probed} probed) in {iterations} iterations: {}",
         folder.display()

@@ -9,7 +9,7 @@ pub use command::read_command;
 pub(crate) use command::{CommandFiles, CommandUnit, final_command};
 pub(crate) use darkhole_folder::iteration::split;
 pub(crate) use darkhole_folder::results::read_planets;
-pub(crate) use darkhole_folder::summary::{figure_or_limit, shown};
+pub(crate) use darkhole_folder::summary::figure_or_limit;
 pub use darkhole_folder::{Iteration, RemainingLight, Status, Summary};
 pub(crate) use darkhole_folder::{RECIPE, disk, history, learned};
 pub use reader::RunFolder;

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 
 use super::group::{Count, Group, Source, Spread, limit_mark};
 use super::page::Page;
+use crate::figures::significant;
 use crate::sweep::Sweep;
 
 const SCRIPT: &str = include_str!("assets/comparison.js");
@@ -93,13 +94,11 @@ impl Comparison {
                 }
                 spread => spread.map_or_else(String::new, |spread| text(spread.median)),
             };
-            let count =
-                |count: f64| if count.is_finite() { ((count * 1e6).round() / 1e6).to_string() } else { "-".to_owned() };
             let label = group.title().replace(char::is_control, " ");
             let last = cell(group.last_contrasts(self.source), |contrast| format!("{contrast:.1e}"));
             let last = format!("{}{last}", limit_mark(&group.ends(self.source)));
             let mean = self.stage_means(group).map(|means| cell(means, |contrast| format!("{contrast:.2e}")));
-            let needed = self.targets.iter().map(|&target| cell(group.needed(self.source, target, spent), count));
+            let needed = self.targets.iter().map(|&target| cell(group.needed(self.source, target, spent), amount));
             [label, format!("{}/{}", group.finished, group.runs), last].into_iter().chain(mean).chain(needed).collect()
         };
         [header.collect()].into_iter().chain(self.groups.iter().map(row)).collect()
@@ -172,6 +171,15 @@ impl Comparison {
             "last": last[..last.len().min(500)],
             "lastSpread": Spread::of(last.iter().copied()),
         })
+    }
+}
+
+/// Frames or seconds, to three digits or to the whole number, with no zeros after the point.
+fn amount(count: f64) -> String {
+    match count {
+        ..100.0 => significant(count, 3).parse().unwrap_or(count).to_string(),
+        f64::INFINITY => "-".to_owned(),
+        _ => format!("{count:.0}"),
     }
 }
 

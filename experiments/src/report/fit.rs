@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::instrument::Cells;
 use super::page::Page;
 use super::snapshot::Plane;
+use crate::figures::with_uncertainty;
 
 const SCRIPT: &str = concat!(include_str!("assets/map.js"), include_str!("assets/fit.js"));
 /// The most frames that are shown.
@@ -28,16 +29,6 @@ pub fn verdict_words(summary: &Summary) -> String {
 
 fn percent(share: f64) -> String {
     format!("{:.*}%", usize::from(share < 0.1), 100.0 * share)
-}
-
-/// A value to the second digit of its uncertainty.
-fn with_uncertainty(value: f64, uncertainty: f64) -> [String; 2] {
-    let place = |size: f64| size.abs().max(1e-12).log10().floor();
-    if value.abs() >= 1e5 {
-        let digits = (1.0 + place(value) - place(uncertainty)).clamp(0.0, 6.0) as usize;
-        return [format!("{value:.digits$e}"), format!("{uncertainty:.1e}")];
-    }
-    [value, uncertainty].map(|number| format!("{number:.*}", (1.0 - place(uncertainty)).clamp(0.0, 6.0) as usize))
 }
 
 fn row(figure: &Figure) -> Vec<String> {

@@ -128,10 +128,15 @@ pub fn may_be_replaced(path: &Path) -> bool {
 
 /// A contrast as print has it: 2.5 × 10⁻⁷.
 pub fn in_powers_of_ten(value: f64) -> String {
+    typeset(&format!("{value:.1e}"))
+}
+
+/// The same for each number among some words.
+pub fn typeset(words: &str) -> String {
     let raised = |digit: char| "⁰¹²³⁴⁵⁶⁷⁸⁹".chars().nth(digit.to_digit(10).unwrap_or(10) as usize).unwrap_or('⁻');
-    let text = format!("{value:.1e}");
-    match text.split_once('e') {
+    let word = |word: &str| match word.split_once('e').filter(|_| word.parse::<f64>().is_ok()) {
         Some((mantissa, exponent)) => format!("{mantissa} × 10{}", exponent.chars().map(raised).collect::<String>()),
-        None => text,
-    }
+        None => word.to_owned(),
+    };
+    words.split(' ').map(word).collect::<Vec<_>>().join(" ")
 }

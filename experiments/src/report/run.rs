@@ -6,12 +6,12 @@ use darkhole_core::{Layout, Record};
 use rayon::prelude::*;
 use serde_json::{Value, json};
 
-use super::page::{Page, in_powers_of_ten};
+use super::page::{Page, in_powers_of_ten, typeset};
 use super::science::{self, PLANET_HEADER, planet_cells};
 use super::snapshot::{Snapshot, Window};
 use super::thinned;
-use crate::folder::{figure_or_limit, read_planets, shown};
-use crate::{Planet, RunFolder, Status, Summary};
+use crate::folder::{figure_or_limit, read_planets};
+use crate::{Planet, RunFolder, Status, Summary, figures};
 
 const SCRIPT: &str = concat!(
     include_str!("assets/map.js"),
@@ -145,10 +145,11 @@ fn about(folder: &RunFolder) -> String {
 fn tiles(folder: &RunFolder) -> Vec<[String; 3]> {
     let (summary, history) = (folder.summary(), folder.history());
     let first = history.first().and_then(|record| {
-        Some(shown((record.contrast_measured?, record.measured_uncertainty), record.is_saturated, in_powers_of_ten))
+        Some(figures::measurement((record.contrast_measured?, record.measured_uncertainty), record.is_saturated))
     });
     let all_light = |name: &str, known: Option<(String, &str)>| {
         let Some((figure, kind)) = known else { return [name, "unknown", ""].map(str::to_owned) };
+        let figure = typeset(&figure);
         match figure.split_once(" ± ") {
             Some((value, uncertainty)) => {
                 [name.to_owned(), value.to_owned(), format!("± {uncertainty}, all light, {kind}")]
@@ -172,7 +173,7 @@ fn tiles(folder: &RunFolder) -> Vec<[String; 3]> {
     let time = |seconds: f64| ["Time".to_owned(), duration(seconds), "of exposures and overheads".to_owned()];
     let tiles = [
         Some(all_light("First contrast", first)),
-        Some(all_light("Last contrast", summary.all_light(in_powers_of_ten))),
+        Some(all_light("Last contrast", figures::all_light(summary))),
         summary.throughput.map(throughput),
         score.map(|(_, figure, kind)| ["Scoring region".to_owned(), figure, kind.to_owned()]),
         Some(["Frames".to_owned(), summary.frames.to_string(), kind.to_owned()]),
@@ -198,8 +199,8 @@ fn estimated_light(summary: &Summary) -> &'static str {
 fn scores(summary: &Summary, record: &Record) -> impl Iterator<Item = (&'static str, String, &'static str)> {
     // The region's own noise is not recorded, and is no less than the whole hole's.
     let measured = record.score_measured.map(|score| {
-        let (figure, kind) = shown((score, record.measured_uncertainty), record.is_saturated, in_powers_of_ten);
-        ("All light", figure, kind)
+        let (figure, kind) = figures::measurement((score, record.measured_uncertainty), record.is_saturated);
+        ("All light", typeset(&figure), kind)
     });
     let others = [
         (estimated_light(summary), record.score_estimated, "estimated"),
@@ -253,11 +254,11 @@ fn look(record: &Record) -> Value {
 }
 
 fn limit_section(page: &mut Page, summary: &Summary, last: &Record) {
-    let (light, truth) = (summary.all_light(in_powers_of_ten), "The star's light");
+    let (light, truth) = (figures::all_light(summary), "The star's light");
     let uncertain =
         summary.estimated_uncertainty.map(|part| format!(", with {} of uncertainty", in_powers_of_ten(part)));
     let figures = [
-        light.map(|(figure, kind)| ["All light".to_owned(), figure, kind.to_owned()]),
+        light.map(|(figure, kind)| ["All light".to_owned(), typeset(&figure), kind.to_owned()]),
         summary.contrast_estimated.map(|contrast| {
             [
                 estimated_light(summary).to_owned(),
