@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use darkhole_core::array::{Image, write_fits};
+use darkhole_core::array::{Contents, Image, write_fits};
 use darkhole_core::{Error, Layout, Model, Readout, Result, Shot};
 use darkhole_folder::command::CommandCube;
 use darkhole_folder::{frame, recording};
@@ -36,6 +36,12 @@ pub fn fit(recipe: &Recipe, frames: &Path, out: &Path, progress: Progress<'_>) -
         fitted.check().map_or(Ok(()), |()| write_instrument(&fitted, recipe, layout, folder))
     })?;
     fitted.check().map(|()| fitted.summary)
+}
+
+/// Refuses arrays that could not be the recording at `path`, before they are written there.
+#[doc(hidden)]
+pub fn check_recording(recipe: &Recipe, path: &Path, contents: &Contents) -> Result<()> {
+    recording::count_frames(path, contents, &recipe.layout()?).map(drop)
 }
 
 fn was_simulated(frames: &Path) -> bool {

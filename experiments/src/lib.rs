@@ -31,7 +31,8 @@ mod reference;
 mod report;
 mod run;
 mod science;
-mod sweep;
+#[doc(hidden)]
+pub mod sweep;
 mod throughput;
 
 // Naming a crate links it, and with it the plugins that it registers.
@@ -45,7 +46,7 @@ pub use darkhole_backends::hardware;
 pub use darkhole_core as core;
 pub use darkhole_folder::results::Planet;
 pub use diagnostic::explain;
-pub use fit::{FitSummary, fit};
+pub use fit::{FitSummary, check_recording, fit};
 pub use folder::{Iteration, RemainingLight, RunFolder, Status, Summary, read_command};
 pub use planets::find_planets;
 pub use recipe::Recipe;

@@ -11,6 +11,7 @@ from ._data import ESTIMATE_ARRAYS, Complex, Estimate, Layout, Real, command_fro
 from ._errors import DeviceError, Error, InputError
 from ._plugins import Context, Pair, Probe, Readout
 from ._recipe import Model
+from ._simulator import Planets, Simulator
 
 # A checkpoint holds only lists of floats, so each saved array's kind and shape go into its name.
 KINDS = {"b": np.bool_, "i": np.int64, "u": np.uint64, "f": np.float64, "c": np.complex128}
@@ -73,6 +74,8 @@ class BackendAdapter(Adapter):
         super().__init__(backend, "backend", ["set_mirrors", "expose"])
         self.layout = layout
         self.can_point = callable(getattr(backend, "point", None))
+        held = backend, getattr(backend, "simulator", None)
+        self.simulator = next((one for one in held if isinstance(one, Simulator)), None)
 
     def open(self) -> None:
         self.call_if_present("open")
@@ -84,11 +87,20 @@ class BackendAdapter(Adapter):
         planes = zip(command_from(self.layout, heights_nm), self.layout.mirror_shapes, strict=True)
         self.plugin.set_mirrors([plane[:rows, :columns].copy() for plane, (rows, columns) in planes])
 
-    def point(self, magnitude: float | None, peak_counts_per_s: float | None, roll_deg: float) -> None:
+    def point(
+        self, magnitude: float | None, peak_counts_per_s: float | None, roll_deg: float, planets: Planets
+    ) -> None:
+        if self.simulator is not None:
+            self.simulator._planets = planets
         self.plugin.point(magnitude=magnitude, peak_counts_per_s=peak_counts_per_s, roll_deg=roll_deg)
 
-    def expose(self, seconds: float, band: int) -> Counts:
+    def expose(self, seconds: float, band: int, overhead_s: float) -> Counts:
+        if self.simulator is not None:
+            self.simulator._overhead_s = overhead_s
         return counts_of(self.plugin.expose(seconds, self.layout.bands_nm[band]), self.layout, "`expose` must give")
+
+    def truth(self, method: str) -> object:
+        return None if self.simulator is None else getattr(self.simulator._native, method)()
 
 
 def counts_of(counts: Any, layout: Layout, demand: str) -> Counts:

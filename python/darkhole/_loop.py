@@ -12,8 +12,8 @@ from ._data import PathName, Real, Shot, shot_from
 from ._errors import DeviceError, InputError
 from ._folder import RunFolder
 from ._plugins import Readout
-from ._recipe import Overrides
-from ._run import NO_BACKEND, RecipeLike, Run
+from ._recipe import Overrides, RecipeLike
+from ._run import NO_BACKEND, Run
 
 
 class Loop:
@@ -60,8 +60,6 @@ class Loop:
 
         That is a new one after probed frames. If the frames are refused, nothing has changed and it can be called again.
         """
-        if not self.ask():
-            raise InputError("the run is over or closed, and takes no more frames")
         try:
             counts = [counts_of(frame, self._run.model.layout, "a frame must be") for frame in frames]
         except DeviceError as error:

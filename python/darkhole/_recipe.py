@@ -66,7 +66,7 @@ class Recipe:
         from ._run import adapters_for  # A run needs a recipe, so it cannot be imported first.
 
         parts = {"estimator": estimator, "controller": controller, "probes": probes}
-        return self._native.check(adapters_for(lambda: self.layout, model, backend, **parts))
+        return self._native.check(adapters_for(lambda: self.layout, model=model, backend=backend, **parts))
 
     @cached_property
     def layout(self) -> Layout:
@@ -97,6 +97,14 @@ class Recipe:
         recipe._native = native
         recipe._files = [file for file in files if file.path.parent.name in native.to_ron()]
         return recipe
+
+
+RecipeLike: TypeAlias = Recipe | PathName | Mapping[str, object]
+
+
+def recipe_from(recipe: RecipeLike, overrides: Overrides | None = None, seed: int | None = None) -> Recipe:
+    recipe = (recipe if isinstance(recipe, Recipe) else Recipe(recipe)).replace(overrides or {})
+    return recipe if seed is None else recipe.replace({"seed": seed})
 
 
 def unpickled(text: str, files: dict[str, ArrayFile]) -> Recipe:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
@@ -16,9 +16,9 @@ from ._errors import InputError, RunWarning
 from ._folder import RunFolder
 from ._own_model import ModelAdapter
 from ._plugins import Backend, Controller, Estimator, OwnModel, ProbeStrategy
-from ._recipe import MOST_THREADS, Model, Overrides, Recipe, thread_count
+from ._recipe import MOST_THREADS, Model, Overrides, Recipe, RecipeLike, recipe_from, thread_count
 
-RecipeLike: TypeAlias = Recipe | PathName | Mapping[str, object]
+Adapters: TypeAlias = dict[str, tuple[str | None, object]]
 Progress = TypeVar("Progress")
 NO_BACKEND: Any = object()
 """For the run of a `Loop`."""
@@ -59,9 +59,7 @@ class Run:
         controller: Controller | None = None,
         probes: ProbeStrategy | None = None,
     ) -> None:
-        recipe = (recipe if isinstance(recipe, Recipe) else Recipe(recipe)).replace(overrides or {})
-        if seed is not None:
-            recipe = recipe.replace({"seed": seed})
+        recipe = recipe_from(recipe, overrides, seed)
         adapters = adapters_for(
             lambda: recipe.layout,
             model=model,
@@ -172,15 +170,20 @@ class Run:
             warnings.warn_explicit(message, RunWarning, str(self.path / "recipe.ron"), 0)
 
 
-def adapters_for(layout: Callable[[], Layout], model: object, backend: object, **parts: object) -> dict[str, object]:
-    """An adapter for each object that is given, by its role."""
-    adapters: dict[str, object] = {role: PARTS[role](part) for role, part in parts.items() if part is not None}
-    if model is not None:
-        adapters["model"] = model._native if isinstance(model, Model) else ModelAdapter(model)
-    if backend is NO_BACKEND:
-        adapters["no backend"] = None
-    elif backend is not None:
-        adapters["backend"] = BackendAdapter(backend, layout())
+def adapters_for(layout: Callable[[], Layout], **objects: object) -> Adapters:
+    """By its role, the name and an adapter of each object that is given."""
+
+    def adapter(role: str, given: object) -> object:
+        if role == "model":
+            return given._native if isinstance(given, Model) else ModelAdapter(given)
+        return BackendAdapter(given, layout()) if role == "backend" else PARTS[role](given)
+
+    adapters: Adapters = {}
+    for role, given in objects.items():
+        if given is NO_BACKEND:
+            adapters["no backend"] = None, None
+        elif given is not None:
+            adapters[role] = type(given).__name__, adapter(role, given)
     return adapters
 
 

@@ -15,6 +15,8 @@ mod own_model;
 mod plugins;
 mod recipe;
 mod run;
+mod simulator;
+mod sweep;
 mod threads;
 mod values;
 
@@ -32,10 +34,15 @@ mod _native {
         plugins::check_contract,
         recipe::{Recipe, plugin_schemas, schemas},
         run::Run,
+        simulator::Simulator,
+        sweep::Sweep,
     };
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+    #[pymodule_export]
+    const MOST_RUNS: usize = darkhole::sweep::MAX_RUNS;
 
     #[pyfunction]
     fn command_line(py: Python<'_>, program: Vec<OsString>, arguments: Vec<OsString>) -> u8 {

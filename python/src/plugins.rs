@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use darkhole::core::contract::{self, Subject};
 use darkhole::core::{
-    Backend, Capabilities, Capability, Command, Context, Controller, Error, ErrorKind, Estimate, Estimator, Frame,
-    Measurement, Pair, Probe, ProbeStrategy, Readout, Result, SensorReading, Setup, Shot, State, Target,
+    Backend, Capabilities, Capability, Command, Complex64, Context, Controller, Error, ErrorKind, Estimate, Estimator,
+    Frame, Measurement, Pair, Probe, ProbeStrategy, Readout, Result, SensorReading, Setup, Shot, State, Target,
 };
-use numpy::{PyArray1, ToPyArray};
+use numpy::{Element, PyArray1, ToPyArray};
 use pyo3::prelude::*;
 
 use crate::context::{self, Scene};
 use crate::errors::exception;
 use crate::model::dense_bytes;
+use crate::simulator::planets_of;
 use crate::threads::{self, Threads, or_unwind};
 use crate::values::{self, dictionary, values_of};
 
@@ -66,6 +67,14 @@ impl Adapter {
         or_unwind(self.call(|adapter| values::state_from(&adapter.call_method0("save")?)))
     }
 
+    /// What a method of the simulator behind a backend gives, if there is one.
+    fn truth<T: Element + Clone + Send + 'static>(&self, method: &'static str) -> Option<Vec<T>> {
+        or_unwind(self.call(move |adapter| {
+            let values = adapter.call_method1("truth", (method,))?;
+            (!values.is_none()).then(|| values_of(&values)).transpose()
+        }))
+    }
+
     fn take_back(&self, state: &State) -> Result<()> {
         let state = state.clone();
         self.call(move |adapter| adapter.call_method1("restore", (values::state(adapter.py(), &state)?,)).map(drop))
@@ -92,7 +101,7 @@ impl Backend for Adapter {
     }
 
     fn expose(&mut self, shot: &Shot) -> Result<Readout> {
-        let request = (shot.exposure_s, shot.band);
+        let request = (shot.exposure_s, shot.band, shot.overhead_s);
         self.call(move |adapter| readout_from(&adapter.call_method1("expose", request)?))
     }
 
@@ -105,8 +114,16 @@ impl Backend for Adapter {
     }
 
     fn point(&mut self, target: &Target) -> Result<()> {
-        let request = (target.magnitude, target.peak_counts_per_s, target.roll_deg.unwrap_or(0.0));
+        let request = (target.magnitude, target.peak_counts_per_s, target.roll_deg.unwrap_or(0.0), planets_of(target));
         self.call(move |adapter| adapter.call_method1("point", request).map(drop))
+    }
+
+    fn true_field(&mut self) -> Option<Vec<Complex64>> {
+        self.truth("true_field")
+    }
+
+    fn true_contrasts(&mut self) -> Option<Vec<f64>> {
+        self.truth("true_contrasts")
     }
 
     fn close(&mut self) -> Result<()> {

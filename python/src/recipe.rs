@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use darkhole::core::array::Contents;
 use darkhole::core::{registry, settings};
 use pyo3::prelude::*;
 
@@ -49,6 +50,11 @@ impl Recipe {
     fn layout<'py>(&self, py: Python<'py>) -> PyResult<Dictionary<'py>> {
         let recipe = self.0.clone();
         values::layout(py, &Threads::USUAL.compute(py, move || recipe.layout())?)
+    }
+
+    fn check_recording(&self, py: Python<'_>, path: PathBuf, contents: Contents) -> PyResult<()> {
+        let recipe = self.0.clone();
+        Threads::USUAL.compute(py, move || darkhole::check_recording(&recipe, &path, &contents))
     }
 
     /// The text of `fit.json`.

@@ -16,8 +16,8 @@ use crate::recipe::Recipe;
 use crate::threads::{self, Threads};
 use crate::values::{self, Dictionary, dictionary};
 
-/// The adapter of each of a user's objects, by its role.
-pub type Adapters = HashMap<String, Py<PyAny>>;
+/// The name and the adapter of each of a user's objects, by its role.
+pub type Adapters = HashMap<String, (Option<String>, Py<PyAny>)>;
 
 #[pyclass(module = "darkhole._native")]
 pub struct Run {
@@ -58,7 +58,8 @@ impl Run {
 
     fn tell(&mut self, py: Python<'_>, counts: Vec<Bound<'_, PyAny>>) -> PyResult<()> {
         let readouts = counts.iter().map(readout_from).collect::<PyResult<_>>()?;
-        self.work_on_open(py, |run| run.tell(readouts))
+        self.require_own()?;
+        self.work_on(py, |run| run.as_mut().ok_or_else(darkhole::Run::no_more_frames)?.tell(readouts))
     }
 
     /// Where it stands, unless it is closed.
@@ -105,10 +106,7 @@ impl Run {
         py: Python<'_>,
         work: impl FnOnce(&mut darkhole::Run) -> Result<T> + Send + 'static,
     ) -> PyResult<T> {
-        if self.is_inherited() {
-            let error = Error::input("this run belongs to the process that began it");
-            return Err(exception(error.advise("send the recipe to the other process, and begin a run there")));
-        }
+        self.require_own()?;
         self.work_on(py, |run| run.as_mut().map_or_else(|| Ok(T::default()), work))
     }
 
@@ -121,17 +119,26 @@ impl Run {
         self.threads.finish(py, move || work(&mut locked(&run)))
     }
 
+    fn require_own(&self) -> PyResult<()> {
+        if self.is_inherited() {
+            let error = Error::input("this run belongs to the process that began it");
+            return Err(exception(error.advise("send the recipe to the other process, and begin a run there")));
+        }
+        Ok(())
+    }
+
     fn is_inherited(&self) -> bool {
         self.process != std::process::id()
     }
 }
 
-fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 pub fn options(adapters: Adapters) -> RunOptions {
-    adapters.into_iter().fold(RunOptions::new().observer(Box::new(Signals)), |options, (role, object)| {
+    adapters.into_iter().fold(RunOptions::new().observer(Box::new(Signals)), |options, (role, (name, object))| {
+        let options = name.into_iter().fold(options, |options, name| options.named(&role, name));
         let adapter = Adapter::new(object, if role == "backend" { ErrorKind::Device } else { ErrorKind::Plugin });
         match role.as_str() {
             "no backend" => options.without_backend(),

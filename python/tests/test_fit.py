@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy import units
 
 import darkhole
 
@@ -53,6 +54,10 @@ def test_arrays_that_do_not_belong_together_are_refused(design, frames):
     for arguments, words in [
         ((counts,), "commands_nm"),
         ((counts, commands[1:]), "7 commands for 8 frames"),
+        ((np.broadcast_to(np.uint16(1), (10**6, 512, 512)), commands), "^`counts` has the shape"),
+        ((counts, commands * units.m), "beyond a millimetre"),
+        ((counts, commands * units.V), "not convertible"),
+        (([counts[0], counts[1, 1:]], commands), "one array"),
         ((counts * 1j, commands), "real numbers"),
         (("frames.npz", commands), "has its own commands_nm"),
     ]:

@@ -69,6 +69,8 @@ pub struct Summary {
     pub warnings: Vec<String>,
     /// The roles, such as `backend`, that a program filled with objects of its own in place of the recipe's.
     pub own_parts: Vec<String>,
+    /// By role, what the program calls those objects.
+    pub own_names: BTreeMap<String, String>,
 }
 
 /// The light that is left in the hole, as mean contrasts. Its three parts add up to `all`.
@@ -109,9 +111,9 @@ pub enum Status {
 #[doc(hidden)]
 impl Summary {
     /// That of a run which this program is about to begin.
-    pub fn new(name: &str, seed: u64, threads: usize, own_parts: Vec<String>) -> Self {
+    pub fn new(name: &str, seed: u64, threads: usize) -> Self {
         let (version, name) = (env!("CARGO_PKG_VERSION").to_owned(), name.to_owned());
-        Self { format: FORMAT, version, name, seed, threads, own_parts, ..Self::default() }
+        Self { format: FORMAT, version, name, seed, threads, ..Self::default() }
     }
 
     /// The run's one number, and whether it is only an upper limit: see [`figure_or_limit`].

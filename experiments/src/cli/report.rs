@@ -8,10 +8,10 @@ use darkhole_folder::summary;
 use serde_json::json;
 
 use super::Session;
-use crate::RunFolder;
 use crate::folder::{RECIPE, disk};
 use crate::report::{self, Comparison, Group, Source};
 use crate::sweep::{self, Sweep};
+use crate::{RunFolder, Summary};
 
 /// Write the report of a run or a sweep again, finished or not
 #[derive(Args)]
@@ -80,9 +80,10 @@ impl Compare {
             } else {
                 let run = RunFolder::open(folder)?;
                 // What its recipe names for such a role was not used.
-                let own = &run.summary().own_parts;
+                let Summary { own_parts: own, own_names, .. } = run.summary();
+                let choice = |role| format!("{role}={}", own_names.get(role).map_or("own", String::as_str));
                 let named = settings.split_whitespace().filter(|word| !own.iter().any(|role| word.starts_with(role)));
-                let words: Vec<_> = own.iter().map(|role| format!("{role}=own")).chain(named.map(Into::into)).collect();
+                let words: Vec<_> = own.iter().map(choice).chain(named.map(Into::into)).collect();
                 groups.push(Group::of_run(name.into_owned(), words.join(" "), &run));
             }
         }

@@ -6,16 +6,14 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 use darkhole_core::{Error, ErrorKind, Result};
-use serde_json::json;
 
 use super::interrupt::Interrupt;
 use super::pace::Pace;
 use super::progress::RunProgress;
 use super::{Session, load_with};
-use crate::folder::disk::Lock;
-use crate::report::{self, Comparison, Group, Source, Spread, limit_mark};
-use crate::sweep::{self, Axis, Means, Plan, Sweep, Worker};
-use crate::{Recipe, RunOptions, Status};
+use crate::report::limit_mark;
+use crate::sweep::{self, Axis, Lock, Means, Sweep, Tally, Worker};
+use crate::{RunOptions, Status};
 
 /// Run recipes over seeds and grids of settings, on all cores or on Slurm
 #[derive(Args)]
@@ -71,33 +69,27 @@ impl Start {
     pub fn execute(self, session: &Session) -> Result<()> {
         let axes = self.vary.iter().map(|axis| Axis::parse(axis)).collect::<Result<Vec<_>>>()?;
         let seeds = self.seeds.as_deref().map(sweep::parse_seeds).transpose()?.unwrap_or_default();
-        let recipes = self.recipes.iter().map(|path| load_with(path, &self.overrides)).collect::<Result<_>>()?;
-        let (plan, cases) = Plan::new(recipes, &axes, seeds)?;
-        // A grid may hold combinations that cannot work, but if none can there is a mistake to show.
-        if let Err(error) = cases[0].check()
-            && !cases[1..].iter().any(|case| case.check().is_ok())
-        {
-            return Err(error);
-        }
-        if let Some(stage) = self.stage.filter(|&stage| cases.iter().all(|case| stage > case.experiment().then.len())) {
-            return Err(Error::input(format!("no recipe has a stage {stage}")).advise("count `--stage` from 0"));
-        }
-        // Two runs must never drive one bench at once unasked.
-        let alone = (!cases.iter().all(Recipe::is_simulated)).then_some(1);
-        let jobs = self.jobs.map(NonZeroUsize::get).or(alone);
+        let recipes: Vec<_> =
+            self.recipes.iter().map(|path| load_with(path, &self.overrides)).collect::<Result<_>>()?;
         let means = Means {
-            jobs,
+            jobs: self.jobs.map(NonZeroUsize::get),
             threads: session.threads.unwrap_or(1),
             sbatch: self.slurm.then_some(self.sbatch),
             stage: self.stage,
         };
-        let (sweep, _lock) = Sweep::create(self.out.as_deref(), plan, &cases, means)?;
+        let (sweep, _lock) = Sweep::begin(&recipes, &axes, seeds, means, self.out.as_deref())?;
         complete(&sweep, session)
     }
 }
 
 pub fn resume(folder: &Path, session: &Session) -> Result<()> {
     let sweep = Sweep::open(folder)?;
+    if let Some((role, name)) =
+        sweep.unfinished().into_iter().find_map(|run| sweep.plan.case_of(run).own_parts.first_key_value())
+    {
+        return Err(Error::input(format!("this sweep has yet to run a program's own {role}, {name}"))
+            .advise("call that program's sweep again, with the same `out`"));
+    }
     let _lock = Lock::take(folder)?;
     complete(&sweep, session)
 }
@@ -110,70 +102,31 @@ fn complete(sweep: &Sweep, session: &Session) -> Result<()> {
     let mut ended = |run: usize| {
         done += 1;
         bar.iter().for_each(|bar| bar.set_position(done as u64));
-        let (standing, (case, seed)) = (sweep.standing(run), sweep.plan.run(run));
-        let name =
-            format!("{}{}", sweep.plan.label(case), seed.map_or_else(String::new, |seed| format!(" seed={seed}")));
+        let (standing, name) = (sweep.standing(run), sweep.plan.run_label(run));
         match (standing.status, standing.contrast) {
             (Some(Status::Finished), Some(end)) => {
-                console.note(&format!("[{done}/{total}] {}{:.2e}  {name}", limit_mark(&[end]), end.0))
+                console.note(&format!("[{done}/{total}] {}{:.1e}  {name}", limit_mark(&[end]), end.0))
             }
             (Some(Status::Finished), None) => console.note(&format!("[{done}/{total}] {name}")),
-            _ => console.warning(&format!("run {run} ({name}) did not finish: {}", standing.reason)),
+            _ => console.warning(&sweep.trouble(run)),
         }
     };
     let mut worker = Worker { program: &session.program, check_interrupt: &|| interrupt.check(), ended: &mut ended };
-    let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
-    let jobs = sweep.means.jobs.unwrap_or(cores / sweep.means.threads.max(1)).max(1);
     let outcome = match &sweep.means.sbatch {
         Some(sbatch) => sweep::run_on_slurm(sweep, sbatch, &mut worker, &|line| console.note(line)),
-        None => sweep::run_here(sweep, &unfinished, jobs, &mut worker),
+        None => sweep::run_here(sweep, &unfinished, sweep.jobs(), &mut worker),
     };
     drop(bar);
-    let table = gather(sweep);
+    let tally = sweep.gather();
     let continuing = format!("continue with {}", super::suggested("resume", &sweep.folder));
     outcome.inspect_err(|_| console.note(&continuing))?;
-    let unfinished = show(sweep, &table?, session)?;
+    let Tally { text, json, unfinished } = tally?;
+    console.result(&text, &json)?;
     if unfinished > 0 {
         return Err(Error::new(ErrorKind::Device, format!("{unfinished} of {total} runs did not finish"))
             .advise(format!("the table's `reason` column says why; to try them again, {continuing}")));
     }
     Ok(())
-}
-
-/// Gathers what the runs have written so far into the table and the report, and gives the path of the table.
-fn gather(sweep: &Sweep) -> Result<PathBuf> {
-    let table = sweep::write_table(sweep)?;
-    report::write(&sweep.folder, &Comparison::sweep_page(sweep)).map(|_| table)
-}
-
-/// Prints each case's median final measurement and its scored stage's median mean, and gives the number of runs that did not finish.
-fn show(sweep: &Sweep, table: &Path, session: &Session) -> Result<usize> {
-    let (plan, mut lines, mut cases) = (&sweep.plan, Vec::new(), Vec::new());
-    let (seeds, mut unfinished) = (plan.runs() / plan.cases.len(), 0);
-    let scored = sweep.means.stage.map(|stage| (stage, Group::of_sweep(sweep)));
-    for case in 0..plan.cases.len() {
-        let standings = (case..plan.runs()).step_by(plan.cases.len()).map(|run| sweep.standing(run));
-        let finished: Vec<_> = standings.filter(|standing| standing.status == Some(Status::Finished)).collect();
-        let ends: Vec<_> = finished.iter().filter_map(|standing| standing.contrast).collect();
-        let median = Spread::of(ends.iter().map(|end| end.0)).map(|ends| ends.median);
-        let figure = median.map_or_else(String::new, |median| format!("{}{median:.2e}", limit_mark(&ends)));
-        let mean = scored.as_ref().map(|(stage, groups)| {
-            Spread::of(groups[case].stage_means(Source::Best, *stage)).map(|means| means.median)
-        });
-        let score = mean.map_or_else(String::new, |mean| {
-            format!("{:>12}  ", mean.map_or_else(String::new, |mean| format!("{mean:.2e}")))
-        });
-        lines.push(format!("{:>8}  {figure:>15}  {score}{}", format!("{}/{seeds}", finished.len()), plan.label(case)));
-        cases.push(json!({
-            "case": case, "name": plan.label(case), "runs": seeds, "finished": finished.len(),
-            "median_contrast": median, "median_mean_contrast": mean.flatten(),
-        }));
-        unfinished += seeds - finished.len();
-    }
-    let score = scored.map_or_else(String::new, |(stage, _)| format!("{:>12}  ", format!("stage {stage} mean")));
-    let text = format!("finished  median contrast  {score}case\n{}\n{}", lines.join("\n"), table.display());
-    let json = json!({"folder": sweep.folder.to_string_lossy(), "table": table.to_string_lossy(), "cases": cases});
-    session.console.result(&text, &json).map(|()| unfinished)
 }
 
 impl Task {

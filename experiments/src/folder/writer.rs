@@ -53,8 +53,7 @@ pub struct Writer {
 
 impl Writer {
     /// Makes the folder `out`, or else a numbered one under `runs/`.
-    pub fn create(out: Option<&Path>, recipe: &Recipe, layout: &Layout, own_parts: Vec<String>) -> Result<Self> {
-        let summary = Summary::new(recipe.name(), recipe.seed(), rayon::current_num_threads(), own_parts);
+    pub fn create(out: Option<&Path>, recipe: &Recipe, layout: &Layout, summary: Summary) -> Result<Self> {
         let fill = |folder: &Path| {
             inputs::write_with_copies(&folder.join(RECIPE), "Experiment", recipe.experiment())?;
             layout::write(folder, layout)?;

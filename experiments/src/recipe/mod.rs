@@ -150,6 +150,15 @@ impl Recipe {
         Ok(self.instrument_setup(false)?.model.layout().clone())
     }
 
+    /// Its backend, which must be the simulator, as a run would have it. No gate stands before it.
+    pub fn simulator(&self) -> Result<Box<dyn Backend>> {
+        if !self.is_simulated() {
+            let error = Error::input(format!("it is `{}`, and not the simulator", self.experiment.backend.name()));
+            return Err(self.point_at(error.advise("set it to `Simulator()`").within("backend")));
+        }
+        self.named_backend(&self.instrument_setup(true)?).map_err(|error| self.point_at(error))
+    }
+
     /// Makes every check that needs no frame, and returns the warnings.
     pub fn check(&self) -> Result<Vec<String>> {
         self.clone().settle()
@@ -255,6 +264,16 @@ impl Recipe {
         Ok(model)
     }
 
+    /// A simulator simulates the `instrument`, whatever the model.
+    fn named_backend(&self, instrument: &Setup) -> Result<Box<dyn Backend>> {
+        let Experiment { backend, start, seed, .. } = &self.experiment;
+        let mut backend = backend.build(instrument).map_err(|error| error.within("backend"))?;
+        if let Some(earlier) = start.as_deref().filter(|_| self.is_simulated()) {
+            darkhole_folder::drift::carry_on(&mut *backend, earlier, *seed);
+        }
+        Ok(backend)
+    }
+
     pub(crate) fn parts(&self) -> Result<Parts> {
         self.parts_with(None, None)
     }
@@ -297,13 +316,8 @@ impl Recipe {
                 .map_err(|error| error.within("start"))?;
             let setup = Setup::new(model, experiment.seed);
             let stages = experiment.stages(&setup)?;
-            // A simulator simulates the instrument, whatever the model.
-            let named = || experiment.backend.build(&instrument).map_err(|error| error.within("backend"));
             let is_simulated = own_backend.is_none() && self.is_simulated();
-            let mut backend = own_backend.map_or_else(named, Ok)?;
-            if let Some(earlier) = experiment.start.as_deref().filter(|_| is_simulated) {
-                darkhole_folder::drift::carry_on(&mut *backend, earlier, experiment.seed);
-            }
+            let mut backend = own_backend.map_or_else(|| self.named_backend(&instrument), Ok)?;
             let is_real = !is_simulated && backend.recording().is_none();
             if is_real || backend.recording().is_some_and(|recording| recording.is_raw()) {
                 let electrons = self.electrons(instrument.model.layout())?;

@@ -47,9 +47,11 @@ enum Bench {
 impl Run {
     /// Checks the recipe, makes the folder, opens the backend and takes the first frames.
     pub fn start(recipe: &Recipe, mut options: RunOptions) -> Result<Self> {
-        let (mut recipe, own_parts) = (recipe.clone(), options.own_parts());
+        let mut summary = Summary::new(recipe.name(), recipe.seed(), rayon::current_num_threads());
+        (summary.own_parts, summary.own_names) = (options.own_parts(), options.names.clone());
+        let mut recipe = recipe.clone();
         let parts = options.parts(&mut recipe)?;
-        let writer = Writer::create(options.out.as_deref(), &recipe, parts.setup.model.layout(), own_parts)?;
+        let writer = Writer::create(options.out.as_deref(), &recipe, parts.setup.model.layout(), summary)?;
         Self::begin(recipe, parts, writer, options, None)
     }
 

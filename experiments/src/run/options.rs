@@ -1,5 +1,6 @@
 //! A program's own parts, in place of a recipe's.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use darkhole_core::{Backend, Controller, Estimator, ModelSource, Observer, ProbeStrategy, Result};
@@ -18,6 +19,7 @@ pub struct RunOptions {
     probes: Option<Box<dyn ProbeStrategy>>,
     pub(super) observer: Option<Box<dyn Observer + Send>>,
     pub(super) is_told: bool,
+    pub(super) names: BTreeMap<String, String>,
 }
 
 impl RunOptions {
@@ -67,6 +69,13 @@ impl RunOptions {
     #[must_use]
     pub fn probes(self, probes: Box<dyn ProbeStrategy>) -> Self {
         Self { probes: Some(probes), ..self }
+    }
+
+    /// What comparisons call the part in a role, such as `estimator`, that one of those has filled.
+    #[must_use]
+    pub fn named(mut self, role: impl Into<String>, name: impl Into<String>) -> Self {
+        self.names.insert(role.into(), name.into());
+        self
     }
 
     /// An observer, which is told of each frame, iteration and warning once the folder has it.

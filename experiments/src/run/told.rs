@@ -68,7 +68,7 @@ impl Run {
     pub fn tell(&mut self, readouts: Vec<Readout>) -> Result<()> {
         let (shots, pixels) = (self.ask()?, self.model.layout().camera.pixels());
         let Some((control, Bench::Program(told))) = &mut self.live else {
-            return Err(Error::input("the run is over, and takes no more frames"));
+            return Err(Self::no_more_frames());
         };
         if readouts.len() != shots.len() || readouts.iter().any(|readout| readout.counts.len() != pixels) {
             let (wanted, given) = (shots.len(), readouts.len());
@@ -80,5 +80,11 @@ impl Run {
         let in_electrons = readouts.into_iter().zip(&shots).map(|(readout, shot)| told.electrons.of(readout, shot));
         let taken = control.tell(in_electrons, &mut self.observers);
         self.or_end(taken)
+    }
+
+    /// The refusal of frames for a run that has ended.
+    #[doc(hidden)]
+    pub fn no_more_frames() -> Error {
+        Error::input("the run is over or closed, and takes no more frames")
     }
 }

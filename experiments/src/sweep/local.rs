@@ -67,7 +67,6 @@ pub fn run_here(sweep: &Sweep, runs: &[usize], jobs: usize, worker: &mut Worker<
 }
 
 fn spawn(sweep: &Sweep, run: usize, words: &[OsString]) -> Result<Child> {
-    let _ = fs::remove_file(sweep.failure_path(run));
     let path = sweep.run_folder(run).with_extension("log");
     let log = File::options().create(true).append(true).open(&path).map_err(disk::failed(&path))?;
     let mut command = Command::new(&words[0]);
@@ -87,7 +86,10 @@ fn record_crash(sweep: &Sweep, run: usize, status: ExitStatus) {
 
 /// Begins or continues one run, in this process.
 pub fn run_one(sweep: &Sweep, run: usize, options: RunOptions) -> Result<()> {
+    let _ = fs::remove_file(sweep.failure_path(run));
     let folder = sweep.run_folder(run);
+    let options =
+        sweep.plan.case_of(run).own_parts.iter().fold(options, |options, (role, name)| options.named(role, name));
     let carry_out = || {
         let begun = if folder.exists() {
             (0..LOCK_POLLS).take_while(|_| Lock::take(&folder).is_err()).for_each(|_| std::thread::sleep(POLL));

@@ -5,20 +5,23 @@ mod plan;
 mod queue;
 mod slurm;
 mod table;
+mod tally;
 
 use std::fs;
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 use darkhole_core::{Error, Result, array};
 use serde::{Deserialize, Serialize};
 
-use crate::folder::disk::{self, Lock};
-use crate::folder::inputs;
+use crate::folder::{disk, inputs};
+use crate::report::{self, Comparison};
 use crate::{Recipe, Status, Summary};
+pub use darkhole_folder::disk::Lock;
 pub use local::{Worker, run_here, run_one};
-pub use plan::{Axis, Plan, parse_seeds};
+pub use plan::{Axis, MAX_RUNS, Plan, Value, parse_seeds};
 pub use slurm::run_on_slurm;
-pub use table::write_table;
+pub use tally::Tally;
 
 pub const MANIFEST: &str = "sweep.json";
 pub const FORMAT: u64 = 1;
@@ -68,9 +71,35 @@ impl Sweep {
         folder.join(MANIFEST).is_file()
     }
 
-    /// Makes the folder `out`, or a numbered one under `runs/`, with a recipe for each case. A
-    /// folder that holds the same sweep is taken up instead.
-    pub fn create(out: Option<&Path>, plan: Plan, cases: &[Recipe], means: Means) -> Result<(Self, Lock)> {
+    /// Plans a sweep, and makes the folder `out`, or a numbered one under `runs/`, with a recipe for each case. A folder
+    /// that holds the same sweep is taken up instead.
+    pub fn begin(
+        recipes: &[Recipe],
+        axes: &[Axis],
+        seeds: Vec<u64>,
+        mut means: Means,
+        out: Option<&Path>,
+    ) -> Result<(Self, Lock)> {
+        let (plan, cases) = Plan::new(recipes, axes, seeds)?;
+        // A grid may hold combinations that cannot work, but if none can there is a mistake to show. A program's own parts
+        // are known only to their runs.
+        if plan.cases.iter().all(|case| case.own_parts.is_empty())
+            && let Err(error) = cases[0].check()
+            && !cases[1..].iter().any(|case| case.check().is_ok())
+        {
+            return Err(error);
+        }
+        if let Some(stage) = means.stage.filter(|&stage| cases.iter().all(|case| stage > case.experiment().then.len()))
+        {
+            return Err(Error::input(format!("no recipe has a stage {stage}")).advise("count `--stage` from 0"));
+        }
+        // Two runs must never drive one bench at once unasked.
+        let has_own_backend = plan.cases.iter().any(|case| case.own_parts.contains_key("backend"));
+        means.jobs = means.jobs.or((has_own_backend || !cases.iter().all(Recipe::is_simulated)).then_some(1));
+        Self::create(out, plan, &cases, means)
+    }
+
+    fn create(out: Option<&Path>, plan: Plan, cases: &[Recipe], means: Means) -> Result<(Self, Lock)> {
         let mut sweep = Self { folder: PathBuf::new(), plan, means };
         let fill = |folder: &Path| {
             [CASES, RUNS]
@@ -127,7 +156,7 @@ impl Sweep {
         self.run_folder(run).with_extension("failed")
     }
 
-    fn recipe(&self, run: usize) -> Result<Recipe> {
+    pub fn recipe(&self, run: usize) -> Result<Recipe> {
         let (case, seed) = self.plan.run(run);
         let recipe = Recipe::load(case_path(&self.folder, case))?;
         let seed = seed.unwrap_or(recipe.seed());
@@ -150,6 +179,23 @@ impl Sweep {
     /// The runs that are still to do, those that failed included.
     pub fn unfinished(&self) -> Vec<usize> {
         (0..self.plan.runs()).filter(|&run| self.standing(run).status != Some(Status::Finished)).collect()
+    }
+
+    /// The most runs at a time on this machine.
+    pub fn jobs(&self) -> usize {
+        let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+        self.means.jobs.unwrap_or(cores / self.means.threads.max(1)).max(1)
+    }
+
+    /// What became of a run that did not finish.
+    pub fn trouble(&self, run: usize) -> String {
+        format!("run {run} ({}) did not finish: {}", self.plan.run_label(run), self.standing(run).reason)
+    }
+
+    /// Gathers what the runs have written so far into the table and the report.
+    pub fn gather(&self) -> Result<Tally> {
+        let table = table::write_table(self)?;
+        report::write(&self.folder, &Comparison::sweep_page(self)).map(|_| Tally::of(self, &table))
     }
 
     fn write_manifest(&self, folder: &Path) -> Result<()> {

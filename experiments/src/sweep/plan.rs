@@ -1,19 +1,31 @@
 //! Which runs a sweep is made of.
 
-use darkhole_core::{Error, Result};
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use darkhole_core::{Error, Result, array, settings};
 use serde::{Deserialize, Serialize};
 
 use crate::Recipe;
 use crate::recipe::split_values;
 
 const MAX_CASES: usize = 10_000;
-const MAX_RUNS: usize = 100_000;
+pub const MAX_RUNS: usize = 100_000;
 
 /// One `--vary`: a field, and the values that it takes.
 #[derive(Clone, Debug)]
 pub struct Axis {
     path: String,
-    values: Vec<String>,
+    values: Vec<Value>,
+}
+
+/// One value of a field.
+#[derive(Clone, Debug)]
+pub struct Value {
+    /// What the table and the report call it.
+    pub name: String,
+    /// As an override writes it. `None` stands for a program's own part, whose role is the field.
+    pub text: Option<String>,
 }
 
 /// Every case with every seed. Runs are numbered seed by seed, so that a sweep that is cut short
@@ -28,28 +40,62 @@ pub struct Plan {
 }
 
 /// One recipe with one value for each field that varies.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Case {
     pub recipe: String,
     pub values: Vec<String>,
-    /// Of the resolved recipe, to notice one that was edited since the sweep began.
+    /// By role, the names of the parts that only the program which began the sweep can make.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub own_parts: BTreeMap<String, String>,
+    /// Of the resolved recipe and its files, to notice one that was edited since the sweep began.
     checksum: u32,
 }
 
 impl Axis {
-    pub fn parse(text: &str) -> Result<Self> {
-        let refuse =
-            |problem: &str, advice: &str| Err(Error::input(format!("`--vary {text}` {problem}")).advise(advice));
-        let (path, values) = text.split_once('=').unwrap_or((text, ""));
-        let (path, values) = (path.trim().to_owned(), split_values(values));
+    pub fn new(path: String, values: Vec<Value>) -> Result<Self> {
+        let refuse = |problem: &str, advice: &str| Err(Error::input(format!("`{path}` {problem}")).advise(advice));
         if values.is_empty() {
-            refuse("gives no values", "write, for example, `probes.pairs=1,2,4` or `estimator=Kalman(),Iekf()`")
+            refuse("is given no values", "write, for example, `probes.pairs=1,2,4` or `estimator=Kalman(),Iekf()`")
         } else if path == "seed" {
-            refuse("would vary the seed", "use `--seeds`")
+            refuse("cannot be varied like a setting", "use `--seeds`")
         } else {
             Ok(Self { path, values })
         }
     }
+
+    pub fn parse(text: &str) -> Result<Self> {
+        let (path, values) = text.split_once('=').unwrap_or((text, ""));
+        let value = |text: String| Value { name: text.clone(), text: Some(text) };
+        Self::new(path.trim().to_owned(), split_values(values).into_iter().map(value).collect())
+    }
+}
+
+impl Case {
+    fn with(mut self, mut recipe: Recipe, path: &str, value: &Value) -> Result<(Self, Recipe)> {
+        match &value.text {
+            Some(text) => recipe = recipe.with(&format!("{path}={text}"))?,
+            None => self.own_parts.extend([(path.to_owned(), value.name.clone())]),
+        }
+        self.values.push(value.name.clone());
+        Ok((self, recipe))
+    }
+}
+
+/// Files count by what they hold, since a program's arrays lie somewhere else each time.
+fn checksum(recipe: &Recipe) -> Result<u32> {
+    let by_content = |path: &Path| {
+        let (file, selector) = array::split_selector(path);
+        let content = file.is_file().then(|| std::fs::read(&file).ok()).flatten();
+        Ok(content.map_or(file, |content| format!("{}{selector:?}", crc32fast::hash(&content)).into()))
+    };
+    settings::rewriting_files(by_content, || recipe.to_ron()).map(|text| crc32fast::hash(text.as_bytes()))
+}
+
+/// The name of a recipe, with its number from 1 if another has it too.
+fn name_among(recipes: &[Recipe], number: usize) -> String {
+    let name = recipes[number].name();
+    let is_shared = recipes.iter().filter(|other| other.name() == name).count() > 1;
+    if is_shared { format!("{name}-{}", number + 1) } else { name.to_owned() }
 }
 
 /// Reads a count such as `20`, for the seeds from 1, or a list such as `3,7,11..20`.
@@ -74,43 +120,35 @@ pub fn parse_seeds(text: &str) -> Result<Vec<u64>> {
             Some(_) => seeds.extend(first..=last),
         }
     }
-    seeds.sort_unstable();
-    seeds.dedup();
     Ok(seeds)
 }
 
 impl Plan {
     /// The plan, and the recipe of each of its cases.
-    pub fn new(recipes: Vec<Recipe>, axes: &[Axis], seeds: Vec<u64>) -> Result<(Self, Vec<Recipe>)> {
+    pub fn new(recipes: &[Recipe], axes: &[Axis], mut seeds: Vec<u64>) -> Result<(Self, Vec<Recipe>)> {
+        if recipes.is_empty() {
+            return Err(Error::input("a sweep needs a recipe"));
+        }
+        seeds.sort_unstable();
+        seeds.dedup();
         check_size(
             axes.iter().fold(recipes.len(), |count, axis| count.saturating_mul(axis.values.len())),
             seeds.len(),
         )?;
-        let mut grid: Vec<_> = recipes.into_iter().map(|recipe| (recipe, Vec::new())).collect();
-        for (number, axis) in axes.iter().enumerate() {
-            if axes[..number].iter().any(|earlier| earlier.path == axis.path) {
-                return Err(Error::input(format!("`{}` is varied twice", axis.path))
-                    .advise("list all its values in one `--vary`"));
+        let plain = |number| (Case { recipe: name_among(recipes, number), ..Case::default() }, recipes[number].clone());
+        let mut grid: Vec<_> = (0..recipes.len()).map(plain).collect();
+        for (number, Axis { path, values }) in axes.iter().enumerate() {
+            if axes[..number].iter().any(|earlier| earlier.path == *path) {
+                return Err(
+                    Error::input(format!("`{path}` is varied twice")).advise("list all its values in one `--vary`")
+                );
             }
-            let pairs = grid.iter().flat_map(|case| axis.values.iter().map(move |value| (case, value)));
-            let extend = |((recipe, values), value): (&(Recipe, Vec<String>), &String)| {
-                Ok((
-                    recipe.clone().with(&format!("{}={value}", axis.path))?,
-                    [&values[..], std::slice::from_ref(value)].concat(),
-                ))
-            };
-            grid = pairs.map(extend).collect::<Result<_>>()?;
+            let pairs = grid.iter().flat_map(|case| values.iter().map(move |value| (case.clone(), value)));
+            grid = pairs.map(|((case, recipe), value)| case.with(recipe, path, value)).collect::<Result<_>>()?;
         }
-        let case = |(recipe, values): &(Recipe, Vec<String>)| {
-            Ok(Case {
-                recipe: recipe.name().to_owned(),
-                values: values.clone(),
-                checksum: crc32fast::hash(recipe.to_ron()?.as_bytes()),
-            })
-        };
-        let cases = grid.iter().map(case).collect::<Result<_>>()?;
-        let paths = axes.iter().map(|axis| axis.path.clone()).collect();
-        Ok((Self { paths, cases, seeds }, grid.into_iter().map(|(recipe, _)| recipe).collect()))
+        let summed = |(case, recipe)| Ok((Case { checksum: checksum(&recipe)?, ..case }, recipe));
+        let (cases, recipes) = grid.into_iter().map(summed).collect::<Result<_>>()?;
+        Ok((Self { paths: axes.iter().map(|axis| axis.path.clone()).collect(), cases, seeds }, recipes))
     }
 
     /// Refuses a plan from a file that [`Plan::new`] could not have made.
@@ -128,6 +166,16 @@ impl Plan {
     /// A run's case, and its seed unless it has the recipe's.
     pub fn run(&self, run: usize) -> (usize, Option<u64>) {
         (run % self.cases.len(), self.seeds.get(run / self.cases.len()).copied())
+    }
+
+    pub fn case_of(&self, run: usize) -> &Case {
+        &self.cases[self.run(run).0]
+    }
+
+    /// A run in words: its case and its seed.
+    pub fn run_label(&self, run: usize) -> String {
+        let (case, seed) = self.run(run);
+        format!("{}{}", self.label(case), seed.map_or_else(String::new, |seed| format!(" seed={seed}")))
     }
 
     /// A case in words: its recipe if there are several, and its values.

@@ -116,6 +116,27 @@ fn an_open_loop_leaves_the_mirrors_still_and_each_subtraction_shows_the_planet_o
 }
 
 #[test]
+fn bad_and_clipped_pixels_outside_the_hole_are_blank_in_the_science_frames() {
+    const FULL_COUNTS: f64 = 3e6;
+    let changes = ["open_loop=true", "stop.iterations=2", "safety.bad_pixels=[(2, 1)]"];
+    let (workspace, recipe) = (Workspace::new(), changed(small(), &changes));
+    let (mut bench, options) = (recipe.simulator().unwrap(), RunOptions::new().out(workspace.path("run")));
+    let mut run = Run::start(&recipe, options.without_backend()).unwrap();
+    while let shots @ [_, ..] = &run.ask().unwrap()[..] {
+        let mut frames = readouts(&mut *bench, shots);
+        frames.iter_mut().flat_map(|frame| &mut frame.counts).for_each(|counts| *counts = counts.min(FULL_COUNTS));
+        run.tell(frames).unwrap();
+    }
+    let counts = RunFolder::open(run.path()).unwrap().frame(run.record().frames - 1).unwrap().readout.counts;
+    let cube = array::read(workspace.path("run/science/frames-0.fits")).unwrap();
+    assert!(counts.contains(&FULL_COUNTS));
+    for (pixel, (&counts, contrast)) in counts.iter().zip(cube.values().rchunks(33 * 13).next().unwrap()).enumerate() {
+        let is_lost = counts == FULL_COUNTS || pixel == 33 + 2;
+        assert!(if is_lost { contrast.is_nan() } else { (contrast * 1e9 - counts).abs() < 1.0 }, "{pixel}: {contrast}");
+    }
+}
+
+#[test]
 fn a_source_that_is_in_only_half_of_the_frames_is_no_planet() {
     let workspace = Workspace::new();
     let recipe = vortex(&[UNFITTED, SHORT_DIG, "then=[(open_loop: true, stop: (frames: 4))]"]);
