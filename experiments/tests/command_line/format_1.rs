@@ -1,7 +1,8 @@
 //! `format-1/` is a run that the first release left when it was killed in its third iteration, and
 //! `format-1-second-release/` one that 0.1.1 left. `format-1-filters/` has what resuming needs of the first release's runs
-//! with its other filters, and `format-1-second-release-methods/` the same of 0.1.1. Users have such folders, so they
-//! must keep working as they are: never write them again.
+//! with its other filters, and `format-1-second-release-methods/` the same of 0.1.1. `format-1-third-release/` is a run
+//! with the default methods that was interrupted while a fit still led its filter. Users have such folders, so they must
+//! keep working as they are: never write them again.
 
 use std::path::Path;
 
@@ -38,6 +39,14 @@ fn desk_with(name: &str) -> Workspace {
     workspace
 }
 
+/// A simulation that could not use its checkpoint would begin again.
+#[track_caller]
+fn resume_at_the_third_iteration(workspace: &Workspace) {
+    let progress = workspace.succeed("resume old").errors;
+    let first_row = progress.lines().find_map(|line| line.split_whitespace().next()?.parse::<usize>().ok());
+    assert_eq!(first_row, Some(3), "{progress}");
+}
+
 #[test]
 fn it_opens() {
     let folder = RunFolder::open(workspace().path("old")).unwrap();
@@ -49,9 +58,7 @@ fn it_opens() {
 fn it_resumes_from_its_checkpoint_and_digs() {
     let workspace = workspace();
     let before = workspace.read("old/history.csv");
-    let progress = workspace.succeed("resume old").errors;
-    let first_row = progress.lines().find_map(|line| line.split_whitespace().next()?.parse::<usize>().ok());
-    assert_eq!(first_row, Some(3), "{progress}");
+    resume_at_the_third_iteration(&workspace);
     assert!(workspace.read("old/history.csv").lines().zip(before.lines()).all(|(now, then)| now.starts_with(then)));
     let folder = RunFolder::open(workspace.path("old")).unwrap();
     let contrast = |iteration: usize| folder.history()[iteration].contrast_true.unwrap();
@@ -121,14 +128,35 @@ fn the_second_releases_resumes_with_its_mixture_its_clock_and_its_score() {
     let workspace = desk_with("format-1-second-release");
     let before = RunFolder::open(workspace.path("old")).unwrap().history().to_vec();
     workspace.succeed("report old");
-    let progress = workspace.succeed("resume old").errors;
-    let first_row = progress.lines().find_map(|line| line.split_whitespace().next()?.parse::<usize>().ok());
-    assert_eq!(first_row, Some(3), "{progress}");
+    resume_at_the_third_iteration(&workspace);
     let folder = RunFolder::open(workspace.path("old")).unwrap();
     assert!(folder.history().starts_with(&before));
     let [kept, last] = [2, 8].map(|iteration| &folder.history()[iteration]);
     assert!(last.stage == 1 && last.seconds > kept.seconds && !folder.summary().mixture.is_empty(), "{last:?}");
     assert!(last.score_true.unwrap() < kept.score_true.unwrap() / 2.0, "{kept:?}, {last:?}");
+}
+
+#[test]
+fn the_third_releases_resumes_with_the_fit_that_led_it() {
+    let workspace = desk_with("format-1-third-release");
+    let kept = RunFolder::open(workspace.path("old")).unwrap();
+    assert_eq!((kept.summary().status, kept.history().len()), (Status::Interrupted, 3));
+    assert!(written("format-1-third-release").0.has("estimator.leading.frames"));
+    for words in ["report old", "assess old --out assessed", "run old/recipe.ron --set start=. --set stop.iterations=1"]
+    {
+        workspace.succeed(words);
+    }
+    workspace.succeed(r#"check old/recipe.ron --set instrument=File("learned-instrument.ron")"#);
+
+    resume_at_the_third_iteration(&workspace);
+    let folder = RunFolder::open(workspace.path("old")).unwrap();
+    assert!(
+        folder.history().starts_with(kept.history()) && folder.summary().warnings.is_empty(),
+        "{:?}",
+        folder.summary()
+    );
+    let contrast = |iteration: usize| folder.history()[iteration].contrast_true.unwrap();
+    assert!(contrast(3) < 2.0 * contrast(2) && contrast(8) < contrast(2) / 2.0, "{:?}", folder.history());
 }
 
 #[test]
