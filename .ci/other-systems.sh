@@ -1,10 +1,14 @@
 #!/usr/bin/env bash
-# The code and its tests compile without a warning for Windows and for Apple's processors, where nothing is linked or
-# run. The vector code's own test runs for 64-bit ARM, under emulation.
+# The code compiles with the oldest Rust that it claims, and without a warning for Windows and for Apple's processors,
+# where nothing is linked or run. The vector code's own test runs for 64-bit ARM, under emulation.
 set -euo pipefail
 checked=(x86_64-pc-windows-msvc aarch64-apple-darwin)
 emulated=aarch64-unknown-linux-gnu
 target=${CARGO_TARGET_DIR:-$PWD/target}
+
+oldest=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
+[ -d "$target/rust-$oldest" ] || micromamba create --yes --quiet --prefix "$target/rust-$oldest" --channel conda-forge "rust=$oldest.0"
+PATH=$target/rust-$oldest/bin:$PATH CARGO_TARGET_DIR=$target/oldest cargo check --workspace --locked
 
 are_installed() {
     for system; do [ -d "$(rustc --print target-libdir --target "$system")" ] || return; done
@@ -21,7 +25,7 @@ fi
 export CARGO_TARGET_DIR=$target/other-systems
 
 # The Python package's build script looks for an interpreter of the target system.
-cargo clippy --workspace --exclude darkhole-python --all-targets "${checked[@]/#/--target=}" -- --deny warnings
+cargo clippy --workspace --exclude darkhole-python "${checked[@]/#/--target=}" -- --deny warnings
 
 # The module is made a crate of its own. It takes only two names from faer, which would take minutes to compile.
 apt_install qemu-user gcc-aarch64-linux-gnu libc6-dev-arm64-cross

@@ -18,7 +18,7 @@ cp ../../Cargo.lock .
 sed --in-place '/^\[dependencies\]/a num-traits = "0.2"' Cargo.toml
 # Other people's crates are reused from the workspace's build. Ours must be built again, so they are not optimised.
 settings=()
-for crate in clap_builder hdf5-pure serde-saphyr \
+for crate in $(sed -n '/^\[profile.dev.package\]/,$s/\.opt-level = 0//p' ../../Cargo.toml | grep -vx -e insta -e xtask) \
     darkhole darkhole-{error,arrays,linalg,core,optics,models,estimators,controllers,probes,folder,backends}; do
     settings+=(--config "profile.dev.package.$crate.opt-level=0")
 done

@@ -14,3 +14,9 @@ ruff format --check python examples/python
 mypy --strict python/darkhole
 python3 -m mypy.stubtest darkhole._native
 pytest --quiet python/tests
+
+# The oldest NumPy that the package claims, on the tests that need no newer one through another library.
+oldest=$(sed -n 's/^dependencies = \["numpy>=\(.*\)"\]/\1/p' pyproject.toml)
+python3 -m venv "$wheels/oldest"
+"$wheels/oldest/bin/pip" install --quiet --disable-pip-version-check "numpy==$oldest.*" pytest "$wheels"/*.whl
+"$wheels/oldest/bin/pytest" --quiet python/tests/test_{loop,simulator,own_model}.py

@@ -18,6 +18,11 @@ impl Command {
         self.iter().fold(0.0, |peak, height| height.abs().max(peak))
     }
 
+    /// The heights sin(rate × k²) at actuator k. They have a nearly flat spectrum, so they try all that the mirrors can do.
+    pub fn chirp(actuators: usize, rate: f64) -> Self {
+        (0..actuators).map(|actuator| (rate * (actuator * actuator) as f64).sin()).collect()
+    }
+
     /// The root mean square over all actuators.
     pub fn rms_nm(&self) -> f64 {
         (self.iter().map(|height| height * height).sum::<f64>() / self.len().max(1) as f64).sqrt()

@@ -20,6 +20,7 @@ mod basis;
 mod command;
 pub mod contract;
 mod custom;
+pub mod digits;
 mod disturbance;
 mod emccd;
 mod estimate;

@@ -1,24 +1,14 @@
 //! Numbers as people are shown them: with no more digits than are known.
 
+pub use darkhole_core::digits::significant;
+use darkhole_core::digits::{place, scientific};
+
 use crate::Summary;
 use crate::folder::figure_or_limit;
 
 /// No bench knows its star's peak, which a contrast is divided by, to more digits than these.
 const CONTRAST_DIGITS: i32 = 3;
 const MOST_DIGITS: i32 = 7;
-
-/// A number with so many significant digits, and a power of ten only if it is very large or small.
-pub fn significant(value: f64, digits: i32) -> String {
-    let text = scientific(value, digits);
-    let rounded = text.parse().unwrap_or(value);
-    if rounded == 0.0 {
-        "0".to_owned()
-    } else if (1e-3..1e5).contains(&rounded.abs()) {
-        format!("{rounded:.*}", (digits - 1 - place(rounded)).max(0) as usize)
-    } else {
-        text
-    }
-}
 
 /// A value and its standard deviation, each to the first digit of that, or to the second if the first is 1.
 pub fn with_uncertainty(value: f64, uncertainty: f64) -> [String; 2] {
@@ -58,21 +48,12 @@ pub fn all_light(summary: &Summary) -> Option<(String, &'static str)> {
     Some((figure, if light.is_measured { kind } else { "inferred from probed frames" }))
 }
 
-fn scientific(value: f64, digits: i32) -> String {
-    format!("{value:.*e}", digits.max(1) as usize - 1)
-}
-
 fn known_digits(value: f64, uncertainty: f64) -> i32 {
     place(value) - last_known_place(uncertainty) + 1
 }
 
 fn last_known_place(uncertainty: f64) -> i32 {
     place(uncertainty / 2.0)
-}
-
-/// The power of ten of a number's first digit.
-fn place(number: f64) -> i32 {
-    number.abs().log10().floor().clamp(-400.0, 400.0) as i32
 }
 
 #[cfg(test)]

@@ -22,8 +22,9 @@ class Simulator:
     """The bench that a run of this recipe and seed would simulate, as a `Backend` to drive, subclass or wrap.
 
     A run whose backend is one, or has one as its attribute `simulator`, has that one's truth in its history, and tells
-    it of the overheads, slews and planets that a real bench would find for itself. In all else the run takes it for a
-    real bench. It keeps its mirrors' shape and its drift, so make a new one for each run.
+    it of the overheads, slews and planets that a real bench would find for itself. Its counts are electrons, and the
+    mirrors have the default limits of a real bench. It keeps its mirrors' shape and its drift, so make a new one for
+    each run.
     """
 
     layout: Layout

@@ -118,6 +118,10 @@ impl Backend for Adapter {
         self.call(move |adapter| adapter.call_method1("point", request).map(drop))
     }
 
+    fn gives_electrons(&self) -> bool {
+        or_unwind(self.call(|adapter| Ok(!adapter.getattr("simulator")?.is_none())))
+    }
+
     fn true_field(&mut self) -> Option<Vec<Complex64>> {
         self.truth("true_field")
     }

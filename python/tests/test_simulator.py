@@ -10,6 +10,7 @@ SEQUENCE = {
     "instrument.bands_nm": [620, 650],
     "instrument.sensor": "Fourier(mirror: 0, cycles: (4, 5))",
     "instrument.overheads.readout_s": 2,
+    "instrument.camera.calibration": "(electrons_per_count: 2)",
     "backend.drift_nm_per_root_s": 0.05,
     "stop.iterations": 2,
     "then": """[(

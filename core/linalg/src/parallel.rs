@@ -53,3 +53,14 @@ fn join(first: &mut (dyn FnMut() + Send), second: &mut (dyn FnMut() + Send)) {
 pub fn in_pool<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     both(work, || ()).0
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn results_keep_their_order_and_the_error_is_the_first() {
+        assert_eq!((0..1000).map_in_parallel(|at| at * at), Vec::from_iter((0..1000).map(|at| at * at)));
+        assert_eq!((0..1000).try_in_parallel(|at| if at % 300 == 299 { Err(at) } else { Ok(at) }), Err(299));
+    }
+}

@@ -14,6 +14,12 @@ pub struct NoiseModel<'a> {
 }
 
 impl NoiseModel<'_> {
+    /// The share of a bright pixel's change, in power, that no model has: drift finer than the mirrors' pitch, and the
+    /// error of its own field. With less, a filter's errors pile up in the modes that light the hole alone.
+    pub const UNMODELLED_SHARE: f64 = 0.04;
+    /// The loop leaves a change of flux of up to this share alone.
+    pub const UNFOLLOWED_FLUX: f64 = super::flux::LEAST_CHANGE;
+
     /// The variance, in contrast², of a pixel with this much light of all kinds.
     pub fn of_frame(&self, light: f64, exposure_s: f64) -> f64 {
         self.of_camera(light, exposure_s) + (PRECISION * light).powi(2)

@@ -7,15 +7,13 @@
 use std::sync::Arc;
 
 use crate::linalg::{self, Limits};
-use crate::{Command, Complex64, Error, Fittable, HolePixel, Layout, Model, Result};
+use crate::{Command, Complex64, Error, Fittable, HolePixel, Layout, Model, NoiseModel, Result};
 
 /// The pixels that are watched, over those of the hole: itself, its image through the star, and as many again around
 /// those. A ripple lights only those two, so the rest of the camera says little of the hole.
 const WATCHED_PER_HOLE_PIXEL: usize = 3;
 /// The rms phase of the aberrations that stand for a bench's own outside a dug hole.
 const SPECKLE_RAD: f64 = 0.1;
-/// The share of a bright pixel's change, in power, that no model of it has. The filters allow for as much.
-const UNKNOWN_SHARE: f64 = 0.04;
 const SEARCH: Limits = Limits { most_steps: 200, tolerance: 1e-4 };
 
 impl Layout {
@@ -77,7 +75,7 @@ pub(crate) fn share_seen(model: &dyn Model, is_dug: bool) -> Result<f64> {
     let jacobian = model.jacobian_operator(&flat);
     let height_nm = SPECKLE_RAD * layout.wavelength_nm / (4.0 * std::f64::consts::PI);
     // Chirps have flat spectra.
-    let chirp = |rate: f64| Command::from_iter((0..flat.len()).map(|k| height_nm * (rate * (k * k) as f64).sin()));
+    let chirp = |rate: f64| &Command::chirp(flat.len(), rate) * height_nm;
     let mut known = model.band_field(&if is_dug { chirp(2.0) } else { flat.clone() }, band);
     places.iter().filter(|_| is_dug).for_each(|&place| known[place] = Complex64::ZERO);
 
@@ -87,7 +85,10 @@ pub(crate) fn share_seen(model: &dyn Model, is_dug: bool) -> Result<f64> {
     // Speckles are known only so well, and a pinhole's wave has the photon noise of the speckles that it lies on.
     let change = layout.contrast(&speckles);
     let variance = |(known, speckle): (&Complex64, &Complex64)| match is_dug {
-        true => camera.variance(known.norm_sqr(), camera.exposure_s) + 2.0 * UNKNOWN_SHARE * known.norm_sqr() * change,
+        true => {
+            camera.variance(known.norm_sqr(), camera.exposure_s)
+                + 2.0 * NoiseModel::UNMODELLED_SHARE * known.norm_sqr() * change
+        }
         false => camera.variance((known + speckle).norm_sqr(), camera.exposure_s),
     };
     let weights = Vec::from_iter(known.iter().zip(&speckles).map(variance).map(f64::recip));

@@ -68,6 +68,11 @@ pub trait Backend: Send {
         false
     }
 
+    /// Whether its counts are electrons whatever the instrument's `camera.calibration` says, as a simulator's are.
+    fn gives_electrons(&self) -> bool {
+        false
+    }
+
     /// The shape that the mirrors really take for `command`, where the drivers round it.
     fn rounded(&self, command: Command) -> Command {
         command

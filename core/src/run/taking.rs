@@ -202,7 +202,7 @@ impl Loop {
         let context = self.known.context(self.record.iteration);
         let light_of = |field: Vec<Complex64>| hole_mean(context.layout, field.iter().map(Complex64::norm_sqr));
         // sin k² has a flat spectrum.
-        let shape = Command::from(Vec::from_iter((0..context.command.len()).map(|k| ((k * k) as f64).sin())));
+        let shape = Command::chirp(context.command.len(), 1.0);
         let wanted = light_of(probe_field(&context, weak)).max(context.light);
         let height_nm = (wanted / light_of(context.jacobian.apply_in_band(&shape, weak.band))).sqrt();
         let shape = &shape * height_nm.min(TEST_PROBE_WAVES * context.layout.wavelength_nm);

@@ -67,7 +67,7 @@ impl<C: Covariance> Estimator for Cycle<C> {
         self.read_sensor(frames, context)?;
 
         self.belief.consistency = None;
-        let predicted = self.belief.field.clone();
+        let predicted = (context.is_fitted && !self.options.raw_frames).then(|| self.belief.field.clone());
         // The Q and R that these frames adapt apply from the next iteration.
         let mut tuned = self.belief.tuning.clone();
         for pass in 0..self.options.passes {
@@ -89,7 +89,7 @@ impl<C: Covariance> Estimator for Cycle<C> {
         if context.model.jacobian_error() > 0.0 || context.is_fitted {
             self.match_coherent_light(frames, context);
         }
-        if context.is_fitted && !self.options.raw_frames {
+        if let Some(predicted) = predicted {
             let correction = self.belief.field.iter().zip(predicted).map(|(field, predicted)| field - predicted);
             // A pair shows one of the error's two quadratures.
             self.belief.surprise = 2.0 * context.layout.mean(correction.map(|change| change.norm_sqr()));

@@ -7,16 +7,14 @@ use darkhole_core::Frame;
 
 use super::measurement_noise::Linearised;
 
-/// The loop leaves a change of flux of up to this share alone. In bright pixels that far outweighs any drift.
-const UNFOLLOWED_FLUX: f64 = 0.1;
-
 /// Takes them from `measured`. `noise` is the diagonal of R.
 pub(super) fn remove(measured: &mut [f64], frames: &[Frame], linear: &Linearised<'_>, noise: &[f64]) {
     let Linearised { measurement, mean, point, line, .. } = *linear;
     let pixels = mean.layout.hole_pixels();
     for (number, (image, rows)) in measurement.images.iter().zip(line.rows.chunks(mean.layout.hole.len())).enumerate() {
         let (first, shots) = (number * pixels, || image.terms.iter().map(|term| term.shot));
-        let least = if measurement.is_differential { UNFOLLOWED_FLUX } else { 0.0 };
+        // In bright pixels, a change of flux that the loop leaves alone far outweighs any drift.
+        let least = if measurement.is_differential { darkhole_core::NoiseModel::UNFOLLOWED_FLUX } else { 0.0 };
         let prior: f64 = shots().map(|shot| frames[shot].flicker.max(least).powi(2)).sum();
         let patterns = |pixel: usize| {
             let of_shots = |light: &dyn Fn(usize) -> f64| shots().map(light).sum::<f64>() / image.terms.len() as f64;

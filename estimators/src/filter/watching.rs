@@ -7,7 +7,8 @@
 use std::sync::Arc;
 
 use darkhole_core::{
-    Command, Complex64, Context, Estimate, Estimator, Frame, Incoherent, Jacobian, Layout, Model, Result, State,
+    Command, Complex64, Context, Estimate, Estimator, Frame, Incoherent, Jacobian, Layout, Model, NoiseModel, Result,
+    State,
 };
 
 use super::cycle::Cycle;
@@ -25,9 +26,6 @@ const RESPONSE_ERROR: f64 = 0.02;
 /// this share beyond its noise. Near a null the field may otherwise change its sign unseen.
 const BRIGHT: f64 = 3.0;
 const LINEAR_CHANGE: f64 = 0.7;
-/// The share of a bright pixel's change, in power, that the state does not have: drift finer than the mirrors' pitch, and
-/// the error of its own field. With less, errors pile up in the modes that light the hole alone.
-const UNMODELLED_SHARE: f64 = 0.04;
 /// A dim pixel also has the light |δ|² of its field's error. That lasts, so it counts as incoherent light that walks. These
 /// shares of its rms are new in each frame, and are added to the walk. With less, the filter locks onto a wrong sign.
 const DIM_SHARES: (f64, f64) = (0.3, 0.8);
@@ -163,8 +161,9 @@ impl Estimator for Watching {
 
         // A change δ moves a pixel's light by 2 |E|² |δ|² in mean square.
         let change = mean_power(after.field.iter().zip(&before.field).map(|(after, before)| after - before));
-        let mut walk =
-            Vec::from_iter(after.field.iter().map(|field| 2.0 * UNMODELLED_SHARE * change * field.norm_sqr()));
+        let mut walk = Vec::from_iter(
+            after.field.iter().map(|field| 2.0 * NoiseModel::UNMODELLED_SHARE * change * field.norm_sqr()),
+        );
         let error = self.error(&after, frames, context.layout);
         for frame in &dim {
             let seen = walk[wide.layout.band_range(frame.shot.band)].iter_mut().zip(&frame.contrast);

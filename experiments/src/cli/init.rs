@@ -59,7 +59,10 @@ impl Init {
 }
 
 fn list(session: &Session) -> Result<()> {
-    let about = |text: &'static str| text.lines().next().unwrap_or_default().trim_start_matches('/').trim();
+    let about = |text: &str| {
+        let comment = Vec::from_iter(text.lines().map_while(|line| line.strip_prefix("// "))).join(" ");
+        comment.split_inclusive(". ").next().unwrap_or_default().trim_end().to_owned()
+    };
     let width = SHIPPED.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
     let lines: Vec<_> = SHIPPED.iter().map(|(name, text)| format!("{name:width$}  {}", about(text))).collect();
     let json = SHIPPED.iter().map(|(name, text)| json!({"name": name, "meaning": about(text)})).collect();

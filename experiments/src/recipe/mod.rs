@@ -11,7 +11,7 @@ use std::error::Error as _;
 use std::path::Path;
 use std::sync::Arc;
 
-use darkhole_backends::RealBench;
+use darkhole_backends::{Electrons, RealBench};
 use darkhole_core::settings::FilePath;
 use darkhole_core::{
     Backend, Command, Error, ErrorKind, Jacobian, Layout, Learned, Loop, MirrorLayout, Model, ModelSource, Result,
@@ -320,7 +320,9 @@ impl Recipe {
             let mut backend = own_backend.map_or_else(|| self.named_backend(&instrument), Ok)?;
             let is_real = !is_simulated && backend.recording().is_none();
             if is_real || backend.recording().is_some_and(|recording| recording.is_raw()) {
-                let electrons = self.electrons(instrument.model.layout())?;
+                let layout = instrument.model.layout();
+                let electrons =
+                    if backend.gives_electrons() { Electrons::new(layout, None) } else { self.electrons(layout) }?;
                 backend = Box::new(RealBench { backend, start: start.clone(), electrons });
             }
             let measurer = source.measures().then_some((source, prior));

@@ -119,4 +119,9 @@ fn what_is_learned_goes_on_with_its_uncertainty() {
     // An actuator in the middle of the beam, after the offsets, the rotation and the shared gain.
     let [long, short, next, fitted] = ["long", "short", "next", "fitted"].map(|run| rms(run)[4 + 7 * 16 + 6]);
     assert!(long < 0.6 * short && next < 0.6 * short && fitted < 0.6 * short, "{long} {short} {next} {fitted}");
+    let of_fit = array::read(workspace.path("fit/instrument-fit.fits[uncertainty 0]")).unwrap().into_values();
+    for correlations in [&rms("long")[4 + 16 * 16..], &of_fit[4 + 16 * 16..]] {
+        assert!(correlations.len() == 16 && correlations.iter().step_by(5).all(|own| (own - 1.0).abs() < 1e-9));
+        assert!(correlations[1] != 0.0 && (correlations[1] - correlations[4]).abs() < 1e-6, "{correlations:?}");
+    }
 }

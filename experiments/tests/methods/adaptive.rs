@@ -131,3 +131,23 @@ fn it_is_not_overconfident_on_a_flawed_bench_down_to_its_floor() {
     let means = mean_normalised_errors(FLAWED);
     assert!(means.iter().all(|&mean| mean < BOUND), "{means:?}");
 }
+
+#[test]
+fn what_a_fit_prepares_during_an_exposure_never_changes_its_result() {
+    let setup = setup(1);
+    let (model, mut bench) = (setup.model.fittable().unwrap(), plugin::<dyn Backend>("Simulator()", &setup));
+    let mut take = |number: usize| {
+        let command = &Command::chirp(144, 1.0 + number as f64) * (4.0 / (1 + number / 4) as f64);
+        let shot = Shot::new(0, Purpose::Single, command.into(), 0.1);
+        bench.set_mirrors(&shot.command).unwrap();
+        (shot.clone(), bench.expose(&shot).unwrap())
+    };
+    let (frames, mut memory) = (Vec::from_iter((0..5).map(&mut take)), State::new());
+    model.fit(&frames[..4], &mut memory, None).unwrap();
+    let after = |foreseen: Option<&Shot>| {
+        let prepared =
+            foreseen.map(|shot| model.prepare_fit(&frames[..4], std::slice::from_ref(shot), &memory).unwrap());
+        model.fit(&frames, &mut memory.clone(), prepared).unwrap().parameters
+    };
+    assert!(after(Some(&frames[4].0)) == after(None) && after(Some(&frames[3].0)) == after(None));
+}

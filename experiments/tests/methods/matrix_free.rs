@@ -146,3 +146,26 @@ fn the_layout_chooses_the_form_and_a_plugin_that_needs_another_is_told_the_setti
     assert!(demand("Kalman()").err().unwrap().to_string().contains("`covariance: Full`"));
     assert!(demand("Kalman(covariance: Full)").unwrap().last_estimate().covariance.is_some());
 }
+
+#[test]
+fn either_covariance_starts_from_the_correlations_that_it_is_handed() {
+    // Only the two mirrors' gains are correlated. They are the last of each one's four errors.
+    let (mut layout, mut known) = (Toy::layout(1), vec![MirrorUncertainty::unknown(144); 2]);
+    known.iter_mut().for_each(|mirror| mirror.shared_gain = 0.06);
+    MirrorUncertainty::correlate(&mut known, |row, column| match (row, column) {
+        (3, 7) | (7, 3) => -0.8,
+        _ => f64::from(row == column),
+    });
+    layout.mirrors.iter_mut().zip(known).for_each(|(mirror, known)| mirror.uncertainty = Some(known));
+    let stand = Stand::new(layout, 1);
+    for form in ["Full", "Windowed()"] {
+        let text =
+            format!("Iekf(learn: [MirrorGains, Registration], mirror_errors: (mirror_gain: 0.1), covariance: {form})");
+        let estimate = plugin::<dyn Estimator>(&text, &stand.setup).predict(&stand.context()).unwrap().unwrap();
+        let left: Vec<_> =
+            estimate.corrections.unwrap().into_iter().map(|mirror| mirror.uncertainty.unwrap()).collect();
+        let [of_gains, of_offsets] =
+            [(3, 7), (0, 4)].map(|(row, column)| MirrorUncertainty::correlation(&left, row, column));
+        assert!((of_gains + 0.8).abs() < 1e-9 && of_offsets.abs() < 1e-9, "{form}: {of_gains} {of_offsets}");
+    }
+}

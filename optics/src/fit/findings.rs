@@ -282,6 +282,5 @@ fn mean_square(map: &Plane<f64>, light: &Plane<f64>) -> f64 {
 }
 
 fn two_digits(value: f64) -> String {
-    let rounded: f64 = format!("{value:.1e}").parse().unwrap_or(value);
-    format!("{rounded:.*}", (1.0 - rounded.abs().log10().floor()).clamp(0.0, 6.0) as usize)
+    darkhole_core::digits::significant(value, 2)
 }

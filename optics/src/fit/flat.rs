@@ -67,7 +67,7 @@ impl Wavefront<'_> {
             self.of(command).iter().zip(&errors).map(|(added, error)| added + error).collect()
         };
         // Signs without a pattern give each actuator's own curvature, summed.
-        let uneven: Vec<f64> = (0..actuators).map(|at| ((at * at) as f64).sin().signum()).collect();
+        let uneven: Vec<f64> = Command::chirp(actuators, 1.0).iter().map(|height| height.signum()).collect();
         let moved: usize = self.mirrors.iter().map(|(_, footprints, _)| footprints.actuators()).sum();
         let squared = |values: &[f64]| dot(values, values);
         let curvature = squared(&self.of(&uneven)) / moved as f64;

@@ -34,8 +34,7 @@ fn coarsest_from(optics: &Optics, command: &Command, first: usize) -> usize {
     // The hole lies at the highest frequencies in the shortest band, so a grid that serves it serves all.
     let bands = 0..optics.layout.bands.len();
     let band = bands.min_by(|&a, &b| optics.wavelength_m(a).total_cmp(&optics.wavelength_m(b))).unwrap_or(0);
-    // A chirp, with the phase n² at actuator n, has a nearly flat spectrum, so it tests all the mirrors' frequencies.
-    let direction: Command = (0..command.len()).map(|at| ((at * at) as f64).sin()).collect();
+    let direction = Command::chirp(command.len(), 1.0);
     let step = &direction * TRIAL_STEP_NM;
     let field = |command: Command| optics.band_field(&command, band);
     let (ahead, behind) = linalg::both(|| field(command + &step), || field(command - &step));

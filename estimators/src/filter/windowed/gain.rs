@@ -6,7 +6,7 @@
 //! C⁻¹ + N = Π⁻¹ + N − h, and the recurrence knows Π⁻¹ of each direction, C is never inverted.
 
 use darkhole_core::{Complex64, Result};
-use darkhole_linalg::{self as linalg, Cholesky, Mat, Parallel};
+use darkhole_linalg::{self as linalg, Cholesky, Mat, Parallel, plus};
 
 use super::blocks::Blocks;
 use super::quadrature::Quadrature;
@@ -96,10 +96,6 @@ fn summed_products(left: &[f64], right: &[f64], actuators: usize) -> Vec<f64> {
     sums
 }
 
-fn add_scaled(sums: &mut [f64], factor: f64, terms: &[f64]) {
-    sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += factor * term);
-}
-
 impl Gain {
     pub(super) fn new(windowed: &Windowed, new: Vec<Observation>, mirrors: &Mirrors) -> Result<Self> {
         let (bands, old) = (mirrors.layout().bands.len(), windowed.window.len());
@@ -146,13 +142,13 @@ impl Gain {
             let terms = stretched.iter().zip(&direction).zip(self.diagonal.iter().cycle());
             response.iter_mut().zip(terms).for_each(|(sum, ((stretched, own), h))| *sum += stretched - h * own);
             let stride = size / linalg::dot(&direction, &response);
-            add_scaled(&mut errors, stride, &direction);
-            add_scaled(&mut tension, stride, &stretched);
-            add_scaled(&mut residual, -stride, &response);
+            errors = plus(errors, stride, &direction);
+            tension = plus(tension, stride, &stretched);
+            residual = plus(residual, -stride, &response);
             let (mut next, mut next_stretched, last) = (precondition(&residual), residual.clone(), size);
             size = linalg::dot(&residual, &next);
-            add_scaled(&mut next, size / last, &direction);
-            add_scaled(&mut next_stretched, size / last, &stretched);
+            next = plus(next, size / last, &direction);
+            next_stretched = plus(next_stretched, size / last, &stretched);
             (direction, stretched) = (next, next_stretched);
         }
         self.change(windowed, &errors, &tension, mirrors)
@@ -168,7 +164,7 @@ impl Gain {
             let [real, imaginary] = [0, 1].map(|part| {
                 let mut heights =
                     windowed.parts[part].blocks.row_times(band, self.rows.iter().copied(), &gradients[part * half..]);
-                add_scaled(&mut heights, 1.0, &linalg::apply(self.parts[part].shapes.as_ref(), &shared[part]));
+                heights = plus(heights, 1.0, &linalg::apply(self.parts[part].shapes.as_ref(), &shared[part]));
                 heights
             });
             mirrors.gamma.product(&complex(&real, &imaginary), band)
