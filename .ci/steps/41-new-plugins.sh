@@ -14,8 +14,9 @@ done
 
 cd "$copy/examples/outside-crate"
 cp ../../Cargo.lock .
-# The Python package turns on this crate's default feature; without it here, faer would be compiled again.
+# The Python package turns on these features; without them here, faer would be compiled again.
 sed --in-place '/^\[dependencies\]/a num-traits = "0.2"' Cargo.toml
+printf '%s\n' '[build-dependencies]' 'syn = { version = "3", features = ["extra-traits", "visit-mut"] }' >>Cargo.toml
 # Other people's crates are reused from the workspace's build. Ours must be built again, so they are not optimised.
 settings=()
 for crate in $(sed -n '/^\[profile.dev.package\]/,$s/\.opt-level = 0//p' ../../Cargo.toml | grep -vx -e insta -e xtask) \

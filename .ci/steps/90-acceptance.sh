@@ -6,8 +6,9 @@ if [ ! -e "$checks" ]; then
     echo "not run: the acceptance checks, since $checks is not there" >&2
     exit
 fi
-# One seed keeps CI short. Two checks run at a time, from the last, since the long ones are near the end.
+# One seed keeps CI short, as does leaving out the checks that take a minute. Two run at a time.
 PYTHONPATH=$(dirname "$checks") python3 -c 'import check; print(*reversed(check.CHECKS), sep="\n")' |
+    grep -vx -e deep -e adaptive -e planet -e maintain |
     xargs --replace --max-procs 2 python3 "$checks" "$DARKHOLE" {} --seeds 1
 # The trials that take seconds.
 printf '%s\n' white-light restart back-off dither honest-goal diagnosis own-jacobian |

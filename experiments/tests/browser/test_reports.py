@@ -129,7 +129,7 @@ def test_the_limit_the_parts_of_the_light_and_the_excursions_are_shown(visit, tm
     history.assign(is_excursion=history.iteration.isin([3, 4]).astype(int)).to_csv(folder / "history.csv", index=False)
     darkhole("report", folder)
     page = visit(folder / "report.html")
-    assert summary["diagnosis"] in page.inner_text("section:has(#limit)")
+    assert summary["diagnosis"].replace("`", "") in page.inner_text("section:has(#limit)")  # Settings are set as code.
     parts = ["coherent", "incoherent", "noise"]
     widths = np.array([float(page.get_attribute(f"#limit [data-part={part}]", "width")) for part in parts])
     shares = [summary["light"][part] / summary["light"]["all"] for part in parts]

@@ -21,12 +21,14 @@ fn check_draws_the_instrument_and_replaces_only_its_own_page() {
 }
 
 #[test]
-fn init_writes_a_recipe_that_digs_and_overwrites_nothing() {
+fn init_writes_a_recipe_that_digs_and_measures_its_hole_and_overwrites_nothing() {
     let workspace = Workspace::new();
     assert_eq!(workspace.succeed("init").output, "recipe.ron\n");
     let reply = workspace.succeed("run recipe.ron --json");
     assert!(!reply.errors.contains("warning"), "{}", reply.errors);
-    assert!(reply.json()["contrast_true"].as_f64().unwrap() < 1e-8, "{}", reply.output);
+    let (summary, truth) = (reply.json(), reply.json()["contrast_true"].as_f64().unwrap());
+    let [all, noise] = ["all", "uncertainty"].map(|key| summary["light"][key].as_f64().unwrap());
+    assert!(truth < 1e-8 && noise < all / 10.0 && (all - truth).abs() < 5.0 * noise, "{summary}");
     workspace.write("recipe.ron", "mine");
     workspace.attempt("init", &[]).assert_fails(2, "already there");
     assert_eq!(workspace.read("recipe.ron"), "mine");
@@ -322,13 +324,8 @@ fn every_name_that_a_recipe_writes_has_a_page() {
 }
 
 #[test]
-fn the_starter_measures_its_hole_and_a_fainter_camera_gives_upper_limits() {
+fn a_faint_camera_gives_upper_limits() {
     let workspace = Workspace::new();
-    workspace.succeed("init");
-    let summary = workspace.succeed("run recipe.ron --json").json();
-    let [all, noise] = ["all", "uncertainty"].map(|key| summary["light"][key].as_f64().unwrap());
-    assert!(noise < all / 10.0 && (all - summary["contrast_true"].as_f64().unwrap()).abs() < 5.0 * noise, "{summary}");
-
     let faint = workspace.succeed("run small.ron --out faint --set instrument.camera.read_noise_counts=30000");
     assert!(faint.output.starts_with("contrast < ") && !faint.errors.contains(" -"), "{faint:?}");
     assert!(workspace.succeed("compare faint").output.contains("< "));

@@ -10,7 +10,7 @@ use darkhole_core::{Basis, Complex64, Layout, Result, State};
 use darkhole_linalg::{self as linalg, Mat, MatRef};
 
 use super::bins::Bins;
-use super::{Full, fields_of};
+use super::{Full, fields_of, modulated};
 
 impl Full {
     pub(super) fn saved(&self) -> State {
@@ -30,6 +30,7 @@ impl Full {
         // A covariance that was saved without bins goes on without, whatever the settings would now choose.
         if state.get("detail_variances").is_none() {
             self.bins = Arc::new(Bins::of_area(1, layout));
+            self.sampled_fields = modulated::sampled(&self.fields, &self.bins, layout);
             self.light.end = self.light.start + bands * layout.hole_pixels();
             self.detail_variances = vec![0.0; self.light.len()];
         } else {

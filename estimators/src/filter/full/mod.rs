@@ -102,10 +102,7 @@ impl Covariance for Full {
         let fields = modulated::fields(&basis, &drift, layout);
         Ok(Self {
             basis,
-            sampled_fields: fields
-                .iter()
-                .map(|fields| modulated::sampled(fields, &bins, layout.hole_pixels()))
-                .collect(),
+            sampled_fields: modulated::sampled(&fields, &bins, layout),
             fields: fields.into(),
             bins,
             detail_variances: vec![0.0; light.len()],

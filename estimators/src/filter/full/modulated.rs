@@ -29,13 +29,14 @@ pub(super) fn fields(basis: &Basis, speckle: &Mat<f64>, layout: &Layout) -> Vec<
     (0..layout.bands.len()).map(of_band).collect()
 }
 
-/// The real rows of `fields` at one pixel of each bin. A variance has little detail finer than that.
-pub(super) fn sampled(fields: &Mat<f32>, bins: &Bins, pixels: usize) -> Mat<f32> {
-    let rows: Vec<usize> = (0..fields.nrows() / 2)
-        .step_by(pixels)
-        .flat_map(|first| bins.samples().map(move |pixel| first + pixel))
-        .collect();
-    Mat::from_fn(rows.len(), fields.ncols(), |row, column| fields[(rows[row], column)])
+/// The real rows of each band's fields at one pixel of each bin. A variance has little detail finer than that.
+pub(super) fn sampled(bands: &[Mat<f32>], bins: &Bins, layout: &Layout) -> Vec<Mat<f32>> {
+    let of_band = |fields: &Mat<f32>| {
+        let firsts = (0..fields.nrows() / 2).step_by(layout.hole_pixels());
+        let rows: Vec<usize> = firsts.flat_map(|first| bins.samples().map(move |pixel| first + pixel)).collect();
+        Mat::from_fn(rows.len(), fields.ncols(), |row, column| fields[(rows[row], column)])
+    };
+    bands.iter().map(of_band).collect()
 }
 
 /// The expected |error|² of each of a band's `samples`. Those that the [`sampled`] rows lack share what is left of the whole.
