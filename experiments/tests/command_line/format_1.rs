@@ -72,8 +72,12 @@ fn each_method_of_both_releases_resumes_with_what_it_knew() {
         let workspace = desk_with(name);
         workspace.succeed("resume old");
         let history = RunFolder::open(workspace.path("old")).unwrap().history().to_vec();
-        // A simulation without a checkpoint would have begun again, and written these.
-        assert!(history.len() == 9 && !workspace.path("old/iterations/000002.fits").exists(), "{name}");
+        // A simulation without a checkpoint would have begun again, and written these. An ending may look at an earlier shape.
+        assert!(
+            history.iter().filter(|row| !row.is_return).count() == 9
+                && !workspace.path("old/iterations/000002.fits").exists(),
+            "{name}"
+        );
         let contrast = |iteration: usize| history[iteration].contrast_true.unwrap();
         assert!(contrast(3) < contrast(2) && contrast(8) < contrast(2) / 10.0, "{name}: {history:?}");
     }
