@@ -32,8 +32,8 @@ settings! {
         /// The share of the estimated field that a step tries to cancel.
         gain: f64 = 1.0 => 0.001..=1.0,
         /// The regularisation of an actuator that puts no light in the hole, over that of a typical one. By default 1;
-        /// or, if the regularisation is automatic and the estimator renews the Jacobian, 0.1 while the steps are large
-        /// and then 0.01.
+        /// or, if the regularisation is automatic and the estimator renews the Jacobian, it falls to 0.01 as the steps
+        /// shrink.
         dim_actuator_price: Option<f64> = None => 1e-6..=1.0,
         /// Let the automatic regularisation make β-bumps, which brighten the hole for a few iterations, when only that
         /// can clear the mirrors' weak modes and the stage has time to recover.

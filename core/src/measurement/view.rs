@@ -10,6 +10,8 @@ use crate::{Complex64, Context, Frame, Layout, Purpose};
 const PROBE_ERROR: f64 = 0.3;
 /// A probe's second-order field, which a pair takes for the star's, has up to this share of its light.
 const SECOND_ORDER: f64 = 0.04;
+/// A probe that is designed for the field may be correlated with it by this much, however many speckles there are.
+const LEAST_CORRELATION: f64 = 0.25;
 /// Bounds lie this many standard deviations of the camera's noise from what was measured.
 const SIGNIFICANCE: f64 = 3.0;
 
@@ -164,16 +166,18 @@ impl View {
     }
 }
 
-/// The mean of probed frames is |E|² + b + ⟨|p|²⟩ + 2 Re(E* ⟨p⟩). The last term is zero for pairs, and for a single frame
-/// of speckle well below its greatest size of 2 |E| |⟨p⟩|.
+/// The mean of probed frames is |E|² + b + ⟨|p|²⟩ + 2 Re(E* ⟨p⟩). The last term is zero for pairs. For a single frame it
+/// is 2 |E| |⟨p⟩| times the two fields' correlation, which by chance has an rms of 1 / √(2N) over N speckles.
 fn bounds_under_probes(layout: &Layout, frames: &[&Frame], probe_gain: f64) -> Bounds {
     let (count, bounds) = (frames.len() as f64, frames.iter().map(|frame| frame.bounds(layout)));
     let (least, most) =
         bounds.fold((0.0, 0.0), |(least, most), own| (least + own.least / count, most + own.most / count));
     let probe = frames.iter().map(|frame| frame.probe_light(layout)).sum::<f64>() / count;
     let mean_probe = |pixel: usize| frames.iter().map(|frame| frame.probe[pixel]).sum::<Complex64>() / count;
-    let cross =
-        (least * hole_mean(layout, (0..layout.hole.len()).map(|pixel| mean_probe(pixel).norm_sqr()))).sqrt() / 2.0;
+    let speckles = layout.hole_pixels() as f64 / layout.camera.pixels_per_lambda_d.powi(2);
+    let correlation = (SIGNIFICANCE / (2.0 * speckles).sqrt()).clamp(LEAST_CORRELATION, 1.0);
+    let mean_light = hole_mean(layout, (0..layout.hole.len()).map(|pixel| mean_probe(pixel).norm_sqr()));
+    let cross = 2.0 * correlation * (least * mean_light).sqrt();
     // An estimator that learns the mirrors takes the gain towards 1.
     let tolerance = 1.0 + 2.0 * PROBE_ERROR;
     let (faintest, brightest) = (probe * probe_gain.min(1.0) / tolerance, probe * probe_gain.max(1.0) * tolerance);
@@ -217,4 +221,25 @@ fn of_single(context: &Context<'_>, frame: &Frame) -> Vec<Sample> {
         }
     };
     frame.probe.iter().enumerate().map(sample).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Command, Readout, Shot, contract::Toy};
+
+    #[test]
+    fn a_small_holes_light_lies_within_the_bounds_of_a_frame_whose_probe_is_correlated_with_it() {
+        // The toy's 11 speckles give a correlation of 0.21 rms.
+        let (layout, star) = (Toy::layout(1), Complex64::from(1e-3));
+        let shot = Shot::new(0, Purpose::Unprobed, Command::flat(layout.actuators()).into(), 1.0);
+        let mut frame = Frame::new(&layout, shot, Readout::new(vec![0.0; layout.camera.pixels()])).unwrap();
+        for correlation in [-0.6_f64, 0.0, 0.6] {
+            let probe = star * Complex64::cis(correlation.acos());
+            frame.probe.fill(probe);
+            frame.contrast.fill((star + probe).norm_sqr());
+            let Bounds { least, most } = bounds_under_probes(&layout, &[&frame], 1.0);
+            assert!((least..most).contains(&star.norm_sqr()), "{correlation}: {least} to {most}");
+        }
+    }
 }

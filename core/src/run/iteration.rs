@@ -115,8 +115,9 @@ impl Loop {
     /// Whether the monitor, a goal or the run's end calls for unprobed frames, after an iteration with these `shots`.
     fn is_look_due(&mut self, shots: &[Shot]) -> bool {
         let (every, iterations) = (self.parts.monitor_every, self.record.iteration - self.stage_start.0);
-        let is_last =
-            self.later.is_empty() && (self.stage_outcome().is_some() || self.limit_passed_by(shots).is_some());
+        // A fit takes more frames in its first iteration than in the next.
+        let is_out_of_room = !self.known.is_fitting && self.limit_passed_by(shots).is_some();
+        let is_last = self.later.is_empty() && (self.stage_outcome().is_some() || is_out_of_room);
         self.wants_proof() || (every > 0 && iterations.is_multiple_of(every)) || is_last
     }
 

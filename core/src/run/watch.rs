@@ -39,6 +39,9 @@ pub(super) struct Shape {
     /// The row of the history that it was held in.
     pub iteration: usize,
     pub level: f64,
+    /// The part of the level that probes were known not to modulate.
+    #[serde(default)]
+    pub unseen: f64,
     pub bounds: Bounds,
     /// What unprobed frames gave, and its standard deviation.
     pub measured: Option<(f64, f64)>,
@@ -71,7 +74,8 @@ pub(super) struct Watch {
 impl Watch {
     pub fn new(command: Command, layout: &Layout) -> Self {
         let (level, learned) = (layout.camera.variance(0.0, layout.camera.exposure_s).sqrt(), Learned::default());
-        let present = Shape { command, iteration: 0, level, bounds: Bounds::NONE, measured: None, learned };
+        let present =
+            Shape { command, iteration: 0, level, unseen: 0.0, bounds: Bounds::NONE, measured: None, learned };
         Self {
             best: present.clone(),
             present,
@@ -117,8 +121,15 @@ impl Watch {
                     (level + share * light, bounds.least + share * own.least, bounds.most + share * own.most);
             }
         }
-        (self.present.level, self.present.bounds) =
-            (if level.is_normal() { level } else { self.present.level }, bounds);
+        (self.present.level, self.present.unseen, self.present.bounds) =
+            (if level.is_normal() { level } else { self.present.level }, unseen, bounds);
+    }
+
+    /// The best shape's level times a `margin`, within its frames' bound. Unmodulated light that has been found since
+    /// was there then too: single frames do not show it.
+    fn best_level(&self, margin: f64) -> f64 {
+        let found_since = (self.present.unseen - self.best.unseen).max(0.0);
+        self.best.bounds.most.min(margin * (self.best.level + found_since))
     }
 
     /// The factor by which the best shape has brightened since, if drift adds this share in each iteration.
@@ -129,7 +140,7 @@ impl Watch {
     /// The present level over the most that the best shape would now give. Under a flicker that may have been seen in a
     /// dim frame, and this in a bright one.
     fn rise(&self, drift: f64) -> f64 {
-        let best = self.best.bounds.most.min(MARGIN * self.best.level) * (FLICKERS * self.flicker).exp();
+        let best = self.best_level(MARGIN) * (FLICKERS * self.flicker).exp();
         self.present.level / (best * self.ageing(drift))
     }
 
@@ -159,7 +170,7 @@ impl Watch {
     pub fn judge(&mut self, drift: f64, is_excused: bool, safety: &Safety) -> Verdict {
         let (rise, over_flat) = (self.rise(drift), self.present.bounds.least / self.flat_contrast);
         let is_recovering = MARGIN * self.present.level < std::mem::replace(&mut self.last_level, self.present.level);
-        if self.present.level < self.best.level * self.ageing(drift) && over_flat <= TIMES_THE_FLAT {
+        if self.present.level < self.best_level(1.0) * self.ageing(drift) && over_flat <= TIMES_THE_FLAT {
             self.start_over();
         }
         self.found_drift *= 1.0 - 1.0 / MEMORY as f64;
@@ -192,7 +203,7 @@ impl Watch {
     /// Takes note that the mirrors have gone from `left` back to the best shape, and that `see` has been told what
     /// frames show there. If the bench has changed so that `left` was the better, that becomes the best.
     pub fn note_return(&mut self, left: Shape) {
-        let (then, now) = (self.best.bounds.most.min(MARGIN * self.best.level), self.present.bounds);
+        let (then, now) = (self.best_level(MARGIN), self.present.bounds);
         let age = self.present.iteration.saturating_sub(self.best.iteration).max(1) as f64;
         if now.most.is_finite() {
             self.found_drift = ((now.least / then - 1.0) / age).clamp(0.0, 1.0);
@@ -215,5 +226,21 @@ impl Watch {
             shape.learned.check(layout)?;
         }
         check_list("watch.corrections", self.corrections.as_flattened(), 2 * layout.bands.len())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stray_light_that_was_found_after_the_best_shape_is_no_reason_to_go_back() {
+        let mut watch = Watch::new(Command::flat(1), &crate::contract::Toy::layout(1));
+        watch.present.level = 1e-8;
+        watch.start_over();
+        watch.present.level = 3e-8;
+        assert!(watch.is_worse(0.0));
+        watch.present.unseen = 2e-8;
+        assert!(!watch.is_worse(0.0));
     }
 }

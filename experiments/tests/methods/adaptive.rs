@@ -68,6 +68,16 @@ fn the_filter_takes_over_with_a_covariance_and_the_frames_are_let_go() {
 }
 
 #[test]
+fn a_short_run_spends_no_frame_on_a_look_before_its_end() {
+    let setup = setup(1);
+    let mut stage = stage(&setup, FITTED, 100);
+    (stage.stop.frames, stage.monitor_every) = (Some(10), Some(0));
+    let records = run(&setup, plugin("Simulator()", &setup), vec![stage]).unwrap().records;
+    let looks: Vec<bool> = records.iter().map(|record| record.contrast_measured.is_some()).collect();
+    assert_eq!(looks, [true, false, false, false, false, true]);
+}
+
+#[test]
 fn a_planet_is_not_dug_out_and_does_not_mislead_it() {
     let planet = "planets: [(position: (3.4, 0.5), contrast: 1e-6)]";
     let ratio = |seed| {
