@@ -86,7 +86,9 @@ impl Source {
         let is_whole = 2 * contrasts.iter().filter(|contrast| contrast.is_finite()).count() > contrasts.len();
         let (level, dark_noise) = (median(contrasts.iter().copied()), frame.variance_of(0.0, camera).sqrt());
         let level_noise = dark_noise / speckles(contrasts.len(), layout).sqrt();
-        if is_whole && self.faintest.is_finite() && level + ALARM * level_noise < self.faintest / GREATEST_DIMMING {
+        // Bold steps may have brightened it since it was faintest, which would hide a failure.
+        let before = median(self.last.0.iter().copied()).max(self.faintest).min(GREATEST_SCALING * self.faintest);
+        if is_whole && before.is_finite() && level + ALARM * level_noise < before / GREATEST_DIMMING {
             return None;
         }
 

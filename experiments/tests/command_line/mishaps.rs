@@ -320,3 +320,10 @@ fn a_camera_that_turns_late_at_the_noise_floor_gives_no_false_contrast() {
     let ending = case.run(Mishap::Late, 24..usize::MAX);
     assert!(ending.0.fault.as_deref() == Some("stale_frames") || ending.is_true(2.0), "{:?}", ending.0);
 }
+
+#[test]
+fn a_source_that_fails_after_bold_steps_is_not_taken_for_stuck_mirrors() {
+    let coronagraph = "Lyot(spot_radius: 1.8, stop: Circle(diameter: 0.75))";
+    let ending = Case { coronagraph, methods: METHODS[1], ..usual(91961) }.run(Mishap::Dim(0.01), 15..usize::MAX);
+    assert_eq!(ending.0.fault.as_deref(), Some("no_light"));
+}

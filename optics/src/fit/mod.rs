@@ -130,14 +130,22 @@ impl Problem<'_> {
             let mut starts =
                 Starts { hole: self.dark_hole, exposures: &exposures, is_used: &is_used, finds_speckles, progress };
             let is_poor = |misfit| Verdict::of(misfit) != Verdict::Good && self.instrument.fit.is_none();
-            let (mut best, (mut misfit, mut frames)) = loop {
-                let mut best = starts.first(Guess::new(self.instrument, &optics), &optics, self.doubts_half_turns)?;
-                let judged = best.1.judge(progress)?;
-                // The shapes of a dug hole are large, and can mislead a search for the speckles alone.
-                if !(std::mem::take(&mut starts.finds_speckles) && is_poor(judged.0)) {
-                    break (best, judged);
-                }
+            let judged = |starts| -> Result<_> {
+                let guess = Guess::new(self.instrument, &optics);
+                let mut attempt = Starts::first(&starts, guess, &optics, self.doubts_half_turns)?;
+                attempt.1.judge(progress).map(|(misfit, frames)| (attempt, misfit, frames))
             };
+            let (mut best, mut misfit, mut frames) = judged(starts)?;
+            // The shapes of a dug hole are large, and can mislead a search for the speckles alone.
+            if finds_speckles && is_poor(misfit) {
+                starts.finds_speckles = false;
+                let other = judged(starts)?;
+                if other.1.of_change < starts::CLEARLY_BETTER * misfit.of_change
+                    || Verdict::of(misfit) == Verdict::Failed
+                {
+                    (best, misfit, frames) = other;
+                }
+            }
             if is_poor(misfit) {
                 let before = best.1.point.offsets.clone();
                 best.1.is_used.clone_from(&is_used);

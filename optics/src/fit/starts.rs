@@ -18,6 +18,7 @@ const BLURS: [f64; 3] = [2.0, 1.0, 0.5];
 
 pub(super) type Attempt<'a> = (Guess, Search<'a>);
 
+#[derive(Clone, Copy)]
 pub(super) struct Starts<'a> {
     pub hole: &'a DarkHole,
     pub exposures: &'a [Exposure],

@@ -106,7 +106,7 @@ pub fn tables(runner: &Runner) -> Result<Tables> {
     let seeds = runner.seeds;
 
     let columns =
-        [("Dim", 0, DIM.goal), ("Bright", 1, FLAWED.goal), ("Bright", 1, BRIGHT.goal), ("Flawed", 2, FLAWED.goal)];
+        [("Flawed", 2, FLAWED.goal), ("Dim", 0, DIM.goal), ("Bright", 1, FLAWED.goal), ("Bright", 1, BRIGHT.goal)];
     let header = columns.map(|(name, _, goal)| format!("{name}, to {goal:e}"));
     let cells = |runs: &[Histories]| columns.map(|(_, bench, goal)| frames_to(&runs[bench], goal));
     let rows = results().map(|(method, runs)| [&names(method)[..], &cells(runs).map(counts)].concat());
