@@ -174,6 +174,11 @@ impl Layout {
         self.hole.len() / self.fields_per_pixel()
     }
 
+    /// The hole's area in (λ/D)², which is about its number of speckles in each band.
+    pub fn hole_speckles(&self) -> f64 {
+        self.hole_pixels() as f64 / self.camera.pixels_per_lambda_d.powi(2)
+    }
+
     /// About how many real numbers describe the field in all bands: two complex ones to each (λ/D)², once the hole's
     /// edges are counted, or one to a pixel that is larger.
     pub fn coefficients(&self) -> f64 {

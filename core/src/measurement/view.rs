@@ -174,8 +174,7 @@ fn bounds_under_probes(layout: &Layout, frames: &[&Frame], probe_gain: f64) -> B
         bounds.fold((0.0, 0.0), |(least, most), own| (least + own.least / count, most + own.most / count));
     let probe = frames.iter().map(|frame| frame.probe_light(layout)).sum::<f64>() / count;
     let mean_probe = |pixel: usize| frames.iter().map(|frame| frame.probe[pixel]).sum::<Complex64>() / count;
-    let speckles = layout.hole_pixels() as f64 / layout.camera.pixels_per_lambda_d.powi(2);
-    let correlation = (SIGNIFICANCE / (2.0 * speckles).sqrt()).clamp(LEAST_CORRELATION, 1.0);
+    let correlation = (SIGNIFICANCE / (2.0 * layout.hole_speckles()).sqrt()).clamp(LEAST_CORRELATION, 1.0);
     let mean_light = hole_mean(layout, (0..layout.hole.len()).map(|pixel| mean_probe(pixel).norm_sqr()));
     let cross = 2.0 * correlation * (least * mean_light).sqrt();
     // An estimator that learns the mirrors takes the gain towards 1.

@@ -19,6 +19,9 @@ const DUG: f64 = 10.0;
 /// Speckles have nulls, so a hole whose darkest pixel has this share of its light lies under a halo. The fit has no
 /// parameter for that, and pairs are blind to it.
 const HALO: f64 = 0.2;
+/// N speckles have no pixel below a share s with a chance of about exp(−3 N s). With fewer than this, that would be over
+/// one in a thousand, so the share rises.
+const FEWEST_SPECKLES: f64 = 12.0;
 /// A fit has failed if no step has brought the hole below this share of its first light.
 const FAILED: f64 = 0.5;
 /// It leads while each two steps darken the hole this many times. A pair and the filter do about as much, in less time.
@@ -97,7 +100,9 @@ impl Leading {
                 [context.command, &Command::flat(context.command.len())].map(|at| light(context.model, at));
             DUG * context.contrast < here.max(flat) && context.contrast < DUG * here
         };
-        let has_halo = context.noise().unmodulated(0, 0) > HALO * context.contrast;
+        let speckles = context.layout.hole_speckles();
+        let has_halo =
+            context.noise().unmodulated(0, 0) > HALO * (FEWEST_SPECKLES / speckles).max(1.0) * context.contrast;
         let is_wanted =
             context.iteration == 0 && context.prediction.is_none() && !context.needs_covariance && !has_halo;
         let Some(model) = context.model.fittable().filter(|_| is_wanted && !is_dug()) else { return Ok(None) };

@@ -78,6 +78,20 @@ fn a_short_run_spends_no_frame_on_a_look_before_its_end() {
 }
 
 #[test]
+fn a_hole_of_a_few_speckles_is_not_taken_for_a_halo() {
+    let text = "Experiment(instrument: Instrument(wavelength_nm: 635, mirrors: [(actuators: 16, pitch_um: 630)],
+        pupil: (diameter_mm: 10, samples: 64, mask: Ripple(openings: 2, beta: 8)),
+        camera: (size: (41, 15), pixels_per_lambda_d: 3, peak_counts_per_s: 1e12)),
+        dark_hole: Rectangle(x: (4, 6), y: (-1, 1), sides: One))";
+    let model = darkhole::Recipe::from_text(text, ".").and_then(|recipe| recipe.model()).unwrap();
+    // These seeds have no pixel below a fifth of the mean.
+    for seed in [12, 16, 21, 55] {
+        let trace = simulate(&Setup::new(model.clone(), seed), FLAWED, FITTED, 1);
+        assert!(trace.last_estimate().fitted.is_some(), "{seed}");
+    }
+}
+
+#[test]
 fn a_planet_is_not_dug_out_and_does_not_mislead_it() {
     let planet = "planets: [(position: (3.4, 0.5), contrast: 1e-6)]";
     let ratio = |seed| {
