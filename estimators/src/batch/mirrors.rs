@@ -150,7 +150,7 @@ impl Mirrors {
         };
         columns.extend(phase_shapes(layout).iter().map_in_parallel(turned));
         // Errors of the field are independent only from speckle to speckle.
-        let speckles = layout.hole_speckles();
+        let speckles = layout.hole.len() as f64 / layout.camera.pixels_per_lambda_d.powi(2);
         let weight = speckles / layout.contrast(missed);
         let shares = layout.weights();
         let overlap = |first: &[Complex64], second: &[Complex64]| {

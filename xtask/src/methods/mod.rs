@@ -13,14 +13,16 @@ type Table = fn(&Runner) -> Result<String>;
 /// The default's filter, without the fit that leads it.
 pub const UNFITTED: &str = "Iekf(learn: [MirrorGains, Registration])";
 
-/// The first argument may be `adaptive` or `holding`, for that table alone.
+/// The first argument may be `adaptive` or `holding`, for that table alone. The first takes more seeds than the
+/// others, so it is measured only when it is named.
 pub fn methods(arguments: &[String]) -> Result {
     let alone = arguments.first().filter(|name| ["adaptive", "holding"].contains(&name.as_str()));
     let flags = Flags::parse(&arguments[usize::from(alone.is_some())..])?;
     let runner = Runner::new(flags.seeds)?;
     let tables: [(&str, Table); 3] =
         [("adaptive", adaptive::table), ("holding", holding::table), ("responses", responses::table)];
-    for (name, table) in tables.into_iter().filter(|(name, _)| alone.is_none_or(|alone| alone == name)) {
+    for (name, table) in tables.into_iter().filter(|(name, _)| alone.map_or(*name != "adaptive", |alone| alone == name))
+    {
         publish("docs/methods.md", name, &table(&runner)?, flags.write)?;
     }
     if alone.is_some() {
